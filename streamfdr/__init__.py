@@ -1,0 +1,1 @@
+"""Online false-discovery-rate control for streams of p-values."""

@@ -1,0 +1,3 @@
+from streamfdr.cli import main
+
+main(prog_name="streamfdr")

@@ -1,0 +1,58 @@
+"""The command line. Each command is a module with a `command` in it, imported when called."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from streamfdr.errors import StreamfdrError
+
+# The summaries stand here so that `--help` imports no command, and so neither numpy nor numba.
+COMMANDS = {
+    "demo": "See it work, with no server.",
+    "run": "Run the worker.",
+    "init": "Write a commented config.",
+    "check": "Test a config, the brokers, the topics and Redis.",
+    "send": "Feed a file to a topic, in order.",
+    "replay": "Decide a file as the worker would, with no server.",
+    "simulate": "Measure FDR and power on generated streams.",
+    "audit": "Recompute the output topic from the input topic.",
+    "explain": "Say why one test got its threshold.",
+    "state": "List, show, export, import, rebuild or delete saved state.",
+    "procedures": "List the rules, with their guarantees and when to pick each.",
+}
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"{__name__}.{cmd_name}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except StreamfdrError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="streamfdr")
+def main() -> None:
+    """Online false-discovery-rate control for streams of p-values.
+
+    Exit status: 0 done; 1 done, but rows were unusable or a check failed; 2 could not run.
+    """

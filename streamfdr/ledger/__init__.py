@@ -1,0 +1,1 @@
+"""The arithmetic that the rules share. It knows no rule by name."""

@@ -1,0 +1,1 @@
+"""Events from a file in, decisions out, with no server."""

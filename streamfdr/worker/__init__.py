@@ -1,0 +1,1 @@
+"""The order of effects: consume, step, commit, save, recover."""
