@@ -1,0 +1,143 @@
+"""What several commands share: reading a config, and the flags that stand in for one."""
+
+import codecs
+import os
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from streamfdr.config import document, load
+from streamfdr.config.setting import Setting
+from streamfdr.config.settings import Policy, Settings
+from streamfdr.errors import ConfigError
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def read_settings(path: str | Path, skip: Collection[str] = ()) -> Settings:
+    """`skip` names sections that the command has no use for, such as `redis`."""
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            data = file.read(document.MAX_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(
+            f"Cannot read the config {path}: {error.strerror}. `streamfdr init` writes one."
+        ) from None
+    if len(data) > document.MAX_BYTES:
+        raise ConfigError(f"{path} is over the limit of 1 MiB for a config. Is it the right file?")
+    return load.parse(_decode(data, path), os.environ, str(path), path.parent, skip)
+
+
+def _decode(data: bytes, path: Path) -> str:
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for encoding in ("utf-16",) if wide else ("utf-8", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise ConfigError(f"{path} is not text that we can read. Save it as UTF-8.")
+
+
+def pick_policy(settings: Settings, name: str | None) -> Policy:
+    names = ", ".join(settings.policies)
+    if name is None:
+        if len(settings.policies) > 1:
+            raise ConfigError(f"The config has several policies: {names}. Pick one with --policy.")
+        (name,) = settings.policies
+    if name not in settings.policies:
+        raise ConfigError(f"The config has no policy {name!r}. It has: {names}.")
+    return settings.policies[name]
+
+
+def rule_flags(command: Command) -> Command:
+    """Add the arguments of `rule_mapping`. One that was not given is None or empty."""
+    flags = [
+        click.option("--procedure", metavar="NAME", help="The rule; see `streamfdr procedures`."),
+        click.option("--alpha", type=float, metavar="A", help="The level.  [default: 0.05]"),
+        click.option(
+            "--param",
+            "params",
+            multiple=True,
+            metavar="NAME=VALUE",
+            help="A parameter of the rule, such as lambda=0.25 or gamma.kind=log.",
+        ),
+        click.option(
+            "--family",
+            metavar="topic|key|field:NAME",
+            help="What one guarantee covers.  [default: topic]",
+        ),
+        click.option(
+            "--field",
+            "fields",
+            multiple=True,
+            metavar="FIELD=NAME",
+            help="Where events keep a field, such as p_value=pval or features=x_a,x_b.",
+        ),
+    ]
+    for flag in reversed(flags):
+        command = flag(command)
+    return command
+
+
+def rule_mapping(
+    procedure: str | None,
+    alpha: float | None,
+    params: Sequence[str],
+    family: str | None,
+    fields: Sequence[str],
+) -> dict[str, Any]:
+    """The part of a policy that the flags gave; empty if none. The caller adds the topics."""
+    mapping = {
+        "procedure": procedure,
+        "alpha": alpha,
+        "params": _params(params) or None,
+        "family": None if family is None else _family(family),
+        "fields": _fields(fields) or None,
+    }
+    return {name: value for name, value in mapping.items() if value is not None}
+
+
+def _pairs(flag: str, given: Sequence[str]) -> dict[str, str]:
+    pairs = {}
+    for pair in given:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not name or not value:
+            raise ConfigError(f"{flag} takes NAME=VALUE, not {pair!r}.")
+        if name in pairs:
+            raise ConfigError(f"{flag} gives {name!r} twice. Keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def _params(given: Sequence[str]) -> dict[str, Any]:
+    params: dict[str, Any] = {}
+    for name, text in sorted(_pairs("--param", given).items()):
+        value = Setting(document.load(text, f"--param {name}"), name, environ=os.environ).plain()
+        outer, _, inner = name.partition(".")
+        if not inner:
+            params[name] = value
+        elif isinstance(params.setdefault(outer, {}), dict):
+            params[outer][inner] = value
+        else:
+            raise ConfigError(f"--param gives both {outer!r} and {name!r}. Keep one.")
+    return params
+
+
+def _family(text: str) -> str | dict[str, str]:
+    if text.startswith("field:"):
+        return {"field": text.removeprefix("field:")}
+    if text not in ("topic", "key"):
+        raise ConfigError(f"--family takes topic, key or field:NAME. Did you mean field:{text}?")
+    return text
+
+
+def _fields(given: Sequence[str]) -> dict[str, Any]:
+    """A comma makes a list; `features=x,` is a list of one."""
+    fields: dict[str, Any] = _pairs("--field", given)
+    for name in ("id", "features"):
+        if "," in fields.get(name, ""):
+            fields[name] = [part.strip() for part in fields[name].split(",") if part.strip()]
+    return fields
