@@ -1,0 +1,21 @@
+"""Real servers for tests and benchmarks, run as child processes on loopback.
+
+Each is a context manager: `with Kafka() as kafka: ...`. One that cannot be had on this machine
+raises `Unavailable`, which says what to install.
+"""
+
+from tests.servers.kafka import Kafka
+from tests.servers.process import Process, free_port, wait_until
+from tests.servers.programs import Unavailable, program
+from tests.servers.redis import Redis, RedisCluster
+
+__all__ = [
+    "Kafka",
+    "Process",
+    "Redis",
+    "RedisCluster",
+    "Unavailable",
+    "free_port",
+    "program",
+    "wait_until",
+]

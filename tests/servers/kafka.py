@@ -1,0 +1,235 @@
+"""One Apache Kafka broker, run from its official Maven artifacts."""
+
+import base64
+import logging
+import os
+import re
+import secrets
+import socket
+import subprocess
+import time
+import uuid
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
+
+from tests.servers.process import Server, free_port, wait_until
+from tests.servers.programs import Unavailable, fetch_once, program, run_fetcher
+from tests.servers.tls import make_certificate
+
+VERSION = os.environ.get("STREAMFDR_TEST_KAFKA", "4.4.0")
+
+# Without a logging binding the broker fails in silence.
+POM = f"""<project>
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>streamfdr</groupId><artifactId>test-broker</artifactId><version>1</version>
+  <dependencies>
+    <dependency>
+      <groupId>org.apache.kafka</groupId><artifactId>kafka_2.13</artifactId>
+      <version>{VERSION}</version>
+    </dependency>
+    <dependency>
+      <groupId>org.slf4j</groupId><artifactId>slf4j-simple</artifactId><version>1.7.36</version>
+    </dependency>
+  </dependencies>
+</project>
+"""
+
+SETTINGS = {
+    "process.roles": "broker,controller",
+    "node.id": 1,
+    "controller.listener.names": "CONTROLLER",
+    "inter.broker.listener.name": "PLAINTEXT",
+    "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SECURE:SASL_SSL",
+    "auto.create.topics.enable": "false",
+    "offsets.topic.replication.factor": 1,
+    "offsets.topic.num.partitions": 1,
+    "transaction.state.log.replication.factor": 1,
+    "transaction.state.log.min.isr": 1,
+    "transaction.state.log.num.partitions": 1,
+    # Short waits, so that rebalances, timeouts and restarts take seconds.
+    "group.initial.rebalance.delay.ms": 0,
+    "group.min.session.timeout.ms": 1000,
+    "transaction.abort.timed.out.transaction.cleanup.interval.ms": 500,
+    "broker.heartbeat.interval.ms": 500,
+    "broker.session.timeout.ms": 6000,
+    # The log cleaner's default buffer alone is 128 MB.
+    "log.cleaner.dedupe.buffer.size": 4_000_000,
+}
+
+# The helper clients meet a broker that is starting or stopped as a matter of course.
+QUIET = logging.Logger("kafka-test-clients")
+QUIET.addHandler(logging.NullHandler())
+
+
+class Kafka(Server):
+    """A broker with a plain listener at `brokers`.
+
+    `secure` adds a listener with SASL/SCRAM over TLS (see `secure_config`). `quick` makes the JVM
+    start sooner and run slower, so benchmarks turn it off. `settings` are broker properties.
+    """
+
+    def __init__(self, *, secure=False, quick=True, settings=None):
+        super().__init__()
+        self.port, self._secure_port, self._controller_port = (free_port() for _ in range(3))
+        self.brokers = f"127.0.0.1:{self.port}"
+        self.password = secrets.token_hex(12)
+        self._secure, self._quick, self._settings = secure, quick, settings or {}
+        self._admin = None
+
+    def config(self):
+        """Client properties for the plain listener, where everything is allowed."""
+        return {"bootstrap.servers": self.brokers}
+
+    def secure_config(self, user="admin"):
+        """Client properties for SCRAM over TLS. The user `limited` has only what ACLs grant."""
+        return {
+            "bootstrap.servers": f"127.0.0.1:{self._secure_port}",
+            "security.protocol": "SASL_SSL",
+            "ssl.ca.location": str(self.folder / "tls.crt"),
+            "sasl.mechanism": "SCRAM-SHA-512",
+            "sasl.username": user,
+            "sasl.password": self.password,
+        }
+
+    @property
+    def admin(self):
+        if self._admin is None:
+            self._admin = AdminClient(self.config(), logger=QUIET)
+        return self._admin
+
+    def create_topic(self, partitions=1, config=None, *, name=None):
+        """Create a topic, wait until it can be used, and return its name (unique by default)."""
+        name = name or f"topic-{uuid.uuid4().hex[:12]}"
+        config = {key: str(value) for key, value in (config or {}).items()}
+        self.admin.create_topics([NewTopic(name, partitions, 1, config=config)])[name].result(60)
+        wait_until(lambda: self._has_leaders(name, partitions), f"the leaders of {name}")
+        return name
+
+    def produce(self, topic, values, *, partition=0):
+        """Append values to one partition, outside any transaction."""
+        failures = []
+        producer = Producer(self.config() | {"enable.idempotence": True}, logger=QUIET)
+        for value in values:
+            while len(producer) >= 50_000:
+                producer.poll(0.05)
+            producer.produce(
+                topic, value, partition=partition, on_delivery=lambda e, _: e and failures.append(e)
+            )
+        if producer.flush(60) or failures:
+            raise RuntimeError(f"Could not write to {topic}: {failures[:1]}")
+
+    def read(self, topic, timeout=60.0):
+        """Every message that a `read_committed` reader can see now, by partition and offset."""
+        fixed = {"group.id": "reader", "enable.auto.commit": False, "enable.partition.eof": True}
+        consumer = Consumer(self.config() | fixed | {"fetch.wait.max.ms": 10}, logger=QUIET)
+        try:
+            unread = set(consumer.list_topics(topic, timeout).topics[topic].partitions)
+            consumer.assign([TopicPartition(topic, number, -2) for number in unread])
+            messages, deadline = [], time.monotonic() + timeout
+            while unread:
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"Waited {timeout:g} s for the end of {topic}.")
+                for message in consumer.consume(10_000, 0.02):
+                    if not message.error():
+                        messages.append(message)
+                    elif message.error().code() == KafkaError._PARTITION_EOF:
+                        unread.discard(message.partition())
+                    else:
+                        raise KafkaException(message.error())
+        finally:
+            consumer.close()
+        return sorted(messages, key=lambda message: (message.partition(), message.offset()))
+
+    def close(self):
+        self._admin = None
+        super().close()
+
+    def _has_leaders(self, topic, partitions):
+        asked = {TopicPartition(topic, number): OffsetSpec.latest() for number in range(partitions)}
+        try:
+            return all(f.result() for f in self.admin.list_offsets(asked).values())
+        except KafkaException:
+            return False
+
+    def _command(self):
+        java = [_java(), "-cp", _libraries() / "*", "-XX:-UsePerfData"]
+        java += ["-Djava.net.preferIPv4Stack=true", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+        quick = ["-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+        properties = self.folder / "server.properties"
+        if not properties.exists():
+            properties.write_text("".join(f"{k}={v}\n" for k, v in self._properties().items()))
+            self._format([*java, *quick], properties)
+        return [*java, *(quick if self._quick else ["-Xmx1g"]), "kafka.Kafka", properties]
+
+    def _properties(self):
+        listeners = f"PLAINTEXT://{self.brokers}"
+        properties = SETTINGS | {"log.dirs": self.folder / "data"}
+        if self._secure:
+            listeners += f",SECURE://127.0.0.1:{self._secure_port}"
+            keystore = self.folder / "keystore.pem"
+            keystore.write_text("".join(p.read_text() for p in make_certificate(self.folder)))
+            properties |= {
+                "ssl.keystore.type": "PEM",
+                "ssl.keystore.location": keystore,
+                "sasl.enabled.mechanisms": "SCRAM-SHA-512",
+                "listener.name.secure.scram-sha-512.sasl.jaas.config": (
+                    "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+                ),
+                "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+                "super.users": "User:ANONYMOUS;User:admin",
+            }
+        controller = f"127.0.0.1:{self._controller_port}"
+        properties |= {
+            "listeners": f"{listeners},CONTROLLER://{controller}",
+            "advertised.listeners": listeners,
+            "controller.quorum.voters": f"1@{controller}",
+        }
+        return properties | self._settings
+
+    def _format(self, java, properties):
+        cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        command = [*java, "kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}"]
+        for user in ["admin", "limited"] if self._secure else []:
+            command += ["--add-scram", f"SCRAM-SHA-512=[name={user},password={self.password}]"]
+        done = subprocess.run([*command, "-c", properties], capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"Could not format Kafka's folder:\n{done.stdout}{done.stderr}")
+
+    def _ready(self):
+        """Both coordinators answer: they load last."""
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", self.port)):
+                return False
+        producer = Producer(self.config() | {"transactional.id": "ready"}, logger=QUIET)
+        try:
+            producer.init_transactions(5)
+            self.admin.describe_consumer_groups(["ready"], request_timeout=5)["ready"].result()
+        except KafkaException as error:
+            return error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND
+        return True
+
+
+def _java():
+    try:
+        java = program("java")
+    except Unavailable:
+        raise Unavailable("Kafka needs Java 17 or later, and `java` is not on PATH.") from None
+    banner = subprocess.run([java, "-version"], capture_output=True, text=True).stderr
+    version = re.search(r'version "(\d+)', banner)
+    if not version or int(version[1]) < 17:
+        raise Unavailable(f"Kafka needs Java 17 or later, but `java -version` says: {banner}")
+    return java
+
+
+def _libraries():
+    def download(folder):
+        folder.mkdir()
+        (folder / "pom.xml").write_text(POM)
+        goal = ["dependency:copy-dependencies", "-DoutputDirectory=libs"]
+        try:
+            run_fetcher("mvn", "--batch-mode", "--quiet", *goal, cwd=folder)
+        except Unavailable as error:
+            raise Unavailable(f"Kafka {VERSION} comes through Maven, but {error}.") from None
+
+    return fetch_once(f"kafka-{VERSION}", download) / "libs"
