@@ -1,0 +1,1 @@
+"""Rules that see many p-values before they decide any."""
