@@ -1,0 +1,190 @@
+"""Tests that are decided as they come. The other desks add to this one."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from streamfdr.config.settings import Policy
+from streamfdr.engine.answers import Answers
+from streamfdr.engine.clock import Clock
+from streamfdr.engine.families import Families
+from streamfdr.engine.reading.event import Event, Events
+from streamfdr.engine.reading.values import shown
+from streamfdr.engine.stored import Change, Field, Held, Saved
+from streamfdr.engine.window import Window, scoped
+from streamfdr.errors import Untestable
+from streamfdr.procedures.interface import Book, Outcomes, Procedure
+
+CLOSED_BATCHES = 10_000  # whose names are remembered
+
+
+class Desk:
+    def __init__(self, policy: Policy, procedure: Procedure, book: Book) -> None:
+        self.clock = Clock()
+        self.families = Families(book, self.clock, policy.rules.forget_after)
+        self.ids = Window(b"ids", policy.rules.dedup_window)
+        self.closed = Window(b"closed", CLOSED_BATCHES)
+        self.opened = 0  # tests or batches, ever
+        self.open_count = 0
+        self.wait: int | None = None  # how long one may stay open
+        self._policy = policy
+        self._procedure = procedure
+        self._book = book
+        self._one_family = policy.rules.family == "topic"
+        self._answered: list[Event | Held] = []
+
+    def take(self, event: Event) -> bool:
+        """Return False for a duplicate, or raise `Untestable`; neither spends anything."""
+        name = self._name(event)
+        if name is not None and (earlier := self.ids.get(name)) is not None:
+            return repeated(event, earlier)
+        self._test(event, name)
+        return True
+
+    def take_many(self, tests: Events) -> Answers | None:
+        """Decide plain tests all at once. If one needs a closer look, change nothing."""
+        room = self._policy.limits.families - len(self.families.by_name)
+        if room < len(tests.id) and len(set(tests.family).difference(self.families.by_name)) > room:
+            return None
+        if not self.ids.add_if_all_new(*self._names(tests)):
+            return None
+        weights = None
+        if "weight" in self._procedure.reads:
+            weights = np.array([weight or 1.0 for weight in tests.weight])
+        numbers = self.families.use_many(tests.family)
+        outcomes = self._book.test_many(numbers, np.array(tests.value, np.float64), weights)
+        return Answers(
+            None,
+            tests.id,
+            tests.family,
+            tests.value,
+            tests.batch,
+            tests.data,
+            tests.offset,
+            tests.key,
+            tests.headers,
+            outcomes,
+        )
+
+    def limit_reached(self, event: Event) -> str | None:
+        """Which of the policy's limits this event would pass, as a sentence."""
+        limit, families = self._policy.limits.families, self.families.by_name
+        if len(families) < limit or event.family in families or not self._is_new(event):
+            return None
+        return (
+            f"The partition has {len(families):,} families, and `limits.families` is {limit:,}. "
+            "Raise it, which changes no decision; `forget_after` drops idle families."
+        )
+
+    def answers(self) -> Answers | None:
+        """Decide all that was taken since the last call."""
+        outcomes = self._outcomes()
+        self.families.release_forgotten()
+        tests, self._answered = self._answered, []
+        if outcomes is None or not tests:
+            return None
+        return Answers(
+            None,
+            [test.id for test in tests],
+            [test.family for test in tests],
+            [test.value for test in tests],
+            [test.batch for test in tests],
+            [test.data for test in tests],
+            [test.offset for test in tests],
+            [test.key for test in tests],
+            [test.headers for test in tests],
+            outcomes,
+        )
+
+    def next_due(self) -> int | None:
+        own, idle = self._own_due(), self.families.next_due()
+        return own if idle is None or (own is not None and own <= idle) else idle
+
+    def fire_due(self, time: int) -> None:
+        """Do all that falls due up to `time`, in order of deadline and then of arrival."""
+        while (due := self.next_due()) is not None and due <= time:
+            if due == self._own_due():
+                self._end_oldest()
+            else:
+                family = self.families.idlest()
+                self._end_family(family.name)
+                self.families.forget(family)
+
+    # This desk leaves nothing open. Those that do fill in the methods from here to `restore`.
+
+    def oldest_open(self) -> int | None:
+        """The partition's time when the oldest open test or batch came."""
+        return None
+
+    def finish(self, cancel: bool) -> None:
+        """End all that is open."""
+
+    def explain(self, event: Event) -> list[str]:
+        """What the book cannot know about this event's threshold."""
+        return []
+
+    def _end_oldest(self) -> None: ...
+
+    def _end_family(self, family: str) -> None: ...
+
+    def fields(self) -> Iterator[Field]:
+        return iter(())
+
+    def changes(self) -> Iterator[Change]:
+        return iter(())
+
+    def mark_saved(self) -> None: ...
+
+    def restore(self, saved: Saved) -> None: ...
+
+    def _own_due(self) -> int | None:
+        if self.wait is None or (since := self.oldest_open()) is None:
+            return None
+        return self.clock.deadline(since, self.wait)
+
+    def _outcomes(self) -> Outcomes | None:
+        return self._book.flush() if self._answered else None
+
+    def _test(self, event: Event, name: str | None, batch: str | None = None) -> None:
+        number = self.families.use(event.family).number
+        self._book.test(
+            number, event.value, event.weight or 1.0, event.features, event.lag or 0, batch
+        )
+        self._answered.append(event)
+        if name is not None:
+            self.ids.add(name, event.value)
+
+    def _is_new(self, event: Event) -> bool:
+        """Whether the event brings a test that has not been seen."""
+        name = self._name(event)
+        return event.type in ("test", "start") and (name is None or self.ids.get(name) is None)
+
+    def _name(self, test: Event | Held) -> str | None:
+        """What a test is remembered by."""
+        if test.id is None:
+            return None
+        return str(test.id) if self._one_family else scoped(test.family, test.id)
+
+    def _names(self, tests: Events) -> tuple[list[str], list[float]]:
+        """`_name` and the value of each test that has an id."""
+        columns: list[list[Any]] = [tests.id, tests.family, tests.value]
+        if not all(tests.id):
+            rows = [row for row, id in enumerate(tests.id) if id is not None]
+            columns = [[column[row] for row in rows] for column in columns]
+        ids, families, values = columns
+        if self._one_family:
+            return [f"{id}" for id in ids], values
+        return list(map(scoped, families, ids)), values
+
+
+def repeated(event: Event, earlier: float) -> bool:
+    """Judge a test whose id is known: a duplicate, or else a second try."""
+    if event.value == earlier:
+        return False
+    was = f"had the value {earlier!r}" if earlier >= 0 else "ended with no result"
+    raise Untestable(
+        "conflicting_id",
+        f"Test {shown(event.id)} already {was}, and now has {event.value!r}. Testing until it "
+        "passes would void the guarantee. If this is another hypothesis, give it its own id.",
+    )

@@ -1,0 +1,131 @@
+"""A partition's families: their names, their accounts in the book, and how long each is idle."""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+from msgspec import Struct
+
+from streamfdr.engine.clock import Clock
+from streamfdr.engine.stored import FAMILY, Change, Field, Saved
+from streamfdr.procedures.interface import Book, Ints
+
+
+class Family(Struct, gc=False):
+    name: str
+    number: int  # in the book
+    serial: int  # its place in the order of creation
+    last_time: int = -1
+    last_event: int = 0
+    horizon_used: int = 0
+
+
+class Families:
+    def __init__(self, book: Book, clock: Clock, forget_after: int | None) -> None:
+        self.by_name: dict[str, Family] = {}  # oldest first
+        self.created = 0
+        self.events = 0
+        self._book = book
+        self._clock = clock
+        self._forget_after = forget_after
+        self._by_idleness: OrderedDict[str, Family] = OrderedDict()
+        self._numbers: Ints | None = None
+        self._forgotten: list[int] = []
+        self._changed: set[str] = set()
+        self._deleted: set[str] = set()
+        self._saved_created = 0
+
+    def use(self, name: str) -> Family:
+        """The family of an event that has just come, made if it is new."""
+        family = self.by_name.get(name) or self._create(name)
+        self._changed.add(name)
+        if self._forget_after is not None:
+            self.events += 1
+            family.last_time, family.last_event = self._clock.now, self.events
+            self._by_idleness[name] = family
+            self._by_idleness.move_to_end(name)
+        return family
+
+    def use_many(self, names: list[str]) -> Ints:
+        """The numbers of many events' families. Not for a policy with `forget_after`."""
+        if names.count(names[0]) == len(names):
+            return np.full(len(names), self.use(names[0]).number, np.int64)
+        self._changed.update(names)
+        get, create = self.by_name.get, self._create
+        return np.array([(get(name) or create(name)).number for name in names], np.int64)
+
+    def change(self, name: str) -> Family:
+        """A family whose account is about to change with no event of its own."""
+        self._changed.add(name)
+        return self.by_name[name]
+
+    def next_due(self) -> int | None:
+        if self._forget_after is None or not self._by_idleness:
+            return None
+        return self._clock.deadline(self.idlest().last_time, self._forget_after)
+
+    def idlest(self) -> Family:
+        return next(iter(self._by_idleness.values()))
+
+    def forget(self, family: Family) -> None:
+        del self.by_name[family.name], self._by_idleness[family.name]
+        self._numbers = None
+        self._forgotten.append(family.number)
+        self._changed.discard(family.name)
+        if family.serial < self._saved_created:
+            self._deleted.add(family.name)
+
+    def release_forgotten(self) -> None:
+        """Drop their accounts, once the book has decided its queue."""
+        while self._forgotten:
+            self._book.forget(self._forgotten.pop())
+
+    def numbers(self) -> Ints:
+        """Of every family, oldest first."""
+        if self._numbers is None:
+            self._numbers = np.array([family.number for family in self.by_name.values()], np.int64)
+        return self._numbers
+
+    def oldest_names(self, count: int) -> Iterator[str]:
+        return islice(self.by_name, count)
+
+    def fields(self) -> Iterator[Field]:
+        return self._fields(self.by_name)
+
+    def changes(self) -> Iterator[Change]:
+        for name in sorted(self._deleted - self._changed):
+            yield b"family:" + name.encode(), None
+        yield from self._fields(self._changed)
+
+    def mark_saved(self) -> None:
+        self._changed.clear()
+        self._deleted.clear()
+        self._saved_created = self.created
+
+    def restore(self, saved: Saved, created: int, events: int) -> None:
+        self.created, self.events = created, events
+        families = [
+            Family(name.decode(), self._book.load(data[FAMILY.size :]), *FAMILY.unpack_from(data))
+            for name, data in saved.pop(b"family", {}).items()
+        ]
+        families.sort(key=lambda family: family.serial)
+        self.by_name.update((family.name, family) for family in families)
+        if self._forget_after is not None:
+            families.sort(key=lambda family: family.last_event)
+            self._by_idleness.update((family.name, family) for family in families)
+
+    def _create(self, name: str) -> Family:
+        family = self.by_name[name] = Family(name, self._book.open(), self.created)
+        self.created += 1
+        self._numbers = None
+        return family
+
+    def _fields(self, names: Iterable[str]) -> Iterator[Field]:
+        families = [self.by_name[name] for name in names]
+        accounts = self._book.dump([family.number for family in families])
+        for family, account in zip(families, accounts, strict=True):
+            own = FAMILY.pack(
+                family.serial, family.last_time, family.last_event, family.horizon_used
+            )
+            yield b"family:" + family.name.encode(), own + account

@@ -1,0 +1,81 @@
+"""A record's bytes to a JSON object, through the wrappings that producers put round it."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterable
+from itertools import accumulate
+from typing import Any
+
+from streamfdr.errors import Untestable
+from streamfdr.events import MAX_DEPTH, MAX_RECORD_BYTES
+
+_FRAME_BYTES = 5  # a schema registry's: a zero, then the schema's id
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_DEPTH_CHANGE = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
+
+
+def _integer(text: str) -> int | float:
+    # Python refuses to read an integer of thousands of digits, even in a field that we ignore.
+    return int(text) if len(text) <= 2048 else float(text)
+
+
+_DECODER = json.JSONDecoder(parse_int=_integer)
+
+
+def too_deep(value: bytes) -> bool:
+    if value.count(b"[") + value.count(b"{") <= MAX_DEPTH:
+        return False
+    brackets = _STRING.sub(b"", value).translate(None, _NOT_BRACKETS)
+    return max(accumulate(map(_DEPTH_CHANGE.__getitem__, brackets)), default=0) > MAX_DEPTH
+
+
+def parse(value: bytes, paths: Iterable[str]) -> dict[str, Any]:
+    """Bytes that are not UTF-8 become surrogates: they matter only in a field that is read."""
+    if len(value) > MAX_RECORD_BYTES:
+        raise Untestable(
+            "over_limit",
+            f"The record has {len(value):,} bytes, and the limit is {MAX_RECORD_BYTES:,} (1 MiB). "
+            "Leave out its large fields.",
+        )
+    framed = len(value) > _FRAME_BYTES and value[0] == 0
+    body = (value[_FRAME_BYTES:] if framed else value).removeprefix(codecs.BOM_UTF8)
+    if not body.lstrip().startswith(b"{"):
+        raise Untestable("malformed", _not_an_object(body, framed))
+    if too_deep(body):
+        raise Untestable(
+            "over_limit", f"The JSON is nested deeper than the limit of {MAX_DEPTH}. Flatten it."
+        )
+    try:
+        document: dict[str, Any] = _DECODER.decode(body.decode(errors="surrogateescape"))
+    except json.JSONDecodeError as error:
+        raise Untestable(
+            "malformed",
+            f"The record is not valid JSON ({error.msg.removesuffix(' at')} at character "
+            f"{error.pos}). Send one whole JSON object a record, in UTF-8.",
+        ) from None
+    return _without_envelope(document, paths)
+
+
+def _without_envelope(document: dict[str, Any], paths: Iterable[str]) -> dict[str, Any]:
+    """Kafka Connect's JSON converter wraps each event, unless the policy's paths expect that."""
+    if document.keys() != {"schema", "payload"} or not isinstance(document["payload"], dict):
+        return document
+    if any(path.partition(".")[0] in document for path in paths):
+        return document
+    return document["payload"]
+
+
+def _not_an_object(body: bytes, framed: bool) -> str:
+    if framed:
+        cause = "looks like Avro or Protobuf from a schema registry"
+    elif not body.strip():
+        cause = "is empty"
+    elif body.lstrip().startswith(b"["):
+        cause = "is a list"
+    elif body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        cause = "looks like UTF-16"
+    else:
+        cause = "is not a JSON object"
+    return f"The record {cause}. Send one JSON object a record, in UTF-8."

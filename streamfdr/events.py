@@ -1,0 +1,72 @@
+"""The wire: what an event may be, what an answer holds, and the limits on both."""
+
+import base64
+from typing import Any, Literal
+
+from msgspec import Struct
+
+MAX_DEPTH = 64
+MAX_NAME_BYTES = 1024  # an id, a family or a batch
+MAX_RECORD_BYTES = 1 << 20
+MAX_FEATURES = 1024
+MAX_OUTPUT_BYTES = 900_000  # with key and headers; default clients and brokers take this much
+
+EVENT_TYPES = ("test", "start", "result", "cancel", "close_batch", "tick")
+TICK = b'{"type":"tick"}'
+
+REASONS = (
+    "malformed",
+    "missing_value",
+    "invalid_value",
+    "over_limit",
+    "unsupported_type",
+    "conflicting_id",
+    "unknown_id",
+    "missing_family",
+    "closed_batch",
+    "past_horizon",
+)
+
+AnswerType = Literal["decision", "threshold", "cancelled", "expired"]
+Id = str | int
+
+BINARY_PREFIX = "base64:"
+
+
+class Answer(Struct, kw_only=True):
+    """A record of the output topic, for those who read it."""
+
+    type: str  # an `AnswerType`, or one that a later release adds
+    id: Id | None = None
+    policy: str
+    family: str
+    epoch: int
+    p_value: float | None = None
+    e_value: float | None = None
+    threshold: float
+    discovery: bool = False
+    wealth: float | None = None
+    procedure: str
+    guarantee: str
+    partition: int
+    offset: int
+    batch: Id | None = None
+    batch_level: float | None = None
+    weight: float | None = None
+    data: dict[str, Any] | None = None
+
+
+def family_name(raw: bytes) -> str:
+    """A key's or a field's bytes as text. Distinct bytes give distinct names, with no NUL."""
+    try:
+        text = raw.decode()
+        if "\0" not in text and not text.startswith(BINARY_PREFIX):
+            return text
+    except UnicodeDecodeError:
+        pass
+    return BINARY_PREFIX + base64.b64encode(raw).decode()
+
+
+def joined_id(parts: tuple[Id, ...]) -> str:
+    """One id from several fields. Escapes keep ("a/b", "c") apart from ("a", "b/c")."""
+    return "/".join([str(part).replace("\\", "\\\\").replace("/", "\\/") for part in parts])
