@@ -11,7 +11,7 @@ import time
 import uuid
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
+from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetSpec
 
 from tests.servers.process import Server, free_port, wait_until
 from tests.servers.programs import Unavailable, fetch_once, program, run_fetcher
@@ -140,6 +140,18 @@ class Kafka(Server):
         finally:
             consumer.close()
         return sorted(messages, key=lambda message: (message.partition(), message.offset()))
+
+    def delete_records(self, topic, *, before, partition=0):
+        """Do now what retention would do later."""
+        for future in self.admin.delete_records(
+            [TopicPartition(topic, partition, before)]
+        ).values():
+            future.result(60)
+
+    def setting(self, name):
+        """The value of one broker property, as text."""
+        broker = ConfigResource("broker", "1")
+        return self.admin.describe_configs([broker])[broker].result(60)[name].value
 
     def close(self):
         self._admin = None
