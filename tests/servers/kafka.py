@@ -160,7 +160,11 @@ class Kafka(Server):
     def _has_leaders(self, topic, partitions):
         asked = {TopicPartition(topic, number): OffsetSpec.latest() for number in range(partitions)}
         try:
-            return all(f.result() for f in self.admin.list_offsets(asked).values())
+            # A look-up of offsets would wait on a cached "no such topic", so refresh that first.
+            if len(self.admin.list_topics(topic, 5).topics[topic].partitions) < partitions:
+                return False
+            answers = self.admin.list_offsets(asked, request_timeout=2)
+            return all(answer.result() for answer in answers.values())
         except KafkaException:
             return False
 
