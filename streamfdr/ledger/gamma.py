@@ -64,6 +64,14 @@ def first(gamma: Gamma, count: int) -> Floats:
     return np.concatenate([gamma.table[:count], rest])
 
 
+def total_with_logs(gamma: Gamma, last: int | None) -> float:
+    """Σ γ(j)·(1 + log j) up to `last`, or over all j."""
+    if gamma.kind == shapes.LIST:
+        return math.fsum(gamma.table * (1 + logs(np.arange(1.0, len(gamma.table) + 1))))
+    formula = gamma.kind, gamma.s, last
+    return gamma.c * (shapes.total(*formula) + shapes.log_weighted_total(*formula))
+
+
 @functools.lru_cache(maxsize=16)
 def from_formula(kind: int, s: float, c: float) -> Gamma:
     rates, weights = exponentials(kind, s)

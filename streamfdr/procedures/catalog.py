@@ -9,6 +9,7 @@ from typing import Any, Literal, cast
 
 from streamfdr import procedures
 from streamfdr.errors import ConfigError
+from streamfdr.procedures.batch_book import BatchBook, DeadlineBook
 from streamfdr.procedures.book import SequentialBook
 from streamfdr.procedures.definition import Definition
 from streamfdr.procedures.delays import AsyncBook, LagBook, MinibatchBook
@@ -20,6 +21,9 @@ BOOKS: dict[Timing, Any] = {
     "async": AsyncBook,
     "lag": LagBook,
     "minibatch": MinibatchBook,
+    "batch": BatchBook,
+    "offline": BatchBook,
+    "deadline": DeadlineBook,
 }
 
 

@@ -1,0 +1,50 @@
+"""BatchPRDS: BH inside each batch, and LOND's way of earning between them."""
+
+from typing import NamedTuple
+
+from streamfdr.ledger import gamma as sequence
+from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures.batch_book import History
+from streamfdr.procedures.batched.batch_bh import SOURCE, read_max_level
+from streamfdr.procedures.batched.step_up import step_up
+from streamfdr.procedures.definition import Definition
+from streamfdr.procedures.interface import Floats
+from streamfdr.procedures.params import Params
+from streamfdr.procedures.spending import read_gamma
+
+
+class BatchPrds(NamedTuple):
+    alpha: float
+    max_level: float
+    gamma: Gamma
+
+    def level(self, history: History, size: int) -> float:
+        share = self.alpha * sequence.at(self.gamma, history.batches + 1)
+        return min(share * (size + history.discoveries) / size, self.max_level)
+
+    def decide(self, history: History, ps: Floats, level: float) -> float:
+        history.released += sequence.at(self.gamma, history.batches + 1)
+        return step_up(ps, level, len(ps))[1]
+
+    def estimate(self, history: History) -> float:
+        return self.alpha * history.released
+
+
+def configure(given: Params) -> BatchPrds:
+    return BatchPrds(given.alpha, read_max_level(given), read_gamma(given, "power"))
+
+
+DEFINITIONS = [
+    Definition(
+        name="batch-prds",
+        configure=configure,
+        use="As batch-bh, when the tests inside a batch are positively dependent.",
+        formula="the cutoff of BH at the level α·γ(t)·(n + R)/n or `max_level`, whichever is "
+        "less, for batch t of n tests after R discoveries",
+        guarantee="fdr",
+        assumes="batches are independent, with positive dependence (PRDS) inside each",
+        source=SOURCE,
+        timing="batch",
+        reads=frozenset({"batch"}),
+    )
+]

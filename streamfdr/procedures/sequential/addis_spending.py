@@ -1,0 +1,53 @@
+"""ADDIS-spending: one deposit of α and no rewards, which only doubtful tests draw on."""
+
+from typing import NamedTuple
+
+from streamfdr.ledger import deposits
+from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
+from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures.definition import CONSERVATIVE, Definition, delayed
+from streamfdr.procedures.params import Params
+from streamfdr.procedures.spending import read_gamma
+
+
+class AddisSpending(NamedTuple):
+    alpha: float
+    lambda_: float
+    tau: float
+    gamma: Gamma
+
+    def opening(self, shards: int) -> Floats:
+        return deposits.opening(self.gamma, self.alpha)
+
+    def threshold(self, row: Floats, test: Floats) -> float:
+        return (self.tau - self.lambda_) * deposits.allowance(row, self.gamma)
+
+    def cost(self, row: Floats, test: Floats) -> float:
+        return float(test[THRESHOLD] / (self.tau - self.lambda_))
+
+    def ticks(self, row: Floats, test: Floats) -> bool:
+        return bool((self.lambda_ < test[VALUE]) & (test[VALUE] <= self.tau))
+
+    def settle(self, row: Floats, test: Floats) -> None:
+        deposits.settle(row, self.gamma, test, 0.0)
+
+    def explain(self, row: Floats) -> list[str]:
+        ticking = f"every test with {self.lambda_:g} < p ≤ {self.tau:g}"
+        return deposits.explain(row, self.gamma, ticking)
+
+
+def configure(given: Params) -> AddisSpending:
+    lambda_, tau = given.lambda_and_tau(0.25, 0.5)
+    return AddisSpending(given.alpha, lambda_, tau, read_gamma(given, "power"))
+
+
+ADDIS_SPENDING = Definition(
+    name="addis-spending",
+    configure=configure,
+    use="Even one false discovery is too many, and the tests are independent.",
+    formula="(τ − λ)·S, where S is the present worth of its one deposit",
+    guarantee="fwer",
+    assumes=CONSERVATIVE,
+    source="Tian and Ramdas (2021)",
+)
+DEFINITIONS = [ADDIS_SPENDING, delayed(ADDIS_SPENDING, "lag", source=ADDIS_SPENDING.source)]

@@ -1,0 +1,39 @@
+"""Alpha-spending: Bonferroni's correction for a stream."""
+
+from typing import NamedTuple
+
+from streamfdr.ledger import account
+from streamfdr.ledger import gamma as sequence
+from streamfdr.ledger.account import NUMBER, Floats
+from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures.definition import ANY_DEPENDENCE, Definition
+from streamfdr.procedures.params import Params
+from streamfdr.procedures.spending import read_gamma
+
+
+class AlphaSpending(NamedTuple):
+    alpha: float
+    gamma: Gamma
+
+    def opening(self, shards: int) -> Floats:
+        return account.opening(self.alpha)
+
+    def threshold(self, row: Floats, test: Floats) -> float:
+        return self.alpha * sequence.at(self.gamma, test[NUMBER])
+
+
+def configure(given: Params) -> AlphaSpending:
+    return AlphaSpending(given.alpha, read_gamma(given, "log"))
+
+
+DEFINITIONS = [
+    Definition(
+        name="alpha-spending",
+        configure=configure,
+        use="You need every threshold to be known in advance.",
+        formula="α·γ(t)",
+        guarantee="fwer",
+        assumes=ANY_DEPENDENCE,
+        source="Foster and Stine (2008)",
+    )
+]

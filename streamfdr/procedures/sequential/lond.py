@@ -1,0 +1,66 @@
+"""LOND: alpha-spending, multiplied by the number of discoveries."""
+
+from typing import NamedTuple
+
+from streamfdr.ledger import account
+from streamfdr.ledger import gamma as sequence
+from streamfdr.ledger.account import DISCOVERIES, MEMO, NUMBER, Floats
+from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures.definition import INDEPENDENT, Definition, delayed
+from streamfdr.procedures.params import Params
+from streamfdr.procedures.spending import read_gamma
+
+HARMONIC = MEMO  # 1 + 1/2 + ... over the tests so far
+
+
+class Lond(NamedTuple):
+    alpha: float
+    plus_one: bool
+    dependent: bool
+    gamma: Gamma
+
+    def opening(self, shards: int) -> Floats:
+        return account.opening(0.0)
+
+    def threshold(self, row: Floats, test: Floats) -> float:
+        found = row[DISCOVERIES] + 1 if self.plus_one else max(row[DISCOVERIES], 1.0)
+        level = self.alpha * sequence.at(self.gamma, test[NUMBER]) * found
+        return float(level / (row[HARMONIC] + 1 / test[NUMBER]) if self.dependent else level)
+
+    def reserve(self, row: Floats, test: Floats) -> None:
+        if self.dependent:
+            row[HARMONIC] += 1 / test[NUMBER]
+
+
+def configure(given: Params) -> Lond:
+    plus_one = given.choice("form", "plus-one", ("plus-one", "max")) == "plus-one"
+    return Lond(given.alpha, plus_one, given.flag("dependent", False), read_gamma(given, "log"))
+
+
+def configure_delayed(given: Params) -> Lond:
+    return Lond(given.alpha, False, False, read_gamma(given, "log"))
+
+
+LOND = Definition(
+    name="lond",
+    configure=configure,
+    use="Tests are dependent in ways that you cannot describe: set `dependent: true`.",
+    formula="α·γ(t)·(discoveries + 1); `form: max` takes max(discoveries, 1), and `dependent` "
+    "divides by 1 + 1/2 + ... + 1/t",
+    guarantee="fdr",
+    assumes=f"{INDEPENDENT}; positive dependence will do with `form: max`, and any dependence "
+    "with `dependent: true`",
+    source="Javanmard and Montanari (2018); Zrnic, Ramdas and Jordan (2021)",
+    has_wealth=False,
+    async_twin="lond-async",
+)
+DEFINITIONS = [LOND] + [
+    delayed(
+        LOND,
+        timing,
+        configure=configure_delayed,
+        formula="α·γ(t)·max(discoveries learnt, 1)",
+        source="Zrnic, Ramdas and Jordan (2021)",
+    )
+    for timing in ("async", "lag", "minibatch")
+]

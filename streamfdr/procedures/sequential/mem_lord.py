@@ -1,0 +1,57 @@
+"""LORD++ with a fading memory: every test discounts the past by δ."""
+
+from typing import NamedTuple
+
+from streamfdr.ledger import account, deposits
+from streamfdr.ledger import gamma as sequence
+from streamfdr.ledger.account import DISCOVERIES, MEMO, NUMBER, Floats
+from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures.definition import INDEPENDENT, Definition
+from streamfdr.procedures.params import Params
+from streamfdr.procedures.spending import read_gamma
+
+OPENING_LEFT = MEMO  # w₀, which starts to fade at the first discovery
+
+
+class MemLord(NamedTuple):
+    alpha: float
+    w0: float
+    delta: float
+    gamma: Gamma
+    discounted: Gamma
+
+    def opening(self, shards: int) -> Floats:
+        row = deposits.opening(self.discounted, 0.0)
+        row[OPENING_LEFT] = self.w0
+        return row
+
+    def threshold(self, row: Floats, test: Floats) -> float:
+        opening = row[OPENING_LEFT] * sequence.at(self.gamma, test[NUMBER])
+        return float(opening + deposits.allowance(row, self.discounted))
+
+    def settle(self, row: Floats, test: Floats) -> None:
+        deposits.settle(row, self.discounted, test, account.reward(row, test, self.alpha, self.w0))
+        if row[DISCOVERIES]:
+            left = row[OPENING_LEFT] * self.delta
+            row[OPENING_LEFT] = left if left > 1e-200 else 0.0  # denormal numbers are slow
+
+
+def configure(given: Params) -> MemLord:
+    w0, delta = given.w0(given.alpha / 2), given.number("delta", 0.99, at_most=1)
+    gamma = read_gamma(given, "log")
+    return MemLord(given.alpha, w0, delta, gamma, sequence.discounted(gamma, delta))
+
+
+DEFINITIONS = [
+    Definition(
+        name="mem-lord++",
+        configure=configure,
+        use="Only recent discoveries matter. It goes deaf sooner than lord++; see decay-lord.",
+        formula="the sum over deposits of amount·γ(age)·δ^age, where w₀ fades only from the "
+        "first discovery on",
+        guarantee="decaying-fdr",
+        assumes=INDEPENDENT,
+        source="Ramdas, Yang, Wainwright and Jordan (2017)",
+        has_wealth=False,
+    )
+]

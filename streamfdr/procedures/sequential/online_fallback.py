@@ -1,0 +1,47 @@
+"""Online fallback: alpha-spending, but a discovery hands its threshold on to the next test."""
+
+from typing import NamedTuple
+
+from streamfdr.ledger import account
+from streamfdr.ledger import gamma as sequence
+from streamfdr.ledger.account import DISCOVERY, MEMO, NUMBER, THRESHOLD, Floats
+from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures.definition import ANY_DEPENDENCE, Definition
+from streamfdr.procedures.params import Params
+from streamfdr.procedures.spending import read_gamma
+
+HANDED_ON = MEMO
+
+
+class OnlineFallback(NamedTuple):
+    alpha: float
+    gamma: Gamma
+
+    def opening(self, shards: int) -> Floats:
+        return account.opening(self.alpha)
+
+    def threshold(self, row: Floats, test: Floats) -> float:
+        return float(self.alpha * sequence.at(self.gamma, test[NUMBER]) + row[HANDED_ON])
+
+    def ticks(self, row: Floats, test: Floats) -> bool:
+        return not test[DISCOVERY]
+
+    def settle(self, row: Floats, test: Floats) -> None:
+        row[HANDED_ON] = test[DISCOVERY] * test[THRESHOLD]
+
+
+def configure(given: Params) -> OnlineFallback:
+    return OnlineFallback(given.alpha, read_gamma(given, "log"))
+
+
+DEFINITIONS = [
+    Definition(
+        name="online-fallback",
+        configure=configure,
+        use="Even one false discovery is too many, and the tests may be dependent.",
+        formula="α·γ(t), plus the last test's threshold if that test was a discovery",
+        guarantee="fwer",
+        assumes=ANY_DEPENDENCE,
+        source="Tian and Ramdas (2021)",
+    )
+]
