@@ -15,6 +15,8 @@ from streamfdr.errors import ConfigError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+DEFAULT_PROCEDURE = "steady"  # of `init` and `replay`
+
 
 def read_settings(path: str | Path, skip: Collection[str] = ()) -> Settings:
     """`skip` names sections that the command has no use for, such as `redis`."""
@@ -50,6 +52,26 @@ def pick_policy(settings: Settings, name: str | None) -> Policy:
     if name not in settings.policies:
         raise ConfigError(f"The config has no policy {name!r}. It has: {names}.")
     return settings.policies[name]
+
+
+def policy_flags(command: Command) -> Command:
+    """Add `config`, `policy_name` and `rule_flags`: the two ways to describe a policy."""
+    command = rule_flags(command)
+    command = click.option(
+        "--policy", "policy_name", metavar="NAME", help="Which of the config's policies."
+    )(command)
+    return click.option(
+        "-c", "--config", metavar="FILE", help="A config, in place of the flags for a rule."
+    )(command)
+
+
+def refuse_mixed(config: str | None, policy_name: str | None, rule: dict[str, Any]) -> None:
+    if config and rule:
+        raise ConfigError(
+            f"With -c, `{next(iter(rule))}` comes from the config. Set it there, or leave out -c."
+        )
+    if policy_name and not config:
+        raise ConfigError("--policy picks from a config. Name one with -c.")
 
 
 def rule_flags(command: Command) -> Command:

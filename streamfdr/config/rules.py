@@ -22,9 +22,9 @@ def read(given: Mapping[str, Setting], folder: Path) -> Rules:
     procedure = _procedure(given, folder)
     values: dict[str, Any] = {name: given[name].duration() for name in DURATIONS if name in given}
     if "family" in given:
-        values["family"] = _family(given["family"])
+        values["family"] = family(given["family"])
     if "fields" in given:
-        values["fields"] = _fields(given["fields"], procedure)
+        values["fields"] = fields(given["fields"], procedure)
     if "shards" in given:
         values["shards"] = given["shards"].integer(1, 2**31 - 1)
     if "dedup_window" in given:
@@ -56,7 +56,7 @@ def _procedure(given: Mapping[str, Setting], folder: Path) -> Procedure:
         raise next(named, given["procedure"]).error(str(error)) from None
 
 
-def _family(setting: Setting) -> Literal["topic", "key"] | FamilyField:
+def family(setting: Setting) -> Literal["topic", "key"] | FamilyField:
     if isinstance(setting.value, Mapping) and "field" in (inner := setting.block(["field"])):
         return FamilyField(inner["field"].text("the name of a field"))
     if setting.expanded() not in ("topic", "key"):
@@ -64,8 +64,7 @@ def _family(setting: Setting) -> Literal["topic", "key"] | FamilyField:
     return "topic" if setting.expanded() == "topic" else "key"
 
 
-def _fields(section: Setting, procedure: Procedure) -> Fields:
-    used = {"type", "id", "time", procedure.value_field, *procedure.reads}
+def fields(section: Setting, procedure: Procedure | None) -> Fields:
     values: dict[str, Any] = {}
     for name, setting in section.block(Fields.__struct_fields__).items():
         if name == "id" or (name == "features" and not isinstance(setting.value, str)):
@@ -76,7 +75,9 @@ def _fields(section: Setting, procedure: Procedure) -> Fields:
                 )
         else:
             values[name] = setting.text("the name of one field")
-        if name not in used and values[name] != name:
+        if procedure is None or values[name] == name:
+            continue
+        if name not in {"type", "id", "time", procedure.value_field, *procedure.reads}:
             raise setting.error(
                 f"{procedure.name} does not read `{name}`. Remove it from `fields`, or pick a "
                 "rule that does: see `streamfdr procedures`."
@@ -95,8 +96,6 @@ def _useless(rules: Rules, procedure: Procedure) -> dict[str, str]:
         found["max_wait"] = f"{name} has no batches. Remove it, or use a batch or -minibatch rule."
     if rules.forget_after and procedure.timing in ("offline", "deadline"):
         found["forget_after"] = f"{name} decides only at the end of a stream. Remove it."
-    if rules.accept_bounds and procedure.value_field == "e_value":
-        found["accept_bounds"] = "an upper bound on an e-value is no e-value. Remove it."
     if rules.shards and rules.family == "key":
         found["shards"] = "with `family: key`, each key has a whole procedure. Remove it."
     elif (rules.shards or 1) > 1 and procedure.timing in UNSPLITTABLE:

@@ -1,0 +1,111 @@
+"""`streamfdr init`: write a commented config."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+import yaml
+
+from streamfdr.cli.options import DEFAULT_PROCEDURE, rule_flags, rule_mapping
+from streamfdr.config import load
+from streamfdr.errors import ConfigError
+
+TEMPLATE = """\
+# streamfdr. `streamfdr check -c FILE` tests this config, and `streamfdr run -c FILE` runs it.
+# ${{NAME}} in a value is read from the environment: use it for passwords.
+
+kafka:  # any librdkafka property
+  bootstrap.servers: {brokers}
+  # security.protocol: SASL_SSL
+  # sasl.mechanism: SCRAM-SHA-512
+  # sasl.username: streamfdr
+  # sasl.password: ${{KAFKA_PASSWORD}}
+redis: {redis}
+group: streamfdr  # each policy has the consumer group <group>.<policy>
+http: 127.0.0.1:9464  # /metrics, /healthz and /readyz
+
+policies:
+  # Producers must send every test, once, in an order that does not depend on its result.
+  {input}:
+    input: {input}
+    output: {output}
+    # dead_letter: {dead_letter}  # for records that cannot be tested
+    # start: earliest  # or latest: where a new policy begins
+    # emit: all  # or discoveries
+    # passthrough: [owner]  # fields to copy into each answer
+
+    # To change anything below, raise the epoch. That starts fresh wealth and a new guarantee.
+    epoch: 1
+    procedure: {procedure}  # `streamfdr procedures` helps you choose
+    alpha: {alpha}
+{params}
+    family: {family}  # what one guarantee covers: topic, key or {{field: NAME}}
+{fields}
+"""
+TIMING = {
+    "async": "    expire_after: 30d  # end a test with no result by then; its charge stays spent\n",
+    "batch": "    # max_wait: 1h  # close a batch that no close_batch has closed by then\n",
+}
+
+
+@click.command()
+@click.argument("file", default="streamfdr.yaml")
+@click.option("--input", "source", default="hypotheses", show_default=True, metavar="TOPIC")
+@click.option("--output", default="decisions", show_default=True, metavar="TOPIC")
+@click.option("--brokers", default="localhost:9092", show_default=True, metavar="HOST:PORT")
+@click.option("--redis", default="redis://localhost:6379", show_default=True, metavar="URL")
+@rule_flags
+def command(file: str, source: str, output: str, brokers: str, redis: str, **flags: Any) -> None:
+    """Write a commented config to FILE (streamfdr.yaml), or with `-` to standard output.
+
+    The rule is `steady` unless --procedure names another. An existing file is never replaced.
+    """
+    from streamfdr.procedures import catalog
+
+    given = {"procedure": DEFAULT_PROCEDURE, **rule_mapping(**flags)}
+    for name in {"model", "validation"} & set(given.get("params", ())):
+        given["params"][name] = str(Path(str(given["params"][name])).absolute())
+    mapping = {"policies": {source: {"input": source, "output": output, **given}}}
+    if "${" not in redis:
+        load.from_mapping({**mapping, "redis": redis})
+    policy = load.from_mapping(mapping).policies[source]
+    rules = policy.rules
+    timing = catalog.build(rules.procedure, rules.alpha, rules.params).timing
+    text = TEMPLATE.format(
+        brokers=_yaml(brokers),
+        redis=_yaml(redis),
+        input=_yaml(source),
+        output=_yaml(output),
+        dead_letter=_yaml(policy.dead_letter),
+        procedure=rules.procedure,
+        alpha=rules.alpha,
+        params=_line("params", given, _yaml(_simple(rules.params)) + "  # the defaults"),
+        family=_yaml(given.get("family", "topic")),
+        fields=_line("fields", given, "{id: [experiment, metric]}  # where events keep them"),
+    )
+    text += TIMING.get(timing.removeprefix("mini"), "")
+    if file == "-":
+        click.echo(text, nl=False)
+        return
+    try:
+        with open(file, "x", encoding="utf-8") as target:
+            target.write(text)
+    except FileExistsError:
+        raise ConfigError(f"{file} already exists. Remove it, or name another file.") from None
+    except OSError as error:
+        raise ConfigError(f"Cannot write {file}: {error.strerror}.") from None
+    click.echo(f"Wrote {file}. Next: streamfdr check -c {file} --create-topics", err=True)
+
+
+def _simple(params: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in params.items() if isinstance(value, int | float)}
+
+
+def _line(name: str, given: dict[str, Any], example: str) -> str:
+    return f"    {name}: {_yaml(given[name])}" if name in given else f"    # {name}: {example}"
+
+
+def _yaml(value: Any) -> str:
+    text = yaml.safe_dump(value, default_flow_style=True, width=1 << 20, sort_keys=False)
+    return re.sub(r"\n(\.\.\.\n)?\Z", "", text)

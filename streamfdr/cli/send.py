@@ -1,0 +1,125 @@
+"""`streamfdr send`: feed a file to a topic."""
+
+import os
+import sys
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from streamfdr.adapters.sender import Sender
+from streamfdr.cli import options
+from streamfdr.cli.reading import Unusable, progress, say
+from streamfdr.config import load, rules
+from streamfdr.config.setting import Setting
+from streamfdr.errors import ConfigError, InputError
+from streamfdr.replay.columns import Wanted
+from streamfdr.replay.files import EventFile
+
+
+@click.command()
+@click.argument("path", metavar="FILE")
+@click.option("--topic", metavar="TOPIC", help="[default with -c: the policy's input]")
+@click.option("--brokers", metavar="HOST:PORT", help="[default: the config's, or localhost:9092]")
+@click.option(
+    "--key", metavar="COLUMN", help="The record key.  [default on several partitions: the id]"
+)
+@options.policy_flags
+def command(
+    path: str,
+    topic: str | None,
+    brokers: str | None,
+    key: str | None,
+    config: str | None,
+    policy_name: str | None,
+    **flags: Any,
+) -> None:
+    """Feed FILE to a topic, in order.
+
+    FILE is CSV, TSV or JSON lines, or `-` for standard input. Describe the topic's policy, with
+    -c or with the flags that `replay` takes, and the worker's answers are those of `replay`.
+    """
+    rule = options.rule_mapping(**flags)
+    options.refuse_mixed(config, policy_name, rule)
+    properties = {"bootstrap.servers": "localhost:9092"}
+    if config:
+        settings = options.read_settings(config, skip=("redis", "http", "group"))
+        readers = [name for name, policy in settings.policies.items() if policy.input == topic]
+        policy = options.pick_policy(
+            settings, policy_name or (readers[0] if len(readers) == 1 else None)
+        )
+        topic, wanted = topic or policy.input, Wanted.by(policy)
+        properties |= settings.kafka
+    elif topic:
+        wanted = _wanted(rule, key)
+    else:
+        raise ConfigError("Name a topic with --topic, or a config with -c.")
+    if brokers:
+        properties["bootstrap.servers"] = brokers
+
+    sender = Sender(properties, topic)
+    if path != "-" and os.path.isfile(path):
+        _read_through(path, wanted, key)
+    with EventFile(path, wanted, sender.partitions, key) as file:
+        unusable = _send(file, sender)
+    plural = "" if sender.partitions == 1 else "s"
+    click.echo(
+        f"Sent {file.rows:,} rows as {sender.delivered:,} records to {topic} "
+        f"({sender.partitions} partition{plural})."
+    )
+    for note in file.columns.notes:
+        say(note)
+    for warning in file.columns.warnings:
+        say(f"Warning: {warning}")
+    if not config and "procedure" not in rule and "batch" in file.columns.roles:
+        _warn_of_guess(file)
+    sys.exit(1 if unusable else 0)
+
+
+def _wanted(rule: dict[str, Any], key: str | None) -> Wanted:
+    """From flags. The worker may not have been given the same --field, so serve both."""
+    if rule.keys() - {"family", "fields"}:
+        policy = {"input": "in", "output": "out", **rule}
+        found = load.from_mapping({"policies": {"send": policy}}).policies["send"]
+        return replace(Wanted.by(found), standard_names=True)
+    return Wanted(
+        rules.fields(Setting(rule.get("fields"), "fields"), None),
+        rules.family(Setting(rule.get("family", "topic"), "family")),
+        closes_batches=key is None or "family" in rule,  # else we cannot tell whose batch it is
+        standard_names=True,
+    )
+
+
+def _read_through(path: str, wanted: Wanted, key: str | None) -> None:
+    """Records cannot be taken back, so find what would stop us before sending any."""
+    with EventFile(path, wanted, key=key) as file, progress(file, "Checking") as chunks:
+        for _ in chunks:
+            pass
+
+
+def _send(file: EventFile, sender: Sender) -> int:
+    """Returns how many rows were no events. They are sent too, and become dead letters."""
+    unusable = Unusable(file)
+    with progress(file, "Sending") as chunks:
+        try:
+            for chunk in chunks:
+                for record in chunk:
+                    sender.send(record.partition, record.key, record.value)
+                    if record.row and record.row.problem:
+                        unusable.add(record, "malformed", record.row.problem)
+                sender.check()
+        except InputError as error:
+            sender.finish()
+            raise InputError(f"{error} {sender.delivered:,} records had been sent.") from None
+        sender.finish()
+    return unusable.count
+
+
+def _warn_of_guess(file: EventFile) -> None:
+    if file.closes_batches:
+        say(
+            "A close_batch record followed each batch. For a rule that has no batches, leave "
+            "them out by giving -c or --procedure."
+        )
+    elif not file.source.has_types:
+        say("Warning: no batch was closed. For a batch rule, give -c, or --procedure and --family.")

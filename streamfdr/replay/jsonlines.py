@@ -1,0 +1,94 @@
+"""JSON lines. A line is sent as it stands, unless a field must be copied to the policy's name."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import chain
+
+import msgspec
+
+from streamfdr.engine.reading.document import parse, too_deep
+from streamfdr.engine.reading.layout import find
+from streamfdr.errors import Untestable
+from streamfdr.replay import columns
+from streamfdr.replay.cells import NumberedLines
+from streamfdr.replay.columns import Wanted
+from streamfdr.replay.lines import Lines
+from streamfdr.replay.rows import Event, Row, with_copies
+
+REMARKS = ("#", "//", "```")
+
+decode = msgspec.json.Decoder(Event).decode
+
+
+def is_json(head: list[tuple[int, str]]) -> bool:
+    first = next(_content(iter(head)), (0, ""))[1]
+    return re.match(r"""\{|\[\s*([{\]"']|$)""", first) is not None
+
+
+def _content(lines: NumberedLines) -> NumberedLines:
+    stripped = ((number, line.strip()) for number, line in lines)
+    return ((number, line) for number, line in stripped if line and not line.startswith(REMARKS))
+
+
+class JsonLines:
+    def __init__(
+        self,
+        lines: Lines,
+        head: list[tuple[int, str]],
+        rest: NumberedLines,
+        wanted: Wanted,
+        key: str | None,
+    ) -> None:
+        self._body = _content(chain(head, rest))
+        self._paths = [name for _, name in wanted.names()] + ([key] if key else [])
+        self._copies: list[tuple[str, str]] = []
+        sample = [self._row(number, line) for number, line in _content(iter(head))]
+        events = [row.event for row in sample if row.event]
+        if sample[0].cells[0].startswith("[") or sample[0].cells[0] == "{":
+            raise lines.error(
+                sample[0].line,
+                "this is one JSON document, and we read one object a line. "
+                "`jq -c '.[]'` converts an array, and `jq -c .` indented objects.",
+            )
+        if not events:
+            raise lines.error(sample[0].line, sample[0].problem or "the object is empty.")
+        self.header = list(dict.fromkeys(name for event in events for name in event))
+        names = self.header + [
+            path
+            for path in dict.fromkeys(self._paths)
+            if path not in self.header and any(find(event, path) is not None for event in events)
+        ]
+        self.has_types = bool(columns.candidates(wanted.fields.type, names))
+        if self.has_types and not wanted.value_columns(names):
+            names.append(getattr(wanted.fields, wanted.values[0]))  # results may come far later
+        self.columns = columns.match(names, wanted, key, lines.name)
+        self._copies = self.columns.copies(wanted)
+
+    def __iter__(self) -> Iterator[Row]:
+        return (self._row(number, line) for number, line in self._body)
+
+    def _row(self, number: int, line: str) -> Row:
+        # A comma after each object is what is left of an array without its brackets.
+        value = (line[:-1] if line.endswith("},") else line).encode()
+        try:
+            event = self._event(value)
+        except Untestable as refusal:
+            return Row(number, [line], value, {}, str(refusal))
+        if self._copies:
+            value = json.dumps(with_copies(event, self._copies), separators=(",", ":")).encode()
+        return Row(number, [line], value, event)
+
+    def _event(self, value: bytes) -> Event:
+        try:
+            if not too_deep(value) and "payload" not in (event := decode(value)):
+                return event
+        except (msgspec.DecodeError, ValueError):
+            pass
+        return parse(value, self._paths)
+
+    def written(self, row: Row) -> list[str]:
+        """A cell for each name in `header`; or, for a line that is no event, the line."""
+        values = (row.event.get(name) for name in self.header)
+        texts = ["" if x is None else x if isinstance(x, str) else json.dumps(x) for x in values]
+        return texts if row.event else row.cells

@@ -1,0 +1,123 @@
+"""What a replay came to, in figures and sentences that the terminal and the report share."""
+
+from collections import Counter
+
+from streamfdr.config.settings import FamilyField
+from streamfdr.replay.decide import Replay, Step
+from streamfdr.replay.files import EventFile
+from streamfdr.replay.order import Order
+
+DEAF = 2e-5  # of alpha: a next threshold of 1e-6 at the usual level
+
+
+class Summary:
+    def __init__(self, file: EventFile, replay: Replay) -> None:
+        self.file = file
+        self.replay = replay
+        self.tests = self.discoveries = self.duplicates = self.uncorrected = 0
+        self.unusable: Counter[str] = Counter()
+        self._warnings: dict[str, None] = {}
+        self._orders = [Order() for _ in replay.partitions]
+
+    def add(self, step: Step) -> None:
+        checkpoint, procedure = step.checkpoint, self.replay.procedure
+        self.tests += len(checkpoint.values)
+        self.discoveries += checkpoint.discoveries
+        self.duplicates += len(checkpoint.duplicates)
+        self.unusable.update(letter.reason for letter in checkpoint.dead_letters)
+        self._warnings.update(dict.fromkeys(checkpoint.warnings))
+        self._orders[step.partition].add(checkpoint.values)
+        if procedure.value_field == "p_value":
+            self.uncorrected += int((checkpoint.values <= procedure.alpha).sum())
+        else:
+            self.uncorrected += int((checkpoint.values >= 1 / procedure.alpha).sum())
+
+    @property
+    def title(self) -> str:
+        procedure = self.replay.procedure
+        return f"{procedure.name} at alpha {procedure.alpha:g} (guarantee: {procedure.guarantee})"
+
+    def figures(self) -> dict[str, str]:
+        gauges = [partition.gauges(0) for partition in self.replay.partitions]
+        families = sum(gauge.families for gauge in gauges)
+        counts = {
+            "Duplicates": self.duplicates,
+            "Unusable rows": self.unusable.total(),
+            "Still open": sum(gauge.open_tests for gauge in gauges),
+            "Families": 0 if self._family_is_shared() else families,
+        }
+        figures = {
+            "Rows": f"{self.file.rows:,}",
+            "Tests": f"{self.tests:,}",
+            "Discoveries": f"{self.discoveries:,}",
+            **{name: f"{count:,}" for name, count in counts.items() if count},
+        }
+        least = " (least)" if families > 1 else ""
+        wealths = [gauge.wealth for gauge in gauges if gauge.wealth is not None]
+        if wealths:
+            figures[f"Wealth{least}"] = f"{min(wealths):.4g}"
+        if (threshold := self._next_threshold()) is not None:
+            figures[f"Next threshold{least}"] = f"{threshold:.3g}"
+        return figures
+
+    def _family_is_shared(self) -> bool:
+        """Whether partitions' counts of families would count one family several times."""
+        family = self.replay.policy.rules.family
+        return family == "topic" or (
+            isinstance(family, FamilyField) and len(self.replay.partitions) > 1
+        )
+
+    def _next_threshold(self) -> float | None:
+        if self.replay.procedure.timing in ("offline", "deadline"):
+            return None
+        found = (partition.gauges(0).next_threshold for partition in self.replay.partitions)
+        return min((threshold for threshold in found if threshold is not None), default=None)
+
+    def notes(self) -> list[str]:
+        notes = self.file.notes
+        procedure = self.replay.procedure
+        if self.unusable:
+            reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.unusable.items())
+            notes.append(f"Unusable rows spend no wealth: {reasons}.")
+        if self.unusable["unsupported_type"] and not self.tests:
+            notes.append("If the `type` column means something else, add --field type=none.")
+        if procedure.name == "decay-lord":
+            floor = procedure.alpha * procedure.params["eta"] * (1 - procedure.params["delta"])
+            notes.append(
+                f"The threshold never falls below {floor / self._shards():.3g}: expect "
+                f"{floor / self._shards() * 1e6:,.4g} false alarms per million tests, for ever."
+            )
+        return notes
+
+    def _shards(self) -> int:
+        rules = self.replay.policy.rules
+        return 1 if rules.family == "key" else rules.shards or len(self.replay.partitions)
+
+    def warnings(self) -> list[str]:
+        rules, procedure = self.replay.policy.rules, self.replay.procedure
+        warnings = [*self.file.columns.warnings, *self._warnings]
+        if self._is_sorted():
+            warnings.append(
+                f"The file looks sorted by {procedure.value_field}, which voids the guarantee. "
+                "Put the rows in an order that does not depend on their results, such as by time."
+            )
+        if (rules.expire_after or rules.max_wait or rules.forget_after) and not rules.fields.time:
+            warnings.append(
+                "No time passes in a file, so nothing expires. Name a column in `fields.time`."
+            )
+        threshold = self._next_threshold()
+        if threshold is not None and threshold < DEAF * rules.alpha and not procedure.horizon:
+            who = "The stream" if rules.family == "topic" else "At least one family"
+            remedy = "" if "steady" in procedure.name else "`steady` fades far more slowly; "
+            warnings.append(
+                f"{who} has gone deaf: its next threshold is {threshold:.2g}. For long streams "
+                f"with few effects, {remedy}`decay-lord` has a floor, but a weaker guarantee."
+            )
+        return warnings
+
+    def _is_sorted(self) -> bool:
+        timing = self.replay.procedure.timing
+        if timing == "offline":
+            return False
+        # A batch is decided as a whole, so the order inside it is harmless.
+        return any(order.trends or (order.in_runs and timing != "batch") for order in self._orders)
