@@ -1,0 +1,91 @@
+"""`/metrics`, `/healthz` and `/readyz`."""
+
+import socket
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CollectorRegistry
+from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from streamfdr.adapters.prometheus import StatsCollector
+from streamfdr.errors import ConfigError
+from streamfdr.worker.loop import Worker
+
+# Seconds without a turn of a poll loop. Longer than a turn can wait for servers that are down,
+# since a restart would mend nothing then.
+STALLED_AFTER = 180.0
+
+
+class Endpoints(ThreadingHTTPServer):
+    """Serves from a thread of its own while it is entered."""
+
+    def __init__(self, address: tuple[str, int]) -> None:
+        self.workers: Sequence[Worker] = ()
+        self.registry = CollectorRegistry()
+        self.registry.register(StatsCollector(self._stats))
+        if ":" in address[0]:
+            self.address_family = socket.AF_INET6
+        try:
+            super().__init__(address, _Handler)
+        except OSError as error:
+            raise ConfigError(
+                f"Cannot listen on {address[0]}:{address[1]}: {error.strerror}. "
+                "Choose another address with `http:` or --http."
+            ) from None
+        host = f"[{address[0]}]" if ":" in address[0] else address[0]
+        self.url = f"http://{host}:{self.server_address[1]}"
+
+    def __enter__(self) -> "Endpoints":
+        threading.Thread(target=self.serve_forever, args=(0.25,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that hangs up is no news."""
+
+    def healthy(self) -> bool:
+        return all(time.monotonic() - w.turned_at < STALLED_AFTER for w in self.workers)
+
+    def ready(self) -> bool:
+        """Every policy has joined its group, whether or not it was given a partition."""
+        return bool(self.workers) and self.healthy() and all(w.joined for w in self.workers)
+
+    def _stats(self) -> Iterator[Any]:
+        for worker in self.workers:
+            for index, stats in worker.stats().items():
+                yield worker.policy.name, index, stats
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Endpoints
+    timeout = 10
+
+    def do_GET(self) -> None:
+        match self.path.partition("?")[0]:
+            case "/metrics":
+                self._reply(200, generate_latest(self.server.registry), CONTENT_TYPE_PLAIN_0_0_4)
+            case "/healthz":
+                self._probe(self.server.healthy(), b"a poll loop has stalled\n")
+            case "/readyz":
+                self._probe(self.server.ready(), b"not every policy has joined its group\n")
+            case _:
+                self._reply(404, b"try /metrics, /healthz or /readyz\n")
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Scrapes and probes would drown the log."""
+
+    def _probe(self, good: bool, otherwise: bytes) -> None:
+        self._reply(*((200, b"ok\n") if good else (503, otherwise)))
+
+    def _reply(self, status: int, body: bytes, content_type: str = "text/plain") -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)

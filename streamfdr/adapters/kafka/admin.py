@@ -1,0 +1,78 @@
+"""Questions to the cluster about topics and groups."""
+
+from collections.abc import Mapping
+from concurrent.futures import Future
+from typing import Any
+
+from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
+
+from streamfdr.adapters.kafka.clients import Clients
+from streamfdr.errors import Unavailable
+from streamfdr.worker.ports import Bounds, Committed, Topic
+
+
+class MissingTopic(Unavailable):
+    pass
+
+
+class Admin:
+    def __init__(self, properties: Mapping[str, str], timeout: float = 10.0) -> None:
+        self.clients = Clients(properties)
+        self.client = self.clients.make(AdminClient, {}, {"allow.auto.create.topics": False})
+        self.timeout = timeout
+
+    def cluster_id(self) -> str:
+        asked = self.client.describe_cluster(request_timeout=self.timeout)
+        return str(self.answer("get an answer", asked).cluster_id)
+
+    def topic(self, name: str) -> Topic:
+        asked = self.client.describe_topics(TopicCollection([name]), request_timeout=self.timeout)
+        found = self.answer(f"describe the topic {name!r}", asked[name], topic=name)
+        return Topic(str(found.topic_id), len(found.partitions))
+
+    def topic_config(self, name: str) -> dict[str, str]:
+        resource = ConfigResource(ResourceType.TOPIC, name)
+        asked = self.client.describe_configs([resource], request_timeout=self.timeout)
+        entries = self.answer(f"read the settings of {name!r}", asked[resource], topic=name)
+        return {key: entry.value for key, entry in entries.items() if entry.value is not None}
+
+    def bounds(self, topic: str, partition: int) -> Bounds:
+        where = TopicPartition(topic, partition)
+        asked = [
+            self.client.list_offsets({where: spec}, request_timeout=self.timeout)
+            for spec in (OffsetSpec.earliest(), OffsetSpec.latest())
+        ]
+        what = f"read the offsets of {topic!r}"
+        return Bounds(*(self.answer(what, *one.values(), topic=topic).offset for one in asked))
+
+    def committed(self, group: str, topic: str) -> dict[int, Committed]:
+        asked = self.client.list_consumer_group_offsets(
+            [ConsumerGroupTopicPartitions(group)], request_timeout=self.timeout
+        )
+        what = f"read the offsets of the group {group!r}"
+        found = [p for p in self.answer(what, asked[group]).topic_partitions if p.topic == topic]
+        for partition in found:
+            if partition.error:
+                raise self.clients.unavailable(what, KafkaException(partition.error))
+        return {p.partition: Committed(p.offset, p.metadata) for p in found if p.offset >= 0}
+
+    def answer(self, what: str, asked: Future[Any], *, topic: str | None = None) -> Any:
+        try:
+            return asked.result()
+        except KafkaException as error:
+            if topic and error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise MissingTopic(
+                    f"Kafka at {self.clients.brokers} has no topic {topic!r}. Create it, or run "
+                    "`streamfdr check --create-topics`."
+                ) from None
+            failure = error
+        finally:
+            self.client.poll(0)  # hear the client's own account of any failure
+        raise self.clients.unavailable(what, failure)

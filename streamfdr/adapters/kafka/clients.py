@@ -1,0 +1,86 @@
+"""Making librdkafka clients, and saying what went wrong with them."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from confluent_kafka import KafkaError, KafkaException
+
+from streamfdr.errors import ConfigError, Unavailable
+
+logger = logging.getLogger("streamfdr.kafka")
+
+Client = TypeVar("Client")
+
+# What exactly-once needs of every consumer. The config refuses these.
+CONSUMER = {
+    "isolation.level": "read_committed",
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "auto.offset.reset": "error",
+    "enable.partition.eof": True,
+    "allow.auto.create.topics": False,
+    "group.protocol": "classic",
+    "partition.assignment.strategy": "cooperative-sticky",
+}
+
+
+class Clients:
+    """Makes clients from the user's properties, and remembers their last complaint."""
+
+    def __init__(self, properties: Mapping[str, str]) -> None:
+        self.properties = properties
+        self.brokers = properties.get("bootstrap.servers") or properties.get("metadata.broker.list")
+        if not self.brokers:
+            raise ConfigError(
+                "No brokers are named. Pass --brokers, or set `bootstrap.servers` under `kafka:`."
+            )
+        self.complaint = ""
+
+    def make(
+        self,
+        kind: Callable[[dict[str, Any]], Client],
+        defaults: Mapping[str, Any],
+        fixed: Mapping[str, Any],
+    ) -> Client:
+        # A failed connection reaches us as an error, so the client need not log it too, nor
+        # that a producer has no use for a consumer's property. `debug` brings its log back.
+        quiet = {} if "debug" in self.properties else {"log_level": 2}
+        hooks = {"error_cb": self._note, "logger": logger}
+        try:
+            return kind(
+                {"client.id": "streamfdr", **quiet, **defaults, **self.properties, **fixed, **hooks}
+            )
+        except KafkaException as error:
+            raise ConfigError(
+                f"The Kafka client refuses its properties: {self._scrub(describe(error))} "
+                "Mend them under `kafka:`."
+            ) from None
+
+    @contextmanager
+    def asking(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as error:
+            raise self.unavailable(what, error) from None
+
+    def unavailable(self, what: str, error: KafkaException) -> Unavailable:
+        cause = describe(error)
+        if error.args[0].code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
+            cause = f"{self.complaint or cause} Check the address, and any TLS and SASL settings."
+        return Unavailable(f"Could not {what} from Kafka at {self.brokers}: {self._scrub(cause)}")
+
+    def _note(self, error: KafkaError) -> None:
+        if error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self.complaint = error.str().split(" (after ")[0].rstrip(".") + "."
+
+    def _scrub(self, text: str) -> str:
+        for name, value in self.properties.items():
+            if value and any(word in name for word in ("password", "secret", "pem", "jaas")):
+                text = text.replace(value, "***")
+        return text
+
+
+def describe(error: KafkaException) -> str:
+    return str(error.args[0].str()).rstrip(".") + "."

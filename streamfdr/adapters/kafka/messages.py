@@ -1,0 +1,61 @@
+"""From the client's messages to the engine's columns, with no Python code run for each record."""
+
+from collections import defaultdict
+from itertools import groupby
+from operator import itemgetter
+from typing import Any
+
+from confluent_kafka import KafkaError, Message
+
+from streamfdr.engine.records import Headers, Records
+from streamfdr.worker.ports import Run
+
+# The client's stubs allow None where only an error event has it.
+_Message: Any = Message
+
+
+def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
+    """Each partition's run, and the errors that no run accounts for."""
+    grouped: dict[int, list[Any]] = defaultdict(list)
+    for partition, group in groupby(messages, _Message.partition):
+        grouped[partition].extend(group)
+
+    runs, errors = {}, []
+    for partition, records in grouped.items():
+        events = list(filter(_Message.error, records))
+        if len(events) == 1 and events[0] is records[-1]:
+            records.pop()
+        elif events:
+            records = [record for record in records if not record.error()]
+        runs[partition] = run = Run(to_records(records))
+        for event in events:
+            if event.error().code() == KafkaError._PARTITION_EOF:
+                run.end = event.offset()
+            elif event.error().code() == KafkaError._AUTO_OFFSET_RESET:
+                run.out_of_range = True
+            else:
+                errors.append(event.error())
+    return runs, errors
+
+
+def to_records(messages: list[Message]) -> Records:
+    try:
+        headers = list(map(_Message.headers, messages))
+    except (UnicodeDecodeError, SystemError):
+        headers = list(map(_readable_headers, messages))
+    return Records(
+        list(map(_Message.offset, messages)),
+        list(map(_Message.value, messages)),
+        list(map(_Message.key, messages)),
+        headers,
+        list(map(itemgetter(1), map(_Message.timestamp, messages))),
+    )
+
+
+def _readable_headers(message: Any) -> Headers | None:
+    """The client cannot hand over headers if a name is not UTF-8. The test is decided without."""
+    try:
+        headers: Headers | None = message.headers()
+    except (UnicodeDecodeError, SystemError):
+        return None
+    return headers

@@ -1,0 +1,167 @@
+"""One policy's transactional producer."""
+
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
+
+from streamfdr.adapters.kafka.clients import Clients, describe
+from streamfdr.config.settings import Policy
+from streamfdr.engine.records import Headers
+from streamfdr.events import MAX_OUTPUT_BYTES, TICK
+from streamfdr.worker.ports import CommitFailed, Transaction
+
+# A crashed worker's transaction stalls readers and recovery for this long.
+_LIFETIME_MS = 30_000
+DEFAULTS = {
+    "transaction.timeout.ms": _LIFETIME_MS,
+    "partitioner": "murmur2_random",  # as Java's, so that answers are partitioned like inputs
+    "linger.ms": 20,  # a commit flushes at once, so this only fills batches
+    "batch.size": MAX_OUTPUT_BYTES,  # a topic's max.message.bytes bounds batches, not only records
+    "retry.backoff.ms": 2,  # the broker briefly refuses a transaction that follows another
+    "delivery.report.only.error": True,
+}
+_CALL_TIMEOUT = 5.0
+
+_REBALANCES = {
+    KafkaError.ILLEGAL_GENERATION,
+    KafkaError.UNKNOWN_MEMBER_ID,
+    KafkaError.REBALANCE_IN_PROGRESS,
+    KafkaError.FENCED_INSTANCE_ID,
+}
+_REFUSALS = {
+    KafkaError.MSG_SIZE_TOO_LARGE,
+    KafkaError.RECORD_LIST_TOO_LARGE,
+    KafkaError.INVALID_RECORD,
+    KafkaError.INVALID_TIMESTAMP,
+    KafkaError.POLICY_VIOLATION,
+    KafkaError.OFFSET_METADATA_TOO_LARGE,
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.GROUP_AUTHORIZATION_FAILED,
+    KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED,
+    KafkaError.UNKNOWN_TOPIC_OR_PART,
+    KafkaError._UNKNOWN_TOPIC,
+    KafkaError._UNKNOWN_PARTITION,
+}
+
+
+class Writer:
+    def __init__(self, clients: Clients, policy: Policy, group: str, outputs: int) -> None:
+        """`outputs` is the number of partitions of the output topic."""
+        self._clients = clients
+        self._policy = policy
+        self._outputs = outputs
+        self._id = f"{group}.{uuid.uuid4().hex[:12]}"
+        self._patience = int(clients.properties.get("transaction.timeout.ms", _LIFETIME_MS)) / 1000
+        self._producer: Producer | None = None
+        self._undelivered: KafkaError | None = None
+
+    def connect(self) -> Producer:
+        """A new producer under the same id settles whatever the last one left in doubt."""
+        if self._producer is None:
+            fixed = {
+                "transactional.id": self._id,
+                "allow.auto.create.topics": False,
+                "on_delivery": self._note_delivery,
+            }
+            producer = self._clients.make(Producer, DEFAULTS, fixed)
+            self._call(producer.init_transactions)
+            self._producer = producer
+        return self._producer
+
+    def poll(self) -> None:
+        if self._producer is not None:
+            try:
+                self._producer.poll(0)
+            except KafkaException:  # a fatal error
+                self._producer = None
+
+    def commit(self, transaction: Transaction, membership: object) -> None:
+        self._undelivered = None
+        offsets = [
+            TopicPartition(self._policy.input, index, offset, metadata or "")
+            for index, (offset, metadata) in transaction.offsets.items()
+        ]
+        try:
+            producer = self.connect()
+            producer.begin_transaction()
+            self._write(producer, transaction)
+            self._call(producer.send_offsets_to_transaction, offsets, membership)
+            self._call(producer.commit_transaction)
+        except KafkaException as error:
+            # Once a record has failed, the client's next error says only that something did.
+            self._abort()
+            raise _failure(self._undelivered or error.args[0]) from None
+
+    def _write(self, producer: Producer, transaction: Transaction) -> None:
+        policy = self._policy
+        for index, checkpoint in transaction.checkpoints.items():
+            answers, letters = checkpoint.answers, checkpoint.dead_letters
+            # Answers with no key would be scattered, and lose their order.
+            unkeyed = index % self._outputs
+            _produce(
+                producer, policy.output, answers.values, answers.keys, answers.headers, unkeyed
+            )
+            for letter in letters:
+                _produce(
+                    producer, policy.dead_letter, [letter.value], [letter.key], [letter.headers]
+                )
+        for index in transaction.ticks:
+            _produce(producer, policy.input, [TICK], [None], [None], index)
+
+    def _abort(self) -> None:
+        producer, self._producer = self._producer, None
+        if producer is None:
+            return
+        try:
+            producer.abort_transaction(_CALL_TIMEOUT)
+        except KafkaException:
+            producer.purge(blocking=False)  # and the next commit makes a new producer
+        else:
+            self._producer = producer
+
+    def _call(self, method: Callable[..., object], *args: Any) -> None:
+        """Repeat a call for as long as the client allows and the transaction can still live."""
+        deadline = time.monotonic() + self._patience
+        while True:
+            try:
+                method(*args, _CALL_TIMEOUT)
+                return
+            except KafkaException as error:
+                if not error.args[0].retriable() or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+
+    def _note_delivery(self, error: KafkaError | None, _message: object) -> None:
+        if error is not None and error.code() in _REFUSALS:
+            self._undelivered = self._undelivered or error
+
+
+def _produce(
+    producer: Producer,
+    topic: str,
+    values: Sequence[bytes],
+    keys: Sequence[bytes | None],
+    headers: Sequence[Headers | None],
+    unkeyed: int = -1,
+) -> None:
+    produce: Any = producer.produce
+    for value, key, own in zip(values, keys, headers, strict=True):
+        while True:
+            try:
+                if own:
+                    produce(topic, value, key, unkeyed if key is None else -1, headers=own)
+                else:
+                    produce(topic, value, key, unkeyed if key is None else -1)
+                break
+            except BufferError:  # the queue is full; it empties, or times out, by itself
+                producer.poll(0.01)
+
+
+def _failure(error: KafkaError) -> CommitFailed:
+    message = describe(KafkaException(error))
+    if error.code() in _REBALANCES:
+        return CommitFailed("rebalance", message)
+    return CommitFailed("refusal" if error.code() in _REFUSALS else "outage", message.rstrip("."))

@@ -1,0 +1,244 @@
+"""The worker's `Store` on Redis, Redis Cluster or Valkey.
+
+A save of any size is staged in slices under a key that expires, and then takes effect in one
+short script. A whole state is renamed into place. Changes become the state's *patch*, which
+overrides it until it has been folded in, again in slices. So nothing blocks Redis for long.
+"""
+
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+from urllib.parse import quote, unquote, urlsplit
+
+import redis
+from redis.backoff import NoBackoff
+from redis.exceptions import RedisClusterException, RedisError
+from redis.retry import Retry
+
+from streamfdr.engine.snapshot import HEADER
+from streamfdr.engine.stored import Change, Field
+from streamfdr.errors import ConfigError, Unavailable
+from streamfdr.worker.ports import StateKey
+
+_TIMEOUT = 2.0  # seconds; the URL's `socket_timeout` overrides it
+_SLICE_FIELDS = 500
+_SLICE_BYTES = 1 << 20
+_STAGED_SECONDS = 600
+_PUT, _DELETE = b"+", b"-"  # before each name in a patch
+
+# KEYS: state, patch, marker, staged. ARGV: the header expected, the number of staged fields.
+_CHECK = """
+if (redis.call('HGET', KEYS[1], 'header') or '') ~= ARGV[1]
+    or redis.call('HLEN', KEYS[4]) ~= tonumber(ARGV[2]) then
+  redis.call('UNLINK', KEYS[4])
+  return 0
+end
+redis.call('SADD', KEYS[3], KEYS[1])
+"""
+_REPLACE = (
+    _CHECK
+    + """
+redis.call('UNLINK', KEYS[1], KEYS[2])
+redis.call('RENAME', KEYS[4], KEYS[1])
+redis.call('PERSIST', KEYS[1])
+return 1
+"""
+)
+# ARGV[3]: the new header. A script that fails keeps its earlier writes, but Redis refuses for
+# want of memory only a script's first write, which here is the marker's.
+_PATCH = (
+    """
+if redis.call('EXISTS', KEYS[2]) == 1 then return -1 end
+"""
+    + _CHECK
+    + """
+if ARGV[2] ~= '0' then
+  redis.call('RENAME', KEYS[4], KEYS[2])
+  redis.call('PERSIST', KEYS[2])
+end
+redis.call('HSET', KEYS[1], 'header', ARGV[3])
+return 1
+"""
+)
+# KEYS: state, patch. ARGV: a cursor, a count. Returns the next cursor, or nothing when done.
+_FOLD = """
+local page = redis.call('HSCAN', KEYS[2], ARGV[1], 'COUNT', ARGV[2])
+for i = 1, #page[2], 2 do
+  local name = page[2][i]
+  if string.sub(name, 1, 1) == '+' then
+    redis.call('HSET', KEYS[1], string.sub(name, 2), page[2][i + 1])
+  else
+    redis.call('HDEL', KEYS[1], string.sub(name, 2))
+  end
+  redis.call('HDEL', KEYS[2], name)
+end
+if redis.call('EXISTS', KEYS[2]) == 1 then return page[1] end
+"""
+
+_STATE_NAME = re.compile(r"streamfdr:([^:]*):\{([^:]*):(\d+)\}:([^:]*):(\d+)")
+
+
+def state_name(key: StateKey) -> str:
+    tag = _tag(key.policy, key.partition)
+    return f"streamfdr:{quote(key.group, safe='')}:{tag}:{quote(key.cluster, safe='')}:{key.epoch}"
+
+
+def _marker_name(policy: str, partition: int) -> str:
+    return f"streamfdr:{_tag(policy, partition)}"
+
+
+def _tag(policy: str, partition: int) -> str:
+    """All of a partition's keys share it, and so share a Cluster's slot."""
+    return f"{{{quote(policy, safe='')}:{partition}}}"
+
+
+def _parse(names: Iterable[bytes]) -> list[StateKey]:
+    matches = (_STATE_NAME.fullmatch(name.decode("latin-1")) for name in names)
+    return sorted(
+        StateKey(unquote(m[2]), int(m[3]), unquote(m[4]), unquote(m[1]), int(m[5]))
+        for m in matches
+        if m
+    )
+
+
+class RedisStore:
+    def __init__(self, url: str) -> None:
+        """Connect, and find out whether the server is part of a Cluster."""
+        options: dict[str, Any] = {
+            "socket_timeout": _TIMEOUT,
+            "socket_connect_timeout": _TIMEOUT,
+            # Once more on a new connection, if the server closed an idle one; never after a wait.
+            "retry": Retry(NoBackoff(), 1, (redis.ConnectionError,)),
+        }
+        try:
+            parts = urlsplit(url)
+            self.address = parts.path if parts.scheme == "unix" else parts.netloc.split("@")[-1]
+            self.client: Any = redis.Redis.from_url(url, **options)
+            with self.reaching():
+                if self.client.info("cluster").get("cluster_enabled"):
+                    self.client.close()
+                    self.client = redis.RedisCluster.from_url(url, **options)
+        except (ValueError, TypeError):
+            raise ConfigError(
+                "The Redis URL, or an option in it, is not valid. Write it as redis://HOST:PORT "
+                "or rediss://USER:PASSWORD@HOST:PORT, with the password percent-encoded."
+            ) from None
+        self._replace = self.client.register_script(_REPLACE)
+        self._patch = self.client.register_script(_PATCH)
+        self._fold = self.client.register_script(_FOLD)
+
+    @contextmanager
+    def reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except (RedisError, RedisClusterException, OSError) as error:
+            denied = isinstance(error, redis.AuthenticationError)
+            cause = "the user or password is wrong or missing" if denied else str(error)[:200]
+            raise Unavailable(
+                f"Redis at {self.address} is not usable: {cause.rstrip('.')}. "
+                "Check that it is running, and the `redis` URL."
+            ) from None
+
+    def header(self, key: StateKey) -> bytes | None:
+        with self.reaching():
+            found: bytes | None = self.client.hget(state_name(key), HEADER)
+        return found
+
+    def load(self, key: StateKey) -> dict[bytes, bytes]:
+        name = state_name(key)
+        for _ in range(3):
+            header = self.header(key)
+            with self.reaching():
+                # The patch first: what is folded in meanwhile is then met in the state.
+                patch = dict(self.client.hscan_iter(f"{name}:patch", count=_SLICE_FIELDS))
+                fields = dict(self.client.hscan_iter(name, count=_SLICE_FIELDS))
+            if self.header(key) == header == fields.get(HEADER):
+                for field, value in patch.items():
+                    if field.startswith(_PUT):
+                        fields[field[1:]] = value
+                    else:
+                        fields.pop(field[1:], None)
+                return fields
+        raise Unavailable("The saved state keeps changing as it is read. Try again.")
+
+    def update(self, key: StateKey, base: bytes, changes: Iterable[Change]) -> bool:
+        header = b""
+
+        def patch() -> Iterator[Field]:
+            nonlocal header
+            for name, value in changes:
+                if value is None:
+                    yield _DELETE + name, b""
+                elif name == HEADER:
+                    header = value
+                else:
+                    yield _PUT + name, value
+
+        keys = self._keys(key)
+        with self.reaching():
+            count = self._stage(keys[3], patch())
+            while (outcome := self._patch(keys, [base, count, header])) == -1:
+                self._fold_patch(keys)  # left by a save that was cut off
+            if outcome and count:
+                self._fold_patch(keys)
+        return bool(outcome)
+
+    def replace(self, key: StateKey, base: bytes | None, fields: Iterable[Field]) -> bool:
+        keys = self._keys(key)
+        with self.reaching():
+            return bool(self._replace(keys, [base or b"", self._stage(keys[3], fields)]))
+
+    def marked(self, policy: str, partition: int) -> list[StateKey]:
+        with self.reaching():
+            return _parse(self.client.smembers(_marker_name(policy, partition)))
+
+    def keys(self) -> list[StateKey]:
+        """Those that only a marker remembers, too: they hold a partition all the same."""
+        with self.reaching():
+            names = set(self.client.scan_iter("streamfdr:*", count=1000))
+            marked = [self.client.smembers(name) for name in names if name.endswith(b"}")]
+        return _parse(names.union(*marked))
+
+    def delete(self, key: StateKey) -> None:
+        name, patch, marker, _ = self._keys(key)
+        with self.reaching():
+            self.client.unlink(name, patch)
+            self.client.srem(marker, name)
+
+    def _keys(self, key: StateKey) -> list[str]:
+        name = state_name(key)
+        marker = _marker_name(key.policy, key.partition)
+        return [name, f"{name}:patch", marker, f"{name}:staged:{uuid.uuid4().hex}"]
+
+    def _stage(self, name: str, fields: Iterable[Field]) -> int:
+        count = 0
+        for part in _slices(fields):
+            pipeline = self.client.pipeline(transaction=False)
+            pipeline.execute_command("HSET", name, *chain.from_iterable(part))
+            pipeline.expire(name, _STAGED_SECONDS)
+            try:
+                pipeline.execute()
+            except redis.ResponseError as error:  # its text would quote the whole slice
+                raise RedisError(str(error).rpartition("caused error: ")[2]) from None
+            count += len(part)
+        return count
+
+    def _fold_patch(self, keys: list[str]) -> None:
+        cursor = b"0"
+        while cursor is not None:
+            cursor = self._fold(keys[:2], [cursor, _SLICE_FIELDS])
+
+
+def _slices(fields: Iterable[Field]) -> Iterator[list[Field]]:
+    part, size = [], 0
+    for field in fields:
+        part.append(field)
+        size += len(field[1])
+        if len(part) == _SLICE_FIELDS or size >= _SLICE_BYTES:
+            yield part
+            part, size = [], 0
+    if part:
+        yield part

@@ -1,0 +1,42 @@
+"""`streamfdr run`: the worker."""
+
+import logging
+from typing import Any
+
+import click
+
+from streamfdr.adapters.http import Endpoints
+from streamfdr.cli import service
+from streamfdr.cli.deployment import deployment_flags, deployment_settings
+from streamfdr.cli.logs import log_as_json
+
+logger = logging.getLogger(__name__)
+
+
+@click.command("run")
+@deployment_flags
+@click.option(
+    "--http",
+    metavar="HOST:PORT",
+    help="Where to serve /metrics, /healthz and /readyz.  [default: 127.0.0.1:9464]",
+)
+@click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"]),
+    default="info",
+    show_default=True,
+)
+def command(log_level: str, **flags: Any) -> None:
+    """Read p-values from Kafka, and write one decision for each, exactly once.
+
+    Give a config with -c, or one policy with --input, --output and --procedure. SIGTERM saves
+    the state and leaves the group.
+    """
+    settings = deployment_settings(**flags)
+    log_as_json(log_level)
+    stopping = service.stop_on_signals()
+    with Endpoints(settings.http) as endpoints:
+        endpoints.workers = service.connect(settings)
+        logger.info("Started.", extra={"policies": list(settings.policies), "http": endpoints.url})
+        service.serve(endpoints.workers, stopping)
+    logger.info("Stopped.")

@@ -1,0 +1,84 @@
+"""Putting workers together on real servers, and running each in a thread until told to stop."""
+
+import gc
+import signal
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.log import KafkaLog
+from streamfdr.adapters.redis import RedisStore
+from streamfdr.config.settings import Policy, Settings
+from streamfdr.engine.partition import warm_up
+from streamfdr.errors import ConfigError
+from streamfdr.worker import preflight
+from streamfdr.worker.loop import Worker
+
+
+def group_of(settings: Settings, policy: Policy) -> str:
+    return f"{settings.group}.{policy.name}"
+
+
+def open_store(settings: Settings) -> RedisStore:
+    if settings.redis is None:
+        raise ConfigError("No Redis is named. Pass --redis, or set `redis:` in the config.")
+    return RedisStore(settings.redis)
+
+
+def connect(settings: Settings) -> list[Worker]:
+    """A worker for each policy, with its kernels compiled. None has joined its group yet."""
+    policies = settings.policies.values()
+    _refuse([(p, problem) for p in policies for problem in preflight.policy_problems(p)])
+    store = open_store(settings)
+    admin = Admin(settings.kafka)
+    cluster = admin.cluster_id()
+    _refuse([(p, problem) for p in policies for problem in preflight.topic_problems(p, admin)])
+    for policy in policies:
+        warm_up(policy)
+    logs = [KafkaLog(settings.kafka, policy, group_of(settings, policy)) for policy in policies]
+    return [
+        Worker(
+            policy,
+            log,
+            store,
+            time,
+            cluster=cluster,
+            group=settings.group,
+            save_interval=settings.save_interval / 1000,
+        )
+        for policy, log in zip(policies, logs, strict=True)
+    ]
+
+
+def _refuse(problems: list[tuple[Policy, str]]) -> None:
+    if problems:
+        raise ConfigError("\n".join(f"Policy {p.name!r}: {problem}" for p, problem in problems))
+
+
+def stop_on_signals() -> threading.Event:
+    """The first SIGTERM or SIGINT asks for a clean stop. A second ends the process at once."""
+    stopping = threading.Event()
+
+    def stop(number: int, _frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        stopping.set()
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, stop)
+    return stopping
+
+
+def serve(workers: Sequence[Worker], stopping: threading.Event) -> None:
+    """If one worker fails, the others stop cleanly and its error is raised."""
+    # A step makes many objects and no cycles. Left alone, the collector would walk numba's heap
+    # and the families' over and over.
+    gc.freeze()
+    gc.set_threshold(200_000)
+    with ThreadPoolExecutor(len(workers), "policy") as threads:
+        running = [threads.submit(worker.run, stopping.is_set) for worker in workers]
+        for worker in running:
+            worker.add_done_callback(lambda _: stopping.set())
+        for worker in running:
+            worker.result()

@@ -1,0 +1,126 @@
+"""Every reason to stop a partition rather than risk its guarantee. See docs/holds.md."""
+
+from typing import Literal, get_args
+
+from streamfdr.engine.seal import Seal
+from streamfdr.errors import StreamfdrError
+from streamfdr.procedures.interface import RULES_VERSION
+
+Reason = Literal[
+    "no_seal",
+    "newer_epoch",
+    "past_retention",
+    "settings_changed",
+    "log_changed",
+    "newer_format",
+    "beyond_shards",
+    "partitions_changed",
+    "over_limit",
+    "refused",
+]
+REASONS: tuple[Reason, ...] = get_args(Reason)
+
+
+class Hold(StreamfdrError):
+    def __init__(self, reason: Reason, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+def no_seal(cause: str) -> Hold:
+    return Hold(
+        "no_seal",
+        f"{cause}, so we cannot tell which tests have been answered. Stop the group's workers "
+        "and run `streamfdr state rebuild`, which finds out from the output topic; or raise "
+        "`epoch` and run it with `--offset N` to begin afresh at N.",
+    )
+
+
+def newer_epoch(found: int, ours: int) -> Hold:
+    return Hold(
+        "newer_epoch",
+        f"The policy has moved on to epoch {found}, and this worker has epoch {ours}. In a "
+        "rolling deploy this passes by itself. To roll back, give the old settings "
+        f"`epoch: {found + 1}`.",
+    )
+
+
+def state_past_retention(needed: int, oldest: int) -> Hold:
+    return Hold(
+        "past_retention",
+        f"Recovering the state needs the records from offset {needed}, but the oldest left is "
+        f"{oldest}. Run `streamfdr state import` with an export from offset {oldest} or later, "
+        "or raise `epoch` to begin afresh.",
+    )
+
+
+def unread_past_retention(committed: int, oldest: int) -> Hold:
+    return Hold(
+        "past_retention",
+        f"Offsets {committed} to {oldest - 1} were deleted before they were decided. "
+        "Raise `epoch` to begin afresh at the oldest record, and lengthen the topic's retention.",
+    )
+
+
+def settings_changed(epoch: int, changes: list[str]) -> Hold:
+    return Hold(
+        "settings_changed",
+        f"Within epoch {epoch}, {'; '.join(changes)}. A change in midstream would void the "
+        "guarantee. Set it back, or raise `epoch` to begin afresh.",
+    )
+
+
+def topic_replaced(was: str, now: str) -> Hold:
+    return Hold(
+        "log_changed",
+        f"The input topic had the id {was} and now has {now}: it is not the log that was "
+        "decided. Stop the group's workers, raise `epoch`, and run "
+        "`streamfdr state rebuild --offset earliest`.",
+    )
+
+
+def log_shortened(committed: int, end: int) -> Hold:
+    return Hold(
+        "log_changed",
+        f"The input was decided up to offset {committed}, but now ends at {end}: the broker has "
+        "lost records. Raise `epoch` to begin afresh.",
+    )
+
+
+def seal_mismatch(seal: Seal) -> Hold:
+    cause = "the log is not the one that was decided"
+    if seal.rules_version != RULES_VERSION:
+        cause = (
+            f"the epoch began under rules version {seal.rules_version}, and this release, with "
+            f"version {RULES_VERSION}, decides some records differently"
+        )
+    return Hold(
+        "log_changed",
+        f"The records up to offset {seal.offset} do not give the answers that were committed: "
+        f"{cause}. Run `streamfdr state import` with an export from that offset, or raise "
+        "`epoch` to begin afresh.",
+    )
+
+
+def beyond_shards(index: int, shards: int) -> Hold:
+    return Hold(
+        "beyond_shards",
+        f"The epoch's wealth was split among {shards} shards, which leaves none for partition "
+        f"{index}. Raise `epoch`, and set `shards` above the partition count for room to grow.",
+    )
+
+
+def partitions_changed(was: int, now: int) -> Hold:
+    return Hold(
+        "partitions_changed",
+        f"The input went from {was} to {now} partitions. With `family: key`, a key that moved "
+        "would get a second budget. Raise `epoch` to begin afresh.",
+    )
+
+
+def refused(error: Exception) -> Hold:
+    return Hold(
+        "refused",
+        f"The broker refuses this partition's answers: {error}. Mend the topic's settings or the "
+        "access rights, which `streamfdr check` tests. The worker tries again by itself.",
+    )

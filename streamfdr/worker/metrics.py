@@ -1,0 +1,227 @@
+"""Every metric, declared once, and the figures behind them. docs/metrics.md is made from this."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from streamfdr.engine.records import Checkpoint, Gauges
+from streamfdr.events import REASONS
+from streamfdr.procedures.interface import Floats
+
+FAMILY_CAP = 20  # families of a partition that get a series of their own
+
+_P_VALUES = (1e-8, 1e-6, 1e-4, 0.001, 0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+_DELAYS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0, 3600.0)
+_COMMITS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0)
+_DELAY_SAMPLES = 16  # of a chunk's timestamps, each standing for its share of the records
+
+
+class Histogram:
+    def __init__(self, bounds: Sequence[float]) -> None:
+        self.bounds = bounds
+        self.counts = [0] * (len(bounds) + 1)
+        self.sum = 0.0
+
+    def add(self, value: float, times: int = 1) -> None:
+        self.counts[bisect_left(self.bounds, value)] += times
+        self.sum += value * times
+
+    def add_many(self, values: Floats) -> None:
+        upto = np.sort(values).searchsorted(self.bounds, side="right").tolist()
+        steps = zip(self.counts, [0, *upto], [*upto, len(values)], strict=True)
+        self.counts = [count + high - low for count, low, high in steps]
+        self.sum += float(values.sum())
+
+
+@dataclass
+class Stats:
+    """One partition's committed work, since this worker was given it."""
+
+    saved_at: float
+    save_tried_at: float = 0.0
+    saved_offset: int | None = None
+    committed: int | None = None
+    end: int | None = None
+    held: str | None = None
+    tests: int = 0
+    discoveries: int = 0
+    duplicates: int = 0
+    dead_letters: dict[str, int] = field(default_factory=lambda: dict.fromkeys(REASONS, 0))
+    p_values: Histogram = field(default_factory=lambda: Histogram(_P_VALUES))
+    delays: Histogram = field(default_factory=lambda: Histogram(_DELAYS))
+    commits: Histogram = field(default_factory=lambda: Histogram(_COMMITS))
+    gauges: Gauges | None = None
+    _measured: int | None = None  # the offset that `gauges` is from
+
+    def count(self, checkpoint: Checkpoint) -> None:
+        self.tests += len(checkpoint.values)
+        self.discoveries += checkpoint.discoveries
+        self.duplicates += len(checkpoint.duplicates)
+        self.p_values.add_many(checkpoint.values)
+        for letter in checkpoint.dead_letters:
+            self.dead_letters[letter.reason] += 1
+
+    def timed(self, commit_seconds: float, now: float, timestamps: Sequence[int]) -> None:
+        self.commits.add(commit_seconds)
+        stride = len(timestamps) // _DELAY_SAMPLES + 1
+        for i in range(0, len(timestamps), stride):
+            if timestamps[i] >= 0:
+                delay = max(0.0, now - timestamps[i] / 1000)
+                self.delays.add(delay, min(stride, len(timestamps) - i))
+
+    def saved(self, offset: int, now: float) -> None:
+        self.saved_offset, self.saved_at = offset, now
+
+    def resumed(self, offset: int, now: float) -> None:
+        self.committed, self._measured = offset, None
+        self.saved(offset, now)
+
+    def measure(self, offset: int, gauges: Callable[[], Gauges]) -> None:
+        if offset != self._measured:
+            self.gauges, self._measured = gauges(), offset
+
+
+class Now(NamedTuple):
+    monotonic: float
+    time: float
+
+
+# None: the series is absent. A mapping: a series for each value of the metric's own label.
+Reading = float | Histogram | Mapping[str, float] | None
+
+
+class Metric(NamedTuple):
+    name: str
+    kind: Literal["counter", "gauge", "histogram"]
+    help: str
+    read: Callable[[Stats, Now], Reading]
+    label: str | None = None  # beside `policy` and `partition`; its values are few
+
+
+def _gauge(name: str) -> Callable[[Stats, Now], Reading]:
+    return lambda stats, _: None if stats.gauges is None else getattr(stats.gauges, name)
+
+
+def _gap(ahead: int | None, behind: int | None) -> int | None:
+    return None if ahead is None or behind is None else max(0, ahead - behind)
+
+
+def _open_test_age(stats: Stats, now: Now) -> float | None:
+    if stats.gauges is None:
+        return None
+    oldest = stats.gauges.oldest_open
+    return 0.0 if oldest is None or oldest < 0 else max(0.0, now.time - oldest / 1000)
+
+
+METRICS = (
+    Metric(
+        "streamfdr_wealth",
+        "gauge",
+        "Error budget left; with several families, the least. Absent if the rule has none.",
+        _gauge("wealth"),
+    ),
+    Metric(
+        "streamfdr_family_wealth",
+        "gauge",
+        f"Wealth of one family, for at most {FAMILY_CAP} families of a partition.",
+        _gauge("family_wealth"),
+        "family",
+    ),
+    Metric(
+        "streamfdr_next_threshold",
+        "gauge",
+        "Threshold that the next test would get; with several families, the least.",
+        _gauge("next_threshold"),
+    ),
+    Metric(
+        "streamfdr_fdp_estimate",
+        "gauge",
+        "The rule's own estimate of the false share of discoveries; with several families, the "
+        "largest.",
+        _gauge("fdp_estimate"),
+    ),
+    Metric("streamfdr_tests_total", "counter", "Tests decided.", lambda s, _: s.tests),
+    Metric(
+        "streamfdr_discoveries_total",
+        "counter",
+        "Tests decided as discoveries.",
+        lambda s, _: s.discoveries,
+    ),
+    Metric(
+        "streamfdr_open_tests",
+        "gauge",
+        "Tests that have started, or wait in an open batch.",
+        _gauge("open_tests"),
+    ),
+    Metric(
+        "streamfdr_open_test_age_seconds",
+        "gauge",
+        "Time since the oldest open test came; 0 with none open.",
+        _open_test_age,
+    ),
+    Metric(
+        "streamfdr_families",
+        "gauge",
+        "Families with state in the partition.",
+        _gauge("families"),
+    ),
+    Metric(
+        "streamfdr_dead_letters_total",
+        "counter",
+        "Records that could not be tested. They spend no wealth.",
+        lambda s, _: s.dead_letters,
+        "reason",
+    ),
+    Metric(
+        "streamfdr_duplicates_total",
+        "counter",
+        "Repeats of a test already seen, which were not tested again.",
+        lambda s, _: s.duplicates,
+    ),
+    Metric(
+        "streamfdr_p_values",
+        "histogram",
+        "Values tested. Valid p-values are spread evenly, apart from a peak near 0.",
+        lambda s, _: s.p_values,
+    ),
+    Metric(
+        "streamfdr_consumer_lag",
+        "gauge",
+        "Offsets between the last commit and the end of the input.",
+        lambda s, _: _gap(s.end, s.committed),
+    ),
+    Metric(
+        "streamfdr_state_lag",
+        "gauge",
+        "Offsets between the state in Redis and the last commit, which a recovery would replay.",
+        lambda s, _: _gap(s.committed, s.saved_offset),
+    ),
+    Metric(
+        "streamfdr_state_age_seconds",
+        "gauge",
+        "Time since Redis was last known to be up to date. Absent while the partition is held.",
+        lambda s, now: None if s.held else now.monotonic - s.saved_at,
+    ),
+    Metric(
+        "streamfdr_decision_delay_seconds",
+        "histogram",
+        "Time from a record's timestamp to its commit, sampled evenly within each chunk.",
+        lambda s, _: s.delays,
+    ),
+    Metric(
+        "streamfdr_commit_seconds",
+        "histogram",
+        "Time to write and commit a transaction that the partition was in.",
+        lambda s, _: s.commits,
+    ),
+    Metric(
+        "streamfdr_partition_held",
+        "gauge",
+        "1 while the partition is held, and otherwise absent. The log names the remedy.",
+        lambda s, _: {s.held: 1} if s.held else None,
+        "reason",
+    ),
+)

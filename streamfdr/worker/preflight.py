@@ -1,0 +1,74 @@
+"""What would wedge a partition or void its guarantee, and so is refused before we join a group."""
+
+from collections.abc import Iterator, Mapping
+from typing import Protocol
+
+from streamfdr.config.rules import UNSPLITTABLE
+from streamfdr.config.settings import Policy
+from streamfdr.events import MAX_OUTPUT_BYTES
+from streamfdr.procedures import catalog
+from streamfdr.worker.ports import Topic
+
+LARGEST_OUTPUT = MAX_OUTPUT_BYTES + 1_000  # with room for the record batch around it
+LATEST_TIMESTAMP = 3_600_000  # milliseconds ahead of the broker's clock
+
+
+class Topics(Protocol):
+    def topic(self, name: str) -> Topic: ...
+
+    def topic_config(self, name: str) -> Mapping[str, str]: ...
+
+
+def policy_problems(policy: Policy) -> Iterator[str]:
+    """Those that need no server to find."""
+    if _timing(policy) in ("offline", "deadline"):
+        yield (
+            f"`{policy.rules.procedure}` decides only at the end of a stream, so a worker cannot "
+            "run it. Use `streamfdr replay`, or pick an online rule with `streamfdr procedures`."
+        )
+    if len({policy.input, policy.output, policy.dead_letter}) < 3:
+        yield "The input, output and dead-letter topics must be three different topics."
+
+
+def topic_problems(policy: Policy, topics: Topics) -> Iterator[str]:
+    """Raises `Unavailable` for a topic that is missing."""
+    rules = policy.rules
+    partitions = topics.topic(policy.input).partitions
+    if _timing(policy) in UNSPLITTABLE and rules.family != "key" and partitions > 1:
+        yield (
+            f"{policy.input!r} has {partitions} partitions, and under `{rules.procedure}` a batch "
+            "or a lag cannot span them. Use `family: key`, or a topic with one partition."
+        )
+
+    for name in (policy.input, policy.output, policy.dead_letter):
+        topics.topic(name)
+        config = topics.topic_config(name)
+        if "compact" in config.get("cleanup.policy", ""):
+            yield (
+                f"{name!r} is compacted, which deletes records that count. "
+                "Set its cleanup.policy to delete."
+            )
+        largest = int(config.get("max.message.bytes", LARGEST_OUTPUT))
+        if name != policy.input and largest < LARGEST_OUTPUT:
+            yield (
+                f"{name!r} takes records of {largest:,} bytes at most. "
+                f"Raise its max.message.bytes to {LARGEST_OUTPUT:,} or more."
+            )
+        timed = rules.expire_after or rules.max_wait or rules.forget_after
+        if name == policy.input and timed and not _limits_timestamps(config):
+            yield (
+                f"{name!r} takes timestamps from the far future, and one would expire everything. "
+                f"Set its message.timestamp.after.max.ms to {LATEST_TIMESTAMP} or less, or its "
+                "message.timestamp.type to LogAppendTime."
+            )
+
+
+def _timing(policy: Policy) -> str:
+    return catalog.build(policy.rules.procedure, policy.rules.alpha, policy.rules.params).timing
+
+
+def _limits_timestamps(config: Mapping[str, str]) -> bool:
+    bounds = ("message.timestamp.after.max.ms", "message.timestamp.difference.max.ms")
+    return config.get("message.timestamp.type") == "LogAppendTime" or any(
+        int(config[name]) <= LATEST_TIMESTAMP for name in bounds if name in config
+    )

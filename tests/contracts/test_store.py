@@ -1,0 +1,179 @@
+"""What the worker needs of a store, on the embedded one and on every kind of real one."""
+
+import uuid
+
+import pytest
+
+from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.adapters.redis import RedisStore, state_name
+from streamfdr.errors import ConfigError, Unavailable
+from streamfdr.worker.ports import StateKey
+from tests.servers import Redis, RedisCluster, free_port
+
+SERVERS = {
+    "redis": Redis,
+    "tls": lambda: Redis(tls=True, password="hunter2"),
+    "cluster": lambda: RedisCluster(nodes=3),
+    "valkey": lambda: Redis(valkey=True),
+}
+
+
+@pytest.fixture(
+    scope="module",
+    params=["embedded", *(pytest.param(name, marks=pytest.mark.servers) for name in SERVERS)],
+)
+def store(request):
+    if request.param == "embedded":
+        yield EmbeddedStore()
+    else:
+        with SERVERS[request.param]() as server:
+            yield RedisStore(server.url)
+
+
+@pytest.fixture
+def key():
+    return StateKey(f"policy-{uuid.uuid4().hex}", 3, "cluster", "group", 1)
+
+
+def many(count, tag=b"v"):
+    return {b"field-%d" % i: tag + b"%d" % i for i in range(count)}
+
+
+def test_nothing_is_there_at_first(store, key):
+    assert store.header(key) is None
+    assert store.load(key) == {}
+    assert store.marked(key.policy, key.partition) == []
+
+
+@pytest.mark.parametrize("count", [0, 1, 20_000])
+def test_a_whole_save_leaves_its_fields_and_no_others(store, key, count):
+    assert store.replace(key, None, {b"old": b"x", b"header": b"one"}.items())
+    fields = many(count) | {b"\x00\xff": b"", b"header": b"two"}
+    assert store.replace(key, b"one", fields.items())
+    assert store.load(key) == fields
+    assert store.header(key) == b"two"
+
+
+@pytest.mark.parametrize("count", [0, 1, 20_000])
+def test_changes_add_overwrite_and_delete(store, key, count):
+    before = many(2 * count) | {b"+kept": b"k", b"header": b"one"}
+    store.replace(key, None, before.items())
+    changes = dict.fromkeys(many(count)) | {b"-new": b"", b"absent": None, b"header": b"two"}
+    changes |= dict.fromkeys(list(many(2 * count))[count:], b"changed")
+    assert store.update(key, b"one", changes.items())
+    assert store.load(key) == {n: v for n, v in (before | changes).items() if v is not None}
+
+
+def test_no_write_applies_to_another_header(store, key):
+    fields = {b"a": b"1", b"header": b"one"}
+    new = [(b"b", b"2"), (b"header", b"two")]
+    assert not store.update(key, b"one", new)
+    assert not store.replace(key, b"one", new)
+    assert store.marked(key.policy, key.partition) == []
+    store.replace(key, None, fields.items())
+    assert not store.update(key, b"other", new)
+    assert not store.replace(key, b"other", new)
+    assert not store.replace(key, None, new)
+    assert store.load(key) == fields
+
+
+@pytest.mark.parametrize("write", ["update", "replace"])
+def test_a_write_is_all_or_nothing(store, key, write):
+    fields = {b"a": b"1", b"header": b"one"}
+    store.replace(key, None, fields.items())
+
+    def cut_off():
+        yield from many(3000).items()
+        assert store.load(key) == fields
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        getattr(store, write)(key, b"one", cut_off())
+    assert store.load(key) == fields
+
+
+@pytest.mark.parametrize("write", ["update", "replace"])
+def test_a_slow_write_loses_to_one_that_overtakes_it(store, key, write):
+    store.replace(key, None, [(b"header", b"one")])
+
+    def overtaken():
+        yield from many(3000).items()
+        assert store.update(key, b"one", [(b"a", b"1"), (b"header", b"three")])
+        yield b"header", b"two"
+
+    assert not getattr(store, write)(key, b"one", overtaken())
+    assert store.load(key) == {b"a": b"1", b"header": b"three"}
+
+
+def test_the_marker_is_named_by_policy_and_partition_alone(store, key):
+    renamed = key._replace(cluster="other", group="renamed", epoch=2)
+    for each in (key, renamed, key._replace(partition=4)):
+        store.replace(each, None, [(b"header", b"h")])
+    assert store.marked(key.policy, key.partition) == [key, renamed]
+    store.delete(key)
+    assert store.marked(key.policy, key.partition) == [renamed]
+    assert store.load(key) == {}
+    assert key not in store.keys() and renamed in store.keys()  # noqa: SIM118
+
+
+def test_names_stay_text(store, key):
+    names = ["a:b", "a%3Ab", "{a}", "}", "*", "größe 試験", "a\nb"]
+    keys = [StateKey(key.policy + name, 0, name, name, 1) for name in names]
+    for i, each in enumerate(keys):
+        assert store.replace(each, None, [(b"header", b"%d" % i)])
+    assert [store.header(each) for each in keys] == [b"%d" % i for i in range(len(keys))]
+    assert set(keys) <= set(store.keys())
+
+
+def test_a_patch_left_half_folded_is_read_and_then_finished(redis_server, key, monkeypatch):
+    store = RedisStore(redis_server.url)
+    store.replace(key, None, (many(3000) | {b"header": b"one"}).items())
+    after = many(2000, b"w") | {b"header": b"two"}
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "_fold_patch", lambda keys: store._fold(keys[:2], [0, 500]))
+        store.update(key, b"one", (dict.fromkeys(many(3000)) | after).items())
+    assert 0 < store.client.hlen(state_name(key) + ":patch") < 3000
+    assert store.load(key) == after
+
+    assert store.update(key, b"two", [(b"field-0", None), (b"header", b"three")])
+    del after[b"field-0"]
+    assert store.client.hgetall(state_name(key)) == after | {b"header": b"three"}
+    assert store.client.keys(state_name(key) + ":*") == []
+    assert store.client.ttl(state_name(key)) == -1
+
+
+@pytest.mark.servers
+def test_a_server_that_is_down_or_full_is_never_an_empty_store(key):
+    with Redis() as server:
+        store = RedisStore(server.url + "?socket_timeout=0.3")
+        fields = {b"a": b"1", b"header": b"one"}
+        store.replace(key, None, fields.items())
+
+        server.client().config_set("maxmemory", 1)
+        with pytest.raises(Unavailable, match="maxmemory") as full:
+            store.update(key, b"one", [(b"secret-family", b"2"), (b"header", b"two")])
+        assert "secret-family" not in str(full.value)
+        assert store.load(key) == fields
+
+        server.pause()
+        with pytest.raises(Unavailable, match=f":{server.port}"):
+            store.load(key)
+        server.resume()
+        assert store.load(key) == fields
+
+        server.stop()
+        with pytest.raises(Unavailable, match=f":{server.port}"):
+            store.marked(key.policy, key.partition)
+
+
+@pytest.mark.servers
+def test_errors_name_the_server_and_not_the_password():
+    with Redis(password="right") as server:
+        for port in (server.port, free_port()):
+            with pytest.raises(Unavailable, match=f"127.0.0.1:{port}") as error:
+                RedisStore(f"redis://:hunter2@127.0.0.1:{port}")
+            assert "hunter2" not in str(error.value)
+        for url in ("redis://:hunter2@127.0.0.1:port", f"{server.url}?no_such_option=hunter2"):
+            with pytest.raises(ConfigError) as error:
+                RedisStore(url)
+            assert "hunter2" not in str(error.value)
