@@ -1,1 +1,33 @@
-"""Online false-discovery-rate control for streams of p-values."""
+"""Online false-discovery-rate control for streams of p-values.
+
+rule = streamfdr.procedure("saffron", alpha=0.05)
+if rule.test(0.003).discovery:
+    ...
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from streamfdr.errors import StreamfdrError
+
+if TYPE_CHECKING:
+    from streamfdr.procedures.library import Rule, procedure, restore
+
+__all__ = ["Rule", "StreamfdrError", "procedure", "restore"]
+
+# Imported on first use, so that the command line starts without numpy.
+_HOMES = {
+    "Rule": "streamfdr.procedures.library",
+    "procedure": "streamfdr.procedures.library",
+    "restore": "streamfdr.procedures.library",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

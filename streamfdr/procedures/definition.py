@@ -81,6 +81,6 @@ def delayed(
 def past_horizon(horizon: int, things: str) -> Untestable:
     return Untestable(
         "past_horizon",
-        f"This family has had the {horizon:,} {things} that its `horizon` allows. To go on, "
-        "start afresh with a higher `horizon`, or with none.",
+        f"That would be more than the {horizon:,} {things} that `horizon` allows a family. "
+        "To go on, start afresh with a higher `horizon`, or with none.",
     )

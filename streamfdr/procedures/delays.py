@@ -27,9 +27,6 @@ class DelayedBook(SequentialBook):
         self._free_slots: list[int] = []
         self._unreported: list[int] = []  # places in the queue
 
-    def open_tickets(self, family: int) -> list[int]:
-        return list(self._slots.get(family, ()))
-
     def forget(self, family: int) -> None:
         self._free_slots.extend(self._slots.pop(family, {}).values())
         super().forget(family)
@@ -115,16 +112,23 @@ class LagBook(DelayedBook):
         batch: str | None = None,
     ) -> None:
         self._check_horizon(family)
+        self.check_lags(family, (lag,))
         unlearnt = self._slots.get(family, {})
-        if min(lag, self.tests(family)) > len(unlearnt):
-            raise Untestable(
-                "invalid_value",
-                f"A lag may grow by 1 from one test to the next, so this one can be at most "
-                f"{len(unlearnt)}, not {lag}. Give the tests before it longer lags.",
-            )
         if lag < len(unlearnt):
             self._learn(family, list(islice(unlearnt, len(unlearnt) - lag)))
         self._begin(OFFER | RESERVE | DECIDE, family, value, weight)
+
+    def check_lags(self, family: int, lags: Sequence[int]) -> None:
+        """The next tests cannot ignore a result that has already been learnt."""
+        unlearnt = len(self._slots.get(family, ()))
+        for earlier, lag in enumerate(lags, self.tests(family)):
+            if min(lag, earlier) > unlearnt:
+                raise Untestable(
+                    "invalid_value",
+                    f"A lag may grow by 1 from one test to the next, so test {earlier + 1:,} may "
+                    f"have at most {unlearnt}, not {lag}. Give the tests before it longer lags.",
+                )
+            unlearnt = min(lag, earlier) + 1
 
 
 class MinibatchBook(DelayedBook):

@@ -1,9 +1,14 @@
-"""The envelope around one family's saved state: a version, a checksum, and the book's bytes."""
+"""Stored formats, each with a version and a checksum: a family's state, and a library rule."""
 
 import struct
 import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
 
 from streamfdr.errors import NewerFormat, StateError
+from streamfdr.procedures.interface import RULES_VERSION
 
 VERSION = 1
 _HEAD = struct.Struct("<BI")
@@ -35,3 +40,52 @@ class Envelope:
             f"A family's state is damaged, or was not saved by {self._procedure} with these "
             "parameters. Restore a good copy, or rebuild it from the events."
         )
+
+
+RULE_FORMAT = "streamfdr.rule"
+RULE_VERSION = 1
+
+
+class SavedRule(msgspec.Struct):
+    procedure: str
+    alpha: float
+    params: Mapping[str, Any]
+    state: bytes
+    open_tests: dict[str, int]
+    rules_version: int = RULES_VERSION
+
+
+class _Heading(msgspec.Struct):
+    format: str
+    version: int
+
+
+class _Document(_Heading):
+    checksum: int  # of `rule`, as it is written
+    rule: msgspec.Raw
+
+
+def encode_rule(rule: SavedRule) -> bytes:
+    text = msgspec.json.encode(rule)
+    document = _Document(RULE_FORMAT, RULE_VERSION, zlib.crc32(text), msgspec.Raw(text))
+    return msgspec.json.encode(document)
+
+
+def decode_rule(data: bytes | str) -> SavedRule:
+    try:
+        heading = msgspec.json.decode(data, type=_Heading)
+        if heading.format == RULE_FORMAT and heading.version > RULE_VERSION:
+            raise NewerFormat(
+                f"This rule was saved in format {heading.version}, and this release reads format "
+                f"{RULE_VERSION}. Upgrade streamfdr."
+            )
+        document = msgspec.json.decode(data, type=_Document)
+        known = (document.format, document.version) == (RULE_FORMAT, RULE_VERSION)
+        if known and document.checksum == zlib.crc32(bytes(document.rule)):
+            return msgspec.json.decode(document.rule, type=SavedRule)
+    except (msgspec.DecodeError, TypeError, UnicodeError, RecursionError):
+        pass
+    raise StateError(
+        "This is not a saved rule, or it has been damaged or edited. Pass `restore` exactly the "
+        "bytes that `save` returned."
+    )
