@@ -1,8 +1,9 @@
 """`streamfdr replay`: decide a file as the worker would."""
 
+import os
 import sys
 import time
-from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import click
@@ -11,11 +12,12 @@ from streamfdr.cli import options
 from streamfdr.cli.reading import Unusable, progress, say
 from streamfdr.config import load
 from streamfdr.config.settings import Policy
-from streamfdr.errors import InputError
+from streamfdr.errors import ConfigError, InputError
 from streamfdr.replay.columns import Wanted
-from streamfdr.replay.decide import Replay, Step
-from streamfdr.replay.files import EventFile, Record
+from streamfdr.replay.decide import Replay
+from streamfdr.replay.files import EventFile
 from streamfdr.replay.output import CsvOutput, JsonOutput, printable
+from streamfdr.replay.report.page import Report
 from streamfdr.replay.summary import Summary
 
 TOPIC = "hypotheses"  # names the policy and its family when no config does
@@ -40,6 +42,7 @@ TOPIC = "hypotheses"  # names the policy and its family when no config does
     type=click.Choice(["summary", "jsonl", "csv"]),
     help="What to print.  [default: summary on a terminal, jsonl in a pipe]",
 )
+@click.option("--report", metavar="PAGE.html", help="Also write a page of charts.")
 def command(
     path: str,
     config: str | None,
@@ -47,6 +50,7 @@ def command(
     partitions: int,
     key: str | None,
     form: str | None,
+    report: str | None,
     **flags: Any,
 ) -> None:
     """Decide FILE as the worker would, with no server.
@@ -56,41 +60,62 @@ def command(
     """
     policy = _policy(config, policy_name, options.rule_mapping(**flags))
     form = form or ("summary" if sys.stdout.isatty() else "jsonl")
-    with ExitStack() as stack:
-        file = stack.enter_context(EventFile(path, Wanted.by(policy), partitions, key))
+    _check_target(report, path, config)
+    with EventFile(path, Wanted.by(policy), partitions, key) as file:
         replay = Replay(policy, partitions, timestamp=int(time.time() * 1000))
         if replay.procedure.timing == "batch" and "batch" not in file.columns.roles:
             raise InputError(
                 f"{replay.procedure.name} needs batches, and {file.lines.name} has no column "
                 "batch. Name one with --field batch=NAME, or use `bh` for one batch of everything."
             )
-        summary, unusable = Summary(file, replay), Unusable(file)
-        outputs: list[JsonOutput | CsvOutput] = []
-        if form == "jsonl":
-            outputs.append(JsonOutput(sys.stdout.buffer, policy))
-        elif form == "csv":
-            outputs.append(CsvOutput(sys.stdout.buffer, policy, file))
-
-        def take(chunk: list[Record], steps: list[Step]) -> None:
-            for step in steps:
-                summary.add(step)
-                for letter in step.checkpoint.dead_letters:
-                    unusable.add(step.record(letter.offset), letter.reason, letter.message)
-            for output in outputs:
-                output.write(chunk, steps)
-
-        quiet = form != "summary" and sys.stdout.isatty()
-        with progress(file, "Deciding", quiet) as chunks:
-            for chunk in chunks:
-                take(chunk, replay.step(chunk))
-        take([], replay.finish())
-        for output in outputs:
-            output.close()
+        summary = Summary(file, replay)
+        page = Report(summary) if report else None
+        _run(summary, form, page)
+    if report and page:
+        _save(report, page.page())
     for line in _lines(summary):
         click.echo(printable(line), err=form != "summary")
     for warning in summary.warnings():
         say(f"Warning: {warning}")
-    sys.exit(1 if unusable.count else 0)
+    sys.exit(1 if summary.unusable else 0)
+
+
+def _run(summary: Summary, form: str, page: Report | None) -> None:
+    file, replay = summary.file, summary.replay
+    unusable = Unusable(file)
+    output: JsonOutput | CsvOutput | None = None
+    if form == "jsonl":
+        output = JsonOutput(sys.stdout.buffer, replay.policy)
+    elif form == "csv":
+        output = CsvOutput(sys.stdout.buffer, replay.policy, file)
+    with progress(file, "Deciding", quiet=output is not None and sys.stdout.isatty()) as chunks:
+        for chunk, steps in replay.run(chunks):
+            for step in steps:
+                summary.add(step)
+                for letter in step.checkpoint.dead_letters:
+                    unusable.add(step.record(letter.offset), letter.reason, letter.message)
+            for writer in filter(None, (output, page)):
+                writer.write(chunk, steps)
+    if output:
+        output.close()
+
+
+def _check_target(target: str | None, *sources: str | None) -> None:
+    """Before the work and not after it."""
+    if target is None:
+        return
+    path = Path(target)
+    if os.path.isdir(path) or not os.path.isdir(path.parent):
+        raise ConfigError(f"Cannot write {target}. Name a file in a folder that exists.")
+    if any(source and os.path.realpath(source) == os.path.realpath(path) for source in sources):
+        raise ConfigError(f"Writing {target} would destroy the input. Name another file.")
+
+
+def _save(target: str, text: str) -> None:
+    try:
+        Path(target).write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise ConfigError(f"Cannot write {target}: {error.strerror}.") from None
 
 
 def _policy(config: str | None, name: str | None, rule: dict[str, Any]) -> Policy:

@@ -1,6 +1,7 @@
 """A file's records through the same partitions that a worker runs."""
 
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from msgspec import structs
@@ -47,6 +48,11 @@ class Replay:
             )
         everything = structs.replace(policy, emit="all")
         self.partitions = [Partition(everything, index, shards) for index in range(partitions)]
+
+    def run(self, chunks: Iterable[list[Record]]) -> Iterator[tuple[list[Record], list[Step]]]:
+        for chunk in chunks:
+            yield chunk, self.step(chunk)
+        yield [], self.finish()
 
     def step(self, chunk: list[Record]) -> list[Step]:
         parts = defaultdict(list)
