@@ -1,0 +1,161 @@
+"""Our own rule: ADDIS, but the older the stream, the longer a reward is made to last.
+
+docs/steady.md has the proof. The brackets and the order of each sum are part of the rule.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamfdr.ledger import account
+from streamfdr.ledger.account import (
+    DISCOVERIES,
+    DISCOVERY,
+    HEADER,
+    PAYLOAD,
+    TESTS,
+    THRESHOLD,
+    TICKED,
+    VALUE,
+    WEALTH,
+    WEIGHT,
+    Floats,
+)
+from streamfdr.ledger.jit import compiled, inlined
+from streamfdr.procedures.definition import CONSERVATIVE, Definition, delayed
+from streamfdr.procedures.params import Params
+
+POTS = 20  # they follow a row's header; an open test's payload is its stake from each
+LIFE = np.array([float(4**k) for k in range(1, POTS + 1)])  # of each pot, in ticks
+SHARE = 1 / LIFE  # staked at a weight of 1; exact, as these are powers of two
+OPENING_SHAPE = np.array([3**k / 4**k for k in range(1, POTS + 1)])
+LONGEST_REACH = 16384.0  # keeps an old stream quick to follow a burst
+DUST = 1e-200  # denormal numbers are slow
+
+
+class Steady(NamedTuple):
+    alpha: float
+    w0: float
+    first_reward: float
+    lambda_: float
+    tau: float
+
+    def opening(self, shards: int) -> Floats:
+        row = account.opening(self.w0 / shards, HEADER + POTS)
+        row[HEADER:] = (row[WEALTH] / np.cumsum(OPENING_SHAPE)[-1]) * OPENING_SHAPE
+        return row
+
+    def threshold(self, row: Floats, test: Floats) -> float:
+        pots, stakes, weight = _pots(row), _stakes(test), test[WEIGHT]
+        if weight == 1:  # the same bits, with no division
+            for k in range(POTS):
+                stakes[k] = pots[k] * SHARE[k]
+        else:
+            for k in range(POTS):
+                stakes[k] = pots[k] * (weight / (weight + (LIFE[k] - 1)))
+        total = 0.0
+        for k in range(POTS):
+            total += stakes[k]
+        return min(self.lambda_, (self.tau - self.lambda_) * total)
+
+    def cost(self, row: Floats, test: Floats) -> float:
+        return float(test[THRESHOLD] / (self.tau - self.lambda_))
+
+    def reserve(self, row: Floats, test: Floats) -> None:
+        pots, stakes = _pots(row), _stakes(test)
+        for k in range(POTS):
+            left = pots[k] - stakes[k]
+            pots[k] = left if left >= DUST else 0.0
+
+    def ticks(self, row: Floats, test: Floats) -> bool:
+        return bool((self.lambda_ < test[VALUE]) & (test[VALUE] <= self.tau))
+
+    def settle(self, row: Floats, test: Floats) -> None:
+        pots, stakes = _pots(row), _stakes(test)
+        returned = 1.0 - test[TICKED]  # which it is cannot be foreseen, so we do not branch
+        for k in range(POTS):
+            pots[k] += returned * stakes[k]
+        if test[DISCOVERY]:
+            _deposit(row, self.first_reward if row[DISCOVERIES] == 1 else self.alpha)
+
+    def capped(self, test: Floats) -> bool:
+        return bool(test[THRESHOLD] >= self.lambda_)
+
+    def explain(self, row: Floats) -> list[str]:
+        pots = _pots(row)
+        return [
+            f"Its {POTS} pots hold {pots.sum():.6g}. A test of weight 1 stakes 1/4ᵏ of pot k, "
+            f"which comes to {(pots * SHARE).sum():.6g}.",
+            f"A test loses its stakes if {self.lambda_:g} < p ≤ {self.tau:g}, or if it is "
+            "cancelled.",
+        ]
+
+
+@inlined
+def _pots(row: Floats) -> Floats:
+    return row[HEADER : HEADER + POTS]
+
+
+@inlined
+def _stakes(test: Floats) -> Floats:
+    return test[PAYLOAD : PAYLOAD + POTS]
+
+
+@compiled
+def _deposit(row: Floats, credit: float) -> None:
+    # The proof needs a shape that depends on the number of tests alone, never on their results.
+    reach = min(8 * math.sqrt(row[TESTS]), LONGEST_REACH)
+    total = 0.0
+    for k in range(POTS):
+        total += min(1.0, reach * SHARE[k])
+    pots = _pots(row)
+    for k in range(POTS):
+        pots[k] += (credit / total) * min(1.0, reach * SHARE[k])
+    row[WEALTH] += credit
+
+
+def configure(given: Params) -> Steady:
+    alpha, w0 = given.alpha, given.w0(0.8 * given.alpha)
+    lambda_, tau = given.lambda_and_tau(0.15, 0.5)
+    if given.flag("plus_one", False):
+        return Steady(alpha, alpha, alpha, lambda_, tau)
+    return Steady(alpha, w0, alpha - w0, lambda_, tau)
+
+
+def terms(entry: Definition, params: Mapping[str, Any]) -> dict[str, Any]:
+    """What `entry` assumes with these parameters."""
+    assumes = entry.assumes
+    if params["tau"] == 1:
+        assumes = assumes.replace(", and uniformly conservative", "")
+    if params["plus_one"] and entry.guarantee == "fdr":
+        assumes += "; with `plus_one`, the proof is our own and is not published"
+    elif params["plus_one"]:
+        assumes += "; with `plus_one`, the mfdr is over E[discoveries] + 1"
+    return {"assumes": assumes}
+
+
+STEADY = Definition(
+    name="steady",
+    configure=configure,
+    use="A long stream of independent tests, above all if effects are rare. It needs no γ.",
+    formula="min(λ, (τ − λ)·s), where s is the test's stake from the pots that hold the wealth",
+    guarantee="fdr",
+    assumes=f"{CONSERVATIVE}; any weights are independent of them",
+    source="our own, on the theorem of Tian and Ramdas (2019)",
+    splits="w0",
+    async_twin="steady-async",
+    reads=frozenset({"weight"}),
+    weighted=True,
+    payload=POTS,
+)
+STEADY_ASYNC = delayed(
+    STEADY,
+    "async",
+    assumes="each null p-value is valid given what was known at its start, its weight included, "
+    "and uniformly conservative",
+)
+DEFINITIONS = [replace(entry, adjust=partial(terms, entry)) for entry in (STEADY, STEADY_ASYNC)]
