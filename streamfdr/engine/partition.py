@@ -1,5 +1,6 @@
 """One partition of one policy. Its state and its outputs are a pure function of its records."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
@@ -24,7 +25,7 @@ from streamfdr.engine.reading.values import shown
 from streamfdr.engine.records import Checkpoint, Gauges, Records, Stop
 from streamfdr.engine.stored import Change, Field
 from streamfdr.errors import Untestable
-from streamfdr.procedures import catalog
+from streamfdr.procedures.catalog import build
 from streamfdr.procedures.interface import Procedure
 
 _DESKS: dict[str, type[Desk]] = {
@@ -60,7 +61,7 @@ class Partition:
         self._reader = Reader(policy, procedure, self._cautions)
         self._writer = Writer(policy, procedure, index)
         self._digest = Digest()
-        self._timed = self._desk.wait is not None or rules.forget_after is not None
+        self._timed = self._desk.shortest_wait() < math.inf
         self._in_bulk = (
             procedure.timing == "sequential"
             and procedure.takes_any_test
@@ -120,6 +121,7 @@ class Partition:
     def _one_by_one(self, events: Events, refusals: Refusals, checkpoint: Checkpoint) -> None:
         desk, clock = self._desk, self._desk.clock
         near_limit = self._could_reach_limit(len(events.type))
+        quiet_until = 0 if self._timed else math.inf
         for row, event in enumerate(events):
             if near_limit and (message := desk.limit_reached(event)):
                 checkpoint.stop = Stop(event.offset, message)
@@ -127,10 +129,8 @@ class Partition:
                     del refusals[later]
                 return
             if event.time > clock.now:
-                if self._timed:
-                    if clock.first < 0:
-                        clock.first = event.time
-                    desk.fire_due(event.time)
+                if event.time >= quiet_until:
+                    quiet_until = desk.fire_due(event.time)
                 clock.now = event.time
             if event.type == NOTHING or event.type == "tick":
                 continue
@@ -150,6 +150,8 @@ class Partition:
         if answers is not None:
             self._writer.write(answers, checkpoint, self._digest)
             self._cautions.watch(checkpoint.values)
+        self._desk.ids.trim()
+        self._desk.closed.trim()
         checkpoint.warnings = self._cautions.take()
         return checkpoint
 
@@ -260,7 +262,7 @@ def warm_up(policy: Policy) -> None:
 
 @lru_cache(maxsize=256)
 def _built(name: str, alpha: float, params: bytes) -> Procedure:
-    return catalog.build(name, alpha, msgspec.json.decode(params))
+    return build(name, alpha, msgspec.json.decode(params))
 
 
 def _figure(value: float) -> float | None:

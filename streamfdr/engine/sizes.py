@@ -45,15 +45,15 @@ def oversized(events: Events, policy: Policy) -> Iterator[tuple[int, Untestable]
 
 
 def _upper_bound(events: Events, policy: Policy) -> int:
-    size = _longest(events.key)
+    size = longest(events.key)
     if policy.passthrough:
-        size += _longest(events.data)
+        size += longest(events.data)
     if any(events.headers):
         parts = chain.from_iterable(chain.from_iterable(filter(None, events.headers)))
         # A character of a header's name takes up to four bytes.
-        size += _longest(events.headers) * (5 * _longest(parts) + _HEADER_FRAMING)
+        size += longest(events.headers) * (5 * longest(parts) + _HEADER_FRAMING)
     return size
 
 
-def _longest(items: Iterable[Any]) -> int:
-    return max(map(len, filter(None, items)), default=0)
+def longest(items: Iterable[Any]) -> int:
+    return max(set(map(len, filter(None, items))), default=0)  # a set is quicker than comparing

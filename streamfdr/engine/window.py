@@ -1,4 +1,4 @@
-"""Exactly the last so many names, each with a number, in segments so that a save rewrites few."""
+"""Exactly the last so many names, each with a number, saved in segments that seldom change."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -8,101 +8,89 @@ import msgspec
 from streamfdr.engine.stored import IDS_IN_SEGMENT, Change, Field, Saved, Segment
 
 
-def scoped(family: str, name: object) -> str:
-    """An id or a batch's name, as text and local to its family, whose name never has a NUL."""
-    return f"{family}\0{name}"
-
-
 class Window:
     def __init__(self, kind: bytes, size: int) -> None:
-        self.count = 0  # of names ever added
         self._kind = kind
         self._size = size
-        self._values: dict[str, float] = {}
-        # The oldest segment stays whole until its last name has left the window.
-        self._segments: dict[int, Segment] = {}
+        self._known: dict[str, float] = {}
+        self.get = self._known.get
+        # In order, with some that have left the window. The first is number `_dropped`.
+        self._names: list[str] = []
+        self._values: list[float] = []
+        self._dropped = 0
         self._saved_count = 0
-        self.get = self._values.get
+
+    @property
+    def count(self) -> int:
+        """Of names ever added."""
+        return self._dropped + len(self._names)
 
     def add(self, name: str, value: float) -> None:
         """Add a name that is not in the window."""
-        if not self._size:
-            return
-        self._values[name] = value
-        number, place = divmod(self.count, IDS_IN_SEGMENT)
-        if not place:
-            self._segments[number] = Segment([], [])
-        segment = self._segments[number]
-        segment.names.append(name)
-        segment.values.append(value)
-        if self.count >= self._size:
-            number, place = divmod(self.count - self._size, IDS_IN_SEGMENT)
-            del self._values[self._segments[number].names[place]]
-            if place == IDS_IN_SEGMENT - 1:
-                del self._segments[number]
-        self.count += 1
+        self._known[name] = value
+        self._names.append(name)
+        self._values.append(value)
+        if len(self._known) > self._size:
+            del self._known[self._names[-1 - self._size]]
 
     def add_if_all_new(self, names: list[str], values: list[float]) -> bool:
         """Add them all, or none if one of them is in the window or comes twice."""
-        if not self._size:
-            return True
-        known = self._values
+        known = self._known
         before = len(known)
         deque(map(known.setdefault, names, values), maxlen=0)
         if len(known) - before < len(names):
             while len(known) > before:
                 known.popitem()  # the newest goes first
             return False
-
-        first = self.count
-        self.count += len(names)
-        for number, start, stop in _spans(first, self.count):
-            segment = self._segments.setdefault(number, Segment([], []))
-            shift = number * IDS_IN_SEGMENT - first
-            segment.names += names[start + shift : stop + shift]
-            segment.values += values[start + shift : stop + shift]
-        for number, start, stop in _spans(self._oldest(first), self._oldest(self.count)):
-            deque(map(known.pop, self._segments[number].names[start:stop]), maxlen=0)
-            if stop == IDS_IN_SEGMENT:
-                del self._segments[number]
+        self._names += names
+        self._values += values
+        if len(known) > self._size:
+            leaving = self._names[-len(known) : len(self._names) - self._size]
+            deque(map(known.pop, leaving), maxlen=0)
         return True
 
+    def trim(self) -> None:
+        """Free the segments that have left the window, once that is worth moving the rest."""
+        gone = (len(self._names) - self._size) // IDS_IN_SEGMENT * IDS_IN_SEGMENT
+        if gone > self._size // 16:
+            del self._names[:gone], self._values[:gone]
+            self._dropped += gone
+
     def fields(self) -> Iterator[Field]:
-        return map(self._field, self._segments)
+        return map(self._field, self._segments(self.count))
 
     def changes(self) -> Iterator[Change]:
-        saved = self._saved_count
-        for number, _, _ in _spans(self._oldest(saved), saved):
-            if number not in self._segments:
+        segments = self._segments(self.count)
+        for number in self._segments(self._saved_count):
+            if number not in segments:
                 yield b"%s:%d" % (self._kind, number), None
-        for number, _, _ in _spans(max(saved, self._oldest(self.count)), self.count):
-            yield self._field(number)
+        if self.count > self._saved_count:
+            first = max(segments.start, self._saved_count // IDS_IN_SEGMENT)
+            yield from map(self._field, range(first, segments.stop))
 
     def mark_saved(self) -> None:
         self._saved_count = self.count
 
     def restore(self, saved: Saved, count: int) -> None:
-        self.count = count
-        for number, start, stop in _spans(self._oldest(count), count):
+        segments = self._segments(count)
+        self._dropped = segments.start * IDS_IN_SEGMENT if segments else count
+        for number in segments:
             segment = msgspec.msgpack.decode(saved[self._kind].pop(b"%d" % number), type=Segment)
-            if len(segment.names) != stop:
-                raise ValueError("a segment of ids has the wrong length")
-            self._segments[number] = segment
-            self._values.update(zip(segment.names[start:], segment.values[start:], strict=True))
-        if len(self._values) != count - self._oldest(count):
-            raise ValueError("an id is remembered twice")
+            self._names += segment.names
+            self._values += segment.values
+        first = max(0, len(self._names) - self._size)
+        self._known.update(zip(self._names[first:], self._values[first:], strict=True))
+        if self.count != count or len(self._known) != min(count, self._size):
+            raise ValueError("it has the wrong number of ids")
 
-    def _oldest(self, count: int) -> int:
-        return max(0, count - self._size)
+    def _segments(self, count: int) -> range:
+        """Those that hold the window after `count` names. The oldest stays whole."""
+        if not self._size:
+            return range(0)
+        return range(max(0, count - self._size) // IDS_IN_SEGMENT, -(-count // IDS_IN_SEGMENT))
 
     def _field(self, number: int) -> Field:
-        return b"%s:%d" % (self._kind, number), msgspec.msgpack.encode(self._segments[number])
-
-
-def _spans(first: int, end: int) -> Iterator[tuple[int, int, int]]:
-    """The segments that hold names `first` up to `end`, and the part of each that does."""
-    while first < end:
-        number, start = divmod(first, IDS_IN_SEGMENT)
-        stop = min(IDS_IN_SEGMENT, start + end - first)
-        yield number, start, stop
-        first += stop - start
+        start = number * IDS_IN_SEGMENT - self._dropped
+        part = slice(start, start + IDS_IN_SEGMENT)
+        segment = Segment(self._names[part], self._values[part])
+        return b"%s:%d" % (self._kind, number), msgspec.msgpack.encode(segment)

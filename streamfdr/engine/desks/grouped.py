@@ -11,7 +11,6 @@ from streamfdr.engine.desks.sequential import Desk
 from streamfdr.engine.reading.event import Event
 from streamfdr.engine.reading.values import shown
 from streamfdr.engine.stored import Change, Field, OpenBatch, Saved
-from streamfdr.engine.window import scoped
 from streamfdr.errors import Untestable
 from streamfdr.procedures.interface import Book, Procedure
 
@@ -47,8 +46,8 @@ class GroupedDesk(Desk, ABC):
         if batch := self._find(event.family, name):
             self.families.use(event.family)
             self._close(batch)
-        elif self.closed.get(scoped(event.family, name)) is None:
-            self.closed.add(scoped(event.family, name), 0.0)
+        elif self.closed.get(_scoped(event.family, name)) is None:
+            self.closed.add(_scoped(event.family, name), 0.0)
         else:
             return False
         return True
@@ -100,7 +99,7 @@ class GroupedDesk(Desk, ABC):
         return in_family.get(name) if in_family else None
 
     def _refuse_if_closed(self, family: str, name: str) -> None:
-        if self.closed.get(scoped(family, name)) is not None:
+        if self.closed.get(_scoped(family, name)) is not None:
             raise Untestable(
                 "closed_batch",
                 f"Batch {shown(name)} has closed. Send all of a batch's tests, with one key, "
@@ -128,7 +127,7 @@ class GroupedDesk(Desk, ABC):
         if not in_family:
             del self._open_in[batch.family]
         self.open_count -= batch.size
-        self.closed.add(scoped(batch.family, batch.name), 0.0)
+        self.closed.add(_scoped(batch.family, batch.name), 0.0)
         if saved_size := self._saved_sizes.pop(batch.serial, batch.size):
             self._deleted.append(b"batch:%d" % batch.serial)
             self._deleted += self._member_names(batch.serial, saved_size)
@@ -144,3 +143,7 @@ class GroupedDesk(Desk, ABC):
     def _fields(self, batch: OpenBatch, first: int) -> Iterator[Field]:
         yield b"batch:%d" % batch.serial, msgspec.json.encode(batch)
         yield from self._member_fields(batch, first)
+
+
+def _scoped(family: str, batch: str) -> str:
+    return f"{family}\0{batch}"

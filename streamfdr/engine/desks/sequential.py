@@ -1,5 +1,6 @@
 """Tests that are decided as they come. The other desks add to this one."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ from streamfdr.engine.families import Families
 from streamfdr.engine.reading.event import Event, Events
 from streamfdr.engine.reading.values import shown
 from streamfdr.engine.stored import Change, Field, Held, Saved
-from streamfdr.engine.window import Window, scoped
+from streamfdr.engine.window import Window
 from streamfdr.errors import Untestable
 from streamfdr.procedures.interface import Book, Outcomes, Procedure
 
@@ -101,8 +102,13 @@ class Desk:
         own, idle = self._own_due(), self.families.next_due()
         return own if idle is None or (own is not None and own <= idle) else idle
 
-    def fire_due(self, time: int) -> None:
-        """Do all that falls due up to `time`, in order of deadline and then of arrival."""
+    def fire_due(self, time: int) -> float:
+        """Do all that falls due up to `time`, in order of deadline and then of arrival.
+
+        Returns a time before which nothing more can fall due, whatever events come.
+        """
+        if self.clock.first < 0:
+            self.clock.first = time
         while (due := self.next_due()) is not None and due <= time:
             if due == self._own_due():
                 self._end_oldest()
@@ -110,6 +116,11 @@ class Desk:
                 family = self.families.idlest()
                 self._end_family(family.name)
                 self.families.forget(family)
+        return min(time + self.shortest_wait(), math.inf if due is None else due)
+
+    def shortest_wait(self) -> float:
+        waits = (self.wait, self._policy.rules.forget_after)
+        return min(math.inf if wait is None else wait for wait in waits)
 
     # This desk leaves nothing open. Those that do fill in the methods from here to `restore`.
 
@@ -161,10 +172,10 @@ class Desk:
         return event.type in ("test", "start") and (name is None or self.ids.get(name) is None)
 
     def _name(self, test: Event | Held) -> str | None:
-        """What a test is remembered by."""
+        """What a test is remembered by: its id as text, after its family, which has no NUL."""
         if test.id is None:
             return None
-        return str(test.id) if self._one_family else scoped(test.family, test.id)
+        return f"{test.id}" if self._one_family else f"{test.family}\0{test.id}"
 
     def _names(self, tests: Events) -> tuple[list[str], list[float]]:
         """`_name` and the value of each test that has an id."""
@@ -175,7 +186,7 @@ class Desk:
         ids, families, values = columns
         if self._one_family:
             return [f"{id}" for id in ids], values
-        return list(map(scoped, families, ids)), values
+        return [f"{family}\0{id}" for family, id in zip(families, ids, strict=True)], values
 
 
 def repeated(event: Event, earlier: float) -> bool:

@@ -32,8 +32,7 @@ class Reader:
 
     def read(self, records: Records) -> tuple[Events, Refusals]:
         """An event for every record. A refused one has the type `NOTHING`."""
-        longest = max(map(len, filter(None, records.values)), default=0)
-        columns, unclean = self._strict.read(records.values, longest)
+        columns, unclean = self._strict.read(records.values)
         refusals: Refusals = {}
         for row in unclean:
             fields = {"type": NOTHING}
@@ -103,7 +102,7 @@ def _plain(names: list[str]) -> bool:
 
 
 def _key_names(types: list[str], keys: Sequence[Any], refusals: Refusals) -> list[str]:
-    if not all(keys) or max(map(len, keys), default=0) > MAX_NAME_BYTES:
+    if not all(keys) or sizes.longest(keys) > MAX_NAME_BYTES:
         for row, key in enumerate(keys):
             if not 0 < len(key or b"") <= MAX_NAME_BYTES and types[row] in READ_IN["family"]:
                 refusals[row] = _bad_key(key)

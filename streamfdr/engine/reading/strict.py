@@ -13,6 +13,7 @@ from streamfdr.engine.reading import values
 from streamfdr.engine.reading.document import too_deep
 from streamfdr.engine.reading.event import rows_of
 from streamfdr.engine.reading.layout import Layout
+from streamfdr.engine.sizes import longest
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_DEPTH, MAX_FEATURES, MAX_NAME_BYTES, MAX_RECORD_BYTES, joined_id
 
@@ -110,16 +111,14 @@ class Strict:
             self._blank = struct()
             self._getters = {path: list(map(attrgetter, found)) for path, found in places.items()}
 
-    def read(
-        self, records: Sequence[bytes | None], longest: int
-    ) -> tuple[dict[str, list[Any]], set[int]]:
+    def read(self, records: Sequence[bytes | None]) -> tuple[dict[str, list[Any]], set[int]]:
         """A column for each field that the policy reads, and the rows that were turned down."""
         layout = self._layout
         if not self._usable:
             return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
         decoded, failed = decode_all(self._decode, records, self._blank)
         unclean = set(failed)
-        if longest > 2 * MAX_DEPTH:
+        if longest(records) > 2 * MAX_DEPTH:
             unclean.update(_over_limit(records))
 
         columns = {
