@@ -25,7 +25,7 @@ from streamfdr.ledger.account import (
     WEIGHT,
     Floats,
 )
-from streamfdr.ledger.jit import compiled, inlined
+from streamfdr.ledger.jit import compiled
 from streamfdr.procedures.definition import CONSERVATIVE, Definition, delayed
 from streamfdr.procedures.params import Params
 
@@ -50,35 +50,33 @@ class Steady(NamedTuple):
         return row
 
     def threshold(self, row: Floats, test: Floats) -> float:
-        pots, stakes, weight = _pots(row), _stakes(test), test[WEIGHT]
+        weight = test[WEIGHT]
         if weight == 1:  # the same bits, with no division
             for k in range(POTS):
-                stakes[k] = pots[k] * SHARE[k]
+                test[PAYLOAD + k] = row[HEADER + k] * SHARE[k]
         else:
             for k in range(POTS):
-                stakes[k] = pots[k] * (weight / (weight + (LIFE[k] - 1)))
+                test[PAYLOAD + k] = row[HEADER + k] * (weight / (weight + (LIFE[k] - 1)))
         total = 0.0
         for k in range(POTS):
-            total += stakes[k]
+            total += test[PAYLOAD + k]
         return min(self.lambda_, (self.tau - self.lambda_) * total)
 
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / (self.tau - self.lambda_))
 
     def reserve(self, row: Floats, test: Floats) -> None:
-        pots, stakes = _pots(row), _stakes(test)
         for k in range(POTS):
-            left = pots[k] - stakes[k]
-            pots[k] = left if left >= DUST else 0.0
+            left = row[HEADER + k] - test[PAYLOAD + k]
+            row[HEADER + k] = left if left >= DUST else 0.0
 
     def ticks(self, row: Floats, test: Floats) -> bool:
         return bool((self.lambda_ < test[VALUE]) & (test[VALUE] <= self.tau))
 
     def settle(self, row: Floats, test: Floats) -> None:
-        pots, stakes = _pots(row), _stakes(test)
         returned = 1.0 - test[TICKED]  # which it is cannot be foreseen, so we do not branch
         for k in range(POTS):
-            pots[k] += returned * stakes[k]
+            row[HEADER + k] += returned * test[PAYLOAD + k]
         if test[DISCOVERY]:
             _deposit(row, self.first_reward if row[DISCOVERIES] == 1 else self.alpha)
 
@@ -86,23 +84,13 @@ class Steady(NamedTuple):
         return bool(test[THRESHOLD] >= self.lambda_)
 
     def explain(self, row: Floats) -> list[str]:
-        pots = _pots(row)
+        pots = row[HEADER : HEADER + POTS]
         return [
             f"Its {POTS} pots hold {pots.sum():.6g}. A test of weight 1 stakes 1/4ᵏ of pot k, "
             f"which comes to {(pots * SHARE).sum():.6g}.",
             f"A test loses its stakes if {self.lambda_:g} < p ≤ {self.tau:g}, or if it is "
             "cancelled.",
         ]
-
-
-@inlined
-def _pots(row: Floats) -> Floats:
-    return row[HEADER : HEADER + POTS]
-
-
-@inlined
-def _stakes(test: Floats) -> Floats:
-    return test[PAYLOAD : PAYLOAD + POTS]
 
 
 @compiled
@@ -112,9 +100,8 @@ def _deposit(row: Floats, credit: float) -> None:
     total = 0.0
     for k in range(POTS):
         total += min(1.0, reach * SHARE[k])
-    pots = _pots(row)
     for k in range(POTS):
-        pots[k] += (credit / total) * min(1.0, reach * SHARE[k])
+        row[HEADER + k] += (credit / total) * min(1.0, reach * SHARE[k])
     row[WEALTH] += credit
 
 
