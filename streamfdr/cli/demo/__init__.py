@@ -1,0 +1,108 @@
+"""`streamfdr demo`: the real worker on a stream, with what it finds beside a plain p < 0.05."""
+
+import time
+import uuid
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import click
+from rich.console import Console
+from rich.live import Live
+
+from streamfdr.adapters.http import Endpoints
+from streamfdr.cli import options
+from streamfdr.cli.demo import stream
+from streamfdr.cli.demo.board import Board
+from streamfdr.cli.demo.stages import Stage, embedded_stage, real_stage
+from streamfdr.cli.reading import say
+from streamfdr.config.load import from_mapping
+from streamfdr.config.settings import Settings
+from streamfdr.errors import ConfigError
+from streamfdr.replay.columns import Wanted
+from streamfdr.replay.files import EventFile, Record
+
+PLAY_SECONDS = 6.0  # for the generated stream, on a terminal
+
+
+@click.command("demo")
+@click.argument("path", metavar="[FILE]", required=False)
+@options.rule_flags
+@click.option("--key", metavar="COLUMN", help="The record key, for --family key.")
+@click.option("--brokers", metavar="HOST:PORT", help="Use this Kafka, on topics made for the demo.")
+@click.option("--redis", metavar="URL", help="Use this Redis.")
+@click.option(
+    "--http", metavar="HOST:PORT", help="Where to serve /metrics.  [default: a free local port]"
+)
+@click.option(
+    "--linger",
+    type=click.FloatRange(0, 86_400),
+    default=0,
+    metavar="SECONDS",
+    help="Go on serving /metrics for this long at the end.",
+)
+def command(
+    path: str | None,
+    key: str | None,
+    brokers: str | None,
+    redis: str | None,
+    http: str | None,
+    linger: float,
+    **flags: Any,
+) -> None:
+    """Run the worker on a generated stream whose truth is known, or on FILE.
+
+    It needs no server: the log and the store are embedded, unless --brokers and --redis name
+    real ones. What it makes there it removes again.
+    """
+    if bool(brokers) != bool(redis):
+        raise ConfigError("Give both --brokers and --redis, or neither for the embedded ones.")
+    settings = _settings(options.rule_mapping(**flags), brokers, redis, http)
+    [policy] = settings.policies.values()
+    console = Console(markup=False, highlight=False)
+    with ExitStack() as stack:
+        chunks: Iterable[list[Record]]
+        if path is None:
+            effects, chunks = stream.generate(policy)
+            pause = PLAY_SECONDS / stream.CHUNKS if console.is_terminal else 0.0
+        else:
+            file = stack.enter_context(EventFile(path, Wanted.by(policy), key=key))
+            effects, chunks, pause = None, file.chunks(), 0.0
+        endpoints = stack.enter_context(Endpoints(settings.http))
+        with console.status("Compiling the rule, which takes a few seconds the first time"):
+            stage = stack.enter_context((real_stage if brokers else embedded_stage)(settings))
+        endpoints.workers = [stage.worker]
+        board = Board(policy, effects, stage.description, f"{endpoints.url}/metrics")
+        _play(stage, chunks, pause, board, console)
+        for note in file.notes if path else ():
+            say(note)
+        until = time.monotonic() + linger
+        while time.monotonic() < until:
+            stage.worker.turn()
+            time.sleep(0.05)
+    if board.dead_letters:
+        say("`streamfdr replay` lists the unusable rows, each with its cause.")
+        raise SystemExit(1)
+
+
+def _play(
+    stage: Stage, chunks: Iterable[list[Record]], pause: float, board: Board, console: Console
+) -> None:
+    with Live(console=console, auto_refresh=False, transient=console.is_terminal) as live:
+        for chunk in chunks:
+            board.add(stage.decide(chunk), stage.worker.stats()[0])
+            if console.is_terminal:
+                live.update(board.render(), refresh=True)
+            time.sleep(pause)
+    console.print(board.render())
+
+
+def _settings(
+    rule: dict[str, Any], brokers: str | None, redis: str | None, http: str | None
+) -> Settings:
+    name = f"streamfdr-demo-{uuid.uuid4().hex[:8]}" if brokers else "hypotheses"
+    policy = {"input": name, "output": f"{name}.decisions", "procedure": options.DEFAULT_PROCEDURE}
+    servers = {"kafka": {"bootstrap.servers": brokers}, "redis": redis} if brokers else {}
+    return from_mapping(
+        {"policies": {name: policy | rule}, "http": http or "127.0.0.1:0", **servers}
+    )

@@ -1,0 +1,149 @@
+"""A worker with a topic to feed it and a topic to read it on: embedded, or on real servers."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+
+import msgspec
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka.admin import NewTopic
+
+from streamfdr.adapters.embedded.broker import Broker, Entry
+from streamfdr.adapters.embedded.log import EmbeddedLog
+from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.adapters.kafka.clients import CONSUMER
+from streamfdr.adapters.kafka.messages import to_runs
+from streamfdr.adapters.sender import Sender
+from streamfdr.cli import service
+from streamfdr.config.settings import Settings
+from streamfdr.engine.partition import warm_up
+from streamfdr.errors import ConfigError, StreamfdrError, Unavailable
+from streamfdr.events import Answer
+from streamfdr.replay.files import Record
+from streamfdr.worker import preflight
+from streamfdr.worker.loop import Worker
+from streamfdr.worker.ports import Run
+
+PATIENCE = 60.0  # seconds, for one chunk
+
+
+@dataclass
+class Stage:
+    description: str
+    worker: Worker
+    send: Callable[[Sequence[Record]], None]
+    read: Callable[[], Run | None]  # more of the output
+    output_end: Callable[[], int]
+    _sent: int = 0
+    _read: int = 0
+
+    def decide(self, records: Sequence[Record]) -> list[Answer]:
+        """Send records, let the worker commit them, and return what it wrote."""
+        self.send(records)
+        self._sent += len(records)
+        deadline = time.monotonic() + PATIENCE
+        while not (stats := self.worker.stats().get(0)) or stats.committed != self._sent:
+            if stats and stats.held:
+                raise StreamfdrError(f"The worker holds the partition: {stats.held}.")
+            _keep(deadline)
+            self.worker.turn()
+
+        answers = []
+        end = self.output_end()
+        while self._read < end:
+            _keep(deadline)
+            if run := self.read():
+                answers += [msgspec.json.decode(v, type=Answer) for v in run.records.values if v]
+                self._read = run.next_offset(self._read)
+        return answers
+
+
+def _keep(deadline: float) -> None:
+    if time.monotonic() > deadline:
+        raise Unavailable(f"Nothing came for {PATIENCE:.0f} s. Are the servers still running?")
+
+
+@contextmanager
+def embedded_stage(settings: Settings) -> Iterator[Stage]:
+    [policy] = settings.policies.values()
+    for problem in preflight.policy_problems(policy):
+        raise ConfigError(problem)
+    warm_up(policy)
+    broker = Broker()
+    for topic in (policy.input, policy.output, policy.dead_letter):
+        broker.create_topic(topic)
+    [inputs], [outputs] = broker.topics[policy.input], broker.topics[policy.output]
+    log = EmbeddedLog(broker, policy, service.group_of(settings, policy), time)
+    worker = Worker(policy, log, EmbeddedStore(), time, cluster="embedded", group=settings.group)
+    position = 0
+
+    def send(records: Sequence[Record]) -> None:
+        now = int(1000 * time.time())
+        for record in records:
+            inputs.append(Entry(record.value, record.key, None, now))
+
+    def read() -> Run:
+        nonlocal position
+        run, position = outputs.read(position)
+        return run
+
+    yield Stage("an embedded log and store", worker, send, read, lambda: outputs.bounds().high)
+    worker.close()
+
+
+@contextmanager
+def real_stage(settings: Settings) -> Iterator[Stage]:
+    [policy] = settings.policies.values()
+    group = service.group_of(settings, policy)
+    store, admin = service.open_store(settings), Admin(settings.kafka)
+    admin.cluster_id()
+
+    def forget() -> None:
+        for key in store.marked(policy.name, 0):
+            store.delete(key)
+        for deleted in admin.client.delete_consumer_groups([group]).values():
+            with suppress(KafkaException):  # it went with its topic, or never came to be
+                deleted.result()
+
+    with ExitStack() as stack:
+        for topic in (policy.input, policy.output, policy.dead_letter):
+            stack.enter_context(_temporary_topic(admin, topic))
+        stack.callback(forget)
+        [worker] = service.connect(settings)
+        stack.callback(worker.close)
+        sender = Sender(settings.kafka, policy.input)
+        fixed = CONSUMER | {"group.id": f"{group}.reader"}
+        reader = admin.clients.make(Consumer, {"fetch.wait.max.ms": 10}, fixed)
+        stack.callback(reader.close)
+        reader.assign([TopicPartition(policy.output, 0, 0)])
+
+        def send(records: Sequence[Record]) -> None:
+            for record in records:
+                sender.send(0, record.key, record.value)
+            sender.finish()
+
+        yield Stage(
+            f"Kafka at {admin.clients.brokers} and Redis at {store.address}",
+            worker,
+            send,
+            lambda: to_runs(reader.consume(10_000, 0.02))[0].get(0),
+            lambda: admin.bounds(policy.output, 0).high,
+        )
+
+
+@contextmanager
+def _temporary_topic(admin: Admin, name: str) -> Iterator[None]:
+    admin.answer(f"create {name!r}", admin.client.create_topics([NewTopic(name, 1)])[name])
+    try:
+        deadline = time.monotonic() + PATIENCE
+        while True:  # the brokers learn of it a moment after the controller
+            with suppress(MissingTopic):
+                admin.topic(name)
+                break
+            _keep(deadline)
+            time.sleep(0.05)
+        yield
+    finally:
+        admin.answer(f"delete {name!r}", admin.client.delete_topics([name])[name])

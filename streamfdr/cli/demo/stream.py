@@ -1,0 +1,41 @@
+"""The demo's own stream: one-sided z-tests, a few of them of real effects."""
+
+import math
+from collections.abc import Iterator
+
+import msgspec
+import numpy as np
+
+from streamfdr.config.settings import Policy
+from streamfdr.events import Id
+from streamfdr.procedures import catalog
+from streamfdr.replay.files import Record
+
+CHUNKS = 60
+CHUNK = 500
+EFFECT_SHARE = 0.05
+EFFECT_SIZE = 3.5  # in standard errors
+
+
+def generate(policy: Policy) -> tuple[set[Id], Iterator[list[Record]]]:
+    """The ids of the real effects, and the records. Under a batch rule each chunk is a batch."""
+    random = np.random.default_rng(1)
+    effect = random.random(CHUNKS * CHUNK) < EFFECT_SHARE
+    scores = (random.standard_normal(len(effect)) + EFFECT_SIZE * effect).tolist()
+    rules = policy.rules
+    batched = "batch" in catalog.build(rules.procedure, rules.alpha, rules.params).reads
+
+    def events(batch: int) -> Iterator[dict[str, object]]:
+        named = {"batch": batch} if batched else {}
+        for i in range(batch * CHUNK, (batch + 1) * CHUNK):
+            p_value = math.erfc(scores[i] / math.sqrt(2)) / 2
+            e_value = math.exp(EFFECT_SIZE * scores[i] - EFFECT_SIZE**2 / 2)  # a likelihood ratio
+            yield {"id": i, "p_value": p_value, "e_value": e_value, **named}
+        if batched:
+            yield {"type": "close_batch", **named}
+
+    chunks = (
+        [Record(0, 0, b"demo", msgspec.json.encode(event), None) for event in events(batch)]
+        for batch in range(CHUNKS)
+    )
+    return set(np.flatnonzero(effect).tolist()), chunks
