@@ -54,6 +54,7 @@ STREAMS = {
         lambda n, p: {"experiment": n, "metric": "clicks", "stats": {"pval": p}},
         {"fields": Fields(p_value="stats.pval", id=("experiment", "metric"))},
     ),
+    "wide": (lambda n, p: plain(n, p) | {"meta": {"note": "x" * 200, "tags": ["a", "b"]}}, {}),
     "strings": (lambda n, p: plain(n, str(p)), {}),
     "async": (overlapping, {"procedure": "addis-async", "expire_after": 10**9}),
     "minibatch": (batched, {"procedure": "saffron-minibatch"}),

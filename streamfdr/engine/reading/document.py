@@ -17,8 +17,8 @@ _DEPTH_CHANGE = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
 
 
 def _integer(text: str) -> int | float:
-    # Python refuses to read an integer of thousands of digits, even in a field that we ignore.
-    return int(text) if len(text) <= 2048 else float(text)
+    # Python refuses to read a longer integer, even in a field that we ignore.
+    return int(text) if len(text) <= 4300 else float(text)
 
 
 _DECODER = json.JSONDecoder(parse_int=_integer)

@@ -7,6 +7,7 @@ from operator import attrgetter
 from typing import Annotated, Any, Literal
 
 import msgspec
+import numpy as np
 from msgspec import Meta
 
 from streamfdr.engine.reading import values
@@ -117,9 +118,7 @@ class Strict:
         if not self._usable:
             return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
         decoded, failed = decode_all(self._decode, records, self._blank)
-        unclean = set(failed)
-        if longest(records) > 2 * MAX_DEPTH:
-            unclean.update(_over_limit(records))
+        unclean = {*failed, *_over_limit(records)}
 
         columns = {
             name: self._field(decoded, name, paths, unclean) for name, paths in layout.paths.items()
@@ -153,6 +152,15 @@ class Strict:
 
 def _over_limit(records: Sequence[bytes | None]) -> list[int]:
     """msgspec skips a field that it does not know, however large or deep."""
+    size = longest(records)
+    if size <= 2 * MAX_DEPTH:
+        return []
+    if size <= MAX_RECORD_BYTES:
+        # Too deep a record would put a run of opening brackets within one record's length.
+        text = np.frombuffer(b"".join(filter(None, records)), np.uint8)
+        opening = np.flatnonzero((text == ord("[")) | (text == ord("{")))
+        if not (opening[MAX_DEPTH:] - opening[:-MAX_DEPTH] < size).any():
+            return []
     return [
         row
         for row, value in enumerate(records)
