@@ -1,0 +1,66 @@
+import json
+
+import pytest
+
+from streamfdr.config.settings import FamilyField
+from streamfdr.engine.partition import Partition
+from streamfdr.errors import NewerFormat, StateError
+from tests.engine.driving import partition, policy, records
+
+EVENTS = [
+    {"id": 1, "team": "header", "p_value": 0.5, "batch": "a"},
+    {"id": 2, "team": "partition", "p_value": 0.5, "batch": "b"},
+    {"id": 3, "team": "ids:0", "type": "start"},
+    {"team": "header", "type": "close_batch", "batch": "a"},
+]
+
+
+def saved(procedure):
+    chosen = policy(procedure, family=FamilyField("team"))
+    subject = Partition(chosen, 0, 1)
+    subject.step(records(EVENTS))
+    return chosen, dict(subject.fields())
+
+
+@pytest.mark.parametrize("procedure", ["saffron", "saffron-async", "saffron-minibatch", "batch-bh"])
+def test_any_field_lost_cut_or_added_is_damage(procedure):
+    chosen, fields = saved(procedure)
+    assert b"header" not in fields
+    assert dict(Partition.restore(chosen, 0, 1, fields.items()).fields()) == fields
+    damaged = [fields | {b"ids:9": b""}, {}]
+    for name, data in fields.items():
+        damaged += [fields | {name: data[:cut]} for cut in (0, len(data) // 2, len(data) - 1)]
+        damaged.append({other: fields[other] for other in fields if other != name})
+    for each in damaged:
+        with pytest.raises(StateError):
+            Partition.restore(chosen, 0, 1, each.items())
+
+
+def test_a_later_format_is_not_taken_for_damage():
+    chosen, fields = saved("saffron")
+    with pytest.raises(NewerFormat):
+        Partition.restore(chosen, 0, 1, (fields | {b"partition": b'{"format":2}'}).items())
+
+
+def test_a_large_open_batch_is_not_rewritten_at_each_save():
+    subject = partition("batch-bh")
+    subject.step(records([{"p_value": 0.5, "batch": "a"}] * 10_000))
+    whole = sum(len(data) for _, data in subject.fields())
+    subject.step(records([{"p_value": 0.5, "batch": "a"}]))
+    assert sum(len(data) for _, data in subject.changes()) < whole / 20
+
+
+def test_a_save_that_is_not_read_to_its_end_loses_nothing():
+    subject = partition()
+    subject.step(records([{"id": 1, "p_value": 0.5}]))
+    next(subject.changes())
+    assert dict(subject.changes()) == dict(subject.fields())
+    assert [name for name, _ in subject.changes()] == [b"partition"]
+
+
+def test_the_names_of_closed_batches_do_not_pile_up():
+    subject = partition("batch-bh")
+    subject.step(records([{"type": "close_batch", "batch": n} for n in range(14_000)]))
+    fields = dict(subject.fields())
+    assert json.loads(fields[b"partition"])["closed"] == 14_000
+    assert sum(name.startswith(b"closed:") for name in fields) == 11
