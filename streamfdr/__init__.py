@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Any
 from streamfdr.errors import StreamfdrError
 
 if TYPE_CHECKING:
+    from streamfdr.procedures.contextual.ranks import p_value_from_rank
     from streamfdr.procedures.library import Rule, procedure, restore
 
-__all__ = ["Rule", "StreamfdrError", "procedure", "restore"]
+__all__ = ["Rule", "StreamfdrError", "p_value_from_rank", "procedure", "restore"]
 
 # Imported on first use, so that the command line starts without numpy.
 _HOMES = {
     "Rule": "streamfdr.procedures.library",
+    "p_value_from_rank": "streamfdr.procedures.contextual.ranks",
     "procedure": "streamfdr.procedures.library",
     "restore": "streamfdr.procedures.library",
 }

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -24,7 +24,7 @@ from streamfdr.engine.reading.reader import Reader, Refusals
 from streamfdr.engine.reading.values import shown
 from streamfdr.engine.records import Checkpoint, Gauges, Records, Stop
 from streamfdr.engine.stored import Change, Field
-from streamfdr.errors import Untestable
+from streamfdr.errors import InputError, Untestable
 from streamfdr.procedures.catalog import build
 from streamfdr.procedures.interface import Procedure
 
@@ -210,10 +210,25 @@ class Partition:
         if event.type in ("result", "cancel"):
             return lines
         number = family.number if family else self._book.open()
-        lines += self._book.explain(number)
+        if self._procedure.weighted:
+            lines += self._book.explain(number, event.weight or 1.0, event.features)
+        else:
+            lines += self._book.explain(number)
         if family is None:
             self._book.forget(number)
         return lines
+
+    def model(self) -> dict[str, Any]:
+        """What the partition's only family has learnt from features, as `model` takes it."""
+        families = list(self._desk.families.by_name.values())
+        if len(families) != 1:
+            raise InputError(
+                f"A model is what one family has learnt, and there are {len(families):,} "
+                "families. Give it some tests, with `family: topic`."
+            )
+        names = self._policy.rules.fields.features
+        model = self._book.model(families[0].number)
+        return model | {"names": list(names) if isinstance(names, tuple) else None}
 
     def fields(self) -> Iterator[Field]:
         """The whole state. Read it to the end before the next step: only then is it saved."""

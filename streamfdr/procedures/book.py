@@ -159,7 +159,12 @@ class SequentialBook:
         self._load_open(family, int(row[OPEN]), body[end:])
         return family
 
-    def explain(self, family: int) -> list[str]:
+    def model(self, family: int) -> dict[str, Any]:
+        return dict(self._rule.model(self._rows[family]))
+
+    def explain(
+        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
+    ) -> list[str]:
         row = self.row(family)
         wealth, threshold, _ = (figure[0] for figure in self.standing(np.array([family])))
         lines = [f"Tests so far: {row[TESTS]:,.0f}. Discoveries learnt: {row[DISCOVERIES]:,.0f}."]
@@ -170,7 +175,26 @@ class SequentialBook:
         lines.append(f"{self._definition.name} sets a threshold to {self._definition.formula}.")
         if hasattr(self._rule, "explain"):
             lines += self._rule.explain(row)
+        if self._definition.weighted:
+            try:
+                threshold, weight = self._try_on_a_copy(row, weight, features)
+            except Untestable as refusal:
+                return [*lines, str(refusal)]
+            lines.append(f"The test's weight is {weight:.6g}.")
         return [*lines, f"That gives test {row[TESTS] + 1:,.0f} a threshold of {threshold:.6g}."]
+
+    def _try_on_a_copy(
+        self, row: Floats, weight: float, features: Sequence[float | None] | None
+    ) -> tuple[float, float]:
+        """The threshold and the weight that a test would get."""
+        copy = self._rows.add(row)
+        try:
+            self.test(copy, 1.0, weight, features)
+            outcomes = self.flush()
+        finally:
+            self._rows.remove(copy)
+        assert outcomes.weights is not None
+        return outcomes.thresholds.item(), outcomes.weights.item()
 
     def _dump_open(self, family: int) -> bytes:
         return b""

@@ -106,8 +106,16 @@ class Book(Protocol):
     def load(self, data: bytes) -> int:
         """Add a family from `dump`, or raise `StateError`."""
 
-    def explain(self, family: int) -> list[str]:
-        """Sentences that tell a person how the family's next threshold comes about."""
+    def model(self, family: int) -> dict[str, Any]:
+        """The family's learner, as the parameter `model` takes it. Only if it reads features."""
+
+    def explain(
+        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
+    ) -> list[str]:
+        """Sentences that tell a person how the family's next threshold comes about.
+
+        Only a `weighted` procedure's book takes the test's weight or features.
+        """
 
 
 class Procedure(Protocol):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamfdr.errors import Untestable
+from streamfdr.errors import ConfigError, Untestable
 from streamfdr.procedures import catalog, inputs, saved
 from streamfdr.procedures.definition import past_horizon
 from streamfdr.procedures.interface import Bools, Floats, Outcomes
@@ -152,7 +152,7 @@ class Rule:
             return Decisions(values, np.zeros(0, bool), None, None, None)
         outcome = self._book.test_batch(self._family, values, deadlines)
         wealth = None if math.isnan(outcome.wealth) else np.full(len(values), outcome.wealth)
-        return Decisions(*outcome[:2], wealth, None, _figure(outcome.level))
+        return Decisions(outcome.thresholds, outcome.discoveries, wealth, None, _figure(outcome.level))
 
     def close_batch(self, batch: str | int) -> None:
         """Let later tests build on the results of those that were given this `batch`."""
@@ -191,6 +191,15 @@ class Rule:
         return saved.encode_rule(
             saved.SavedRule(self.name, self.alpha, params, state, self._tickets)
         )
+
+    def model(self) -> dict[str, Any]:
+        """What the rule has learnt from features, as plain JSON for the parameter `model`."""
+        if "features" not in self._procedure.reads:
+            raise ConfigError(
+                f"{self.name} learns no model, with these parameters. "
+                "Use contextual or a cw rule, with a learner."
+            )
+        return dict(self._book.model(self._family))
 
     def _test_minibatch(self, values: Floats) -> Decisions:
         self._check_horizon(len(values))

@@ -9,7 +9,7 @@ For the same bits on every machine we use + − × ÷ √ alone, and add in inde
 """
 
 import functools
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -23,6 +23,8 @@ WORK = 20 * 1025  # enough for either learner, with the most features that a tes
 
 class Learner(Protocol):
     """A NamedTuple with these methods, which are not compiled, and with the two hooks below."""
+
+    def name(self) -> Literal["default", "mlp"]: ...
 
     def parameters(self, d: int) -> Floats:
         """As they start."""

@@ -1,11 +1,11 @@
 """Gives a rule that takes weights a learner to work them out, and reads the learner's settings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfdr.errors import ConfigError
+from streamfdr.errors import ConfigError, InputError
 from streamfdr.ledger.account import FEATURE_COUNT, FEATURES, PAYLOAD, WEIGHT, Floats
 from streamfdr.ledger.jit import hook
 from streamfdr.procedures import rule as hooks
@@ -14,7 +14,7 @@ from streamfdr.procedures.contextual import models, scores, validation
 from streamfdr.procedures.contextual.learner import COUNT, WORK, Learner
 from streamfdr.procedures.contextual.mlp import Mlp
 from streamfdr.procedures.contextual.nearness import Nearness
-from streamfdr.procedures.params import Params
+from streamfdr.procedures.params import Params, shown
 from streamfdr.procedures.rule import Rule
 
 LEARNERS = ("default", "mlp", "none")
@@ -75,16 +75,22 @@ class Learning(NamedTuple):
             work = test[WORK_AT:FEATURES_AT]
             learners.learn(self.learner, scales, net, work, d, test, capped(self.base, test))
 
-    def state(self, row: Floats) -> Floats:
-        """The learner's. It is empty until the family has had features."""
-        return self.start if self.frozen else row[self.at :]
+    def model(self, row: Floats) -> dict[str, Any]:
+        """The learner as plain JSON, which the parameter `model` takes."""
+        if not row[FEATURES]:
+            raise InputError(
+                "There is no model, since no test had features. Send `features`, or name the "
+                "columns that hold them: --field features=x_a,x_b."
+            )
+        state = self.start if self.frozen else row[self.at :]
+        return models.from_state(state, self.learner, int(row[FEATURES]))
 
     def explain(self, row: Floats) -> list[str]:
         lines: list[str] = self.base.explain(row) if hasattr(self.base, "explain") else []
         d = int(row[FEATURES])
         if not d:
-            return [*lines, "No earlier test had features, so the learner gives a weight of 1."]
-        count = self.state(row)[d * scores.WIDTH + COUNT]
+            return [*lines, "No earlier test had features, so the learner has learnt nothing."]
+        count = (self.start if self.frozen else row[self.at :])[d * scores.WIDTH + COUNT]
         learner = "A frozen model" if self.frozen else "The learner"
         return [*lines, f"{learner} sets the weight. It has learnt from {count:,.0f} tests."]
 
@@ -111,6 +117,25 @@ def fields(params: Mapping[str, Any]) -> dict[str, Any]:
     if params["learner"] == "none":
         return {"reads": frozenset({"weight"}), "payload": BASE_PAYLOAD}
     return {"reads": frozenset({"features"}), "payload": BASE_PAYLOAD + WORK}
+
+
+def check_features(params: Mapping[str, Any], names: Sequence[str]) -> None:
+    """Refuse a model or a validation set that is for other features than a policy names."""
+    for key in ("model", "validation"):
+        if (content := params.get(key)) is None:
+            continue
+        d = content["features"] if key == "model" else len(content["features"][0])
+        if d != len(names):
+            raise ConfigError(
+                f"`{key}` is for {d} features, and `fields.features` names {len(names)}. "
+                "Name the same features, or use another file."
+            )
+        if content["names"] not in (None, list(names)):
+            raise ConfigError(
+                f"`{key}` is for the features {shown(content['names'])}, and `fields.features` "
+                f"is {shown(list(names))}. List them in the same order; if they were only "
+                "renamed, rename them in the file too."
+            )
 
 
 def _refuse_useless(

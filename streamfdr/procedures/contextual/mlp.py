@@ -6,7 +6,7 @@ another, each ending in a 1 for the bias.
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,9 @@ RATE, BETA_1, BETA_2, EPSILON = 0.001, 0.9, 0.999, 1e-8
 
 class Mlp(NamedTuple):
     validation: Floats  # a row for each test: its features, and then its label. It may have none
+
+    def name(self) -> Literal["mlp"]:
+        return "mlp"
 
     def parameters(self, d: int) -> Floats:
         inputs = [d] + [UNITS] * (LAYERS - 1)

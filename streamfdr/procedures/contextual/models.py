@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -64,7 +64,7 @@ def read(given: Params) -> Model | None:
     elif not isinstance(content, Mapping):
         raise given.refusal("model", VALID, content)
     model = _checked(content, what)
-    given.values["model"] = msgspec.json.decode(msgspec.json.encode(model))
+    given.values["model"] = _plain(model)
     return model
 
 
@@ -91,10 +91,8 @@ def to_state(model: Model, learner: Learner, owner: str) -> Floats:
     return np.concatenate([scales.ravel(), *net])
 
 
-def encode(
-    name: Any, learner: Learner, d: int, state: Floats, names: Sequence[str] | None
-) -> bytes:
-    """A file's content. What was gathered for the next update of the knots or the net is left."""
+def from_state(state: Floats, learner: Learner, d: int) -> dict[str, Any]:
+    """Leaves out what was gathered for the next update of the knots or of the net."""
     scales, net = state[: d * scores.WIDTH].reshape(d, -1), state[d * scores.WIDTH :]
     parameters, averages = np.split(
         net[PARAMETERS : len(net) - len(learner.sums(d))], [len(learner.parameters(d))]
@@ -102,9 +100,9 @@ def encode(
     model = Model(
         format=FORMAT,
         version=VERSION,
-        learner=name,
+        learner=learner.name(),
         features=d,
-        names=None if names is None else list(names),
+        names=None,
         count=int(net[COUNT]),
         knots=scales[:, : scores.KNOTS].tolist(),
         knot_updates=scales[:, scores.UPDATES].astype(int).tolist(),
@@ -112,7 +110,11 @@ def encode(
         averages=averages.tolist(),
     )
     model.checksum = model.digest()
-    return msgspec.json.format(msgspec.json.encode(model), indent=1) + b"\n"
+    return _plain(model)
+
+
+def _plain(model: Model) -> dict[str, Any]:
+    return msgspec.json.decode(msgspec.json.encode(model), type=dict[str, Any])
 
 
 def _checked(content: Any, what: str) -> Model:

@@ -6,7 +6,7 @@ forecasts the strength of the evidence, and serves only to shape the hidden unit
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,9 @@ MEAN_NEAR, MEAN_COST, MEAN_STRENGTH, NORM = range(-4, 0)
 
 class Nearness(NamedTuple):
     rate: float = RATE
+
+    def name(self) -> Literal["default"]:
+        return "default"
 
     def parameters(self, d: int) -> Floats:
         inputs = draws(UNITS * (d + 1)).reshape(UNITS, d + 1) / math.sqrt(d + 1)
