@@ -21,7 +21,7 @@ FIXED = {
     "enable.idempotence": "true",
     "enable.gapless.guarantee": "true",  # after a record fails, no later one may pass it
     "allow.auto.create.topics": "false",
-    "delivery.report.only.error": "false",
+    "delivery.report.only.error": False,
 }
 
 # librdkafka would write to standard error. What matters comes to `_on_error` as well.

@@ -69,7 +69,7 @@ def command(
     )
     for note in file.columns.notes:
         say(note)
-    for warning in file.columns.warnings:
+    for warning in file.warnings:
         say(f"Warning: {warning}")
     if not config and "procedure" not in rule and "batch" in file.columns.roles:
         _warn_of_guess(file)

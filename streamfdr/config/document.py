@@ -52,9 +52,12 @@ def load(text: str, source: str) -> Any:
         raise ConfigError(
             f"{source} is over the limit of 1 MiB for a config. Is it the right file?"
         )
-    # Text copied from a web page is often indented with no-break spaces.
+    # Text copied from a web page often has no-break spaces.
     text = text.removeprefix("\ufeff")
-    text = re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)
+    text = re.sub(r"(?m)^[ \xa0]*([\w.-]+\xa0?:\xa0)?", lambda x: x[0].replace("\xa0", " "), text)
+    if fence := re.search(r"(?m)^```", text):
+        line = text.count("\n", 0, fence.start()) + 1
+        raise ConfigError(f"{source}, line {line}: this is a code fence, and not YAML. Remove it.")
     try:
         return Builder(yaml.parse(text, yaml.SafeLoader), source).document()
     except yaml.MarkedYAMLError as error:

@@ -20,6 +20,7 @@ FIXED: dict[str, tuple[tuple[str, ...], str]] = {
     "enable.idempotence": (("true",), ONCE),
     "acks": (("all", "-1"), ONCE),
     "request.required.acks": (("all", "-1"), ONCE),
+    "delivery.report.only.error": (("false",), "Every delivery is checked."),
     "queuing.strategy": (("fifo",), ONCE),
     "group.protocol": (("classic",), ONCE),
     "group.protocol.type": (("consumer",), ONCE),

@@ -71,7 +71,7 @@ class Replay:
         step = Step(index, part, self.partitions[index].step(records))
         if stop := step.checkpoint.stop:
             row = step.record(stop.offset).row
-            raise InputError(f"Line {row.line}: {stop.message}" if row else stop.message)
+            raise InputError(f"Stopped at line {row.line}. {stop.message}" if row else stop.message)
         return step
 
     def finish(self) -> list[Step]:

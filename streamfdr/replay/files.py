@@ -21,6 +21,7 @@ from streamfdr.replay.columns import Wanted, listed
 from streamfdr.replay.lines import Lines
 from streamfdr.replay.murmur import partition_of
 from streamfdr.replay.rows import Row
+from streamfdr.replay.spellings import Spellings
 from streamfdr.replay.table import Table
 
 HEAD_LINES = 1000  # what the layout is judged by
@@ -62,6 +63,9 @@ class EventFile:
                 and not self.source.has_types
                 and not self._has_types_later(path)
             )
+            family = roles.get("key" if wanted.family == "key" else "family")
+            named = {"family": family, "batch": roles.get("batch")}
+            self._spellings = [Spellings(role, name) for role, name in named.items() if name]
             self.close = stack.pop_all().close
 
     def __enter__(self) -> Self:
@@ -87,6 +91,10 @@ class EventFile:
         if self.columns.unused:
             notes.append(f"Unused columns: {listed(self.columns.unused)}.")
         return notes
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.columns.warnings + [x.warning for x in self._spellings if x.warning]
 
     def kind(self, row: Row) -> Any:
         column = self.columns.roles.get("type", self._wanted.fields.type)
@@ -119,6 +127,8 @@ class EventFile:
             if partitions > 1:
                 partition = self.rows % partitions if key is None else partition_of(key, partitions)
             self.rows += 1
+            for spellings in self._spellings:
+                spellings.see(row)
             if batches and (closer := batches.enter(partition, key, row)):
                 yield self._record(*closer)
             yield self._record(partition, key, row.value, row)

@@ -95,7 +95,7 @@ class Summary:
 
     def warnings(self) -> list[str]:
         rules, procedure = self.replay.policy.rules, self.replay.procedure
-        warnings = [*self.file.columns.warnings, *self._warnings]
+        warnings = [*self.file.warnings, *self._warnings]
         if self._is_sorted():
             warnings.append(
                 f"The file looks sorted by {procedure.value_field}, which voids the guarantee. "

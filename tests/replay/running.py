@@ -1,0 +1,48 @@
+"""Running commands in this process, and making files for them."""
+
+import csv
+import io
+import json
+import random
+
+from click.testing import CliRunner
+
+from streamfdr.cli import main
+
+
+def run(*arguments, stdin=None):
+    return CliRunner().invoke(main, list(map(str, arguments)), stdin, catch_exceptions=False)
+
+
+def replay(data, *flags, procedure="saffron"):
+    """Replay text or bytes from standard input."""
+    return run(
+        "replay", "-", *(["--procedure", procedure] if procedure else []), *flags, stdin=data
+    )
+
+
+def answers(result):
+    return [json.loads(line) for line in result.stdout_bytes.splitlines()]
+
+
+def table(result):
+    return list(csv.DictReader(io.StringIO(result.stdout_bytes.decode(), newline="")))
+
+
+def p_values(count, seed=1):
+    """A fifth are effects."""
+    rng = random.Random(seed)
+    return [rng.random() ** (20 if rng.random() < 0.2 else 1) for _ in range(count)]
+
+
+def screen(count):
+    """A table with three interleaved teams, and batches of 40 rows."""
+    rows = (f"t{i},{p!r},team{i % 3},{i // 40:04}\n" for i, p in enumerate(p_values(count)))
+    return "id,p_value,team,batch\n" + "".join(rows)
+
+
+def config(folder, policy, top=""):
+    path = folder / "streamfdr.yaml"
+    policy = {"input": "hypotheses", "output": "decisions", **policy}
+    path.write_text(f"{top}policies:\n  hypotheses: {json.dumps(policy)}\n")
+    return path

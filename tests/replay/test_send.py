@@ -1,0 +1,118 @@
+import gzip
+import json
+import socket
+
+import pytest
+from confluent_kafka import Producer
+
+from streamfdr.adapters import sender
+from streamfdr.cli.options import read_settings
+from streamfdr.engine.partition import Partition
+from streamfdr.engine.records import Records
+from tests.replay.running import config, replay, run, screen
+
+
+def send(kafka, topic, data, *flags):
+    return run("send", "-", "--topic", topic, "--brokers", kafka.brokers, *flags, stdin=data)
+
+
+def decided(messages, policy, partitions):
+    """The answers that the engine gives to what is on a topic."""
+    found = []
+    for index in range(partitions):
+        own = [message for message in messages if message.partition() == index]
+        parts = ((x.offset(), x.value(), x.key(), x.headers(), x.timestamp()[1]) for x in own)
+        records = Records(*map(list, zip(*parts, strict=True))) if own else Records(*[[]] * 5)
+        found += Partition(policy, index, partitions).step(records).answers.values
+    return found
+
+
+@pytest.mark.parametrize(
+    ("policy", "partitions", "key"),
+    [
+        ({"procedure": "saffron", "passthrough": ["batch"]}, 1, None),
+        ({"procedure": "saffron"}, 4, None),
+        ({"procedure": "batch-bh", "family": {"field": "team"}}, 1, None),
+        ({"procedure": "saffron-minibatch", "family": "key"}, 4, "team"),
+    ],
+)
+def test_what_is_sent_is_decided_as_in_a_replay(kafka, tmp_path, policy, partitions, key):
+    topic = kafka.create_topic(partitions)
+    top = f"kafka: {json.dumps(kafka.secure_config())}\nredis: ${{UNSET_HERE}}\n"
+    flags = ["-c", config(tmp_path, {**policy, "input": topic}, top), *["--key", key] * bool(key)]
+    data = screen(500).replace("p_value", "pval").replace("t7,", "t,7,")
+    (tmp_path / "f.csv").write_text(data)
+    sent = run("send", tmp_path / "f.csv", *flags)
+    assert (sent.exit_code, "line 9: malformed" in sent.stderr) == (1, True)
+    replayed = replay(data, *flags, "--partitions", partitions, procedure=None).stdout_bytes
+    policy = read_settings(flags[1], skip=["redis"]).policies["hypotheses"]
+    assert decided(kafka.read(topic), policy, partitions) == replayed.splitlines()
+    assert len(replayed.splitlines()) == 499
+
+
+def test_keys_go_where_librdkafkas_murmur2_puts_them(kafka):
+    ours, theirs = kafka.create_topic(7), kafka.create_topic(7)
+    keys = [f"größe{'x' * (index % 9)}{index}" for index in range(100)]
+    send(kafka, ours, "k,p\n" + "".join(f"{key},0.5\n" for key in keys), "--key", "k")
+    producer = Producer({**kafka.config(), "partitioner": "murmur2"})
+    for key in keys:
+        producer.produce(theirs, b"", key)
+    producer.flush(30)
+    places = [{x.key(): x.partition() for x in kafka.read(topic)} for topic in (ours, theirs)]
+    assert (places[0], len(places[0])) == (places[1], 100)
+
+
+def test_with_no_policy_numbers_are_numbers_and_batches_close(kafka):
+    topic = kafka.create_topic()
+    result = send(kafka, topic, "id;raw;batch;lag\n007;0,5;058875;2,0\n", "--field", "p_value=raw")
+    assert (result.exit_code, "close_batch" in result.stderr) == (0, True)
+    assert [json.loads(message.value()) for message in kafka.read(topic)] == [
+        {"id": "007", "raw": 0.5, "p_value": 0.5, "batch": "058875", "lag": 2},
+        {"type": "close_batch", "batch": "058875"},
+    ]
+
+
+def test_a_damaged_file_sends_nothing(kafka, tmp_path):
+    topic = kafka.create_topic()
+    (tmp_path / "f.gz").write_bytes(gzip.compress(screen(10_000).encode())[:-100])
+    result = run("send", tmp_path / "f.gz", "--topic", topic, "--brokers", kafka.brokers)
+    assert (result.exit_code, "cut short" in result.stderr, kafka.read(topic)) == (2, True, [])
+
+
+def test_a_missing_topic_is_named(kafka):
+    result = send(kafka, "no-such-topic", screen(1))
+    assert (result.exit_code, "has no topic 'no-such-topic'" in result.stderr) == (2, True)
+
+
+def test_a_record_that_the_broker_refuses_stops_all_after_it(kafka):
+    topic = kafka.create_topic(config={"max.message.bytes": "100000"})
+    rows = [f"{index},0.5,{'x' * (index == 5000) * 200_000}\n" for index in range(30_000)]
+    result = send(kafka, topic, "id,p,note\n" + "".join(rows))
+    arrived = [int(json.loads(message.value())["id"]) for message in kafka.read(topic)]
+    assert (result.exit_code, "did not take a record" in result.stderr) == (2, True)
+    assert arrived == list(range(len(arrived)))
+    assert f"confirmed {len(arrived):,}." in result.stderr
+
+
+def test_a_wrong_password_is_named_but_not_shown(kafka, tmp_path, monkeypatch):
+    monkeypatch.setattr(sender, "PATIENCE", 2)
+    top = f"kafka: {json.dumps(kafka.secure_config() | {'sasl.password': 'hunter2'})}\n"
+    result = run("send", "-", "-c", config(tmp_path, {"procedure": "saffron"}, top), stdin="")
+    assert (result.exit_code, "SASL authentication" in result.stderr) == (2, True)
+    assert "hunter2" not in result.output
+
+
+def test_an_unreachable_broker_is_named(monkeypatch, capfd):
+    monkeypatch.setattr(sender, "PATIENCE", 0.5)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # and never listens
+        address = f"127.0.0.1:{ours.getsockname()[1]}"
+        result = run("send", "-", "--topic", "t", "--brokers", address, stdin=screen(1))
+    assert (result.exit_code, f"Cannot reach Kafka at {address}" in result.stderr) == (2, True)
+    assert capfd.readouterr().err == ""
+
+
+def test_an_unknown_property_is_named(tmp_path):
+    path = config(tmp_path, {"procedure": "saffron"}, "kafka: {linger: 5}\n")
+    result = run("send", "-", "-c", path, stdin="")
+    assert (result.exit_code, '"linger"' in result.stderr) == (2, True)
