@@ -1,5 +1,6 @@
 """`streamfdr replay`: decide a file as the worker would."""
 
+import json
 import os
 import sys
 import time
@@ -43,6 +44,7 @@ TOPIC = "hypotheses"  # names the policy and its family when no config does
     help="What to print.  [default: summary on a terminal, jsonl in a pipe]",
 )
 @click.option("--report", metavar="PAGE.html", help="Also write a page of charts.")
+@click.option("--save-model", metavar="FILE", help="Save what the rule's learner has learnt.")
 def command(
     path: str,
     config: str | None,
@@ -51,6 +53,7 @@ def command(
     key: str | None,
     form: str | None,
     report: str | None,
+    save_model: str | None,
     **flags: Any,
 ) -> None:
     """Decide FILE as the worker would, with no server.
@@ -61,6 +64,9 @@ def command(
     policy = _policy(config, policy_name, options.rule_mapping(**flags))
     form = form or ("summary" if sys.stdout.isatty() else "jsonl")
     _check_target(report, path, config)
+    _check_target(save_model, path, config, report)
+    if save_model:
+        _check_learns(policy, partitions)
     with EventFile(path, Wanted.by(policy), partitions, key) as file:
         replay = Replay(policy, partitions, timestamp=int(time.time() * 1000))
         if replay.procedure.timing == "batch" and "batch" not in file.columns.roles:
@@ -73,6 +79,8 @@ def command(
         _run(summary, form, page)
     if report and page:
         _save(report, page.page())
+    if save_model:
+        _save(save_model, json.dumps(replay.partitions[0].model(), indent=1) + "\n")
     for line in _lines(summary):
         click.echo(printable(line), err=form != "summary")
     for warning in summary.warnings():
@@ -98,6 +106,21 @@ def _run(summary: Summary, form: str, page: Report | None) -> None:
                 writer.write(chunk, steps)
     if output:
         output.close()
+
+
+def _check_learns(policy: Policy, partitions: int) -> None:
+    rules = policy.rules
+    if "features" not in Wanted.by(policy).reads:
+        raise ConfigError(
+            f"{rules.procedure} learns no model here. Use contextual or a cw rule, with a learner."
+        )
+    if rules.params["frozen"]:
+        raise ConfigError("A frozen model learns nothing. Add --param frozen=false.")
+    if partitions > 1 or rules.family != "topic":
+        raise ConfigError(
+            "Each family in each partition learns alone, so there is no one model to save. "
+            "Use `family: topic` and one partition."
+        )
 
 
 def _check_target(target: str | None, *sources: str | None) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from streamfdr.adapters.sender import Sender
+from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.cli import options
 from streamfdr.cli.reading import Unusable, progress, say
 from streamfdr.config import load, rules

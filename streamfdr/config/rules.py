@@ -9,6 +9,7 @@ from streamfdr.config.setting import Setting
 from streamfdr.config.settings import FamilyField, Fields, Rules
 from streamfdr.errors import ConfigError
 from streamfdr.procedures import catalog
+from streamfdr.procedures.contextual.learning import check_features
 from streamfdr.procedures.interface import Procedure
 
 FILE_PARAMS = ("model", "validation")
@@ -34,6 +35,11 @@ def read(given: Mapping[str, Setting], folder: Path) -> Rules:
     rules = Rules(
         procedure=procedure.name, alpha=procedure.alpha, params=dict(procedure.params), **values
     )
+    if isinstance(rules.fields.features, tuple):
+        try:
+            check_features(rules.params, rules.fields.features)
+        except ConfigError as error:
+            raise given["fields"].error(str(error)) from None
     for name, why in _useless(rules, procedure).items():
         raise given[name].error(f"`{name}` cannot be used here: {why}")
     return rules

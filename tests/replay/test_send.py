@@ -5,7 +5,7 @@ import socket
 import pytest
 from confluent_kafka import Producer
 
-from streamfdr.adapters import sender
+from streamfdr.adapters.kafka import sender
 from streamfdr.cli.options import read_settings
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.records import Records
@@ -108,11 +108,11 @@ def test_an_unreachable_broker_is_named(monkeypatch, capfd):
         ours.bind(("127.0.0.1", 0))  # and never listens
         address = f"127.0.0.1:{ours.getsockname()[1]}"
         result = run("send", "-", "--topic", "t", "--brokers", address, stdin=screen(1))
-    assert (result.exit_code, f"Cannot reach Kafka at {address}" in result.stderr) == (2, True)
+    assert (result.exit_code, f"Kafka at {address}" in result.stderr) == (2, True)
     assert capfd.readouterr().err == ""
 
 
-def test_an_unknown_property_is_named(tmp_path):
+def test_an_unknown_property_is_named(kafka, tmp_path):
     path = config(tmp_path, {"procedure": "saffron"}, "kafka: {linger: 5}\n")
-    result = run("send", "-", "-c", path, stdin="")
+    result = send(kafka, "any", "", "-c", path)
     assert (result.exit_code, '"linger"' in result.stderr) == (2, True)

@@ -15,7 +15,7 @@ from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
 from streamfdr.adapters.kafka.clients import CONSUMER
 from streamfdr.adapters.kafka.messages import to_runs
-from streamfdr.adapters.sender import Sender
+from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.cli import service
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up

@@ -60,7 +60,7 @@ def thresholds(sketch: Sketch, value_name: str) -> str:
     marks = []
     for found, kind in enumerate(("other", "found")):
         for shade, (least, most) in enumerate(SHADES):
-            counts = sketch.dots[:, :, found]
+            counts = sketch.dots[:, :, found] * (found or sketch.dots[:, :, 1] == 0)  # else hidden
             columns, rows = np.nonzero((counts >= least) & (counts < most))
             dots = frame.points(_middles(sketch, columns), rows / ROWS_A_DECADE)
             marks.append(
