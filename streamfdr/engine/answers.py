@@ -4,14 +4,17 @@ import struct
 import zlib
 from collections.abc import Iterable, Sequence
 from itertools import compress, repeat
-from typing import Any
+from typing import Any, Self
 
 import msgspec
 import numpy as np
 from msgspec import UNSET, Raw, Struct
 
 from streamfdr.config.settings import Policy
+from streamfdr.engine.reading.event import Event, Events
 from streamfdr.engine.records import Checkpoint, Headers, Outputs
+from streamfdr.engine.stored import Held
+from streamfdr.events import AnswerType
 from streamfdr.procedures.interface import Outcomes, Procedure
 
 _CODES = {"decision": 0.0, "threshold": 1.0, "cancelled": 2.0, "expired": 3.0}  # in the digest
@@ -20,7 +23,7 @@ _CODES = {"decision": 0.0, "threshold": 1.0, "cancelled": 2.0, "expired": 3.0}  
 class Answers(Struct):
     """A step's answers, by column."""
 
-    types: list[str] | None  # None if all are decisions
+    types: Sequence[AnswerType] | None  # None if all are decisions
     ids: list[Any]
     families: list[str]
     values: list[float]  # 0 unless it is a decision
@@ -31,6 +34,36 @@ class Answers(Struct):
     headers: Sequence[Headers | None]
     outcomes: Outcomes
     levels: list[float] | None = None  # of their batches
+
+    @classmethod
+    def of_columns(cls, tests: Events, outcomes: Outcomes) -> Self:
+        return cls(
+            None,
+            tests.id,
+            tests.family,
+            tests.value,
+            tests.batch,
+            tests.data,
+            tests.offset,
+            tests.key,
+            tests.headers,
+            outcomes,
+        )
+
+    @classmethod
+    def of_rows(cls, tests: list[Event | Held], outcomes: Outcomes) -> Self:
+        return cls(
+            None,
+            [test.id for test in tests],
+            [test.family for test in tests],
+            [test.value for test in tests],
+            [test.batch for test in tests],
+            [test.data for test in tests],
+            [test.offset for test in tests],
+            [test.key for test in tests],
+            [test.headers for test in tests],
+            outcomes,
+        )
 
 
 class _Line(Struct, gc=False):

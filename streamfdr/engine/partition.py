@@ -15,10 +15,11 @@ from streamfdr.engine.answers import Answers, Digest, Writer
 from streamfdr.engine.cautions import Cautions
 from streamfdr.engine.dead_letters import dead_letter
 from streamfdr.engine.desks.batched import BatchedDesk
+from streamfdr.engine.desks.bulk import Bulk
 from streamfdr.engine.desks.minibatch import MinibatchDesk
 from streamfdr.engine.desks.overlapping import OverlappingDesk
 from streamfdr.engine.desks.sequential import Desk
-from streamfdr.engine.reading.event import NOTHING, Events, rows_of
+from streamfdr.engine.reading.event import NOTHING, Events
 from streamfdr.engine.reading.layout import READ_IN
 from streamfdr.engine.reading.reader import Reader, Refusals
 from streamfdr.engine.reading.values import shown
@@ -57,17 +58,11 @@ class Partition:
         # A key's records all come to one partition, so it shares its guarantee with no other.
         self._book = procedure.book(1 if rules.family == "key" else shards)
         self._desk = _DESKS[procedure.timing](policy, procedure, self._book)
+        self._bulk = Bulk(policy, procedure, self._book, self._desk)
         self._cautions = Cautions(procedure)
         self._reader = Reader(policy, procedure, self._cautions)
         self._writer = Writer(policy, procedure, index)
         self._digest = Digest()
-        self._timed = self._desk.shortest_wait() < math.inf
-        self._in_bulk = (
-            procedure.timing == "sequential"
-            and procedure.takes_any_test
-            and "features" not in procedure.reads
-            and not self._timed
-        )
 
     @property
     def digest(self) -> int:
@@ -93,7 +88,7 @@ class Partition:
         if not len(records):
             return checkpoint
         events, refusals = self._reader.read(records)
-        answers = self._all_at_once(events) if self._in_bulk else None
+        answers = self._bulk.take(events)
         if answers is None:
             self._one_by_one(events, refusals, checkpoint)
             answers = self._desk.answers()
@@ -108,20 +103,10 @@ class Partition:
         self._desk.finish(cancel)
         return self._completed(Checkpoint(), self._desk.answers())
 
-    def _all_at_once(self, events: Events) -> Answers | None:
-        tests = events
-        if events.type.count("test") < len(events.type):
-            others = rows_of(NOTHING, events.type) + rows_of("tick", events.type)
-            tests = events.without(sorted(others))
-        answers = self._desk.take_many(tests) if tests.type else None
-        if answers is not None:
-            self._desk.clock.now = max(self._desk.clock.now, max(events.time))
-        return answers
-
     def _one_by_one(self, events: Events, refusals: Refusals, checkpoint: Checkpoint) -> None:
         desk, clock = self._desk, self._desk.clock
         near_limit = self._could_reach_limit(len(events.type))
-        quiet_until = 0 if self._timed else math.inf
+        quiet_until = 0 if desk.shortest_wait() < math.inf else math.inf
         for row, event in enumerate(events):
             if near_limit and (message := desk.limit_reached(event)):
                 checkpoint.stop = Stop(event.offset, message)
@@ -255,7 +240,7 @@ def warm_up(policy: Policy) -> None:
     procedure, book = partition._procedure, partition._book
     family = book.open()
     families, values = np.array([family], np.int64), np.array([0.5])
-    if partition._in_bulk:
+    if partition._bulk.usable:
         book.test_many(families, values, values if "weight" in procedure.reads else None)
     if isinstance(partition._desk, BatchedDesk):
         deadlines = np.array([1], np.int64) if "deadline" in procedure.reads else None

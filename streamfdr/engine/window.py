@@ -33,21 +33,24 @@ class Window:
         if len(self._known) > self._size:
             del self._known[self._names[-1 - self._size]]
 
-    def add_if_all_new(self, names: list[str], values: list[float]) -> bool:
-        """Add them all, or none if one of them is in the window or comes twice."""
-        known = self._known
-        before = len(known)
-        deque(map(known.setdefault, names, values), maxlen=0)
-        if len(known) - before < len(names):
-            while len(known) > before:
-                known.popitem()  # the newest goes first
-            return False
+    def claim(self, names: list[str], values: list[float]) -> bool:
+        """Begin to add many, unless one is in the window or comes twice. Then `keep` or `undo`."""
+        before = len(self._known)
+        deque(map(self._known.setdefault, names, values), maxlen=0)
+        if (added := len(self._known) - before) < len(names):
+            self.undo(added)
+        return added == len(names)
+
+    def undo(self, count: int) -> None:
+        for _ in range(count):
+            self._known.popitem()  # the newest goes first
+
+    def keep(self, names: list[str], values: list[float]) -> None:
         self._names += names
         self._values += values
-        if len(known) > self._size:
-            leaving = self._names[-len(known) : len(self._names) - self._size]
-            deque(map(known.pop, leaving), maxlen=0)
-        return True
+        if len(self._known) > self._size:
+            leaving = self._names[-len(self._known) : len(self._names) - self._size]
+            deque(map(self._known.pop, leaving), maxlen=0)
 
     def trim(self) -> None:
         """Free the segments that have left the window, once that is worth moving the rest."""

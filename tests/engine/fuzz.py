@@ -127,7 +127,7 @@ def check(seed):
     # Every record goes the slow way, as it does for a policy that has no typed decoder.
     slow._reader._watched.clear()
     slow._reader._strict._usable = False
-    slow._in_bulk = False
+    slow._bulk.usable = False
 
     size = rng.choice([1, 4, count])  # the checks made in bulk differ with the chunk
     result = summed(

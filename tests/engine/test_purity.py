@@ -69,6 +69,7 @@ def stream(rng, procedure, count):
                 event | {"id": None},
                 event | {"p_value": "0.1"},
             ]
+            rubbish += [event | {"features": [1.0]}, event | {"features": None}]
             event = rng.choice([earlier, earlier, earlier | {"p_value": 0.5}, *rubbish])
         events.append(event)
         keys.append(bytes([125 + event.get("team", 0)]) if isinstance(event, dict) else None)

@@ -206,3 +206,11 @@ def test_decode_names_each_record_and_steps_none():
     chunk = records([{"type": "start", "id": 7, "team": "a"}, b"?", None, {"type": "tick"}])
     assert subject.decode(chunk) == [("start", "7", "a"), None, None, ("tick", None, None)]
     assert dict(subject.fields()) == before
+
+
+def test_features_of_another_length_are_refused_and_leave_the_id_free():
+    subject = partition("contextual")
+    subject.step(records([{"id": 1, "p_value": 0.5, "features": [1, 2]}]))
+    short, right = ({"id": 2, "p_value": 0.5, "features": x} for x in ([1], [1, None]))
+    assert reasons(subject.step(records([short]))) == ["invalid_value"]
+    assert [x["id"] for x in answers(subject.step(records([right])))] == [2]

@@ -13,9 +13,10 @@ def test_it_holds_exactly_the_last_names(size):
     while len(added) < 7000:
         names = [str(len(added) + n) for n in range(rng.choice([1, 2, 100, 1024, 1500]))]
         if added:
-            assert not window.add_if_all_new([*names, added[-1]], [0.0] * (len(names) + 1))
+            assert not window.claim([*names, added[-1]], [0.0] * (len(names) + 1))
         if rng.random() < 0.5:
-            assert window.add_if_all_new(names, list(map(float, names)))
+            assert window.claim(names, list(map(float, names)))
+            window.keep(names, list(map(float, names)))
         else:
             for name in names:
                 window.add(name, float(name))

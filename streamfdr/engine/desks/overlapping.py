@@ -13,6 +13,7 @@ from streamfdr.engine.reading.event import Event
 from streamfdr.engine.reading.values import shown
 from streamfdr.engine.stored import Change, Field, Held, OpenTest, Saved
 from streamfdr.errors import Untestable
+from streamfdr.events import AnswerType
 from streamfdr.procedures.interface import Book, Procedure
 
 # What is remembered of a test with no result, in place of its value.
@@ -25,7 +26,7 @@ class OverlappingDesk(Desk):
         self.wait = policy.rules.expire_after
         self._open: OrderedDict[str, OpenTest] = OrderedDict()  # oldest first
         self._open_in: dict[str, dict[str, None]] = {}  # their names, by family
-        self._types: list[str] = []  # of the answers
+        self._types: list[AnswerType] = []  # of the answers
         self._saved_opened = 0
         self._deleted: list[int] = []
 
@@ -139,7 +140,7 @@ class OverlappingDesk(Desk):
         self._answered.append(test)
         self._types.append("threshold")
 
-    def _end(self, name: str, ending: str, cancel: Event | None = None) -> None:
+    def _end(self, name: str, ending: AnswerType, cancel: Event | None = None) -> None:
         """End a test with no result. The answer belongs to the cancel, or else to the start."""
         started = self._release(name, _ENDINGS[ending])
         self._book.cancel(self.families.change(started.test.family).number, started.ticket)

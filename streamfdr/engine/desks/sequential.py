@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
-
-import numpy as np
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.answers import Answers
 from streamfdr.engine.clock import Clock
 from streamfdr.engine.families import Families
-from streamfdr.engine.reading.event import Event, Events
+from streamfdr.engine.reading.event import Event
 from streamfdr.engine.reading.values import shown
 from streamfdr.engine.stored import Change, Field, Held, Saved
 from streamfdr.engine.window import Window
@@ -43,31 +40,6 @@ class Desk:
         self._test(event, name)
         return True
 
-    def take_many(self, tests: Events) -> Answers | None:
-        """Decide plain tests all at once. If one needs a closer look, change nothing."""
-        room = self._policy.limits.families - len(self.families.by_name)
-        if room < len(tests.id) and len(set(tests.family).difference(self.families.by_name)) > room:
-            return None
-        if not self.ids.add_if_all_new(*self._names(tests)):
-            return None
-        weights = None
-        if "weight" in self._procedure.reads:
-            weights = np.array([weight or 1.0 for weight in tests.weight])
-        numbers = self.families.use_many(tests.family)
-        outcomes = self._book.test_many(numbers, np.array(tests.value, np.float64), weights)
-        return Answers(
-            None,
-            tests.id,
-            tests.family,
-            tests.value,
-            tests.batch,
-            tests.data,
-            tests.offset,
-            tests.key,
-            tests.headers,
-            outcomes,
-        )
-
     def limit_reached(self, event: Event) -> str | None:
         """Which of the policy's limits this event would pass, as a sentence."""
         limit, families = self._policy.limits.families, self.families.by_name
@@ -83,20 +55,7 @@ class Desk:
         outcomes = self._outcomes()
         self.families.release_forgotten()
         tests, self._answered = self._answered, []
-        if outcomes is None or not tests:
-            return None
-        return Answers(
-            None,
-            [test.id for test in tests],
-            [test.family for test in tests],
-            [test.value for test in tests],
-            [test.batch for test in tests],
-            [test.data for test in tests],
-            [test.offset for test in tests],
-            [test.key for test in tests],
-            [test.headers for test in tests],
-            outcomes,
-        )
+        return Answers.of_rows(tests, outcomes) if outcomes and tests else None
 
     def next_due(self) -> int | None:
         own, idle = self._own_due(), self.families.next_due()
@@ -176,17 +135,6 @@ class Desk:
         if test.id is None:
             return None
         return f"{test.id}" if self._one_family else f"{test.family}\0{test.id}"
-
-    def _names(self, tests: Events) -> tuple[list[str], list[float]]:
-        """`_name` and the value of each test that has an id."""
-        columns: list[list[Any]] = [tests.id, tests.family, tests.value]
-        if not all(tests.id):
-            rows = [row for row, id in enumerate(tests.id) if id is not None]
-            columns = [[column[row] for row in rows] for column in columns]
-        ids, families, values = columns
-        if self._one_family:
-            return [f"{id}" for id in ids], values
-        return [f"{family}\0{id}" for family, id in zip(families, ids, strict=True)], values
 
 
 def repeated(event: Event, earlier: float) -> bool:
