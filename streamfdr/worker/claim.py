@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 RETRY = 0.05  # seconds; doubled after each failure in a row
 LONGEST_RETRY = 2.0
 HOLD_RETRY = 5.0  # a remedy such as `state import` needs no restart
+LONGEST_HOLD_RETRY = 300.0
 
 
 class Phase(Enum):
@@ -103,8 +104,9 @@ class Claim:
 
     def hold(self, hold: Hold) -> None:
         now = self._clock.monotonic()
-        # A hold that a long replay found is not worth finding again at once.
-        wait = max(HOLD_RETRY, 20 * (now - self._began) if self.phase is Phase.ARRIVED else 0)
+        # A hold that took a long load or replay to find is not worth finding again at once.
+        effort = 0 if self.phase is Phase.LIVE else now - self._began
+        wait = min(max(HOLD_RETRY, 20 * effort), LONGEST_HOLD_RETRY)
         self.discard()
         # Only a restart with a higher limit can help, and a retry would look like a recovery.
         self.retry_at = float("inf") if hold.reason == "over_limit" else now + wait
@@ -127,6 +129,7 @@ class Claim:
             last_answers = saver.partition.finish() if saver and sound else Checkpoint()
             offset = Committed(successor.offset, successor.encode())
             if commit(Transaction({self.index: offset}, {self.index: last_answers})):
+                self.committed(successor)
                 self._report_epoch(successor, 0 if sound or not goal else goal.open)
                 self.discard()  # the new epoch is recovered like any other
                 self.retry_at = 0.0

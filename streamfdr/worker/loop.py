@@ -135,6 +135,8 @@ class Worker:
             if claim is None or claim.phase not in (Phase.REPLAYING, Phase.LIVE):
                 continue
             if run.out_of_range or (len(run.records) and run.records.offsets[0] < claim.position):
+                if claim.phase is Phase.LIVE:
+                    self._save([claim])  # the records since the last save may be gone too
                 claim.discard()  # recovery finds out what became of the log
             elif claim.phase is Phase.REPLAYING:
                 claim.replay(run)

@@ -6,6 +6,7 @@ from streamfdr.worker.ports import Clock
 
 # However long a chore takes, it is followed by this many times as long without it.
 REST = 5
+LONGEST_REST = 60.0  # seconds: the chore may have been slow only because the process was frozen
 
 
 class Chore:
@@ -20,4 +21,5 @@ class Chore:
         if began >= self._due:
             self._work()
             ended = self._clock.monotonic()
-            self._due = max(began + self._interval, ended + REST * (ended - began))
+            rest = min(REST * (ended - began), LONGEST_REST)
+            self._due = max(began + self._interval, ended + rest)

@@ -1,4 +1,8 @@
-"""All that the worker knows of the world. Any call may raise `Unavailable`."""
+"""All that the worker knows of the world.
+
+It expects `Unavailable` from any call to the store, from `read_from`, and from the log's questions
+about offsets and the topic. Any other error stops the worker, which is as safe as a crash.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field

@@ -85,7 +85,7 @@ class Recovery:
                 f"{known.group!r}, epoch {known.epoch} (the offsets expired, the group was "
                 "renamed, or another deployment has a policy of this name)"
             )
-        others = self._other_seals(topic)
+        others = self._seals_unless_new(topic)
         first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
         return Plan(successor=epochs.first_seal(self._policy, self._index, topic, first, others))
 
@@ -152,6 +152,17 @@ class Recovery:
         except StateError as error:
             logger.warning("%s It will be rebuilt from the input.", error, extra=self._where)
             return _Saved(raw)
+
+    def _seals_unless_new(self, topic: Topic) -> list[Seal]:
+        """For a partition that has never run. Only a seal can tell it its share of the wealth."""
+        if others := self._other_seals(topic):
+            return others
+        marked = any(self._store.marked(self._policy.name, i) for i in range(topic.partitions))
+        committed = self._log.all_committed()  # again: a partition may have begun meanwhile
+        others = epochs.seals_of(committed, topic)
+        if (marked or committed) and not others:
+            raise holds.no_seal("Other partitions have run before, yet none of them has a seal")
+        return others
 
     def _other_seals(self, topic: Topic) -> list[Seal]:
         return epochs.seals_of(self._log.all_committed(), topic)

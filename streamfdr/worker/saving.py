@@ -23,9 +23,11 @@ class Saver:
         With nothing new this still writes, if the store has lost what it had.
         """
         found = self._store.header(self._key)
-        if found is not None and found == self._snapshots.header:
-            saved = self._store.update(self._key, found, self._snapshots.changes(seal))
-        elif found != self._unusable and _reaches(found, seal.offset):
+        # Damaged fields may lie under the very header that we would write, so ask this first.
+        usable = None if found == self._unusable else found
+        if usable is not None and usable == self._snapshots.header:
+            saved = self._store.update(self._key, usable, self._snapshots.changes(seal))
+        elif _reaches(usable, seal.offset):
             return True
         else:
             saved = self._store.replace(self._key, found, self._snapshots.whole(seal))

@@ -1,0 +1,46 @@
+"""Many fault schedules, or the story of one. Run it from the repository's root."""
+
+import logging
+import sys
+import time
+from collections import Counter
+
+import click
+
+from tests.faults.simulation import simulate
+
+
+@click.command(help=__doc__)
+@click.option("--schedules", default=10_000, show_default=True, help="How many to run.")
+@click.option("--first", default=0, show_default=True, help="The first one's seed.")
+@click.option("--seed", type=int, help="Run only this one, and tell all that happens.")
+def main(schedules, first, seed):
+    if seed is not None:
+        form = "         %(message)s (partition %(partition)s)"
+        handler = logging.StreamHandler(sys.stdout)
+        handler.setFormatter(logging.Formatter(form, defaults={"partition": "-"}))
+        logging.basicConfig(level=logging.INFO, handlers=[handler])
+        report(simulate(seed, tell=print).outcome)
+        return
+
+    logging.disable()
+    struck, outcome = Counter(), Counter()
+    for done, each in enumerate(range(first, first + schedules), 1):
+        sim = simulate(each)
+        struck += sim.struck
+        outcome += sim.outcome
+        if done % 500 == 0:
+            click.echo(f"{done:,} passed", err=True)
+    click.echo(f"{schedules:,} schedules kept the promise, in {time.process_time():.0f} s of CPU.")
+    report(outcome)
+    click.echo(f"{struck.total():,} faults struck:")
+    report(struck)
+
+
+def report(counts):
+    for name, number in counts.most_common():
+        click.echo(f"{number:>12,}  {name}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,202 @@
+"""What can befall a deployment. Each returns whether there was anything for it to strike."""
+
+import copy
+
+from msgspec.structs import replace
+
+from streamfdr.worker.ports import Committed
+from tests.faults.process import Crash
+from tests.faults.traffic import MOST_PARTITIONS, random_rules
+
+# These strike the worker that is making a call.
+
+
+def crash(sim, process):
+    raise Crash
+
+
+def freeze(sim, process):
+    """The others run, from inside this one's call. Most often they take its partitions over."""
+    if sim.rng.random() < 0.7:
+        sim.later(sim.rng.uniform(0, 1), lambda: sim.group.leave(process.log.member))
+        if not sim.idle_processes():
+            sim.start()
+    for _ in range(sim.rng.choice([1, 4, 12, 25])):
+        sim.step()
+    sim.note(f"{process.name} thaws")
+
+
+# These can happen at any moment.
+
+
+def worker_joins(sim):
+    return len(sim.processes) < 4 and sim.start()
+
+
+def worker_leaves(sim):
+    idle = sim.idle_processes()
+    return idle and sim.stop(sim.rng.choice(idle))
+
+
+def worker_expelled(sim):
+    if members := list(sim.group.members):
+        sim.group.leave(sim.rng.choice(members))
+    return members
+
+
+def transaction_times_out(sim):
+    still_open = [txn for txn in sim.transactions if txn.state == "open"]
+    for txn in still_open:
+        txn.end(commit=False)
+    return still_open
+
+
+def redis_down(sim):
+    sim.store_down_until = sim.clock.now + sim.rng.choice([0.1, 1, 5])
+    return True
+
+
+def redis_emptied(sim):
+    return _put_in_store(sim, {}, set(), {})
+
+
+def redis_restored(sim):
+    return sim.dumps and _put_in_store(sim, *copy.deepcopy(sim.rng.choice(sim.dumps)))
+
+
+def _put_in_store(sim, states, marks, damaged):
+    if sim.judge.offsets_lost and not _all_marked(sim, marks):
+        return False
+    sim.store.states, sim.store.marks, sim.judge.damaged = states, marks, damaged
+    sim.judge.saw_loss()
+    return True
+
+
+def redis_damaged(sim):
+    if not sim.store.states:
+        return False
+    key = sim.rng.choice(sorted(sim.store.states))
+    fields = sim.store.states[key]
+    name = sim.rng.choice([*sorted(fields), b"family:stray"])
+    if name in fields and sim.rng.random() < 0.5:
+        del fields[name]
+    else:
+        fields[name] = fields.get(name, b"")[:-2] + b"?"
+    sim.judge.damaged.setdefault(key, set()).add(name)
+    sim.judge.saw_loss()
+    return True
+
+
+def offsets_expire(sim):
+    return _all_marked(sim, sim.store.marks) and _lose_offsets(sim, {})
+
+
+def offsets_moved(sim):
+    """As a reset tool does it, which may or may not copy the old metadata."""
+    moved = {}
+    for index, log in enumerate(sim.inputs):
+        offset = sim.rng.randint(*log.bounds())
+        true = sim.judge.committed.get(index)
+        copied = true and true.offset != offset and sim.rng.random() < 0.5
+        moved["input", index] = Committed(offset, true.metadata if copied else "")
+    return _lose_offsets(sim, moved)
+
+
+def _all_marked(sim, marks):
+    """With a partition's offset and its marker both lost, the promise does not hold."""
+    return sim.judge.committed.keys() <= {key.partition for key in marks}
+
+
+def _lose_offsets(sim, offsets):
+    """Kafka lets offsets expire or be moved only in an empty group."""
+    if not sim.judge.committed:
+        return False
+    _empty_group(sim)
+    sim.group.offsets, sim.judge.offsets_lost = offsets, True
+    if sim.rng.random() < 0.6:
+        sim.later(sim.rng.uniform(2, 12), lambda: _seal_again(sim))
+    return True
+
+
+def _seal_again(sim):
+    """The effect of `state rebuild`."""
+    _empty_group(sim)
+    sim.group.offsets = {("input", i): offset for i, offset in sim.judge.committed.items()}
+    sim.judge.offsets_lost = False
+
+
+def _empty_group(sim):
+    transaction_times_out(sim)
+    for member in list(sim.group.members):
+        sim.group.leave(member)
+
+
+def retention(sim):
+    """Mostly it deletes what has been saved; sometimes what is only committed, or even unread."""
+    index = sim.rng.randrange(len(sim.inputs))
+    log, committed = sim.inputs[index], sim.judge.committed.get(index)
+    saved = sim.judge.saved_offset(index, sim.policy.epoch) or 0
+    low = sim.rng.choice([saved] * 4 + [committed.offset if committed else 0, log.read(log.low)[1]])
+    if low <= log.low:
+        return False
+    log.low = low
+    sim.judge.saw_loss()
+    return True
+
+
+def new_epoch(sim):
+    """A rolling deploy. Old workers linger, and may even be started again."""
+    rules = sim.rng.choice([replace(sim.policy.rules, alpha=0.15), random_rules(sim.rng)])
+    sim.deploy(replace(sim.policy, epoch=sim.policy.epoch + 1, rules=rules))
+    for process in sim.processes:
+        sim.later(sim.rng.uniform(0, 10), lambda old=process: sim.stop(old))
+    return sim.start()
+
+
+def old_worker_returns(sim):
+    old = list(sim.policies.values())[:-1]
+    return old and len(sim.processes) < 4 and sim.start(sim.rng.choice(old))
+
+
+def alpha_changed_within_epoch(sim):
+    begun = any(span.epoch == sim.policy.epoch for span in sim.judge.latest_spans())
+    wrong = replace(sim.policy, rules=replace(sim.policy.rules, alpha=0.01))
+    if begun and len(sim.processes) < 4:
+        process = sim.start(wrong)
+        sim.later(sim.rng.uniform(1, 5), lambda: sim.stop(process))
+        return True
+    return False
+
+
+def partition_added(sim):
+    return len(sim.inputs) < MOST_PARTITIONS and sim.add_partition()
+
+
+# With the share of schedules that each is switched on in, and its weight there.
+OF_A_WORKER = {crash: (0.7, 3), freeze: (0.7, 4)}
+OF_THE_WORLD = {
+    worker_joins: (0.7, 2),
+    worker_leaves: (0.6, 2),
+    worker_expelled: (0.6, 2),
+    transaction_times_out: (0.5, 4),
+    redis_down: (0.5, 2),
+    redis_emptied: (0.4, 1),
+    redis_restored: (0.5, 2),
+    redis_damaged: (0.4, 2),
+    offsets_expire: (0.15, 0.7),
+    offsets_moved: (0.15, 0.7),
+    retention: (0.3, 2),
+    new_epoch: (0.4, 1),
+    old_worker_returns: (0.6, 2),
+    alpha_changed_within_epoch: (0.15, 1),
+    partition_added: (0.12, 0.7),
+}
+# Those that the ports in process.py ask about, with the chance at each call.
+OF_A_CALL = {
+    "Kafka does not answer": 0.02,
+    "transaction aborted": 0.04,
+    "commit in doubt": 0.08,
+    "save cut off": 0.08,
+    "save's reply lost": 0.08,
+}
+KINDS = [fault.__name__.replace("_", " ") for fault in OF_A_WORKER | OF_THE_WORLD] + [*OF_A_CALL]

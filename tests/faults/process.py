@@ -1,0 +1,146 @@
+"""A real worker on embedded ports, which offer the simulation a fault around every call."""
+
+from itertools import islice
+
+from streamfdr.adapters.embedded.log import EmbeddedLog
+from streamfdr.errors import Unavailable
+from streamfdr.worker.loop import Worker
+from streamfdr.worker.ports import CommitFailed
+
+TRANSACTION_TIMEOUT = 4.0  # seconds; short, so that a schedule outlasts it
+
+
+class Crash(BaseException):
+    """`kill -9`: the worker runs no further line."""
+
+
+class Process:
+    def __init__(self, sim, policy, name):
+        self.policy, self.name = policy, name
+        self.running = False  # it is in the middle of a call, perhaps frozen
+        self.log = FaultyLog(sim, self)
+        self.worker = Worker(
+            policy,
+            self.log,
+            FaultyStore(sim, self),
+            sim.clock,
+            cluster="cluster",
+            group="group",
+            save_interval=sim.rng.choice([0.0, 1.0, 1.0, 5.0]),
+        )
+
+
+def _exposed(name, can_fail=False):
+    def call(self, *args):
+        self._moment(f"before {name}")
+        if can_fail and self._sim.strikes("Kafka does not answer"):
+            raise Unavailable("Kafka did not answer.")
+        result = getattr(EmbeddedLog, name)(self, *args)
+        self._moment(f"after {name}")
+        return result
+
+    return call
+
+
+class FaultyLog(EmbeddedLog):
+    def __init__(self, sim, process):
+        super().__init__(sim.broker, process.policy, "group", sim.clock)
+        self.chunk = sim.rng.choice([1, 3, 10, 1000])
+        self._sim, self._process = sim, process
+
+    poll = _exposed("poll")
+    pause = _exposed("pause")
+    close = _exposed("close")
+    read_from = _exposed("read_from", can_fail=True)
+    committed = _exposed("committed", can_fail=True)
+    all_committed = _exposed("all_committed", can_fail=True)
+    topic = _exposed("topic", can_fail=True)
+    bounds = _exposed("bounds", can_fail=True)
+
+    def write(self, txn, transaction):
+        self._moment("before a commit's records")
+        super().write(txn, transaction)
+        self._sim.transactions.append(txn)
+        self._sim.later(TRANSACTION_TIMEOUT, lambda: txn.end(commit=False))
+
+    def send_offsets(self, txn, transaction, membership):
+        self._moment("between a commit's records and its offsets")
+        self._maybe_abort(txn)
+        super().send_offsets(txn, transaction, membership)
+
+    def end(self, txn):
+        sim = self._sim
+        self._moment("between a commit's offsets and its end")
+        self._maybe_abort(txn)
+        if sim.strikes("commit in doubt"):
+            # The request lands at once, late, or after the transaction has timed out.
+            if sim.rng.random() < 0.4:
+                self._land(txn)
+            else:
+                sim.later(sim.rng.uniform(0, 1.5 * TRANSACTION_TIMEOUT), lambda: self._land(txn))
+            if sim.rng.random() < 0.3:
+                raise Crash
+            raise CommitFailed("outage", "No reply came")
+        self._land(txn)
+        super().end(txn)
+        self._moment("after a commit")
+
+    def _land(self, txn):
+        if txn.state == "open":
+            txn.end(commit=True)
+            for (_, _, index), committed in txn.offsets.items():
+                self._sim.judge.saw_commit(index, committed)
+
+    def _maybe_abort(self, txn):
+        if self._sim.strikes("transaction aborted"):
+            txn.end(commit=False)
+            raise CommitFailed(self._sim.rng.choice(["outage", "refusal"]), "It was aborted")
+
+    def _moment(self, when):
+        self._sim.moment(self._process, when)
+
+
+class FaultyStore:
+    def __init__(self, sim, process):
+        self._sim, self._process = sim, process
+
+    def header(self, key):
+        return self._read("header", key)
+
+    def load(self, key):
+        return self._read("load", key)
+
+    def marked(self, policy, partition):
+        return self._read("marked", policy, partition)
+
+    def update(self, key, base, changes):
+        return self._write("update", key, base, changes)
+
+    def replace(self, key, base, fields):
+        return self._write("replace", key, base, fields)
+
+    def _read(self, name, *args):
+        self._reach(f"before {name}")
+        result = getattr(self._sim.store, name)(*args)
+        self._reach(f"after {name}")
+        return result
+
+    def _write(self, name, key, base, fields):
+        sim = self._sim
+        self._reach(f"before {name}")
+        if sim.strikes("save cut off"):
+            list(islice(fields, sim.rng.choice([1, 2, None])))
+            raise Unavailable("The connection broke.")
+        staged = list(fields)
+        self._reach(f"between staging and {name}")
+        if written := getattr(sim.store, name)(key, base, staged):
+            sim.judge.saw_save(key, base, whole=name == "replace")
+        if sim.strikes("save's reply lost"):
+            raise Unavailable("No reply came.")
+        self._reach(f"after {name}")
+        return written
+
+    def _reach(self, when):
+        self._sim.moment(self._process, when)
+        if self._sim.clock.now < self._sim.store_down_until:
+            raise Unavailable("Redis is down.")

@@ -1,0 +1,96 @@
+"""Random policies, and random input for them."""
+
+import json
+
+from streamfdr.adapters.embedded.broker import Entry, Txn
+from streamfdr.config.settings import FamilyField, Policy, Rules
+
+TEAM = FamilyField("team")
+RULES = (
+    {"procedure": "saffron"},
+    {"procedure": "steady"},
+    {"procedure": "addis", "family": TEAM},
+    {"procedure": "saffron", "family": "key", "forget_after": 2_000},
+    {"procedure": "saffron-async"},
+    {"procedure": "saffron-async", "family": TEAM, "expire_after": 4_000},
+    {"procedure": "batch-bh", "family": "key"},
+    {"procedure": "batch-bh", "family": "key", "max_wait": 3_000},
+    {"procedure": "saffron-minibatch", "family": "key", "max_wait": 3_000},
+)
+MOST_PARTITIONS = 4
+JUNK = (b"{", b"\xff", None, b'{"p_value": 2}', b'{"id": "no value"}', b'{"type": "tick"}')
+
+
+def random_rules(rng):
+    return Rules(
+        alpha=rng.choice([0.05, 0.1, 0.2]),
+        dedup_window=rng.choice([0, 3, 20, 100_000]),
+        shards=rng.choice([None, None, MOST_PARTITIONS]),
+        **rng.choice(RULES),
+    )
+
+
+def random_policy(rng):
+    return Policy(
+        name="policy",
+        input="input",
+        output="output",
+        dead_letter="dead",
+        start=rng.choice(["earliest"] * 5 + ["latest"]),
+        emit=rng.choice(["all"] * 4 + ["discoveries"]),
+        passthrough=rng.choice([(), ("team",)]),
+        ticks=rng.random() < 0.5,
+        rules=random_rules(rng),
+    )
+
+
+class Producer:
+    """Feeds one partition: mostly sound events, some repeated, some junk, some in transactions."""
+
+    def __init__(self, rng, log, clock):
+        self._rng, self._log, self._clock = rng, log, clock
+        self._sent = []
+        self._started = []
+        self._batch = 0
+        self._txn = None
+
+    def send(self, procedure):
+        rng = self._rng
+        if self._txn is None and rng.random() < 0.25:
+            self._txn = Txn()
+        for _ in range(rng.choice([1, 1, 2, 4, 12])):
+            if rng.random() < 0.07:
+                value, key = rng.choice(JUNK), None
+            else:
+                self._sent.append(event := self._event(procedure))
+                value, key = json.dumps(event).encode(), event["team"].encode()
+            headers = [("trace", b"%d" % len(self._sent))] if rng.random() < 0.2 else None
+            timestamp = int(1000 * self._clock.time()) - rng.randrange(500)
+            self._log.append(Entry(value, key, headers, timestamp, self._txn))
+        if rng.random() < 0.6:
+            self.end_transaction()
+
+    def end_transaction(self):
+        if self._txn:
+            self._txn.end(commit=self._rng.random() < 0.6)
+            self._txn = None
+
+    def _event(self, procedure):
+        rng = self._rng
+        p_value = rng.random() ** rng.choice([1, 1, 20])
+        if self._sent and rng.random() < 0.1:
+            return rng.choice(self._sent[-8:]) | rng.choice([{}, {}, {"p_value": p_value}])
+        event = {"id": len(self._sent), "team": rng.choice("aaabbc"), "p_value": p_value}
+        roll = rng.random()
+        if procedure.endswith("async") and roll < 0.45:
+            self._started.append(event)
+            return event | {"type": "start"}
+        if procedure.endswith("async") and roll < 0.85 and self._started:
+            started = self._started.pop(rng.randrange(len(self._started)))
+            return started | {"type": rng.choice(["result", "result", "cancel"])}
+        if "batch" in procedure:
+            self._batch += roll < 0.1
+            if roll > 0.8:
+                return event | {"type": "close_batch", "batch": self._batch - rng.randrange(2)}
+            return event | {"batch": self._batch}
+        return event
