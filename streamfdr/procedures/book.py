@@ -138,8 +138,7 @@ class SequentialBook:
 
     def dump(self, families: Iterable[int]) -> Iterator[bytes]:
         for family in families:
-            # Most of a young family's row is zeros, and so is all spare room.
-            row = self._rows[family].astype("<f8", copy=False).tobytes().rstrip(b"\0")
+            row = self._rows.trimmed(family)
             yield self._envelope.seal(_LENGTH.pack(len(row)) + row + self._dump_open(family))
 
     def load(self, data: bytes) -> int:

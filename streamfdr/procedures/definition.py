@@ -64,7 +64,7 @@ def delayed(
     situation, assumes, reads = _DELAYS[timing]
     if base.assumes == CONSERVATIVE:
         assumes += ", and uniformly conservative"
-    fields = {
+    fields: dict[str, Any] = {
         "name": f"{base.name.removesuffix('++')}-{timing}",
         "use": f"As {base.name}, when {situation}.",
         "guarantee": "fwer" if base.guarantee == "fwer" else "mfdr",

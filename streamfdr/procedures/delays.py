@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -113,9 +112,8 @@ class LagBook(DelayedBook):
     ) -> None:
         self._check_horizon(family)
         self.check_lags(family, (lag,))
-        unlearnt = self._slots.get(family, {})
-        if lag < len(unlearnt):
-            self._learn(family, list(islice(unlearnt, len(unlearnt) - lag)))
+        number = self.tests(family) + 1
+        self._learn(family, range(number - len(self._slots.get(family, ())), number - lag))
         self._begin(OFFER | RESERVE | DECIDE, family, value, weight)
 
     def check_lags(self, family: int, lags: Sequence[int]) -> None:

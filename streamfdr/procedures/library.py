@@ -86,7 +86,7 @@ class Rule:
 
     @property
     def fdp_estimate(self) -> float | None:
-        """The rule's own estimate of its share of false discoveries. It never exceeds α."""
+        """What is spent, over max(discoveries, 1): the rule's estimate of the false share."""
         return self._standing("fdp_estimate")
 
     def test(
@@ -152,7 +152,9 @@ class Rule:
             return Decisions(values, np.zeros(0, bool), None, None, None)
         outcome = self._book.test_batch(self._family, values, deadlines)
         wealth = None if math.isnan(outcome.wealth) else np.full(len(values), outcome.wealth)
-        return Decisions(outcome.thresholds, outcome.discoveries, wealth, None, _figure(outcome.level))
+        return Decisions(
+            outcome.thresholds, outcome.discoveries, wealth, None, _figure(outcome.level)
+        )
 
     def close_batch(self, batch: str | int) -> None:
         """Let later tests build on the results of those that were given this `batch`."""

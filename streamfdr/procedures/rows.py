@@ -1,6 +1,8 @@
 """Families' rows, of any lengths, in one array that compiled code can walk."""
 
+import functools
 from collections import defaultdict
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from streamfdr.procedures.interface import Floats, Ints
 
 class Rows:
     def __init__(self) -> None:
-        self.heap = np.zeros(0)
+        self.heap = np.zeros(0, "<f8")
         self.spans = np.zeros((4, 2), np.int64)  # each family's start and end in the heap
         self._used = 0
         self._count = 0
@@ -20,11 +22,18 @@ class Rows:
         """A view, which must not be kept: `add` and `extend` may move the heap."""
         return self.heap[self.spans.item(family, 0) : self.spans.item(family, 1)]
 
+    def trimmed(self, family: int) -> bytes:
+        """The row's bytes less any zeros at their end, which are most of a young family's."""
+        start, end = self.spans.item(family, 0), self.spans.item(family, 1)
+        # numpy drops them from a string, several times faster than `rstrip` would.
+        text = np.ndarray((), _string(8 * (end - start)), self.heap, 8 * start)
+        return cast(bytes, text.item())
+
     def get(self, family: int, field: int) -> int:
         return int(self.heap.item(self.spans.item(family, 0) + field))
 
     def column(self, families: Ints, field: int) -> Floats:
-        return self.heap[self.spans[families, 0] + field]
+        return np.asarray(self.heap[self.spans[families, 0] + field])
 
     def add(self, row: Floats) -> int:
         if self._free_families:
@@ -61,3 +70,8 @@ class Rows:
                 self.heap.resize(self._used + self._used // 16, refcheck=False)
         self.heap[start : start + len(row)] = row
         self.spans[family] = start, start + len(row)
+
+
+@functools.lru_cache(maxsize=64)
+def _string(length: int) -> np.dtype[np.bytes_]:
+    return np.dtype(f"S{length}")

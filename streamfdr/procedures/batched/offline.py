@@ -51,7 +51,6 @@ DEFINITIONS = [
         assumes=f"{_ALONE} p-values are independent, or positively dependent (PRDS)",
         source="Benjamini and Hochberg (1995)",
         timing="offline",
-        reads=frozenset({"batch"}),
     ),
     Definition(
         name="storey-bh",
@@ -62,7 +61,6 @@ DEFINITIONS = [
         assumes=f"{_ALONE} {INDEPENDENT}",
         source="Storey, Taylor and Siegmund (2004); Benjamini, Krieger and Yekutieli (2006)",
         timing="offline",
-        reads=frozenset({"batch"}),
     ),
     Definition(
         name="d-storey-bh",
@@ -73,6 +71,5 @@ DEFINITIONS = [
         assumes=f"{_ALONE} {CONSERVATIVE}",
         source="Tian and Ramdas (2019)",
         timing="offline",
-        reads=frozenset({"batch"}),
     ),
 ]

@@ -39,7 +39,8 @@ DEFINITIONS = [
     Definition(
         name="decay-lord",
         configure=configure,
-        use="Alarms on an endless stream, if you accept α·η·(1 − δ) false ones a test for ever.",
+        use="Alarms on an endless stream, if you accept α·η·(1 − δ) false ones a test for ever. "
+        "Its decaying FDR divides by the discounted discoveries plus η.",
         formula="α·η·max(γ(t), 1 − δ), plus α·γ(age)·δ^age for each discovery",
         guarantee="decaying-fdr",
         assumes=INDEPENDENT,

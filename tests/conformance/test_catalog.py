@@ -1,0 +1,138 @@
+import json
+import math
+import re
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from streamfdr.cli import main
+from streamfdr.cli.procedures import GUARANTEES, SITUATIONS
+from streamfdr.errors import ConfigError
+from streamfdr.procedures import catalog
+from tests.conformance.streams import Player, events, rules
+from tests.data import ROOT
+
+NEVER_VALID = (math.nan, math.inf, -1, -0.5, "nonsense", [0.1], 10**400)
+
+
+@rules()
+def test_each_parameter_refuses_bad_values_and_names_its_range(name):
+    for parameter, default, valid in catalog.build(name).described:
+        for bad in NEVER_VALID + ((0, True) if isinstance(default, float) else ()):
+            with pytest.raises(ConfigError) as refusal:
+                catalog.build(name, params={parameter: bad})
+            if bad == "nonsense" and parameter in ("gamma", "model", "validation"):
+                assert bad in str(refusal.value)  # taken for the name of a kind, or of a file
+            else:
+                assert parameter in str(refusal.value)
+                assert valid in str(refusal.value)
+
+
+@rules()
+def test_alpha_and_unknown_parameters_are_refused(name):
+    for bad in (*NEVER_VALID, 0, 1, True, None):
+        with pytest.raises(ConfigError, match="0 < alpha < 1"):
+            catalog.build(name, bad)
+    with pytest.raises(ConfigError, match="no parameter 'colour'"):
+        catalog.build(name, params={"colour": 1})
+
+
+@pytest.mark.parametrize(
+    ("name", "params", "message"),
+    [
+        ("lord++", {"w0": 0.051}, "0 < w0 ≤ 0.05 (alpha)"),
+        ("saffron", {"lambda": 1}, "0 < lambda < 1"),
+        ("saffron", {"lamda": 0.3}, "Did you mean 'lambda'?"),
+        ("saffron", {"lambda": 0.3, "lambda_": 0.3}, "Give only one"),
+        ("addis", {"lambda_": 0.5}, "0 < lambda < 0.5 (tau)"),
+        ("addis", {"tau": 1.01}, "0 < tau ≤ 1"),
+        ("d-lord", {"w0": 0.03}, "0 < w0 ≤ 0.025 (tau·alpha)"),
+        ("alpha-investing", {"w0": 0.02, "b0": 0.04}, "0 < b0 ≤ 0.03"),
+        ("lord-recent", {"w0": 0.02, "b0": 0.01}, "0.02 ≤ b0 ≤ 0.03"),
+        ("lord-recent++", {"w0": 0.02}, "0.025 ≤ w0 < 0.05"),
+        ("lord-dep", {"gamma": "log"}, "Σγ(j)·(1 + log j) ≤ alpha/b0 = 1.11111"),
+        ("decay-lord", {"delta": 1.5}, "0 < delta ≤ 1"),
+        ("batch-bh", {"max_level": 2}, "0 < max_level ≤ 1"),
+        ("lond", {"form": "min"}, "one of plus-one, max"),
+        ("saffron", {"gamma": {"kind": "power", "s": 1}}, "1 < s ≤ 5"),
+        ("saffron", {"gamma": {"kind": "power", "c": 0.44}}, "0 < c ≤ 0.4374901658"),
+        ("saffron", {"gamma": {"kind": "log", "c": 0.0791}}, "0 < c ≤ 0.0790819"),
+        ("saffron", {"gamma": {"kind": "log", "s": 2}}, "no parameter 's'"),
+        ("saffron", {"gamma": {"kind": "list"}}, "a list of 1 to 100,000"),
+        ("saffron", {"gamma": {"values": [0.2, 0.3]}}, "never rise"),
+        ("saffron", {"gamma": {"values": [0.6, 0.5]}}, "sum ≤ 1"),
+        ("saffron", {"gamma": {"values": [0, 0]}, "horizon": 2}, "0 < sum"),
+        ("saffron", {"horizon": 2.5}, "a whole number"),
+        ("saffron", {"horizon": 5, "gamma": {"horizon": 6}}, "Give only one"),
+        ("saffron", [1], "must be a mapping"),
+        ("safron", {}, "Did you mean 'saffron'?"),
+        (["saffron"], {}, "There is no procedure"),
+    ],
+)
+def test_a_refusal_says_what_would_be_valid(name, params, message):
+    with pytest.raises(ConfigError, match=re.escape(message)):
+        catalog.build(name, 0.05, params)
+
+
+def test_other_spellings_give_the_same_procedure():
+    assert catalog.build("lord") == catalog.build("lord++")
+    assert catalog.build("addis", 0.1, {"lambda_": 0.1}) == catalog.build(
+        "addis", 0.1, {"lambda": 0.1}
+    )
+    inside = catalog.build("lord++", 0.1, {"gamma": {"kind": "power", "s": 2, "horizon": 50}})
+    assert inside == catalog.build("lord++", 0.1, {"gamma": {"s": 2.0}, "horizon": 50.0})
+
+
+@rules()
+def test_its_parameters_as_json_build_the_same_procedure(name):
+    takes_horizon = "horizon" in catalog.build(name).params and not name.endswith("lord-dep")
+    for params in ({}, {"horizon": 1000}) if takes_horizon else ({},):
+        first = catalog.build(name, 0.07, params)
+        again = catalog.build(name, 0.07, json.loads(json.dumps(first.params)))
+        assert again == first
+        script = events(first, 0, count=50)
+        assert Player(again).play(script).bits() == Player(first).play(script).bits()
+
+
+def test_no_two_rule_classes_share_a_name():
+    """numba tells NamedTuples apart by name."""
+    classes = {type(catalog.build(name).rule) for name in catalog.names()}
+    assert len({cls.__name__ for cls in classes}) == len(classes)
+
+
+@rules(lambda procedure: procedure.async_twin)
+def test_an_async_twin_exists(name):
+    assert catalog.build(catalog.build(name).async_twin).timing == "async"
+
+
+@rules()
+def test_the_command_and_the_manual_describe_it(name):
+    procedure = catalog.build(name)
+    assert name in CliRunner().invoke(main, ["procedures"]).output
+    shown = " ".join(CliRunner().invoke(main, ["procedures", name]).output.split())
+    assert GUARANTEES[procedure.guarantee] in shown
+    assert all(parameter in shown for parameter in procedure.params)
+    details = json.loads(CliRunner().invoke(main, ["procedures", name, "--json"]).output)
+    assert details["defaults"] == {"alpha": 0.05, **procedure.params}
+    assert f"`{name}`" in (ROOT / "docs" / "procedures.md").read_text()
+
+
+def test_the_guide_names_real_rules():
+    assert {advice.split(",")[0] for advice in SITUATIONS.values()} <= set(catalog.names())
+
+
+def test_neither_building_nor_listing_imports_numba():
+    program = """
+import sys
+import streamfdr
+assert "numpy" not in sys.modules
+from streamfdr.cli import main
+from streamfdr.procedures import catalog
+for name in catalog.names():
+    catalog.build(name)
+main(["procedures", "--all"], standalone_mode=False)
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, cwd=ROOT)

@@ -1,0 +1,100 @@
+"""A family's answers and state depend on its own events, and on nothing else."""
+
+import numpy as np
+import pytest
+
+from streamfdr.errors import NewerFormat, StateError
+from streamfdr.procedures import catalog, loop
+from tests.conformance.streams import AT_ONCE, Event, Player, events, p_values, rules
+
+
+@rules()
+@pytest.mark.parametrize("seed", range(3))
+def test_any_chunking_interleaving_and_restarts(name, seed):
+    procedure, draw = catalog.build(name, 0.1), np.random.default_rng(seed)
+    scripts = [events(procedure, [seed, family]) for family in range(3)]
+    turns = draw.permutation(np.repeat(range(3), [len(script) for script in scripts]))
+    mixed, rests = Player(procedure), [iter(script) for script in scripts]
+    for family in turns.tolist():
+        mixed.send(family, next(rests[family]))
+        if draw.random() < 0.4**seed:
+            mixed.restart() if draw.random() < 0.2 else mixed.flush()
+    mixed.flush()
+    for family, script in enumerate(scripts):
+        assert mixed.bits(family) == Player(procedure).play(script).bits()
+
+
+@rules(lambda procedure: procedure.timing not in AT_ONCE)
+def test_compiled_code_gives_the_bits_of_plain_python(name, monkeypatch):
+    """So the compiler has fused or reordered nothing for this machine's processor."""
+    procedure = catalog.build(name, 0.1)
+    script = events(procedure, 0, count=150)
+    compiled = Player(procedure).play(script).bits()
+    monkeypatch.setattr(loop, "compiled_for", lambda rule: loop.run)
+    assert Player(procedure).play(script).bits() == compiled
+
+
+@rules(lambda procedure: procedure.takes_any_test)
+def test_many_at_once_equals_one_at_a_time(name):
+    procedure, draw = catalog.build(name, 0.1), np.random.default_rng(0)
+    ps, weights, families = p_values(draw, 600), 0.5 + draw.random(600), draw.integers(3, size=600)
+    queued, at_once = procedure.book(), procedure.book()
+    for book in (queued, at_once):
+        assert [book.open() for _ in range(3)] == [0, 1, 2]
+    for family, p, weight in zip(families.tolist(), ps, weights, strict=True):
+        queued.test(family, p, weight)
+    np.testing.assert_equal(at_once.test_many(families, ps, weights), queued.flush())
+    assert list(at_once.dump(range(3))) == list(queued.dump(range(3)))
+
+
+@rules(lambda procedure: procedure.timing in ("async", "lag", "minibatch"))
+def test_with_no_overlap_a_delayed_rule_is_its_twin(name):
+    base = name.rsplit("-", 1)[0]
+    twin = catalog.build(base, 0.1, {"form": "max"} if base == "lond" else {})
+    procedure, ps = catalog.build(name, 0.1), p_values(np.random.default_rng(0), 1000).tolist()
+    expected = Player(twin).play([Event("test", p) for p in ps]).answers()[:, :2]
+    apart = {
+        "async": lambda p: [Event("start", id=0), Event("result", p, 0)],
+        "lag": lambda p: [Event("test", p, extras={"lag": 0})],
+        "minibatch": lambda p: [
+            Event("test", p, extras={"batch": ""}),
+            Event("close_batch", id=""),
+        ],
+    }[procedure.timing]
+    answers = Player(procedure).play([event for p in ps for event in apart(p)]).answers()[:, :2]
+    decided = answers[1::2] if procedure.timing == "async" else answers
+    assert decided.tobytes() == expected.tobytes()
+    plain = Player(procedure).play([Event("test", p) for p in ps]).answers()[:, :2]
+    assert plain.tobytes() == expected.tobytes()
+
+
+@rules()
+def test_a_forgotten_family_leaves_nothing_behind(name):
+    procedure = catalog.build(name, 0.1)
+    player = Player(procedure).play(events(procedure, 1), "old")
+    player.book.forget(player.families.pop("old"))
+    script = events(procedure, 2)
+    assert player.play(script).bits() == Player(procedure).play(script).bits()
+
+
+@rules()
+def test_looking_changes_nothing(name):
+    procedure = catalog.build(name, 0.1)
+    player = Player(procedure).play(events(procedure, 1))
+    before = player.dump()
+    player.standing()
+    assert procedure.definition.formula in " ".join(player.book.explain(player.families[0]))
+    assert player.dump() == before
+
+
+@rules()
+def test_damaged_foreign_and_newer_state_is_refused(name):
+    procedure = catalog.build(name, 0.1)
+    player = Player(procedure).play(events(procedure, 1))
+    good, other = player.dump(), catalog.build("bh" if name != "bh" else "toad").book()
+    flipped = good[:20] + bytes([good[20] ^ 1]) + good[21:]
+    for bad in (b"", good[:3], good[:-1], good + b"\0", flipped, *other.dump([other.open()])):
+        with pytest.raises(StateError, match="damaged"):
+            player.book.load(bad)
+    with pytest.raises(NewerFormat):
+        player.book.load(b"\x02" + good[1:])

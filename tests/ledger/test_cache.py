@@ -1,0 +1,64 @@
+"""numba's cache, as new processes meet it, with a copy of the package that we can edit."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+from streamfdr.ledger import cache
+
+PROGRAM = """
+import streamfdr
+rule = streamfdr.procedure("alpha-spending", gamma={"values": [0.5]})
+print(rule.test(0.9).threshold, len(rule._book._kernel.stats.cache_hits))
+"""
+
+
+def run(tmp_path, cache_folder):
+    """The first threshold, and whether its code came from the cache."""
+    settings = {"NUMBA_CACHE_DIR": str(cache_folder), "PYTHONDONTWRITEBYTECODE": "1"}
+    output = subprocess.check_output(
+        [sys.executable, "-c", PROGRAM], cwd=tmp_path, env=os.environ | settings, text=True
+    )
+    threshold, hits = output.split()
+    return float(threshold), hits == "1"
+
+
+def copy_package(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(cache.PACKAGE, tmp_path / "streamfdr", ignore=ignore)
+
+
+def test_the_cache_is_used_survives_damage_and_never_runs_an_old_formula(tmp_path):
+    package, folder = copy_package(tmp_path), tmp_path / "cache"
+    assert run(tmp_path, folder) == (0.025, False)
+    assert run(tmp_path, folder) == (0.025, True)
+
+    (entry,) = folder.rglob("*.nbc")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert run(tmp_path, folder) == (0.025, False)
+    assert not entry.exists()
+
+    rule = package / "procedures" / "sequential" / "alpha_spending.py"
+    before = cache.source_digest(package)
+    rule.write_text(rule.read_text().replace("return self.alpha *", "return self.alpha / 2 *"))
+    assert run(tmp_path, folder) == (0.0125, False)
+    assert {path.name for path in folder.glob("*/*/*")} == {before, cache.source_digest(package)}
+
+
+def test_it_works_where_no_folder_can_be_made(tmp_path):
+    copy_package(tmp_path)
+    (tmp_path / "file").touch()
+    assert run(tmp_path, tmp_path / "file" / "cache") == (0.025, False)
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_only_our_own_least_used_versions_are_pruned(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    root = cache.folder().parent
+    versions = [root / f"{age:024x}" for age in range(20)]
+    for age, path in enumerate([*versions, root / "not ours"]):
+        path.mkdir()
+        os.utime(path, (1000 - age, 1000 - age))
+    kept = {cache.folder(), root / "not ours", *versions[: cache.KEPT_VERSIONS - 1]}
+    assert set(root.iterdir()) == kept
