@@ -1,5 +1,6 @@
 """`streamfdr replay`: decide a file as the worker would."""
 
+import errno
 import json
 import os
 import sys
@@ -76,7 +77,13 @@ def command(
             )
         summary = Summary(file, replay)
         page = Report(summary) if report else None
-        _run(summary, form, page)
+        try:
+            _run(summary, form, page)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit tries again
+            raise ConfigError("The disk is full, so the output is cut short. Make room.") from None
     if report and page:
         _save(report, page.page())
     if save_model:

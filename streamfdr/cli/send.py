@@ -51,13 +51,16 @@ def command(
         topic, wanted = topic or policy.input, Wanted.by(policy)
         properties |= settings.kafka
     elif topic:
-        wanted = _wanted(rule, key)
+        wanted = _wanted(rule)
     else:
         raise ConfigError("Name a topic with --topic, or a config with -c.")
     if brokers:
         properties["bootstrap.servers"] = brokers
 
     sender = Sender(properties, topic)
+    guessing = not config and "procedure" not in rule
+    if guessing and "family" not in rule and (key or sender.partitions > 1):
+        wanted = replace(wanted, closes_batches=False)  # we cannot tell whose batch a row is in
     if path != "-" and os.path.isfile(path):
         _read_through(path, wanted, key)
     with EventFile(path, wanted, sender.partitions, key) as file:
@@ -71,12 +74,12 @@ def command(
         say(note)
     for warning in file.warnings:
         say(f"Warning: {warning}")
-    if not config and "procedure" not in rule and "batch" in file.columns.roles:
+    if guessing and "batch" in file.columns.roles:
         _warn_of_guess(file)
     sys.exit(1 if unusable else 0)
 
 
-def _wanted(rule: dict[str, Any], key: str | None) -> Wanted:
+def _wanted(rule: dict[str, Any]) -> Wanted:
     """From flags. The worker may not have been given the same --field, so serve both."""
     if rule.keys() - {"family", "fields"}:
         policy = {"input": "in", "output": "out", **rule}
@@ -85,7 +88,6 @@ def _wanted(rule: dict[str, Any], key: str | None) -> Wanted:
     return Wanted(
         rules.fields(Setting(rule.get("fields"), "fields"), None),
         rules.family(Setting(rule.get("family", "topic"), "family")),
-        closes_batches=key is None or "family" in rule,  # else we cannot tell whose batch it is
         standard_names=True,
     )
 

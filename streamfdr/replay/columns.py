@@ -11,10 +11,7 @@ from streamfdr.errors import InputError
 from streamfdr.procedures import catalog
 
 # Matched against squashed names. Pr(>|t|) is R's, and P>|t| is statsmodels'.
-LOOKALIKES = {
-    "p_value": re.compile(r"(raw)?p(val(ue)?s?)?(raw)?|pr\(>.{1,7}\)|p>\|[tz]\|"),
-    "e_value": re.compile(r"eval(ue)?s?"),
-}
+LIKE_P_VALUE = re.compile(r"(raw)?p(val(ue)?s?)?(raw)?|pr\(>.{1,7}\)|p>\|[tz]\|")
 ADJUSTED = re.compile(
     r"adj(usted)?p.*|p(val(ue)?)?(adj|corr|fdr|bh|bonf|holm).*|q(val(ue)?s?)?|fdr.*"
 )
@@ -97,7 +94,7 @@ def candidates(name: str, header: Sequence[str]) -> list[str]:
         return found
     if found := [column for column in header if column.casefold() == name.casefold()]:
         return found
-    alike = LOOKALIKES.get(name) or re.compile(re.escape(squash(name)))
+    alike = LIKE_P_VALUE if name == "p_value" else re.compile(re.escape(squash(name)))
     matches = {column for column in set(header) if alike.fullmatch(squash(column))}
     return [column for column in header if column in matches]
 

@@ -105,7 +105,7 @@ class EventFile:
         size = 0
         for record in self._records():
             chunk.append(record)
-            size += len(record.value)
+            size += len(record.value) + (len(record.row.cells) if record.row else 0)
             if len(chunk) == CHUNK_RECORDS or size > CHUNK_BYTES:
                 yield chunk
                 chunk, size = [], 0

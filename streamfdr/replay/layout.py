@@ -106,7 +106,8 @@ def _is_data(row: list[str], names: list[str], column: int) -> bool:
     if re.match("# |##|#$", row[0]):
         return False
     shifted = len(row) > len(names)
-    return any(map(cells.is_number, row[column : column + 1 + shifted]))
+    values = row[column : column + 1 + shifted]
+    return any(cells.is_number(cell) or cell == "NA" for cell in values)
 
 
 def _uncommented(row: list[str], separator: str) -> list[str]:

@@ -14,6 +14,7 @@ from streamfdr.replay.lines import Lines
 from streamfdr.replay.rows import Event, Row, with_copies
 
 NUMERIC = ("p_value", "e_value", "weight", "features", "lag", "deadline", "time")
+DATE_AS_NUMBER = re.compile(r"[3-5][0-9]{4}([.,][0-9]+)?|(19|20)[0-9]{2}[01][0-9][0-3][0-9]")
 TOTALS = frozenset(["total", "totals", "grand total", "sum", "mean", "average"])
 
 encode = msgspec.json.Encoder().encode
@@ -45,6 +46,8 @@ class Table:
         self._copies = self.columns.copies(wanted)
         self._features = self.columns.roles.get("features")
         self._numeric = self._numeric_columns(wanted)
+        if "time" in self.columns.roles:
+            self._warn_of_dates(self.columns.roles["time"])
         self.has_types = "type" in self.columns.roles
 
     def _has_named_rows(self) -> bool:
@@ -52,6 +55,16 @@ class Table:
         return self.header[0] == layout.ROW_NAMES and any(
             row[0] and not row[0].isdigit() for row in self._layout.sample
         )
+
+    def _warn_of_dates(self, column: str) -> None:
+        """A spreadsheet's day numbers, and 20260301, would pass for seconds."""
+        index = self.header.index(column)
+        times = [row[index] for row in self._layout.sample if any(row[index : index + 1])]
+        if times and all(map(DATE_AS_NUMBER.fullmatch, times)):
+            self.columns.warnings.append(
+                f"Column {column!r} is read as seconds, but {times[0]} looks like a date. "
+                "If it is one, write it as 2026-03-01."
+            )
 
     def _numeric_columns(self, wanted: Wanted) -> list[tuple[str, str | None, bool]]:
         """Each one's name, its decimal mark (None for p-values), and whether it counts things."""

@@ -165,6 +165,19 @@ def test_one_family_under_two_spellings_is_warned_of(other):
     assert "Warning" not in replay("p,team\n1,Süd\n1,Sud\n1,Süd\n", *flags).stderr
 
 
+@pytest.mark.parametrize(
+    ("time", "doubted"), [("46082.5", True), ("20260301", True), ("1772323200", False)]
+)
+def test_a_date_that_would_pass_for_seconds_is_warned_of(time, doubted):
+    assert (
+        "looks like a date" in replay(f"p,at\n1,{time}\n", "--field", "time=at").stderr
+    ) == doubted
+
+
+def test_a_cell_that_reads_p_is_not_a_header():
+    assert read(replay("id,pvalue,arm\na,NA,p\nb,0.5,q\n")) == [("b", 0.5)]
+
+
 def test_the_summary_says_how_the_file_was_read():
     data = "Title\nid,pval,padj,family\nö,0.1,0.2,a\n".encode("cp1252")
     said = replay(data, "--format", "summary").stdout
