@@ -28,6 +28,10 @@ class Span:
     last: int
     offsets: set = field(default_factory=set)  # all that were committed
     state_lost: bool = False  # for a while, at least: its open tests may then go unanswered
+    ticks_owed: bool = False
+    states: dict = field(default_factory=dict)  # the true fields, by offset
+    follower: Partition | None = None
+    followed: int = 0
 
 
 class Judge:
@@ -37,7 +41,6 @@ class Judge:
         self.damaged = {}  # the names of the fields that a fault has changed, by key
         self._sim = sim
         self._spans = {}
-        self._states = {}
 
     def latest_spans(self):
         return [spans[-1] for spans in self._spans.values()]
@@ -81,10 +84,7 @@ class Judge:
         if whole:
             self.damaged.pop(key, None)
 
-        where = key.partition, key.epoch, offset
-        if where not in self._states:
-            self._states[where] = dict(self._reference(key.partition, span, offset)[0].fields())
-        true = self._states[where]
+        true = self._true_state(key.partition, span, offset)
         wrong = {name for name, _ in fields.items() ^ true.items()} - self.damaged.get(key, set())
         require(not wrong, f"{what} at {offset} is not the true one, in {sorted(wrong)}")
         require(header.checksum == _checksum(true), f"{what} at {offset} has a wrong checksum")
@@ -102,7 +102,9 @@ class Judge:
         answers, letters = (self._read(topic, index) for topic in ("output", "dead"))
         spans = self._spans.get(index, [])
         for span in spans:
-            partition, checkpoint = self._reference(index, span, span.last)
+            partition = self._new_partition(index, span)
+            checkpoint = partition.step(self._records(index, span.first, span.last))
+            span.ticks_owed = partition.next_due() is not None
             expected = [(x.value, x.key, x.headers) for x in checkpoint.dead_letters]
             answers = _after(_rows(checkpoint.answers), answers, f"partition {index}'s answer")
             letters = _after(expected, letters, f"partition {index}'s dead letter")
@@ -130,7 +132,7 @@ class Judge:
         span = spans[-1]
         if span.last != sim.inputs[index].bounds().high:
             return False
-        return not sim.policy.ticks or self._reference(index, span, span.last)[0].next_due() is None
+        return not (sim.policy.ticks and span.ticks_owed)
 
     def check_saved(self, index, when):
         span = self._spans[index][-1]
@@ -159,15 +161,26 @@ class Judge:
                 return len({span.shards for span in peers}) > 1
         return False
 
-    def _reference(self, index, span, stop):
-        entries = enumerate(self._sim.inputs[index].entries[span.first : stop], span.first)
+    def _true_state(self, index, span, offset):
+        """Saves seldom go back, so one partition that is never restored follows them."""
+        if offset not in span.states:
+            if span.follower is None or span.followed > offset:
+                span.follower, span.followed = self._new_partition(index, span), span.first
+            span.follower.step(self._records(index, span.followed, offset))
+            span.followed, span.states[offset] = offset, dict(span.follower.fields())
+        return span.states[offset]
+
+    def _new_partition(self, index, span):
+        return Partition(self._sim.policies[span.epoch], index, span.shards)
+
+    def _records(self, index, start, stop):
+        entries = enumerate(self._sim.inputs[index].entries[start:stop], start)
         rows = [
             (offset, *entry[:4])
             for offset, entry in entries
             if entry and (entry.txn is None or entry.txn.state == "committed")
         ]
-        partition = Partition(self._sim.policies[span.epoch], index, span.shards)
-        return partition, partition.step(Records(*([row[i] for row in rows] for i in range(5))))
+        return Records(*([row[i] for row in rows] for i in range(5)))
 
     def _read(self, topic, index):
         return _rows(self._sim.broker.topics[topic][index].read(0)[0].records)

@@ -26,7 +26,7 @@ class Process:
             sim.clock,
             cluster="cluster",
             group="group",
-            save_interval=sim.rng.choice([0.0, 1.0, 1.0, 5.0]),
+            save_interval=sim.rng.choice([0.3, 1.0, 2.0, 5.0]),
         )
 
 

@@ -27,10 +27,10 @@ class Simulation:
         self.store_down_until = 0.0
         self._tell = tell
         self._timers, self._producers, self._serials = [], [], count(1)
-        self._steps_left = rng.choice([40, 80, 160])
+        self._steps_left = rng.choice([40, 60, 110])
 
         # Each schedule has only some kinds of fault, so that none always hides another.
-        self._rate = rng.choice([0.005, 0.015, 0.04])
+        self._rate = rng.choice([0.01, 0.02, 0.05])
         kinds = faults.OF_A_WORKER | faults.OF_THE_WORLD
         self._weights = {f: weight for f, (share, weight) in kinds.items() if rng.random() < share}
         self._chances = {k: p for k, p in faults.OF_A_CALL.items() if rng.random() < 0.5}
@@ -58,7 +58,7 @@ class Simulation:
         rng = self.rng
         self._steps_left -= 1
         self._wait(rng.choice([0.02, 0.1, 0.3, 0.6]))
-        if rng.random() < 0.5:
+        if rng.random() < 0.4:
             rng.choice(self._producers).send(self.policy.rules.procedure)
         if rng.random() < 0.1:
             states = {key: dict(fields) for key, fields in self.store.states.items()}

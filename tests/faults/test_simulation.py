@@ -1,0 +1,52 @@
+"""A quick share of the schedules that `python -m tests.faults` runs, and tests of the judge."""
+
+import logging
+import re
+from collections import Counter
+
+import pytest
+
+from tests.faults.breaks import BREAKS
+from tests.faults.faults import KINDS
+from tests.faults.judge import Violation
+from tests.faults.simulation import simulate
+
+
+@pytest.fixture(autouse=True)
+def quiet(caplog):
+    caplog.set_level(logging.CRITICAL, "streamfdr")
+
+
+def test_the_promise_is_kept_through_every_kind_of_fault():
+    struck, outcome = Counter(), Counter()
+    for sim in map(simulate, range(400)):
+        struck += sim.struck
+        outcome += sim.outcome
+    assert struck.keys() == set(KINDS)
+    # Holding everything would keep the promise too.
+    held = sum(count for name, count in outcome.items() if "held" in name)
+    assert outcome["partitions finished"] > 5 * held > 0
+
+
+def test_a_seed_decides_everything():
+    for seed in range(5):
+        first, second = [], []
+        assert simulate(seed, first.append).outcome == simulate(seed, second.append).outcome
+        assert first == second
+
+
+@pytest.mark.parametrize(("mistake", "verdict"), BREAKS.values(), ids=BREAKS)
+def test_a_deliberate_break_is_caught(mistake, verdict):
+    with mistake:
+        seed, violation = next(x for x in violations(range(1000)) if re.search(verdict, str(x[1])))
+    assert f"python -m tests.faults --seed {seed}" in violation.__notes__[0]
+    simulate(seed)  # it was the break that failed
+
+
+def violations(seeds):
+    for seed in seeds:
+        try:
+            simulate(seed)
+        except Violation as violation:
+            yield seed, violation
+    pytest.fail("No schedule caught it.")
