@@ -99,7 +99,9 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
 
 
 def _simple(params: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in params.items() if isinstance(value, int | float)}
+    """Leave out the opening wealth and the reward, which would no longer follow `alpha`."""
+    numbers = {name: value for name, value in params.items() if isinstance(value, int | float)}
+    return {name: value for name, value in numbers.items() if name not in ("w0", "b0")}
 
 
 def _line(name: str, given: dict[str, Any], example: str) -> str:

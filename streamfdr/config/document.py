@@ -36,8 +36,6 @@ REMEDIES = {
 class Text(str):
     """A scalar as it was written."""
 
-    quoted = False
-
 
 class Block(dict[str, Any]):
     """A mapping, with the line of each key."""
@@ -137,9 +135,7 @@ class Builder:
 
     def scalar(self, event: Any) -> Text | None:
         if event.style or event.tag:
-            text = Text(event.value)
-            text.quoted = True
-            return text
+            return Text(event.value)
         value = event.value.strip("\xa0 ")
         if re.fullmatch("[“”„‘’].*[“”‘’]", value):
             raise self.error(event, "these are typographic quotes. Use straight ones, or none.")

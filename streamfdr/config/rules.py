@@ -51,8 +51,8 @@ def _procedure(given: Mapping[str, Setting], folder: Path) -> Procedure:
     settings = given["params"].block() if "params" in given else {}
     params = {key: setting.plain() for key, setting in settings.items()}
     for key in FILE_PARAMS:
-        if isinstance(params.get(key), str):
-            params[key] = str(folder / params[key])
+        if key in settings and isinstance(settings[key].value, str):
+            params[key] = str(folder / settings[key].text("a file's name"))
     try:
         return catalog.build(name, alpha, params)
     except ConfigError as error:

@@ -157,6 +157,4 @@ class Setting:
             return {key: setting.plain(depth + 1) for key, setting in self.block().items()}
         if isinstance(self.value, list | tuple):
             return [setting.plain(depth + 1) for setting in self.items()]
-        if type(self.value) is Text and self.value.quoted and "${" not in self.value:
-            return str(self.value)
         return self._typed()

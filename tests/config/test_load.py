@@ -70,6 +70,7 @@ def test_rules_are_canonical_and_complete():
         ("alpha: ", "alpha:\xa0"),
         ("0.05", "5e-2"),
         ("0.05", "'0.05'"),
+        ("0.25", '"0.25"'),
         ("0.05", "${ALPHA}"),
         ("0.25", "'${LAMBDA}'"),
         ("params: {", "params: {<<: {tau: 0.9}, "),
