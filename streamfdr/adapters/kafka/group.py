@@ -1,0 +1,84 @@
+"""A consumer group seen from outside, by a command that is no member of it."""
+
+import time
+from collections.abc import Iterable, Mapping
+
+from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
+
+from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.errors import Unavailable
+from streamfdr.worker.ports import Committed
+
+_PATIENCE = 60.0  # seconds: longer than a crashed worker's transaction lives
+_NO_SUCH_PARTITION = 2**31 - 1
+
+
+class Group:
+    def __init__(self, admin: Admin, name: str, topic: str) -> None:
+        self.name = name
+        self._admin = admin
+        self._topic = topic
+
+    def members(self) -> int:
+        admin = self._admin
+        asked = admin.client.describe_consumer_groups([self.name], request_timeout=admin.timeout)
+        error = asked[self.name].exception()
+        if error and error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
+            return 0
+        return len(admin.answer(f"describe the group {self.name!r}", asked[self.name]).members)
+
+    def stable_offsets(self, partitions: Iterable[int] = ()) -> dict[int, Committed]:
+        """Of these partitions or all, each read when no open transaction could change it."""
+        admin, deadline = self._admin, time.monotonic() + _PATIENCE
+        what = f"read the offsets of the group {self.name!r}"
+        unread, stable = set(partitions or range(admin.topic(self._topic).partitions)), {}
+        while True:
+            wanted = [TopicPartition(self._topic, index) for index in unread]
+            asked = admin.client.list_consumer_group_offsets(
+                [ConsumerGroupTopicPartitions(self.name, wanted)],
+                require_stable=True,
+                request_timeout=_PATIENCE,
+            )
+            for found in admin.answer(what, asked[self.name]).topic_partitions:
+                if not found.error:
+                    unread.discard(found.partition)
+                    if found.offset >= 0:
+                        stable[found.partition] = Committed(found.offset, found.metadata)
+                elif found.error.code() != KafkaError.UNSTABLE_OFFSET_COMMIT:
+                    raise admin.clients.unavailable(what, KafkaException(found.error))
+            if not unread:
+                return stable
+            if time.monotonic() > deadline:
+                raise Unavailable(
+                    f"A transaction of the group {self.name!r} is still open. Try again once it "
+                    "has passed its transaction.timeout.ms."
+                )
+            time.sleep(0.02)
+
+    def commit(self, offsets: Mapping[int, Committed]) -> None:
+        """The broker refuses this if the group has members. It would not refuse a transaction."""
+        if error := self._alter(offsets):
+            raise self._admin.clients.unavailable(
+                f"set the offsets of the group {self.name!r}, which must have no members,",
+                KafkaException(error),
+            )
+
+    def may_commit(self) -> bool:
+        """Asked about a partition that cannot exist, so that no offset moves."""
+        error = self._alter({_NO_SUCH_PARTITION: Committed(0, None)})
+        return not (error and error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED)
+
+    def _alter(self, offsets: Mapping[int, Committed]) -> KafkaError | None:
+        partitions = [
+            TopicPartition(self._topic, index, offset, metadata or "")
+            for index, (offset, metadata) in offsets.items()
+        ]
+        asked = self._admin.client.alter_consumer_group_offsets(
+            [ConsumerGroupTopicPartitions(self.name, partitions)],
+            request_timeout=self._admin.timeout,
+        )
+        try:
+            errors = [found.error for found in asked[self.name].result().topic_partitions]
+        except KafkaException as error:
+            errors = [error.args[0]]
+        return next(filter(None, errors), None)

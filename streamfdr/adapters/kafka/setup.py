@@ -1,0 +1,56 @@
+"""What `check` asks of the cluster: new topics, and trials of our access rights."""
+
+import time
+import uuid
+from collections.abc import Mapping
+
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
+from confluent_kafka.admin import NewTopic
+
+from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+
+_TRANSACTION_TIMEOUT = 30.0  # seconds; a new cluster first has to create its transaction log
+
+
+def create_topic(admin: Admin, name: str, partitions: int, config: Mapping[str, str]) -> None:
+    """With the broker's replication factor. It returns once the topic can be described."""
+    topic = NewTopic(name, partitions, config=dict(config))
+    asked = admin.client.create_topics([topic], request_timeout=admin.timeout)[name]
+    error = asked.exception()
+    if not (error and error.args[0].code() == KafkaError.TOPIC_ALREADY_EXISTS):
+        admin.answer(f"create the topic {name!r}", asked)
+    deadline = time.monotonic() + admin.timeout
+    while True:
+        try:
+            admin.topic(name)
+            admin.topic_config(name)
+            return
+        except MissingTopic:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
+def topic_rights(admin: Admin, name: str) -> set[str] | None:
+    """Our rights on a topic, as in "DescribeConfigs". None if the broker does not say."""
+    asked = admin.client.describe_topics(
+        TopicCollection([name]), include_authorized_operations=True, request_timeout=admin.timeout
+    )[name]
+    error = asked.exception()
+    if error and error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+        return set()
+    rights = admin.answer(f"describe the topic {name!r}", asked, topic=name).authorized_operations
+    return {right.name.title().replace("_", "") for right in rights} if rights else None
+
+
+def may_transact(admin: Admin, prefix: str) -> bool:
+    """Tried under an id of its own, so that no worker is fenced."""
+    fixed = {"transactional.id": f"{prefix}{uuid.uuid4().hex[:12]}"}
+    producer = admin.clients.make(Producer, {"transaction.timeout.ms": 30_000}, fixed)
+    try:
+        producer.init_transactions(_TRANSACTION_TIMEOUT)
+    except KafkaException as error:
+        if error.args[0].code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
+            return False
+        raise admin.clients.unavailable("get a transactional id", error) from None
+    return True

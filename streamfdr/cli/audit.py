@@ -1,0 +1,56 @@
+"""`streamfdr audit`: proof that the output follows from the input."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import click
+
+from streamfdr.cli.operating import (
+    from_flag,
+    one_policy,
+    opened,
+    operator_flags,
+    partition_flag,
+    show,
+)
+from streamfdr.errors import StreamfdrError
+from streamfdr.operations.audit import Audit
+
+SHOWN_ON_A_TERMINAL = 50
+
+
+@click.command("audit")
+@operator_flags
+@partition_flag
+@from_flag
+def command(partitions: tuple[int, ...], export_path: Path | None, **flags: Any) -> None:
+    """Recompute the output topic from the input topic.
+
+    It names each answer or dead letter that is forged, missing or doubled, and then exits with 1.
+    If there is none, but a partition is out of reach, it exits with 2. It writes nothing, and the
+    workers can keep running.
+    """
+    deployment = one_policy(**flags)
+    counts: Counter[str] = Counter()
+    with opened(export_path, deployment) as export:
+        audit = Audit(deployment, partitions, export)
+        for kind, message in audit.findings():
+            counts[kind] += 1
+            if counts.total() <= SHOWN_ON_A_TERMINAL or not sys.stdout.isatty():
+                show(message, f"{kind:9}", fg="red")
+            elif counts.total() == SHOWN_ON_A_TERMINAL + 1:
+                show("There are more. To list them all, add `> findings.txt`.")
+    lines = audit.summaries | {i: f"out of reach. {why}" for i, why in audit.out_of_reach.items()}
+    for index, line in sorted(lines.items()):
+        show(f"Partition {index}: {line}")
+    if counts:
+        found = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+        show(found + ".", "The audit failed: ", fg="red")
+        raise click.exceptions.Exit(1)
+    if audit.out_of_reach:
+        raise StreamfdrError(
+            f"{len(audit.out_of_reach)} of {len(lines)} partitions could not be audited."
+        )
+    show("", "The audit passed.", fg="green")

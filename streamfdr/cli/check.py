@@ -1,0 +1,61 @@
+"""`streamfdr check`: whether a worker would run."""
+
+from collections import Counter
+from typing import Any
+
+import click
+
+from streamfdr.cli.operating import every_policy, operator_flags, show
+from streamfdr.errors import ConfigError
+from streamfdr.operations import grants
+from streamfdr.operations.check import check
+from streamfdr.operations.deployment import Deployment
+
+COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
+
+
+@click.command("check")
+@operator_flags
+@click.option("--create-topics", is_flag=True, help="First create the topics that are missing.")
+@click.option(
+    "--partitions",
+    type=click.IntRange(1, 100_000),
+    metavar="N",
+    help="Of each input and output that is created.  [default: 1]",
+)
+@click.option("--acls", is_flag=True, help="Only print the Kafka grants that are needed.")
+def command(create_topics: bool, partitions: int | None, acls: bool, **flags: Any) -> None:
+    """Test a config, the brokers, the topics, the access rights and Redis.
+
+    It also says what each partition would be held for, and is safe while workers run. The exit
+    status is 1 if a check fails; a warning is no failure.
+    """
+    if partitions and not create_topics:
+        raise ConfigError("--partitions is for new topics. Add --create-topics, or leave it out.")
+    if acls and create_topics:
+        raise ConfigError("--acls only prints. Run --create-topics by itself.")
+    deployments = every_policy(**flags)
+    if acls:
+        _print_grants(deployments)
+        return
+    counts: Counter[str] = Counter()
+    for result in check(deployments, (partitions or 1) if create_topics else None):
+        counts[result.status] += 1
+        show(f"{result.subject}: {result.message}", f"{result.status:9}", fg=COLOURS[result.status])
+    if counts["failed"]:
+        show(f"{counts['failed']} of {counts.total()} checks failed.")
+        raise click.exceptions.Exit(1)
+    show("Ready to run.")
+
+
+def _print_grants(deployments: list[Deployment]) -> None:
+    click.echo("# Set BROKERS, and PRINCIPAL as in User:streamfdr.")
+    for deployment in deployments:
+        policy = deployment.policy
+        group = f"{deployment.servers.settings.group}.{policy.name}"
+        click.echo(f"\n# The workers of the policy {policy.name!r} need:")
+        for grant in grants.for_worker(policy, group):
+            click.echo(grant.command())
+        click.echo("# Whoever runs `audit` or `state rebuild` also needs:")
+        for grant in grants.for_operator(policy):
+            click.echo(f"# {grant.command()}")

@@ -1,0 +1,210 @@
+"""`streamfdr state`: saved state, and the seals that go with it."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from streamfdr.cli.operating import (
+    every_policy,
+    one_policy,
+    operator_flags,
+    partition_flag,
+    show,
+    show_table,
+)
+from streamfdr.errors import NewerFormat, StateError, StreamfdrError
+from streamfdr.operations import saved
+from streamfdr.operations.deployment import Deployment, Servers
+from streamfdr.operations.exports import Export
+from streamfdr.operations.rebuild import SOUND, Offset, Rebuild
+from streamfdr.worker.ports import StateKey
+
+FAMILIES_SHOWN = 10
+
+epoch_flag = click.option(
+    "--epoch", type=click.IntRange(min=1), metavar="N", help="[default: the config's]"
+)
+
+
+@click.group("state")
+def command() -> None:
+    """List, show, export, import, rebuild or delete saved state."""
+
+
+@command.command("list")
+@operator_flags
+@partition_flag
+def list_(partitions: tuple[int, ...], **flags: Any) -> None:
+    """List all that Redis holds, under any group, cluster or epoch."""
+    servers = every_policy(**flags)[0].servers
+    rows = [
+        (key.policy, key.group, key.epoch, key.partition, *_position(servers, key), key.cluster)
+        for key in sorted(servers.store.keys(), key=lambda k: (k.policy, k.group, k.epoch, k))
+        if flags["policy"] in (None, key.policy)
+        and key.partition in (partitions or [key.partition])
+    ]
+    if rows:
+        heading = "policy", "group", "epoch", "partition", "first", "offset", "open", "cluster"
+        show_table([heading, *rows])
+    else:
+        show(f"Redis at {servers.store.address} holds no such state.")
+
+
+def _position(servers: Servers, key: StateKey) -> tuple[object, object, object]:
+    try:
+        header = servers.header(key)
+    except NewerFormat:
+        return "-", "newer format", "-"
+    if header is None:
+        return "-", "damaged" if servers.store.header(key) else "marker only", "-"
+    return header.seal.first, header.seal.offset, header.seal.open
+
+
+@command.command("show")
+@operator_flags
+@partition_flag
+@epoch_flag
+def show_(partitions: tuple[int, ...], epoch: int | None, **flags: Any) -> None:
+    """Show each partition's saved state beside its seal."""
+    deployment = one_policy(**flags)
+    keys = saved.keys_of(deployment, epoch or deployment.policy.epoch, partitions)
+    damaged = False
+    for key in keys:
+        if key != keys[0]:
+            click.echo()
+        show("", f"Partition {key.partition}, epoch {key.epoch}", bold=True)
+        try:
+            for name, text in _facts(deployment, key).items():
+                show(text, f"  {name:16}")
+        except StateError as error:
+            damaged = True
+            show(str(error), "  ")
+    if damaged:
+        raise click.exceptions.Exit(1)
+
+
+def _facts(deployment: Deployment, key: StateKey) -> dict[str, str]:
+    start = saved.load(deployment, key)
+    state, seal = start.seal, deployment.seals().get(key.partition)
+    gauges = start.partition().gauges(FAMILIES_SHOWN)
+    settings = {name: value for name, value in state.fingerprint.items() if name != "constants"}
+    facts = {
+        "saved at": f"offset {state.offset}; the epoch began at {state.first}",
+        "seal": f"offset {seal.offset} in epoch {seal.epoch}" if seal else "none",
+        "settings": ", ".join(f"{name}={value}" for name, value in settings.items()),
+        "shards": str(state.shards),
+        "families": f"{gauges.families:,}",
+        "open tests": f"{gauges.open_tests:,}",
+    }
+    if key.partition < deployment.topic.partitions:
+        facts["input"] = "offsets {} to {}".format(*deployment.bounds(key.partition))
+    figures = {
+        "wealth": gauges.wealth,
+        "next threshold": gauges.next_threshold,
+        "FDP estimate": gauges.fdp_estimate,
+    }
+    worst = " (the worst of any family)" if gauges.families > 1 else ""
+    facts |= {name: f"{x:.6g}{worst}" for name, x in figures.items() if x is not None}
+    if gauges.families > 1 and gauges.family_wealth:
+        named = (f"{name!r} {wealth:.6g}" for name, wealth in gauges.family_wealth.items())
+        facts["oldest families"] = ", ".join(named)
+    return facts
+
+
+@command.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@operator_flags
+@partition_flag
+@epoch_flag
+def export(file: Path, partitions: tuple[int, ...], epoch: int | None, **flags: Any) -> None:
+    """Write a policy's saved state to FILE. The workers can keep running."""
+    deployment = one_policy(**flags)
+    keys = saved.keys_of(deployment, epoch or deployment.policy.epoch, partitions)
+    seals = saved.export_state(deployment, keys, file)
+    for index, seal in seals.items():
+        show(f"Partition {index}: exported at offset {seal.offset} in epoch {seal.epoch}.")
+    for index in sorted(set(partitions or range(deployment.topic.partitions)) - seals.keys()):
+        show(f"Partition {index}: Redis has no state to export.")
+    show(f"Wrote {file}.")
+
+
+@command.command("import")
+@click.argument("file", type=click.Path(path_type=Path))
+@operator_flags
+@partition_flag
+def import_(file: Path, partitions: tuple[int, ...], **flags: Any) -> None:
+    """Put an export back into Redis. A held worker finds it by itself."""
+    deployment = one_policy(**flags)
+    with Export(file) as source:
+        source.require_policy(deployment.policy.name, deployment.policy.input)
+        for line in saved.import_state(deployment, source, partitions):
+            show(line)
+
+
+def _offset(_context: click.Context, _flag: click.Parameter, text: str | None) -> int | str | None:
+    if text in (None, "earliest", "latest"):
+        return text
+    try:
+        return int(text or "")
+    except ValueError:
+        raise click.BadParameter("give a number, earliest or latest.") from None
+
+
+@command.command()
+@operator_flags
+@partition_flag
+@click.option(
+    "--offset",
+    callback=_offset,
+    metavar="N|earliest|latest",
+    help="Begin the config's epoch there instead. It must be higher than any used so far.",
+)
+def rebuild(partitions: tuple[int, ...], offset: Offset | None, **flags: Any) -> None:
+    """Give a stopped group back the offsets that it has lost.
+
+    It recomputes from the saved state, matches that against the output and dead-letter topics,
+    and seals where they end. If any partition's end cannot be known, it writes nothing.
+    """
+    job = Rebuild(one_policy(**flags), partitions)
+    if offset is None:
+        job.recover()
+    else:
+        job.begin_epoch(offset)
+    job.write()
+    for index, line in sorted(job.lines.items()):
+        show(f"Partition {index}: {line}")
+    show("Start the workers." if job.seals else f"Nothing was changed. {SOUND}")
+
+
+@command.command()
+@operator_flags
+@partition_flag
+@epoch_flag
+@click.option("--cluster", metavar="ID", help="Another cluster's state, as `state list` names it.")
+@click.option("--yes", is_flag=True, help="Do not ask first.")
+def delete(
+    partitions: tuple[int, ...], epoch: int | None, cluster: str | None, yes: bool, **flags: Any
+) -> None:
+    """Delete the state of an epoch that is over."""
+    deployment = one_policy(**flags)
+    keys = saved.keys_of(deployment, epoch or deployment.policy.epoch, partitions, cluster)
+    saved.require_dead(deployment, keys)
+    what = (
+        f"the state of the policy {keys[0].policy!r} in epoch {keys[0].epoch}, under the group "
+        f"{keys[0].group!r}, partitions {', '.join(str(key.partition) for key in keys)}"
+    )
+    if unsealed := saved.unsealed(deployment, keys):
+        show(
+            f"Nothing else shows that partition {unsealed[0]} was ever decided. A worker would "
+            "take it for a new stream, and answer its records again."
+        )
+    if not yes:
+        try:
+            click.confirm(f"Delete {what}?", abort=True)
+        except click.Abort:
+            raise StreamfdrError("Nothing was deleted. Answer y, or pass --yes.") from None
+        saved.require_dead(deployment, keys)  # the question may have stood for long
+    for key in keys:
+        deployment.servers.store.delete(key)
+    show(f"Deleted {what}.")

@@ -1,0 +1,221 @@
+"""`check`: all that would stop a worker from starting, or hold one of its partitions."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NamedTuple, cast
+
+from redis import ResponseError
+
+from streamfdr.adapters.kafka import setup
+from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.adapters.redis import RedisStore
+from streamfdr.config.rules import UNSPLITTABLE
+from streamfdr.config.settings import Policy
+from streamfdr.errors import NewerFormat, Unavailable
+from streamfdr.operations import grants
+from streamfdr.operations.deployment import Deployment, Servers
+from streamfdr.procedures import catalog
+from streamfdr.worker import holds, preflight
+from streamfdr.worker.holds import Hold
+from streamfdr.worker.ports import Bounds, Committed, Log, StateKey, Topic
+from streamfdr.worker.recovery import Plan, Recovery
+
+LONGEST_REPLAY = 1_000_000  # offsets; past this, a partition's seal is left to the worker
+
+
+class Result(NamedTuple):
+    status: Literal["ok", "warning", "failed"]
+    subject: str
+    message: str
+
+
+def check(deployments: list[Deployment], create_with: int | None) -> Iterator[Result]:
+    """`create_with` is the number of partitions for topics that are missing, if they are made."""
+    servers = deployments[0].servers
+    refused = set()
+    for deployment in deployments:
+        policy = deployment.policy
+        for problem in preflight.policy_problems(policy):
+            refused.add(policy.name)
+            yield Result("failed", "config", f"Policy {policy.name!r}: {problem}")
+    if not refused:
+        names = ", ".join(deployment.policy.name for deployment in deployments)
+        yield Result("ok", "config", f"Policies: {names}.")
+
+    redis = list(_redis(servers))
+    yield from redis
+    try:
+        yield Result(
+            "ok", "kafka", f"Cluster {servers.cluster} at {servers.admin.clients.brokers}."
+        )
+    except Unavailable as error:
+        yield Result("failed", "kafka", str(error))
+        return
+
+    runnable = [one for one in deployments if one.policy.name not in refused]
+    if create_with:
+        yield from _create_topics(servers.admin, [one.policy for one in runnable], create_with)
+    for deployment in runnable:
+        try:
+            yield from _policy(deployment, with_redis=redis[0].status == "ok")
+        except Unavailable as error:
+            yield Result("failed", deployment.policy.name, str(error))
+
+
+def _redis(servers: Servers) -> Iterator[Result]:
+    try:
+        store = servers.store
+        # A write that expects a header which no state has: it runs our script, and keeps nothing.
+        store.replace(StateKey("", 0, "check", servers.settings.group, 0), b"-", [(b"a", b"b")])
+    except Unavailable as error:
+        yield Result("failed", "redis", str(error))
+        return
+    yield Result("ok", "redis", f"{store.address} takes writes and scripts.")
+    for warning in sorted(_redis_warnings(store)):
+        yield Result("warning", "redis", warning)
+
+
+def _redis_warnings(store: RedisStore) -> set[str]:
+    why = "Once retention passes an epoch's first offset, Redis has the only copy of its state."
+    client, warnings = store.client, set()
+    nodes = [client]
+    if hasattr(client, "get_primaries"):  # a Cluster
+        nodes = [client.get_redis_connection(node) for node in client.get_primaries()]
+    with store.reaching():
+        for node in nodes:
+            try:
+                config: dict[str, Any] = {}
+                for name in ("appendonly", "save", "maxmemory-policy"):
+                    config |= node.config_get(name)
+            except ResponseError:
+                return {
+                    "It refuses CONFIG, as managed services do. See for yourself that it persists "
+                    f"its data, and has no allkeys-* eviction policy. {why}"
+                }
+            if config.get("appendonly") != "yes" and not config.get("save"):
+                warnings.add(f"It has no persistence: set `appendonly yes`. {why}")
+            if (eviction := config.get("maxmemory-policy", "")).startswith("allkeys-"):
+                warnings.add(
+                    f"Under {eviction} it may evict state: set `maxmemory-policy noeviction`. {why}"
+                )
+    return warnings
+
+
+def _create_topics(admin: Admin, policies: list[Policy], partitions: int) -> Iterator[Result]:
+    counts: dict[str, int] = {}
+    configs: dict[str, dict[str, str]] = {}
+    for policy in policies:
+        rules = policy.rules
+        for name in (policy.input, policy.output, policy.dead_letter):
+            counts.setdefault(name, 1 if name == policy.dead_letter else partitions)
+            configs.setdefault(name, {"cleanup.policy": "delete"})
+            if name != policy.input:
+                configs[name]["max.message.bytes"] = "1048588"  # Kafka's own default
+        if rules.expire_after or rules.max_wait or rules.forget_after:
+            configs[policy.input]["message.timestamp.type"] = "LogAppendTime"
+        timing = catalog.build(rules.procedure, rules.alpha, rules.params).timing
+        if rules.family != "key":
+            most = 1 if timing in UNSPLITTABLE else rules.shards or partitions
+            counts[policy.input] = min(counts[policy.input], most)
+    for name, count in counts.items():
+        try:
+            try:
+                admin.topic(name)
+            except MissingTopic:
+                setup.create_topic(admin, name, count, configs[name])
+                yield Result("ok", "kafka", f"Created {name!r} with {_partitions(count)}.")
+        except Unavailable as error:
+            yield Result("failed", "kafka", str(error))
+
+
+def _policy(deployment: Deployment, with_redis: bool) -> Iterator[Result]:
+    policy, admin = deployment.policy, deployment.servers.admin
+    problems = list(_missing_rights(deployment))
+    if not problems:
+        group = deployment.group.name
+        yield Result("ok", policy.name, f"The group {group!r} and its transactions can be used.")
+        problems = list(preflight.topic_problems(policy, admin))
+    for problem in problems:
+        yield Result("failed", policy.name, problem)
+    if not problems:
+        topics = f"{policy.input!r} ({_partitions(deployment.topic.partitions)}), {policy.output!r}"
+        yield Result("ok", policy.name, f"{topics} and {policy.dead_letter!r} are fit for use.")
+        if with_redis:
+            yield from _holds(deployment)
+
+
+def _missing_rights(deployment: Deployment) -> Iterator[str]:
+    admin = deployment.servers.admin
+    for grant in grants.for_worker(deployment.policy, deployment.group.name):
+        if grant.kind == "topic":
+            try:
+                held = setup.topic_rights(admin, grant.name)
+            except MissingTopic as error:
+                yield str(error)
+                continue
+            if held is not None and (lacking := [r for r in grant.rights if r not in held]):
+                yield grant.lacking(lacking)
+        elif grant.kind == "group":
+            if not deployment.group.may_commit():
+                yield grant.lacking(grant.rights)
+        elif not setup.may_transact(admin, grant.name):
+            yield grant.lacking(grant.rights)
+
+
+class _Onlooker:
+    """The part of a `Log` that recovery plans with, for one who is not in the group."""
+
+    def __init__(self, deployment: Deployment) -> None:
+        self._deployment = deployment
+
+    def committed(self, partition: int) -> Committed | None:
+        return self._deployment.group.stable_offsets([partition]).get(partition)
+
+    def all_committed(self) -> Mapping[int, Committed]:
+        deployment = self._deployment
+        return deployment.servers.admin.committed(deployment.group.name, deployment.policy.input)
+
+    def topic(self) -> Topic:
+        return self._deployment.topic
+
+    def bounds(self, partition: int) -> Bounds:
+        return self._deployment.bounds(partition)
+
+
+def _holds(deployment: Deployment) -> Iterator[Result]:
+    policy, log = deployment.policy, cast(Log, _Onlooker(deployment))
+    clear = 0
+    for index in deployment.partitions(()):
+        key = deployment.key(index, policy.epoch)
+        try:
+            _replay(deployment, index, Recovery(policy, log, deployment.servers.store, key).plan())
+            clear += 1
+        except (Hold, NewerFormat) as hold:
+            reason = hold.reason if isinstance(hold, Hold) else "newer_format"
+            yield Result("failed", policy.name, f"Partition {index} is held ({reason}). {hold}")
+        except Unavailable as error:
+            yield Result("warning", policy.name, f"Partition {index} was not checked. {error}")
+    if clear:
+        yield Result("ok", policy.name, f"{_partitions(clear)} can be decided.")
+
+
+def _replay(deployment: Deployment, index: int, plan: Plan) -> None:
+    """Raises what a worker would meet on its way to the seal."""
+    goal, saver = plan.goal, plan.saver
+    if plan.successor or not (goal and saver):
+        return
+    if goal.offset - plan.position > LONGEST_REPLAY:
+        raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
+    for records in deployment.records(index, plan.position, goal.offset):
+        if stop := saver.partition.step(records).stop:
+            raise Hold("over_limit", stop.message)
+    if goal.at(goal.offset, saver.partition) != goal:
+        raise holds.seal_mismatch(goal)
+    # A partition at one of its limits is held by the very next record.
+    high = deployment.bounds(index).high
+    for records in deployment.records(index, goal.offset, min(goal.offset + 1, high)):
+        if stop := saver.partition.step(records).stop:
+            raise Hold("over_limit", stop.message)
+
+
+def _partitions(count: int) -> str:
+    return f"{count} partition{'' if count == 1 else 's'}"

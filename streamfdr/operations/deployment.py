@@ -1,0 +1,100 @@
+"""One policy on its servers, as the operator's commands see it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.group import Group
+from streamfdr.adapters.kafka.ranges import read_ranges
+from streamfdr.adapters.redis import RedisStore
+from streamfdr.config.settings import Policy, Settings
+from streamfdr.engine.records import Records
+from streamfdr.engine.seal import Seal, read_seal
+from streamfdr.engine.snapshot import Header, decode_header
+from streamfdr.errors import ConfigError, NewerFormat, StateError
+from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
+
+Partitioner = Callable[[bytes, int], int]  # a key and a count of partitions, to its partition
+
+
+class Servers:
+    """Each is reached when it is first needed."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    @cached_property
+    def admin(self) -> Admin:
+        return Admin(self.settings.kafka)
+
+    @cached_property
+    def cluster(self) -> str:
+        return self.admin.cluster_id()
+
+    @cached_property
+    def store(self) -> RedisStore:
+        if self.settings.redis is None:
+            raise ConfigError("No Redis is named. Pass --redis, or set `redis:` in the config.")
+        return RedisStore(self.settings.redis)
+
+    def header(self, key: StateKey) -> Header | None:
+        """None if it is missing or damaged. Raises `NewerFormat`."""
+        try:
+            return decode_header(self.store.header(key))
+        except NewerFormat:
+            raise
+        except StateError:
+            return None
+
+
+class Deployment:
+    def __init__(self, servers: Servers, policy: Policy, partitioner: Partitioner) -> None:
+        self.servers = servers
+        self.policy = policy
+        self.partitioner = partitioner
+
+    @cached_property
+    def topic(self) -> Topic:
+        return self.servers.admin.topic(self.policy.input)
+
+    @cached_property
+    def group(self) -> Group:
+        return self.group_under(self.servers.settings.group)
+
+    def group_under(self, prefix: str) -> Group:
+        return Group(self.servers.admin, f"{prefix}.{self.policy.name}", self.policy.input)
+
+    def key(self, index: int, epoch: int) -> StateKey:
+        servers = self.servers
+        return StateKey(self.policy.name, index, servers.cluster, servers.settings.group, epoch)
+
+    def saved_keys(self) -> list[StateKey]:
+        """Under any group, cluster or epoch."""
+        return [key for key in self.servers.store.keys() if key.policy == self.policy.name]  # noqa: SIM118
+
+    def partitions(self, picked: Sequence[int]) -> list[int]:
+        """Those that were picked, or else all."""
+        count = self.topic.partitions
+        if picked and max(picked) >= count:
+            raise ConfigError(
+                f"{self.policy.input!r} has no partition {max(picked)}. "
+                f"Give --partition a number from 0 to {count - 1}."
+            )
+        return sorted(set(picked) or range(count))
+
+    def bounds(self, index: int) -> Bounds:
+        return self.servers.admin.bounds(self.policy.input, index)
+
+    def read(self, topic: str, ranges: Mapping[int, range]) -> Iterator[tuple[int, Records]]:
+        return read_ranges(self.servers.admin.clients, self.group.name, topic, ranges)
+
+    def records(self, index: int, start: int, stop: int) -> Iterator[Records]:
+        """Of the input."""
+        for _, records in self.read(self.policy.input, {index: range(start, stop)}):
+            yield records
+
+    def seals(self, committed: Mapping[int, Committed] | None = None) -> dict[int, Seal]:
+        """Of the partitions that have one, on the topic as it is now."""
+        committed = self.group.stable_offsets() if committed is None else committed
+        seals = {index: read_seal(*offset) for index, offset in committed.items()}
+        return {i: seal for i, seal in seals.items() if seal and seal.topic_id == self.topic.id}

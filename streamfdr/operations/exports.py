@@ -1,0 +1,153 @@
+"""The export file. Files in this format must be readable for ever.
+
+streamfdr-state 1 \\n                  the format
+{"policy": ..., "input": ...} \\n      a `Manifest`, in JSON
+for each partition, its fields as Redis has them, with `header` last. Each is
+    two little-endian 32-bit lengths, then the name and the value
+two lengths of zero
+the SHA-256 of all before it
+"""
+
+import hashlib
+import os
+import re
+import struct
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import msgspec
+
+from streamfdr.engine.snapshot import HEADER, Header, decode_header
+from streamfdr.engine.stored import Field
+from streamfdr.errors import NewerFormat, StateError, StreamfdrError
+
+FORMAT = 1
+_FIRST_LINE = re.compile(rb"streamfdr-state (\d{1,9})\n")
+_LENGTHS = struct.Struct("<II")
+_LONGEST_LINE = 1 << 16
+_BLOCK = 1 << 20
+
+
+class Manifest(msgspec.Struct):
+    policy: str
+    input: str
+
+
+def write_export(path: Path, manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> None:
+    """`path` gets the whole file or is left as it was. Only its owner can read it."""
+    if path.exists() and not path.is_file():
+        raise StreamfdrError(f"{path} is not a regular file. Name a file for the export.")
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".streamfdr-") as folder:
+            draft, digest = Path(folder, "export"), hashlib.sha256()
+            draft.touch(0o600)
+            with draft.open("wb") as file:
+                for piece in _pieces(manifest, states):
+                    digest.update(piece)
+                    file.write(piece)
+                file.write(digest.digest())
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+    except OSError as error:
+        raise StreamfdrError(f"Cannot write {path}: {error.strerror}. Name another.") from None
+
+
+def _pieces(manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> Iterator[bytes]:
+    yield b"streamfdr-state %d\n%s\n" % (FORMAT, msgspec.json.encode(manifest))
+    for fields in states:
+        for name in sorted(fields, key=lambda name: (name == HEADER, name)):
+            yield _LENGTHS.pack(len(name), len(fields[name])) + name + fields[name]
+    yield _LENGTHS.pack(0, 0)
+
+
+class Export:
+    """An export that has passed its checksum. It reads one partition at a time."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.headers: dict[int, Header] = {}
+        self._starts: dict[int, int] = {}
+        try:
+            self._file: BinaryIO = path.open("rb")
+            try:
+                self.manifest = self._open()
+            except BaseException:
+                self._file.close()
+                raise
+        except OSError as error:
+            raise StateError(
+                f"Cannot read the export {path}: {error.strerror or error}. Name a file that "
+                "`streamfdr state export` wrote."
+            ) from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def require_policy(self, name: str, topic: str) -> None:
+        if (self.manifest.policy, self.manifest.input) != (name, topic):
+            raise StateError(
+                f"{self.path} is of the policy {self.manifest.policy!r} on the topic "
+                f"{self.manifest.input!r}, not of {name!r} on {topic!r}. Use this policy's export."
+            )
+
+    def fields(self, index: int) -> dict[bytes, bytes]:
+        self._file.seek(self._starts[index])
+        fields: dict[bytes, bytes] = {}
+        for name, value in self._fields():
+            fields[name] = value
+            if name == HEADER:
+                break
+        return fields
+
+    def _open(self) -> Manifest:
+        first = _FIRST_LINE.fullmatch(self._file.readline(_LONGEST_LINE))
+        if not first:
+            raise StateError(
+                f"{self.path} is no export. Name a file that `streamfdr state export` wrote."
+            )
+        if int(first[1]) > FORMAT:
+            raise NewerFormat(
+                f"{self.path} has format {int(first[1])}, and this release reads formats up to "
+                f"{FORMAT}. Run the release that wrote it, or a later one."
+            )
+        self._verify()
+        self._file.seek(first.end())
+        try:
+            manifest = msgspec.json.decode(self._file.readline(_LONGEST_LINE), type=Manifest)
+        except ValueError:
+            raise self._damaged() from None
+        start = self._file.tell()
+        for name, value in self._fields():
+            if name == HEADER:
+                header = decode_header(value)
+                self.headers[header.partition], self._starts[header.partition] = header, start
+                start = self._file.tell()
+        return manifest
+
+    def _verify(self) -> None:
+        digest: Any = hashlib.sha256()
+        self._size = left = self._file.seek(0, os.SEEK_END) - digest.digest_size
+        self._file.seek(0)
+        while left > 0 and (block := self._file.read(min(left, _BLOCK))):
+            digest.update(block)
+            left -= len(block)
+        if self._file.read() != digest.digest():
+            raise self._damaged()
+
+    def _fields(self) -> Iterator[Field]:
+        while (lengths := _LENGTHS.unpack(self._take(_LENGTHS.size))) != (0, 0):
+            yield self._take(lengths[0]), self._take(lengths[1])
+
+    def _take(self, count: int) -> bytes:
+        if self._file.tell() + count > self._size:
+            raise self._damaged()
+        return self._file.read(count)
+
+    def _damaged(self) -> StateError:
+        return StateError(f"{self.path} is damaged or cut short. Use another copy of it.")

@@ -1,0 +1,173 @@
+"""`state rebuild`: giving a stopped group the seals that it has lost, or a new epoch's."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Literal
+
+from streamfdr.engine.partition import Partition
+from streamfdr.engine.seal import Seal, read_seal
+from streamfdr.engine.snapshot import Snapshots
+from streamfdr.engine.stored import Field
+from streamfdr.errors import ConfigError, StateError, StreamfdrError, Unavailable
+from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.ending import find_end
+from streamfdr.operations.evidence import Evidence
+from streamfdr.operations.written import Written
+from streamfdr.worker import epochs, holds
+from streamfdr.worker.ports import Committed
+
+Offset = int | Literal["earliest", "latest"]
+
+SOUND = (
+    "Start the workers: with a sound seal they recover the state by themselves. If a partition is "
+    "held all the same, `streamfdr check` names the remedy. To begin afresh, raise `epoch`."
+)
+
+
+class Rebuild:
+    """`recover` or `begin_epoch` works out every partition, and only `write` changes anything."""
+
+    def __init__(self, deployment: Deployment, picked: Sequence[int]) -> None:
+        self.lines: dict[int, str] = {}  # what becomes of each partition
+        self.seals: dict[int, Seal] = {}
+        self._deployment = deployment
+        self._policy = deployment.policy
+        self._picked = deployment.partitions(picked)
+        self._states: dict[int, list[Field]] = {}
+        self._new_epoch = False
+        self._require_stopped(deployment.servers.settings.group)
+        self._committed = deployment.group.stable_offsets()
+        self._evidence = Evidence(deployment, self._committed)
+
+    def recover(self) -> None:
+        evidence, lost = self._evidence, []
+        for index in self._picked:
+            with _naming(index):
+                if seal := evidence.sound_seal(index):
+                    self.lines[index] = _left_alone(seal)
+                else:
+                    lost.append(index)
+        if not lost:
+            return
+        for prefix in evidence.other_groups(lost):
+            self._require_stopped(prefix)
+        with Written(self._deployment) as written:
+            evidence.written = written.epochs()
+            for index in lost:
+                with _naming(index):
+                    self._recover(index, written)
+
+    def _recover(self, index: int, written: Written) -> None:
+        evidence = self._evidence
+        if not evidence.epochs(index) and index not in self._committed:
+            self.lines[index] = "nothing shows that it was ever decided; a worker will begin it."
+            return
+        start, passed = evidence.start(index, written, list(self.seals.values()))
+        end = find_end(self._deployment, written, start, passed)
+        self.seals[index], self._states[index] = end.seal, end.fields
+        self.lines[index] = (
+            f"sealed at offset {end.seal.offset} in epoch {end.seal.epoch}. Recomputed from offset "
+            f"{start.seal.offset}, and matched {end.matched:,} answers and dead letters."
+        )
+
+    def begin_epoch(self, offset: Offset) -> None:
+        evidence, policy = self._evidence, self._policy
+        begun = {i: seal for i, seal in evidence.seals.items() if seal.epoch == policy.epoch}
+        with Written(self._deployment) as written:
+            evidence.written = written.epochs()
+        # The partitions share one budget, so those that were not picked count too.
+        for index in sorted(evidence.partitions()):
+            latest = max(evidence.epochs(index), default=0)
+            under_way = index in begun and not begun.keys() >= set(self._picked)
+            if latest > policy.epoch or (latest == policy.epoch and not under_way):
+                highest = max(max(evidence.epochs(i), default=0) for i in evidence.partitions())
+                raise StateError(
+                    f"Partition {index} has been in epoch {latest} already, as "
+                    f"{evidence.epochs(index)[latest]} shows, and --offset starts fresh wealth. "
+                    f"Set `epoch: {highest + 1}` to begin afresh, or leave out --offset to go on "
+                    "where the answers end."
+                )
+        for index in self._picked:
+            if index in begun:
+                self.lines[index] = _left_alone(begun[index])
+                continue
+            with _naming(index):
+                self._begin(index, self._resolve(index, offset))
+        self._new_epoch = True
+
+    def _begin(self, index: int, first: int) -> None:
+        policy, others = self._policy, [*self._evidence.seals.values(), *self.seals.values()]
+        seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
+        snapshots = Snapshots(policy, index, Partition(policy, index, seal.shards))
+        self.seals[index], self._states[index] = seal, list(snapshots.whole(seal))
+        self.lines[index] = f"epoch {seal.epoch} begins at offset {first}."
+        old = self._evidence.seals.get(index)
+        if old and first < old.offset:
+            self.lines[index] += f" Offsets {first} to {old.offset - 1} will be tested again."
+        if old and first > old.offset:
+            self.lines[index] += f" Offsets {old.offset} to {first - 1} will never be tested."
+        if old and old.open:
+            self.lines[index] += f" Epoch {old.epoch}'s {old.open:,} open tests get no answer."
+
+    def _resolve(self, index: int, offset: Offset) -> int:
+        low, high = self._deployment.bounds(index)
+        if isinstance(offset, str):
+            return low if offset == "earliest" else high
+        if not low <= offset <= high:
+            raise ConfigError(
+                f"Its offsets run from {low} to {high}, so it cannot begin at {offset}. Pick one "
+                "in that range; --partition gives each partition its own."
+            )
+        return offset
+
+    def write(self) -> None:
+        if not self.seals:
+            return
+        group = self._deployment.group
+        self._require_stopped(self._deployment.servers.settings.group)
+        if group.stable_offsets() != self._committed:
+            raise Unavailable(
+                f"The offsets of the group {group.name!r} moved meanwhile, so nothing was "
+                "written. Keep its workers stopped, and run this again."
+            )
+        offsets = {i: Committed(seal.offset, seal.encode()) for i, seal in self.seals.items()}
+        # In either order, a run that is cut off between the two leaves nothing untrue.
+        if self._new_epoch:
+            group.commit(offsets)
+            self._save()
+        else:
+            self._save()
+            group.commit(offsets)
+        stored = group.stable_offsets()
+        if any(i not in stored or read_seal(*stored[i]) != s for i, s in self.seals.items()):
+            raise Unavailable(f"The group {group.name!r} did not keep its seals. Run this again.")
+
+    def _save(self) -> None:
+        store = self._deployment.servers.store
+        for index, fields in self._states.items():
+            key = self._deployment.key(index, self.seals[index].epoch)
+            if not store.replace(key, self._evidence.raw_headers.get(key), fields):
+                raise Unavailable(
+                    f"Something else is saving partition {index}. Stop it, and run this again."
+                )
+
+    def _require_stopped(self, prefix: str) -> None:
+        group = self._deployment.group_under(prefix)
+        if members := group.members():
+            raise StreamfdrError(
+                f"The group {group.name!r} has {members} running "
+                f"{'worker' if members == 1 else 'workers'}. Stop every one, and run this again. "
+                "One that was killed counts until its session.timeout.ms has passed."
+            )
+
+
+def _left_alone(seal: Seal) -> str:
+    return f"has a sound seal already, at offset {seal.offset} in epoch {seal.epoch}."
+
+
+@contextmanager
+def _naming(index: int) -> Iterator[None]:
+    try:
+        yield
+    except (StateError, ConfigError, holds.Hold) as error:
+        raise StateError(f"Partition {index}: {error} Nothing was written.") from None

@@ -1,0 +1,177 @@
+"""Saved state in Redis: looking at it, taking it out, putting it back, and deleting it."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from streamfdr.engine.seal import Seal, changed_settings
+from streamfdr.engine.snapshot import Header
+from streamfdr.errors import NewerFormat, StateError, Unavailable
+from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.exports import Export, Manifest, write_export
+from streamfdr.operations.recompute import Start
+from streamfdr.worker.ports import StateKey
+
+
+def keys_of(
+    deployment: Deployment, epoch: int, picked: Sequence[int], cluster: str | None = None
+) -> list[StateKey]:
+    """This group's, in one epoch. There is at least one."""
+    servers = deployment.servers
+    ours = servers.settings.group, cluster or servers.cluster, epoch
+    keys = [key for key in deployment.saved_keys() if (key.group, key.cluster, key.epoch) == ours]
+    if not keys or not {key.partition for key in keys}.issuperset(picked):
+        absent = sorted(set(picked) - {key.partition for key in keys})
+        raise StateError(
+            f"Redis has no state of {f'partition {absent[0]} of ' if absent else ''}the policy "
+            f"{deployment.policy.name!r} in epoch {epoch} under the group {ours[0]!r}. "
+            "`streamfdr state list` shows what it has."
+        )
+    return [key for key in keys if not picked or key.partition in picked]
+
+
+def load(deployment: Deployment, key: StateKey) -> Start:
+    """Raises `StateError` unless the whole state is sound."""
+    try:
+        start = Start.saved(deployment.policy, deployment.servers.store.load(key))
+        start.partition()
+    except NewerFormat:
+        raise
+    except StateError as error:
+        raise StateError(
+            f"Partition {key.partition}: {error} A worker rebuilds it, if the input goes back to "
+            "the epoch's first offset."
+        ) from None
+    return start
+
+
+def export_state(deployment: Deployment, keys: list[StateKey], path: Path) -> dict[int, Seal]:
+    seals = {}
+
+    def states() -> Iterator[dict[bytes, bytes]]:
+        for key in keys:
+            start = load(deployment, key)
+            seals[key.partition] = start.seal
+            yield start.fields or {}
+
+    write_export(path, Manifest(deployment.policy.name, deployment.policy.input), states())
+    return seals
+
+
+def import_state(deployment: Deployment, export: Export, picked: Sequence[int]) -> Iterator[str]:
+    """Every partition is checked before any is written. Yields what became of each."""
+    if absent := set(picked) - export.headers.keys():
+        raise StateError(f"{export.path} has no partition {min(absent)}. Use another export.")
+    store, indices = deployment.servers.store, sorted(set(picked) or export.headers)
+    keys = {i: deployment.key(i, export.headers[i].seal.epoch) for i in indices}
+    # Redis is read before the seals, so that a running worker's state is never ahead of them.
+    present = {index: store.header(key) for index, key in keys.items()}
+    seals, kept = deployment.seals(), {}
+    for index, key in keys.items():
+        header, seal = export.headers[index], seals.get(index)
+        try:
+            _require_fit(deployment, header, seal)
+            Start.saved(deployment.policy, export.fields(index)).partition()
+            kept[index] = _better_state(deployment, key, header.seal, seal)
+            if not kept[index]:
+                _require_reach(deployment, header, seal)
+        except StateError as error:
+            raise StateError(f"Partition {index}: {error} Nothing was imported.") from None
+
+    for index, key in keys.items():
+        if better := kept[index]:
+            yield f"Partition {index}: left alone, as Redis has it at offset {better.offset}."
+            continue
+        if not store.replace(key, present[index], export.fields(index).items()):
+            raise Unavailable(f"A worker has just saved partition {index}. Run this again.")
+        then = "" if index in seals else " The group has no seal: run `streamfdr state rebuild`."
+        yield f"Partition {index}: imported at offset {export.headers[index].seal.offset}.{then}"
+
+
+def _require_fit(deployment: Deployment, header: Header, seal: Seal | None) -> None:
+    policy, saved = deployment.policy, header.seal
+    if saved.topic_id != deployment.topic.id:
+        raise StateError(
+            f"The export is of the topic with the id {saved.topic_id}, and {policy.input!r} has "
+            f"the id {deployment.topic.id}. State cannot move to another topic."
+        )
+    # An earlier epoch's state is of use for as long as it has not been wound up.
+    if saved.epoch > policy.epoch or (seal and seal.epoch != saved.epoch):
+        now = seal.epoch if seal and seal.epoch != saved.epoch else policy.epoch
+        raise StateError(
+            f"The export is of epoch {saved.epoch}, and the policy is in epoch {now}. "
+            "Use an export and a config of the same epoch as the group."
+        )
+    if saved.epoch == policy.epoch and (changes := changed_settings(saved, policy.rules)):
+        raise StateError(
+            f"The export was made under other settings: {'; '.join(changes)}. Set them back."
+        )
+    if seal is None:
+        return
+    if saved.offset > seal.offset:
+        raise StateError(
+            f"The export is at offset {saved.offset}, ahead of the group's seal at {seal.offset}. "
+            "Use an earlier export, or check --group."
+        )
+    if not saved.same_origin(seal) or (saved.offset == seal.offset and saved != seal):
+        raise StateError("The export is not of the run that the group has sealed. Check --group.")
+
+
+def _require_reach(deployment: Deployment, header: Header, seal: Seal | None) -> None:
+    low = deployment.bounds(header.partition).low
+    if header.seal.offset < low and header.seal != seal:
+        raise StateError(
+            f"The export is at offset {header.seal.offset}, and the oldest record left is {low}. "
+            "Use a later export, or raise `epoch` to begin afresh."
+        )
+
+
+def _better_state(
+    deployment: Deployment, key: StateKey, offered: Seal, seal: Seal | None
+) -> Seal | None:
+    """The seal of the state in Redis, if the export must not replace it."""
+    try:
+        present = load(deployment, key).seal
+    except NewerFormat:
+        raise
+    except StateError:
+        return None
+    if not present.same_origin(offered):
+        return None if seal else present
+    if present.offset == offered.offset and offered == seal != present:
+        return None
+    return present if present.offset >= offered.offset else None
+
+
+def require_dead(deployment: Deployment, keys: list[StateKey]) -> None:
+    """Refuse state that a worker uses, or that alone keeps a stream from looking new."""
+    policy, group, others = deployment.policy, deployment.group, deployment.saved_keys()
+    here = keys[0].cluster == deployment.servers.cluster
+    seals = deployment.seals() if here else {}
+    running = here and group.members()
+    for key in keys:
+        seal = seals.get(key.partition)
+        if seal and seal.epoch > key.epoch:
+            continue
+        if seal or running:
+            raise StateError(
+                f"Epoch {key.epoch} is live on partition {key.partition}: the group {group.name!r} "
+                f"{'has its seal' if seal else 'is running'} there. Raise `epoch` and let the "
+                "workers move on. To retire the group, stop it and delete it from Kafka first."
+            )
+        heirs = [
+            other
+            for other in others
+            if other != key and other.partition == key.partition and other.epoch >= key.epoch
+        ]
+        if key.epoch >= policy.epoch and not heirs:
+            raise StateError(
+                f"Epoch {key.epoch} is live in the config, and without its state partition "
+                f"{key.partition} would look new and be answered again. Run `streamfdr state "
+                "rebuild` to go on, or raise `epoch` first."
+            )
+
+
+def unsealed(deployment: Deployment, keys: list[StateKey]) -> list[int]:
+    """The partitions that would look new without these keys."""
+    left = {key.partition for key in set(deployment.saved_keys()) - set(keys)}
+    return sorted({key.partition for key in keys} - left - deployment.seals().keys())
