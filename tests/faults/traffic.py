@@ -22,11 +22,12 @@ JUNK = (b"{", b"\xff", None, b'{"p_value": 2}', b'{"id": "no value"}', b'{"type"
 
 
 def random_rules(rng):
+    chosen = rng.choice(RULES)
     return Rules(
         alpha=rng.choice([0.05, 0.1, 0.2]),
         dedup_window=rng.choice([0, 3, 20, 100_000]),
-        shards=rng.choice([None, None, MOST_PARTITIONS]),
-        **rng.choice(RULES),
+        shards=None if chosen.get("family") == "key" else rng.choice([None, None, MOST_PARTITIONS]),
+        **chosen,
     )
 
 

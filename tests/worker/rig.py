@@ -139,3 +139,19 @@ class Rig:
 
 def held(worker):
     return {index: stats.held for index, stats in worker.stats().items() if stats.held}
+
+
+def fail(target, name, error, when=lambda *args: True, times=1, after=False):
+    """Make a method raise, before or `after` it has had its effect. Returns the failed calls."""
+    method, failed = getattr(target, name), []
+
+    def failing(*args):
+        if len(failed) == times or not when(*args):
+            return method(*args)
+        failed.append(args)
+        if after:
+            method(*args)
+        raise error
+
+    setattr(target, name, failing)
+    return failed

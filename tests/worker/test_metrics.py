@@ -1,0 +1,100 @@
+"""Metrics count committed work only, and go with their partition."""
+
+import pytest
+
+from streamfdr.worker.metrics import METRICS, Now
+from streamfdr.worker.ports import CommitFailed
+from tests.worker.rig import fail, policy
+
+
+def readings(rig, worker, index=0):
+    now = Now(rig.clock.monotonic(), rig.clock.time())
+    stats = worker.stats()[index]
+    return {metric.name.removeprefix("streamfdr_"): metric.read(stats, now) for metric in METRICS}
+
+
+def send_a_mixture(rig):
+    rig.send_tests(6)
+    rig.send({"id": 1, "p_value": 0.7}, b"{")
+
+
+def counts(found):
+    letters = {reason: n for reason, n in found["dead_letters_total"].items() if n}
+    names = ("tests_total", "discoveries_total", "duplicates_total")
+    return *(found[name] for name in names), letters, sum(found["p_values"].counts)
+
+
+def test_aborted_work_is_not_counted_and_its_wealth_is_never_shown(rig):
+    worker = rig.start()
+    before = readings(rig, worker)
+    fail(rig.logs[worker], "commit", CommitFailed("outage", "No"), times=None)
+    send_a_mixture(rig)
+    for _ in range(30):
+        rig.run(0.25)
+        found = readings(rig, worker)
+        assert (counts(found), found["wealth"]) == ((0, 0, 0, {}, 0), before["wealth"])
+    assert found["consumer_lag"] == 8
+
+    del rig.logs[worker].commit
+    rig.run()
+    found = readings(rig, worker)
+    assert counts(found) == (6, 2, 1, {"malformed": 1}, 6)
+    assert (found["wealth"], found["consumer_lag"]) == (rig.answers()[-1]["wealth"], 0)
+    assert sum(found["commit_seconds"].counts) == 1
+
+
+def test_replayed_work_is_not_counted_again(rig):
+    rig.crashed()
+    found = readings(rig, rig.start())
+    assert counts(found) == (0, 0, 0, {}, 0)
+    assert found["wealth"] == rig.answers()[-1]["wealth"]
+
+
+def test_the_next_threshold_is_the_one_that_the_next_test_gets(rig):
+    rig.send_tests(5)
+    promised = readings(rig, rig.start())["next_threshold"]
+    rig.send_tests(1)
+    rig.run()
+    assert rig.answers()[-1]["threshold"] == promised
+
+
+def test_a_partitions_figures_leave_with_it(rig):
+    rig.add_partition()
+    rig.send_tests(5, to=1)
+    first, second = rig.start(), rig.start()
+    assert (list(first.stats()), list(second.stats())) == ([0], [1])
+    rig.stop(second)
+    rig.run()
+    assert (second.stats(), readings(rig, first, 1)["tests_total"]) == ({}, 0)
+
+
+def test_the_states_lag_and_age_grow_while_redis_is_down(rig):
+    worker = rig.start()
+    rig.store.down = True
+    rig.send_tests(5)
+    rig.run(30)
+    found = readings(rig, worker)
+    assert (found["state_lag"], found["state_age_seconds"]) == (5, pytest.approx(30, abs=1))
+    rig.store.down = False
+    rig.run(30)  # idle all the while
+    found = readings(rig, worker)
+    assert found["state_lag"] == 0 and found["state_age_seconds"] <= 1
+
+
+def test_a_held_partition_shows_its_reason_and_its_growing_lag(rig):
+    rig.crashed()
+    worker = rig.start(policy(alpha=0.1))
+    rig.send_tests(7)
+    rig.run()
+    found = readings(rig, worker)
+    assert (found["partition_held"], found["consumer_lag"]) == ({"settings_changed": 1}, 7)
+    assert found["wealth"] is found["state_age_seconds"] is None
+
+
+def test_delays_and_the_oldest_open_test_are_timed_from_the_records(rig):
+    rig.send(*({"type": "start", "id": i} for i in range(100)))
+    rig.clock.now += 100
+    found = readings(rig, rig.start(policy("saffron-async")))
+    delays = found["decision_delay_seconds"]
+    assert (sum(delays.counts), delays.sum) == (100, pytest.approx(100 * 100, rel=0.02))
+    assert (found["open_tests"], found["open_test_age_seconds"]) == (100, 108)
