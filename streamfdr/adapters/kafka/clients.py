@@ -69,6 +69,8 @@ class Clients:
         cause = describe(error)
         if error.args[0].code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
             cause = f"{self.complaint or cause} Check the address, and any TLS and SASL settings."
+        elif error.args[0].name().endswith("AUTHORIZATION_FAILED"):
+            cause += " `streamfdr check --acls` prints the grants that are needed."
         return Unavailable(f"Could not {what} from Kafka at {self.brokers}: {self._scrub(cause)}")
 
     def _note(self, error: KafkaError) -> None:

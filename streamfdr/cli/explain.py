@@ -1,0 +1,66 @@
+"""`streamfdr explain`: why one test got its threshold."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from streamfdr.cli.operating import (
+    from_flag,
+    one_policy,
+    opened,
+    operator_flags,
+    partition_flag,
+    show,
+)
+from streamfdr.errors import StreamfdrError
+from streamfdr.operations.explain import Story
+from streamfdr.operations.recompute import OutOfReach, start_toward
+
+
+@click.command("explain")
+@click.argument("id")
+@operator_flags
+@partition_flag
+@click.option("--in-family", metavar="NAME", help="Only the test of that id in this family.")
+@from_flag
+def command(
+    id: str,
+    partitions: tuple[int, ...],
+    in_family: str | None,
+    export_path: Path | None,
+    **flags: Any,
+) -> None:
+    """Say why the test ID got its threshold, or why it was not tested.
+
+    It recomputes the current epoch from the input. The exit status is 1 if there is no such test,
+    and 2 if it may be in a partition that is out of reach.
+    """
+    deployment = one_policy(**flags)
+    seals, found, out_of_reach = deployment.seals(), False, False
+    misses = []
+    with opened(export_path, deployment) as export:
+        for index in deployment.partitions(partitions):
+            try:
+                start = start_toward(deployment, index, seals.get(index), export)
+                passages = Story(deployment, start, id, in_family).passages(seals[index])
+            except OutOfReach as error:
+                out_of_reach = True
+                show(f"Partition {index} is out of reach. {error}")
+                continue
+            misses.append(f"Not in partition {index} from offset {start.seal.offset} on.")
+            for offset, outcome, reasons in passages:
+                if found:
+                    click.echo()
+                found = True
+                show("", f"Test {id!r}, partition {index}, offset {offset}", bold=True)
+                for line in (outcome, *reasons):
+                    show(line, "  ")
+    if found:
+        return
+    for line in misses:
+        show(line)
+    if out_of_reach:
+        raise StreamfdrError(f"No test {id!r} is within reach.")
+    show(f"Epoch {deployment.policy.epoch} has no test {id!r} in what was searched.")
+    raise click.exceptions.Exit(1)

@@ -1,0 +1,135 @@
+"""`explain`: what became of one test, and why."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from streamfdr.config.settings import FamilyField
+from streamfdr.engine.partition import Subject
+from streamfdr.engine.reading import document
+from streamfdr.engine.reading.layout import find
+from streamfdr.engine.records import Checkpoint, Records
+from streamfdr.engine.seal import Seal
+from streamfdr.errors import Untestable
+from streamfdr.events import Answer, family_name, joined_id
+from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.recompute import OutOfReach, Start
+from streamfdr.operations.written import decode_answer
+
+
+class Passage(NamedTuple):
+    offset: int
+    outcome: str
+    reasons: list[str]
+
+
+class Story:
+    """The passages on one id in one partition, in the order in which they happened."""
+
+    def __init__(self, deployment: Deployment, start: Start, id: str, family: str | None) -> None:
+        self._deployment = deployment
+        self._start = start
+        self._partition = start.partition()
+        self._id = id
+        self._family = family
+
+    def passages(self, seal: Seal) -> list[Passage]:
+        deployment, index = self._deployment, self._start.index
+        passages: list[Passage] = []
+        for records in deployment.records(index, self._start.seal.offset, seal.offset):
+            done = 0
+            for row in self._rows(records):
+                passages += self._late(self._partition.step(records[done:row]))
+                passages += self._own(records[row : row + 1])
+                done = row + 1
+            passages += self._late(self._partition.step(records[done:]))
+        if seal.at(seal.offset, self._partition) != seal:
+            raise OutOfReach(
+                "Its input does not give the answers that were sealed, so any explanation could "
+                "be wrong. `streamfdr audit` says why."
+            )
+        low, high = deployment.bounds(index)
+        for records in deployment.records(index, max(low, seal.offset), high):
+            waiting = f"Not decided yet: the group has come to offset {seal.offset}."
+            passages += [Passage(records.offsets[row], waiting, []) for row in self._rows(records)]
+        return passages
+
+    def _rows(self, records: Records) -> Iterator[int]:
+        for row, subject in enumerate(self._partition.decode(records)):
+            subject = subject or self._subject_of_unusable(records.values[row], records.keys[row])
+            if subject and self._is_ours(subject.id, subject.family):
+                yield row
+
+    def _is_ours(self, id: object, family: str | None) -> bool:
+        return id is not None and str(id) == self._id and self._family in (None, family)
+
+    def _subject_of_unusable(self, value: bytes | None, key: bytes | None) -> Subject | None:
+        """A record with a bad p-value is refused whole, but may still name its test."""
+        rules = self._start.policy.rules
+        try:
+            event = document.parse(value or b"", rules.fields.id)
+        except Untestable:
+            return None
+        parts = tuple(find(event, path) for path in rules.fields.id)
+        if not all(isinstance(part, str | int) for part in parts):
+            return None
+        family = self._start.policy.input
+        if isinstance(rules.family, FamilyField):
+            family = str(find(event, rules.family.field))
+        elif rules.family == "key":
+            family = family_name(key or b"")
+        return Subject("test", str(parts[0]) if len(parts) == 1 else joined_id(parts), family)
+
+    def _own(self, record: Records) -> Iterator[Passage]:
+        [offset] = record.offsets
+        reasons = self._partition.explain(record)
+        checkpoint = self._partition.step(record)
+        answers = list(self._answers(checkpoint))
+        yield from (self._told(answer, []) for answer in answers if answer.offset != offset)
+        if checkpoint.dead_letters:
+            [letter] = checkpoint.dead_letters
+            outcome = f"A dead letter ({letter.reason}): not tested, and nothing was spent."
+            yield Passage(offset, outcome, [letter.message])
+        elif checkpoint.duplicates:
+            outcome = "A duplicate: not tested again, and nothing was spent."
+            yield Passage(offset, outcome, [])
+        elif own := [answer for answer in answers if answer.offset == offset]:
+            yield from (self._told(answer, reasons) for answer in own)
+        else:
+            yield Passage(offset, "It joined a batch, to be decided when that closes.", reasons)
+
+    def _late(self, checkpoint: Checkpoint) -> Iterator[Passage]:
+        """Answers that another record brought about, by closing a batch or showing a time."""
+        return (self._told(answer, []) for answer in self._answers(checkpoint))
+
+    def _answers(self, checkpoint: Checkpoint) -> Iterator[Answer]:
+        answers = map(decode_answer, checkpoint.answers.values)
+        return (answer for answer in answers if self._is_ours(answer.id, answer.family))
+
+    def _told(self, answer: Answer, reasons: list[str]) -> Passage:
+        after = []
+        if answer.weight is not None:
+            after.append(f"Its weight was {answer.weight:.6g}, and its threshold allows for that.")
+        if answer.batch_level is not None:
+            after.append(
+                f"The batch {answer.batch!r} closed with the level {answer.batch_level:.6g}. All "
+                "its tests are judged together at that level."
+            )
+        if answer.wealth is not None:
+            after.append(f"Afterwards the family's wealth was {answer.wealth:.6g}.")
+        if self._start.policy.emit == "discoveries" and not answer.discovery:
+            after.append("Under `emit: discoveries`, this is not written to the output.")
+        return Passage(answer.offset, _outcome(answer), reasons + after)
+
+
+def _outcome(answer: Answer) -> str:
+    threshold = f"{answer.threshold:.6g}"
+    if answer.type == "threshold":
+        return f"Started, with the threshold {threshold} reserved."
+    if answer.type != "decision":
+        return f"{answer.type.capitalize()}: no discovery, and what it was charged stays spent."
+    value = f"p = {answer.p_value!r}"
+    if answer.e_value is not None:
+        value = f"1/e = 1/{answer.e_value!r}"
+    if answer.discovery:
+        return f"A discovery: {value} is within its threshold of {threshold}."
+    return f"No discovery: {value} is above its threshold of {threshold}."
