@@ -5,25 +5,37 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
+from socketserver import TCPServer
+from typing import Any, Protocol
 
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from streamfdr.adapters.prometheus import StatsCollector
+from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
-from streamfdr.worker.loop import Worker
+from streamfdr.worker.metrics import Stats
 
 # Seconds without a turn of a poll loop. Longer than a turn can wait for servers that are down,
 # since a restart would mend nothing then.
 STALLED_AFTER = 180.0
 
 
+class Watched(Protocol):
+    """A policy's poll loop."""
+
+    policy: Policy
+    joined: bool
+    turned_at: float
+
+    def stats(self) -> dict[int, Stats]: ...
+
+
 class Endpoints(ThreadingHTTPServer):
     """Serves from a thread of its own while it is entered."""
 
     def __init__(self, address: tuple[str, int]) -> None:
-        self.workers: Sequence[Worker] = ()
+        self.workers: Sequence[Watched] = ()
         self.registry = CollectorRegistry()
         self.registry.register(StatsCollector(self._stats))
         if ":" in address[0]:
@@ -37,6 +49,10 @@ class Endpoints(ThreadingHTTPServer):
             ) from None
         host = f"[{address[0]}]" if ":" in address[0] else address[0]
         self.url = f"http://{host}:{self.server_address[1]}"
+
+    def server_bind(self) -> None:
+        """Without the base class's look-up of our own name, which stalls where DNS is broken."""
+        TCPServer.server_bind(self)
 
     def __enter__(self) -> "Endpoints":
         threading.Thread(target=self.serve_forever, args=(0.25,), daemon=True).start()
@@ -56,7 +72,7 @@ class Endpoints(ThreadingHTTPServer):
         """Every policy has joined its group, whether or not it was given a partition."""
         return bool(self.workers) and self.healthy() and all(w.joined for w in self.workers)
 
-    def _stats(self) -> Iterator[Any]:
+    def _stats(self) -> Iterator[tuple[str, int, Stats]]:
         for worker in self.workers:
             for index, stats in worker.stats().items():
                 yield worker.policy.name, index, stats

@@ -9,6 +9,7 @@ from streamfdr.adapters.http import Endpoints
 from streamfdr.cli import service
 from streamfdr.cli.deployment import deployment_flags, deployment_settings
 from streamfdr.cli.logs import log_as_json
+from streamfdr.worker.loop import Worker
 
 logger = logging.getLogger(__name__)
 
@@ -32,11 +33,12 @@ def command(log_level: str, **flags: Any) -> None:
     Give a config with -c, or one policy with --input, --output and --procedure. SIGTERM saves
     the state and leaves the group.
     """
-    settings = deployment_settings(**flags)
     log_as_json(log_level)
-    stopping = service.stop_on_signals()
+    workers: list[Worker] = []
+    stopping = service.stop_on_signals(started=lambda: bool(workers))
+    settings = deployment_settings(**flags)
     with Endpoints(settings.http) as endpoints:
-        endpoints.workers = service.connect(settings)
+        endpoints.workers = workers = service.connect(settings)
         logger.info("Started.", extra={"policies": list(settings.policies), "http": endpoints.url})
-        service.serve(endpoints.workers, stopping)
+        service.serve(workers, stopping)
     logger.info("Stopped.")

@@ -1,10 +1,12 @@
 """Putting workers together on real servers, and running each in a thread until told to stop."""
 
 import gc
+import logging
+import os
 import signal
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from streamfdr.adapters.kafka.admin import Admin
@@ -15,6 +17,10 @@ from streamfdr.engine.partition import warm_up
 from streamfdr.errors import ConfigError
 from streamfdr.worker import preflight
 from streamfdr.worker.loop import Worker
+
+logger = logging.getLogger(__name__)
+
+STOP_WITHIN = 8.0  # seconds; Docker kills after 10 by default, and Kubernetes after 30
 
 
 def group_of(settings: Settings, policy: Policy) -> str:
@@ -30,12 +36,13 @@ def open_store(settings: Settings) -> RedisStore:
 def connect(settings: Settings) -> list[Worker]:
     """A worker for each policy, with its kernels compiled. None has joined its group yet."""
     policies = settings.policies.values()
-    _refuse([(p, problem) for p in policies for problem in preflight.policy_problems(p)])
+    for policy in policies:
+        preflight.refuse(policy, preflight.policy_problems(policy))
     store = open_store(settings)
     admin = Admin(settings.kafka)
     cluster = admin.cluster_id()
-    _refuse([(p, problem) for p in policies for problem in preflight.topic_problems(p, admin)])
     for policy in policies:
+        preflight.refuse(policy, preflight.topic_problems(policy, admin))
         warm_up(policy)
     logs = [KafkaLog(settings.kafka, policy, group_of(settings, policy)) for policy in policies]
     return [
@@ -52,18 +59,24 @@ def connect(settings: Settings) -> list[Worker]:
     ]
 
 
-def _refuse(problems: list[tuple[Policy, str]]) -> None:
-    if problems:
-        raise ConfigError("\n".join(f"Policy {p.name!r}: {problem}" for p, problem in problems))
+def stop_on_signals(started: Callable[[], bool]) -> threading.Event:
+    """The first SIGTERM or SIGINT asks for a clean stop. A second ends the process at once.
 
-
-def stop_on_signals() -> threading.Event:
-    """The first SIGTERM or SIGINT asks for a clean stop. A second ends the process at once."""
+    Any ending is safe, so we leave without waiting for a start-up, or for a server that is down.
+    """
     stopping = threading.Event()
+
+    def leave() -> None:
+        if started():
+            time.sleep(STOP_WITHIN)
+            logger.warning("A server is slow to answer. The next worker will recover from here.")
+        logger.info("Stopped.")
+        os._exit(0)
 
     def stop(number: int, _frame: object) -> None:
         signal.signal(number, signal.SIG_DFL)
         stopping.set()
+        threading.Thread(target=leave, daemon=True).start()
 
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, stop)

@@ -54,6 +54,7 @@ class KafkaLog:
         blank: Any = self._consumer.consumer_group_metadata()
         self._no_generation = blank[: blank.index(b"\xff" * 4) + 4]
         self._last_error = ""
+        self._topic: Topic | None = None
 
     def subscribe(self, listener: Listener) -> None:
         def indices(partitions: list[TopicPartition]) -> list[int]:
@@ -115,6 +116,7 @@ class KafkaLog:
     def committed(self, partition: int) -> Committed | None:
         # A crashed worker's open transaction is the usual cause of a timeout here.
         with self._clients.asking("get an offset that no open transaction may change"):
+            self._writer.connect(patient=False)  # or we would wait for our own to time out
             [found] = self._consumer.committed([TopicPartition(self._input, partition)], _TIMEOUT)
             if found.error:
                 raise KafkaException(found.error)
@@ -124,7 +126,13 @@ class KafkaLog:
         return self._admin.committed(self._group, self._input)
 
     def topic(self) -> Topic:
-        return self._admin.topic(self._input)
+        topic = self._admin.topic(self._input)
+        if self._topic not in (None, topic):
+            # Left alone, the consumer would take minutes to notice new partitions.
+            with self._clients.asking(f"describe the topic {self._input!r}"):
+                self._consumer.list_topics(self._input, _TIMEOUT)
+        self._topic = topic
+        return topic
 
     def bounds(self, partition: int) -> Bounds:
         return self._admin.bounds(self._input, partition)

@@ -1,5 +1,6 @@
 """From the client's messages to the engine's columns, with no Python code run for each record."""
 
+import gc
 from collections import defaultdict
 from itertools import groupby
 from operator import itemgetter
@@ -39,23 +40,34 @@ def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
 
 
 def to_records(messages: list[Message]) -> Records:
-    try:
-        headers = list(map(_Message.headers, messages))
-    except (UnicodeDecodeError, SystemError):
-        headers = list(map(_readable_headers, messages))
     return Records(
         list(map(_Message.offset, messages)),
         list(map(_Message.value, messages)),
         list(map(_Message.key, messages)),
-        headers,
+        _headers(messages),
         list(map(itemgetter(1), map(_Message.timestamp, messages))),
     )
 
 
-def _readable_headers(message: Any) -> Headers | None:
-    """The client cannot hand over headers if a name is not UTF-8. The test is decided without."""
+def _headers(messages: list[Message]) -> list[Headers | None]:
+    headers: list[Headers | None] = []
+    remaining = map(_Message.headers, messages)
+    while True:
+        try:
+            headers.extend(remaining)
+            return headers
+        except (UnicodeDecodeError, SystemError):
+            headers.append(_mended_headers(messages[len(headers)]))
+
+
+def _mended_headers(message: Any) -> Headers | None:
+    """A name that is not UTF-8 becomes the replacement character.
+
+    Asked a second time, the client hands over pairs with a hole where such a name would be, and
+    to read the hole would crash the interpreter. Only the collector can look at them safely.
+    """
     try:
-        headers: Headers | None = message.headers()
+        pairs = message.headers()
     except (UnicodeDecodeError, SystemError):
         return None
-    return headers
+    return [pair if len(gc.get_referents(pair)) == 2 else ("\ufffd", pair[1]) for pair in pairs]

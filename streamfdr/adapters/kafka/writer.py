@@ -21,7 +21,6 @@ DEFAULTS = {
     "linger.ms": 20,  # a commit flushes at once, so this only fills batches
     "batch.size": MAX_OUTPUT_BYTES,  # a topic's max.message.bytes bounds batches, not only records
     "retry.backoff.ms": 2,  # the broker briefly refuses a transaction that follows another
-    "delivery.report.only.error": True,
 }
 _CALL_TIMEOUT = 5.0
 
@@ -58,16 +57,20 @@ class Writer:
         self._producer: Producer | None = None
         self._undelivered: KafkaError | None = None
 
-    def connect(self) -> Producer:
+    def connect(self, *, patient: bool = True) -> Producer:
         """A new producer under the same id settles whatever the last one left in doubt."""
         if self._producer is None:
             fixed = {
                 "transactional.id": self._id,
                 "allow.auto.create.topics": False,
+                "delivery.report.only.error": True,
                 "on_delivery": self._note_delivery,
             }
             producer = self._clients.make(Producer, DEFAULTS, fixed)
-            self._call(producer.init_transactions)
+            if patient:
+                self._call(producer.init_transactions)
+            else:
+                producer.init_transactions(_CALL_TIMEOUT)
             self._producer = producer
         return self._producer
 
@@ -91,9 +94,14 @@ class Writer:
             self._call(producer.send_offsets_to_transaction, offsets, membership)
             self._call(producer.commit_transaction)
         except KafkaException as error:
-            # Once a record has failed, the client's next error says only that something did.
             self._abort()
-            raise _failure(self._undelivered or error.args[0]) from None
+            # Once a record has failed, the client's next error says only that something did.
+            failure = _failure(self._undelivered or error.args[0])
+            if failure.cause != "rebalance":
+                # An undelivered record leaves a gap in the producer's sequence numbers, which
+                # would fail its next transaction too.
+                self._producer = None
+            raise failure from None
 
     def _write(self, producer: Producer, transaction: Transaction) -> None:
         policy = self._policy
@@ -118,7 +126,7 @@ class Writer:
         try:
             producer.abort_transaction(_CALL_TIMEOUT)
         except KafkaException:
-            producer.purge(blocking=False)  # and the next commit makes a new producer
+            producer.purge(blocking=False)  # `connect` makes a new one
         else:
             self._producer = producer
 
