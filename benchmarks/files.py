@@ -83,10 +83,10 @@ def limits(folder):
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
         if size:
             os.truncate(path, size)  # zeros that take no room on the disk
+        replay(good, *flags)  # fills numba's cache
         run = replay(good, "-c", path, cap=CAP) if config else replay(path, *flags, cap=CAP)
         seconds, besides = run.seconds, ""
         if run.status == 1:  # one row was refused, and the run went on to decide the other
-            replay(good, *flags)
             usual = replay(good, *flags, cap=CAP).seconds
             seconds, besides = seconds - usual, f" more than a good row's {usual:.2f} s"
         ok = run.status in (1, 2) and "limit" in run.said and "Traceback" not in run.said
@@ -104,6 +104,10 @@ def limits(folder):
     case("an id of 1 MB", GOOD + json.dumps({"id": "x" * 10**6, "p_value": 0.5}))
     features = json.dumps({"p_value": 0.5, "features": [1] * 300_000})
     case("300,000 features", GOOD + features, contextual)
+    policy = {"input": "a", "output": "b", "procedure": "saffron", "passthrough": ["note"]}
+    (config := folder / "config").write_text(json.dumps({"policies": {"a": policy}}))
+    note = json.dumps({"p_value": 0.5, "note": "x" * 10**6})
+    case("an answer of 1 MB", GOOD + note, ["-c", config])
     return passed
 
 

@@ -7,6 +7,7 @@ with EventFile("tests.csv", Wanted.by(policy)) as file:
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from itertools import chain, islice
 from typing import Any, Self
 
 from msgspec import Struct
@@ -66,6 +67,9 @@ class EventFile:
             family = roles.get("key" if wanted.family == "key" else "family")
             named = {"family": family, "batch": roles.get("batch")}
             self._spellings = [Spellings(role, name) for role, name in named.items() if name]
+            # Most files that we refuse are so refused before any rule has been loaded.
+            rest = self._read_chunks()
+            self._chunks = chain(list(islice(rest, 1)), rest)
             self.close = stack.pop_all().close
 
     def __enter__(self) -> Self:
@@ -101,6 +105,9 @@ class EventFile:
         return find(row.event, column) or "test"
 
     def chunks(self) -> Iterator[list[Record]]:
+        return self._chunks
+
+    def _read_chunks(self) -> Iterator[list[Record]]:
         chunk: list[Record] = []
         size = 0
         for record in self._records():

@@ -119,6 +119,10 @@ class Table:
             if len(row) != width and (any(row[width:]) or separator == cells.SPACES):
                 yield _unusable(number, row, _ragged(len(row), width, separator))
                 continue
+            if row[0].startswith("# "):
+                problem = "This may be a comment or a test. Remove the row, or its `# `."
+                yield _unusable(number, row, problem)
+                continue
             try:
                 event = self._event(row)
             except ValueError as error:

@@ -105,6 +105,7 @@ def test_a_file_that_cannot_be_read_is_refused_with_its_cause(data, says):
         ("x,<0.001", "accept_bounds"),
         ("x,0,05", "The row has 3 cells, and the header 2"),
         ("058875,0.01", "conflicting_id"),
+        ("# x,0.001", "a comment or a test"),
         ("Total,0.500015", "a row of totals"),
         ("x" * 1025 + ",0.1", "limit is 1,024"),
     ],

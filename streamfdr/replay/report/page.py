@@ -63,7 +63,10 @@ class Report:
     def _settings(self) -> str:
         replay = self._summary.replay
         family = replay.policy.rules.family
-        settings = {name: json.dumps(value) for name, value in replay.procedure.params.items()}
+        settings = {
+            name: f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
+            for name, value in replay.procedure.params.items()
+        }
         settings["family"] = f"field {family.field}" if isinstance(family, FamilyField) else family
         settings["partitions"] = str(len(replay.partitions))
         return " · ".join(
