@@ -1,4 +1,4 @@
-"""Compiles a kernel for one set of argument types. The only importer of numba."""
+"""Compiles a kernel for one set of argument types. Import numba only through this."""
 
 import hashlib
 import pickle
@@ -10,7 +10,7 @@ from typing import Any
 import numba
 from numba.extending import overload
 
-from streamfdr.ledger import cache, jit
+from streamfdr.ledger import cache, jit, lanes_compiled  # noqa: F401 (it registers itself)
 
 # No `fastmath`: a reordered sum could flip a close decision. Without its runtime (`_nrt`) numba
 # counts no references to array views, which would cost more than the arithmetic does.

@@ -86,11 +86,12 @@ class SequentialBook:
                 self._feature_counts.clear()
                 flat = np.column_stack([np.full(count, features.shape[1]), features]).ravel()
                 starts = np.arange(count) * (features.shape[1] + 1)
+        all_ones = False
         if weights is None or "weight" not in self._definition.reads:
-            weights = _repeat(1.0, count)
+            weights, all_ones = _repeat(1.0, count), not self._learns
         steps, slots = _repeat(WHOLE_TEST, count), _repeat(NO_SLOT, count)
         values, weights = np.asarray(values, np.float64), np.asarray(weights, np.float64)
-        return self._run(steps, families, slots, values, weights, starts, flat)
+        return self._run(steps, families, slots, values, weights, starts, flat, all_ones=all_ones)
 
     def test(
         self,
@@ -137,8 +138,8 @@ class SequentialBook:
         return Standing(offered.wealth, offered.thresholds, estimate)
 
     def dump(self, families: Iterable[int]) -> Iterator[bytes]:
-        for family in families:
-            row = self._rows.trimmed(family)
+        families = list(families)
+        for family, row in zip(families, self._rows.trimmed(families), strict=True):
             yield self._envelope.seal(_LENGTH.pack(len(row)) + row + self._dump_open(family))
 
     def load(self, data: bytes) -> int:
@@ -221,10 +222,13 @@ class SequentialBook:
             self._rows.extend(family, self._rule.learner_state(count))
             self._feature_counts[family] = count
 
-    def _run(self, steps: Ints, families: Ints, *details: Ints | Floats) -> Outcomes:
+    def _run(
+        self, steps: Ints, families: Ints, *details: Ints | Floats, all_ones: bool = False
+    ) -> Outcomes:
+        """If the weights are known to be `all_ones`, no time goes on writing them out."""
         count, rows, weighted = len(steps), self._rows, self._definition.weighted
         thresholds, discoveries, wealth = np.empty(count), np.empty(count, bool), np.empty(count)
-        weights = np.empty(count) if weighted else _NOTHING
+        weights = np.empty(count) if weighted and not all_ones else _NOTHING
         done = 0
         while True:
             done = self._kernel(
@@ -239,6 +243,9 @@ class SequentialBook:
             rows.extend(family, np.zeros(max(grown, 4 * account.SPARE)))
         if not self._definition.has_wealth:
             wealth[:] = math.nan
+        if weighted and all_ones:
+            weights = _repeat(1.0, count)
+            weights.flags.writeable = False
         return Outcomes(thresholds, discoveries, wealth, weights if weighted else None)
 
 

@@ -16,11 +16,12 @@ from streamfdr.procedures.contextual.mlp import Mlp
 from streamfdr.procedures.contextual.nearness import Nearness
 from streamfdr.procedures.params import Params, shown
 from streamfdr.procedures.rule import Rule
+from streamfdr.procedures.sequential import steady
 
 LEARNERS = ("default", "mlp", "none")
 
 # A test's record holds the base rule's payload, the learner's work, and then the features.
-BASE_PAYLOAD = 24  # at most
+BASE_PAYLOAD = steady.COUNT  # none needs more
 WORK_AT = PAYLOAD + BASE_PAYLOAD
 FEATURES_AT = WORK_AT + WORK
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfdr.ledger import account
+from streamfdr.ledger import account, lanes
 from streamfdr.ledger.account import (
     DISCOVERIES,
     DISCOVERY,
@@ -25,14 +25,17 @@ from streamfdr.ledger.account import (
     WEIGHT,
     Floats,
 )
-from streamfdr.ledger.jit import compiled
+from streamfdr.ledger.jit import inlined
+from streamfdr.ledger.lanes import Lanes
 from streamfdr.procedures.definition import CONSERVATIVE, Definition, delayed
 from streamfdr.procedures.params import Params
 
-POTS = 20  # they follow a row's header; an open test's payload is its stake from each
-LIFE = np.array([float(4**k) for k in range(1, POTS + 1)])  # of each pot, in ticks
+COUNT = lanes.WIDTH  # of pots
+POTS = HEADER  # in a row
+STAKES = PAYLOAD  # in a test's record: what it took from each pot
+LIFE = np.array([float(4**k) for k in range(1, COUNT + 1)])  # of each pot, in ticks
 SHARE = 1 / LIFE  # staked at a weight of 1; exact, as these are powers of two
-OPENING_SHAPE = np.array([3**k / 4**k for k in range(1, POTS + 1)])
+OPENING_SHAPE = np.array([3**k / 4**k for k in range(1, COUNT + 1)])
 LONGEST_REACH = 16384.0  # keeps an old stream quick to follow a burst
 DUST = 1e-200  # denormal numbers are slow
 
@@ -45,63 +48,55 @@ class Steady(NamedTuple):
     tau: float
 
     def opening(self, shards: int) -> Floats:
-        row = account.opening(self.w0 / shards, HEADER + POTS)
-        row[HEADER:] = (row[WEALTH] / np.cumsum(OPENING_SHAPE)[-1]) * OPENING_SHAPE
+        row = account.opening(0.0, POTS + COUNT)
+        _deposit(row, self.w0 / shards, OPENING_SHAPE)
         return row
 
     def threshold(self, row: Floats, test: Floats) -> float:
         weight = test[WEIGHT]
         if weight == 1:  # the same bits, with no division
-            for k in range(POTS):
-                test[PAYLOAD + k] = row[HEADER + k] * SHARE[k]
+            share = lanes.read(SHARE, 0)
         else:
-            for k in range(POTS):
-                test[PAYLOAD + k] = row[HEADER + k] * (weight / (weight + (LIFE[k] - 1)))
-        total = 0.0
-        for k in range(POTS):
-            total += test[PAYLOAD + k]
-        return min(self.lambda_, (self.tau - self.lambda_) * total)
+            share = weight / (weight + (lanes.read(LIFE, 0) - 1.0))
+        stakes = lanes.read(row, POTS) * share
+        lanes.write(test, STAKES, stakes)
+        return min(self.lambda_, (self.tau - self.lambda_) * lanes.total(stakes))
 
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / (self.tau - self.lambda_))
 
     def reserve(self, row: Floats, test: Floats) -> None:
-        for k in range(POTS):
-            left = row[HEADER + k] - test[PAYLOAD + k]
-            row[HEADER + k] = left if left >= DUST else 0.0
+        left = lanes.read(row, POTS) - lanes.read(test, STAKES)
+        lanes.write(row, POTS, lanes.zero_below(left, DUST))
 
     def ticks(self, row: Floats, test: Floats) -> bool:
         return bool((self.lambda_ < test[VALUE]) & (test[VALUE] <= self.tau))
 
     def settle(self, row: Floats, test: Floats) -> None:
         returned = 1.0 - test[TICKED]  # which it is cannot be foreseen, so we do not branch
-        for k in range(POTS):
-            row[HEADER + k] += returned * test[PAYLOAD + k]
+        lanes.write(row, POTS, lanes.read(row, POTS) + returned * lanes.read(test, STAKES))
         if test[DISCOVERY]:
-            _deposit(row, self.first_reward if row[DISCOVERIES] == 1 else self.alpha)
+            # The proof needs a shape that depends on the number of tests, never on their results.
+            reach = min(8 * math.sqrt(row[TESTS]), LONGEST_REACH)
+            credit = self.first_reward if row[DISCOVERIES] == 1 else self.alpha
+            _deposit(row, credit, lanes.at_most(reach * lanes.read(SHARE, 0), 1.0))
 
     def capped(self, test: Floats) -> bool:
         return bool(test[THRESHOLD] >= self.lambda_)
 
     def explain(self, row: Floats) -> list[str]:
-        pots = row[HEADER : HEADER + POTS]
+        pots = lanes.read(row, POTS)
         return [
-            f"Its {POTS} pots hold {pots.sum():.6g}. A test of weight 1 stakes 1/4ᵏ of pot k, "
+            f"Its {COUNT} pots hold {pots.sum():.6g}. A test of weight 1 stakes 1/4ᵏ of pot k, "
             f"which comes to {(pots * SHARE).sum():.6g}.",
             f"A test loses its stakes if {self.lambda_:g} < p ≤ {self.tau:g}, or if it is "
             "cancelled.",
         ]
 
 
-@compiled
-def _deposit(row: Floats, credit: float) -> None:
-    # The proof needs a shape that depends on the number of tests alone, never on their results.
-    reach = min(8 * math.sqrt(row[TESTS]), LONGEST_REACH)
-    total = 0.0
-    for k in range(POTS):
-        total += min(1.0, reach * SHARE[k])
-    for k in range(POTS):
-        row[HEADER + k] += (credit / total) * min(1.0, reach * SHARE[k])
+@inlined
+def _deposit(row: Floats, credit: float, shape: Lanes) -> None:
+    lanes.write(row, POTS, lanes.read(row, POTS) + (credit / lanes.total(shape)) * shape)
     row[WEALTH] += credit
 
 
@@ -137,7 +132,7 @@ STEADY = Definition(
     async_twin="steady-async",
     reads=frozenset({"weight"}),
     weighted=True,
-    payload=POTS,
+    payload=COUNT,
 )
 STEADY_ASYNC = delayed(
     STEADY,
