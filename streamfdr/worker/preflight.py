@@ -1,10 +1,11 @@
 """What would wedge a partition or void its guarantee, and so is refused before we join a group."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol
 
 from streamfdr.config.rules import UNSPLITTABLE
 from streamfdr.config.settings import Policy
+from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_OUTPUT_BYTES
 from streamfdr.procedures import catalog
 from streamfdr.worker.ports import Topic
@@ -17,6 +18,11 @@ class Topics(Protocol):
     def topic(self, name: str) -> Topic: ...
 
     def topic_config(self, name: str) -> Mapping[str, str]: ...
+
+
+def refuse(policy: Policy, problems: Iterable[str]) -> None:
+    if lines := [f"Policy {policy.name!r}: {problem}" for problem in problems]:
+        raise ConfigError("\n".join(lines))
 
 
 def policy_problems(policy: Policy) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from confluent_kafka import (
     ConsumerGroupTopicPartitions,
+    IsolationLevel,
     KafkaError,
     KafkaException,
     TopicCollection,
@@ -51,6 +52,15 @@ class Admin:
         ]
         what = f"read the offsets of {topic!r}"
         return Bounds(*(self.answer(what, *one.values(), topic=topic).offset for one in asked))
+
+    def stable_end(self, topic: str, partition: int) -> int:
+        """Where a `read_committed` reader has to wait."""
+        asked = self.client.list_offsets(
+            {TopicPartition(topic, partition): OffsetSpec.latest()},
+            isolation_level=IsolationLevel.READ_COMMITTED,
+            request_timeout=self.timeout,
+        )
+        return int(self.answer(f"read the end of {topic!r}", *asked.values(), topic=topic).offset)
 
     def committed(self, group: str, topic: str) -> dict[int, Committed]:
         asked = self.client.list_consumer_group_offsets(

@@ -19,7 +19,7 @@ from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.cli import service
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
-from streamfdr.errors import ConfigError, StreamfdrError, Unavailable
+from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.events import Answer
 from streamfdr.replay.files import Record
 from streamfdr.worker import preflight
@@ -68,8 +68,7 @@ def _keep(deadline: float) -> None:
 @contextmanager
 def embedded_stage(settings: Settings) -> Iterator[Stage]:
     [policy] = settings.policies.values()
-    for problem in preflight.policy_problems(policy):
-        raise ConfigError(problem)
+    preflight.refuse(policy, preflight.policy_problems(policy))
     warm_up(policy)
     broker = Broker()
     for topic in (policy.input, policy.output, policy.dead_letter):

@@ -1,0 +1,99 @@
+"""Where an agent takes a partition up. It has no seal: the state in Redis is all that it knows."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.config.settings import Policy
+from streamfdr.engine.partition import Partition
+from streamfdr.engine.records import Checkpoint
+from streamfdr.engine.seal import Seal, changed_settings
+from streamfdr.engine.snapshot import HEADER, Snapshots, decode_header
+from streamfdr.errors import NewerFormat, StateError, Unavailable
+from streamfdr.worker import epochs, holds
+from streamfdr.worker.holds import Hold
+from streamfdr.worker.ports import Bounds, StateKey, Store, Topic
+from streamfdr.worker.saving import Saver
+
+
+class Resumption:
+    def __init__(self, policy: Policy, admin: Admin, store: Store, key: StateKey) -> None:
+        self._policy, self._admin, self._store, self._key = policy, admin, store, key
+        self._index = key.partition
+
+    def resume(self, write: Callable[[Checkpoint], None]) -> tuple[Saver, Seal]:
+        """`write` takes the last answers of an earlier epoch."""
+        # An offset is committed only after a save, so ask about it first.
+        has_run = self._index in self._admin.committed(self._key.group, self._policy.input)
+        marked = self._store.marked(self._policy.name, self._index)
+        ours = [key for key in marked if key._replace(epoch=self._key.epoch) == self._key]
+        topic = self._admin.topic(self._policy.input)
+        bounds = self._admin.bounds(self._policy.input, self._index)
+        if not ours:
+            if has_run or marked:
+                raise _no_state("The partition has been read before, yet Redis has no state of it")
+            others = self._other_seals(topic)
+            first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
+            self._begin(epochs.first_seal(self._policy, self._index, topic, first, others))
+        elif ours[-1].epoch > self._policy.epoch:
+            raise holds.newer_epoch(ours[-1].epoch, self._policy.epoch)
+        elif ours[-1].epoch < self._policy.epoch:
+            self._change_epoch(ours[-1], topic, bounds, write)
+
+        # Read back even what we have just saved: another agent may have been first.
+        snapshots, seal = self._load(self._key)
+        if changes := changed_settings(seal, self._policy.rules):
+            raise holds.settings_changed(seal.epoch, changes)
+        epochs.require_room(self._policy, self._index, seal, topic)
+        epochs.require_agreement(self._policy, seal, self._other_seals(topic))
+        if seal.offset < bounds.low:
+            raise holds.state_past_retention(seal.offset, bounds.low)
+        if seal.offset > bounds.high:
+            raise holds.log_shortened(seal.offset, bounds.high)
+        return Saver(self._store, self._key, snapshots), seal
+
+    def _change_epoch(
+        self, old: StateKey, topic: Topic, bounds: Bounds, write: Callable[[Checkpoint], None]
+    ) -> None:
+        snapshots, seal = self._load(old)
+        first = bounds.low
+        if seal.topic_id == topic.id:
+            first = min(max(seal.offset, bounds.low), bounds.high)
+        others = self._other_seals(topic)
+        successor = epochs.first_seal(self._policy, self._index, topic, first, others)
+        write(snapshots.partition.finish())
+        self._begin(successor)
+
+    def _begin(self, seal: Seal) -> None:
+        fresh = Snapshots(
+            self._policy, self._index, Partition(self._policy, self._index, seal.shards)
+        )
+        if not Saver(self._store, self._key, fresh).save(seal):
+            raise Unavailable("Another agent is saving this partition.")
+
+    def _load(self, key: StateKey) -> tuple[Snapshots, Seal]:
+        fields = self._store.load(key)
+        try:
+            seal = decode_header(fields.get(HEADER)).seal
+            return Snapshots.restore(self._policy, fields), seal
+        except NewerFormat:
+            raise
+        except StateError:
+            raise _no_state(f"The state of epoch {key.epoch} is missing or damaged") from None
+
+    def _other_seals(self, topic: Topic) -> list[Seal]:
+        seals = []
+        for index in range(topic.partitions):
+            with suppress(StateError):
+                header = self._store.header(self._key._replace(partition=index))
+                seals.append(decode_header(header).seal)
+        return [seal for seal in seals if seal.topic_id == topic.id]
+
+
+def _no_state(cause: str) -> Hold:
+    return Hold(
+        "no_seal",
+        f"{cause}, and a Faust agent cannot rebuild it. Run `streamfdr state import` with the "
+        "app's id as --group. Or, to answer the topic again from its oldest record, stop the app, "
+        "delete its group's offsets for the topic, and give the policy a new name.",
+    )
