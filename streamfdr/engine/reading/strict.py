@@ -24,7 +24,7 @@ _Name = (
     | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 )
 _Count = Annotated[int, Meta(ge=0, le=values.MAX_COUNT)]
-_TYPES: dict[str, Any] = {
+FIELD_TYPES: dict[str, Any] = {
     "id": _Name,
     "family": _Name,
     "batch": _Name,
@@ -97,9 +97,9 @@ class Strict:
     def __init__(self, layout: Layout, unwanted: Iterable[str]) -> None:
         """A record with a value at one of the `unwanted` paths is turned down."""
         self._layout = layout
-        types = _TYPES | {
+        types = FIELD_TYPES | {
             "type": Literal[layout.types],
-            "value": _TYPES[layout.procedure.value_field],
+            "value": FIELD_TYPES[layout.procedure.value_field],
         }
         if not layout.features_in_list:
             types["features"] = float
