@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+import traceback
 from collections import Counter
 
 import click
@@ -24,17 +25,25 @@ def main(schedules, first, seed):
         return
 
     logging.disable()
-    struck, outcome = Counter(), Counter()
+    struck, outcome, failed = Counter(), Counter(), 0
     for done, each in enumerate(range(first, first + schedules), 1):
-        sim = simulate(each)
-        struck += sim.struck
-        outcome += sim.outcome
+        try:
+            sim = simulate(each)
+        except Exception as error:
+            click.echo("".join(traceback.format_exception_only(error)), err=True)
+            failed += 1
+        else:
+            struck += sim.struck
+            outcome += sim.outcome
         if done % 500 == 0:
-            click.echo(f"{done:,} passed", err=True)
-    click.echo(f"{schedules:,} schedules kept the promise, in {time.process_time():.0f} s of CPU.")
+            click.echo(f"{done:,} run", err=True)
+    click.echo(
+        f"{failed} of {schedules:,} schedules failed, in {time.process_time():.0f} s of CPU."
+    )
     report(outcome)
     click.echo(f"{struck.total():,} faults struck:")
     report(struck)
+    sys.exit(bool(failed))
 
 
 def report(counts):

@@ -26,7 +26,8 @@ class Simulation:
         self.policies, self.processes, self.transactions, self.dumps = {}, [], [], []
         self.store_down_until = 0.0
         self._tell = tell
-        self._timers, self._producers, self._serials = [], [], count(1)
+        self._timers, self._producers = [], []
+        self._names, self._serials = count(1), count()
         self._steps_left = rng.choice([40, 60, 110])
 
         # Each schedule has only some kinds of fault, so that none always hides another.
@@ -101,7 +102,7 @@ class Simulation:
 
     def start(self, policy=None):
         policy = policy or self.policy
-        process = Process(self, policy, f"worker {next(self._serials)} (epoch {policy.epoch})")
+        process = Process(self, policy, f"worker {next(self._names)} (epoch {policy.epoch})")
         self.processes.append(process)
         self.note(f"{process.name} starts")
         return process
@@ -162,15 +163,20 @@ class Simulation:
         """Until the input has been read, and then for long enough to retry every hold and save."""
         calm_rounds = 0
         for _ in range(60):
-            before = dict(self.judge.committed), self.group.generation
+            before = self._progress()
             self._round()
-            moving = before != (self.judge.committed, self.group.generation) or any(
+            moving = self._progress() != before or any(
                 claim.phase in (Phase.REPLAYING, Phase.ARRIVED) for claim in self._claims().values()
             )
             calm_rounds = 0 if moving else calm_rounds + 1
             if calm_rounds == 3:
                 return
         raise Violation("the workers never came to rest")
+
+    def _progress(self):
+        live = {index for index, claim in self._claims().items() if claim.phase is Phase.LIVE}
+        ends = [log.bounds().high for log in self.inputs]  # ticks move them
+        return dict(self.judge.committed), self.group.generation, live, ends
 
     def _round(self):
         self._wait(6.0)
