@@ -19,6 +19,7 @@ def dead_letter(
         "topic": policy.input,
         "partition": str(partition),
         "offset": str(offset),
+        "epoch": str(policy.epoch),  # a recreated topic's offsets begin again
     }
     ours: Headers = [
         (f"streamfdr.{name}", text.encode(errors="replace")) for name, text in facts.items()

@@ -80,6 +80,7 @@ def test_a_dead_letter():
         ("streamfdr.topic", b"hypotheses"),
         ("streamfdr.partition", b"2"),
         ("streamfdr.offset", b"9"),
+        ("streamfdr.epoch", b"1"),
     ]
 
 
