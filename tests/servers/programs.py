@@ -19,9 +19,9 @@ SOURCES = {
     "promtool": [("apt", "prometheus")],
     "helm": [("conda", "kubernetes-helm")],
     "kube-apiserver": [("conda", "kubernetes-server")],
-    "kubectl": [("conda", "kubernetes-client")],
     "etcd": [("conda", "etcd"), ("apt", "etcd-server")],
     "docker-compose": [("conda", "docker-compose")],
+    "bwrap": [("apt", "bubblewrap"), ("conda", "bubblewrap")],
 }
 
 

@@ -1,0 +1,7 @@
+apiVersion: v2
+name: streamfdr
+description: Online false-discovery-rate control for streams of p-values on Kafka
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+kubeVersion: ">=1.25.0-0"

@@ -1,0 +1,110 @@
+# The chart runs workers. Kafka, Redis and the topics must exist: see docs/deploying.md.
+
+image:
+  # Build the Dockerfile, and push it where your cluster can pull it.
+  repository: streamfdr
+  tag: ""  # default: the chart's appVersion
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# Workers beyond the input's partition count stand by. Ignored with keda.enabled.
+replicas: 2
+
+# streamfdr.yaml, less `http`. A change rolls the pods.
+# It goes in a ConfigMap: write ${NAME} for a password, and set NAME from a Secret under `env`.
+config:
+  kafka:
+    bootstrap.servers: kafka:9092
+  redis: redis://redis:6379
+  group: streamfdr
+  # With none, the chart runs this one:
+  #   hypotheses: {input: hypotheses, output: decisions, procedure: saffron, alpha: 0.05}
+  policies: {}
+
+logLevel: info
+
+# /metrics, /healthz and /readyz. On an IPv6 cluster the host is "[::]".
+http:
+  host: 0.0.0.0
+  port: 9464
+
+# As in a pod. Certificates and saved models come in as volumes.
+env: []
+envFrom: []
+volumes: []
+volumeMounts: []
+
+# See "Resources" in docs/deploying.md. A worker keeps about one core busy at most.
+resources:
+  requests:
+    cpu: 250m
+    memory: 512Mi
+  limits:
+    memory: 1Gi
+
+# Time to wait out a transaction on a dead broker (up to 60 s), save, and leave the group.
+terminationGracePeriodSeconds: 90
+
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile:
+    type: RuntimeDefault
+securityContext:
+  readOnlyRootFilesystem: true
+  allowPrivilegeEscalation: false
+  capabilities:
+    drop: [ALL]
+
+serviceAccountName: ""  # a worker never calls the Kubernetes API
+priorityClassName: ""
+podAnnotations: {}
+podLabels: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+# These two need the Prometheus Operator. `labels` must match your Prometheus's selectors.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+  # Names of alerts to leave out, such as those that you keep your own version of.
+  without: []
+
+# A ConfigMap for Grafana's dashboard sidecar.
+dashboard:
+  enabled: false
+  labels:
+    grafana_dashboard: "1"
+
+networkPolicy:
+  enabled: false
+  # Who may reach the HTTP port. By default, any pod in the cluster.
+  from:
+    - namespaceSelector: {}
+  # Where workers may connect, beside DNS.
+  egress:
+    - ports:
+        - port: 9092
+        - port: 6379
+
+# Scale on consumer lag. Needs KEDA 2.9 or later.
+keda:
+  enabled: false
+  minReplicas: 1
+  maxReplicas: 8  # and never more than an input has partitions
+  lagThreshold: 100000  # records of lag for each replica
+  # KEDA makes its own connection to Kafka: the name of a TriggerAuthentication, and more
+  # metadata for each trigger, such as `tls`, `sasl` or `bootstrapServers`.
+  authenticationRef: ""
+  metadata: {}

@@ -1,0 +1,167 @@
+"""promtool finds each alert quiet a minute before it is due, and firing when it is."""
+
+import json
+import re
+from typing import NamedTuple
+
+import pytest
+
+from streamfdr.worker.metrics import METRICS
+from tests.deploy.tools import ALERTS, DASHBOARD, ROOT, RULES, run
+
+MINUTES = 90
+POLICY = {"job": "streamfdr", "policy": "checkout"}
+PARTITION = POLICY | {"partition": "3"}
+
+# A series is a function of the minute, and None where it is absent.
+HEALTHY = {
+    "tests_total": lambda m: 950 * m,
+    "discoveries_total": lambda m: 50 * m,
+    'dead_letters_total{reason="malformed"}': lambda m: 5 * m,
+    "next_threshold": lambda m: 0.001,
+    "consumer_lag": lambda m: 5000 + 2000 * (m % 3),
+    "commit_seconds_count": lambda m: 60 * m,
+    "state_age_seconds": lambda m: 1,
+    "open_test_age_seconds": lambda m: 86400 + 60 * m,
+}
+HELD = 'partition_held{reason="no_seal"}'
+
+
+class Trouble(NamedTuple):
+    series: dict  # in place of the healthy ones
+    due: int
+    labels: dict
+    summary: str
+
+
+TROUBLES = {
+    "StreamfdrPartitionHeld": Trouble(
+        {HELD: lambda m: 1 if m >= 10 else None, "commit_seconds_count": lambda m: 0},
+        15,
+        PARTITION | {"reason": "no_seal"},
+        "Partition 3 of checkout is held (no_seal).",
+    ),
+    "StreamfdrPartitionUnowned": Trouble(
+        dict.fromkeys(HEALTHY, lambda m: 0 if m < 10 else None),
+        15,
+        PARTITION,
+        "No worker reports partition 3 of checkout.",
+    ),
+    "StreamfdrPartitionStalled": Trouble(
+        {"consumer_lag": lambda m: 0 if m < 20 else 5, "commit_seconds_count": lambda m: 7},
+        30,
+        PARTITION,
+        "Partition 3 of checkout has records waiting and commits nothing.",
+    ),
+    "StreamfdrLagGrowing": Trouble(
+        {"consumer_lag": lambda m: 200 * m},
+        25,
+        POLICY,
+        "Policy checkout is 5k records behind, and falling further.",
+    ),
+    "StreamfdrStateNotSaved": Trouble(
+        {"state_age_seconds": lambda m: max(1, 60 * (m - 10))},
+        17,
+        POLICY,
+        "The state of checkout has not reached Redis for 7m 0s.",
+    ),
+    "StreamfdrStreamDeaf": Trouble(
+        {"next_threshold": lambda m: 2e-8 if m < 10 else 9e-9, "discoveries_total": lambda m: 4},
+        40,
+        PARTITION,
+        "Partition 3 of checkout now needs p below 9e-09.",
+    ),
+    "StreamfdrDeadLetters": Trouble(
+        {'dead_letters_total{reason="malformed"}': lambda m: 50 * m},
+        11,
+        POLICY,
+        "Policy checkout cannot test 5% of its records.",
+    ),
+    "StreamfdrTooManyDiscoveries": Trouble(
+        {"discoveries_total": lambda m: 570 * m},
+        16,
+        POLICY,
+        "Policy checkout calls 60% of its tests discoveries.",
+    ),
+    "StreamfdrTestOpenTooLong": Trouble(
+        {"open_test_age_seconds": lambda m: 31 * 86400 + 60 * (m - 10)},
+        71,
+        PARTITION,
+        "A test in partition 3 of checkout has been open for 31d 1h 1m 0s.",
+    ),
+}
+
+NO_TROUBLE = {
+    "healthy": {},
+    "idle": dict.fromkeys(HEALTHY, lambda m: 0),
+    "a hold that passes in a rolling deploy": {HELD: lambda m: 1 if 10 <= m < 14 else None},
+    "a backlog that shrinks": {"consumer_lag": lambda m: 10**6 - 5000 * m},
+    "a low threshold that still finds things": {"next_threshold": lambda m: 1e-9},
+    "a few tests, all discoveries": {
+        "tests_total": lambda m: m,
+        "discoveries_total": lambda m: m,
+        'dead_letters_total{reason="malformed"}': lambda m: 0,
+    },
+}
+
+
+def scraped(series, instance="a", minutes=range(MINUTES + 1)):
+    """As promtool's input, from a worker that has the partition in those minutes."""
+    labels = ",".join(f'{k}="{v}"' for k, v in (PARTITION | {"instance": instance}).items())
+    for name, value_at in series.items():
+        values = (value_at(m - minutes[0]) if m in minutes else None for m in range(MINUTES + 1))
+        yield {
+            "series": f"streamfdr_{name}{{{labels}}}".replace("}{", ","),
+            "values": " ".join("stale" if value is None else str(value) for value in values),
+        }
+
+
+def promtool_test(folder, series, expected, fired):
+    """`fired` names every alert that fires at any time."""
+    ever = f'group by (alertname) (last_over_time(ALERTS{{alertstate="firing"}}[{MINUTES}m]))'
+    samples = [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in fired]
+    test = {
+        "interval": "1m",
+        "input_series": list(series),
+        "alert_rule_test": expected,
+        "promql_expr_test": [{"expr": ever, "eval_time": f"{MINUTES}m", "exp_samples": samples}],
+    }
+    path = folder / "test.json"
+    path.write_text(json.dumps({"rule_files": [str(ALERTS)], "tests": [test]}))
+    assert "SUCCESS" in run("promtool", "test", "rules", path)
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_an_alert_fires_when_due_and_alone(name, tmp_path):
+    rule, trouble = RULES[name], TROUBLES[name]
+    firing = {
+        "exp_labels": trouble.labels | rule["labels"],
+        "exp_annotations": rule["annotations"] | {"summary": trouble.summary},
+    }
+    expected = [
+        {"alertname": name, "eval_time": f"{trouble.due - 1}m", "exp_alerts": []},
+        {"alertname": name, "eval_time": f"{trouble.due}m", "exp_alerts": [firing]},
+    ]
+    promtool_test(tmp_path, scraped(HEALTHY | trouble.series), expected, [name])
+
+
+@pytest.mark.parametrize("story", NO_TROUBLE)
+def test_no_alert_fires(story, tmp_path):
+    promtool_test(tmp_path, scraped(HEALTHY | NO_TROUBLE[story]), [], [])
+
+
+def test_no_alert_fires_when_a_partition_moves(tmp_path):
+    series = [*scraped(HEALTHY, "a", range(30)), *scraped(HEALTHY, "b", range(31, MINUTES + 1))]
+    promtool_test(tmp_path, series, [], [])
+
+
+def test_each_alert_has_its_runbook_entry():
+    headings = re.findall(r"(?m)^## (Streamfdr\w+)$", (ROOT / "docs" / "alerts.md").read_text())
+    assert headings == list(RULES)
+    for name, rule in RULES.items():
+        assert rule["annotations"]["runbook"] == f"docs/alerts.md#{name.lower()}"
+
+
+def test_the_dashboard_shows_every_metric():
+    shown = re.findall(r"(streamfdr_\w+?)(?:_bucket)?\{", json.dumps(DASHBOARD))
+    assert set(shown) == {metric.name for metric in METRICS}

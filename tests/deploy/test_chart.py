@@ -1,0 +1,153 @@
+"""What the chart renders, and what it refuses."""
+
+import json
+
+import pytest
+import yaml
+
+from streamfdr.config.load import parse
+from tests.deploy.tools import CHART, DASHBOARD, RULES, Refused, render, run
+
+POLICY = {"input": "in", "output": "out", "procedure": "saffron"}
+
+
+def settings_of(objects):
+    secrets = {"KAFKA_USERNAME": "user", "KAFKA_PASSWORD": "word", "REDIS_URL": "redis://redis"}
+    return parse(objects["ConfigMap"]["data"]["streamfdr.yaml"], secrets)
+
+
+def test_the_chart_passes_lint():
+    assert "0 chart(s) failed" in run("helm", "lint", "--strict", CHART)
+
+
+@pytest.mark.parametrize(
+    ("example", "policy"), [("strimzi", "checkout"), ("managed", "experiments")]
+)
+def test_an_example_gives_a_valid_config_with_only_its_own_policy(example, policy):
+    objects = render({}, "-f", CHART / "examples" / f"{example}.yaml")
+    assert list(settings_of(objects).policies) == [policy]
+
+
+def test_the_defaults_give_a_valid_config():
+    settings = settings_of(render({}))
+    assert settings.http == ("0.0.0.0", 9464)
+    assert [(p.input, p.output) for p in settings.policies.values()] == [
+        ("hypotheses", "decisions")
+    ]
+
+
+def test_numbers_come_through_helm_unchanged():
+    """Helm reads every number as a float, and a changed digit would hold the partitions."""
+    policy = POLICY | {"alpha": 0.1 / 3, "dedup_window": 10**7, "params": {"w0": 1e-7}}
+    kafka = {"queued.max.messages.kbytes": 2_000_000}
+    settings = settings_of(render({"config": {"kafka": kafka, "policies": {"p": policy}}}))
+    rules = settings.policies["p"].rules
+    assert (rules.alpha, rules.dedup_window, rules.params["w0"]) == (0.1 / 3, 10**7, 1e-7)
+    assert settings.kafka["queued.max.messages.kbytes"] == "2000000"
+
+
+def test_pods_roll_when_the_config_changes_and_not_when_they_are_scaled():
+    def template(values):
+        return render(values)["Deployment"]["spec"]["template"]
+
+    assert template({}) == template({"replicas": 5})
+    assert template({}) != template({"config": {"save_interval": "5s"}})
+
+
+@pytest.mark.parametrize(
+    ("values", "complaint"),
+    [
+        ({"replica": 3}, "replica"),
+        ({"replicas": -1}, "replicas"),
+        ({"keda": {"minReplicas": 0}}, "minReplicas"),
+        ({"keda": {"enabled": True, "minReplicas": 9}}, "above keda.maxReplicas"),
+        ({"prometheusRule": {"without": ["StreamfdrHeld"]}}, "without"),
+        ({"config": {"http": "0.0.0.0:1"}}, "http"),
+        ({"config": {"policies": {"p": {"input": "in", "output": "out"}}}}, "procedure"),
+        (
+            {"keda": {"enabled": True}, "config": {"kafka": {"bootstrap.servers": "${BROKERS}"}}},
+            "keda.metadata.bootstrapServers",
+        ),
+    ],
+)
+def test_wrong_values_are_refused(values, complaint):
+    with pytest.raises(Refused, match=complaint):
+        render(values)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"kafka": {"sasl.password": "hunter2"}},
+        {"kafka": {"ssl.key.pem": "hunter2"}},
+        {"kafka": {"sasl.oauthbearer.client.secret": "hunter2"}},
+        {"redis": "rediss://:hunter2@redis:6380"},
+        {"redis": "redis://user:hunter2@${HOST}"},
+        {"redis": "redis://redis?password=hunter2"},
+    ],
+)
+def test_a_password_in_the_config_is_refused_without_being_shown(config):
+    with pytest.raises(Refused, match="from a Secret") as refusal:
+        render({"config": config})
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_a_password_by_reference_is_accepted():
+    url = "rediss://user:${REDIS_PASSWORD}@redis:6380/0"
+    assert url in render({"config": {"redis": url}})["ConfigMap"]["data"]["streamfdr.yaml"]
+
+
+def test_keda_scales_on_each_policys_group_and_owns_the_replica_count():
+    policies = {"a": POLICY, "b": POLICY | {"input": "other", "start": "latest"}}
+    config = {"group": "team", "kafka": {"bootstrap.servers": ["x:1", "y:2"]}, "policies": policies}
+    objects = render({"config": config, "keda": {"enabled": True, "lagThreshold": 2_000_000}})
+    assert "replicas" not in objects["Deployment"]["spec"]
+    scaled = objects["ScaledObject"]["spec"]
+    assert scaled["minReplicaCount"] == 1
+    common = {
+        "bootstrapServers": "x:1,y:2",
+        "lagThreshold": "2000000",
+        "allowIdleConsumers": "false",
+        "excludePersistentLag": "true",
+    }
+    assert [trigger["metadata"] for trigger in scaled["triggers"]] == [
+        common | {"consumerGroup": "team.a", "topic": "in", "offsetResetPolicy": "earliest"},
+        common | {"consumerGroup": "team.b", "topic": "other", "offsetResetPolicy": "latest"},
+    ]
+
+
+def test_the_charts_alerts_are_the_tested_ones_narrowed_to_the_release(tmp_path):
+    values = {"prometheusRule": {"enabled": True, "without": ["StreamfdrStreamDeaf"]}}
+    spec = render(values, "--namespace", "stats")["PrometheusRule"]["spec"]
+    (tmp_path / "rules.yaml").write_text(yaml.safe_dump(spec))
+    assert "SUCCESS" in run("promtool", "check", "rules", tmp_path / "rules.yaml")
+
+    selector, rules = '{namespace="stats", job="streamfdr"}', spec["groups"][0]["rules"]
+    for rule in rules:
+        assert rule["expr"].count(selector) == rule["expr"].count("streamfdr_")
+        rule["expr"] = rule["expr"].replace(selector, "")
+    assert rules == [rule for name, rule in RULES.items() if name != "StreamfdrStreamDeaf"]
+
+
+def test_the_charts_dashboard_is_the_tested_one():
+    data = render({"dashboard": {"enabled": True}})["Dashboard"]["data"]
+    assert json.loads(data["streamfdr.json"]) == DASHBOARD
+
+
+def test_a_network_policy_with_no_peers_lets_nobody_in():
+    spec = render({"networkPolicy": {"enabled": True, "from": []}})["NetworkPolicy"]["spec"]
+    assert "Ingress" in spec["policyTypes"]
+    assert "ingress" not in spec
+
+
+def test_selectors_find_the_workers_and_not_the_test_pod():
+    objects = render({"serviceMonitor": {"enabled": True}})
+    worker = objects["Deployment"]["spec"]["template"]["metadata"]["labels"].items()
+    check = objects["Pod"]["metadata"]["labels"].items()
+    service, budget = objects["Service"], objects["PodDisruptionBudget"]["spec"]
+    for selector in service["spec"]["selector"], budget["selector"]["matchLabels"]:
+        assert selector.items() <= worker
+        assert not selector.items() <= check
+    monitor = objects["ServiceMonitor"]["spec"]
+    assert monitor["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+    assert monitor["endpoints"][0]["port"] == service["spec"]["ports"][0]["name"]

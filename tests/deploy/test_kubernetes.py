@@ -1,0 +1,117 @@
+"""A real API server accepts the chart. No controller runs, so no pod starts."""
+
+import json
+import uuid
+
+import pytest
+
+from tests.deploy.tools import CHART, Refused, render, run
+from tests.servers import wait_until
+from tests.servers.kubernetes import ApiServer, Etcd
+
+pytestmark = pytest.mark.servers
+
+SWITCHES = ["serviceMonitor", "prometheusRule", "dashboard", "networkPolicy", "keda"]
+EVERYTHING = {switch: {"enabled": True} for switch in SWITCHES}
+OPERATORS_KINDS = {
+    "ServiceMonitor": "monitoring.coreos.com/v1",
+    "PrometheusRule": "monitoring.coreos.com/v1",
+    "ScaledObject": "keda.sh/v1alpha1",
+}
+
+
+@pytest.fixture(scope="module")
+def api():
+    with Etcd() as etcd, ApiServer(etcd) as server:
+        for kind, api_version in OPERATORS_KINDS.items():
+            define(server, kind, api_version)
+        yield server
+
+
+def define(api, kind, api_version):
+    """A stand-in for an operator's definition. It takes any fields, so only metadata is checked."""
+    (group, version), plural = api_version.split("/"), f"{kind.lower()}s"
+    schema = {"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}}
+    spec = {
+        "group": group,
+        "scope": "Namespaced",
+        "names": {"kind": kind, "plural": plural},
+        "versions": [{"name": version, "served": True, "storage": True, "schema": schema}],
+    }
+    path = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions"
+    create(api, path, {"metadata": {"name": f"{plural}.{group}"}, "spec": spec})
+    wait_until(lambda: api.call(f"/apis/{api_version}/{plural}")[0] == 200, f"the kind {kind}")
+
+
+def create(api, path, body):
+    status, text = api.call(path, body)
+    assert status == 201, text
+
+
+@pytest.fixture
+def namespace(api):
+    """One that admits only pods that meet the `restricted` security standard."""
+    name = f"test-{uuid.uuid4().hex[:8]}"
+    labels = {"pod-security.kubernetes.io/enforce": "restricted"}
+    create(api, "/api/v1/namespaces", {"metadata": {"name": name, "labels": labels}})
+    create(api, f"/api/v1/namespaces/{name}/serviceaccounts", {"metadata": {"name": "default"}})
+    return name
+
+
+@pytest.fixture
+def helm(api, namespace):
+    def call(verb, values, *options):
+        where = {"KUBECONFIG": str(api.kubeconfig), "KUBECACHEDIR": str(api.folder / "cache")}
+        arguments = [verb, "streamfdr", CHART, "--namespace", namespace, *options, "-f-"]
+        return run("helm", *arguments, text=json.dumps(values), **where)
+
+    return call
+
+
+@pytest.fixture
+def stored(api, namespace):
+    def fetch(api_version, plural):
+        status, text = api.call(f"/apis/{api_version}/namespaces/{namespace}/{plural}/streamfdr")
+        assert status in (200, 404), text
+        return json.loads(text) if status == 200 else None
+
+    return fetch
+
+
+@pytest.mark.parametrize("steps", [({}, EVERYTHING), (EVERYTHING, {})], ids=["on", "off"])
+def test_install_and_upgrade_with_every_switch(steps, helm, stored):
+    for verb, values in zip(["install", "upgrade"], steps, strict=True):
+        # Given no values at all, an upgrade would keep the last ones.
+        assert "STATUS: deployed" in helm(verb, values or {"logLevel": "info"})
+        assert stored("apps/v1", "deployments")
+        assert stored("policy/v1", "poddisruptionbudgets")
+        extras = [stored(version, f"{kind.lower()}s") for kind, version in OPERATORS_KINDS.items()]
+        extras.append(stored("networking.k8s.io/v1", "networkpolicies"))
+        assert [bool(extra) for extra in extras] == [bool(values)] * 4
+
+
+@pytest.mark.parametrize("example", ["strimzi", "managed"])
+def test_an_example_installs_and_a_new_config_rolls_its_pods(example, helm, stored):
+    options = ["-f", CHART / "examples" / f"{example}.yaml"]
+    helm("install", {}, *options)
+    before = stored("apps/v1", "deployments")["spec"]["template"]
+    helm("upgrade", {"config": {"save_interval": "5s"}}, *options)
+    assert stored("apps/v1", "deployments")["spec"]["template"] != before
+
+
+def test_the_server_does_refuse_a_misspelt_field(helm):
+    with pytest.raises(Refused, match="nodeAfinity"):
+        helm("install", {"affinity": {"nodeAfinity": {"x": 1}}})
+
+
+def test_the_pods_meet_the_restricted_security_standard(api, namespace):
+    path = f"/api/v1/namespaces/{namespace}/pods?dryRun=All&fieldValidation=Strict"
+
+    def worker(values):
+        spec = render(values)["Deployment"]["spec"]["template"]["spec"]
+        return {"metadata": {"name": "worker"}, "spec": spec}
+
+    create(api, path, worker({}))
+    create(api, path, render({}, "--namespace", namespace)["Pod"])
+    status, text = api.call(path, worker({"podSecurityContext": {"runAsUser": 0}}))
+    assert (status, "PodSecurity" in text) == (403, True)

@@ -1,0 +1,162 @@
+"""A real Prometheus on real workers."""
+
+import json
+import math
+import random
+import re
+import time
+from contextlib import ExitStack
+
+import pytest
+from confluent_kafka import Producer
+
+from tests.deploy.tools import DASHBOARD, RULES, run
+from tests.deploy.workers import Worker, decisions, events, new_policy, unique
+from tests.servers import Redis, free_port, wait_until
+from tests.servers.prometheus import Prometheus
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as entered:
+        yield entered
+
+
+def write_config(folder, kafka, redis, policies):
+    quick = {"heartbeat.interval.ms": 200}
+    config = {"kafka": kafka.config() | quick, "redis": redis.url, "group": unique("group")}
+    path = folder / "streamfdr.yaml"
+    path.write_text(json.dumps(config | {"policies": policies}))
+    return path
+
+
+def eventually(read, expected):
+    """Scrapes trail the workers a little."""
+    try:
+        wait_until(lambda: read() == expected, "a scrape", interval=0.2)
+    except TimeoutError:
+        assert read() == expected
+
+
+def test_series_follow_their_partitions_through_rebalances(kafka, redis_server, stack, tmp_path):
+    policy, rng = new_policy(kafka, 4), random.Random(7)
+    config = write_config(tmp_path, kafka, redis_server, {unique("policy"): policy})
+    addresses = [f"127.0.0.1:{free_port()}" for _ in range(2)]
+    prometheus = stack.enter_context(Prometheus(addresses))
+    sent = 0
+
+    def send():
+        """Returns the wealth of each partition's last decision."""
+        nonlocal sent
+        for partition in range(4):
+            p_values = [rng.random() ** rng.choice([1, 12]) for _ in range(200)]
+            kafka.produce(policy["input"], events(p_values), partition=partition)
+        sent += 800
+        answers = decisions(kafka, policy["output"], sent)
+        return sorted({str(answer["partition"]): answer["wealth"] for answer in answers}.items())
+
+    def wealth():
+        return sorted(
+            (labels["partition"], x) for labels, x in prometheus.query("streamfdr_wealth")
+        )
+
+    def shares():
+        """How many partitions each worker has any series for."""
+        pairs = 'group by (instance, partition) ({__name__=~"streamfdr_.*"})'
+        counts = prometheus.query(f"count by (instance) ({pairs})")
+        return {labels["instance"]: count for labels, count in counts}
+
+    first = stack.enter_context(Worker(config, address=addresses[0]))
+    last_wealth = send()
+    eventually(wealth, last_wealth)
+    assert shares() == {first.address: 4}
+
+    second = stack.enter_context(Worker(config, address=addresses[1]))
+    eventually(shares, {first.address: 2, second.address: 2})
+    eventually(wealth, last_wealth)  # recovered, with no new decision to take it from
+    last_wealth = send()
+    eventually(wealth, last_wealth)
+    for worker in first, second:
+        run("promtool", "check", "metrics", text=worker.get("/metrics")[1])
+
+    assert first.stop() == 0
+    eventually(shares, {second.address: 4})
+    eventually(wealth, last_wealth)
+    eventually(wealth, send())
+
+
+# A test cannot wait for minutes, so these spans are cut short. The rest of each rule stands.
+SHORTER = {"offset 10m": "offset 2s", "[10m]": "[2s]", "> 60": "> 2"}
+GRAFANA = {"$job": ".*", "$policy": ".*", "$__rate_interval": "10s", "$__range": "5m"}
+
+
+def replaced(text, replacements):
+    return re.sub("|".join(map(re.escape, replacements)), lambda m: replacements[m[0]], text)
+
+
+def test_real_trouble_raises_every_alert_and_fills_every_panel(kafka, stack, tmp_path):
+    policies = {
+        "deaf": new_policy(kafka),
+        "noisy": new_policy(kafka),
+        "held": new_policy(kafka, 2, shards=1),
+        "stalled": new_policy(kafka),
+        "waiting": new_policy(kafka, procedure="saffron-async"),
+    }
+    topic = {name: policy["input"] for name, policy in policies.items()}
+    redis, address = stack.enter_context(Redis()), f"127.0.0.1:{free_port()}"
+    prometheus = stack.enter_context(Prometheus([address]))
+    config = write_config(tmp_path, kafka, redis, policies)
+    worker = stack.enter_context(Worker(config, address=address))
+
+    producer = Producer(kafka.config())
+    long_ago = int(1000 * (time.time() - 32 * 86400))
+    producer.produce(topic["waiting"], b'{"id": "x", "type": "start"}', timestamp=long_ago)
+    upstream = Producer(kafka.config() | {"transactional.id": unique("upstream")})
+    upstream.init_transactions(60)
+    upstream.begin_transaction()
+    upstream.produce(topic["stalled"], b'{"p_value": 0.5}')
+    upstream.flush(60)
+
+    def feed():
+        for value in events([0.9] * 1000):
+            producer.produce(topic["deaf"], value)
+            producer.produce(topic["held"], value, partition=1)
+        for value in [*events([1e-9] * 90), *[b"not JSON"] * 10]:
+            producer.produce(topic["noisy"], value)
+        producer.flush(60)
+
+    def alerting(alert):
+        found = prometheus.query(replaced(RULES[alert]["expr"], SHORTER))
+        return {labels["policy"] for labels, _ in found}
+
+    def fed_until(condition, what):
+        wait_until(lambda: feed() or condition(), what, interval=0.3)
+
+    for alert, culprit in {
+        "StreamfdrPartitionHeld": "held",
+        "StreamfdrLagGrowing": "held",
+        "StreamfdrPartitionStalled": "stalled",
+        "StreamfdrStreamDeaf": "deaf",
+        "StreamfdrDeadLetters": "noisy",
+        "StreamfdrTooManyDiscoveries": "noisy",
+        "StreamfdrTestOpenTooLong": "waiting",
+    }.items():
+        fed_until(lambda a=alert, c=culprit: alerting(a) == {c}, f"{alert} on {culprit} alone")
+
+    for panel in DASHBOARD["panels"]:
+        for target in panel.get("targets", []):
+            values = [value for _, value in prometheus.query(replaced(target["expr"], GRAFANA))]
+            assert any(map(math.isfinite, values)), panel["title"]
+    for variable in DASHBOARD["templating"]["list"][1:]:
+        series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
+        assert label in prometheus.query(replaced(series, GRAFANA))[0][0]
+    run("promtool", "check", "metrics", text=worker.get("/metrics")[1])
+
+    eventually(lambda: alerting("StreamfdrStateNotSaved"), set())
+    redis.kill()
+    eventually(lambda: alerting("StreamfdrStateNotSaved"), set(policies))
+
+    eventually(lambda: alerting("StreamfdrPartitionUnowned"), set())
+    worker.kill()
+    eventually(lambda: alerting("StreamfdrPartitionUnowned"), set(policies))
+    upstream.abort_transaction(60)

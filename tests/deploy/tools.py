@@ -1,0 +1,45 @@
+"""The deployment files, and the programs that read them."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import yaml
+
+from tests.servers import program
+
+ROOT = Path(__file__).resolve().parents[2]
+CHART = ROOT / "deploy" / "helm"
+ALERTS = CHART / "files" / "alerts.yaml"
+RULES = {rule["alert"]: rule for rule in yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"]}
+DASHBOARD = json.loads((CHART / "files" / "dashboard.json").read_text())
+
+
+class Refused(Exception):
+    """A program exited with an error. This holds its output."""
+
+
+def run(name, *arguments, text="", **environment):
+    """The output of a program that reads `text`. It sees no cluster unless it is told of one."""
+    ambient = {key: value for key, value in os.environ.items() if not key.startswith("HELM_")}
+    done = subprocess.run(
+        [program(name), *map(str, arguments)],
+        input=text,
+        env=ambient | {"KUBECONFIG": os.devnull} | environment,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise Refused(done.stdout + done.stderr)
+    return done.stdout
+
+
+def render(values, *options):
+    """The chart's objects, by kind. The dashboard's ConfigMap is under `Dashboard`."""
+    output = run("helm", "template", "streamfdr", CHART, *options, "-f-", text=json.dumps(values))
+    return {
+        "Dashboard" if found["metadata"]["name"].endswith("-dashboard") else found["kind"]: found
+        for found in yaml.safe_load_all(output)
+        if found
+    }
