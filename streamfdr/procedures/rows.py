@@ -1,12 +1,13 @@
 """Families' rows, of any lengths, in one array that compiled code can walk."""
 
-import functools
 from collections import defaultdict
-from typing import cast
+from collections.abc import Iterator
 
 import numpy as np
 
 from streamfdr.procedures.interface import Floats, Ints
+
+_MANY_ZEROS, _SOME_ZEROS = bytes(960), bytes(64)
 
 
 class Rows:
@@ -22,12 +23,14 @@ class Rows:
         """A view, which must not be kept: `add` and `extend` may move the heap."""
         return self.heap[self.spans.item(family, 0) : self.spans.item(family, 1)]
 
-    def trimmed(self, family: int) -> bytes:
-        """The row's bytes less any zeros at their end, which are most of a young family's."""
-        start, end = self.spans.item(family, 0), self.spans.item(family, 1)
-        # numpy drops them from a string, several times faster than `rstrip` would.
-        text = np.ndarray((), _string(8 * (end - start)), self.heap, 8 * start)
-        return cast(bytes, text.item())
+    def trimmed(self, families: list[int]) -> Iterator[bytes]:
+        """Each row's bytes less any zeros at their end, which are most of a young family's."""
+        starts, ends = self.spans[families].T.tolist()
+        for start, end in zip(starts, ends, strict=True):
+            data = self.heap[start:end].tobytes()
+            if not data[-1]:  # `rstrip` goes a byte at a time, so give it a head start
+                data = data.removesuffix(_MANY_ZEROS).removesuffix(_SOME_ZEROS).rstrip(b"\0")
+            yield data
 
     def get(self, family: int, field: int) -> int:
         return int(self.heap.item(self.spans.item(family, 0) + field))
@@ -70,8 +73,3 @@ class Rows:
                 self.heap.resize(self._used + self._used // 16, refcheck=False)
         self.heap[start : start + len(row)] = row
         self.spans[family] = start, start + len(row)
-
-
-@functools.lru_cache(maxsize=64)
-def _string(length: int) -> np.dtype[np.bytes_]:
-    return np.dtype(f"S{length}")
