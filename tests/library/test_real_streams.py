@@ -1,4 +1,4 @@
-"""Discoveries in public data sets, as the R package onlineFDR 2.19.1 and R's p.adjust count them."""
+"""Discoveries in public data sets, as onlineFDR 2.19.1 and p.adjust count them in R."""
 
 import csv
 
