@@ -11,7 +11,7 @@ from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.exports import Export
 from streamfdr.operations.matching import Finding, Matcher, describe
 from streamfdr.operations.recompute import OutOfReach, Start, start_toward
-from streamfdr.operations.written import UNKNOWN_EPOCH, Written, decode_answer
+from streamfdr.operations.written import Written, decode_answer
 from streamfdr.procedures.interface import RULES_VERSION
 
 
@@ -60,9 +60,8 @@ class Audit:
     ) -> Iterator[Finding]:
         index, first, partition = start.index, start.seal.offset, start.partition()
         for found in written.of(index, seal.epoch, range(seal.first)):
-            if found.epoch != UNKNOWN_EPOCH:
-                where = f"at {found.where}, is from before the epoch began"
-                yield Finding("forged", f"{describe(found)}, {where}.")
+            where = f"at {found.where}, is from before the epoch began"
+            yield Finding("forged", f"{describe(found)}, {where}.")
         matcher, middle = Matcher(written, start), max(first, certain)
         for low, high in ((first, middle), (middle, seal.offset)):
             for records in self._deployment.records(index, low, high):
@@ -109,13 +108,12 @@ class Audit:
     def _other_epochs(
         self, written: Written, index: int, epoch: int, counts: dict[int, int]
     ) -> Iterator[Finding]:
-        if earlier := sum(count for other, count in counts.items() if 0 < other < epoch):
+        if earlier := sum(count for other, count in counts.items() if other < epoch):
             self.summaries[index] += f" {earlier:,} of earlier epochs were not checked."
         for later in (other for other in counts if other > epoch):
             for found in written.of(index, later):
-                if found.epoch == later:
-                    where = f"at {found.where}, names epoch {later}, which has not begun"
-                    yield Finding("forged", f"Partition {index}: {describe(found)}, {where}.")
+                where = f"at {found.where}, names epoch {later}, which has not begun"
+                yield Finding("forged", f"Partition {index}: {describe(found)}, {where}.")
 
     def _strays(self, written: Written, epochs: dict[int, dict[int, int]]) -> Iterator[Finding]:
         for found in written.unreadable():

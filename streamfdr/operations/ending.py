@@ -88,8 +88,7 @@ class _Search:
                 raise StateError(
                     f"The answers are certain up to offset {self.position}, but where they end "
                     f"cannot be known. {describe(required[0])} is not there, and retention may "
-                    f"have deleted it. Run `streamfdr state import` with a later export, or "
-                    f"{AFRESH}."
+                    f"have deleted it. To go on, {AFRESH}."
                 )
 
     def mismatch(self, detail: str) -> StateError:

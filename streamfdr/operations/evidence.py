@@ -11,7 +11,7 @@ from streamfdr.errors import NewerFormat, StateError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.ending import AFRESH
 from streamfdr.operations.recompute import Start
-from streamfdr.operations.written import DEAD_LETTER, UNKNOWN_EPOCH, Written
+from streamfdr.operations.written import DEAD_LETTER, Written
 from streamfdr.procedures import catalog
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.ports import Committed, StateKey
@@ -33,7 +33,7 @@ class Evidence:
 
     def epochs(self, index: int) -> dict[int, str]:
         """Each epoch that the partition has been in, and what shows it."""
-        shown = {e: "the output" for e in self.written.get(index, ()) if e != UNKNOWN_EPOCH}
+        shown = dict.fromkeys(self.written.get(index, ()), "the output")
         shown |= {key.epoch: "Redis" for key in self._headers if key.partition == index}
         if index in self._committed and (seal := read_seal(*self._committed[index])):
             shown[seal.epoch] = "its seal"
@@ -141,15 +141,16 @@ class Evidence:
     def _first_offset(self, index: int, written: Written) -> int | None:
         policy, rules = self._policy, self._policy.rules
         answered = written.offsets(index, policy.epoch)
-        only_epoch = self.epochs(index).keys() <= {policy.epoch}
-        if policy.start == "earliest" and only_epoch and (policy.epoch == 1 or not written.trimmed):
+        complete = policy.emit == "all" and not written.trimmed
+        only_epoch = policy.epoch == 1 or (complete and self.epochs(index).keys() <= {policy.epoch})
+        if policy.start == "earliest" and only_epoch:
             low = self._deployment.bounds(index).low
             # A complete output with nothing in it shows that nothing was decided.
-            if low == 0 or (not answered and policy.emit == "all" and not written.trimmed):
+            if low == 0 or (complete and not answered):
                 return low
         # Where every record is answered as it comes, the first answer shows the beginning.
         timing = catalog.build(rules.procedure, rules.alpha, rules.params).timing
-        if answered and policy.emit == "all" and timing != "batch" and not written.trimmed:
+        if complete and answered and timing != "batch":
             return answered.start
         return None
 

@@ -36,9 +36,7 @@ class Matcher:
         self._ours = start.index, start.seal.epoch
         self._at_home = written.answers_are_at_home(start.index)
         # Retention deletes from the front: where we have met one record, all later ones are left.
-        self.earlier, intact = written.forget_before(
-            *self._ours, start.seal.offset, start.open_offsets()
-        )
+        intact = written.forget_before(*self._ours, start.seal.offset, start.open_offsets())
         self._doubtful = written.trimmed - intact
 
     def match(self, checkpoint: Checkpoint, *, written: bool = True) -> list[Finding]:
@@ -48,7 +46,8 @@ class Matcher:
         for one in self._written.at(*self._ours, [one.offset for one in expected]):
             found[one.offset, one.kind].append(one)
 
-        findings, rows = [], []
+        findings: list[Finding] = []
+        rows: list[int] = []
         for wanted in expected:
             copies = found.get((wanted.offset, wanted.kind))
             if copies:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from streamfdr.adapters.kafka.admin import MissingTopic
 from streamfdr.engine.seal import Seal, changed_settings
 from streamfdr.engine.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
@@ -146,7 +147,7 @@ def require_dead(deployment: Deployment, keys: list[StateKey]) -> None:
     """Refuse state that a worker uses, or that alone keeps a stream from looking new."""
     policy, group, others = deployment.policy, deployment.group, deployment.saved_keys()
     here = keys[0].cluster == deployment.servers.cluster
-    seals = deployment.seals() if here else {}
+    seals = _seals(deployment) if here else {}
     running = here and group.members()
     for key in keys:
         seal = seals.get(key.partition)
@@ -174,4 +175,11 @@ def require_dead(deployment: Deployment, keys: list[StateKey]) -> None:
 def unsealed(deployment: Deployment, keys: list[StateKey]) -> list[int]:
     """The partitions that would look new without these keys."""
     left = {key.partition for key in set(deployment.saved_keys()) - set(keys)}
-    return sorted({key.partition for key in keys} - left - deployment.seals().keys())
+    return sorted({key.partition for key in keys} - left - _seals(deployment).keys())
+
+
+def _seals(deployment: Deployment) -> dict[int, Seal]:
+    try:
+        return deployment.seals()
+    except MissingTopic:  # a retired policy's input may be gone, and its offsets with it
+        return {}

@@ -17,7 +17,6 @@ from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
 
 DEAD_LETTER = "dead letter"
-UNKNOWN_EPOCH = 0  # of a dead letter that does not name its own
 _LARGEST = 2**63 - 1
 _SAMPLE = 200
 
@@ -35,7 +34,6 @@ class Found(NamedTuple):
     """An answer or a dead letter, and where it stands."""
 
     row: int
-    epoch: int
     offset: int  # of its input record
     kind: str  # an answer's type, or DEAD_LETTER
     content: bytes  # the answer, or the dead letter's reason
@@ -56,8 +54,8 @@ class _Claim(msgspec.Struct):
     policy: Any = None
 
 
-_FOUND = "SELECT rowid, epoch, offset, kind, content, topic, partition, position FROM written"
-_OURS = f"source = :source AND epoch IN (:epoch, {UNKNOWN_EPOCH})"
+_FOUND = "SELECT rowid, offset, kind, content, topic, partition, position FROM written"
+_OURS = "source = :source AND epoch = :epoch"
 
 
 class Written:
@@ -122,8 +120,8 @@ class Written:
 
     def forget_before(
         self, source: int, epoch: int, offset: int, still_open: set[int]
-    ) -> tuple[int, set[Place]]:
-        """Drop what was written before a state at `offset`; say how much it was, and where."""
+    ) -> set[Place]:
+        """Drop what was written before a state at `offset`; say where it stood."""
         earlier = (
             f"FROM written WHERE {_OURS} AND offset < :offset AND (kind = 'threshold' "
             "OR offset NOT IN (SELECT value FROM json_each(:open)))"
@@ -132,10 +130,11 @@ class Written:
         given = {"source": source, "epoch": epoch, "offset": offset, "open": opened}
         query = (
             f"SELECT topic, partition {earlier} UNION SELECT topic, partition FROM written "
-            "WHERE source = :source AND epoch BETWEEN 1 AND :epoch - 1"
+            "WHERE source = :source AND epoch < :epoch"
         )
         places = set(map(Place._make, self._db.execute(query, given)))
-        return self._db.execute(f"DELETE {earlier}", given).rowcount, places
+        self._db.execute(f"DELETE {earlier}", given)
+        return places
 
     def unreadable(self) -> Iterator[Found]:
         """Records that name the policy, but are none that it could have written."""
@@ -186,7 +185,7 @@ def _answers(policy: Policy, records: Records) -> _Rows:
             numbers = answer.partition, answer.epoch, answer.offset
             if answer.policy != policy.name:
                 continue
-            if _fit(*numbers) and answer.epoch != UNKNOWN_EPOCH:
+            if _fit(*numbers):
                 yield at, (*numbers, answer.type, value, key)
                 continue
         except (ValueError, RecursionError):
@@ -214,8 +213,7 @@ def _dead_letters(policy: Policy, records: Records) -> _Rows:
         if (facts.get("policy"), facts.get("topic")) != ours:
             continue
         try:
-            epoch = int(facts.get("epoch", UNKNOWN_EPOCH))
-            numbers = int(facts["partition"]), epoch, int(facts["offset"])
+            numbers = [int(facts[name]) for name in ("partition", "epoch", "offset")]
             if _fit(*numbers):
                 yield at, (*numbers, DEAD_LETTER, facts["reason"], None)
                 continue
@@ -224,5 +222,5 @@ def _dead_letters(policy: Policy, records: Records) -> _Rows:
         yield at, (None, None, -1, DEAD_LETTER, b"", None)
 
 
-def _fit(*numbers: int) -> bool:
-    return min(numbers) >= 0 and max(numbers) < _LARGEST
+def _fit(partition: int, epoch: int, offset: int) -> bool:
+    return min(partition, epoch - 1, offset) >= 0 and max(partition, epoch, offset) < _LARGEST

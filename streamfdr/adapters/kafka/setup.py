@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Mapping
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
-from confluent_kafka.admin import NewTopic
+from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
 
@@ -38,7 +38,10 @@ def topic_rights(admin: Admin, name: str) -> set[str] | None:
     )[name]
     error = asked.exception()
     if error and error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-        return set()
+        # The broker tells us nothing without Describe, which Read or Write would bring.
+        resource = ConfigResource(ResourceType.TOPIC, name)
+        asked = admin.client.describe_configs([resource], request_timeout=admin.timeout)[resource]
+        return set() if asked.exception() else {"DescribeConfigs"}
     rights = admin.answer(f"describe the topic {name!r}", asked, topic=name).authorized_operations
     return {right.name.title().replace("_", "") for right in rights} if rights else None
 

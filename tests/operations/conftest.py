@@ -1,0 +1,16 @@
+import pytest
+
+from streamfdr.worker import claim, loop
+from tests.operations.site import Site
+
+
+@pytest.fixture
+def make_site(kafka, redis_server, tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "IDLE_POLL", 0.02)
+    monkeypatch.setattr(claim, "HOLD_RETRY", 0.2)
+    return lambda **options: Site(kafka, redis_server, tmp_path, **options)
+
+
+@pytest.fixture
+def site(make_site):
+    return make_site()

@@ -1,0 +1,123 @@
+"""`audit` on topics that were tampered with."""
+
+import json
+import threading
+
+from streamfdr.operations import audit
+from tests.operations.site import tests
+
+
+def findings(output):
+    kinds = ("forged", "missing", "doubled", "changed", "split")
+    return sorted(
+        tuple(line.split(None, 1)) for line in output.splitlines() if line.startswith(kinds)
+    )
+
+
+def test_a_forged_a_missing_and_a_doubled_decision(make_site):
+    site = make_site(outputs=2)
+    site.send([*tests(0, 20), b"junk", *tests(0, 2)])
+    site.work()
+    assert "21 answers and dead letters match" in site.run("audit")
+
+    answers = site.answers()
+    site.policy["output"] = copy = site.kafka.create_topic()
+    answers[1]["discovery"] = True
+    answers[3]["id"] = "\x1b[2J[red]"
+    del answers[7]
+    answers += [
+        answers[9],
+        answers[0] | {"id": "new", "offset": 400},
+        answers[0] | {"id": "later", "epoch": 9},
+        answers[0] | {"id": "elsewhere", "partition": 5},
+        answers[0] | {"offset": 10**30},
+        {"policy": site.name, "id": "bare", "discovery": True},
+        answers[0] | {"policy": "another"},
+        b"\xff not ours",
+    ]
+    site.send(answers, topic=copy)
+    [letter] = site.kafka.read(site.dead)
+    site.send([letter.value()], topic=site.dead, headers=letter.headers())
+
+    output = site.run("audit", status=1)
+    assert "The audit failed" in output and "\x1b" not in output
+    expected = [
+        ("doubled", "dead letter for offset 20"),
+        ("doubled", 'test "t10" at offset 10'),
+        ("forged", "discovery true instead of false"),
+        ("forged", r'id "\u001b[2J[red]" instead of "t3"'),
+        ("forged", 'test "new" at offset 400'),
+        ("forged", "names epoch 9"),
+        ("forged", "names partition 5"),
+        ("forged", "offset 23 names the policy"),
+        ("forged", "offset 24 names the policy"),
+        ("missing", 'test "t7" at offset 7'),
+    ]
+    found = findings(output)
+    assert len(found) == len(expected), output
+    for kind, words in expected:
+        assert any(kind == one and words in text for one, text in found), (words, output)
+
+
+def test_a_running_group_passes(make_site):
+    site = make_site(partitions=2, outputs=3, procedure="batch-bh", family="key")
+    stopping = threading.Event()
+
+    def feed():
+        for number in range(2000):
+            closing = {"type": "close_batch", "batch": number - 5}
+            events = [*tests(3 * number, 3 * number + 3, batch=number), closing]
+            site.send(events, -1, key=lambda _, number=number: f"k{number % 5}")
+            if stopping.wait(0.01):
+                return
+
+    with site.working():
+        site.catch_up()
+        feeder = threading.Thread(target=feed)
+        feeder.start()
+        try:
+            reports = {site.run("audit") for _ in range(3)}
+        finally:
+            stopping.set()
+            feeder.join()
+    assert len(reports) > 1, "the stream did not move during the audits"
+
+
+def test_a_key_on_two_partitions(make_site):
+    site = make_site(partitions=2, family="key", emit="discoveries")
+    site.send(tests(0, 8), 0, key=lambda test: "both" if test["id"] == "t1" else "left")
+    site.send(tests(9, 10), 1, key=lambda _: "both")
+    site.work()
+    [(kind, text)] = findings(site.run("audit", status=1))
+    assert kind == "split" and '"both" is on partitions 0 and 1' in text
+    site.run("audit", "--partition", 0)
+
+
+def test_what_is_out_of_reach(site, tmp_path):
+    site.send(tests(0, 10))
+    assert "has no seal" in site.run("audit", status=2)
+    site.work()
+    site.run("state", "export", export := tmp_path / "export")
+    site.send(tests(10, 20))
+    site.work()
+
+    site.trim(site.output, before=4)
+    assert "Retention has put 4 more out of reach" in site.run("audit")
+    site.trim(site.input, before=6)
+    assert "deleted its input from offset 0 to 5" in site.run("audit", status=2)
+    assert "10 answers and dead letters match" in site.run("audit", "--from", export)
+
+    site.policy["alpha"] = 0.1
+    assert "alpha was 0.05" in site.run("audit", status=2)
+
+
+def test_a_seal_that_the_input_does_not_give(site, monkeypatch):
+    site.send(tests(0, 10))
+    site.work()
+    seal = json.loads(site.seals()[0].encode())
+    site.move_offset(10, json.dumps(seal | {"digest": 1}))
+    assert [kind for kind, _ in findings(site.run("audit", status=1))] == ["changed"]
+    assert "(log_changed)" in site.run("check", status=1)
+    assert "could be wrong" in site.run("explain", "t1", status=2)
+    monkeypatch.setattr(audit, "RULES_VERSION", audit.RULES_VERSION + 1)
+    assert "rules version" in site.run("audit", status=2)

@@ -1,0 +1,57 @@
+"""`explain` tells what the output shows, and what it does not."""
+
+from tests.operations.site import tests
+
+
+def test_a_decision_a_duplicate_and_dead_letters(make_site, tmp_path):
+    site = make_site(family={"field": "team"})
+    site.send(tests(0, 6, team="a"))
+    site.work()
+    site.run("state", "export", export := tmp_path / "export")
+    site.send(
+        [
+            *tests(6, 9, team="a"),
+            *tests(8, 9, team="a"),
+            {"id": "t8", "p_value": 0.5, "team": "a"},
+            {"id": "t8", "p_value": 0.5, "team": "b"},
+            {"id": "\x1b[2J[red]", "p_value": 7, "team": "a"},
+        ]
+    )
+    site.work()
+    site.send(tests(9, 10, team="a"))
+
+    threshold = f"{site.answers()[8]['threshold']:.6g}"
+    story = site.run("explain", "t8", "--in-family", "a")
+    decision, duplicate, letter = story.split("\n\n")
+    assert f"A discovery: p = 1e-09 is within its threshold of {threshold}." in decision
+    assert f"That gives test 9 a threshold of {threshold}." in decision
+    assert "offset 9" in duplicate and "A duplicate" in duplicate
+    assert "offset 10" in letter and "conflicting_id" in letter
+    assert "No discovery: p = 0.5" in site.run("explain", "t8")
+
+    output = site.run("explain", "\x1b[2J[red]")
+    assert "invalid_value" in output and "[red]" in output and "\x1b" not in output
+    assert "Not decided yet" in site.run("explain", "t9")
+    assert "no test 'absent'" in site.run("explain", "absent", status=1)
+
+    site.trim(site.input, before=6)
+    assert "Retention has deleted" in site.run("explain", "t8", status=2)
+    assert site.run("explain", "t8", "--in-family", "a", "--from", export) == story
+
+
+def test_a_test_in_a_batch(make_site):
+    site = make_site(procedure="batch-bh")
+    site.send([*tests(0, 4, batch="a"), {"type": "close_batch", "batch": "a"}])
+    site.work()
+    joined, decided = site.run("explain", "t0").split("\n\n")
+    assert "joined a batch" in joined
+    assert f"the level {site.answers()[0]['batch_level']:.6g}" in decided
+
+
+def test_a_test_that_started_earlier(make_site):
+    site = make_site(procedure="saffron-async")
+    site.send([{"type": "start", "id": 7}, *tests(0, 2), {"type": "result", "id": 7, "p_value": 1}])
+    site.work()
+    started, decided = site.run("explain", "7").split("\n\n")
+    assert f"{site.answers()[0]['threshold']:.6g} reserved" in started
+    assert "No discovery" in decided and "its start, at offset 0" in decided
