@@ -34,6 +34,7 @@ class _Saved:
     raw: bytes | None  # the header as stored
     header: Header | None = None  # None unless the whole state is sound
     snapshots: Snapshots | None = None
+    damage: str | None = None
 
 
 class Recovery:
@@ -116,6 +117,8 @@ class Recovery:
             raise holds.unread_past_retention(seal.offset, bounds.low)
         if position < bounds.low:
             raise holds.state_past_retention(position, bounds.low)
+        if saved.damage:
+            logger.warning("%s It will be rebuilt from the input.", saved.damage, extra=self._where)
         return Plan(seal, saver, position)
 
     def _change_epoch(self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds) -> Plan:
@@ -150,8 +153,7 @@ class Recovery:
         except NewerFormat:
             raise
         except StateError as error:
-            logger.warning("%s It will be rebuilt from the input.", error, extra=self._where)
-            return _Saved(raw)
+            return _Saved(raw, damage=str(error))
 
     def _seals_unless_new(self, topic: Topic) -> list[Seal]:
         """For a partition that has never run. Only a seal can tell it its share of the wealth."""

@@ -137,6 +137,17 @@ def test_unusable_state_is_rebuilt_and_replaced(rig, caplog, damage):
     goes_on(rig)
 
 
+def test_a_rebuild_is_announced_only_if_it_can_be_done(rig, caplog):
+    rig.crashed()
+    DAMAGE["no family"](rig.store.states[key()])
+    rig.inputs[0].low = 1
+    holds(rig, "past_retention")
+    assert "will be rebuilt" not in caplog.text
+    rig.inputs[0].low = 0
+    rig.run()
+    assert caplog.text.count("do not match its checksum. It will be rebuilt") == 1
+
+
 def test_damaged_state_is_replaced_even_if_the_first_try_fails(rig):
     """The second try finds the very header that the first one made."""
     rig.crashed(saved=10, committed=10)
