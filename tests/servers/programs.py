@@ -9,7 +9,8 @@ import sysconfig
 from functools import cache, partial
 from pathlib import Path
 
-CACHE = Path(__file__).resolve().parents[2] / ".cache" / "servers"
+# Resolved, or a checkout that links to another's cache would take it for moved and empty it.
+CACHE = (Path(__file__).resolve().parents[2] / ".cache" / "servers").resolve()
 
 # Where each program comes from, in order of preference.
 SOURCES = {
