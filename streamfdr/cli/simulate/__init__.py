@@ -1,0 +1,140 @@
+"""`streamfdr simulate`: FDR and power on streams whose truth is known."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from streamfdr.cli import options
+from streamfdr.cli.simulate import files, output
+from streamfdr.errors import ConfigError
+from streamfdr.simulate import custom, presets
+from streamfdr.simulate.contenders import Contender
+from streamfdr.simulate.study import SEED, Study
+
+
+class Number(click.FloatRange):
+    """A plain range lets NaN through."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if math.isnan(number):
+            self.fail("nan is not a number.", param, ctx)
+        return number
+
+
+def _shares(ctx: click.Context, param: click.Parameter, given: Sequence[str]) -> list[float]:
+    return [Number(0, 1).convert(part, param, ctx) for text in given for part in text.split(",")]
+
+
+def _flag(name: str, kind: click.ParamType, metavar: str, help: str) -> Any:
+    default = getattr(custom.Design, name.removeprefix("--").replace("-", "_"))
+    shown = f"  Default: {default:g}." if default else ""
+    return click.option(name, type=kind, metavar=metavar, help=help + shown)
+
+
+@click.command()
+@click.option(
+    "-p",
+    "--procedure",
+    multiple=True,
+    metavar="RULE",
+    help="A rule to measure, such as saffron or addis:lambda=0.1,tau=0.6. May be repeated.",
+)
+@_flag("--alpha", click.FLOAT, "A", "The level.")
+@_flag("--tests", click.IntRange(1, 10_000_000), "N", "Tests in a stream.")
+@click.option(
+    "--share",
+    multiple=True,
+    callback=_shares,
+    metavar="S[,S...]",
+    help="The share of tests that are effects; several make a curve.  Default: 0.1.",
+)
+@_flag("--mean", Number(0, 100, min_open=True), "Z", "An effect's mean z-score.")
+@_flag("--null-mean", Number(-100, 0), "Z", "A null's; below 0, nulls are conservative.")
+@_flag("--batch", click.IntRange(1, 10_000_000), "N", "Tests in a batch.")
+@_flag("--correlation", Number(0, 1), "R", "Between the tests of a batch.")
+@_flag("--delay", Number(0, 10_000_000), "N", "The mean wait for a result, in tests.")
+@_flag("--partitions", click.IntRange(1, 10_000), "N", "How many share the guarantee.")
+@click.option("--weights", is_flag=True, help="Give tests weights that favour effects.")
+@click.option("--features", is_flag=True, help="Give tests features that hint at effects.")
+@click.option("--preset", type=click.Choice(list(presets.PRESETS)), help="A ready-made study.")
+@click.option("--data", metavar="FOLDER", help="Public data, for --preset steady or contextual.")
+@click.option(
+    "--trials",
+    type=click.IntRange(2, 1_000_000),
+    metavar="N",
+    help=f"Streams to draw.  Default: {custom.TRIALS}, or the preset's.",
+)
+@click.option(
+    "--seed", type=click.IntRange(0), metavar="N", help=f"Default: {SEED}, or the preset's."
+)
+@click.option(
+    "--format",
+    type=click.Choice(["table", "csv"]),
+    help="What to print.  Default: a table, unless there is a plot.",
+)
+@click.option("--plot", metavar="PATH", help="A .png, .svg or .pdf file, or a folder for PNGs.")
+@click.option("--suggest", metavar="FILE", help="Only suggest λ and τ, from past p-values.")
+@click.option("--field", metavar="p_value=NAME", help="For --suggest, the p-values' column.")
+def command(**flags: Any) -> None:
+    """Measure FDR and power on generated streams of one-sided z-tests.
+
+    With no -p, the usual rules for the stream are compared. Uncorrected testing is always shown,
+    and with --batch so is BH repeated on each batch.
+
+    \b
+    streamfdr simulate --tests 100000 --share 0.01
+    streamfdr simulate -p batch-bh --batch 100 --share 0.01,0.1,0.3 --plot batches.png
+    streamfdr simulate --preset papers --plot figures
+    streamfdr simulate --suggest last-year.csv
+    """
+    given = {
+        name: value
+        for name, value in flags.items()
+        if value is not None and value is not False and value not in ((), [])
+    }
+    if "suggest" in given:
+        path, field = given.pop("suggest"), given.pop("field", None)
+        _refuse_others(given, "--suggest")
+        files.suggest(path, field)
+        return
+    if "field" in given:
+        raise ConfigError("--field names a column of the file that --suggest reads. Add that.")
+    plot, trials, seed = (given.pop(name, None) for name in ("plot", "trials", "seed"))
+    form = given.pop("format", "table" if plot is None else None)
+    studies = _studies(given)
+    if trials is not None:
+        studies = [study.with_trials(trials) for study in studies]
+    if seed is not None:
+        studies = [study.with_seed(seed) for study in studies]
+    output.run(studies, form, plot)
+
+
+def _studies(given: dict[str, Any]) -> list[Study]:
+    preset, folder = given.pop("preset", None), given.pop("data", None)
+    if folder is not None and preset not in presets.FILES:
+        raise ConfigError(f"--data serves only --preset {' or '.join(presets.FILES)}. Name one.")
+    if preset is None:
+        rules = [_rule(text) for text in dict.fromkeys(given.pop("procedure", ()))]
+        return [custom.study(custom.Design(**given), rules)]
+    _refuse_others(given, "--preset")
+    data = {} if folder is None else files.read_folder(folder, *presets.FILES[preset])
+    return presets.PRESETS[preset](data)
+
+
+def _rule(text: str) -> Contender:
+    name, _, rest = text.partition(":")
+    pairs = re.split(r",(?=\s*[\w.]+\s*=)", rest) if rest else []  # a list keeps its commas
+    try:
+        params = options.rule_mapping(name, None, pairs, None, ()).get("params", {})
+    except ConfigError as error:
+        raise ConfigError(str(error).replace("--param", f"-p {name}:")) from None
+    return Contender(text, name, params)
+
+
+def _refuse_others(given: dict[str, Any], flag: str) -> None:
+    for name in given:
+        raise ConfigError(f"--{name.replace('_', '-')} has no meaning with {flag}. Leave it out.")

@@ -1,0 +1,133 @@
+"""Feeds a stream to a rule in the way that the rule's timing asks for."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from streamfdr.procedures import catalog
+from streamfdr.procedures.definition import past_horizon
+from streamfdr.procedures.interface import Bools, Floats, Ints
+from streamfdr.simulate.streams import Stream
+
+Decide = Callable[[Stream], Bools]
+
+
+@dataclass(frozen=True)
+class Contender:
+    label: str
+    procedure: str | None  # None for uncorrected testing
+    params: Mapping[str, Any] = field(default_factory=dict)
+    batch: int | None = None  # None: the whole stream is one batch
+    partitions: int = 1  # test j goes to partition j mod this
+    shares_guarantee: bool = True  # else each partition runs a whole procedure
+    alpha_share: float = 1.0
+    view: Callable[[Stream], Stream] | None = None  # alters the features or weights that it sees
+
+    def prepare(self, alpha: float) -> Decide:
+        if self.procedure is None:
+            return lambda stream: stream.p <= alpha
+        procedure = catalog.build(self.procedure, alpha * self.alpha_share, self.params)
+        return _Feeder(self, procedure).decide
+
+
+UNCORRECTED = Contender("uncorrected", None)
+
+
+def named(*names: str, **settings: Any) -> tuple[Contender, ...]:
+    return tuple(Contender(name, name, **settings) for name in names)
+
+
+def bh_on_each_batch(size: int) -> Contender:
+    return Contender(f"bh on each batch of {size:,}", "bh", batch=size)
+
+
+class _Feeder:
+    """Keeps one book for all trials, and opens fresh families in it for each."""
+
+    def __init__(self, contender: Contender, procedure: catalog.Configured) -> None:
+        self._contender = contender
+        self._procedure = procedure
+        self._book: Any = procedure.book(contender.partitions if contender.shares_guarantee else 1)
+
+    def decide(self, stream: Stream) -> Bools:
+        contender, timing = self._contender, self._procedure.timing
+        if contender.view:
+            stream = contender.view(stream)
+        values = stream.p if self._procedure.value_field == "p_value" else stream.e
+        assert values is not None
+        if not len(values):
+            return np.zeros(0, bool)
+        horizon = self._procedure.horizon
+        if horizon and timing != "batch" and len(values) > horizon * contender.partitions:
+            raise past_horizon(horizon, "tests")
+        families = [self._book.open() for _ in range(contender.partitions)]
+        if timing in ("sequential", "async"):
+            each = np.tile(families, math.ceil(len(values) / len(families)))[: len(values)]
+            found = self._in_turn(each, values, stream)
+        else:
+            feed = {"lag": self._lags, "minibatch": self._minibatches, "deadline": self._deadlines}
+            found = feed.get(timing, self._batches)(families[0], values)
+        for family in families:
+            self._book.forget(family)
+        return found
+
+    def _in_turn(self, families: Ints, values: Floats, stream: Stream) -> Bools:
+        weights = stream.weights if "weight" in self._procedure.reads else None
+        if self._procedure.timing == "async" and stream.delays is not None:
+            return self._overlapping(families, values, weights, stream.delays)
+        found: Bools = self._book.test_many(families, values, weights, stream.features).discoveries
+        return found
+
+    def _overlapping(
+        self, families: Ints, values: Floats, weights: Floats | None, delays: Ints
+    ) -> Bools:
+        """Event j is the start of test j, and event n + j its result."""
+        n = len(values)
+        starts = np.arange(n)
+        order = np.argsort(np.concatenate([2 * starts, 2 * (starts + delays) + 1]), kind="stable")
+        family, value = families.tolist(), values.tolist()
+        weight = [1.0] * n if weights is None else weights.tolist()
+        start, result, tickets = self._book.start, self._book.result, []
+        for event in order.tolist():
+            if event < n:
+                tickets.append(start(family[event], weight[event]))
+            else:
+                result(family[event - n], tickets[event - n], value[event - n])
+        found = np.empty(2 * n, bool)
+        found[order] = self._flush()
+        return found[n:]
+
+    def _lags(self, family: int, values: Floats) -> Bools:
+        for batch in self._split(values):
+            for lag, value in enumerate(batch.tolist()):
+                self._book.test(family, value, lag=lag)
+        return self._flush()
+
+    def _minibatches(self, family: int, values: Floats) -> Bools:
+        for batch in self._split(values):
+            for value in batch.tolist():
+                self._book.test(family, value, batch="open")
+            self._book.close_batch(family, "open")
+        return self._flush()
+
+    def _batches(self, family: int, values: Floats) -> Bools:
+        outcomes = (self._book.test_batch(family, batch) for batch in self._split(values))
+        return np.concatenate([outcome.discoveries for outcome in outcomes])
+
+    def _deadlines(self, family: int, values: Floats) -> Bools:
+        """A test's deadline is the last test of its batch."""
+        size = self._contender.batch or len(values)
+        deadlines = (np.arange(len(values)) // size + 1) * size
+        found: Bools = self._book.test_batch(family, values, deadlines).discoveries
+        return found
+
+    def _split(self, values: Floats) -> Iterator[Floats]:
+        size = self._contender.batch or len(values)
+        return (values[start : start + size] for start in range(0, len(values), size))
+
+    def _flush(self) -> Bools:
+        found: Bools = self._book.flush().discoveries
+        return found

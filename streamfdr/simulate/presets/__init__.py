@@ -1,0 +1,25 @@
+"""The studies behind the figures in docs/simulation.md."""
+
+from collections.abc import Callable
+
+from streamfdr.simulate.presets import contextual, papers, partitions, producers, steady
+from streamfdr.simulate.presets.data import Data
+from streamfdr.simulate.study import Study
+
+PRESETS: dict[str, Callable[[Data], list[Study]]] = {
+    "papers": lambda _: [*papers.saffron(), *papers.addis(), *papers.batching()],
+    "saffron": lambda _: papers.saffron(),
+    "addis": lambda _: papers.addis(),
+    "batching": lambda _: papers.batching(),
+    "steady": lambda data: [steady.study(data)],
+    "contextual": lambda data: [contextual.study(data)],
+    "learners": lambda _: [contextual.learners()],
+    "producers": lambda _: [producers.study()],
+    "partitions": lambda _: [partitions.study()],
+}
+
+# What each preset looks for in a folder of data: the files, and their columns of features.
+FILES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "steady": (("airway", "bottomly", "upworthy", "asos", "impc_male"), ()),
+    "contextual": (("airway", "bottomly"), ("x_log_count",)),
+}

@@ -1,0 +1,47 @@
+"""`steady` against the published rules, from short streams to long and sparse ones."""
+
+from streamfdr.simulate.contenders import Contender, named
+from streamfdr.simulate.presets.data import Data, in_order
+from streamfdr.simulate.streams import Gaussian
+from streamfdr.simulate.study import Case, Study
+
+GAMMAS = {"log": {"kind": "log"}} | {
+    f"power {s}": {"kind": "power", "s": s} for s in (1.1, 1.3, 1.6, 2)
+}
+
+
+def study(data: Data) -> Study:
+    nulls = Gaussian(tests=1000, share=0)
+    cases = [
+        Case("1,000 tests, no effects", nulls, named("steady"), 20_000),
+        _case(Gaussian(tests=100, share=0.1), 10_000),
+        _case(Gaussian(tests=1000, share=0.5, mean=2), 1000),
+        _case(Gaussian(tests=1000, share=0.1), 2000),
+        _case(Gaussian(tests=100_000, share=0.1), 100),
+        _case(Gaussian(tests=100_000, share=0.01), 200),
+        _case(Gaussian(tests=100_000, share=0.01, null_mean=-1), 200, ", null mean -1"),
+        _case(Gaussian(tests=1_000_000, share=0.001, mean=4), 20),
+        _case(Gaussian(tests=100_000, share=0.5, bursts=True), 100, ", in bursts"),
+        _case(Gaussian(tests=100_000, share=0.1, quiet=0.9), 200, ", in the last tenth only"),
+        _case(Gaussian(tests=16_000, share=0.1), 200, ", 16 partitions", partitions=16),
+        _case(Gaussian(tests=400_000, share=0.1), 20, ", 16 partitions", partitions=16),
+        _case(Gaussian(tests=400_000, share=0.01), 50, ", 16 partitions", partitions=16),
+    ]
+    rules = named("steady", "saffron", "addis", "lord++", "storey-bh")
+    cases += [in_order(name, stream, rules) for name, stream in data.items()]
+    return Study("steady", "steady against the published rules", cases)
+
+
+def _case(model: Gaussian, trials: int, remark: str = "", partitions: int = 1) -> Case:
+    name = f"{model.tests:,} tests, {100 * model.share:g}% effects of mean {model.mean:g}{remark}"
+    contenders = [
+        *named("steady", partitions=partitions),
+        Contender("steady, plus_one", "steady", {"plus_one": True}, partitions=partitions),
+        *named("saffron", "addis", "lord++", partitions=partitions),
+        *named("storey-bh"),
+    ]
+    tuned = [
+        Contender(f"saffron, best γ ({kind})", "saffron", {"gamma": gamma}, partitions=partitions)
+        for kind, gamma in GAMMAS.items()
+    ]
+    return Case(name, model, contenders, trials, best_of=tuned)

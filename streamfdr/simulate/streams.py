@@ -1,0 +1,81 @@
+"""Streams of tests whose truth is known. Each is a function of a random generator alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from streamfdr.procedures.interface import Bools, Floats, Ints
+
+# Before each test, the chance that a burst begins or ends.
+BURST_BEGINS, BURST_ENDS = 0.001, 0.02
+
+
+@dataclass(frozen=True)
+class Stream:
+    p: Floats
+    effect: Bools | None  # None for real data
+    e: Floats | None = None
+    weights: Floats | None = None
+    features: Floats | None = None  # a row for each test
+    delays: Ints | None = None  # how many later tests start before each result comes
+    unsent_effects: int = 0  # they count against power all the same
+
+
+def upper_tail(z: Floats) -> Floats:
+    """Φ(−z). numpy has no erfc, and this costs about as much as one rule does."""
+    return np.fromiter(map(math.erfc, (z / math.sqrt(2)).tolist()), np.float64, len(z)) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gaussian:
+    """One-sided z-tests. What is optional is drawn last, and so leaves the rest as it was."""
+
+    tests: int
+    share: float
+    mean: float = 3.0
+    null_mean: float = 0.0
+    quiet: float = 0.0  # the opening part of the stream that has no effects
+    bursts: bool = False
+    spread: float = 0.0  # the standard deviation of the effects' means
+    batch: int = 1
+    correlation: float = 0.0  # between any two tests of a batch
+    delay: float = 0.0  # the mean of a geometric distribution
+    e_values: bool = False
+    weights: bool = False
+    features: bool = False
+
+    def __call__(self, random: Generator) -> Stream:
+        n = self.tests
+        effect = random.random(n) < self.share
+        z = random.standard_normal(n)
+        effect[: round(self.quiet * n)] = False
+        if self.bursts:
+            effect &= _in_a_burst(random.random(n))
+        if self.correlation:
+            common = random.standard_normal(math.ceil(n / self.batch))[np.arange(n) // self.batch]
+            z = math.sqrt(self.correlation) * common + math.sqrt(1 - self.correlation) * z
+        z += np.where(effect, self.mean, self.null_mean)
+        if self.spread:
+            z += effect * self.spread * random.standard_normal(n)
+        e = weights = features = delays = None
+        if self.e_values:  # the likelihood ratio, kept finite
+            e = np.exp(np.minimum(self.mean * z - self.mean**2 / 2, 600))
+        if self.weights or self.features:
+            clues = random.standard_normal((n, 3))
+            clues[:, 0] += effect
+            weights = np.exp(clues[:, 0] - 0.5) if self.weights else None  # mean 1 on nulls
+            features = clues if self.features else None
+        if self.delay:
+            delays = random.geometric(1 / (1 + self.delay), n) - 1
+        return Stream(upper_tail(z), effect, e, weights, features, delays)
+
+
+def _in_a_burst(draws: Floats) -> Bools:
+    flips = np.zeros(len(draws), bool)
+    on = False
+    for at in np.flatnonzero(draws < BURST_ENDS).tolist():
+        if on or draws[at] < BURST_BEGINS:
+            flips[at], on = True, not on
+    return np.logical_xor.accumulate(flips)
