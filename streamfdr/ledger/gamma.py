@@ -20,6 +20,7 @@ FIRST_FITTED_AGE = BLOCK + 2
 STEP = 0.28
 RATES: Floats = 2.3 * exp(-STEP * np.arange(120.0))
 RADIX = 256
+PAGE = 1024
 
 # The rows of `Gamma.terms`, which has a column for each exponential term.
 RATE = 0
@@ -53,6 +54,19 @@ def at(gamma: Gamma, j: float) -> float:
 @compiled
 def _untabulated(kind: int, s: float, c: float, j: float) -> float:
     return float(c * shapes.shape(kind, s, j, log(j)))
+
+
+def look_up(gamma: Gamma, j: int) -> float:
+    """`at` for code that is not compiled, where the formula is slow one term at a time."""
+    if j <= len(gamma.table) or gamma.kind == shapes.LIST:
+        return at(gamma, j)
+    return _page(gamma.kind, gamma.s, gamma.c, j // PAGE)[j % PAGE]
+
+
+@functools.lru_cache(maxsize=64)
+def _page(kind: int, s: float, c: float, number: int) -> list[float]:
+    j = PAGE * number + np.arange(float(PAGE))
+    return list((c * shapes.shape(kind, s, j, logs(j))).tolist())
 
 
 def first(gamma: Gamma, count: int) -> Floats:

@@ -87,7 +87,7 @@ def _next_block(row: Floats, gamma: Gamma) -> None:
     for k in range(0, len(terms), 4):
         a, b, c, d = terms[k], terms[k + 1], terms[k + 2], terms[k + 3]
         decay = gamma.spread[k : k + 4]
-        for n in range(len(new)):
+        for n in range(decay.shape[1]):  # a constant length would be unrolled, not vectorised
             new[n] += (a * decay[0, n] + b * decay[1, n]) + (c * decay[2, n] + d * decay[3, n])
 
     keep, loss = gamma.terms[KEEP], gamma.terms[LOSS]

@@ -125,6 +125,7 @@ def test_the_exponentials_and_the_formula_out_to_age_1e11(gamma):
     assert (weights > 0).all()  # so no threshold is ever negative
     np.testing.assert_allclose(np.exp(-np.outer(ages, rates)) @ weights * ours.c, expected, 2e-10)
     np.testing.assert_allclose([sequence.at(ours, age) for age in ages], expected, 1e-13)
+    assert all(sequence.look_up(ours, int(age)) == sequence.at(ours, age) for age in ages)
 
 
 @each_gamma

@@ -24,7 +24,7 @@ class BatchBh(NamedTuple):
     gamma: Gamma
 
     def level(self, history: History, size: int) -> float:
-        released = history.released + sequence.at(self.gamma, history.batches + 1)
+        released = history.released + sequence.look_up(self.gamma, history.batches + 1)
         left = max(self.alpha * released - self.estimate(history), 0.0)
         return min(left * (size + history.discoveries) / size, self.max_level)
 
@@ -36,7 +36,7 @@ class BatchBh(NamedTuple):
         if self.lambda_ is None or ps[-1] > self.lambda_:
             extra = at_most - found
             history.charges[extra] = history.charges.get(extra, 0.0) + level * at_most
-        history.released += sequence.at(self.gamma, history.batches + 1)
+        history.released += sequence.look_up(self.gamma, history.batches + 1)
         return cutoff
 
     def estimate(self, history: History) -> float:

@@ -19,11 +19,11 @@ class BatchPrds(NamedTuple):
     gamma: Gamma
 
     def level(self, history: History, size: int) -> float:
-        share = self.alpha * sequence.at(self.gamma, history.batches + 1)
+        share = self.alpha * sequence.look_up(self.gamma, history.batches + 1)
         return min(share * (size + history.discoveries) / size, self.max_level)
 
     def decide(self, history: History, ps: Floats, level: float) -> float:
-        history.released += sequence.at(self.gamma, history.batches + 1)
+        history.released += sequence.look_up(self.gamma, history.batches + 1)
         return step_up(ps, level, len(ps))[1]
 
     def estimate(self, history: History) -> float:
