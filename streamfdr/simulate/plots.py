@@ -60,9 +60,12 @@ def _curves(study: Study, results: list[Result]) -> Figure:
                 means, errors = np.array([getattr(result, measure) for result in line]).T
                 axes.errorbar(
                     *([result.case.x for result in line], means, ERRORS * errors),
-                    **{"color": COLOURS[index % len(COLOURS)], "label": rule},
-                    **{"marker": MARKERS[index % len(MARKERS)], "markersize": 3.5},
-                    **{"linewidth": 1.3, "elinewidth": 0.8},
+                    color=COLOURS[index % len(COLOURS)],
+                    label=rule,
+                    marker=MARKERS[index % len(MARKERS)],
+                    markersize=3.5,
+                    linewidth=1.3,
+                    elinewidth=0.8,
                 )
         power.set_title(textwrap.fill(name, 70 if len(panels) == 1 else 32))
         fdr.set_xlabel(study.x_name or "")

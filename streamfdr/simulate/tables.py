@@ -27,16 +27,18 @@ def csv_rows(study: Study, results: list[Result]) -> Iterator[list[str]]:
 def table(study: Study, results: list[Result]) -> Iterator[str]:
     width = max(len(result.rule) for result in results)
 
-    def line(rule: str, fdr: str, power: str, discoveries: str) -> str:
-        return f"  {rule:<{width}}  {fdr:<15}  {power:<13}  {discoveries:>11}"
+    def line(rule: str, fdr: str, mfdr: str, power: str, discoveries: str) -> str:
+        return f"  {rule:<{width}}  {fdr:<15}  {mfdr:<15}  {power:<13}  {discoveries:>11}"
 
     yield f"{study.title}. α = {study.alpha:g}; ± is one standard error."
     for case, group in groupby(results, lambda result: result.case):
         trials = f"; {case.trials:,} trials" if case.trials > 1 else ""
-        yield from ("", heading(study, case) + trials, line("rule", "FDR", "power", "discoveries"))
+        yield ""
+        yield heading(study, case) + trials
+        yield line("rule", "FDR", "mFDR", "power", "discoveries")
         for result in group:
-            found = f"{result.discoveries.mean:,.1f}"
-            yield line(result.rule, _shown(result.fdr, 4), _shown(result.power, 3), found)
+            rates = _shown(result.fdr, 4), _shown(result.mfdr, 4), _shown(result.power, 3)
+            yield line(result.rule, *rates, f"{result.discoveries.mean:,.1f}")
 
 
 def heading(study: Study, case: Case) -> str:

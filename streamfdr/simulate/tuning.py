@@ -33,7 +33,7 @@ def window(ps: Floats, lambda_: float, tau: float) -> Window:
 
 
 def suggest(ps: Floats) -> Window:
-    """Judged at two standard errors above the cost, or a narrow window would win by luck."""
+    """Judged at three standard errors above its cost, or some narrow window would win by luck."""
     if len(ps) < FEWEST:
         raise InputError(
             f"{len(ps)} p-values are too few to tune on. Give at least {FEWEST}, "
@@ -41,4 +41,4 @@ def suggest(ps: Floats) -> Window:
         )
     edges = [step / STEPS for step in range(1, STEPS + 1)]
     windows = (window(ps, lambda_, tau) for lambda_, tau in combinations(edges, 2))
-    return min(windows, key=lambda each: each.cost + 2 * each.error)
+    return min(windows, key=lambda each: each.cost + 3 * each.error)

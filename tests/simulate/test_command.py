@@ -54,7 +54,7 @@ def test_the_table_has_both_baselines_and_no_power_without_effects():
     output = simulate("-p", "batch-bh", *SMALL, "--batch", 20, "--share", 0).stdout
     *_, repeated, uncorrected = output.splitlines()
     assert repeated.startswith("  bh on each batch of 20 ")
-    assert uncorrected.split()[:5] == ["uncorrected", "1.0000", "±", "0.0000", "-"]
+    assert uncorrected.split()[:8] == ["uncorrected", *["1.0000", "±", "0.0000"] * 2, "-"]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import math
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -59,13 +60,17 @@ def test_the_chance_streams_have_the_shares_that_name_them():
         assert round(100 * stream.effect.mean()) == percent
 
 
-@pytest.mark.parametrize(("null_mean", "near"), [(0, (0.3, 1)), (-1, (0.05, 0.2))])
-def test_the_suggested_window_lies_where_p_values_are_sparse(null_mean, near):
+@pytest.mark.parametrize("null_mean", [0, -1])
+def test_the_suggested_window_is_nearly_the_cheapest(null_mean):
+    def true_cost(lambda_, tau):
+        z = stats.norm.isf([lambda_, tau])
+        low, high = 0.8 * stats.norm.sf(z - null_mean) + 0.2 * stats.norm.sf(z - 3)
+        return (high - low) / (tau - lambda_)
+
     best = tuning.suggest(draw(tests=200_000, share=0.2, null_mean=null_mean).p)
-    z = stats.norm.isf([best.lambda_, best.tau])
-    low, high = 0.8 * stats.norm.sf(z - null_mean) + 0.2 * stats.norm.sf(z - 3)
-    assert best.cost == pytest.approx((high - low) / (best.tau - best.lambda_), abs=4 * best.error)
-    assert (best.lambda_, best.tau) == pytest.approx(near, abs=0.2)
+    least = min(true_cost(*edges) for edges in combinations(np.arange(1, 21) / 20, 2))
+    assert best.cost == pytest.approx(true_cost(best.lambda_, best.tau), abs=4 * best.error)
+    assert true_cost(best.lambda_, best.tau) < 1.03 * least
 
 
 def test_luck_seldom_picks_a_narrow_window():

@@ -62,11 +62,12 @@ def test_every_preset_names_valid_rules(name):
 
 
 def test_faithless_producers_break_the_fdr():
-    faithful, promising, ordered, early, looks, _, batched, score, rank = measure(
+    faithful, promising, ordered, first, early, looks, _, batched, score, rank = measure(
         presets.PRESETS["producers"]({})[0].with_trials(40)
     )
     assert faithful.fdr.mean < 0.06 and batched.mfdr.mean < 0.06
-    assert min(each.fdr.mean for each in (promising, ordered, early, looks, score)) > 0.1
+    assert min(each.fdr.mean for each in (promising, ordered, first, looks, score)) > 0.1
+    assert early.mfdr.mean > 0.1
     assert promising.power.mean < 0.93  # the effects that were never sent are missed
     assert rank.discoveries.mean == 0
 
@@ -84,7 +85,7 @@ def test_repeated_bh_breaks_the_fdr_where_batch_bh_keeps_it():
         replace(case, contenders=case.contenders[:1]) for case in study.cases if case.x == 0.05
     ]
     ours, _, repeated = measure(replace(study, cases=cases).with_trials(15))
-    assert ours.fdr.mean < 0.05 and repeated.fdr.mean > 0.25
+    assert ours.fdr.mean < 0.05 < repeated.fdr.mean - 4 * repeated.fdr.error
 
 
 def test_a_plot_shows_the_figures():

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
@@ -29,7 +29,10 @@ def _shares(ctx: click.Context, param: click.Parameter, given: Sequence[str]) ->
     return [Number(0, 1).convert(part, param, ctx) for text in given for part in text.split(",")]
 
 
-def _flag(name: str, kind: click.ParamType, metavar: str, help: str) -> Any:
+def _flag(
+    name: str, kind: Any, metavar: str, help: str
+) -> Callable[[options.Command], options.Command]:
+    """For a field of `Design`. Its default is only shown, so that a given flag can be told."""
     default = getattr(custom.Design, name.removeprefix("--").replace("-", "_"))
     shown = f"  Default: {default:g}." if default else ""
     return click.option(name, type=kind, metavar=metavar, help=help + shown)

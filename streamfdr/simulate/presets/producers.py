@@ -1,7 +1,5 @@
 """What becomes of the FDR when a producer breaks a condition that no rule can check."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.random import Generator
 
@@ -26,6 +24,7 @@ def study() -> Study:
         Case("every test, in order, once", _faithful, saffron, TRIALS),
         Case(f"only tests with p ≤ {PROMISING}", _only_promising, saffron, TRIALS),
         Case("sorted by p", _sorted, saffron, TRIALS),
+        Case(f"those with p ≤ {PROMISING} first", _promising_first, saffron, TRIALS),
         Case("each sent as it reaches significance", _as_they_finish, saffron, TRIALS),
         Case(f"the best of {LOOKS} looks", _best_look, saffron, TRIALS),
         Case(f"{METRICS} metrics an experiment, correlation {CORRELATION}", _metrics, both, TRIALS),
@@ -45,9 +44,18 @@ def _only_promising(random: Generator) -> Stream:
 
 def _sorted(random: Generator) -> Stream:
     stream = _faithful(random)
+    return _in_order_of(stream.p, stream)
+
+
+def _promising_first(random: Generator) -> Stream:
+    stream = _faithful(random)
+    return _in_order_of(stream.p > PROMISING, stream)
+
+
+def _in_order_of(keys: Floats | Bools, stream: Stream) -> Stream:
     assert stream.effect is not None
-    order = np.argsort(stream.p)
-    return replace(stream, p=stream.p[order], effect=stream.effect[order])
+    order = np.argsort(keys, kind="stable")
+    return Stream(stream.p[order], stream.effect[order])
 
 
 def _looks(random: Generator) -> tuple[Bools, Floats, Floats]:
