@@ -8,7 +8,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.deploy.workers import Worker, new_policy
@@ -25,13 +24,14 @@ def decided(worker):
     return sum(s.value for f in families for s in f.samples if s.name == "streamfdr_tests_total")
 
 
-def peak_memory(process):
-    status = Path(f"/proc/{process.pid}/status").read_text()
+def peak_memory(worker):
+    status = Path(f"/proc/{worker.pid}/status").read_text()
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
-def cpu(process):
-    return sum(process.cpu_times()[:2])
+def cpu(worker):
+    user, system = Path(f"/proc/{worker.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 def measure(kafka, redis, folder):
@@ -42,18 +42,16 @@ def measure(kafka, redis, folder):
     as_in_the_image = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(folder)}
 
     with Worker(config, env=as_in_the_image) as worker:
-        process = psutil.Process(worker.pid)
-        print(f"start, compiling kernels: {cpu(process):.1f} s of CPU")
+        print(f"start, compiling kernels: {cpu(worker):.1f} s of CPU")
         worker.stop()
     with Worker(config, env=as_in_the_image) as worker:
-        process = psutil.Process(worker.pid)
-        print(f"start, kernels cached:    {cpu(process):.1f} s of CPU")
+        print(f"start, kernels cached:    {cpu(worker):.1f} s of CPU")
         time.sleep(2)
-        before = cpu(process)
+        before = cpu(worker)
         time.sleep(IDLE_SECONDS)
-        share = (cpu(process) - before) / IDLE_SECONDS
+        share = (cpu(worker) - before) / IDLE_SECONDS
         print(
-            f"idle, with no state:      {peak_memory(process) / MIB:.0f} MiB, {share:.1%} of a core"
+            f"idle, with no state:      {peak_memory(worker) / MIB:.0f} MiB, {share:.1%} of a core"
         )
         worker.stop()
 
@@ -63,12 +61,11 @@ def measure(kafka, redis, folder):
         )
         kafka.produce(policy["input"], map(json.dumps, tests), partition=partition)
     with Worker(config, env=as_in_the_image) as worker:
-        process = psutil.Process(worker.pid)
-        before, total = cpu(process), PARTITIONS * EACH
+        before, total = cpu(worker), PARTITIONS * EACH
         worker.wait_until(lambda: time.sleep(0.5) or decided(worker) == total, "the end", 900)
-        each_million = (cpu(process) - before) / total * 1e6
+        each_million = (cpu(worker) - before) / total * 1e6
         print(f"clearing a backlog:       {each_million:.1f} s of CPU a million tests")
-        print(f"its peak, windows full:   {peak_memory(process) / MIB:.0f} MiB")
+        print(f"its peak, windows full:   {peak_memory(worker) / MIB:.0f} MiB")
         began = time.monotonic()
         worker.stop()
         print(f"SIGTERM to exit:          {time.monotonic() - began:.1f} s")

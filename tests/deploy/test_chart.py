@@ -1,12 +1,13 @@
 """What the chart renders, and what it refuses."""
 
 import json
+import re
 
 import pytest
 import yaml
 
 from streamfdr.config.load import parse
-from tests.deploy.tools import CHART, DASHBOARD, RULES, Refused, render, run
+from tests.deploy.tools import CHART, DASHBOARD, ROOT, RULES, Refused, render, run
 
 POLICY = {"input": "in", "output": "out", "procedure": "saffron"}
 
@@ -34,6 +35,12 @@ def test_the_defaults_give_a_valid_config():
     assert [(p.input, p.output) for p in settings.policies.values()] == [
         ("hypotheses", "decisions")
     ]
+
+
+def test_the_manuals_values_give_a_valid_config():
+    manual = (ROOT / "docs" / "deploying.md").read_text()
+    values = yaml.safe_load(re.search(r"(?s)```yaml\n(image:.*?)```", manual)[1])
+    assert list(settings_of(render(values)).policies) == ["checkout"]
 
 
 def test_numbers_come_through_helm_unchanged():
