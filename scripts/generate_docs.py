@@ -1,0 +1,133 @@
+"""Write the parts of the manual that come from the code: the JSON Schemas and the metrics table.
+
+python scripts/generate_docs.py
+"""
+
+import json
+import re
+from pathlib import Path
+
+import msgspec
+
+from streamfdr import events
+from streamfdr.config.setting import UNITS
+from streamfdr.config.settings import Fields, Limits, Policy, Rules, Settings
+from streamfdr.engine.reading.layout import READ_IN
+from streamfdr.engine.reading.strict import FIELD_TYPES
+from streamfdr.procedures import catalog
+from streamfdr.worker.metrics import METRICS
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+TEXT = {"type": "string"}
+TEXTS = {"anyOf": [TEXT, {"type": "array", "items": TEXT}]}
+DURATION = TEXT | {"pattern": rf"^([0-9.]+ ?({'|'.join(UNITS)}) ?)+$"}
+VARIABLE = TEXT | {"pattern": r"\$\{"}
+
+
+def event_in():
+    name = {"type": ["string", "integer"], "minLength": 1, "maxLength": events.MAX_NAME_BYTES}
+    properties = {"type": {"enum": list(events.EVENT_TYPES), "default": "test"}}
+    for field in Fields.__struct_fields__:
+        if field in ("id", "batch"):
+            properties[field] = name
+        elif field not in ("type", "time"):
+            properties[field] = msgspec.json.schema(FIELD_TYPES[field])
+
+    def needs(types, schema):
+        absent_counts = {} if "test" in types else {"required": ["type"]}
+        return {"if": {"properties": {"type": {"enum": types}}} | absent_counts, "then": schema}
+
+    a_value = {"anyOf": [{"required": ["p_value"]}, {"required": ["e_value"]}]}
+    return {
+        "description": "A clean record of an input topic, with its fields under their own names.",
+        "type": "object",
+        "properties": properties,
+        "allOf": [
+            needs(list(READ_IN["value"]), a_value),
+            needs([kind for kind in READ_IN["id"] if kind != "test"], {"required": ["id"]}),
+            needs(["close_batch"], {"required": ["batch"]}),
+        ],
+    }
+
+
+def event_out():
+    answer = msgspec.json.schema(events.Answer)["$defs"]["Answer"]
+    return answer | {"description": "A record of an output topic. Ignore what you do not know."}
+
+
+def config():
+    fields = _block(Fields, id=TEXTS, features=TEXTS, time=TEXT)
+    family = {"anyOf": [{"enum": ["topic", "key"]}, _object({"field": TEXT}, ["field"])]}
+    rules = _block(
+        Rules,
+        procedure={"type": "string", "examples": sorted(catalog.names())},
+        family=family,
+        fields=fields,
+        shards={"type": "integer"},
+        **dict.fromkeys(("expire_after", "max_wait", "forget_after"), DURATION),
+    )
+    limits = _block(Limits)
+    own = _block(Policy, name=None, rules=None, passthrough=TEXTS, limits=limits)
+    policy = _object(own["properties"] | rules["properties"], ["input", "output", "procedure"])
+    settings = _block(
+        Settings,
+        policies={"type": "object", "minProperties": 1, "additionalProperties": policy},
+        kafka={"type": "object"},
+        redis=TEXT,
+        http=TEXT,
+        save_interval=DURATION,
+    )
+    return {
+        "description": "The shape of a config. `streamfdr check` also tests what the values mean."
+    } | _object(settings["properties"] | {"limits": limits}, ["policies"])
+
+
+def _block(struct, **as_written):
+    """`as_written` is for fields that a file spells otherwise than the struct holds them."""
+    properties = {}
+    for field in msgspec.structs.fields(struct):
+        schema = as_written.get(field.name, ...)
+        if schema is ...:
+            schema = msgspec.json.schema(field.type)
+            if field.default is not msgspec.NODEFAULT:
+                schema["default"] = field.default
+        if schema is not None:
+            takes_text = schema.get("type") == "string" and "pattern" not in schema
+            is_block = schema.get("type") == "object"
+            properties[field.name] = (
+                schema if takes_text or is_block else {"anyOf": [schema, VARIABLE]}
+            )
+    return _object(properties)
+
+
+def _object(properties, required=()):
+    schema = {"type": "object", "properties": properties, "additionalProperties": False}
+    return schema | ({"required": list(required)} if required else {})
+
+
+def metrics_page():
+    rows = ["| metric | kind | meaning |", "| --- | --- | --- |"]
+    for metric in METRICS:
+        label = f"{{{metric.label}}}" if metric.label else ""
+        rows.append(f"| `{metric.name}{label}` | {metric.kind} | {metric.help} |")
+    page = (DOCS / "metrics.md").read_text("utf-8")
+    return re.sub(r"\| metric \|.*?\|\n(?=\n)", "\n".join(rows) + "\n", page, count=1, flags=re.S)
+
+
+def generated():
+    """Each file's path, and what it should hold."""
+    files = {DOCS / "metrics.md": metrics_page()}
+    for name, schema in [
+        ("event-in", event_in()),
+        ("event-out", event_out()),
+        ("config", config()),
+    ]:
+        head = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+        text = json.dumps(head | schema | {"title": f"streamfdr {name}"}, indent=2)
+        files[DOCS / "schemas" / f"{name}.json"] = text + "\n"
+    return files
+
+
+if __name__ == "__main__":
+    for path, text in generated().items():
+        path.write_text(text, "utf-8")

@@ -1,0 +1,174 @@
+"""Record what this release stores, for every later release to open.
+
+    python -m tests.snapshots.make NAME
+
+Run it when a stored format changes, under a new name. Never remake or edit an old one.
+"""
+
+import json
+import logging
+import random
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import streamfdr
+from streamfdr.adapters.embedded.broker import Broker, Entry
+from streamfdr.adapters.embedded.log import EmbeddedLog
+from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.adapters.redis import RedisStore
+from streamfdr.config.load import from_mapping
+from streamfdr.operations.exports import Manifest, write_export
+from streamfdr.procedures import catalog
+from streamfdr.worker.loop import Worker
+from streamfdr.worker.ports import StateKey
+from tests.servers import Redis
+
+SAVED, SEALED = 400, 450  # the state is behind the seal, so a recovery has to match the digest
+KEY = StateKey("a policy", 0, "cluster", "group", 1)
+
+
+class StoppedClock:
+    def monotonic(self):
+        return 0.0
+
+    time = monotonic
+
+
+def events():
+    """Something for every kind of rule. What a rule does not take becomes a dead letter."""
+    draw, stream = random.Random(0), []
+    for i in range(420):
+        p = draw.random() ** (12 if i % 3 == 0 else 1)
+        test = {
+            "id": i,
+            "team": "b" if i % 5 == 0 else "a",
+            "p_value": p,
+            "e_value": 1 / (p + 1e-9),
+        }
+        test |= {"batch": f"b{i // 25}", "lag": i % 3, "weight": 0.5 + i % 2}
+        stream.append(test | {"features": [p + draw.random(), draw.random()]})
+        if i % 25 == 24:
+            stream += [{"type": "close_batch", "batch": test["batch"], "team": t} for t in "ab"]
+        if i % 10 == 0:
+            stream.append({"type": "start", "id": f"s{i}", "team": "a"})
+        if i % 10 == 5 and i > 50 and i % 40 != 5:
+            kind = "cancel" if i % 30 == 5 else "result"
+            stream.append({"type": kind, "id": f"s{i - 45}", "team": "a", "p_value": p})
+        if i % 50 == 49:
+            stream.append(stream[-len(stream) // 8])  # a repeat
+    return stream
+
+
+def policy_for(name):
+    timing = catalog.build(name).timing
+    waits = {"async": "expire_after", "batch": "max_wait", "minibatch": "max_wait"}
+    policy = {"input": "in", "output": "out", "procedure": name, "family": {"field": "team"}}
+    policy |= {"forget_after": "1h", "dedup_window": 200}
+    return policy | ({waits[timing]: "150s"} if timing in waits else {})
+
+
+class Rig:
+    """A worker's surroundings. Record i has the timestamp i seconds."""
+
+    def __init__(self, policy):
+        self.policy = from_mapping({"policies": {KEY.policy: policy}}).policies[KEY.policy]
+        self.broker, self.store = Broker(), EmbeddedStore()
+        for topic in ("in", "out", "in.dead"):
+            self.broker.create_topic(topic)
+        self.offsets = self.broker.groups["group"].offsets
+
+    def feed(self, stream):
+        [log] = self.broker.topics["in"]
+        for event in stream:
+            log.append(Entry(json.dumps(event).encode(), b"k", None, 1000 * len(log.entries)))
+
+    def run(self):
+        """A new worker, until it has caught up. Returns its answers."""
+        [output], clock = self.broker.topics["out"], StoppedClock()
+        start, end = output.bounds().high, self.broker.topics["in"][0].bounds().high
+        log = EmbeddedLog(self.broker, self.policy, "group", clock)
+        worker = Worker(self.policy, log, self.store, clock, cluster=KEY.cluster, group=KEY.group)
+        for _ in range(10):
+            worker.turn()
+        assert (worker.stats()[0].held, worker.stats()[0].committed) == (None, end)
+        worker.close()
+        return [json.loads(value) for value in output.read(start)[0].records.values]
+
+
+def go_on(rule, tests):
+    """The thresholds that a library rule gives, through whichever calls it takes."""
+    procedure = catalog.build(rule.name, rule.alpha, rule.params)
+    values = [test[procedure.value_field] for test in tests]
+    if procedure.timing in ("batch", "offline", "deadline"):
+        return rule.test_batch(values).threshold.tolist()
+    features = [test["features"] for test in tests] if "features" in procedure.reads else None
+    return rule.test_many(values, features=features).threshold.tolist()
+
+
+def files():
+    stream = events()
+    tests = [event for event in stream if "type" not in event]
+    yield "events.json", json.dumps(stream)
+    for name in catalog.names():
+        rule = streamfdr.procedure(name)
+        if catalog.build(name).timing != "deadline":  # which takes its whole stream at once
+            go_on(rule, tests[:300])
+        if name.endswith("-async"):
+            rule.start("open")
+        yield f"library/{name}.saved", rule.save()
+        yield f"library/{name}.json", json.dumps(go_on(rule, tests[300:]))
+        if "features" in catalog.build(name).reads:
+            yield f"models/{name}.model", json.dumps(model := rule.model())
+            frozen = streamfdr.procedure(name, model=model)
+            yield f"models/{name}.json", json.dumps(go_on(frozen, tests[300:]))
+        if catalog.build(name).timing not in ("offline", "deadline"):
+            yield from _worker_files(name, stream)
+
+
+def _worker_files(name, stream):
+    rig = Rig(policy_for(name))
+    rig.feed(stream[:SAVED])
+    rig.run()
+    state = rig.store.load(KEY)
+    with tempfile.TemporaryDirectory() as folder:
+        write_export(path := Path(folder, "export"), Manifest(KEY.policy, "in"), [state])
+        yield f"worker/{name}.export", path.read_bytes()
+    if name == "saffron":
+        yield "redis.json", json.dumps(_as_redis_holds(state))
+    rig.feed(stream[SAVED:SEALED])
+    rig.run()
+    seal = rig.offsets["in", 0]
+    rig.feed(stream[SEALED:])
+    story = {"policy": policy_for(name), "seal": seal, "answers": rig.run()}
+    yield f"worker/{name}.json", json.dumps(story)
+
+
+def _as_redis_holds(state):
+    """With a patch that is yet to be folded in. Bytes are written as Latin-1."""
+    with Redis() as redis:
+        store, client = RedisStore(redis.url), redis.client()
+        store._fold_patch = lambda keys: None
+        store.replace(KEY, None, (state | {b"gone": b"", b"partition": b"old"}).items())
+        changes = [(b"gone", None), *((name, state[name]) for name in (b"partition", b"header"))]
+        store.update(KEY, state[b"header"], changes)
+        commands = []
+        for key in sorted(client.keys()):
+            if client.type(key) == b"set":
+                commands.append([b"SADD", key, *client.smembers(key)])
+            else:
+                commands += [
+                    [b"HSET", key, *field] for field in sorted(client.hgetall(key).items())
+                ]
+    return [[word.decode("latin-1") for word in command] for command in commands]
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # each rule warns of the fields that are meant for others
+    made = list(files())
+    with zipfile.ZipFile(
+        Path(__file__).with_name(f"{sys.argv[1]}.zip"), "x", zipfile.ZIP_LZMA
+    ) as z:
+        for name, content in made:
+            z.writestr(name, content)

@@ -1,0 +1,84 @@
+"""What each release stored must open, and go on to the very decisions that it would have made."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import streamfdr
+from streamfdr.adapters.redis import RedisStore
+from streamfdr.operations.exports import Export
+from streamfdr.procedures import catalog
+from streamfdr.worker.ports import Committed
+from tests.snapshots.make import KEY, SAVED, Rig, go_on
+
+RELEASES = [zipfile.Path(path) for path in sorted(Path(__file__).parent.glob("*.zip"))]
+
+
+def each(folder, suffix):
+    found = [
+        pytest.param(release, file.name.removesuffix(suffix), id=f"{release.name}-{file.stem}")
+        for release in RELEASES
+        for file in (release / folder).iterdir()
+        if file.name.endswith(suffix)
+    ]
+    return pytest.mark.parametrize(("release", "name"), found)
+
+
+def read(release, name):
+    return json.loads((release / name).read_text())
+
+
+def last_tests(release):
+    return [event for event in read(release, "events.json") if "type" not in event][300:]
+
+
+def exported(release, name, folder):
+    (folder / "export").write_bytes((release / f"worker/{name}.export").read_bytes())
+    with Export(folder / "export") as export:
+        return export.fields(0)
+
+
+def test_every_rule_has_a_snapshot():
+    kept = {file.stem for release in RELEASES for file in (release / "library").iterdir()}
+    assert kept == set(catalog.names())
+
+
+@each("worker", ".export")
+def test_a_worker_goes_on_from_an_old_state_and_seal(release, name, tmp_path):
+    story = read(release, f"worker/{name}.json")
+    rig = Rig(story["policy"])
+    rig.feed(read(release, "events.json"))
+    rig.broker.topics["in"][0].low = SAVED  # so that it cannot rebuild instead
+    rig.store.replace(KEY, None, exported(release, name, tmp_path).items())
+    rig.offsets["in", 0] = Committed(*story["seal"])
+    answers = rig.run()
+    assert len(answers) == len(story["answers"]) > 20
+    for new, old in zip(answers, story["answers"], strict=True):
+        assert old.items() <= new.items()  # a later release may add fields
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_old_keys_in_redis_are_found(release, redis_server, tmp_path):
+    for command in read(release, "redis.json"):
+        redis_server.client().execute_command(*(word.encode("latin-1") for word in command))
+    store = RedisStore(redis_server.url)
+    assert store.marked(KEY.policy, KEY.partition) == [KEY]
+    assert store.load(KEY) == exported(release, "saffron", tmp_path)
+    store.delete(KEY)
+
+
+@each("library", ".saved")
+def test_a_saved_rule_goes_on(release, name):
+    rule = streamfdr.restore((release / f"library/{name}.saved").read_bytes())
+    assert go_on(rule, last_tests(release)) == read(release, f"library/{name}.json")
+    if name.endswith("-async"):
+        assert rule.result("open", 0.0).discovery
+
+
+@each("models", ".model")
+def test_a_saved_model_gives_the_same_weights(release, name, tmp_path):
+    (tmp_path / "model.json").write_bytes((release / f"models/{name}.model").read_bytes())
+    rule = streamfdr.procedure(name, model=tmp_path / "model.json")
+    assert go_on(rule, last_tests(release)) == read(release, f"models/{name}.json")
