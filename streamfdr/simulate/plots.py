@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from streamfdr.simulate.study import Result, Study
 from streamfdr.simulate.tables import heading
@@ -74,8 +75,16 @@ def _curves(study: Study, results: list[Result]) -> Figure:
             fdr.legend(loc="upper center", bbox_to_anchor=(0.5, -0.24))
     power, fdr = grid[:, 0]
     if one_legend:
-        columns = min(len(rules[0]), max(3, 2 * len(panels)))
+        columns = len(rules[0])
+        if sum(len(rule) + 8 for rule in rules[0]) > 14 * figure.get_figwidth():
+            columns = max(1, int(14 * figure.get_figwidth()) // (max(map(len, rules[0])) + 8))
         figure.legend(*fdr.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+    xs = sorted({result.case.x or 0.0 for result in results})
+    if 0 < 20 * xs[0] <= xs[-1]:
+        fdr.set_xscale("log")
+        fdr.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        fdr.xaxis.set_major_formatter("{x:g}")
+        fdr.minorticks_off()
     power.set(ylabel="power", ylim=(0, 1.02))
     _scale_fdr(fdr, fdr.yaxis, study, results)
     return figure
@@ -87,15 +96,15 @@ def _dots(study: Study, results: list[Result]) -> Figure:
     colours = list(_grouped(results, lambda result: result.rule))
     rows: list[str | Result] = []
     for case, group in groupby(results, lambda result: result.case):
-        rows += [textwrap.shorten(heading(study, case), 90), *group]
-    labels = [row if isinstance(row, str) else row.rule for row in rows]
-    size = (6 + 0.08 * max(map(len, labels)), 1.4 + 0.2 * len(rows))
+        rows += [*textwrap.wrap(heading(study, case), 48), *group]
+    labels = {at: row.rule for at, row in enumerate(rows) if isinstance(row, Result)}
+    size = (8.5 + 0.07 * max(map(len, labels.values())), 1.4 + 0.2 * len(rows))
     figure = Figure(size, layout="constrained")
     power, fdr = figure.subplots(1, 2, sharey=True)
-    power.set_yticks(range(len(rows)), labels)
-    for at, (row, label) in enumerate(zip(rows, power.get_yticklabels(), strict=True)):
+    power.set_yticks(list(labels), list(labels.values()))
+    for at, row in enumerate(rows):
         if isinstance(row, str):
-            label.set_fontweight("bold")
+            power.text(0, at, row, fontweight="bold", verticalalignment="center")
             continue
         colour = COLOURS[colours.index(row.rule) % len(COLOURS)]
         for axes, (mean, error) in ((power, row.power), (fdr, row.fdr)):

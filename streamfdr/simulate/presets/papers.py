@@ -23,8 +23,8 @@ BATCH_TESTS, BATCH_TRIALS = 3000, 500
 def saffron() -> list[Study]:
     rules = named("saffron", "saffron-ai", "lord++", "alpha-investing")
     cases = [
-        *_panel("weak effects: means from N(2, 1)", rules, mean=2, spread=1),
-        *_panel("strong effects: means from N(3, 1)", rules, mean=3, spread=1),
+        *_panel("effect means from N(2, 1)", rules, mean=2, spread=1),
+        *_panel("effect means from N(3, 1)", rules, mean=3, spread=1),
         *(Case("effects' p from Beta(0.5, 5)", _beta(x), rules, TRIALS, x) for x in SHARES),
     ]
     return [Study("saffron", "SAFFRON (Ramdas et al. 2018)", cases, x_name=SHARE)]
@@ -85,9 +85,14 @@ def _beta(share: float) -> Callable[[Generator], Stream]:
 
 def _variants() -> list[Case]:
     panel = partial(_panel, null_mean=-1)
+    lords = [
+        Contender(f"{rule}, {kind} γ", rule, {"gamma": kind})
+        for kind in ("power", "log")
+        for rule in ("d-lord", "lord++")
+    ]
     overlapping = named("addis-async", "saffron-async", "lord-async")
     return [
-        *panel("D-LORD, null mean -1", named("d-lord", "lord++")),
+        *panel("D-LORD, null mean -1", lords),
         *panel("asynchronous, null mean -1", overlapping, delay=1),
         *panel("offline, null mean -1", named("d-storey-bh", "storey-bh")),
     ]
