@@ -135,6 +135,9 @@ class RedisStore:
         try:
             yield
         except (RedisError, RedisClusterException, OSError) as error:
+            if isinstance(self.client, redis.Redis):
+                # After a failover the name leads to the new primary, and we are on a replica.
+                self.client.connection_pool.disconnect(inuse_connections=False)
             denied = isinstance(error, redis.AuthenticationError)
             cause = "the user or password is wrong or missing" if denied else str(error)[:200]
             raise Unavailable(

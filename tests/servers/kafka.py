@@ -217,6 +217,7 @@ class Kafka(Server):
         with socket.socket() as probe:
             if probe.connect_ex(("127.0.0.1", self.port)):
                 return False
+        self._admin = None  # one from before a restart may never find a coordinator again
         producer = Producer(self.config() | {"transactional.id": "ready"}, logger=QUIET)
         try:
             producer.init_transactions(5)

@@ -26,8 +26,11 @@ class MissingTopic(Unavailable):
 class Admin:
     def __init__(self, properties: Mapping[str, str], timeout: float = 10.0) -> None:
         self.clients = Clients(properties)
-        self.client = self.clients.make(AdminClient, {}, {"allow.auto.create.topics": False})
+        self.client = self._connect()
         self.timeout = timeout
+
+    def _connect(self) -> AdminClient:
+        return self.clients.make(AdminClient, {}, {"allow.auto.create.topics": False})
 
     def cluster_id(self) -> str:
         asked = self.client.describe_cluster(request_timeout=self.timeout)
@@ -85,4 +88,7 @@ class Admin:
             failure = error
         finally:
             self.client.poll(0)  # hear the client's own account of any failure
+        if failure.args[0].code() == KafkaError._TIMED_OUT:
+            # After a broker's restart, a client may never find a group's coordinator again.
+            self.client = self._connect()
         raise self.clients.unavailable(what, failure)

@@ -32,6 +32,9 @@ DEFAULTS = {
     # The client's own default rests for a second whenever its queue has filled.
     "fetch.queue.backoff.ms": 10,
     "retry.backoff.ms": 10,  # an offset is unstable for a moment after its commit
+    # By default a new partition would lie unread, and unseen in the metrics, for five minutes.
+    "topic.metadata.refresh.interval.ms": 5_000,
+    "metadata.max.age.ms": 900_000,  # or it would shrink with the interval
 }
 _TIMEOUT = 2.0  # of a question asked from the poll loop, which the other partitions wait for
 
@@ -54,7 +57,6 @@ class KafkaLog:
         blank: Any = self._consumer.consumer_group_metadata()
         self._no_generation = blank[: blank.index(b"\xff" * 4) + 4]
         self._last_error = ""
-        self._topic: Topic | None = None
 
     def subscribe(self, listener: Listener) -> None:
         def indices(partitions: list[TopicPartition]) -> list[int]:
@@ -126,13 +128,7 @@ class KafkaLog:
         return self._admin.committed(self._group, self._input)
 
     def topic(self) -> Topic:
-        topic = self._admin.topic(self._input)
-        if self._topic not in (None, topic):
-            # Left alone, the consumer would take minutes to notice new partitions.
-            with self._clients.asking(f"describe the topic {self._input!r}"):
-                self._consumer.list_topics(self._input, _TIMEOUT)
-        self._topic = topic
-        return topic
+        return self._admin.topic(self._input)
 
     def bounds(self, partition: int) -> Bounds:
         return self._admin.bounds(self._input, partition)

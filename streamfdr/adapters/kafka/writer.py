@@ -96,12 +96,7 @@ class Writer:
         except KafkaException as error:
             self._abort()
             # Once a record has failed, the client's next error says only that something did.
-            failure = _failure(self._undelivered or error.args[0])
-            if failure.cause != "rebalance":
-                # An undelivered record leaves a gap in the producer's sequence numbers, which
-                # would fail its next transaction too.
-                self._producer = None
-            raise failure from None
+            raise _failure(self._undelivered or error.args[0]) from None
 
     def _write(self, producer: Producer, transaction: Transaction) -> None:
         policy = self._policy
@@ -120,15 +115,13 @@ class Writer:
             _produce(producer, policy.input, [TICK], [None], [None], index)
 
     def _abort(self) -> None:
+        """And drop the producer: a gap in its sequence numbers would fail the next transaction."""
         producer, self._producer = self._producer, None
-        if producer is None:
-            return
-        try:
-            producer.abort_transaction(_CALL_TIMEOUT)
-        except KafkaException:
-            producer.purge(blocking=False)  # `connect` makes a new one
-        else:
-            self._producer = producer
+        if producer is not None:
+            try:
+                producer.abort_transaction(_CALL_TIMEOUT)
+            except KafkaException:  # `connect` will settle it
+                producer.purge(blocking=False)
 
     def _call(self, method: Callable[..., object], *args: Any) -> None:
         """Repeat a call for as long as the client allows and the transaction can still live."""
