@@ -1,0 +1,224 @@
+"""Faults on real servers while events flow, and then a verdict on the output.
+
+python -m tests.system.chaos
+"""
+
+import argparse
+import random
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from confluent_kafka import IsolationLevel, KafkaException
+
+from tests.servers import Kafka, Redis
+from tests.system.deployment import Deployment
+from tests.system.flow import Flow
+from tests.system.verifier import Verdict, verify
+
+PARTITIONS = set(range(8))
+
+
+class Chaos:
+    """Each fault begins with every partition being decided, and checks that it really struck."""
+
+    def __init__(self, deployment, seed):
+        self.deployment, self.kafka, self.redis = deployment, deployment.kafka, deployment.redis
+        self.policy = deployment.policy(partitions=len(PARTITIONS))
+        self.rng = random.Random(seed)
+        self.workers = [deployment.start()]
+        self.kills = 0
+        self.old_dump = None
+
+    def settle(self):
+        """Wait until every worker is deciding, and readers have got past all earlier writes."""
+        policy, goal = self.policy, {}
+
+        def settled():
+            shares = [worker.deciding() for worker in self.workers]
+            if not all(shares) or sorted(i for share in shares for i in share) != [*PARTITIONS]:
+                return False
+            try:
+                goal.update(goal or policy.ends(policy.output))
+                stable = policy.ends(policy.output, IsolationLevel.READ_COMMITTED)
+            except KafkaException:  # the broker is coming back
+                return False
+            return all(stable[index] > goal[index] for index in PARTITIONS)
+
+        self.deployment.wait_until(settled, "every partition to be decided again")
+
+    def kill(self, worker=None):
+        worker = worker or self.rng.choice(self.workers)
+        assert worker.kill() == -9, worker.output[-3000:]
+        self.kills += 1
+        self.workers.remove(worker)
+        self.workers.append(self.deployment.start())
+
+    def kill_in_commit(self):
+        worker = self.rng.choice(self.workers)
+        own = worker.deciding()
+        self.deployment.freeze(worker, lambda: self._open(own))
+        self.kill(worker)
+
+    def kill_in_recovery(self):
+        self.kill()
+        self.workers[-1].wait_logged("Partition recovered.")
+        self.kill(self.workers[-1])
+
+    def scale_to_three(self):
+        self.workers += [self.deployment.start(), self.deployment.start()]
+
+    def scale_to_one(self):
+        while len(self.workers) > 1:
+            assert self.workers.pop(0).stop() == 0
+
+    def freeze_before_offsets(self):
+        """Its transaction is still open as it thaws, so only the group can fence it."""
+        properties = {"transaction.timeout.ms": 60_000, "linger.ms": 0}
+        while not self._freeze_and_thaw(offsets_sent=False, properties=properties):
+            pass
+
+    def freeze_after_offsets(self):
+        """Its successor must wait until the broker has given the transaction up."""
+        while not self._freeze_and_thaw(offsets_sent=True, properties={}):
+            pass
+
+    def restart_broker(self):
+        self.kafka.restart()
+
+    def kill_broker(self):
+        self.kafka.kill()
+        self.kafka.start()
+
+    def dump_redis(self):
+        self.redis.client().save()
+        self.old_dump = self.redis.dump.read_bytes()
+        self.redis.dump.unlink()
+
+    def stop_and_empty_redis(self):
+        """Deciding goes on while it is down. Then nobody has the state."""
+        self.redis.stop()
+        self.settle()
+        assert all(e["replayed"] == e["offset"] for e in self._start_redis_before_workers())
+
+    def restore_old_dump(self):
+        self.redis.stop()
+        self.redis.dump.write_bytes(self.old_dump)
+        assert all(0 < e["replayed"] < e["offset"] for e in self._start_redis_before_workers())
+        self.redis.dump.unlink()
+
+    def restore_old_dump_under_workers(self):
+        """Their next saves meet a state that is not the one that they made their changes to."""
+        self.redis.stop()
+        self.redis.dump.write_bytes(self.old_dump)
+        self.redis.start()
+        self.redis.dump.unlink()
+
+    def _start_redis_before_workers(self):
+        """Returns what the log says of each partition's first recovery."""
+        for worker in self.workers:
+            worker.kill()
+            self.kills += 1
+        self.redis.start()
+        self.workers = [self.deployment.start() for _ in self.workers]
+        self.settle()
+        found = [entry for worker in self.workers for entry in worker.logged("Partition recovered")]
+        latest_first = sorted(found, key=lambda entry: entry["time"], reverse=True)
+        return {entry["partition"]: entry for entry in latest_first}.values()
+
+    def _open(self, partitions=PARTITIONS):
+        found = self.policy.open_transactions(self.policy.output)
+        return {index: offset for index, offset in found.items() if index in partitions}
+
+    def _freeze_and_thaw(self, offsets_sent, properties):
+        """False if the transaction slipped through, or timed out, and so showed nothing."""
+        [sleeper] = self.workers
+        if properties:
+            assert sleeper.stop() == 0
+            self.workers = [sleeper := self.deployment.start(properties=properties)]
+            self.settle()
+        caught = self.deployment.freeze(
+            sleeper, lambda: self.policy.offsets_in_doubt() == offsets_sent and self._open()
+        )
+        seen = len(sleeper.logged())
+        successor = self.deployment.start()
+        successor.wait_until(lambda: successor.deciding() == PARTITIONS, "it had taken over")
+        still_open = caught.items() <= self._open().items()
+        sleeper.resume()
+        self.workers.append(successor)
+        self.settle()
+        refused = any("A transaction failed" in e["message"] for e in sleeper.logged()[seen:])
+        self.scale_to_one()
+        self.settle()
+        return refused and still_open != offsets_sent
+
+
+SHORT = [
+    Chaos.kill_in_commit,
+    Chaos.dump_redis,
+    Chaos.scale_to_three,
+    Chaos.kill,
+    Chaos.restart_broker,
+    Chaos.scale_to_one,
+    Chaos.freeze_before_offsets,
+    Chaos.stop_and_empty_redis,
+    Chaos.restore_old_dump,
+]
+_KILLS = [Chaos.kill, Chaos.kill_in_commit, Chaos.kill, Chaos.kill_in_recovery]
+FULL = [
+    Chaos.restart_broker,
+    Chaos.dump_redis,
+    Chaos.scale_to_three,
+    *_KILLS,
+    Chaos.kill_broker,
+    Chaos.restore_old_dump_under_workers,
+    *_KILLS,
+    Chaos.stop_and_empty_redis,
+    Chaos.scale_to_one,
+    Chaos.freeze_before_offsets,
+    Chaos.freeze_after_offsets,
+    Chaos.restore_old_dump,
+    *_KILLS,
+    Chaos.kill,
+]
+
+
+def run(folder, faults, events, rate, seed=1):
+    """At least so many events, with the faults spread among them. Returns whether all is right."""
+    file, began = folder / "events.jsonl", time.monotonic()
+    with Kafka() as kafka, Redis() as redis, Deployment(kafka, redis, folder) as deployment:
+        chaos = Chaos(deployment, seed)
+        chaos.workers[0].wait_logged("Started.")
+        with Flow(chaos.policy, file, rate, seed) as flow:
+            for number, fault in enumerate(faults):
+                flow.wait_sent(events * number / len(faults))
+                chaos.settle()
+                print(f"{time.monotonic() - began:5.0f} s {flow.sent:>11,} sent: {fault.__name__}")
+                fault(chaos)
+            flow.wait_sent(events)
+            chaos.settle()
+        chaos.policy.wait_decided()
+
+        verdict = verify(chaos.policy)
+        flags = ("--partitions", len(PARTITIONS), "--key", "id")
+        equal = chaos.policy.answers() == chaos.policy.replay(file, *flags, status=1)
+        holds = Counter(e["reason"] for w in deployment.workers for e in w.logged("Partition held"))
+        print(f"{flow.sent:,} events ({flow.duplicates:,} duplicates), {chaos.kills} kill -9s")
+        print(f"{verdict}; equal to replay: {equal}; holds: {dict(holds)}")
+        print(*deployment.tracebacks(), sep="\n", end="")
+        perfect = verdict == Verdict(right=flow.sent - flow.duplicates)
+        return perfect and equal and not holds and not deployment.tracebacks()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--events", type=int, default=1_000_000, help="at least so many")
+    parser.add_argument("--rate", type=int, default=4_000, help="events a second")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--keep", type=Path, help="an empty folder, for the workers' logs")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = options.keep or Path(temporary)
+        sys.exit(not run(folder, FULL, options.events, options.rate, options.seed))

@@ -1,0 +1,85 @@
+"""SIGTERM ends a worker cleanly, and within the 30 s that Kubernetes allows by default."""
+
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.servers import Kafka, free_port
+from tests.system import streams
+from tests.system.deployment import Deployment, get
+from tests.system.flow import Flow
+from tests.system.verifier import Verdict, verify
+
+GRACE = 30
+
+
+def stop_cleanly(worker):
+    assert worker.stop(GRACE) == 0
+    assert worker.logged()[-1]["message"] == "Stopped."
+
+
+def test_in_full_flow_it_saves_and_leaves_the_group(deployment, tmp_path):
+    deployment.settings["save_interval"] = "1h"
+    policy = deployment.policy(partitions=2)
+    # Had it not left the group, its successor would wait for longer than this test does.
+    worker = deployment.start(properties={"session.timeout.ms": 280_000})
+    with Flow(policy, tmp_path / "events.jsonl", rate=2_000) as flow:
+        worker.wait_until(lambda: worker.deciding() == {0, 1}, "it was deciding")
+        stop_cleanly(worker)
+    successor = deployment.start()
+    policy.wait_decided()
+
+    recovered = successor.logged("Partition recovered.")[0]
+    assert recovered["offset"] > 0
+    assert recovered["replayed"] == 0
+    assert verify(policy) == Verdict(right=flow.sent - flow.duplicates)
+
+
+def test_while_it_starts(deployment):
+    deployment.policy()
+    address = f"127.0.0.1:{free_port()}"
+    worker = deployment.start("--brokers", f"127.0.0.1:{free_port()}", "--http", address)
+
+    def probes():
+        with contextlib.suppress(OSError):
+            return [get(f"http://{address}/{name}")[0] for name in ("healthz", "readyz")]
+
+    assert worker.wait_until(probes, "it was listening") == [200, 503]
+    stop_cleanly(worker)
+
+
+def test_while_redis_does_not_answer(deployment, redis):
+    policy = deployment.policy(partitions=8)
+    worker = deployment.start()
+    streams.send(policy, 10)
+    policy.wait_decided()
+    redis.pause()
+    streams.send(policy, 10)
+    policy.wait_decided()
+    stop_cleanly(worker)
+    assert verify(policy) == Verdict(right=160)
+
+
+@pytest.mark.servers
+def test_while_the_broker_is_down(redis, tmp_path):
+    """With the default time-outs. One worker is in mid-transaction, and one is idle."""
+    with Kafka() as kafka, Deployment(kafka, redis, tmp_path, properties={}) as deployment:
+        idle_policy = deployment.policy("idle")
+        idle = deployment.start()
+        del deployment.settings["policies"]["idle"]
+        policy = deployment.policy()
+        busy = deployment.start()
+        idle_policy.wait_decided()
+        with Flow(policy, tmp_path / "events.jsonl", rate=2_000):
+            busy.wait_until(busy.deciding, "it was deciding")
+            deployment.freeze(busy, lambda: policy.open_transactions(policy.output))
+        kafka.kill()
+        busy.resume()
+
+        idle.wait_logged("Could not")
+        for worker in (busy, idle):
+            assert [worker.get(probe)[0] for probe in ("/healthz", "/readyz")] == [200, 200]
+        with ThreadPoolExecutor() as threads:
+            list(threads.map(stop_cleanly, (busy, idle)))
+        assert deployment.tracebacks() == []
