@@ -1,6 +1,6 @@
 """The CPU cost of the partition step alone, with saves and gauges, for each kind of stream.
 
-python benchmarks/step.py [--records N] [--chunk N] [STREAM ...]
+python -m benchmarks.step [--records N] [--chunk N] [STREAM ...]
 """
 
 import argparse
@@ -11,68 +11,19 @@ import tracemalloc
 import msgspec
 import numpy as np
 
-from streamfdr.config.settings import FamilyField, Fields, Policy, Rules
+from benchmarks import streams
+from benchmarks.streams import FAMILIES, STREAMS
+from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition, warm_up
 from streamfdr.engine.records import Records
 
-FAMILIES = 100_000
 SAVE_EVERY = 250_000  # records: about a second's worth in the worker
 
 
-def plain(n, p):
-    return {"id": f"test-{n}", "p_value": p}
-
-
-def overlapping(n, p):
-    """A thousand tests are open."""
-    if n % 2 == 0:
-        return {"id": f"test-{n}", "type": "start"}
-    if n < 2000:
-        return plain(n, p)
-    return {"id": f"test-{n - 2001}", "type": "result", "p_value": p}
-
-
-def batched(n, p):
-    if n % 101 == 100:
-        return {"type": "close_batch", "batch": f"b{n // 101}"}
-    return plain(n, p) | {"batch": f"b{n // 101}"}
-
-
-def featured(n, p):
-    return plain(n, p) | {"features": [round(n * k * 0.618 % 1, 4) for k in range(1, 11)]}
-
-
-STREAMS = {
-    "plain": (plain, {}),
-    "malformed-1%": (lambda n, p: plain(n, p if n % 100 else "oops"), {}),
-    "repeats-1%": (lambda n, p: plain(n - (n % 100 == 99), 0.5 if n % 100 > 97 else p), {}),
-    "families-by-key": (plain, {"family": "key"}),
-    "families-by-field": (
-        lambda n, p: plain(n, p) | {"team": f"team-{n * 7919 % FAMILIES}"},
-        {"family": FamilyField("team")},
-    ),
-    "families-forgotten": (plain, {"family": "key", "forget_after": 10**9}),
-    "nested": (
-        lambda n, p: {"experiment": n, "metric": "clicks", "stats": {"pval": p}},
-        {"fields": Fields(p_value="stats.pval", id=("experiment", "metric"))},
-    ),
-    "wide": (lambda n, p: plain(n, p) | {"meta": {"note": "x" * 200, "tags": ["a", "b"]}}, {}),
-    "strings": (lambda n, p: plain(n, str(p)), {}),
-    "async": (overlapping, {"procedure": "addis-async", "expire_after": 10**9}),
-    "minibatch": (batched, {"procedure": "saffron-minibatch"}),
-    "batch": (batched, {"procedure": "batch-bh", "max_wait": 10**9}),
-    "contextual": (featured, {"procedure": "contextual"}),
-}
-
-
 def prepared(name, count):
-    event, rules = STREAMS[name]
-    rules = Rules(**{"procedure": "saffron"} | rules)
-    policy = Policy(name="bench", input="in", output="out", dead_letter="dead", rules=rules)
-    rng = np.random.default_rng(1)
-    ps = rng.random(count) ** np.where(rng.random(count) < 0.1, 12, 1)
-    values = [json.dumps(event(n, p)).encode() for n, p in enumerate(ps.tolist())]
-    keys = [b"team-%d" % (n * 7919 % FAMILIES) for n in range(count)]
+    policy = {"input": "in", "output": "out", "procedure": "saffron"} | STREAMS[name].policy
+    policy = from_mapping({"policies": {"bench": policy}}).policies["bench"]
+    values, keys = map(list, zip(*streams.records(name, count), strict=True))
     warm_up(policy)
     return policy, Records(list(range(count)), values, keys, [None] * count, list(range(count)))
 

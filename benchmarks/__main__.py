@@ -1,0 +1,47 @@
+"""The benchmark. It prints Markdown tables, and exits with 1 if a target is missed."""
+
+import argparse
+import sys
+from contextlib import ExitStack
+
+from benchmarks import bench, delay, plot, results, rules, size, startup, throughput
+
+ALONE = {"rules": rules.measure, "startup": startup.measure}
+ON_SERVERS = {
+    "throughput": throughput.measure,
+    "delay": delay.measure,
+    "families": size.families,
+    "soak": size.soak,
+    "idle": size.idle,
+}
+
+
+def main():
+    parts = [*ALONE, *ON_SERVERS]
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    parser.add_argument("--repeats", type=int, default=3, help="of what runs as a process")
+    parser.add_argument("--plot", metavar="FILE.png", help="also draw cost against stream length")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no part is named {unknown.pop()}")
+
+    if options.plot:
+        plot.draw(options.plot)
+    missed, servers = False, None
+    with ExitStack() as stack:
+        for part in options.parts or parts:
+            if part in ALONE:
+                found = ALONE[part](options.repeats)
+            else:
+                servers = servers or stack.enter_context(bench.servers())
+                found = ON_SERVERS[part](servers, options.repeats)
+            print(f"\n## {part}\n\n{results.HEAD}", flush=True)
+            for result in found:
+                print(result.row(), flush=True)
+                missed |= result.missed
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,75 @@
+"""The streams that the benchmarks feed, each with the policy that it is meant for."""
+
+import json
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+FAMILIES = 100_000
+
+
+def plain(n, p):
+    return {"id": f"test-{n}", "p_value": p}
+
+
+def overlapping(n, p):
+    """A thousand tests are open."""
+    if n % 2 == 0 or n < 2000:
+        return {"id": f"test-{n}", "type": "start"}
+    return {"id": f"test-{n - 1001}", "type": "result", "p_value": p}
+
+
+def batched(n, p):
+    if n % 101 == 100:
+        return {"type": "close_batch", "batch": f"b{n // 101}"}
+    return plain(n, p) | {"batch": f"b{n // 101}"}
+
+
+def featured(n, p):
+    return plain(n, p) | {"features": [round(n * k * 0.618034 % 1, 4) for k in range(1, 11)]}
+
+
+def team(n):
+    return f"team-{n * 7919 % FAMILIES}"
+
+
+class Stream(NamedTuple):
+    event: Callable
+    policy: dict  # as in a config; `saffron` unless it says otherwise
+    key: Callable = lambda _: "team-10000"
+
+
+STREAMS = {
+    "plain": Stream(plain, {}),
+    "malformed-1%": Stream(lambda n, p: plain(n, p) if n % 100 else '{"id": "cut', {}),
+    "invalid-1%": Stream(lambda n, p: plain(n, p if n % 100 else "oops"), {}),
+    "repeats-1%": Stream(lambda n, p: plain(n - (n % 100 == 99), 0.5 if n % 100 > 97 else p), {}),
+    "families-by-key": Stream(plain, {"family": "key"}, team),
+    "families-by-field": Stream(
+        lambda n, p: plain(n, p) | {"team": team(n)}, {"family": {"field": "team"}}
+    ),
+    "families-forgotten": Stream(plain, {"family": "key", "forget_after": "30d"}, team),
+    "nested": Stream(
+        lambda n, p: {"experiment": n, "metric": "clicks", "stats": {"pval": p}},
+        {"fields": {"p_value": "stats.pval", "id": ["experiment", "metric"]}},
+    ),
+    "wide": Stream(lambda n, p: plain(n, p) | {"meta": {"note": "x" * 200, "tags": ["a"]}}, {}),
+    "strings": Stream(lambda n, p: plain(n, str(p)), {}),
+    "async": Stream(overlapping, {"procedure": "addis-async", "expire_after": "30d"}),
+    "minibatch": Stream(batched, {"procedure": "saffron-minibatch"}),
+    "batch": Stream(batched, {"procedure": "batch-bh", "max_wait": "30d"}),
+    "contextual": Stream(featured, {"procedure": "contextual"}),
+}
+
+
+def records(name, count):
+    """(value, key) pairs. A tenth of the tests are of an effect."""
+    stream, random = STREAMS[name], np.random.default_rng(1)
+    ps = random.random(count) ** np.where(random.random(count) < 0.1, 12, 1)
+    for n, p in enumerate(ps.tolist()):
+        event = stream.event(n, p)
+        yield (
+            (event if isinstance(event, str) else json.dumps(event)).encode(),
+            stream.key(n).encode(),
+        )

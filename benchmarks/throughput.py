@@ -1,0 +1,58 @@
+"""Records a CPU-second on the real broker: the worker against its rivals, and against itself."""
+
+from collections import defaultdict
+
+from benchmarks.results import Result, ratios
+from benchmarks.streams import FAMILIES, STREAMS, records
+
+RECORDS = 2_000_000
+SLOW_RECORDS = 300_000  # for contenders that would take minutes
+OTHERS = {
+    "families-by-key": (f"{FAMILIES:,} interleaved families, against one", 0.5),
+    "async": ("`addis-async` with 1,000 tests open, against `saffron`", 0.4),
+    "batch": ("`batch-bh` in batches of 100, against `saffron`", 0.4),
+    "contextual": ("`contextual` with ten features, against `saffron`", 0.4),
+    "malformed-1%": ("1% of records malformed, against none", 0.8),
+}
+
+
+def measure(bench, repeats):
+    topics = {name: bench.load(records(name, RECORDS)) for name in ["plain", *OTHERS]}
+    plain = topics["plain"]
+    contenders = {
+        "bare": (lambda: bench.bare(plain), RECORDS),
+        **{
+            name: (lambda name=name: bench.worker(topics[name], STREAMS[name].policy), RECORDS)
+            for name in topics
+        },
+        "quix": (lambda: bench.quix(plain), SLOW_RECORDS),
+        "round trip": (lambda: bench.bare(plain, round_trip=True), SLOW_RECORDS),
+    }
+    with bench.bare(plain) as warming:  # the broker's JIT
+        warming.reach(RECORDS)
+
+    cpu, wall = defaultdict(list), defaultdict(list)
+    for _ in range(repeats):
+        for name, (start, end) in contenders.items():
+            with start() as contender:
+                seconds = contender.cost(end)
+            cpu[name].append(seconds[0])
+            wall[name].append(seconds[1])
+
+    ours = cpu["plain"]
+    yield Result("the worker, against the bare loop", ratios(cpu["bare"], ours), at_least=0.75)
+    yield Result("against Quix Streams", ratios(cpu["quix"], ours), at_least=5)
+    yield Result(
+        "against a Redis round trip a record", ratios(cpu["round trip"], ours), at_least=20
+    )
+    for name, (what, target) in OTHERS.items():
+        yield Result(what, ratios(ours, cpu[name]), at_least=target)
+    for name, what in [
+        ("plain", "the worker"),
+        ("bare", "the bare loop"),
+        ("quix", "Quix Streams"),
+        ("round trip", "the Redis round trip"),
+    ]:
+        yield Result(f"CPU a record: {what}", [1e6 * s for s in cpu[name]], "µs")
+    rates = [1 / seconds for seconds in wall["plain"]]
+    yield Result("one worker on one partition, by the clock", rates, "records/s")
