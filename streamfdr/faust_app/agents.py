@@ -82,7 +82,7 @@ class _Desk:
             rows = self._inbox[message.topic][message.partition]
             if len(rows) < INBOX:
                 headers = list(message.headers or ()) or None
-                timestamp = round(1000 * message.timestamp) if message.timestamp else -1
+                timestamp = -1 if message.timestamp is None else round(1000 * message.timestamp)
                 rows.append((message.offset, message.value, message.key, headers, timestamp))
 
     def may_commit(self, topic: str, index: int) -> bool:

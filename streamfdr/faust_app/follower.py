@@ -191,6 +191,9 @@ class Follower:
             self._stats[index].held = reason
             self._say(index, logging.ERROR, f"Partition held. {error}")
             wait = float("inf") if reason == "over_limit" else RETRY
+        except BaseException:
+            self._live.pop(index, None)  # or it would be saved as the app goes down
+            raise
         self._live.pop(index, None)
         self._retry_at[index] = time.monotonic() + wait
 

@@ -26,7 +26,7 @@ class Resumption:
         # An offset is committed only after a save, so ask about it first.
         has_run = self._index in self._admin.committed(self._key.group, self._policy.input)
         marked = self._store.marked(self._policy.name, self._index)
-        ours = [key for key in marked if key._replace(epoch=self._key.epoch) == self._key]
+        ours = self._ours(marked)
         topic = self._admin.topic(self._policy.input)
         bounds = self._admin.bounds(self._policy.input, self._index)
         if not ours:
@@ -81,12 +81,18 @@ class Resumption:
         except StateError:
             raise _no_state(f"The state of epoch {key.epoch} is missing or damaged") from None
 
+    def _ours(self, marked: list[StateKey]) -> list[StateKey]:
+        """This app's, from the earliest epoch to the latest."""
+        app = self._key.cluster, self._key.group
+        return [key for key in marked if (key.cluster, key.group) == app]
+
     def _other_seals(self, topic: Topic) -> list[Seal]:
+        """Of each partition's latest epoch: an earlier one knows which partitions came later."""
         seals = []
         for index in range(topic.partitions):
-            with suppress(StateError):
-                header = self._store.header(self._key._replace(partition=index))
-                seals.append(decode_header(header).seal)
+            for key in self._ours(self._store.marked(self._policy.name, index))[-1:]:
+                with suppress(StateError):
+                    seals.append(decode_header(self._store.header(key)).seal)
         return [seal for seal in seals if seal.topic_id == topic.id]
 
 

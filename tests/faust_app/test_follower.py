@@ -1,0 +1,69 @@
+"""The part of the agent that needs no Faust, on an embedded store."""
+
+import json
+
+import pytest
+
+from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.config.load import from_mapping
+from streamfdr.faust_app.follower import Follower
+from streamfdr.worker.ports import Bounds, StateKey, Topic
+
+ROWS = [(i, b'{"id": %d, "p_value": 0.5}' % i, None, None, 0) for i in range(3)]
+
+
+class Cluster:
+    """Stands in for `Admin`. The follower is handed every record, so it reads none itself."""
+
+    clients = None
+
+    def __init__(self, ends):
+        self.ends, self.store, self.answers = ends, EmbeddedStore(), []
+
+    def committed(self, group, topic):
+        return {}
+
+    def topic(self, name):
+        return Topic("id", len(self.ends))
+
+    def bounds(self, topic, partition):
+        return Bounds(0, self.ends[partition])
+
+    def stable_end(self, topic, partition):
+        return 0
+
+    def write(self, index, checkpoint):
+        self.answers += map(json.loads, checkpoint.answers.values)
+
+    def follower(self, write=None, **settings):
+        given = {"input": "in", "output": "out", "procedure": "saffron", **settings}
+        policy = from_mapping({"policies": {"p": given}}).policies["p"]
+        key = StateKey("p", 0, "cluster", "app", policy.epoch)
+        follower = Follower(policy, self, self.store, key, 3600, write or self.write, None)
+        follower.assign(range(len(self.ends)))
+        return follower
+
+
+def test_state_is_not_saved_past_a_write_that_failed_in_an_unforeseen_way():
+    def fail(index, checkpoint):
+        raise RuntimeError("the producer has stopped")
+
+    cluster = Cluster([3])
+    follower = cluster.follower(fail)
+    with pytest.raises(RuntimeError):
+        follower.turn({0: ROWS})
+    follower.assign(())  # as Faust does on its way down
+
+    cluster.follower().turn({0: ROWS})
+    assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]
+
+
+def test_start_latest_skips_nothing_on_a_partition_that_waited_for_a_new_epoch():
+    cluster = Cluster([0])
+    cluster.follower(start="latest").turn({})
+    cluster.ends.append(3)
+    (held := cluster.follower(start="latest")).turn({1: ROWS})
+    assert held.stats()[1].held == "beyond_shards"
+
+    cluster.follower(start="latest", epoch=2).turn({1: ROWS})
+    assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]
