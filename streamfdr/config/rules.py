@@ -8,13 +8,13 @@ from typing import Any, Literal
 from streamfdr.config.setting import Setting
 from streamfdr.config.settings import FamilyField, Fields, Rules
 from streamfdr.errors import ConfigError
+from streamfdr.events import MAX_FEATURES
 from streamfdr.procedures import catalog
 from streamfdr.procedures.contextual.learning import check_features
 from streamfdr.procedures.interface import Procedure
 
 FILE_PARAMS = ("model", "validation")
 DURATIONS = ("expire_after", "max_wait", "forget_after")
-MAX_FEATURES = 1024
 # A batch or a lag cannot span partitions.
 UNSPLITTABLE = ("batch", "minibatch", "lag", "offline", "deadline")
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamfdr.errors import Untestable
+from streamfdr.events import MAX_FEATURES
 from streamfdr.ledger import account
 from streamfdr.ledger.account import (
     DISCOVERIES,
@@ -25,8 +26,6 @@ from streamfdr.procedures.interface import Floats, Ints, Outcomes, Standing
 from streamfdr.procedures.loop import NO_SLOT, OFFER, WHOLE_TEST
 from streamfdr.procedures.rows import Rows
 from streamfdr.procedures.saved import Envelope
-
-MAX_FEATURES = 1024
 
 # A queued event: its steps, family, slot, value, weight, and the start of its features.
 pack_event = struct.Struct("=qqqddq").pack
@@ -75,7 +74,6 @@ class SequentialBook:
         weights: Floats | None = None,
         features: Floats | None = None,
     ) -> Outcomes:
-        """`features` has a row for each test. The caller sees to the horizon."""
         count = len(values)
         families = np.asarray(families, np.int64)
         starts, flat = _repeat(0, count), _NOTHING

@@ -67,11 +67,6 @@ class Configured:
     def horizon(self) -> int | None:
         return self.params.get("horizon")
 
-    @property
-    def takes_any_test(self) -> bool:
-        plain = self.timing in ("sequential", "async") and "features" not in self.reads
-        return plain and self.horizon is None
-
     def book(self, shards: int = 1) -> Book:
         if shards > 1 and self.timing not in ("sequential", "async"):
             raise ConfigError(

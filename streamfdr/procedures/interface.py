@@ -64,8 +64,17 @@ class Book(Protocol):
     def forget(self, family: int) -> None:
         """Drop a family. Its number may be used again."""
 
-    def test_many(self, families: Ints, values: Floats, weights: Floats | None = None) -> Outcomes:
-        """Decide plain tests at once. Only for a procedure that `takes_any_test`."""
+    def test_many(
+        self,
+        families: Ints,
+        values: Floats,
+        weights: Floats | None = None,
+        features: Floats | None = None,
+    ) -> Outcomes:
+        """Decide plain tests at once, with a row of `features` for each; NaN is missing.
+
+        The caller sees to the horizon. Features of another length raise `Untestable`.
+        """
 
     def test(
         self,
@@ -156,10 +165,6 @@ class Procedure(Protocol):
     @property
     def horizon(self) -> int | None:
         """The number of tests, or batches, that a family may have."""
-
-    @property
-    def takes_any_test(self) -> bool:
-        """Whether no plain test with a valid value and weight can be refused."""
 
     @property
     def async_twin(self) -> str | None:

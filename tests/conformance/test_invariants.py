@@ -133,7 +133,6 @@ def test_nothing_is_tested_past_the_horizon(name):
         last = Event("test_batch", ps) if procedure.timing in AT_ONCE else Event("test", 0.3)
         for _ in range(3):
             player.send(0, last)
-    assert not procedure.takes_any_test
     with pytest.raises(Untestable, match="horizon") as refusal:
         player.send(0, last)
     assert refusal.value.reason == "past_horizon"

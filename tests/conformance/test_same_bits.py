@@ -34,7 +34,7 @@ def test_compiled_code_gives_the_bits_of_plain_python(name, monkeypatch):
     assert Player(procedure).play(script).bits() == compiled
 
 
-@rules(lambda procedure: procedure.takes_any_test)
+@rules(lambda procedure: procedure.timing in ("sequential", "async"))
 def test_many_at_once_equals_one_at_a_time(name):
     procedure, draw = catalog.build(name, 0.1), np.random.default_rng(0)
     ps, weights, families = p_values(draw, 600), 0.5 + draw.random(600), draw.integers(3, size=600)

@@ -11,8 +11,8 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from streamfdr.errors import ConfigError
+from streamfdr.events import MAX_FEATURES
 from streamfdr.ledger.account import Floats
-from streamfdr.procedures.book import MAX_FEATURES
 from streamfdr.procedures.contextual import files, scores
 from streamfdr.procedures.contextual.learner import COUNT, PARAMETERS, Learner
 from streamfdr.procedures.params import Params

@@ -13,8 +13,8 @@ import numpy as np
 from msgspec import Struct
 
 from streamfdr.errors import ConfigError
+from streamfdr.events import MAX_FEATURES
 from streamfdr.ledger.account import Floats
-from streamfdr.procedures.book import MAX_FEATURES
 from streamfdr.procedures.contextual import files
 from streamfdr.procedures.params import Params, shown
 
