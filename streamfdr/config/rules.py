@@ -15,8 +15,6 @@ from streamfdr.procedures.interface import Procedure
 
 FILE_PARAMS = ("model", "validation")
 DURATIONS = ("expire_after", "max_wait", "forget_after")
-# A batch or a lag cannot span partitions.
-UNSPLITTABLE = ("batch", "minibatch", "lag", "offline", "deadline")
 
 
 def read(given: Mapping[str, Setting], folder: Path) -> Rules:
@@ -91,6 +89,20 @@ def fields(section: Setting, procedure: Procedure | None) -> Fields:
     return Fields(**values)
 
 
+def unsplittable(rules: Rules) -> str | None:
+    """Why the policy's families cannot be shared among partitions, if they would be and cannot."""
+    if rules.family == "key":
+        return None
+    if catalog.definition(rules.procedure).timing not in ("sequential", "async"):
+        return f"under {rules.procedure} a batch or a lag cannot span partitions"
+    if rules.forget_after:
+        return (
+            "under `forget_after` a family cannot span partitions: one could forget it, and give "
+            "it fresh wealth, while it is busy in the others"
+        )
+    return None
+
+
 def _useless(rules: Rules, procedure: Procedure) -> dict[str, str]:
     """The options that would do nothing, or harm, with this rule, and what to do instead."""
     name = procedure.name
@@ -104,6 +116,6 @@ def _useless(rules: Rules, procedure: Procedure) -> dict[str, str]:
         found["forget_after"] = f"{name} decides only at the end of a stream. Remove it."
     if rules.shards and rules.family == "key":
         found["shards"] = "with `family: key`, each key has a whole procedure. Remove it."
-    elif (rules.shards or 1) > 1 and procedure.timing in UNSPLITTABLE:
-        found["shards"] = f"{name} cannot be split over partitions. Use `family: key` instead."
+    elif (rules.shards or 1) > 1 and (why := unsplittable(rules)):
+        found["shards"] = f"{why}. Use `family: key` instead."
     return found

@@ -8,12 +8,11 @@ from redis import ResponseError
 from streamfdr.adapters.kafka import setup
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
 from streamfdr.adapters.redis import RedisStore
-from streamfdr.config.rules import UNSPLITTABLE
+from streamfdr.config.rules import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.operations import grants
 from streamfdr.operations.deployment import Deployment, Servers
-from streamfdr.procedures import catalog
 from streamfdr.worker import holds, preflight
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.ports import Bounds, Committed, Log, StateKey, Topic
@@ -112,9 +111,8 @@ def _create_topics(admin: Admin, policies: list[Policy], partitions: int) -> Ite
                 configs[name]["max.message.bytes"] = "1048588"  # Kafka's own default
         if rules.expire_after or rules.max_wait or rules.forget_after:
             configs[policy.input]["message.timestamp.type"] = "LogAppendTime"
-        timing = catalog.build(rules.procedure, rules.alpha, rules.params).timing
         if rules.family != "key":
-            most = 1 if timing in UNSPLITTABLE else rules.shards or partitions
+            most = 1 if unsplittable(rules) else rules.shards or partitions
             counts[policy.input] = min(counts[policy.input], most)
     for name, count in counts.items():
         try:

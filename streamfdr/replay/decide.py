@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from streamfdr.config.rules import UNSPLITTABLE
+from streamfdr.config.rules import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.records import Checkpoint, Records
@@ -41,9 +41,9 @@ class Replay:
                 f"The policy has `shards: {shards}`, which is too few for {partitions} partitions. "
                 "Raise it, or lower --partitions."
             )
-        if shards > 1 and rules.family != "key" and self.procedure.timing in UNSPLITTABLE:
+        if shards > 1 and (why := unsplittable(rules)):
             raise ConfigError(
-                f"{rules.procedure} cannot split a family over partitions. "
+                f"There are {shards} partitions, and {why}. "
                 "Use one partition, or `--family key --key COLUMN`."
             )
         everything = structs.replace(policy, emit="all")

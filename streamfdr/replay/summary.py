@@ -101,6 +101,11 @@ class Summary:
                 f"The file looks sorted by {procedure.value_field}, which voids the guarantee. "
                 "Put the rows in an order that does not depend on their results, such as by time."
             )
+        for field in sorted(procedure.reads & {"batch", "lag"} - self.file.columns.roles.keys()):
+            warnings.append(
+                f"The file has no `{field}`, so {procedure.name} takes every test as independent "
+                f"of those before it. Name the column with --field {field}=NAME."
+            )
         if (rules.expire_after or rules.max_wait or rules.forget_after) and not rules.fields.time:
             warnings.append(
                 "No time passes in a file, so nothing expires. Name a column in `fields.time`."

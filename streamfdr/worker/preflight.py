@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol
 
-from streamfdr.config.rules import UNSPLITTABLE
+from streamfdr.config.rules import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_OUTPUT_BYTES
@@ -27,7 +27,7 @@ def refuse(policy: Policy, problems: Iterable[str]) -> None:
 
 def policy_problems(policy: Policy) -> Iterator[str]:
     """Those that need no server to find."""
-    if _timing(policy) in ("offline", "deadline"):
+    if catalog.definition(policy.rules.procedure).timing in ("offline", "deadline"):
         yield (
             f"`{policy.rules.procedure}` decides only at the end of a stream, so a worker cannot "
             "run it. Use `streamfdr replay`, or pick an online rule with `streamfdr procedures`."
@@ -40,10 +40,10 @@ def topic_problems(policy: Policy, topics: Topics) -> Iterator[str]:
     """Raises `Unavailable` for a topic that is missing."""
     rules = policy.rules
     partitions = topics.topic(policy.input).partitions
-    if _timing(policy) in UNSPLITTABLE and rules.family != "key" and partitions > 1:
+    if partitions > 1 and (why := unsplittable(rules)):
         yield (
-            f"{policy.input!r} has {partitions} partitions, and under `{rules.procedure}` a batch "
-            "or a lag cannot span them. Use `family: key`, or a topic with one partition."
+            f"{policy.input!r} has {partitions} partitions, and {why}. "
+            "Use `family: key`, or a topic with one partition."
         )
 
     for name in (policy.input, policy.output, policy.dead_letter):
@@ -67,10 +67,6 @@ def topic_problems(policy: Policy, topics: Topics) -> Iterator[str]:
                 f"Set its message.timestamp.after.max.ms to {LATEST_TIMESTAMP} or less, or its "
                 "message.timestamp.type to LogAppendTime."
             )
-
-
-def _timing(policy: Policy) -> str:
-    return catalog.build(policy.rules.procedure, policy.rules.alpha, policy.rules.params).timing
 
 
 def _limits_timestamps(config: Mapping[str, str]) -> bool:

@@ -217,6 +217,32 @@ def test_the_engines_warnings_are_shown_once():
     assert "is above 0.25" in replay(column(p / 20 for p in p_values(200))).stderr
 
 
+@pytest.mark.parametrize(("rule", "field"), [("lord-minibatch", "batch"), ("lord-lag", "lag")])
+def test_a_rule_for_dependent_tests_that_is_told_of_no_dependence_is_warned_of(rule, field):
+    data = "p_value,group\n0.5,0\n"
+    assert f"has no `{field}`" in replay(data, procedure=rule).stderr
+    assert "has no" not in replay(data, "--field", f"{field}=group", procedure=rule).stderr
+
+
+def test_a_family_that_may_be_forgotten_is_not_split(tmp_path):
+    path = config(tmp_path, {"procedure": "saffron", "forget_after": "1h"})
+    result = replay(screen(9), "-c", path, "--partitions", 2, procedure=None)
+    assert result.exit_code == 2 and "fresh wealth" in result.stderr
+
+
+def test_overlapping_tests_are_not_sent_to_a_rule_that_takes_no_start():
+    said = replay(screen(20), procedure="saffron-async").stderr
+    assert "the `start` of each before the `result` of any" in said
+    assert "minibatch" not in said
+
+
+def test_a_late_result_names_the_setting_that_expired_it(tmp_path):
+    policy = {"procedure": "addis-async", "expire_after": "30d", "fields": {"time": "at"}}
+    events = "type,id,p_value,at\nstart,a,,2026-01-01\nresult,a,0.01,2026-03-01\n"
+    said = replay(events, "-c", config(tmp_path, policy), procedure=None).stderr
+    assert "raise `expire_after`" in said
+
+
 def test_a_deaf_stream_and_a_floor_are_stated():
     nulls = column([0.9, 0.7] * 1000)
     assert "has gone deaf" in replay(nulls).stderr

@@ -80,6 +80,13 @@ def test_a_rule_that_cannot_span_partitions(procedure):
     assert problems(policy(procedure, family="key"), partitions=2) == ""
 
 
+def test_a_family_that_may_be_forgotten_cannot_span_partitions():
+    timed = {"input": {"message.timestamp.type": "LogAppendTime"}}
+    assert "fresh wealth" in problems(policy(forget_after=1), partitions=2, **timed)
+    assert problems(policy(forget_after=1), partitions=1, **timed) == ""
+    assert problems(policy(forget_after=1, family="key"), partitions=2, **timed) == ""
+
+
 @pytest.mark.parametrize(
     "timed",
     [
