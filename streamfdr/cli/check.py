@@ -52,7 +52,7 @@ def _print_grants(deployments: list[Deployment]) -> None:
     click.echo("# Set BROKERS, and PRINCIPAL as in User:streamfdr.")
     for deployment in deployments:
         policy = deployment.policy
-        group = f"{deployment.servers.settings.group}.{policy.name}"
+        group = policy.consumer_group(deployment.servers.settings.group)
         click.echo(f"\n# The workers of the policy {policy.name!r} need:")
         for grant in grants.for_worker(policy, group):
             click.echo(grant.command())

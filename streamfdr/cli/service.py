@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.log import KafkaLog
-from streamfdr.adapters.redis import RedisStore
-from streamfdr.config.settings import Policy, Settings
+from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
-from streamfdr.errors import ConfigError
+from streamfdr.errors import Unavailable
+from streamfdr.operations.deployment import Servers
 from streamfdr.worker import preflight
 from streamfdr.worker.loop import Worker
 
@@ -23,28 +23,24 @@ logger = logging.getLogger(__name__)
 STOP_WITHIN = 8.0  # seconds; Docker kills after 10 by default, and Kubernetes after 30
 
 
-def group_of(settings: Settings, policy: Policy) -> str:
-    return f"{settings.group}.{policy.name}"
-
-
-def open_store(settings: Settings) -> RedisStore:
-    if settings.redis is None:
-        raise ConfigError("No Redis is named. Pass --redis, or set `redis:` in the config.")
-    return RedisStore(settings.redis)
-
-
 def connect(settings: Settings) -> list[Worker]:
     """A worker for each policy, with its kernels compiled. None has joined its group yet."""
     policies = settings.policies.values()
     for policy in policies:
         preflight.refuse(policy, preflight.policy_problems(policy))
-    store = open_store(settings)
-    admin = Admin(settings.kafka)
-    cluster = admin.cluster_id()
+    servers = Servers(settings)
+    store, cluster, logs = servers.store, servers.cluster, []
     for policy in policies:
-        preflight.refuse(policy, preflight.topic_problems(policy, admin))
+        preflight.refuse(policy, preflight.topic_problems(policy, servers.admin))
+        group = policy.consumer_group(settings.group)
+        # The client would only ask again and again, and the worker would look alive.
+        if not Group(servers.admin, group, policy.input).may_commit():
+            raise Unavailable(
+                f"Kafka does not let us read as the group {group!r}. "
+                "`streamfdr check --acls` prints the grants that are needed."
+            )
         warm_up(policy)
-    logs = [KafkaLog(settings.kafka, policy, group_of(settings, policy)) for policy in policies]
+        logs.append(KafkaLog(settings.kafka, policy, group))
     return [
         Worker(
             policy,

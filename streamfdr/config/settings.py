@@ -61,6 +61,10 @@ class Policy(Struct, frozen=True, kw_only=True):
     epoch: int = 1
     rules: Rules
 
+    def consumer_group(self, prefix: str) -> str:
+        """`prefix` is the setting `group`."""
+        return f"{prefix}.{self.name}"
+
 
 class Settings(Struct, frozen=True, kw_only=True):
     policies: dict[str, Policy]

@@ -62,7 +62,7 @@ class Deployment:
         return self.group_under(self.servers.settings.group)
 
     def group_under(self, prefix: str) -> Group:
-        return Group(self.servers.admin, f"{prefix}.{self.policy.name}", self.policy.input)
+        return Group(self.servers.admin, self.policy.consumer_group(prefix), self.policy.input)
 
     def key(self, index: int, epoch: int) -> StateKey:
         servers = self.servers

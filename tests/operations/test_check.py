@@ -124,6 +124,10 @@ def test_a_worker_runs_on_the_printed_grants_and_a_missing_one_is_named(site):
         with pytest.raises(Unavailable, match="check --acls"):
             site.work()
 
+    allow([one for one in worker if one[1].restype != ResourceType.GROUP])
+    with pytest.raises(Unavailable, match=r"as the group .* --acls"):
+        site.work()
+
     allow(worker)
     site.run("check")
     site.send([*tests(0, 10), b"junk"])

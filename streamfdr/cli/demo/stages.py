@@ -7,20 +7,21 @@ from dataclasses import dataclass
 
 import msgspec
 from confluent_kafka import Consumer, KafkaException, TopicPartition
-from confluent_kafka.admin import NewTopic
 
 from streamfdr.adapters.embedded.broker import Broker, Entry
 from streamfdr.adapters.embedded.log import EmbeddedLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
-from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.clients import CONSUMER
 from streamfdr.adapters.kafka.messages import to_runs
 from streamfdr.adapters.kafka.sender import Sender
+from streamfdr.adapters.kafka.setup import create_topic
 from streamfdr.cli import service
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.events import Answer
+from streamfdr.operations.deployment import Servers
 from streamfdr.replay.files import Record
 from streamfdr.worker import preflight
 from streamfdr.worker.loop import Worker
@@ -74,7 +75,7 @@ def embedded_stage(settings: Settings) -> Iterator[Stage]:
     for topic in (policy.input, policy.output, policy.dead_letter):
         broker.create_topic(topic)
     [inputs], [outputs] = broker.topics[policy.input], broker.topics[policy.output]
-    log = EmbeddedLog(broker, policy, service.group_of(settings, policy), time)
+    log = EmbeddedLog(broker, policy, policy.consumer_group(settings.group), time)
     worker = Worker(policy, log, EmbeddedStore(), time, cluster="embedded", group=settings.group)
     position = 0
 
@@ -95,8 +96,9 @@ def embedded_stage(settings: Settings) -> Iterator[Stage]:
 @contextmanager
 def real_stage(settings: Settings) -> Iterator[Stage]:
     [policy] = settings.policies.values()
-    group = service.group_of(settings, policy)
-    store, admin = service.open_store(settings), Admin(settings.kafka)
+    group = policy.consumer_group(settings.group)
+    servers = Servers(settings)
+    store, admin = servers.store, servers.admin
     admin.cluster_id()
 
     def forget() -> None:
@@ -134,15 +136,8 @@ def real_stage(settings: Settings) -> Iterator[Stage]:
 
 @contextmanager
 def _temporary_topic(admin: Admin, name: str) -> Iterator[None]:
-    admin.answer(f"create {name!r}", admin.client.create_topics([NewTopic(name, 1)])[name])
+    create_topic(admin, name, 1, {})
     try:
-        deadline = time.monotonic() + PATIENCE
-        while True:  # the brokers learn of it a moment after the controller
-            with suppress(MissingTopic):
-                admin.topic(name)
-                break
-            _keep(deadline)
-            time.sleep(0.05)
         yield
     finally:
         admin.answer(f"delete {name!r}", admin.client.delete_topics([name])[name])
