@@ -51,9 +51,14 @@ def learners() -> Study:
     training = _chance(TEN_PERCENT, TRAINING_TESTS, np.random.default_rng(TRAINING_SEED))
     trained = procedure("contextual", ALPHA)
     trained.test_many(training.p, features=training.features)
-    frozen = Contender("contextual, frozen model", "contextual", {"model": trained.model()})
+    frozen = {"model": trained.model()}
+    learning = {**frozen, "frozen": False}
     short = partial(_chance, TEN_PERCENT, 1000)
-    rules = [*named("steady", "contextual"), frozen]
+    rules = [
+        *named("steady", "contextual"),
+        Contender("contextual, frozen model", "contextual", frozen),
+        Contender("contextual, misled model", "contextual", learning, view=_with_signs_reversed),
+    ]
     cases.append(Case("chance, 10% effects, 1,000 tests", short, rules, 500))
     return Study("learners", "What the learners learn", cases, ALPHA, seed_of=_seed)
 
@@ -88,6 +93,11 @@ def _noise(share: float, tests: int, random: Generator) -> Stream:
 def _with_others_features(stream: Stream) -> Stream:
     assert stream.features is not None
     return replace(stream, features=stream.features[::-1])
+
+
+def _with_signs_reversed(stream: Stream) -> Stream:
+    assert stream.features is not None
+    return replace(stream, features=-stream.features)
 
 
 def _with_huge_weights(stream: Stream) -> Stream:
