@@ -60,12 +60,14 @@ class Container(Process):
         self.scratch.chmod(0o777)
 
         sandbox = [program("bwrap"), "--die-with-parent", "--unshare-pid", "--as-pid-1"]
-        sandbox += ["--proc", "/proc", "--dev", "/dev", "--bind", self.scratch, scratch]
+        sandbox += ["--chdir", "/", "--proc", "/proc", "--dev", "/dev"]
+        sandbox += ["--bind", self.scratch, scratch]
         python = {sys.base_prefix, sys.prefix, ROOT / "streamfdr"}
         shown = {path: path for path in [*SYSTEM, *python]} | {"/opt/streamfdr": image.home}
         for inside, outside in (shown | mounts).items():
             sandbox += ["--dir", Path(inside).parent, "--ro-bind-try", outside, inside]
-        sandbox += ["--remount-ro", "/", "--remount-ro", "/dev", "--chdir", "/"]
+        for path in ["/", "/dev", "/dev/pts"]:
+            sandbox += ["--remount-ro", path]
         if os.geteuid() == 0:
             become = ["setpriv", "--reuid", user, "--regid", user, "--clear-groups"]
             become += ["--no-new-privs", "--pdeathsig", "KILL"]
