@@ -1,4 +1,4 @@
-"""A rule saved by any release must load, and go on to the same bits, on every machine.
+"""Every release must give the same bits, on every machine. Stored formats: tests/snapshots.
 
 After adding a rule, record it with `python -m tests.library.test_released`, which leaves the
 other entries alone. If one of them has to change, so does RULES_VERSION.
@@ -58,22 +58,16 @@ def digest_of_half(rule, first):
 
 def record(name):
     rule = streamfdr.procedure(name)
-    before, saved = digest_of_half(rule, 0), rule.save().decode()
-    constants = catalog.build(name).constants
     return {
-        "constants": constants,
-        "before": before,
-        "saved": saved,
-        "after": digest_of_half(rule, HALF),
+        "constants": catalog.build(name).constants,
+        "before": digest_of_half(rule, 0),
+        "after": digest_of_half(streamfdr.restore(rule.save()), HALF),
     }
 
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_the_same_bits_as_when_it_was_released(name):
-    released = RELEASED[name]
-    assert catalog.build(name).constants == released["constants"]
-    assert digest_of_half(streamfdr.procedure(name), 0) == released["before"]
-    assert digest_of_half(streamfdr.restore(released["saved"]), HALF) == released["after"]
+    assert record(name) == RELEASED[name]
 
 
 if __name__ == "__main__":
