@@ -12,6 +12,8 @@ from streamfdr.operations.exports import Export, Manifest, write_export
 from streamfdr.operations.recompute import Start
 from streamfdr.worker.ports import StateKey
 
+_UNSEALED = "The group has no seal: run `streamfdr state rebuild`, unless it is a Faust app's."
+
 
 def keys_of(
     deployment: Deployment, epoch: int, picked: Sequence[int], cluster: str | None = None
@@ -84,7 +86,7 @@ def import_state(deployment: Deployment, export: Export, picked: Sequence[int]) 
             continue
         if not store.replace(key, present[index], export.fields(index).items()):
             raise Unavailable(f"A worker has just saved partition {index}. Run this again.")
-        then = "" if index in seals else " The group has no seal: run `streamfdr state rebuild`."
+        then = "" if index in seals else f" {_UNSEALED}"
         yield f"Partition {index}: imported at offset {export.headers[index].seal.offset}.{then}"
 
 
