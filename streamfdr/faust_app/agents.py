@@ -51,7 +51,7 @@ def install(app: Any, settings: Settings) -> None:
         topic = app.topic(name, key_serializer="raw", value_serializer="raw", allow_empty=True)
         app.agent(topic, name=f"streamfdr.{name}")(desk.collect)
 
-    @app.service  # type: ignore[untyped-decorator]
+    @app.service
     class Streamfdr(mode.Service):  # type: ignore[misc]
         async def on_start(self) -> None:
             await desk.start()
