@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, urlsplit
 
 from streamfdr.config.document import mention
 from streamfdr.config.setting import Setting
@@ -32,10 +32,11 @@ FIXED: dict[str, tuple[tuple[str, ...], str]] = {
     "allow.auto.create.topics": (("false",), "`streamfdr check --create-topics` creates them."),
 }
 
-# What an idempotent producer allows.
+# What a transactional producer allows.
 RANGES = {
     "retries": (1, 2**31 - 1),
     "message.send.max.retries": (1, 2**31 - 1),
+    "transaction.timeout.ms": (1000, 2**31 - 1),
     "max.in.flight": (1, 5),
     "max.in.flight.requests.per.connection": (1, 5),
 }
@@ -54,8 +55,9 @@ def kafka(section: Setting) -> dict[str, str]:
                 "as in `security.protocol: SASL_SSL`."
             )
         if bare in RANGES:
-            setting.integer(*RANGES[bare])
-        value = ",".join(_property(item) for item in setting.items())
+            value = str(setting.integer(*RANGES[bare]))
+        else:
+            value = ",".join(_property(item) for item in setting.items())
         if bare not in FIXED:
             properties[name] = value
         elif value.lower() not in FIXED[bare][0]:
@@ -86,7 +88,11 @@ def redis(setting: Setting) -> str:
         tcp = parts.scheme in ("redis", "rediss") and parts.hostname and parts.port != 0
     except ValueError:
         raise setting.wrong(wanted) from None
-    if not (tcp and re.fullmatch(r"/?[0-9]*", parts.path) and "@" not in parts.fragment):
+    if "decode_responses" in parse_qs(parts.query):
+        raise setting.error("Saved state is not text. Remove `decode_responses` from `redis`.")
+    # The part of a password before a ? or a # would pass for the port, and be shown in errors.
+    cut_short = "@" in parts.query + parts.fragment
+    if not tcp or cut_short or not re.fullmatch(r"/?[0-9]*", parts.path):
         if parts.scheme == "unix" and parts.path:
             return url
         raise setting.wrong(wanted)
