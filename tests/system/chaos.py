@@ -14,7 +14,7 @@ from pathlib import Path
 from confluent_kafka import IsolationLevel, KafkaException
 
 from tests.servers import Kafka, Redis
-from tests.system.deployment import Deployment
+from tests.system.deployment import QUICK, Deployment
 from tests.system.flow import Flow
 from tests.system.verifier import Verdict, verify
 
@@ -77,13 +77,11 @@ class Chaos:
     def freeze_before_offsets(self):
         """Its transaction is still open as it thaws, so only the group can fence it."""
         properties = {"transaction.timeout.ms": 60_000, "linger.ms": 0}
-        while not self._freeze_and_thaw(offsets_sent=False, properties=properties):
-            pass
+        assert any(self._freeze_and_thaw(properties, offsets_sent=False) for _ in range(5))
 
     def freeze_after_offsets(self):
         """Its successor must wait until the broker has given the transaction up."""
-        while not self._freeze_and_thaw(offsets_sent=True, properties={}):
-            pass
+        assert any(self._freeze_and_thaw({}, offsets_sent=True) for _ in range(5))
 
     def restart_broker(self):
         self.kafka.restart()
@@ -93,6 +91,8 @@ class Chaos:
         self.kafka.start()
 
     def dump_redis(self):
+        for worker in self.workers:
+            worker.wait_saved()
         self.redis.client().save()
         self.old_dump = self.redis.dump.read_bytes()
         self.redis.dump.unlink()
@@ -132,7 +132,7 @@ class Chaos:
         found = self.policy.open_transactions(self.policy.output)
         return {index: offset for index, offset in found.items() if index in partitions}
 
-    def _freeze_and_thaw(self, offsets_sent, properties):
+    def _freeze_and_thaw(self, properties, offsets_sent):
         """False if the transaction slipped through, or timed out, and so showed nothing."""
         [sleeper] = self.workers
         if properties:
@@ -188,7 +188,11 @@ FULL = [
 def run(folder, faults, events, rate, seed=1):
     """At least so many events, with the faults spread among them. Returns whether all is right."""
     file, began = folder / "events.jsonl", time.monotonic()
-    with Kafka() as kafka, Redis() as redis, Deployment(kafka, redis, folder) as deployment:
+    with (
+        Kafka() as kafka,
+        Redis() as redis,
+        Deployment(kafka, redis, folder, properties=QUICK) as deployment,
+    ):
         chaos = Chaos(deployment, seed)
         chaos.workers[0].wait_logged("Started.")
         with Flow(chaos.policy, file, rate, seed) as flow:

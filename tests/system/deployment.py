@@ -26,8 +26,10 @@ from tests.servers.kafka import QUIET
 STREAMFDR = [sys.executable, "-m", "streamfdr"]
 PATIENCE = 120  # seconds; only a failing test waits it out
 
-# A dead worker is noticed, and its transaction aborted, in seconds.
-QUICK = {"session.timeout.ms": 3000, "heartbeat.interval.ms": 200, "transaction.timeout.ms": 4000}
+# Kafka properties. A rebalance is heard of at once, and a busy machine causes none.
+CALM = {"heartbeat.interval.ms": 200}
+# For a worker that will be killed: that is noticed, and its transaction aborted, in seconds.
+QUICK = CALM | {"session.timeout.ms": 3000, "transaction.timeout.ms": 4000}
 
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -186,7 +188,7 @@ class Policy:
 class Deployment:
     """Kills its workers on exit. `settings` is the config: each command reads it as it is then."""
 
-    def __init__(self, kafka, redis, folder, *, properties=QUICK, **settings):
+    def __init__(self, kafka, redis, folder, *, properties=CALM, **settings):
         self.kafka, self.redis, self.folder = kafka, redis, Path(folder)
         self.workers = []
         self.settings = {

@@ -6,13 +6,14 @@ from datetime import datetime, timedelta
 import pytest
 
 from tests.system import streams
+from tests.system.deployment import QUICK
 
 pytestmark = pytest.mark.parametrize("source", ["generated", "public"])
 
 
 def crash_on_the_way(deployment, policy, records, cut, least_open=0):
     """Kill the worker after `cut` records that it has saved, and one that it may not have."""
-    worker = deployment.start()
+    worker = deployment.start(properties=QUICK)
     policy.feed(records[:cut])
     policy.wait_decided()
     worker.wait_saved()
@@ -21,7 +22,7 @@ def crash_on_the_way(deployment, policy, records, cut, least_open=0):
     policy.wait_decided()
     worker.kill()
 
-    successor = deployment.start()
+    successor = deployment.start(properties=QUICK)
     policy.feed(records[cut + 1 :])
     policy.wait_decided()
     recovered = successor.logged("Partition recovered.")[0]

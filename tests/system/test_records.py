@@ -56,7 +56,7 @@ def test_each_awkward_record_has_its_listed_outcome(deployment, kafka):
         found = facts(letter)
         assert letter.value() == value_of(case)
         assert found.pop("message")
-        where = {"topic": policy.input, "partition": "0", "offset": str(offset)}
+        where = {"epoch": "1", "topic": policy.input, "partition": "0", "offset": str(offset)}
         assert found == {"policy": "checkout", "reason": case["reason"], **where}
 
     counts = {

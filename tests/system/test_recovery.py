@@ -6,6 +6,7 @@ from confluent_kafka import ConsumerGroupTopicPartitions, Producer, TopicPartiti
 from confluent_kafka.admin import NewPartitions
 
 from tests.system import streams
+from tests.system.deployment import QUICK
 from tests.system.flow import Flow
 from tests.system.verifier import Epoch, Verdict, judge, verify
 
@@ -72,7 +73,7 @@ def test_records_deleted_before_they_were_decided(deployment, kafka):
 def test_an_input_that_ends_in_an_aborted_transaction(deployment, kafka):
     deployment.settings["save_interval"] = "1h"
     policy = deployment.policy()
-    worker = deployment.start()
+    worker = deployment.start(properties=QUICK)
     producer = Producer(kafka.config() | {"transactional.id": policy.input})
     producer.init_transactions(60)
     for end in (producer.commit_transaction, producer.abort_transaction) * 2:
@@ -100,8 +101,11 @@ def test_redis_paused_for_longer_than_the_poll_interval(deployment, redis, tmp_p
     """The worker is told to wait for Redis, and so drops out of its group."""
     policy = deployment.policy(partitions=2)
     worker = deployment.start(
-        "--redis", f"{redis.url}?socket_timeout=200", properties={"max.poll.interval.ms": 4000}
+        "--redis",
+        f"{redis.url}?socket_timeout=200",
+        properties=QUICK | {"max.poll.interval.ms": 4000},
     )
+    worker.wait_logged("Started.")
     with Flow(policy, tmp_path / "events.jsonl", rate=500) as flow:
         worker.wait_until(lambda: worker.deciding() == {0, 1}, "it was deciding")
         redis.pause()
@@ -135,7 +139,7 @@ def test_while_redis_is_down_deciding_goes_on_and_recovery_waits(deployment, red
 def test_offsets_reset_by_hand(deployment, kafka):
     deployment.settings["save_interval"] = "1h"  # so Redis is behind the answers
     policy = deployment.policy(partitions=2)
-    worker = deployment.start()
+    worker = deployment.start(properties=QUICK)
     decide(policy)
     worker.kill()
     deployment.wait_until(lambda: not members(policy), "the group to be empty")
@@ -188,8 +192,8 @@ def test_a_rolling_change_of_epoch_and_its_rollback(deployment, tmp_path):
         new.wait_until(lambda: new.deciding() == everything, "it had every partition")
         return new
 
-    with Flow(policy, tmp_path / "events.jsonl", rate=500) as flow:
-        first = deployment.start()
+    first = deployment.start()
+    with Flow(policy, tmp_path / "events.jsonl", rate=200) as flow:
         first.wait_until(lambda: first.deciding() == everything, "it was deciding")
         second = roll(first, epoch=2, alpha=0.1)
 

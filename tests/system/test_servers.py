@@ -4,7 +4,7 @@ import pytest
 
 from tests.servers import Redis, RedisCluster, free_port
 from tests.system import streams
-from tests.system.deployment import QUICK, Deployment
+from tests.system.deployment import CALM, Deployment
 from tests.system.verifier import Verdict, verify
 
 PASSWORD = "not-for-the-log"
@@ -17,7 +17,7 @@ STORES = {
 
 @pytest.mark.parametrize("store", STORES)
 def test_a_restart_over_sasl_and_tls_finds_its_state(kafka, store, tmp_path):
-    properties = kafka.secure_config() | QUICK
+    properties = kafka.secure_config() | CALM
     with (
         STORES[store]() as redis,
         Deployment(kafka, redis, tmp_path, properties=properties) as deployment,

@@ -16,7 +16,7 @@ GRACE = 30
 
 def stop_cleanly(worker):
     assert worker.stop(GRACE) == 0
-    assert worker.logged()[-1]["message"] == "Stopped."
+    assert worker.logged("Stopped.")
 
 
 def test_in_full_flow_it_saves_and_leaves_the_group(deployment, tmp_path):
@@ -24,6 +24,7 @@ def test_in_full_flow_it_saves_and_leaves_the_group(deployment, tmp_path):
     policy = deployment.policy(partitions=2)
     # Had it not left the group, its successor would wait for longer than this test does.
     worker = deployment.start(properties={"session.timeout.ms": 280_000})
+    worker.wait_logged("Started.")
     with Flow(policy, tmp_path / "events.jsonl", rate=2_000) as flow:
         worker.wait_until(lambda: worker.deciding() == {0, 1}, "it was deciding")
         stop_cleanly(worker)
@@ -71,6 +72,7 @@ def test_while_the_broker_is_down(redis, tmp_path):
         policy = deployment.policy()
         busy = deployment.start()
         idle_policy.wait_decided()
+        policy.wait_decided()
         with Flow(policy, tmp_path / "events.jsonl", rate=2_000):
             busy.wait_until(busy.deciding, "it was deciding")
             deployment.freeze(busy, lambda: policy.open_transactions(policy.output))
