@@ -96,6 +96,8 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     except OSError as error:
         raise ConfigError(f"Cannot write {file}: {error.strerror}.") from None
     click.echo(f"Wrote {file}. Next: streamfdr check -c {file} --create-topics", err=True)
+    if timing == "async":
+        click.echo("It has `expire_after: 30d`. Raise that if a test can run longer.", err=True)
 
 
 def _simple(params: dict[str, Any]) -> dict[str, Any]:

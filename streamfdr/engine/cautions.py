@@ -10,6 +10,10 @@ _REMEDIES = {
     "batch": "If tests in a batch depend on each other, use a -minibatch rule or batch-prds.",
     "lag": "If tests depend on those just before them, use a -lag rule.",
 }
+# A -minibatch rule takes no `start`, so it is no remedy for tests that overlap.
+_START_TOGETHER = (
+    "If tests depend on each other, send the `start` of each before the `result` of any."
+)
 
 
 class Cautions:
@@ -17,15 +21,15 @@ class Cautions:
 
     def __init__(self, procedure: Procedure) -> None:
         self._procedure = procedure.name
+        self._overlapping = procedure.timing == "async"
         self._new: list[str] = []
         self._watching = procedure.value_field == "p_value"
         self._block = self._left = _FIRST_BLOCK
         self._saw_large = False
 
     def ignored(self, name: str, path: str) -> None:
-        self._new.append(
-            f"Events have `{path}`, which {self._procedure} ignores. {_REMEDIES[name]}"
-        )
+        remedy = _START_TOGETHER if self._overlapping else _REMEDIES[name]
+        self._new.append(f"Events have `{path}`, which {self._procedure} ignores. {remedy}")
 
     def watch(self, values: Floats) -> None:
         """Look for a block of p-values with no large one."""

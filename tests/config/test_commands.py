@@ -98,3 +98,8 @@ def test_init_writes_awkward_values_as_they_were_given():
     settings = load.parse(text, {"REDIS": "redis://r"})
     assert settings.kafka["bootstrap.servers"] == "[::1]:9092"
     assert settings.policies["null"].rules.family.field == "a: #b"
+
+
+def test_init_says_when_it_makes_tests_expire(tmp_path):
+    assert "expire_after: 30d" in init(tmp_path / "a.yaml", "--procedure", "addis-async").stderr
+    assert "expire_after" not in init(tmp_path / "b.yaml").stderr

@@ -185,7 +185,7 @@ def _not_open(event: Event, earlier: float | None) -> Untestable:
     if earlier is None:
         cause = "has no open start. Send its `start` first, with the same key"
     elif earlier == _ENDINGS["expired"]:
-        cause = "has expired. End tests sooner, or allow them longer in a new epoch"
+        cause = "has expired. End tests sooner, or raise `expire_after` in a new epoch"
     elif earlier == _ENDINGS["cancelled"]:
         cause = "was cancelled, which is final. Send either a result or a cancel"
     else:
