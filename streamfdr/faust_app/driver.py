@@ -1,6 +1,6 @@
 """The two things that we change in Faust's consumer. They reach into the pinned aiokafka."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from faust.transport.drivers.aiokafka import AIOKafkaConsumerThread, Consumer
@@ -22,8 +22,9 @@ def consumer_class(may_commit: Callable[[str, int], bool]) -> type:
         def _new_consumer_thread(self) -> Any:
             return _CommittedOnly(self, loop=self.loop, beacon=self.beacon)
 
-        async def _commit_offsets(self, offsets: Mapping[Any, int], **options: Any) -> Any:
-            allowed = {where: offset for where, offset in offsets.items() if may_commit(*where)}
-            return await super()._commit_offsets(allowed, **options)
+        def _new_offset(self, where: Any) -> Any:
+            # Faust works an offset out only once. If that one were dropped, it would commit no
+            # later one either, so we keep it from starting.
+            return super()._new_offset(where) if may_commit(*where) else None
 
     return GuardedConsumer

@@ -103,7 +103,8 @@ class Follower:
 
     def _follow(self, index: int, rows: list[Row]) -> None:
         live = self._live[index]
-        position, following = live.seal.offset, []
+        position = live.seal.offset
+        following: list[Row] = []
         for row in rows:
             if row[0] == position + len(following):
                 following.append(row)

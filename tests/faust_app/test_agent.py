@@ -120,7 +120,10 @@ def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafk
     agent = app.start()
     agent.wait_until(lambda: agent.get("/readyz")[0] == 200, "it had joined")
 
-    kafka.produce(topic, [json.dumps(event) for event in events])
+    compressing = Producer(kafka.config() | {"compression.type": "lz4", "linger.ms": 200})
+    for event in events:
+        compressing.produce(topic, json.dumps(event))
+    compressing.flush(30)
     producer = Producer(kafka.config() | {"transactional.id": app.id})
     producer.init_transactions(30)
     producer.begin_transaction()
