@@ -72,6 +72,7 @@ def _wire():
 
 
 def _library():
+    yield f"procedure lord {catalog.build('lord').name}"
     for name in catalog.names():
         yield f"procedure {name}"
         yield from (f"procedure {name} {param}" for param in catalog.build(name).params)
