@@ -78,7 +78,9 @@ class Admin:
 
     def answer(self, what: str, asked: Future[Any], *, topic: str | None = None) -> Any:
         try:
-            return asked.result()
+            return asked.result(self.timeout + 60)  # in case the client loses the request
+        except TimeoutError:
+            failure = KafkaException(KafkaError(KafkaError._TIMED_OUT))
         except KafkaException as error:
             if topic and error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
                 raise MissingTopic(

@@ -1,8 +1,10 @@
 """One policy's transactional producer."""
 
+import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
@@ -70,7 +72,7 @@ class Writer:
             if patient:
                 self._call(producer.init_transactions)
             else:
-                producer.init_transactions(_CALL_TIMEOUT)
+                _attempt(producer.init_transactions)
             self._producer = producer
         return self._producer
 
@@ -119,7 +121,7 @@ class Writer:
         producer, self._producer = self._producer, None
         if producer is not None:
             try:
-                producer.abort_transaction(_CALL_TIMEOUT)
+                _attempt(producer.abort_transaction)
             except KafkaException:  # `connect` will settle it
                 producer.purge(blocking=False)
 
@@ -128,7 +130,7 @@ class Writer:
         deadline = time.monotonic() + self._patience
         while True:
             try:
-                method(*args, _CALL_TIMEOUT)
+                _attempt(method, *args)
                 return
             except KafkaException as error:
                 if not error.args[0].retriable() or time.monotonic() > deadline:
@@ -138,6 +140,27 @@ class Writer:
     def _note_delivery(self, error: KafkaError | None, _message: object) -> None:
         if error is not None and error.code() in _REFUSALS:
             self._undelivered = self._undelivered or error
+
+
+def _attempt(method: Callable[..., object], *args: Any) -> None:
+    """Make one transactional call, from a thread that we can leave behind.
+
+    When a broker goes down, librdkafka 2.16 can lose a call and never return, whatever its
+    timeout. The next producer fences the one that is left.
+    """
+    outcome: Future[object] = Future()
+
+    def call() -> None:
+        try:
+            outcome.set_result(method(*args, _CALL_TIMEOUT))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    try:
+        outcome.result(2 * _CALL_TIMEOUT)
+    except TimeoutError:
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "The client hangs")) from None
 
 
 def _produce(
