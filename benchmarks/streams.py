@@ -15,9 +15,11 @@ def plain(n, p):
 
 def overlapping(n, p):
     """A thousand tests are open."""
-    if n % 2 == 0 or n < 2000:
+    if n % 2 == 0:
         return {"id": f"test-{n}", "type": "start"}
-    return {"id": f"test-{n - 1001}", "type": "result", "p_value": p}
+    if n < 2000:
+        return {"type": "tick"}
+    return {"id": f"test-{n - 2001}", "type": "result", "p_value": p}
 
 
 def batched(n, p):

@@ -1,5 +1,6 @@
 """Decided tests to the records of the output topic, and to the digest of what was answered."""
 
+import io
 import struct
 import zlib
 from collections.abc import Iterable, Sequence
@@ -108,7 +109,7 @@ class Writer:
         self._policy = policy
         self._line = _Line if procedure.value_field == "p_value" else _ELine
         self._has_batches = "batch" in procedure.reads
-        self._encode = msgspec.json.Encoder().encode
+        self._encoder = msgspec.json.Encoder()
         constants = {
             "policy": policy.name,
             "epoch": policy.epoch,
@@ -116,7 +117,7 @@ class Writer:
             "guarantee": procedure.guarantee,
             "partition": partition,
         }
-        self._constants = Raw(self._encode(constants)[len('{"policy":') : -1])
+        self._constants = Raw(self._encoder.encode(constants)[len('{"policy":') : -1])
 
     def write(self, answers: Answers, checkpoint: Checkpoint, digest: Digest) -> None:
         outcomes = answers.outcomes
@@ -137,7 +138,9 @@ class Writer:
         if self._policy.emit == "discoveries":
             lines, keys = compress(lines, found), compress(keys, found)
             headers = compress(headers, found)
-        checkpoint.answers = Outputs(list(map(self._encode, lines)), list(keys), list(headers))
+        # In one buffer and then cut up, which takes half as long as a buffer for each.
+        text = io.BytesIO(self._encoder.encode_lines(lines))
+        checkpoint.answers = Outputs(list(map(bytes.rstrip, text)), list(keys), list(headers))
 
     def _columns(self, answers: Answers, found: list[bool]) -> list[Iterable[Any]]:
         """In the order of `_Line`'s fields."""

@@ -29,6 +29,9 @@ from streamfdr.errors import InputError, Untestable
 from streamfdr.procedures.catalog import build
 from streamfdr.procedures.interface import Procedure
 
+# Records in one go. A step passes over them many times, and this many stay in the CPU's cache.
+_SLICE = 1000
+
 _DESKS: dict[str, type[Desk]] = {
     "sequential": Desk,
     "lag": Desk,
@@ -84,9 +87,15 @@ class Partition:
         return self._desk.next_due()
 
     def step(self, records: Records) -> Checkpoint:
+        parts: list[Checkpoint] = []
+        for start in range(0, len(records), _SLICE):
+            parts.append(self._step(records[start : start + _SLICE]))
+            if parts[-1].stop:
+                break
+        return Checkpoint.joined(parts)
+
+    def _step(self, records: Records) -> Checkpoint:
         checkpoint = Checkpoint()
-        if not len(records):
-            return checkpoint
         events, refusals = self._reader.read(records)
         answers = self._bulk.take(events)
         if answers is None:

@@ -68,6 +68,23 @@ class Checkpoint(Struct):
     warnings: list[str] = field(default_factory=list)  # each kind once in a Partition's life
     stop: Stop | None = None
 
+    @classmethod
+    def joined(cls, parts: list["Checkpoint"]) -> "Checkpoint":
+        """Of successive steps, as if they had been one."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = cls(values=np.concatenate([np.empty(0), *(part.values for part in parts)]))
+        for part in parts:
+            whole.answers.values += part.answers.values
+            whole.answers.keys += part.answers.keys
+            whole.answers.headers += part.answers.headers
+            whole.dead_letters += part.dead_letters
+            whole.duplicates += part.duplicates
+            whole.discoveries += part.discoveries
+            whole.warnings += part.warnings
+            whole.stop = part.stop
+        return whole
+
 
 class Gauges(Struct):
     """How a partition stands. None where the rule has no such figure."""

@@ -29,8 +29,9 @@ CHUNK = 20_000  # records in a transaction, at most
 DEFAULTS = {
     # A partition that we resume waits for the fetch under way to return.
     "fetch.wait.max.ms": 100,
-    # The client's own default rests for a second whenever its queue has filled.
-    "fetch.queue.backoff.ms": 10,
+    # Once its queue has filled, the client by default rests a second, and the queue runs dry.
+    # Much less than this, and it spins.
+    "fetch.queue.backoff.ms": 100,
     "retry.backoff.ms": 10,  # an offset is unstable for a moment after its commit
     # By default a new partition would lie unread, and unseen in the metrics, for five minutes.
     "topic.metadata.refresh.interval.ms": 5_000,

@@ -3,15 +3,16 @@
 import threading
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from streamfdr.adapters.kafka.clients import Clients, describe
 from streamfdr.config.settings import Policy
-from streamfdr.engine.records import Headers
+from streamfdr.engine.records import DeadLetter, Outputs
 from streamfdr.events import MAX_OUTPUT_BYTES, TICK
 from streamfdr.worker.ports import CommitFailed, Transaction
 
@@ -58,16 +59,12 @@ class Writer:
         self._patience = int(clients.properties.get("transaction.timeout.ms", _LIFETIME_MS)) / 1000
         self._producer: Producer | None = None
         self._undelivered: KafkaError | None = None
+        self._failing: set[int] = set()  # input partitions whose last transaction failed
 
     def connect(self, *, patient: bool = True) -> Producer:
         """A new producer under the same id settles whatever the last one left in doubt."""
         if self._producer is None:
-            fixed = {
-                "transactional.id": self._id,
-                "allow.auto.create.topics": False,
-                "delivery.report.only.error": True,
-                "on_delivery": self._note_delivery,
-            }
+            fixed = {"transactional.id": self._id, "allow.auto.create.topics": False}
             producer = self._clients.make(Producer, DEFAULTS, fixed)
             if patient:
                 self._call(producer.init_transactions)
@@ -97,8 +94,10 @@ class Writer:
             self._call(producer.commit_transaction)
         except KafkaException as error:
             self._abort()
+            self._failing.update(transaction.offsets)
             # Once a record has failed, the client's next error says only that something did.
             raise _failure(self._undelivered or error.args[0]) from None
+        self._failing.difference_update(transaction.offsets)
 
     def _write(self, producer: Producer, transaction: Transaction) -> None:
         policy = self._policy
@@ -106,15 +105,13 @@ class Writer:
             answers, letters = checkpoint.answers, checkpoint.dead_letters
             # Answers with no key would be scattered, and lose their order.
             unkeyed = index % self._outputs
-            _produce(
-                producer, policy.output, answers.values, answers.keys, answers.headers, unkeyed
-            )
-            for letter in letters:
-                _produce(
-                    producer, policy.dead_letter, [letter.value], [letter.key], [letter.headers]
-                )
+            # A report for each record would cost a fifth of our time, and the commit fails without
+            # one too. It only says why, so we ask for it on a second try.
+            report = self._note_delivery if index in self._failing else None
+            _produce(producer, policy.output, answers, unkeyed, report)
+            _produce(producer, policy.dead_letter, _outputs_of(letters), report=report)
         for index in transaction.ticks:
-            _produce(producer, policy.input, [TICK], [None], [None], index)
+            _produce(producer, policy.input, Outputs([TICK], [None], [None]), index)
 
     def _abort(self) -> None:
         """And drop the producer: a gap in its sequence numbers would fail the next transaction."""
@@ -163,16 +160,23 @@ def _attempt(method: Callable[..., object], *args: Any) -> None:
         raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "The client hangs")) from None
 
 
+def _outputs_of(letters: list[DeadLetter]) -> Outputs:
+    return Outputs(
+        [letter.value for letter in letters],
+        [letter.key for letter in letters],
+        [letter.headers for letter in letters],
+    )
+
+
 def _produce(
     producer: Producer,
     topic: str,
-    values: Sequence[bytes],
-    keys: Sequence[bytes | None],
-    headers: Sequence[Headers | None],
+    outputs: Outputs,
     unkeyed: int = -1,
+    report: Callable[..., None] | None = None,
 ) -> None:
-    produce: Any = producer.produce
-    for value, key, own in zip(values, keys, headers, strict=True):
+    produce: Any = partial(producer.produce, on_delivery=report) if report else producer.produce
+    for value, key, own in zip(outputs.values, outputs.keys, outputs.headers, strict=True):
         while True:
             try:
                 if own:
