@@ -5,7 +5,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
+    Consumer,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -14,7 +14,7 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import AdminClient, ConfigResource, OffsetSpec, ResourceType
 
-from streamfdr.adapters.kafka.clients import Clients
+from streamfdr.adapters.kafka.clients import CONSUMER, Clients
 from streamfdr.errors import Unavailable
 from streamfdr.worker.ports import Bounds, Committed, Topic
 
@@ -28,6 +28,7 @@ class Admin:
         self.clients = Clients(properties)
         self.client = self._connect()
         self.timeout = timeout
+        self._askers: dict[str, Consumer] = {}
 
     def _connect(self) -> AdminClient:
         return self.clients.make(AdminClient, {}, {"allow.auto.create.topics": False})
@@ -66,14 +67,21 @@ class Admin:
         return int(self.answer(f"read the end of {topic!r}", *asked.values(), topic=topic).offset)
 
     def committed(self, group: str, topic: str) -> dict[int, Committed]:
-        asked = self.client.list_consumer_group_offsets(
-            [ConsumerGroupTopicPartitions(group)], request_timeout=self.timeout
-        )
-        what = f"read the offsets of the group {group!r}"
-        found = [p for p in self.answer(what, asked[group]).topic_partitions if p.topic == topic]
-        for partition in found:
-            if partition.error:
-                raise self.clients.unavailable(what, KafkaException(partition.error))
+        """Without waiting for open transactions.
+
+        A consumer that never joins does the asking: in librdkafka 2.16, an admin client that
+        asks while the group's coordinator is moving crashes the process.
+        """
+        if group not in self._askers:
+            fixed = CONSUMER | {"group.id": group, "isolation.level": "read_uncommitted"}
+            self._askers[group] = self.clients.make(Consumer, {}, fixed)
+        partitions = [TopicPartition(topic, i) for i in range(self.topic(topic).partitions)]
+        with self.clients.asking(f"read the offsets of the group {group!r}"):
+            self._askers[group].poll(0)
+            found = self._askers[group].committed(partitions, self.timeout)
+            for partition in found:
+                if partition.error:
+                    raise KafkaException(partition.error)
         return {p.partition: Committed(p.offset, p.metadata) for p in found if p.offset >= 0}
 
     def answer(self, what: str, asked: Future[Any], *, topic: str | None = None) -> Any:
