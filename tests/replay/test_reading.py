@@ -81,7 +81,7 @@ def test_generated_files_are_read_rightly_and_damaged_ones_raise_nothing(tmp_pat
         ("{'p_value': 0.1}", "line 1: The record is not valid JSON"),
         (b"PK\x03\x04....", "a workbook"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "not text"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
     ],
 )
