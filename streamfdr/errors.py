@@ -31,3 +31,7 @@ class Untestable(StreamfdrError, ValueError):
     def __init__(self, reason: str, message: str) -> None:
         super().__init__(message)
         self.reason = reason
+
+    def detached(self) -> "Untestable":
+        """A copy to keep. The raised one holds its frames, and in them a whole chunk of records."""
+        return Untestable(self.reason, str(self))

@@ -132,7 +132,7 @@ class Partition:
                 if not desk.take(event):
                     checkpoint.duplicates.append(event.offset)
             except Untestable as refusal:
-                refusals[row] = refusal.with_traceback(None)
+                refusals[row] = refusal.detached()
 
     def _could_reach_limit(self, count: int) -> bool:
         limits, desk = self._policy.limits, self._desk

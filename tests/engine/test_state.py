@@ -1,3 +1,4 @@
+import gc
 import json
 
 import pytest
@@ -64,3 +65,18 @@ def test_the_names_of_closed_batches_do_not_pile_up():
     fields = dict(subject.fields())
     assert json.loads(fields[b"partition"])["closed"] == 14_000
     assert sum(name.startswith(b"closed:") for name in fields) == 11
+
+
+def test_a_step_leaves_nothing_for_the_collector():
+    """The worker seldom runs it, so a cycle through a refused record would hold its chunk."""
+    subject = Partition(policy("saffron"), 0, 1)
+    values = [b'{"id": "cut', b"\xff", b'{"p_value": "5%"}', b'{"id": 1, "p_value": 0.1}']
+    chunk = records([*values, b'{"id": 1, "p_value": 0.2}'])
+    subject.step(chunk)  # compiles
+    gc.collect()
+    gc.disable()
+    try:
+        assert len(subject.step(chunk).dead_letters) == 4
+        assert gc.collect() == 0
+    finally:
+        gc.enable()

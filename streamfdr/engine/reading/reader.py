@@ -40,7 +40,7 @@ class Reader:
                 if (value := records.values[row]) is not None:
                     fields = self._leniently(value)
             except Untestable as refusal:
-                refusals[row] = refusal.with_traceback(None)
+                refusals[row] = refusal.detached()
             for name, column in columns.items():
                 column[row] = fields.get(name)
 
