@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from tests.deploy.tools import ROOT, Refused, run
@@ -80,6 +81,13 @@ class Container(Process):
                 env=image.environment | (environment or {}),
                 pass_fds=[info.fileno()],
             )
+
+    def kill(self):
+        """Bubblewrap gives up its right to signal a child of another user, so we do it."""
+        if self.running:
+            with suppress(ValueError, ProcessLookupError):  # it has not started, or has ended
+                os.kill(json.loads(self._info.read_text())["child-pid"], signal.SIGKILL)
+        return super().kill()
 
     def stop(self, timeout=60.0):
         os.kill(json.loads(self._info.read_text())["child-pid"], signal.SIGTERM)
