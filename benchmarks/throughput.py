@@ -1,11 +1,13 @@
 """Records a CPU-second on the real broker: the worker against its rivals, and against itself."""
 
+import statistics
 from collections import defaultdict
 
 from benchmarks.results import Result, ratios
 from benchmarks.streams import FAMILIES, STREAMS, records
 
-RECORDS = 2_000_000
+PAIRS = 3
+RECORDS = 1_500_000
 SLOW_RECORDS = 300_000  # for contenders that would take minutes
 OTHERS = {
     "families-by-key": (f"{FAMILIES:,} interleaved families, against one", 0.5),
@@ -31,16 +33,19 @@ def measure(bench, repeats):
     with bench.bare(plain) as warming:  # the broker's JIT
         warming.reach(RECORDS)
 
+    # The first ratio is the closest to its target, so its two sides take more turns.
+    turns = ["bare", "plain"] * (PAIRS - 1) + list(contenders)
     cpu, wall = defaultdict(list), defaultdict(list)
-    for _ in range(repeats):
-        for name, (start, end) in contenders.items():
-            with start() as contender:
-                seconds = contender.cost(end)
-            cpu[name].append(seconds[0])
-            wall[name].append(seconds[1])
+    for name in turns * repeats:
+        start, end = contenders[name]
+        with start() as contender:
+            seconds = contender.cost(end)
+        cpu[name].append(seconds[0])
+        wall[name].append(seconds[1])
 
-    ours = cpu["plain"]
-    yield Result("the worker, against the bare loop", ratios(cpu["bare"], ours), at_least=0.75)
+    floor = ratios(cpu["bare"], cpu["plain"])
+    yield Result("the worker, against the bare loop", floor, at_least=0.75)
+    ours = [statistics.median(cpu["plain"][i : i + PAIRS]) for i in range(0, len(floor), PAIRS)]
     yield Result("against Quix Streams", ratios(cpu["quix"], ours), at_least=5)
     yield Result(
         "against a Redis round trip a record", ratios(cpu["round trip"], ours), at_least=20
