@@ -1,8 +1,6 @@
 """Exactly the last so many names, each with a number, saved in segments that seldom change."""
 
-from collections import deque
 from collections.abc import Iterator
-from typing import Any
 
 import msgspec
 
@@ -13,11 +11,10 @@ class Window:
     def __init__(self, kind: bytes, size: int) -> None:
         self._kind = kind
         self._size = size
-        # A dict that has had a key of another type stores its keys' hashes, and so need not
-        # fetch each name from memory as it probes and grows. That is a fifth quicker.
-        self._known: dict[Any, float] = {None: 0.0}
-        del self._known[None]
-        self.get = self._known.get
+        # A set is much quicker to churn than a dict, and only a repeat needs its number.
+        self._known: set[str] = set()
+        self._looked_up: dict[str, float] = {}
+        self._looked_up_count = 0
         # In order, with some that have left the window. The first is number `_dropped`.
         self._names: list[str] = []
         self._values: list[float] = []
@@ -29,32 +26,37 @@ class Window:
         """Of names ever added."""
         return self._dropped + len(self._names)
 
+    def get(self, name: str) -> float | None:
+        if name not in self._known:
+            return None
+        behind = self.count - self._looked_up_count
+        if behind > self._size or len(self._looked_up) > 2 * self._size:
+            self._looked_up, behind = {}, len(self._known)
+        if behind:
+            self._looked_up.update(zip(self._names[-behind:], self._values[-behind:], strict=True))
+            self._looked_up_count = self.count
+        return self._looked_up[name]
+
     def add(self, name: str, value: float) -> None:
         """Add a name that is not in the window."""
-        self._known[name] = value
+        self._known.add(name)
         self._names.append(name)
         self._values.append(value)
         if len(self._known) > self._size:
-            del self._known[self._names[-1 - self._size]]
+            self._known.remove(self._names[-1 - self._size])
 
-    def claim(self, names: list[str], values: list[float]) -> bool:
-        """Begin to add many, unless one is in the window or comes twice. Then `keep` or `undo`."""
-        before = len(self._known)
-        deque(map(self._known.setdefault, names, values), maxlen=0)
-        if (added := len(self._known) - before) < len(names):
-            self.undo(added)
-        return added == len(names)
+    def all_new(self, names: list[str]) -> bool:
+        """Whether none is in the window, and none comes twice."""
+        new = set(names)
+        return len(new) == len(names) and self._known.isdisjoint(new)
 
-    def undo(self, count: int) -> None:
-        for _ in range(count):
-            self._known.popitem()  # the newest goes first
-
-    def keep(self, names: list[str], values: list[float]) -> None:
+    def add_many(self, names: list[str], values: list[float]) -> None:
+        self._known.update(names)
         self._names += names
         self._values += values
         if len(self._known) > self._size:
             leaving = self._names[-len(self._known) : len(self._names) - self._size]
-            deque(map(self._known.pop, leaving), maxlen=0)
+            self._known.difference_update(leaving)
 
     def trim(self) -> None:
         """Free the segments that have left the window, once that is worth moving the rest."""
@@ -86,7 +88,7 @@ class Window:
             self._names += segment.names
             self._values += segment.values
         first = max(0, len(self._names) - self._size)
-        self._known.update(zip(self._names[first:], self._values[first:], strict=True))
+        self._known.update(self._names[first:])
         if self.count != count or len(self._known) != min(count, self._size):
             raise ValueError("it has the wrong number of ids")
 

@@ -13,10 +13,10 @@ def test_it_holds_exactly_the_last_names(size):
     while len(added) < 7000:
         names = [str(len(added) + n) for n in range(rng.choice([1, 2, 100, 1024, 1500]))]
         if added:
-            assert not window.claim([*names, added[-1]], [0.0] * (len(names) + 1))
+            assert not window.all_new([*names, added[-1]])
         if rng.random() < 0.5:
-            assert window.claim(names, list(map(float, names)))
-            window.keep(names, list(map(float, names)))
+            assert window.all_new(names) and not window.all_new([*names, names[0]])
+            window.add_many(names, list(map(float, names)))
         else:
             for name in names:
                 window.add(name, float(name))
@@ -24,6 +24,23 @@ def test_it_holds_exactly_the_last_names(size):
         added += names
         held = [window.get(name) for name in added if window.get(name) is not None]
         assert held == list(map(float, added[-size:]))
+
+
+@pytest.mark.parametrize("size", [0, 1, 5, 40])
+def test_a_name_that_comes_back_has_its_latest_value_however_seldom_we_look(size):
+    rng = random.Random(size)
+    window, model = Window(b"ids", size), {}
+    for value in range(20_000):
+        name = str(rng.randrange(3 * size + 2))
+        if name not in model:
+            window.add(name, value)
+            model[name] = value
+            if len(model) > size:
+                del model[next(iter(model))]
+        window.trim()
+        if rng.random() < (0.5 if value % 2000 < 1000 else 0.01):
+            assert {name: window.get(name) for name in model} == model
+            assert window.get(name) == model.get(name)
 
 
 def test_a_save_rewrites_few_ids_and_the_state_stops_growing():

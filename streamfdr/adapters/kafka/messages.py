@@ -13,6 +13,7 @@ from streamfdr.worker.ports import Run
 
 # The client's stubs allow None where only an error event has it.
 _Message: Any = Message
+_BLOCK = 1000  # messages that stay in the CPU's cache while we pass over them
 
 
 def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
@@ -40,13 +41,16 @@ def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
 
 
 def to_records(messages: list[Message]) -> Records:
-    return Records(
-        list(map(_Message.offset, messages)),
-        list(map(_Message.value, messages)),
-        list(map(_Message.key, messages)),
-        _headers(messages),
-        list(map(itemgetter(1), map(_Message.timestamp, messages))),
-    )
+    columns: list[list[Any]] = [[], [], [], [], []]
+    offsets, values, keys, headers, timestamps = columns
+    for start in range(0, len(messages), _BLOCK):
+        block = messages[start : start + _BLOCK]
+        offsets += map(_Message.offset, block)
+        values += map(_Message.value, block)
+        keys += map(_Message.key, block)
+        headers += _headers(block)
+        timestamps += map(itemgetter(1), map(_Message.timestamp, block))
+    return Records(*columns)
 
 
 def _headers(messages: list[Message]) -> list[Headers | None]:

@@ -42,16 +42,15 @@ class Bulk:
             return None
         desk = self._desk
         names, values = self._names(tests)
-        if not desk.ids.claim(names, values):
+        if not desk.ids.all_new(names):
             return None
         try:
             # Any family made here is one that the desk would make too, in the same order.
             families = desk.families.use_many(tests.family)
             outcomes = self._book.test_many(families, _floats(tests.value), *self._extras(tests))
         except Untestable:  # features of another length than their family's
-            desk.ids.undo(len(names))
             return None
-        desk.ids.keep(names, values)
+        desk.ids.add_many(names, values)
         desk.clock.now = max(desk.clock.now, max(events.time))
         return Answers.of_columns(tests, outcomes)
 

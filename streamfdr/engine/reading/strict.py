@@ -123,7 +123,9 @@ class Strict:
         columns = {
             name: self._field(decoded, name, paths, unclean) for name, paths in layout.paths.items()
         }
-        types = columns["type"] = [kind or "test" for kind in columns["type"]]
+        types = columns["type"]
+        types = [kind or "test" for kind in types] if any(types) else ["test"] * len(types)
+        columns["type"] = types
         for name, needed_in in layout.needed_in.items():
             if None in columns[name]:
                 pairs = enumerate(zip(columns[name], types, strict=True))
