@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import select
 import signal
 import threading
 import time
@@ -61,21 +62,25 @@ def stop_on_signals(started: Callable[[], bool]) -> threading.Event:
     Any ending is safe, so we leave without waiting for a start-up, or for a server that is down.
     """
     stopping = threading.Event()
+    # The kernel gives a signal to any thread, and Python runs a handler only in the main one, which
+    # may sleep through it. But whichever thread gets it writes its number here.
+    numbers, wakeup = os.pipe()
+    os.set_blocking(wakeup, False)
+    signal.set_wakeup_fd(wakeup)
 
-    def leave() -> None:
+    def watch() -> None:
+        os.read(numbers, 1)
+        stopping.set()
         if started():
-            time.sleep(STOP_WITHIN)
+            if select.select([numbers], [], [], STOP_WITHIN)[0]:
+                os._exit(128 + os.read(numbers, 1)[0])
             logger.warning("A server is slow to answer. The next worker will recover from here.")
         logger.info("Stopped.")
         os._exit(0)
 
-    def stop(number: int, _frame: object) -> None:
-        signal.signal(number, signal.SIG_DFL)
-        stopping.set()
-        threading.Thread(target=leave, daemon=True).start()
-
+    threading.Thread(target=watch, daemon=True).start()
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, stop)
+        signal.signal(number, lambda *_: None)
     return stopping
 
 

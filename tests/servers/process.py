@@ -1,6 +1,7 @@
 """Child processes that never outlive their parent, and what every server has in common."""
 
 import contextlib
+import os
 import random
 import shutil
 import signal
@@ -73,6 +74,10 @@ class Process:
             return True
         self.wait()
         return False
+
+    @property
+    def paused(self):
+        return bool(os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WNOHANG | os.WNOWAIT))
 
     def wait(self, timeout=60.0):
         """Wait for the end and return the exit status."""

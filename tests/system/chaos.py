@@ -16,6 +16,7 @@ from confluent_kafka import IsolationLevel, KafkaException
 from tests.servers import Kafka, Redis
 from tests.system.deployment import QUICK, Deployment
 from tests.system.flow import Flow
+from tests.system.freezable import AFTER_OFFSETS, BEFORE_OFFSETS
 from tests.system.verifier import Verdict, verify
 
 PARTITIONS = set(range(8))
@@ -59,7 +60,8 @@ class Chaos:
     def kill_in_commit(self):
         worker = self.rng.choice(self.workers)
         own = worker.deciding()
-        self.deployment.freeze(worker, lambda: self._open(own))
+        point = self.rng.choice([BEFORE_OFFSETS, AFTER_OFFSETS])
+        self.deployment.freeze(worker, point, lambda: self._open(own))
         self.kill(worker)
 
     def kill_in_recovery(self):
@@ -76,7 +78,7 @@ class Chaos:
 
     def freeze_before_offsets(self):
         """Its transaction is still open as it thaws, so only the group can fence it."""
-        properties = {"transaction.timeout.ms": 60_000, "linger.ms": 0}
+        properties = {"transaction.timeout.ms": 60_000}
         assert any(self._freeze_and_thaw(properties, offsets_sent=False) for _ in range(5))
 
     def freeze_after_offsets(self):
@@ -154,14 +156,16 @@ class Chaos:
         return {index: offset for index, offset in found.items() if index in partitions}
 
     def _freeze_and_thaw(self, properties, offsets_sent):
-        """False if the transaction slipped through, or timed out, and so showed nothing."""
+        """False if the transaction timed out too soon, and so showed nothing."""
         [sleeper] = self.workers
         if properties:
             assert sleeper.stop() == 0
             self.workers = [sleeper := self.deployment.start(properties=properties)]
             self.settle()
         caught = self.deployment.freeze(
-            sleeper, lambda: self.policy.offsets_in_doubt() == offsets_sent and self._open()
+            sleeper,
+            AFTER_OFFSETS if offsets_sent else BEFORE_OFFSETS,
+            lambda: self.policy.offsets_in_doubt() == offsets_sent and self._open(),
         )
         seen = len(sleeper.logged())
         successor = self.deployment.start()
@@ -211,7 +215,7 @@ def run(folder, faults, events, rate, seed=1):
     with (
         Kafka() as kafka,
         Redis() as redis,
-        Deployment(kafka, redis, folder, properties=QUICK) as deployment,
+        Deployment(kafka, redis, folder, properties=QUICK, can_freeze=True) as deployment,
     ):
         chaos = Chaos(deployment, seed)
         chaos.workers[0].wait_logged("Started.")

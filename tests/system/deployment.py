@@ -22,6 +22,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.servers import Process, wait_until
 from tests.servers.kafka import QUIET
+from tests.system import freezable
 
 STREAMFDR = [sys.executable, "-m", "streamfdr"]
 PATIENCE = 120  # seconds; only a failing test waits it out
@@ -188,8 +189,11 @@ class Policy:
 class Deployment:
     """Kills its workers on exit. `settings` is the config: each command reads it as it is then."""
 
-    def __init__(self, kafka, redis, folder, *, properties=CALM, **settings):
+    def __init__(self, kafka, redis, folder, *, properties=CALM, can_freeze=False, **settings):
         self.kafka, self.redis, self.folder = kafka, redis, Path(folder)
+        self._program = STREAMFDR
+        if can_freeze:
+            self._program = [sys.executable, "-P", freezable.__file__, folder]
         self.workers = []
         self.settings = {
             "kafka": kafka.config() | properties,
@@ -225,7 +229,7 @@ class Deployment:
         """Start a worker, without waiting for it. `properties` are for its Kafka clients alone."""
         usual = self.settings["kafka"]
         self.settings["kafka"] = usual | (properties or {})
-        command = [*STREAMFDR, "run", "-c", self.write_config(), *flags]
+        command = [*self._program, "run", "-c", self.write_config(), *flags]
         self.settings["kafka"] = usual
         self.workers.append(Worker(command, self.folder / f"worker-{len(self.workers)}.log"))
         return self.workers[-1]
@@ -238,18 +242,17 @@ class Deployment:
             logs = [f"{w.log.name}:\n{w.output[-3000:]}" for w in self.workers[-3:]]
             raise TimeoutError("\n".join([str(error), *logs])) from None
 
-    def freeze(self, worker, caught):
-        """Stop the worker again and again until `caught()`, and return that with it stopped."""
+    def freeze(self, worker, point, caught):
+        """Freeze the worker at that point of each transaction until `caught()`, and return that."""
 
         def attempt():
-            worker.pause()
-            # Asked repeatedly, since what it had just sent may yet complete.
-            if (found := caught()) and all(caught() == found for _ in range(10)):
-                return found
-            worker.resume()
-            return None
+            freezable.trap(self.folder, point, worker.pid).touch()
+            worker.wait_until(lambda: worker.paused, f"it froze at {point}")
+            if not (found := caught()):  # as when the transaction has no answers
+                worker.resume()
+            return found
 
-        return self.wait_until(attempt, "the moment to freeze a worker")
+        return self.wait_until(attempt, "a transaction to freeze a worker in")
 
     def tracebacks(self):
         return [w.output[-4000:] for w in self.workers if "Traceback" in w.output]

@@ -1,7 +1,11 @@
 """SIGTERM ends a worker cleanly, and within the 30 s that Kubernetes allows by default."""
 
 import contextlib
+import os
+import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -9,6 +13,7 @@ from tests.servers import Kafka, free_port
 from tests.system import streams
 from tests.system.deployment import Deployment, get
 from tests.system.flow import Flow
+from tests.system.freezable import AFTER_OFFSETS
 from tests.system.verifier import Verdict, verify
 
 GRACE = 30
@@ -35,6 +40,36 @@ def test_in_full_flow_it_saves_and_leaves_the_group(deployment, tmp_path):
     assert recovered["offset"] > 0
     assert recovered["replayed"] == 0
     assert verify(policy) == Verdict(right=flow.sent - flow.duplicates)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows a process's threads")
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_when_the_signal_comes_to_another_thread_than_the_main_one(deployment, number):
+    """The kernel may pick any thread. Sent to a thread's id, a signal prefers that thread."""
+    policy = deployment.policy()
+    worker = deployment.start()
+    policy.wait_decided()
+
+    def takes_signals(thread):
+        with contextlib.suppress(OSError):  # it has ended
+            return f"SigBlk:\t{0:016}" in Path(f"/proc/{thread}/status").read_text()
+
+    threads = sorted(map(int, os.listdir(f"/proc/{worker.pid}/task")))
+    os.kill(next(t for t in threads if t != worker.pid and takes_signals(t)), number)
+    assert worker.wait(GRACE) == 0
+    assert worker.logged("Partition given up.")
+
+
+def test_a_second_signal_ends_it_at_once(deployment, redis):
+    deployment.settings["save_interval"] = "1h"
+    policy = deployment.policy()
+    worker = deployment.start()
+    streams.send(policy, 10)
+    policy.wait_decided()
+    redis.pause()  # so that its last save would keep it waiting
+    os.kill(worker.pid, signal.SIGINT)
+    assert worker.stop(GRACE) - 128 in (signal.SIGINT, signal.SIGTERM)
+    assert not worker.logged("Stopped.")
 
 
 def test_while_it_starts(deployment):
@@ -65,7 +100,10 @@ def test_while_redis_does_not_answer(deployment, redis):
 @pytest.mark.servers
 def test_while_the_broker_is_down(redis, tmp_path):
     """With the default time-outs. One worker is in mid-transaction, and one is idle."""
-    with Kafka() as kafka, Deployment(kafka, redis, tmp_path, properties={}) as deployment:
+    with (
+        Kafka() as kafka,
+        Deployment(kafka, redis, tmp_path, properties={}, can_freeze=True) as deployment,
+    ):
         idle_policy = deployment.policy("idle")
         idle = deployment.start()
         del deployment.settings["policies"]["idle"]
@@ -75,7 +113,7 @@ def test_while_the_broker_is_down(redis, tmp_path):
         policy.wait_decided()
         with Flow(policy, tmp_path / "events.jsonl", rate=2_000):
             busy.wait_until(busy.deciding, "it was deciding")
-            deployment.freeze(busy, lambda: policy.open_transactions(policy.output))
+            deployment.freeze(busy, AFTER_OFFSETS, lambda: policy.open_transactions(policy.output))
         kafka.kill()
         busy.resume()
 
