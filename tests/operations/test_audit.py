@@ -1,10 +1,12 @@
 """`audit` on topics that were tampered with."""
 
+import itertools
 import json
 import threading
 
 from streamfdr.operations import audit
 from tests.operations.site import tests
+from tests.servers import wait_until
 
 
 def findings(output):
@@ -64,23 +66,27 @@ def test_a_running_group_passes(make_site):
     stopping = threading.Event()
 
     def feed():
-        for number in range(2000):
+        for number in itertools.count():
             closing = {"type": "close_batch", "batch": number - 5}
             events = [*tests(3 * number, 3 * number + 3, batch=number), closing]
             site.send(events, -1, key=lambda _, number=number: f"k{number % 5}")
             if stopping.wait(0.01):
                 return
 
+    def audit_again():
+        reports.add(site.run("audit"))
+        return len(reports) > 3
+
+    reports = set()
     with site.working():
         site.catch_up()
         feeder = threading.Thread(target=feed)
         feeder.start()
         try:
-            reports = {site.run("audit") for _ in range(3)}
+            wait_until(audit_again, "audits to pass at four places in the moving stream")
         finally:
             stopping.set()
             feeder.join()
-    assert len(reports) > 1, "the stream did not move during the audits"
 
 
 def test_a_key_on_two_partitions(make_site):
