@@ -7,7 +7,7 @@ overrides it until it has been folded in, again in slices. So nothing blocks Red
 
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any
@@ -27,6 +27,7 @@ _TIMEOUT = 2.0  # seconds; the URL's `socket_timeout` overrides it
 _SLICE_FIELDS = 500
 _SLICE_BYTES = 1 << 20
 _STAGED_SECONDS = 600
+_LEASE_SECONDS = 10  # how long a reader that has died keeps saves waiting
 _PUT, _DELETE = b"+", b"-"  # before each name in a patch
 
 # KEYS: state, patch, marker, staged. ARGV: the header expected, the number of staged fields.
@@ -84,6 +85,10 @@ _STATE_NAME = re.compile(r"streamfdr:([^:]*):\{([^:]*):(\d+)\}:([^:]*):(\d+)")
 def state_name(key: StateKey) -> str:
     tag = _tag(key.policy, key.partition)
     return f"streamfdr:{quote(key.group, safe='')}:{tag}:{quote(key.cluster, safe='')}:{key.epoch}"
+
+
+def _lease_name(key: StateKey) -> str:
+    return f"{state_name(key)}:reading"
 
 
 def _marker_name(policy: str, partition: int) -> str:
@@ -151,21 +156,22 @@ class RedisStore:
         return found
 
     def load(self, key: StateKey) -> dict[bytes, bytes]:
-        name = state_name(key)
-        for _ in range(3):
-            header = self.header(key)
-            with self.reaching():
-                # The patch first: what is folded in meanwhile is then met in the state.
-                patch = dict(self.client.hscan_iter(f"{name}:patch", count=_SLICE_FIELDS))
-                fields = dict(self.client.hscan_iter(name, count=_SLICE_FIELDS))
-            if self.header(key) == header == fields.get(HEADER):
-                for field, value in patch.items():
-                    if field.startswith(_PUT):
-                        fields[field[1:]] = value
-                    else:
-                        fields.pop(field[1:], None)
+        """A state that takes longer to read than its saves are apart is asked to stand still."""
+        fields = self._read(key, lambda: None)
+        if fields is not None:
+            return fields
+        lease = _lease_name(key)
+        for _ in range(3):  # a save may have been under way
+            fields = self._read(key, lambda: self.client.set(lease, b"", ex=_LEASE_SECONDS))
+            if fields is not None:
+                with self.reaching():
+                    self.client.unlink(lease)
                 return fields
         raise Unavailable("The saved state keeps changing as it is read. Try again.")
+
+    def being_read(self, key: StateKey) -> bool:
+        with self.reaching():
+            return bool(self.client.exists(_lease_name(key)))
 
     def update(self, key: StateKey, base: bytes, changes: Iterable[Change]) -> bool:
         header = b""
@@ -215,6 +221,31 @@ class RedisStore:
         name = state_name(key)
         marker = _marker_name(key.policy, key.partition)
         return [name, f"{name}:patch", marker, f"{name}:staged:{uuid.uuid4().hex}"]
+
+    def _read(self, key: StateKey, each_slice: Callable[[], object]) -> dict[bytes, bytes] | None:
+        """None if a save took effect meanwhile."""
+
+        def scan(name: str) -> dict[bytes, bytes]:
+            found, cursor = {}, None
+            while cursor != 0:
+                each_slice()
+                cursor, page = self.client.hscan(name, cursor or 0, count=_SLICE_FIELDS)
+                found.update(page)
+            return found
+
+        header = self.header(key)
+        with self.reaching():
+            # The patch first: what is folded in meanwhile is then met in the state.
+            patch = scan(f"{state_name(key)}:patch")
+            fields = scan(state_name(key))
+        if not self.header(key) == header == fields.get(HEADER):
+            return None
+        for field, value in patch.items():
+            if field.startswith(_PUT):
+                fields[field[1:]] = value
+            else:
+                fields.pop(field[1:], None)
+        return fields
 
     def _stage(self, name: str, fields: Iterable[Field]) -> int:
         count = 0

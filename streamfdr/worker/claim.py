@@ -36,7 +36,7 @@ class Claim:
     seal: Seal  # while LIVE: the last one committed
 
     def __init__(self, policy: Policy, key: StateKey, log: Log, store: Store, clock: Clock) -> None:
-        self.index = key.partition
+        self.key, self.index = key, key.partition
         self.phase = Phase.WAITING
         self.position = 0  # the next record to step
         self.retry_at = 0.0

@@ -59,7 +59,7 @@ class Worker:
         self._store_down = False
         self._chores = [
             Chore(clock, GAUGE_INTERVAL, self._measure),
-            Chore(clock, save_interval, lambda: self._save(self._in(Phase.LIVE))),
+            Chore(clock, save_interval, lambda: self._save(self._in(Phase.LIVE), can_wait=True)),
             Chore(clock, TOPIC_INTERVAL, self._watch_topic),
         ]
         log.subscribe(self)
@@ -221,13 +221,14 @@ class Worker:
         if transaction.ticks:
             self._commit(chunk, transaction)
 
-    def _save(self, claims: list[Claim]) -> None:
+    def _save(self, claims: list[Claim], *, can_wait: bool = False) -> None:
         """While the store is down we go on deciding, and the state's lag grows."""
         failure = None
         for claim in sorted(claims, key=lambda claim: claim.stats.save_tried_at):
             claim.stats.save_tried_at = self._clock.monotonic()
             try:
-                claim.save()
+                if not (can_wait and self._store.being_read(claim.key)):
+                    claim.save()
             except Unavailable as error:
                 failure = error  # the next may wait as long; it goes first in the next round
                 break

@@ -125,6 +125,9 @@ class Store(Protocol):
     def load(self, key: StateKey) -> dict[bytes, bytes]:
         """Every field of one save, or none."""
 
+    def being_read(self, key: StateKey) -> bool:
+        """Whether a long `load` is under way, which a save would make begin again."""
+
     def update(self, key: StateKey, base: bytes, changes: Iterable[Change]) -> bool:
         """Apply `changes` if the header is still `base`."""
 

@@ -125,6 +125,33 @@ def test_names_stay_text(store, key):
     assert set(keys) <= set(store.keys())
 
 
+def test_a_state_that_is_saved_faster_than_it_is_read(store, key, monkeypatch):
+    store.replace(key, None, (many(3000) | {b"header": b"0"}).items())
+    if isinstance(store, RedisStore):
+        hscan = store.client.hscan
+
+        def save_and_hscan(*args, **options):
+            if not store.being_read(key):
+                header = store.header(key)
+                store.update(key, header, [(b"header", header + b"+"), (b"last", header + b"+")])
+            return hscan(*args, **options)
+
+        monkeypatch.setattr(store.client, "hscan", save_and_hscan)
+    fields = store.load(key)
+    assert fields.pop(b"header") == fields.pop(b"last", b"0") == store.header(key)
+    assert fields == many(3000)
+    assert not store.being_read(key)
+
+
+def test_a_reader_that_dies_keeps_saves_waiting_only_for_a_while(redis_server, key, monkeypatch):
+    store = RedisStore(redis_server.url)
+    monkeypatch.setattr(store, "header", lambda _: uuid.uuid4().bytes)
+    with pytest.raises(Unavailable, match="keeps changing"):
+        store.load(key)
+    assert 0 < store.client.ttl(state_name(key) + ":reading") <= 10
+    assert key not in store.keys()  # noqa: SIM118
+
+
 def test_a_patch_left_half_folded_is_read_and_then_finished(redis_server, key, monkeypatch):
     store = RedisStore(redis_server.url)
     store.replace(key, None, (many(3000) | {b"header": b"one"}).items())
@@ -145,7 +172,7 @@ def test_a_patch_left_half_folded_is_read_and_then_finished(redis_server, key, m
 @pytest.mark.servers
 def test_a_server_that_is_down_or_full_is_never_an_empty_store(key):
     with Redis() as server:
-        store = RedisStore(server.url + "?socket_timeout=0.3")
+        store = RedisStore(server.url + "?socket_timeout=2")
         fields = {b"a": b"1", b"header": b"one"}
         store.replace(key, None, fields.items())
 

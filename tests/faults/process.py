@@ -110,6 +110,9 @@ class FaultyStore:
     def load(self, key):
         return self._read("load", key)
 
+    def being_read(self, key):
+        return self._read("being_read", key)
+
     def marked(self, policy, partition):
         return self._read("marked", policy, partition)
 

@@ -17,6 +17,17 @@ def test_state_is_saved_by_the_interval(rig):
     assert rig.saved() == 5
 
 
+def test_a_reader_keeps_routine_saves_waiting_but_not_the_last(rig):
+    worker = rig.start()
+    rig.run()
+    rig.store.being_read = lambda _: True
+    rig.send_tests(5)
+    rig.run(10)
+    assert (rig.seal().offset, rig.saved()) == (5, 0)
+    worker.close()
+    assert rig.saved() == 5
+
+
 @pytest.mark.parametrize(("parting", "saved"), [("stop", 5), ("revoked", 5), ("lost", 0)])
 def test_state_is_saved_on_parting_unless_another_worker_may_have_it(rig, parting, saved):
     rig.add_partition()

@@ -18,6 +18,9 @@ class EmbeddedStore:
     def load(self, key: StateKey) -> dict[bytes, bytes]:
         return dict(self.states.get(key, {}))
 
+    def being_read(self, key: StateKey) -> bool:
+        return False
+
     def update(self, key: StateKey, base: bytes, changes: Iterable[Change]) -> bool:
         return self._write(key, base, self.states.get(key, {}) | dict(changes))
 
