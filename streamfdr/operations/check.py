@@ -181,12 +181,14 @@ class _Onlooker:
 
 def _holds(deployment: Deployment) -> Iterator[Result]:
     policy, log = deployment.policy, cast(Log, _Onlooker(deployment))
-    clear = 0
+    clear = new = 0
     for index in deployment.partitions(()):
         key = deployment.key(index, policy.epoch)
         try:
-            _replay(deployment, index, Recovery(policy, log, deployment.servers.store, key).plan())
+            plan = Recovery(policy, log, deployment.servers.store, key).plan()
+            _replay(deployment, index, plan)
             clear += 1
+            new += plan.goal is None
         except (Hold, NewerFormat) as hold:
             reason = hold.reason if isinstance(hold, Hold) else "newer_format"
             yield Result("failed", policy.name, f"Partition {index} is held ({reason}). {hold}")
@@ -194,6 +196,19 @@ def _holds(deployment: Deployment) -> Iterator[Result]:
             yield Result("warning", policy.name, f"Partition {index} was not checked. {error}")
     if clear:
         yield Result("ok", policy.name, f"{_partitions(clear)} can be decided.")
+    if new == deployment.topic.partitions and _has_output(deployment):
+        yield Result(
+            "warning",
+            policy.name,
+            f"It has no offsets and no state, so it will begin a new stream; yet {policy.output!r} "
+            "has been written to. If that was this policy, a worker would answer its tests again: "
+            "first run `streamfdr state rebuild`, after `state import` if you have an export.",
+        )
+
+
+def _has_output(deployment: Deployment) -> bool:
+    admin, output = deployment.servers.admin, deployment.policy.output
+    return any(admin.bounds(output, i).high for i in range(admin.topic(output).partitions))
 
 
 def _replay(deployment: Deployment, index: int, plan: Plan) -> None:

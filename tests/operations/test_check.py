@@ -51,6 +51,22 @@ def test_it_names_what_a_new_config_would_be_held_for(make_site):
     assert site.seals()[0].epoch == 1
 
 
+def test_it_warns_when_a_stream_that_has_run_looks_new(site):
+    site.send(tests(0, 3))
+    assert "new stream" not in site.run("check")
+    site.work()
+    assert "new stream" not in site.run("check")
+    site.lose_offsets()
+    site.lose_state(markers=True)
+    assert "would answer its tests again" in site.run("check")
+
+    site.run("state", "rebuild")
+    assert "new stream" not in site.run("check")
+    site.send(tests(3, 5))
+    site.work()
+    assert [answer["offset"] for answer in site.answers()] == list(range(5))
+
+
 @pytest.mark.parametrize(
     ("options", "warnings"),
     [
