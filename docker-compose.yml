@@ -63,7 +63,7 @@ services:
     <<: *streamfdr
     command: [run, -c, /etc/streamfdr/streamfdr.yaml]
     restart: on-failure
-    stop_grace_period: 90s
+    stop_grace_period: 30s
     depends_on:
       topics: {condition: service_completed_successfully}
     healthcheck:

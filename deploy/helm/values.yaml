@@ -42,8 +42,8 @@ resources:
   limits:
     memory: 1Gi
 
-# Time to wait out a transaction on a dead broker (up to 60 s), save, and leave the group.
-terminationGracePeriodSeconds: 90
+# Time to finish a transaction, save, and leave the group. A worker gives that up after 8 s.
+terminationGracePeriodSeconds: 30
 
 podSecurityContext:
   runAsNonRoot: true
