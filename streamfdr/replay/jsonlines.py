@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Iterator
-from itertools import chain
 
 import msgspec
 
@@ -40,10 +39,9 @@ class JsonLines:
         wanted: Wanted,
         key: str | None,
     ) -> None:
-        self._body = _content(chain(head, rest))
+        self._body = _content(rest)
         self._paths = [name for _, name in wanted.names()] + ([key] if key else [])
-        self._copies: list[tuple[str, str]] = []
-        sample = [self._row(number, line) for number, line in _content(iter(head))]
+        self._sample = sample = [self._row(number, line) for number, line in _content(iter(head))]
         events = [row.event for row in sample if row.event]
         if sample[0].cells[0].startswith("[") or sample[0].cells[0] == "{":
             raise lines.error(
@@ -66,7 +64,9 @@ class JsonLines:
         self._copies = self.columns.copies(wanted)
 
     def __iter__(self) -> Iterator[Row]:
-        return (self._row(number, line) for number, line in self._body)
+        yield from map(self._with_copies, self._sample)
+        for number, line in self._body:
+            yield self._with_copies(self._row(number, line))
 
     def _row(self, number: int, line: str) -> Row:
         # A comma after each object is what is left of an array without its brackets.
@@ -75,9 +75,13 @@ class JsonLines:
             event = self._event(value)
         except Untestable as refusal:
             return Row(number, [line], value, {}, str(refusal))
-        if self._copies:
-            value = json.dumps(with_copies(event, self._copies), separators=(",", ":")).encode()
         return Row(number, [line], value, event)
+
+    def _with_copies(self, row: Row) -> Row:
+        if not self._copies or row.problem:
+            return row
+        value = json.dumps(with_copies(row.event, self._copies), separators=(",", ":")).encode()
+        return Row(row.line, row.cells, value, row.event)
 
     def _event(self, value: bytes) -> Event:
         try:

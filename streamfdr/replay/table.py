@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from streamfdr.events import MAX_FEATURES
 from streamfdr.replay import cells, columns, layout
 from streamfdr.replay.cells import NumberedLines
 from streamfdr.replay.columns import Wanted
@@ -148,7 +149,10 @@ class Table:
 def _as_list(value: float | str) -> Any:
     """A cell of features may hold a whole list, as JSON and Python write it."""
     if isinstance(value, str) and value.startswith("[") and value.endswith("]"):
-        return [cells.number(item.strip(), None) for item in value[1:-1].split(",")]
+        items = [item.strip() for item in value[1:-1].split(",")]
+        if len(items) > MAX_FEATURES:  # the engine will refuse it for its length alone
+            return items
+        return [cells.number(item, None) for item in items]
     return value
 
 

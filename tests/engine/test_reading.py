@@ -1,12 +1,14 @@
 """What each field of an event may hold, and where a policy may find it."""
 
 import json
+import random
 import sys
 
 import pytest
 
 from streamfdr.config.settings import FamilyField, Fields
 from streamfdr.engine.partition import Partition
+from streamfdr.engine.reading.document import too_deep
 from streamfdr.events import MAX_RECORD_BYTES
 from tests.engine.driving import answers, outcome, partition, policy, reasons, records
 
@@ -214,3 +216,15 @@ def test_features_of_another_length_are_refused_and_leave_the_id_free():
     short, right = ({"id": 2, "p_value": 0.5, "features": x} for x in ([1], [1, None]))
     assert reasons(subject.step(records([short]))) == ["invalid_value"]
     assert [x["id"] for x in answers(subject.step(records([right])))] == [2]
+
+
+def test_depth_is_that_of_the_decoded_document():
+    rng = random.Random(1)
+    for depth in range(55, 75):
+        nested = 0
+        for _ in range(depth):
+            text = "".join(rng.choices('[]{}"\\a', k=6))
+            nested = rng.choice([[text, text, nested, text], {text: nested}])
+        assert too_deep(json.dumps(nested).encode()) == (depth > 64)
+    assert too_deep(b"[" * 500_000)
+    assert not too_deep(b'"' + b"[" * 100)

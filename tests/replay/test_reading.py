@@ -239,3 +239,9 @@ def test_murmur2_is_javas():
         b"abc": 479470107,
     }
     assert {key: murmur2(key) for key in known} == {k: v % 2**32 for k, v in known.items()}
+
+
+@pytest.mark.parametrize(("count", "status"), [(1024, 0), (1025, 1)])
+def test_the_limit_on_features_in_a_cell_is_exact(count, status):
+    result = replay(f'p,features\n0.5,"{[1] * count}"\n', procedure="contextual")
+    assert (result.exit_code, "limit is 1,024" in result.stderr) == (status, bool(status))

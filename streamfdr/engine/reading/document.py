@@ -4,16 +4,18 @@ import codecs
 import json
 import re
 from collections.abc import Iterable
-from itertools import accumulate
 from typing import Any
+
+import numpy as np
 
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_DEPTH, MAX_RECORD_BYTES
 
 _FRAME_BYTES = 5  # a schema registry's: a zero, then the schema's id
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
+# All the strings up to the next bracket, since a match for each would be slow.
+_STRINGS = re.compile(rb'(?:"(?:[^"\\]++|\\.?)*+"?[^"\[\]{}]*+)++', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_DEPTH_CHANGE = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
+_DEPTH_CHANGE = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # 1 and -1, as signed bytes
 
 
 def _integer(text: str) -> int | float:
@@ -27,8 +29,8 @@ _DECODER = json.JSONDecoder(parse_int=_integer)
 def too_deep(value: bytes) -> bool:
     if value.count(b"[") + value.count(b"{") <= MAX_DEPTH:
         return False
-    brackets = _STRING.sub(b"", value).translate(None, _NOT_BRACKETS)
-    return max(accumulate(map(_DEPTH_CHANGE.__getitem__, brackets)), default=0) > MAX_DEPTH
+    changes = _STRINGS.sub(b"", value).translate(_DEPTH_CHANGE, _NOT_BRACKETS)
+    return bool(np.frombuffer(changes, np.int8).cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH)
 
 
 def parse(value: bytes, paths: Iterable[str]) -> dict[str, Any]:
