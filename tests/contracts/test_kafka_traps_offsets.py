@@ -35,6 +35,7 @@ def test_an_offset_in_an_open_transaction_is_a_timeout(kafka, clients, ending, a
     topic, consumer, producer = kafka.create_topic(2), clients.consumer(), clients.producer()
     metadata = consumer.consumer_group_metadata()
     clients.commit(TopicPartition(topic, 0, 1, "old"), metadata)
+    assert committed(consumer, topic) == (1, "old")  # which waits for its marker
     producer.begin_transaction()
     producer.send_offsets_to_transaction([TopicPartition(topic, 0, 2, "new")], metadata)
 

@@ -38,7 +38,8 @@ def test_an_abandoned_transaction_stalls_readers_and_recovery_until_it_times_out
     topic, consumer = kafka.create_topic(), clients.consumer()
     metadata = consumer.consumer_group_metadata()
     clients.commit(TopicPartition(topic, 0, 1, "old"), metadata)
-    crashed = clients.producer({"transaction.timeout.ms": 5000})
+    assert committed(consumer, topic) == (1, "old")  # which waits for its marker
+    crashed = clients.producer({"transaction.timeout.ms": 10_000})
     successor = clients.producer()
     begin(crashed, topic, b"abandoned")
     crashed.send_offsets_to_transaction([TopicPartition(topic, 0, 2, "new")], metadata)

@@ -33,7 +33,7 @@ class Embedded:
         self.broker.create_topic(name := uuid.uuid4().hex, partitions)
         return name
 
-    def log(self):
+    def log(self, impatient):
         return EmbeddedLog(self.broker, self.policy, "group", time)
 
     def send(self, values, key=None, headers=None, fate=None):
@@ -64,11 +64,12 @@ class Real:
         self.policy = policy_on(kafka.create_topic)
         self.group = uuid.uuid4().hex
 
-    def log(self):
-        quick = {"session.timeout.ms": "2000", "heartbeat.interval.ms": "100"}
-        return KafkaLog(
-            self.kafka.config() | quick | {"max.poll.interval.ms": "5000"}, self.policy, self.group
-        )
+    def log(self, impatient):
+        """Only an `impatient` member can be expelled, by `expel` or by a busy machine."""
+        properties = self.kafka.config() | {"heartbeat.interval.ms": "100"}
+        if impatient:
+            properties |= {"session.timeout.ms": "5000", "max.poll.interval.ms": "5000"}
+        return KafkaLog(properties, self.policy, self.group)
 
     def _begin(self):
         producer = Producer(self.kafka.config() | {"transactional.id": uuid.uuid4().hex})
@@ -154,8 +155,8 @@ def world(request):
 def join(world):
     members = []
 
-    def join():
-        members.append(Member(world.log()))
+    def join(impatient=False):
+        members.append(Member(world.log(impatient)))
 
         def settled():
             for member in members:
@@ -177,18 +178,23 @@ def answer(offset, value=b"answer"):
     return Transaction({0: Committed(offset, f"seal at {offset}")}, {0: checkpoint})
 
 
-def stable(member):
+def patiently(question, *arguments):
+    """A log gives a question two seconds, and the worker then asks again."""
     found = []
 
     def ask():
         try:
-            found.append(member.log.committed(0))
+            found.append(question(*arguments))
         except Unavailable:
             return False
         return True
 
-    wait_until(ask, "a stable offset")
+    wait_until(ask, f"an answer to {question.__name__}")
     return found[0]
+
+
+def stable(member):
+    return patiently(member.log.committed, 0)
 
 
 def test_partitions_come_paused_and_are_read_from_where_we_say(world, join):
@@ -235,7 +241,7 @@ def test_aborted_records_and_markers_are_gaps_and_the_end_is_past_them(world, jo
 
 def test_a_commit_writes_answers_dead_letters_ticks_and_the_seal(world, join):
     member = join()
-    assert (member.log.committed(0), member.log.all_committed()) == (None, {})
+    assert (stable(member), patiently(member.log.all_committed)) == (None, {})
     headers = [("h", b"v")]
     checkpoint = Checkpoint(
         Outputs([b"one", b"two"], [b"k", None], [headers, None]),
@@ -245,7 +251,8 @@ def test_a_commit_writes_answers_dead_letters_ticks_and_the_seal(world, join):
     member.log.commit(Transaction({0: seal}, {0: checkpoint}, ticks=[0]), member.membership)
 
     assert stable(member) == seal
-    assert (member.log.committed(1), member.log.all_committed()) == (None, {0: seal})
+    assert patiently(member.log.committed, 1) is None
+    assert patiently(member.log.all_committed) == {0: seal}
     wait_until(lambda: all(map(world.read, (world.policy.output, world.policy.dead_letter))), "it")
     assert world.read(world.policy.output) == [(b"one", b"k", headers), (b"two", None, None)]
     assert world.read(world.policy.dead_letter) == [(b"\xff", b"k", headers)]
@@ -259,7 +266,7 @@ def test_an_offset_in_an_open_transaction_is_not_stable(world, join):
     commit = world.leave_open(member.membership, Committed(2, "later"))
     with pytest.raises(Unavailable):
         member.log.committed(0)
-    assert member.log.all_committed()[0].offset == 1
+    assert patiently(member.log.all_committed)[0].offset == 1
     commit()
     assert stable(member) == Committed(2, "later")
 
@@ -280,7 +287,7 @@ def test_a_commit_from_before_a_rebalance_is_fenced(world, join):
 
 
 def test_an_expelled_member_cannot_commit_and_is_told_what_it_lost(world, join):
-    member = join()
+    member = join(impatient=True)
     world.expel(member)
     memberships = [member.membership]
     if isinstance(world, Real):  # as if it froze between its poll and asking for this
@@ -299,7 +306,7 @@ def test_deleted_records_are_reported_and_reading_can_start_again(world, join):
     world.send([b"a", b"b", b"c"])
     member = join()
     world.delete_before(2)
-    assert member.log.bounds(0) == (2, 3)
+    assert patiently(member.log.bounds, 0) == (2, 3)
     runs = member.read(0, lambda run: run.out_of_range)
     assert not any(len(run.records) for run in runs)
     member.log.pause(0)
@@ -308,5 +315,6 @@ def test_deleted_records_are_reported_and_reading_can_start_again(world, join):
 
 def test_a_topic_has_an_id_and_a_size(join):
     log = join().log
-    assert log.topic() == log.topic()
-    assert log.topic().id and log.topic().partitions == 2
+    topic = patiently(log.topic)
+    assert topic == patiently(log.topic)
+    assert topic.id and topic.partitions == 2

@@ -41,6 +41,11 @@ def define(api, kind, api_version):
     path = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions"
     create(api, path, {"metadata": {"name": f"{plural}.{group}"}, "spec": spec})
     wait_until(lambda: api.call(f"/apis/{api_version}/{plural}")[0] == 200, f"the kind {kind}")
+    # Helm finds kinds through these lists, which are filled in later.
+    wait_until(
+        lambda: api_version in api.call("/apis")[1] and kind in api.call(f"/apis/{api_version}")[1],
+        f"{kind} to be listed",
+    )
 
 
 def create(api, path, body):

@@ -69,7 +69,7 @@ def test_series_follow_their_partitions_through_rebalances(kafka, redis_server, 
     first = stack.enter_context(Worker(config, address=addresses[0]))
     last_wealth = send()
     eventually(wealth, last_wealth)
-    assert shares() == {first.address: 4}
+    eventually(shares, {first.address: 4})
 
     second = stack.enter_context(Worker(config, address=addresses[1]))
     eventually(shares, {first.address: 2, second.address: 2})
@@ -111,7 +111,8 @@ def test_real_trouble_raises_every_alert_and_fills_every_panel(kafka, stack, tmp
     producer = Producer(kafka.config())
     long_ago = int(1000 * (time.time() - 32 * 86400))
     producer.produce(topic["waiting"], b'{"id": "x", "type": "start"}', timestamp=long_ago)
-    upstream = Producer(kafka.config() | {"transactional.id": unique("upstream")})
+    lasting = {"transactional.id": unique("upstream"), "transaction.timeout.ms": 600_000}
+    upstream = Producer(kafka.config() | lasting)
     upstream.init_transactions(60)
     upstream.begin_transaction()
     upstream.produce(topic["stalled"], b'{"p_value": 0.5}')
@@ -130,7 +131,16 @@ def test_real_trouble_raises_every_alert_and_fills_every_panel(kafka, stack, tmp
         return {labels["policy"] for labels, _ in found}
 
     def fed_until(condition, what):
-        wait_until(lambda: feed() or condition(), what, interval=0.3)
+        return wait_until(lambda: feed() or condition(), what, interval=0.3)
+
+    def shown(query):
+        """Its finite series. A rate needs recent records, and a slow scrape leaves a gap."""
+
+        def finite():
+            found = prometheus.query(replaced(query, GRAFANA))
+            return [labels for labels, value in found if math.isfinite(value)]
+
+        return finite() or fed_until(finite, f"a value of {query}")
 
     for alert, culprit in {
         "StreamfdrPartitionHeld": "held",
@@ -145,11 +155,10 @@ def test_real_trouble_raises_every_alert_and_fills_every_panel(kafka, stack, tmp
 
     for panel in DASHBOARD["panels"]:
         for target in panel.get("targets", []):
-            values = [value for _, value in prometheus.query(replaced(target["expr"], GRAFANA))]
-            assert any(map(math.isfinite, values)), panel["title"]
+            assert shown(target["expr"])
     for variable in DASHBOARD["templating"]["list"][1:]:
         series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
-        assert label in prometheus.query(replaced(series, GRAFANA))[0][0]
+        assert label in shown(series)[0]
     run("promtool", "check", "metrics", text=worker.get("/metrics")[1])
 
     eventually(lambda: alerting("StreamfdrStateNotSaved"), set())

@@ -10,6 +10,8 @@ import faust
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 
+from streamfdr.adapters.redis import RedisStore
+from streamfdr.engine.snapshot import decode_header
 from streamfdr.errors import ConfigError
 from streamfdr.faust_app import add_agents
 from tests.servers import Redis, free_port
@@ -53,6 +55,14 @@ class App:
     def wait_for(self, policy, count):
         self.deployment.wait_until(lambda: len(set(policy.answers())) >= count, f"{count} answers")
 
+    def saved(self):
+        """How far the state in Redis has come, by policy and partition."""
+        store = RedisStore(self.deployment.redis.url)
+        return {
+            (key.policy, key.partition): decode_header(store.header(key)).seal.offset
+            for key in store.keys()  # noqa: SIM118
+        }
+
 
 @pytest.fixture
 def app(kafka, tmp_path):
@@ -85,14 +95,16 @@ def test_replays_decisions_across_a_kill_and_a_second_agent(app, source, tmp_pat
     joiner, rest = app.start(), records[2 * third :]
 
     def shared():
-        policy.feed(rest[:20])
-        del rest[:20]
-        return len(joiner.deciding()) == 1 or not rest
+        """Records flow through the rebalance, but half are kept for the second agent to decide."""
+        if len(rest) > third // 2:
+            policy.feed(rest[:20])
+            del rest[:20]
+        return len(joiner.metric("streamfdr_wealth")) == 1
 
     joiner.wait_until(lambda: joiner.get("/readyz")[0] == 200, "it had joined")
-    app.deployment.wait_until(shared, "the second agent to decide")
-    assert joiner.deciding()
+    app.deployment.wait_until(shared, "the second agent to have a partition")
     policy.feed(rest)
+    joiner.wait_until(lambda: len(joiner.deciding()) == 1, "it had decided")
     app.wait_for(policy, len(expected))
 
     answers = policy.answers()
@@ -131,6 +143,9 @@ def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafk
     producer.flush(30)
     producer.abort_transaction(30)
     kafka.produce(topic, [None])
+    # A lag of 0 may be from before these records, so it does not show that they are decided.
+    end = len(events) + 3  # with the aborted record, its marker and the tombstone
+    agent.wait_until(lambda: app.saved() == {(name, 0): end for name in rules}, "it had saved all")
     agent.wait_until(
         lambda: (
             (lags := agent.metric("streamfdr_consumer_lag", by="policy"))
@@ -148,7 +163,7 @@ def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafk
     overlapping.settings["alpha"] = 0.1
     agent = app.start()
     agent.wait_until(lambda: agent.held(reason="settings_changed", policy="addis-async"), "a hold")
-    assert "alpha was 0.05" in agent.output
+    agent.wait_until(lambda: "alpha was 0.05" in agent.output, "it had logged the cause")
     agent.stop()
     overlapping.settings["epoch"] = 2
     app.start()
@@ -175,7 +190,8 @@ def test_lost_state_holds_the_partition_until_it_is_imported(app, kafka, tmp_pat
     agent = app.start()
     streams.send(policy, 50)
     agent.wait_until(lambda: agent.held(reason="no_seal"), "a hold")
-    assert "state import" in agent.output and len(policy.answers()) == 50
+    agent.wait_until(lambda: "state import" in agent.output, "it had logged the remedy")
+    assert len(policy.answers()) == 50
     policy.command("state", "import", tmp_path / "export", "--group", app.id)
     app.wait_for(policy, 100)
     assert [json.loads(answer)["offset"] for answer in policy.answers()] == list(range(100))

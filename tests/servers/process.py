@@ -16,8 +16,11 @@ _handed_out = set()
 
 def free_port():
     """A free port below the ephemeral range, so no client takes it while its server restarts."""
+    # A port may stay unbound for long, so each of pytest's processes draws from a share of its own.
+    share = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    shares = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
     while True:
-        port = random.SystemRandom().randrange(12_000, 32_000)
+        port = random.SystemRandom().randrange(12_000 + share, 32_000, shares)
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind(("127.0.0.1", port))
             if port not in _handed_out:
@@ -111,7 +114,9 @@ class Process:
         return self.wait()
 
     def pause(self):
+        """Return once it has stopped: its threads run on until one of them takes the signal."""
         self._child.send_signal(signal.SIGSTOP)
+        self.wait_until(lambda: self.paused, "it had paused")
 
     def resume(self):
         self._child.send_signal(signal.SIGCONT)
