@@ -1,13 +1,13 @@
 import re
 import sys
-import urllib.request
 
 import pytest
 from click.testing import CliRunner
 
 import streamfdr
 from streamfdr.cli import main
-from tests.servers import Process, free_port
+from tests.servers import Process, free_port, wait_until
+from tests.servers.http import get
 
 
 def demo(*args):
@@ -56,7 +56,7 @@ def test_it_serves_the_wealth(tmp_path):
     command = [sys.executable, "-m", "streamfdr", "demo", "--http", address, "--linger", 60]
 
     def scrape():
-        return urllib.request.urlopen(f"http://{address}/metrics").read().decode()
+        return get(f"http://{address}/metrics")[1]
 
     def shown_wealth_is_served():
         shown = re.search(r"now (\S+)", process.output)
@@ -73,4 +73,7 @@ def test_real_servers_give_the_same_and_are_left_as_they_were(kafka, redis_serve
     assert real.exit_code == 0 and kafka.brokers in real.stdout
     assert row(real.stdout, "steady") == row(demo().stdout, "steady")
     assert redis_server.client().keys("*streamfdr-demo*") == []
-    assert not [name for name in kafka.admin.list_topics(timeout=30).topics if "demo" in name]
+    wait_until(
+        lambda: not any("demo" in name for name in kafka.admin.list_topics(timeout=30).topics),
+        "the broker to hear that the demo's topics are deleted",
+    )

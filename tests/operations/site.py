@@ -2,7 +2,6 @@
 
 import json
 import threading
-import time
 import uuid
 from contextlib import contextmanager
 
@@ -101,7 +100,9 @@ class Site:
             stopping.set()
             thread.join()
 
-    def catch_up(self):
+    def catch_up(self, readable=True):
+        """Wait for the last commit and, if `readable`, for the markers that show it to readers."""
+
         def done():
             seals, count = self.seals(), self.admin.topic(self.input).partitions
             return len(seals) == count and all(
@@ -111,12 +112,25 @@ class Site:
                 for index, seal in seals.items()
             )
 
-        wait_until(done, "the worker to catch up", 30, 0.02)
+        def settled(topic):
+            return all(
+                self.admin.bounds(topic, index).high == self.admin.stable_end(topic, index)
+                for index in range(self.admin.topic(topic).partitions)
+            )
 
-    def work(self, save=True):
+        wait_until(done, "the worker to catch up", 120, 0.02)
+        if readable:
+            topics = self.policy["output"], self.dead
+            wait_until(lambda: all(map(settled, topics)), "the commit's markers")
+
+    def work(self, save=True, readable=True):
+        live = ["LIVE"] * self.admin.topic(self.input).partitions
         with self.working(save) as worker:
-            self.catch_up()
-            wait_until(lambda: all(c.phase.name == "LIVE" for c in worker.claims.values()), "live")
+            self.catch_up(readable)
+            wait_until(
+                lambda: [claim.phase.name for claim in worker.claims.copy().values()] == live,
+                "every partition to be live",
+            )
 
     def seals(self):
         committed = self.admin.committed(f"{self.group}.{self.name}", self.input)
@@ -142,10 +156,12 @@ class Site:
 
     def recreate(self, topic, partitions=1):
         self.kafka.admin.delete_topics([topic])[topic].result()
-        time.sleep(0.2)
+        wait_until(lambda: topic not in self.kafka.admin.list_topics(timeout=60).topics, "it to go")
         self.kafka.create_topic(partitions, name=topic)
         self._producer = Producer(self.kafka.config() | PRODUCER, logger=QUIET)
         self.admin = Admin(self.kafka.config())
+        if topic == self.input:
+            wait_until(lambda: not self.seals(), "the old topic's offsets to go")
 
     def trim(self, topic, partition=0, before=None):
         before = self.admin.bounds(topic, partition).high if before is None else before

@@ -108,7 +108,7 @@ def test_it_waits_for_a_neighbours_transaction_and_skips_aborted_answers(site):
     neighbour.produce(site.output, json.dumps(site.answers()[0] | {"offset": 12}))
     neighbour.flush(30)
     site.send(tests(5, 10))
-    site.work(save=False)  # committed, but hidden behind the open transaction
+    site.work(save=False, readable=False)  # committed, but hidden behind the open transaction
     site.send(tests(10, 15))
     lost = site.seals()
     site.lose_offsets()

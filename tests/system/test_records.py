@@ -149,6 +149,7 @@ def test_a_partition_that_the_broker_refuses_is_held_alone_and_released(deployme
         )
 
     set_limit("100000")
+    worker.wait_until(lambda: len(worker.metric("streamfdr_wealth")) == 2, "it had both partitions")
     worker.pause()  # so that both partitions meet in one transaction
     large = {"id": "large", "p_value": 0.001, "note": "x" * 200_000}
     kafka.produce(policy.input, [json.dumps(large).encode()], partition=1)

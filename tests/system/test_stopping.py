@@ -36,7 +36,7 @@ def test_in_full_flow_it_saves_and_leaves_the_group(deployment, tmp_path):
     successor = deployment.start()
     policy.wait_decided()
 
-    recovered = successor.logged("Partition recovered.")[0]
+    recovered = successor.wait_logged("Partition recovered.")[0]
     assert recovered["offset"] > 0
     assert recovered["replayed"] == 0
     assert verify(policy) == Verdict(right=flow.sent - flow.duplicates)
