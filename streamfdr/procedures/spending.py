@@ -19,6 +19,7 @@ CUSTOMARY_C = {
     (shapes.POWER, 1.6): 0.4374901658,
     (shapes.LOG_CUBED, 0.0): 0.139307,
 }
+MIN_S = 1.0001  # nearer to 1, a sum up to a horizon would be lost in rounding
 MAX_S = 5  # a steeper power would need a finer grid of rates
 MAX_VALUES = 100_000
 MAX_HORIZON = 10**15
@@ -59,7 +60,7 @@ def _read_horizon(given: Params, inside_gamma: Any) -> int | None:
 
 
 def _formula(given: Params, kind: int, horizon: int | None) -> Gamma:
-    s = given.number("s", 1.6, above=1, at_most=MAX_S) if kind == shapes.POWER else 0.0
+    s = given.number("s", 1.6, at_least=MIN_S, at_most=MAX_S) if kind == shapes.POWER else 0.0
     most = 1 / shapes.total(kind, s, horizon)
     default = CUSTOMARY_C.get((kind, s), most)
     c = given.number("c", default, at_most=most, limit="so that γ sums to at most 1")
