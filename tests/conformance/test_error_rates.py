@@ -1,4 +1,4 @@
-"""The two places where a natural shortcut would lose control of the FDR, by seeded simulation."""
+"""Where control of the FDR is easily lost, by seeded simulation."""
 
 import numpy as np
 import pytest
@@ -59,3 +59,25 @@ def test_cancelling_futile_tests_keeps_the_fdr():
 def test_reporting_them_as_p_equal_to_1_would_break_it():
     shares = shares_when_futile_tests_end(lambda book, *test: book.result(*test, 1.0))
     assert shares.mean() - 3 * standard_error(shares) > ALPHA
+
+
+def decaying_shares(delta, trials=6000, span=200, effects=40):
+    """Amid nulls, effects that `mem-lord++` finds only if it has found nothing before them."""
+    params = {"w0": ALPHA, "delta": delta, "gamma": {"values": [1 / span] * span}}
+    book = catalog.build("mem-lord++", ALPHA, params).book()
+    ps = np.random.default_rng(0).random((trials, 2 * span + effects - 10))
+    first, null = span - 10, np.ones(ps.shape[1], bool)
+    null[first : first + effects] = False
+    ps[:, ~null] = ALPHA / span * delta * (1 - 1e-9)
+    ps[:, first] = ALPHA / span * (1 - 1e-9)
+    families = np.repeat([book.open() for _ in range(trials)], len(null))
+    found = book.test_many(families, ps.ravel()).discoveries.reshape(ps.shape)
+    found = found * float(delta) ** np.arange(len(null))[::-1]
+    return found[:, null].sum(axis=1) / np.maximum(found.sum(axis=1), 1)
+
+
+def test_mem_lord_can_pass_alpha_but_not_alpha_plus_w0():
+    fading, lasting = decaying_shares(0.99999), decaying_shares(1)
+    assert fading.mean() - 3 * standard_error(fading) > 1.5 * ALPHA
+    assert fading.mean() + 3 * standard_error(fading) < 2 * ALPHA
+    assert lasting.mean() + 3 * standard_error(lasting) < ALPHA

@@ -7,7 +7,7 @@ from streamfdr.ledger.account import DISCOVERY, LATEST, NUMBER, THRESHOLD, WEALT
 from streamfdr.procedures.definition import VALID_GIVEN_PAST, Definition
 from streamfdr.procedures.params import Params
 
-MAX_STAKE = 0.75  # our own cap; with none, one test can lose all of the wealth
+MAX_STAKE = 0.75  # as in the ADDIS authors' code; with no cap, one test can lose all the wealth
 
 
 class AlphaInvesting(NamedTuple):

@@ -50,7 +50,8 @@ DEFINITIONS = [
         formula="the sum over deposits of amount·γ(age)·δ^age, where w₀ fades only from the "
         "first discovery on",
         guarantee="decaying-fdr",
-        assumes=INDEPENDENT,
+        assumes=f"{INDEPENDENT}. Its first discovery can lower later thresholds, which the proof "
+        "forbids, so the bound that is sure is α + w₀",
         source="Ramdas, Yang, Wainwright and Jordan (2017)",
         has_wealth=False,
     )
