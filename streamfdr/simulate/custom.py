@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from streamfdr.errors import ConfigError
 from streamfdr.procedures import catalog
 from streamfdr.simulate.contenders import UNCORRECTED, Contender, bh_on_each_batch, named
-from streamfdr.simulate.streams import Gaussian
+from streamfdr.simulate.streams import FEATURES, Gaussian
 from streamfdr.simulate.study import Case, Study
 
 TRIALS = 200
@@ -85,7 +85,15 @@ def _refuse_useless(design: Design, procedures: list[catalog.Configured]) -> Non
         raise ConfigError("--features needs a rule that learns. Add one, such as -p contextual.")
     if design.correlation and (design.batch or 1) == 1:
         raise ConfigError("--correlation is between the tests of a batch. Add --batch, such as 10.")
+    if design.partitions > 1 and timings == {"offline"}:
+        raise ConfigError("--partitions needs an online rule. Add one, such as -p steady.")
     for procedure in procedures:
+        expected = getattr(procedure.rule, "d", 0)
+        if design.features and expected not in (0, FEATURES):
+            raise ConfigError(
+                f"--features gives a test {FEATURES} features, and the `model` or `validation` of "
+                f"{procedure.name} is for {expected}. Use another file, or none."
+            )
         if not design.batch and (procedure.timing in BATCHED or "deadline" in procedure.reads):
             raise ConfigError(f"{procedure.name} needs batches. Add --batch, such as 100.")
         if design.partitions > 1 and procedure.timing in (*BATCHED, "deadline"):

@@ -10,6 +10,7 @@ from streamfdr.procedures.interface import Bools, Floats, Ints
 
 # Before each test, the chance that a burst begins or ends.
 BURST_BEGINS, BURST_ENDS = 0.001, 0.02
+FEATURES = 3
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Gaussian:
         if self.e_values:  # the likelihood ratio, kept finite
             e = np.exp(np.minimum(self.mean * z - self.mean**2 / 2, 600))
         if self.weights or self.features:
-            clues = random.standard_normal((n, 3))
+            clues = random.standard_normal((n, FEATURES))
             clues[:, 0] += effect
             weights = np.exp(clues[:, 0] - 0.5) if self.weights else None  # mean 1 on nulls
             features = clues if self.features else None

@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 import subprocess
 import sys
 from dataclasses import replace
@@ -65,6 +66,7 @@ def test_the_table_has_both_baselines_and_no_power_without_effects():
         ("-p saffron:lambda", "-p saffron: takes NAME=VALUE"),
         ("-p batch-bh", "Add --batch"),
         ("-p toad --batch 5 --partitions 2", "Leave out --partitions"),
+        ("-p bh --partitions 2", "an online rule"),
         ("-p saffron --delay 3", "-async"),
         ("-p saffron --weights", "-p steady"),
         ("-p saffron --features", "-p contextual"),
@@ -92,6 +94,16 @@ def test_refusals_name_a_remedy(arguments, says, tmp_path, monkeypatch):
     assert (result.exit_code, result.stdout) == (2, "")
     assert says in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_model_must_be_for_the_features_that_are_drawn(count, tmp_path):
+    rule, path = streamfdr.procedure("contextual"), tmp_path / "model.json"
+    rule.test(0.5, features=[0.0] * count)
+    path.write_text(json.dumps(rule.model()))
+    result = simulate("-p", f"contextual:model={path}", "--features", *SMALL)
+    refused = "is for 2. Use another file" in result.stderr
+    assert (result.exit_code, refused) == ((2, True) if count == 2 else (0, False))
 
 
 def test_plots_go_to_a_file_or_a_folder(tmp_path):
