@@ -5,12 +5,14 @@ raises `Unavailable`, which says what to install.
 """
 
 from tests.servers.kafka import Kafka
+from tests.servers.kafka_cluster import KafkaCluster
 from tests.servers.process import Process, free_port, wait_until
 from tests.servers.programs import Unavailable, program
 from tests.servers.redis import Redis, RedisCluster
 
 __all__ = [
     "Kafka",
+    "KafkaCluster",
     "Process",
     "Redis",
     "RedisCluster",

@@ -1,19 +1,16 @@
 """One Apache Kafka broker, run from its official Maven artifacts."""
 
 import base64
-import logging
 import os
 import re
 import secrets
 import socket
 import subprocess
-import time
 import uuid
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetSpec
-
-from tests.servers.process import Server, free_port, wait_until
+from tests.servers.kafka_access import QUIET as QUIET
+from tests.servers.kafka_access import KafkaAccess
+from tests.servers.process import Server, free_port
 from tests.servers.programs import Unavailable, fetch_once, program, run_fetcher
 from tests.servers.tls import make_certificate
 
@@ -57,12 +54,8 @@ SETTINGS = {
     "log.cleaner.dedupe.buffer.size": 4_000_000,
 }
 
-# The helper clients meet a broker that is starting or stopped as a matter of course.
-QUIET = logging.Logger("kafka-test-clients")
-QUIET.addHandler(logging.NullHandler())
 
-
-class Kafka(Server):
+class Kafka(KafkaAccess, Server):
     """A broker with a plain listener at `brokers`.
 
     `secure` adds a listener with SASL/SCRAM over TLS (see `secure_config`). `quick` makes the JVM
@@ -71,15 +64,12 @@ class Kafka(Server):
 
     def __init__(self, *, secure=False, quick=True, settings=None):
         super().__init__()
-        self.port, self._secure_port, self._controller_port = (free_port() for _ in range(3))
+        self.port, self._secure_port, self.controller_port = (free_port() for _ in range(3))
         self.brokers = f"127.0.0.1:{self.port}"
         self.password = secrets.token_hex(12)
-        self._secure, self._quick, self._settings = secure, quick, settings or {}
-        self._admin = None
-
-    def config(self):
-        """Client properties for the plain listener, where everything is allowed."""
-        return {"bootstrap.servers": self.brokers}
+        self.cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        self.settings = dict(settings or {})
+        self._secure, self._quick = secure, quick
 
     def secure_config(self, user="admin"):
         """Client properties for SCRAM over TLS. The user `limited` has only what ACLs grant."""
@@ -92,81 +82,9 @@ class Kafka(Server):
             "sasl.password": self.password,
         }
 
-    @property
-    def admin(self):
-        if self._admin is None:
-            self._admin = AdminClient(self.config(), logger=QUIET)
-        return self._admin
-
-    def create_topic(self, partitions=1, config=None, *, name=None):
-        """Create a topic, wait until it can be used, and return its name (unique by default)."""
-        name = name or f"topic-{uuid.uuid4().hex[:12]}"
-        config = {key: str(value) for key, value in (config or {}).items()}
-        self.admin.create_topics([NewTopic(name, partitions, 1, config=config)])[name].result(60)
-        wait_until(lambda: self._has_leaders(name, partitions), f"the leaders of {name}")
-        return name
-
-    def produce(self, topic, values, *, partition=0):
-        """Append values to one partition, outside any transaction."""
-        failures = []
-        producer = Producer(self.config() | {"enable.idempotence": True}, logger=QUIET)
-        for value in values:
-            while len(producer) >= 50_000:
-                producer.poll(0.05)
-            producer.produce(
-                topic, value, partition=partition, on_delivery=lambda e, _: e and failures.append(e)
-            )
-        if producer.flush(60) or failures:
-            raise RuntimeError(f"Could not write to {topic}: {failures[:1]}")
-
-    def read(self, topic, timeout=60.0):
-        """Every message that a `read_committed` reader can see now, by partition and offset."""
-        fixed = {"group.id": "reader", "enable.auto.commit": False, "enable.partition.eof": True}
-        consumer = Consumer(self.config() | fixed | {"fetch.wait.max.ms": 10}, logger=QUIET)
-        try:
-            unread = set(consumer.list_topics(topic, timeout).topics[topic].partitions)
-            consumer.assign([TopicPartition(topic, number, -2) for number in unread])
-            messages, deadline = [], time.monotonic() + timeout
-            while unread:
-                if time.monotonic() > deadline:
-                    raise TimeoutError(f"Waited {timeout:g} s for the end of {topic}.")
-                for message in consumer.consume(10_000, 0.02):
-                    if not message.error():
-                        messages.append(message)
-                    elif message.error().code() == KafkaError._PARTITION_EOF:
-                        unread.discard(message.partition())
-                    else:
-                        raise KafkaException(message.error())
-        finally:
-            consumer.close()
-        return sorted(messages, key=lambda message: (message.partition(), message.offset()))
-
-    def delete_records(self, topic, *, before, partition=0):
-        """Do now what retention would do later."""
-        for future in self.admin.delete_records(
-            [TopicPartition(topic, partition, before)]
-        ).values():
-            future.result(60)
-
-    def setting(self, name):
-        """The value of one broker property, as text."""
-        broker = ConfigResource("broker", "1")
-        return self.admin.describe_configs([broker])[broker].result(60)[name].value
-
     def close(self):
         self._admin = None
         super().close()
-
-    def _has_leaders(self, topic, partitions):
-        asked = {TopicPartition(topic, number): OffsetSpec.latest() for number in range(partitions)}
-        try:
-            # A look-up of offsets would wait on a cached "no such topic", so refresh that first.
-            if len(self.admin.list_topics(topic, 5).topics[topic].partitions) < partitions:
-                return False
-            answers = self.admin.list_offsets(asked, request_timeout=2)
-            return all(answer.result() for answer in answers.values())
-        except KafkaException:
-            return False
 
     def _command(self):
         java = [_java(), "-cp", _libraries() / "*", "-XX:-UsePerfData"]
@@ -195,17 +113,16 @@ class Kafka(Server):
                 "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
                 "super.users": "User:ANONYMOUS;User:admin",
             }
-        controller = f"127.0.0.1:{self._controller_port}"
+        controller = f"127.0.0.1:{self.controller_port}"
         properties |= {
             "listeners": f"{listeners},CONTROLLER://{controller}",
             "advertised.listeners": listeners,
             "controller.quorum.voters": f"1@{controller}",
         }
-        return properties | self._settings
+        return properties | self.settings
 
     def _format(self, java, properties):
-        cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        command = [*java, "kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}"]
+        command = [*java, "kafka.tools.StorageTool", "format", f"--cluster-id={self.cluster_id}"]
         for user in ["admin", "limited"] if self._secure else []:
             command += ["--add-scram", f"SCRAM-SHA-512=[name={user},password={self.password}]"]
         done = subprocess.run([*command, "-c", properties], capture_output=True, text=True)
@@ -213,18 +130,10 @@ class Kafka(Server):
             raise RuntimeError(f"Could not format Kafka's folder:\n{done.stdout}{done.stderr}")
 
     def _ready(self):
-        """Both coordinators answer: they load last."""
         with socket.socket() as probe:
             if probe.connect_ex(("127.0.0.1", self.port)):
                 return False
-        self._admin = None  # one from before a restart may never find a coordinator again
-        producer = Producer(self.config() | {"transactional.id": "ready"}, logger=QUIET)
-        try:
-            producer.init_transactions(5)
-            self.admin.describe_consumer_groups(["ready"], request_timeout=5)["ready"].result()
-        except KafkaException as error:
-            return error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND
-        return True
+        return self._coordinators_answer()
 
 
 def _java():

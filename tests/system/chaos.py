@@ -1,9 +1,11 @@
 """Faults on real servers while events flow, and then a verdict on the output.
 
 python -m tests.system.chaos
+python -m tests.system.chaos --cluster
 """
 
 import argparse
+import itertools
 import random
 import sys
 import tempfile
@@ -13,7 +15,7 @@ from pathlib import Path
 
 from confluent_kafka import IsolationLevel, KafkaException
 
-from tests.servers import Kafka, Redis
+from tests.servers import Kafka, KafkaCluster, Redis
 from tests.system.deployment import QUICK, Deployment
 from tests.system.flow import Flow
 from tests.system.freezable import AFTER_OFFSETS, BEFORE_OFFSETS
@@ -32,6 +34,7 @@ class Chaos:
         self.workers = [deployment.start()]
         self.kills = 0
         self.old_dump = None
+        self._turns = itertools.count()
 
     def settle(self):
         """Wait until every worker is deciding, and readers have got past all earlier writes."""
@@ -112,6 +115,23 @@ class Chaos:
         for worker in self.workers:
             worker.resume()
         self.kafka.start()
+
+    def kill_a_broker(self):
+        self._without_a_broker(Kafka.kill)
+
+    def stop_a_broker(self):
+        self._without_a_broker(Kafka.stop)
+
+    def kill_a_broker_and_a_worker(self):
+        self._without_a_broker(lambda node: (node.kill(), self.kill()))
+
+    def _without_a_broker(self, end):
+        """Each in turn, so both coordinators are hit. Deciding must go on while it is down."""
+        self.kafka.wait_whole()
+        node = self.kafka.nodes[next(self._turns) % len(self.kafka.nodes)]
+        end(node)
+        self.settle()
+        node.start()
 
     def dump_redis(self):
         for worker in self.workers:
@@ -207,13 +227,21 @@ FULL = [
     *_KILLS,
     Chaos.kill,
 ]
+ON_A_CLUSTER = [
+    Chaos.scale_to_three,
+    *3 * [Chaos.kill_a_broker],
+    *3 * [Chaos.stop_a_broker],
+    *3 * [Chaos.kill_a_broker_and_a_worker],
+    Chaos.scale_to_one,
+    Chaos.kill_in_commit,
+]
 
 
-def run(folder, faults, events, rate, seed=1):
+def run(folder, faults, events, rate, seed=1, servers=Kafka):
     """At least so many events, with the faults spread among them. Returns whether all is right."""
     file, began = folder / "events.jsonl", time.monotonic()
     with (
-        Kafka() as kafka,
+        servers() as kafka,
         Redis() as redis,
         Deployment(kafka, redis, folder, properties=QUICK, can_freeze=True) as deployment,
     ):
@@ -244,9 +272,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--events", type=int, default=1_000_000, help="at least so many")
     parser.add_argument("--rate", type=int, default=4_000, help="events a second")
+    parser.add_argument("--cluster", action="store_true", help="end each of three brokers in turn")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--keep", type=Path, help="an empty folder, for the workers' logs")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.keep or Path(temporary)
-        sys.exit(not run(folder, FULL, options.events, options.rate, options.seed))
+        faults, servers = (ON_A_CLUSTER, KafkaCluster) if options.cluster else (FULL, Kafka)
+        sys.exit(not run(folder, faults, options.events, options.rate, options.seed, servers))

@@ -10,6 +10,7 @@ from streamfdr.errors import Unavailable
 from streamfdr.worker.ports import Committed
 
 _PATIENCE = 60.0  # seconds: longer than a crashed worker's transaction lives
+_UNSTABLE = KafkaError._TIMED_OUT, KafkaError.UNSTABLE_OFFSET_COMMIT
 _NO_SUCH_PARTITION = 2**31 - 1
 
 
@@ -29,31 +30,26 @@ class Group:
 
     def stable_offsets(self, partitions: Iterable[int] = ()) -> dict[int, Committed]:
         """Of these partitions or all, each read when no open transaction could change it."""
-        admin, deadline = self._admin, time.monotonic() + _PATIENCE
-        what = f"read the offsets of the group {self.name!r}"
-        unread, stable = set(partitions or range(admin.topic(self._topic).partitions)), {}
-        while True:
-            wanted = [TopicPartition(self._topic, index) for index in unread]
-            asked = admin.client.list_consumer_group_offsets(
-                [ConsumerGroupTopicPartitions(self.name, wanted)],
-                require_stable=True,
-                request_timeout=_PATIENCE,
-            )
-            for found in admin.answer(what, asked[self.name]).topic_partitions:
-                if not found.error:
-                    unread.discard(found.partition)
-                    if found.offset >= 0:
-                        stable[found.partition] = Committed(found.offset, found.metadata)
-                elif found.error.code() != KafkaError.UNSTABLE_OFFSET_COMMIT:
-                    raise admin.clients.unavailable(what, KafkaException(found.error))
-            if not unread:
-                return stable
-            if time.monotonic() > deadline:
-                raise Unavailable(
-                    f"A transaction of the group {self.name!r} is still open. Try again once it "
-                    "has passed its transaction.timeout.ms."
-                )
-            time.sleep(0.02)
+        stable: dict[int, Committed] = {}
+        # One at a time: with several workers, there may be no moment at which all are stable.
+        for index in partitions or range(self._admin.topic(self._topic).partitions):
+            with self._admin.clients.asking(f"read the offsets of the group {self.name!r}"):
+                stable |= self._stable_offset(index)
+        return stable
+
+    def _stable_offset(self, index: int) -> dict[int, Committed]:
+        deadline = time.monotonic() + _PATIENCE
+        while time.monotonic() < deadline:
+            try:
+                return self._admin.offsets(self.name, self._topic, [index], "read_committed")
+            except KafkaException as error:
+                if error.args[0].code() not in _UNSTABLE:
+                    raise
+            self._admin.committed(self.name, self._topic)  # raises if it is Kafka that is silent
+        raise Unavailable(
+            f"A transaction of the group {self.name!r} is still open. Try again once it has "
+            "passed its transaction.timeout.ms."
+        )
 
     def commit(self, offsets: Mapping[int, Committed]) -> None:
         """The broker refuses this if the group has members. It would not refuse a transaction."""

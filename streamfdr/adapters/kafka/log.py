@@ -48,7 +48,7 @@ class KafkaLog:
         self._admin = Admin(properties)
         self._clients = self._admin.clients
         outputs = self._admin.topic(policy.output).partitions
-        self._admin.timeout = _TIMEOUT
+        self._admin.timeout, self._admin.patience = _TIMEOUT, 0
         self._writer = Writer(self._clients, policy, group, outputs)
         with self._clients.asking(f"get a transactional id that starts with {group!r}"):
             self._writer.connect()

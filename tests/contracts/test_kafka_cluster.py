@@ -1,0 +1,28 @@
+"""With one of three brokers dead, the cluster is up."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from streamfdr.adapters.kafka.admin import Admin
+from tests.servers import KafkaCluster
+
+pytestmark = pytest.mark.servers
+
+
+def test_questions_are_answered_while_the_cluster_still_names_the_dead_broker():
+    """Each client is sent to a broker at random, so some of twenty are sent to the dead one."""
+    with KafkaCluster() as kafka:
+        topic = kafka.create_topic(3)
+
+        def ask(_):
+            admin = Admin(kafka.config())
+            admin.patience = 120
+            ends = [admin.bounds(topic, index) for index in range(admin.topic(topic).partitions)]
+            return admin.cluster_id(), admin.topic_config(topic)["min.insync.replicas"], ends
+
+        kafka.wait_whole()
+        kafka.nodes[0].kill()
+        with ThreadPoolExecutor(20) as threads:
+            answers = list(threads.map(ask, range(20)))
+        assert answers == 20 * [(kafka.nodes[0].cluster_id, "2", 3 * [(0, 0)])]
