@@ -66,7 +66,9 @@ def _continued(line: str, more: NumberedLines) -> Iterator[str]:
 
 
 def _tidy(cell: str) -> str:
-    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")
+    if cell.isascii() or any(char.isdigit() and not char.isdecimal() for char in cell):
+        return cell  # 10⁵ is not 105
+    return unicodedata.normalize("NFKC", cell).replace("−", "-")
 
 
 def is_number(cell: str) -> bool:

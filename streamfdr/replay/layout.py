@@ -4,6 +4,7 @@ The header is the last row that names the value's column before the first row of
 standard library's sniffer knows no such thing, and fails on titles and on decimal commas.
 """
 
+import math
 import re
 from collections import Counter
 from itertools import islice
@@ -16,6 +17,8 @@ from streamfdr.replay.columns import Wanted
 SEPARATORS = ("\t", ";", ",", "|", cells.SPACES)
 ROW_NAMES = "row_names"
 SAMPLE = 200
+# A ruled line, and the count of rows, as SQL shells and Markdown print them.
+FURNITURE = re.compile(r"(?=.*--)[-+|: ]++|\([0-9]+ rows?( affected)?\)")
 
 Rows = list[tuple[int, list[str]]]
 
@@ -27,6 +30,8 @@ class Layout(NamedTuple):
     header: list[str]  # a name for each cell of a row
     sample: list[list[str]]
     fit: float
+    longest: int  # the cells that a row may have, if those past the header's are empty
+    in_doubt: bool  # many rows are longer than the header, and we cannot tell why
 
 
 def find(head: list[tuple[int, str]], wanted: Wanted, file: str) -> Layout:
@@ -35,9 +40,20 @@ def find(head: list[tuple[int, str]], wanted: Wanted, file: str) -> Layout:
         for separator in SEPARATORS
         if separator == ";" or any(separator in line for _, line in head)  # ";" for one column
     }
-    layouts = [_layout(rows, separator, wanted) for separator, rows in tables.items()]
-    if found := [layout for layout in layouts if layout]:
-        return max(found, key=lambda layout: (layout.fit, len(layout.header) > 1))
+    texts = dict(head)
+    layouts = [_layout(rows, separator, wanted, texts) for separator, rows in tables.items()]
+    found = [layout for layout in layouts if layout]
+    if found and found[-1].separator == cells.SPACES and _cuts_a_name(found[-1], tables, wanted):
+        del found[-1], tables[cells.SPACES]
+    if found:
+        best = max(found, key=lambda layout: (layout.fit, len(layout.header) > 1))
+        if best.in_doubt:
+            raise InputError(
+                f"{file}, line {best.line}: many rows have more cells than this header, so a "
+                "column could be taken for its neighbour. Name every column, also one of row "
+                f"names. {quoting(best.separator)}"
+            )
+        return best
     header = max((_likely_header(rows) for rows in tables.values()), key=len)
     if any("\0" in line for _, line in head):
         raise InputError(f"{file} is not text. Save it as CSV, TSV or JSON lines.")
@@ -47,6 +63,28 @@ def find(head: list[tuple[int, str]], wanted: Wanted, file: str) -> Layout:
             f"one of them {wanted.values[0]}."
         )
     raise columns.no_values(header, wanted, file)
+
+
+def quoting(separator: str) -> str:
+    """The remedy for rows of the wrong length."""
+    return {
+        ",": "Put quotes around any cell that has a comma, and use a decimal point.",
+        cells.SPACES: "Put quotes around any cell that has a space, and write NA in empty ones.",
+    }.get(separator, "Put quotes around any cell that has the separator in it.")
+
+
+def _cuts_a_name(spaced: Layout, tables: dict[str, Rows], wanted: Wanted) -> bool:
+    """Whether its `p` is a word of a name such as `adjusted p`, by another separator."""
+    word = wanted.value_columns(spaced.header)[0]
+    for separator, rows in tables.items():
+        header = dict(rows).get(spaced.line, [])
+        if separator == cells.SPACES or len(header) < 2:
+            continue
+        below = [row for number, row in rows if number > spaced.line and len(row) == len(header)]
+        for column, name in enumerate(header):
+            if word in name.split() and any(cells.is_number(row[column]) for row in below):
+                return True
+    return False
 
 
 def _rows(head: list[tuple[int, str]], separator: str) -> Rows:
@@ -68,38 +106,64 @@ def _rows_alone(head: list[tuple[int, str]], separator: str) -> Rows:
     return [(number, row) for number, row in rows if any(row)]
 
 
-def _layout(rows: Rows, separator: str, wanted: Wanted) -> Layout | None:
+def _layout(rows: Rows, separator: str, wanted: Wanted, texts: dict[int, str]) -> Layout | None:
     found = None
     names: list[str] = []
     column = 0
+    named_widths: set[int] = set()  # of the rows so far that could be some table's header
     for index, (_, row) in enumerate(rows):
         if found is not None and _is_data(row, names, column):
             break
         named = _uncommented(row, separator)
-        if (values := wanted.value_columns(named)) and not any(map(_is_fraction, named)):
-            found, names, column = index, named, named.index(values[0])
+        if values := wanted.value_columns(named):
+            # A cell of data may read `P` too, and a column of quantiles may be called 0.025.
+            below_a_header = len(row) in named_widths and not is_words(row)
+            surely_a_header = index == 0 and len(values[0]) > 1 and separator != cells.SPACES
+            if surely_a_header or not (below_a_header or any(map(_is_fraction, named))):
+                found, names, column = index, named, named.index(values[0])
+        if len(row) > 1 and is_words(row) and not row[0].startswith("#"):
+            named_widths.add(len(row))
     if found is None:
         return None
     below = (row for _, row in rows[found + 1 :] if not is_remark(row, len(names)))
     sample = list(islice(below, SAMPLE))
-    if _has_row_names(sample, names, column, separator):
-        names, column = ["", *names], column + 1
+    number, written = rows[found]
+    longest, in_doubt = len(names), False
+    longer = [row for row in sample if len(row) > len(names)]
+    # Between spaces, an empty cell leaves no trace, so a row may fit the header by chance.
+    if 2 * len(longer) > len(sample) or (
+        separator == cells.SPACES and len(longer) > max(len(sample) / 4, 1)
+    ):
+        longest = Counter(map(len, longer)).most_common(1)[0][0]
+        usual = [row for row in longer if len(row) == longest]
+        top = 1 if columns.candidates(wanted.fields.p_value, [names[column]]) else math.inf
+        here, beside = (_holds_values(usual, at, top, separator) for at in (column, column + 1))
+        ends_empty = not any(cell for row in usual for cell in row[len(names) :])
+        as_from_r = texts[number].startswith('"') and not ends_empty
+        if _may_have_row_names(sample, len(names)) and beside and (as_from_r or not here):
+            names, column = ["", *names], column + 1
+        else:
+            in_doubt = not (ends_empty and here and not beside)
     fits = [
         (len(row) == len(names)) + (len(row) > column and cells.is_number(row[column]))
         for row in sample
     ]
-    number, written = rows[found]
     fit = sum(fits) / len(fits) if fits else 0
-    return Layout(separator, number, written, _complete(names), sample, fit)
+    return Layout(separator, number, written, _complete(names), sample, fit, longest, in_doubt)
 
 
 def is_remark(row: list[str], width: int) -> bool:
-    """A comment or a code fence. An id may begin with `#` too, but then the row is complete."""
+    """A comment, a code fence or furniture. An id may begin with `#`, in a complete row."""
     if not row[0].startswith(("#", "```")):
-        return False
+        return row[0][:1] in "-+|:(" and FURNITURE.fullmatch(" ".join(row)) is not None
     if len(row) == 1 < width:
         return True
     return re.match("# |##|#$|```", row[0]) is not None and not any(map(cells.is_number, row))
+
+
+def is_words(row: list[str]) -> bool:
+    """As in a header: no number, and no gap but above row names."""
+    return all(row[1:]) and not any(cells.is_number(x) or x.lower() in cells.MISSING for x in row)
 
 
 def _is_data(row: list[str], names: list[str], column: int) -> bool:
@@ -121,15 +185,21 @@ def _is_fraction(cell: str) -> bool:
     return cell.startswith(("0.", "0,")) and cells.is_number(cell)
 
 
-def _has_row_names(sample: list[list[str]], names: list[str], column: int, separator: str) -> bool:
-    """R's write.table names no column for them. `a,0,05` looks the same, but has no point."""
-    longer = [row for row in sample if len(row) == len(names) + 1]
-    return (
-        len(longer) > 0.9 * len(sample)
-        and any(row[-1] for row in longer)
-        and not any(cells.is_number(row[0]) and "." in row[0] for row in longer)
-        and (separator != "," or any("." in row[column + 1] for row in longer))
+def _may_have_row_names(sample: list[list[str]], width: int) -> bool:
+    """R's write.table names no column for them."""
+    longer = [row for row in sample if len(row) == width + 1]
+    return len(longer) > 0.9 * len(sample) and not any(
+        cells.is_number(row[0]) and "." in row[0] for row in longer
     )
+
+
+def _holds_values(rows: list[list[str]], column: int, top: float, separator: str) -> bool:
+    """Whether most of a column's numbers are in range, and are not the halves of `0,05`."""
+    numbers = [row[column] for row in rows if cells.is_number(row[column])]
+    if separator == "," and not any("." in cell for cell in numbers):
+        return False
+    values = (cells.number(cell, None) for cell in numbers)
+    return sum(isinstance(x, float) and 0 <= x <= top for x in values) > 0.7 * len(numbers)
 
 
 def _complete(names: list[str]) -> list[str]:

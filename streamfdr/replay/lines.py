@@ -20,7 +20,7 @@ MAX_LINE = 1 << 20
 
 UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 NOT_TEXT = {
@@ -69,6 +69,7 @@ class Lines:
         self.name = "standard input" if path == "-" else path
         self.size: int | None = None  # known only for a file that can be read again
         self.guessed_encoding = False
+        self.unended = 0  # the last line's number, once it has turned out to have no line end
         with ExitStack() as stack:
             try:
                 self._text = self._open(path, stack)
@@ -78,6 +79,8 @@ class Lines:
 
     def _open(self, path: str, stack: ExitStack) -> io.TextIOWrapper:
         if path == "-":
+            if sys.stdin is None:
+                raise InputError("Standard input is closed. Name a file, or pipe one in.")
             self._raw = Peeked(sys.stdin.buffer)
         else:
             self._raw = Peeked(stack.enter_context(open(path, "rb")))  # noqa: SIM115
@@ -108,6 +111,8 @@ class Lines:
         try:
             while line := self._text.readline(MAX_LINE + 1):
                 number += 1
+                if line[-1] != "\n":
+                    self.unended = number
                 line = line.removesuffix("\n")
                 size = len(line)
                 if not line.isascii():

@@ -35,6 +35,8 @@ class Table:
         self._body = chain(dropwhile(lambda line: line[0] < found.line, head), rest)
         self.header = found.header
         self.columns = columns.match(found.header, wanted, key, lines.name)
+        self._wanted = wanted
+        self._value = found.header.index(wanted.value_columns(found.header)[0])
         if "id" not in self.columns.roles and self._has_named_rows():
             self.columns.sources["id"] = self.columns.roles["id"] = layout.ROW_NAMES
             self.columns.notes.append("The row names are read as id.")
@@ -117,8 +119,14 @@ class Table:
                 continue
             if self._quotes_text and "NA" in row and '"NA"' not in line:
                 row = ["" if cell == "NA" else cell for cell in row]
-            if len(row) != width and (any(row[width:]) or separator == cells.SPACES):
-                yield _unusable(number, row, _ragged(len(row), width, separator))
+            if self._is_another_header(row):
+                raise self._lines.error(
+                    number,
+                    "another table begins here, with its columns in other places. Give the file "
+                    "one header, and every row its order of columns.",
+                )
+            if len(row) != width and (problem := self._misfit(number, row)):
+                yield _unusable(number, row, problem)
                 continue
             if row[0].startswith("# "):
                 problem = "This may be a comment or a test. Remove the row, or its `# `."
@@ -130,6 +138,32 @@ class Table:
                 yield _unusable(number, row, str(error))
             else:
                 yield Row(number, row, encode(with_copies(event, self._copies)), event)
+
+    def _is_another_header(self, row: list[str]) -> bool:
+        """A row of units or labels is none: it leaves the values where they are."""
+        if len(row) > self._value and cells.is_number(row[self._value]):
+            return False
+        row = list(dropwhile(lambda cell: not cell, reversed(row)))[::-1]
+        if len(row) < 2 or not layout.is_words(row):
+            return False
+        written = self._layout.written
+        if found := self._wanted.value_columns(row):
+            place = self._value - (len(self.header) - len(written))
+            return row.index(found[0]) != place and (len(found[0]) > 1 or found[0] in written)
+        return row[0] == written[0] != ""
+
+    def _misfit(self, number: int, row: list[str]) -> str | None:
+        """Why a row that is longer or shorter than the header cannot be trusted."""
+        separator, width = self._layout.separator, len(self.header)
+        # A stray comma moves the cells after it, even if only an empty one falls off the end.
+        too_long = len(row) > self._layout.longest and separator != "\t"
+        if too_long or any(row[width:]) or separator == cells.SPACES:
+            remedy = layout.quoting(separator)
+            return f"The row has {len(row)} cells, and the header {width}. {remedy}"
+        ends_in_value = number == self._lines.unended and len(row) == self._value + 1
+        if ends_in_value and cells.number(row[-1], None) == 0:
+            return "The file seems to be cut short within this number. Copy or save it again."
+        return None
 
     def _event(self, row: list[str]) -> Event:
         event: Event = {name: cell for name, cell in zip(self.header, row, strict=False) if cell}
@@ -158,11 +192,3 @@ def _as_list(value: float | str) -> Any:
 
 def _unusable(line: int, row: list[str], problem: str) -> Row:
     return Row(line, row, encode(row), {}, problem)  # a list is no event, and loses nothing
-
-
-def _ragged(found: int, width: int, separator: str) -> str:
-    remedy = {
-        ",": "Put quotes around any cell that has a comma, and use a decimal point.",
-        cells.SPACES: "Put quotes around any cell that has a space, and write NA in empty ones.",
-    }.get(separator, "Put quotes around any cell that has the separator in it.")
-    return f"The row has {found} cells, and the header {width}. {remedy}"

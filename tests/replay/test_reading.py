@@ -21,6 +21,7 @@ FORMS = {
         for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
     },
     **{packer.__name__: packer.compress(CLEAN.encode()) for packer in (gzip, bz2, lzma)},
+    "bzip2 -1": bz2.compress(CLEAN.encode(), 1),
     "mixed line ends": "id,p_value\r\ngröße,0.000015\r058875,0.5",
     "decimal commas": "id;p_value\ngröße;1,5E-05\n058875;0,5\n",
     "quoted decimal commas": 'id,p_value\ngröße,"1,5E-05"\n058875,"0,5"\n',
@@ -36,6 +37,12 @@ FORMS = {
     "write.csv": '"","P.Value","adj.P.Val"\n"größe",1.5e-05,NA\n"058875",0.5,1\n',
     "write.table": '"logFC" "pvalue"\n"größe" 0.2 1.5e-05\n"058875" 0.1 0.5\n',
     "write.table, tabs": "pvalue\tpadj\ngröße\t1.5e-05\t0.1\n058875\t0.5\t0.9\n",
+    "write.table, empty last column": "logFC\tp\tnote\ngröße\t0.2\t1.5e-5\t\n058875\t-3\t0.5\t\n",
+    "quantiles": "id,0.025,0.975,p_value\ngröße,1,2,1.5e-05\n058875,3,4,0.5\n",
+    "psql": " id | p_value\n----+-----\n größe | 1.5e-05\n 058875 | 0.5\n(2 rows)\n\n",
+    "sqlcmd": "id,p_value\n--,-------\ngröße,1.5E-5\n058875,.5\n\n(2 rows affected)\n",
+    "markdown": "| id | p |\n|:--|--:|\n| größe | 1.5e-05 |\n| 058875 | 0.5 |\n",
+    "a stray tab": "id\tp\ngröße\t1.5e-05\t\n058875\t0.5\n",
     "pandas": ",id,p_value\n0,größe,1.5e-05\n0,058875,0.5\n",
     "trailing separators": "id,p_value\ngröße,0.000015,\n058875,0.5,\n",
     "joined": "\ufeffid,p_value\ngröße,0.000015\n\ufeffid,p_value\n058875,0.5\n",
@@ -75,6 +82,19 @@ def test_generated_files_are_read_rightly_and_damaged_ones_raise_nothing(tmp_pat
         ("id,padj,FDR,q\na,0.1,0.1,0.1\n", "'padj', 'FDR', 'q' looks adjusted"),
         ("id;-log10(p);p (%)\na;3;5\n", "no column p_value. It has 'id', '-log10(p)', 'p (%)'"),
         ("0.1\n0.2\n", "no header"),
+        ("test\tadjusted p\nExp 1\t0.001\n", "'adjusted p' looks adjusted"),
+        ("test, log10 p\nExp 1, 0.001\n", "It has 'test', 'log10 p'"),
+        ("id,score,arm\na,3,P\nb,5,0\n", "It has 'id', 'score', 'arm'"),
+        ("id,p,note\na,0,45,\nb,0,71,\n", "more cells than this header"),
+        ("id,p\na,4,5E-05\nb,7,1E-02\n", "more cells than this header"),
+        ("id,p,se,place\na,0.5,0.001,Austin, TX\n", "more cells than this header"),
+        ("id p se at\na 0.5 0.001 2026-01-01 10:00\n", "more cells than this header"),
+        ("id\tp\tse\na\t0.5\t0.001\tunnamed\n", "more cells than this header"),
+        ('"se";"p";"note"\n"a";0.001;0.5;\n', "more cells than this header"),
+        ("se p\na 0.1 0.5\nb 0.1 0.6\nx\na 0.001\nb 0.002\n", "more cells than this header"),
+        ("id,p,se\na,0.5,0.001\nid,se,p\nb,0.001,0.6\n", "line 3: another table"),
+        ("id,p,se\na,0.5,0.001\n\nname,se,pval\nb,0.001,0.6\n", "line 4: another table"),
+        ("id,p,se\na,0.5,0.001\n,,\nid,rate,\nb,0.001,\n", "line 4: another table"),
         ('id,p_value\n"a,0.1\nb,0.2\n"c,0.3\n', "line 2: a quote opens"),
         ('[{"p_value": 0.1}]', "jq -c"),
         ('{\n  "p_value": 0.1\n}', "jq -c"),
@@ -104,6 +124,9 @@ def test_a_file_that_cannot_be_read_is_refused_with_its_cause(data, says):
         ("x,5%", "invalid_value"),
         ("x,<0.001", "accept_bounds"),
         ("x,0,05", "The row has 3 cells, and the header 2"),
+        ("x,0.01,", "The row has 3 cells, and the header 2"),
+        ("x,1e-2²", "invalid_value"),
+        ("ID,P value", "invalid_value"),
         ("058875,0.01", "conflicting_id"),
         ("# x,0.001", "a comment or a test"),
         ("Total,0.500015", "a row of totals"),
@@ -124,7 +147,21 @@ def test_a_test_may_be_called_total():
 def test_unquoted_decimal_commas_are_not_taken_for_row_names():
     assert [x["p_value"] for x in answers(replay("p_value\n0,1\n0,05\n"))] == [0.1, 0.05]
     result = replay("id,p_value\na,0,1\nb,0,05\n")
-    assert (result.exit_code, result.stdout) == (1, "")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "use a decimal point" in result.stderr
+
+
+@pytest.mark.parametrize("row", ["b,1,0,71,", "Smith, J,0.001,0.6,"])
+@pytest.mark.parametrize("end", ["", ","])
+def test_a_stray_comma_is_seen_though_the_last_column_is_empty(row, end):
+    result = replay(f"id,se,p,note\na,7,0.4,{end}\n{row}{end}\nc,9,0.3,x{end}\n")
+    assert (read(result), result.exit_code) == ([("a", 0.4), ("c", 0.3)], 1)
+
+
+def test_a_number_that_is_cut_short_is_not_zero():
+    result = replay("id,p,se\na,0.5,1\nb,0.0")
+    assert (read(result), "cut short" in result.stderr) == ([("a", 0.5)], True)
+    assert read(replay("id,p,se\na,0.5,1\nb,0.0\n")) == [("a", 0.5), ("b", 0)]
 
 
 def test_decimal_commas_in_a_lone_column_may_be_mixed_with_whole_numbers():
@@ -175,8 +212,9 @@ def test_a_date_that_would_pass_for_seconds_is_warned_of(time, doubted):
     ) == doubted
 
 
-def test_a_cell_that_reads_p_is_not_a_header():
-    assert read(replay("id,pvalue,arm\na,NA,p\nb,0.5,q\n")) == [("b", 0.5)]
+@pytest.mark.parametrize("missing", ["NA", "", "NULL"])
+def test_a_cell_that_reads_p_is_not_a_header(missing):
+    assert read(replay(f"id,pvalue,arm\na,{missing},p\nb,0.5,0\n")) == [("b", 0.5)]
 
 
 def test_the_summary_says_how_the_file_was_read():
