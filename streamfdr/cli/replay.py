@@ -1,12 +1,14 @@
 """`streamfdr replay`: decide a file as the worker would."""
 
-import errno
 import json
 import os
+import stat
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
@@ -18,11 +20,27 @@ from streamfdr.errors import ConfigError, InputError
 from streamfdr.replay.columns import Wanted
 from streamfdr.replay.decide import Replay
 from streamfdr.replay.files import EventFile
-from streamfdr.replay.output import CsvOutput, JsonOutput, printable
+from streamfdr.replay.output import CsvOutput, JsonOutput, dispensable, printable, silence
 from streamfdr.replay.report.page import Report
 from streamfdr.replay.summary import Summary
 
 TOPIC = "hypotheses"  # names the policy and its family when no config does
+
+
+@contextmanager
+def _cut_short() -> Iterator[None]:
+    """Left to themselves, these would exit with 1, which says that the work was done."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise InputError("Interrupted, so any output is incomplete.") from None
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        if error.filename:  # so not from writing to a stream
+            raise
+        silence(sys.stdout)
+        raise ConfigError(f"The output is cut short: {error.strerror}.") from None
 
 
 @click.command()
@@ -46,6 +64,7 @@ TOPIC = "hypotheses"  # names the policy and its family when no config does
 )
 @click.option("--report", metavar="PAGE.html", help="Also write a page of charts.")
 @click.option("--save-model", metavar="FILE", help="Save what the rule's learner has learnt.")
+@_cut_short()
 def command(
     path: str,
     config: str | None,
@@ -63,9 +82,17 @@ def command(
     --procedure or a config names another. With jsonl or csv, the summary goes to standard error.
     """
     policy = _policy(config, policy_name, options.rule_mapping(**flags))
+    if sys.stdout is None:
+        raise ConfigError("Standard output is closed. To drop it, add `> /dev/null`.")
     form = form or ("summary" if sys.stdout.isatty() else "jsonl")
-    _check_target(report, path, config)
-    _check_target(save_model, path, config, report)
+    source = sys.stdin if path == "-" else path
+    if _is_one_file(source, sys.stdout):
+        raise ConfigError(
+            "The output goes to the input file, which `>` empties before we can read it and "
+            "`>>` makes endless. Send it to another file."
+        )
+    _check_target(report, source, config, sys.stdout)
+    _check_target(save_model, source, config, sys.stdout, report)
     if save_model:
         _check_learns(policy, partitions)
     with EventFile(path, Wanted.by(policy), partitions, key) as file:
@@ -77,25 +104,23 @@ def command(
             )
         summary = Summary(file, replay)
         page = Report(summary) if report else None
-        try:
-            _run(summary, form, page)
-        except OSError as error:
-            if error.errno != errno.ENOSPC:
-                raise
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit tries again
-            raise ConfigError("The disk is full, so the output is cut short. Make room.") from None
+        _run(summary, form, page, saves=bool(report or save_model))
     if report and page:
         _save(report, page.page())
     if save_model:
         _save(save_model, json.dumps(replay.partitions[0].model(), indent=1) + "\n")
-    for line in _lines(summary):
-        click.echo(printable(line), err=form != "summary")
-    for warning in summary.warnings():
-        say(f"Warning: {warning}")
+    with dispensable(sys.stdout if form == "summary" else sys.stderr):
+        for line in _lines(summary):
+            click.echo(printable(line), err=form != "summary")
+    with dispensable(sys.stderr):
+        for warning in summary.warnings():
+            say(f"Warning: {warning}")
     sys.exit(1 if summary.unusable else 0)
 
 
-def _run(summary: Summary, form: str, page: Report | None) -> None:
+def _run(summary: Summary, form: str, page: Report | None, saves: bool) -> None:
+    """If it `saves` a file afterwards, a closed pipe does not end it."""
+    printing = dispensable if saves else nullcontext
     file, replay = summary.file, summary.replay
     unusable = Unusable(file)
     output: JsonOutput | CsvOutput | None = None
@@ -107,12 +132,17 @@ def _run(summary: Summary, form: str, page: Report | None) -> None:
         for chunk, steps in replay.run(chunks):
             for step in steps:
                 summary.add(step)
-                for letter in step.checkpoint.dead_letters:
-                    unusable.add(step.record(letter.offset), letter.reason, letter.message)
-            for writer in filter(None, (output, page)):
-                writer.write(chunk, steps)
+                with dispensable(sys.stderr):
+                    for letter in step.checkpoint.dead_letters:
+                        unusable.add(step.record(letter.offset), letter.reason, letter.message)
+            if page:
+                page.write(chunk, steps)
+            if output:
+                with printing(sys.stdout):
+                    output.write(chunk, steps)
     if output:
-        output.close()
+        with printing(sys.stdout):
+            output.close()
 
 
 def _check_learns(policy: Policy, partitions: int) -> None:
@@ -130,15 +160,35 @@ def _check_learns(policy: Policy, partitions: int) -> None:
         )
 
 
-def _check_target(target: str | None, *sources: str | None) -> None:
+def _check_target(target: str | None, *others: str | TextIO | None) -> None:
     """Before the work and not after it."""
     if target is None:
         return
     path = Path(target)
     if os.path.isdir(path) or not os.path.isdir(path.parent):
         raise ConfigError(f"Cannot write {target}. Name a file in a folder that exists.")
-    if any(source and os.path.realpath(source) == os.path.realpath(path) for source in sources):
-        raise ConfigError(f"Writing {target} would destroy the input. Name another file.")
+    if not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
+        raise ConfigError(f"Cannot write {target}: no permission. Name another file.")
+    if any(_is_one_file(target, other) for other in others):
+        raise ConfigError(
+            f"Writing {target} would destroy the input, or another output. Name another file."
+        )
+
+
+def _is_one_file(*files: str | TextIO | None) -> bool:
+    """Under whatever names. A terminal or /dev/null may serve twice."""
+    one, other = map(_identity, files)
+    return one is not None and one == other
+
+
+def _identity(file: str | TextIO | None) -> object:
+    if file is None:
+        return None
+    try:
+        status = os.stat(file if isinstance(file, str) else file.fileno())
+    except OSError:
+        return os.path.realpath(file) if isinstance(file, str) else None
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
 
 
 def _save(target: str, text: str) -> None:

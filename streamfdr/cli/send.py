@@ -6,15 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 import click
+import numpy as np
 
 from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.cli import options
 from streamfdr.cli.reading import Unusable, progress, say
 from streamfdr.config import load, rules
 from streamfdr.config.setting import Setting
+from streamfdr.engine.reading.layout import find
 from streamfdr.errors import ConfigError, InputError
+from streamfdr.procedures.interface import Floats
 from streamfdr.replay.columns import Wanted
-from streamfdr.replay.files import EventFile
+from streamfdr.replay.files import EventFile, Record
+from streamfdr.replay.output import dispensable
+from streamfdr.replay.signs import Signs
 
 
 @click.command()
@@ -61,21 +66,33 @@ def command(
     guessing = not config and "procedure" not in rule
     if guessing and "family" not in rule and (key or sender.partitions > 1):
         wanted = replace(wanted, closes_batches=False)  # we cannot tell whose batch a row is in
-    if path != "-" and os.path.isfile(path):
-        _read_through(path, wanted, key)
-    with EventFile(path, wanted, sender.partitions, key) as file:
-        unusable = _send(file, sender)
+    try:
+        if path != "-" and os.path.isfile(path):
+            _read_through(path, wanted, key)
+        with EventFile(path, wanted, sender.partitions, key) as file:
+            field = next(role for role in wanted.values if role in file.columns.roles)
+            signs = Signs(field, wanted.timing)
+            unusable = _send(file, sender, signs, file.columns.roles[field])
+    except KeyboardInterrupt:
+        sender.finish()
+        raise InputError(
+            f"Interrupted, with {sender.delivered:,} records confirmed. Before you send the file "
+            "again, note that a repeat is recognised only by its id, and only within the "
+            "policy's dedup_window."
+        ) from None
     plural = "" if sender.partitions == 1 else "s"
-    click.echo(
-        f"Sent {file.rows:,} rows as {sender.delivered:,} records to {topic} "
-        f"({sender.partitions} partition{plural})."
-    )
-    for note in file.columns.notes:
-        say(note)
-    for warning in file.warnings:
-        say(f"Warning: {warning}")
-    if guessing and "batch" in file.columns.roles:
-        _warn_of_guess(file)
+    with dispensable(sys.stdout):
+        click.echo(
+            f"Sent {file.rows:,} rows as {sender.delivered:,} records to {topic} "
+            f"({sender.partitions} partition{plural})."
+        )
+    with dispensable(sys.stderr):
+        for note in file.columns.notes:
+            say(note)
+        for warning in file.warnings + signs.warnings():
+            say(f"Warning: {warning}")
+        if guessing and "batch" in file.columns.roles:
+            _warn_of_guess(file)
     sys.exit(1 if unusable else 0)
 
 
@@ -99,7 +116,7 @@ def _read_through(path: str, wanted: Wanted, key: str | None) -> None:
             pass
 
 
-def _send(file: EventFile, sender: Sender) -> int:
+def _send(file: EventFile, sender: Sender, signs: Signs, column: str) -> int:
     """Returns how many rows were no events. They are sent too, and become dead letters."""
     unusable = Unusable(file)
     with progress(file, "Sending") as chunks:
@@ -108,13 +125,20 @@ def _send(file: EventFile, sender: Sender) -> int:
                 for record in chunk:
                     sender.send(record.partition, record.key, record.value)
                     if record.row and record.row.problem:
-                        unusable.add(record, "malformed", record.row.problem)
+                        with dispensable(sys.stderr):
+                            unusable.add(record, "malformed", record.row.problem)
+                signs.add(_values(chunk, column))
                 sender.check()
         except InputError as error:
             sender.finish()
             raise InputError(f"{error} {sender.delivered:,} records had been sent.") from None
         sender.finish()
     return unusable.count
+
+
+def _values(chunk: list[Record], column: str) -> Floats:
+    found = (find(record.row.event, column) for record in chunk if record.row)
+    return np.array([x for x in found if type(x) in (int, float) and 0 <= x < 1e300], float)
 
 
 def _warn_of_guess(file: EventFile) -> None:

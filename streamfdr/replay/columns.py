@@ -28,6 +28,7 @@ class Wanted:
     values: tuple[str, ...] = ("p_value", "e_value")  # the file must have one of these
     reads: frozenset[str] = frozenset(OPTIONAL)
     closes_batches: bool = True
+    timing: str = "sequential"
     standard_names: bool = False  # also write each field under its default name
 
     @classmethod
@@ -41,6 +42,7 @@ class Wanted:
             (procedure.value_field,),
             procedure.reads,
             closes_batches=procedure.timing in ("batch", "minibatch"),
+            timing=procedure.timing,
         )
 
     def names(self) -> list[tuple[str, str]]:

@@ -3,9 +3,12 @@
 import csv
 import io
 import json
+import os
 import re
 from collections import deque
-from typing import BinaryIO
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import BinaryIO, TextIO
 
 import msgspec
 
@@ -32,6 +35,20 @@ def printable(text: str) -> str:
 def inert(cell: str) -> str:
     """Keep a spreadsheet from running a cell."""
     return cell if not FORMULA.search(cell) or is_number(cell) else FORMULA.sub("'", cell)
+
+
+def silence(stream: TextIO) -> None:
+    """Drop all that is written from now on, or Python would try again at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+@contextmanager
+def dispensable(stream: TextIO) -> Iterator[None]:
+    """The work goes on if this stream's reader, such as `head`, has seen enough."""
+    try:
+        yield
+    except BrokenPipeError:
+        silence(stream)
 
 
 class JsonOutput:

@@ -5,7 +5,7 @@ from collections import Counter
 from streamfdr.config.settings import FamilyField
 from streamfdr.replay.decide import Replay, Step
 from streamfdr.replay.files import EventFile
-from streamfdr.replay.order import Order
+from streamfdr.replay.signs import Signs
 
 DEAF = 2e-5  # of alpha: a next threshold of 1e-6 at the usual level
 
@@ -17,7 +17,9 @@ class Summary:
         self.tests = self.discoveries = self.duplicates = self.uncorrected = 0
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
-        self._orders = [Order() for _ in replay.partitions]
+        procedure = replay.procedure
+        self._signs = Signs(procedure.value_field, procedure.timing, len(replay.partitions))
+        self._lacks_starts = procedure.timing == "async"
 
     def add(self, step: Step) -> None:
         checkpoint, procedure = step.checkpoint, self.replay.procedure
@@ -26,7 +28,10 @@ class Summary:
         self.duplicates += len(checkpoint.duplicates)
         self.unusable.update(letter.reason for letter in checkpoint.dead_letters)
         self._warnings.update(dict.fromkeys(checkpoint.warnings))
-        self._orders[step.partition].add(checkpoint.values)
+        self._signs.add(checkpoint.values, step.partition)
+        if self._lacks_starts:
+            kinds = (self.file.kind(record.row) for record in step.records if record.row)
+            self._lacks_starts = "start" not in kinds
         if procedure.value_field == "p_value":
             self.uncorrected += int((checkpoint.values <= procedure.alpha).sum())
         else:
@@ -95,11 +100,11 @@ class Summary:
 
     def warnings(self) -> list[str]:
         rules, procedure = self.replay.policy.rules, self.replay.procedure
-        warnings = [*self.file.warnings, *self._warnings]
-        if self._is_sorted():
+        warnings = [*self.file.warnings, *self._warnings, *self._signs.warnings()]
+        if self._lacks_starts and self.tests:
             warnings.append(
-                f"The file looks sorted by {procedure.value_field}, which voids the guarantee. "
-                "Put the rows in an order that does not depend on their results, such as by time."
+                f"The file has no `start` rows, so {procedure.name} takes no test as overlapping "
+                "another. If some did, give each test a `start` row and a `result` row, by time."
             )
         for field in sorted(procedure.reads & {"batch", "lag"} - self.file.columns.roles.keys()):
             warnings.append(
@@ -119,10 +124,3 @@ class Summary:
                 f"with few effects, {remedy}`decay-lord` has a floor, but a weaker guarantee."
             )
         return warnings
-
-    def _is_sorted(self) -> bool:
-        timing = self.replay.procedure.timing
-        if timing == "offline":
-            return False
-        # A batch is decided as a whole, so the order inside it is harmless.
-        return any(order.trends or (order.in_runs and timing != "batch") for order in self._orders)

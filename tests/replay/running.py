@@ -4,6 +4,9 @@ import csv
 import io
 import json
 import random
+import signal
+import subprocess
+import sys
 
 from click.testing import CliRunner
 
@@ -12,6 +15,16 @@ from streamfdr.cli import main
 
 def run(*arguments, stdin=None):
     return CliRunner().invoke(main, list(map(str, arguments)), stdin, catch_exceptions=False)
+
+
+def started(*arguments, **streams):
+    """In a process of its own, for what needs real streams or signals."""
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **streams}
+    return subprocess.Popen(
+        [sys.executable, "-m", "streamfdr", *map(str, arguments)],
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # `pytest &` ignores it
+        **streams,
+    )
 
 
 def replay(data, *flags, procedure="saffron"):

@@ -211,6 +211,22 @@ def test_a_sorted_file_is_warned_of(values):
     assert "looks sorted" not in replay(column(shuffled)).stderr
 
 
+def test_p_values_rounded_to_zero_are_warned_of():
+    assert "look rounded, with 2 at 0" in replay("p\n0.52\n0.00\n.000\n0.123457\n").stderr
+    assert "rounded" not in replay("p\n0.52\n0.01\n").stderr
+    assert "rounded" not in replay("p\n0.52\n0\n1e-250\n").stderr
+    assert "rounded" not in replay("e_value\n0\n2\n", procedure="e-lond").stderr
+
+
+def test_an_async_rule_that_is_told_of_no_overlap_is_warned_of(monkeypatch):
+    monkeypatch.setattr(files, "CHUNK_RECORDS", 1)
+    data = "type,id,p\n,a,0.1\n{},b,0.2\n,c,0.3\n"
+    assert "no `start` rows" in replay(column([0.1]), procedure="addis-async").stderr
+    assert "no `start` rows" in replay(data.format("test"), procedure="addis-async").stderr
+    assert "no `start` rows" not in replay(data.format("start"), procedure="addis-async").stderr
+    assert "no `start` rows" not in replay(column([0.1])).stderr
+
+
 def test_the_engines_warnings_are_shown_once():
     said = replay(screen(200), "--partitions", 3).stderr
     assert said.count("Warning: Events have `batch`") == 1

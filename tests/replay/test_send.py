@@ -1,6 +1,8 @@
 import gzip
 import json
+import signal
 import socket
+import subprocess
 
 import pytest
 from confluent_kafka import Producer
@@ -9,7 +11,8 @@ from streamfdr.adapters.kafka import sender
 from streamfdr.cli.options import read_settings
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.records import Records
-from tests.replay.running import config, replay, run, screen
+from tests.replay.running import config, replay, run, screen, started
+from tests.servers import wait_until
 
 
 def send(kafka, topic, data, *flags):
@@ -77,6 +80,35 @@ def test_a_damaged_file_sends_nothing(kafka, tmp_path):
     (tmp_path / "f.gz").write_bytes(gzip.compress(screen(10_000).encode())[:-100])
     result = run("send", tmp_path / "f.gz", "--topic", topic, "--brokers", kafka.brokers)
     assert (result.exit_code, "cut short" in result.stderr, kafka.read(topic)) == (2, True, [])
+
+
+def test_sorted_and_rounded_values_are_warned_of(kafka):
+    data = "p\n" + "".join(f"{index / 20:.2f}\n" for index in range(20))
+    said = send(kafka, kafka.create_topic(), data).stderr
+    assert "looks sorted" in said and "look rounded" in said
+    assert "Warning" not in send(kafka, kafka.create_topic(), screen(50)).stderr
+
+
+def test_ctrl_c_says_how_much_was_sent(kafka):
+    topic = kafka.create_topic()
+    flags = "--topic", topic, "--brokers", kafka.brokers, "--procedure", "saffron"
+    with started("send", "-", *flags, stdin=subprocess.PIPE) as child:
+        child.stdin.write(screen(5000).encode())
+        child.stdin.flush()
+        wait_until(lambda: len(kafka.read(topic)) == 4096, "the first chunk")
+        child.send_signal(signal.SIGINT)
+        assert child.wait() == 2
+        assert b"Interrupted, with 4,096 records confirmed" in child.stderr.read()
+
+
+def test_a_closed_pipe_does_not_end_the_sending(kafka, tmp_path):
+    topic = kafka.create_topic()
+    (tmp_path / "f").write_text(screen(500).replace("t7,", "t,7,"))
+    flags = "--topic", topic, "--brokers", kafka.brokers, "--procedure", "saffron"
+    with started("send", tmp_path / "f", *flags) as child:
+        child.stdout.close()
+        child.stderr.close()
+    assert (child.returncode, len(kafka.read(topic))) == (1, 500)
 
 
 def test_a_missing_topic_is_named(kafka):
