@@ -22,6 +22,8 @@ COMMANDS = {
     "state": "List, show, export, import, rebuild or delete saved state.",
     "procedures": "List the rules, with their guarantees and when to pick each.",
 }
+# If one of these is cut short, a script must not take it to have passed, or to be done.
+_MORE_THAN_PRINTING = {"check", "audit", "state"}
 
 
 class Commands(click.Group):
@@ -44,9 +46,12 @@ class Commands(click.Group):
         except StreamfdrError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2)
+        except KeyboardInterrupt:  # click would exit with 1, which says that the work was done
+            click.echo("Error: Interrupted, so the work and any output are incomplete.", err=True)
+            ctx.exit(2)
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            ctx.exit(0)
+            ctx.exit(2 if ctx.invoked_subcommand in _MORE_THAN_PRINTING else 0)
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -29,11 +29,9 @@ TOPIC = "hypotheses"  # names the policy and its family when no config does
 
 @contextmanager
 def _cut_short() -> Iterator[None]:
-    """Left to themselves, these would exit with 1, which says that the work was done."""
+    """Left to itself, a failed write would exit with 1, which says that the work was done."""
     try:
         yield
-    except KeyboardInterrupt:
-        raise InputError("Interrupted, so any output is incomplete.") from None
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -1,0 +1,36 @@
+"""A command that was cut short never looks as if it had run to a verdict."""
+
+import subprocess
+import sys
+
+import pytest
+
+PROGRAM = """
+import sys
+from streamfdr.cli import main
+
+def cut_short(**_):
+    raise {error}
+
+main.get_command(None, sys.argv[1]).callback = cut_short
+main()
+"""
+
+
+@pytest.mark.parametrize(
+    ("words", "error", "status"),
+    [
+        ("audit", "KeyboardInterrupt", 2),
+        ("simulate", "KeyboardInterrupt", 2),
+        ("audit", "BrokenPipeError", 2),
+        ("check", "BrokenPipeError", 2),
+        ("state list", "BrokenPipeError", 2),
+        ("procedures", "BrokenPipeError", 0),
+    ],
+)
+def test_a_command_that_is_cut_short(words, error, status):
+    command = [sys.executable, "-c", PROGRAM.format(error=error), *words.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == status
+    assert done.stderr.startswith("Error: Interrupted") == (error == "KeyboardInterrupt")
+    assert "Traceback" not in done.stderr
