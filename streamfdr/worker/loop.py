@@ -1,7 +1,8 @@
 """One policy's poll loop. The Kafka transaction is its only commit point."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 from streamfdr.config.settings import Policy
@@ -32,6 +33,7 @@ BUSY_POLL = 0.02  # while some partition is due to be recovered
 RECOVERY_SLICE = 0.5  # after this long, no further recovery starts before the next poll
 GAUGE_INTERVAL = 0.25
 TOPIC_INTERVAL = 2.0
+BUSY_TOPIC_INTERVAL = 0.1  # while records come
 TICK_AFTER = 1.0  # of silence
 
 
@@ -60,8 +62,10 @@ class Worker:
         self._chores = [
             Chore(clock, GAUGE_INTERVAL, self._measure),
             Chore(clock, save_interval, lambda: self._save(self._in(Phase.LIVE), can_wait=True)),
-            Chore(clock, TOPIC_INTERVAL, self._watch_topic),
+            Chore(clock, TOPIC_INTERVAL, self._confirm_topic),
+            Chore(clock, TOPIC_INTERVAL, self._measure_waiting),
         ]
+        self._before_deciding = Chore(clock, BUSY_TOPIC_INTERVAL, self._confirm_topic)
         log.subscribe(self)
 
     def run(self, stopping: Callable[[], bool]) -> None:
@@ -81,6 +85,8 @@ class Worker:
         if self._rebalanced:
             self._read_again()
         else:
+            if chunk.runs:
+                self._before_deciding.run_if_due()
             self._decide(chunk)
         self._recover(chunk)
         if self.policy.ticks:
@@ -245,9 +251,9 @@ class Worker:
             claim.stats.end = max(self._log.last_seen_end(claim.index), claim.position)
             claim.stats.measure(claim.position, partial(claim.saver.partition.gauges, FAMILY_CAP))
 
-    def _watch_topic(self) -> None:
+    def _confirm_topic(self) -> None:
         """A topic can be recreated, or given more partitions, with no word to its readers."""
-        try:
+        with self._warning_if_unavailable():
             topic = self._log.topic()
             for claim in self._in(Phase.LIVE):
                 try:
@@ -255,11 +261,20 @@ class Worker:
                 except Hold as hold:
                     self._save([claim])
                     claim.hold(hold)
-            if idle := self._in(Phase.WAITING, Phase.REPLAYING, Phase.ARRIVED):
+
+    def _measure_waiting(self) -> None:
+        """Their lag grows unseen, as they fetch nothing new."""
+        if idle := self._in(Phase.WAITING, Phase.REPLAYING, Phase.ARRIVED):
+            with self._warning_if_unavailable():
                 committed = self._log.all_committed()
-                for claim in idle:  # their lag grows unseen, as they fetch nothing new
+                for claim in idle:
                     low, claim.stats.end = self._log.bounds(claim.index)
                     claim.stats.committed = committed.get(claim.index, (low,))[0]
+
+    @contextmanager
+    def _warning_if_unavailable(self) -> Iterator[None]:
+        try:
+            yield
         except Unavailable as error:
             logger.warning("%s", error, extra={"policy": self.policy.name})
 

@@ -126,8 +126,7 @@ def test_a_record_that_the_broker_refuses_stops_all_after_it(kafka):
     assert f"confirmed {len(arrived):,}." in result.stderr
 
 
-def test_a_wrong_password_is_named_but_not_shown(kafka, tmp_path, monkeypatch):
-    monkeypatch.setattr(sender, "PATIENCE", 2)
+def test_a_wrong_password_is_named_but_not_shown(kafka, tmp_path):
     top = f"kafka: {json.dumps(kafka.secure_config() | {'sasl.password': 'hunter2'})}\n"
     result = run("send", "-", "-c", config(tmp_path, {"procedure": "saffron"}, top), stdin="")
     assert (result.exit_code, "SASL authentication" in result.stderr) == (2, True)

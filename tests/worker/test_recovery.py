@@ -307,10 +307,12 @@ def test_a_recreated_topic_is_held(rig, caplog):
     assert "not the log that was decided" in caplog.text
 
 
-def test_a_running_worker_notices_a_recreated_topic(rig):
+@pytest.mark.parametrize("pause", [0, 8])
+def test_a_running_worker_decides_nothing_of_a_recreated_topic(rig, pause):
     worker = rig.start()
     rig.broker.create_topic("input")
-    rig.run()
+    rig.run(pause)
+    assert held(worker) == ({0: "log_changed"} if pause else {})
     rig.send_tests(5)
     rig.run()
     assert (held(worker), rig.answers()) == ({0: "log_changed"}, [])
