@@ -22,6 +22,7 @@ from streamfdr.worker.loop import Worker
 logger = logging.getLogger(__name__)
 
 STOP_WITHIN = 8.0  # seconds; Docker kills after 10 by default, and Kubernetes after 30
+ECHO = 0.3  # one request can come twice, as from `timeout`, which also signals the process group
 
 
 def connect(settings: Settings) -> list[Worker]:
@@ -72,8 +73,11 @@ def stop_on_signals(started: Callable[[], bool]) -> threading.Event:
         os.read(numbers, 1)
         stopping.set()
         if started():
-            if select.select([numbers], [], [], STOP_WITHIN)[0]:
-                os._exit(128 + os.read(numbers, 1)[0])
+            first = time.monotonic()
+            while select.select([numbers], [], [], STOP_WITHIN)[0]:
+                number = os.read(numbers, 1)[0]
+                if time.monotonic() > first + ECHO:
+                    os._exit(128 + number)
             logger.warning("A server is slow to answer. The next worker will recover from here.")
         logger.info("Stopped.")
         os._exit(0)

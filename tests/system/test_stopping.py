@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.servers import Kafka, free_port
+from tests.servers import Kafka, free_port, wait_until
 from tests.system import streams
 from tests.system.deployment import Deployment, get
 from tests.system.flow import Flow
@@ -60,16 +60,24 @@ def test_when_the_signal_comes_to_another_thread_than_the_main_one(deployment, n
     assert worker.logged("Partition given up.")
 
 
-def test_a_second_signal_ends_it_at_once(deployment, redis):
-    deployment.settings["save_interval"] = "1h"
+def test_two_signals_at_once_are_one_request(deployment):
+    policy = deployment.policy()
+    worker = deployment.start()
+    policy.wait_decided()
+    worker.pause()
+    os.kill(worker.pid, signal.SIGINT)
+    stop_cleanly(worker)
+
+
+def test_a_later_signal_ends_it_at_once(deployment, redis):
+    deployment.settings |= {"save_interval": "1h", "redis": f"{redis.url}?socket_timeout=60"}
     policy = deployment.policy()
     worker = deployment.start()
     streams.send(policy, 10)
     policy.wait_decided()
-    redis.pause()  # so that its last save would keep it waiting
-    os.kill(worker.pid, signal.SIGINT)
-    assert worker.stop(GRACE) - 128 in (signal.SIGINT, signal.SIGTERM)
-    assert not worker.logged("Stopped.")
+    redis.pause()  # so that its last save keeps it waiting
+    wait_until(lambda: not worker.running or os.kill(worker.pid, signal.SIGINT), "its end", GRACE)
+    assert worker.wait() == 128 + signal.SIGINT
 
 
 def test_while_it_starts(deployment):
