@@ -131,6 +131,7 @@ class _Desk:
             tick = partial(self._tick, policy)
             interval = settings.save_interval / 1000
             followers.append(Follower(policy, admin, store, key, interval, write, tick))
+        admin.patience = 0  # from here on, every partition would wait for one silent leader
         self._endpoints.enter_context(Endpoints(settings.http)).workers = followers
         self._followers = followers
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.group import Group
 from tests.servers import KafkaCluster
 
 pytestmark = pytest.mark.servers
@@ -15,10 +16,12 @@ def test_questions_are_answered_while_the_cluster_still_names_the_dead_broker():
     with KafkaCluster() as kafka:
         topic = kafka.create_topic(3)
 
-        def ask(_):
+        def ask(number):
             admin = Admin(kafka.config())
             admin.patience = 120
             ends = [admin.bounds(topic, index) for index in range(admin.topic(topic).partitions)]
+            group = Group(admin, f"group-{number}", topic)  # some have the dead one to coordinate
+            assert group.may_commit() and group.stable_offsets() == {}
             return admin.cluster_id(), admin.topic_config(topic)["min.insync.replicas"], ends
 
         kafka.wait_whole()

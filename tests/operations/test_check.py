@@ -143,6 +143,7 @@ def test_a_worker_runs_on_the_printed_grants_and_a_missing_one_is_named(site):
     allow([one for one in worker if one[1].restype != ResourceType.GROUP])
     with pytest.raises(Unavailable, match=r"as the group .* --acls"):
         site.work()
+    assert "check --acls" in site.run("state", "rebuild", status=2)
 
     allow(worker)
     site.run("check")

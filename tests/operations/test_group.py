@@ -6,6 +6,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from streamfdr.adapters.kafka import group
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.errors import Unavailable
+from streamfdr.worker.ports import Committed
 
 
 def test_an_open_transaction_is_waited_for_and_then_named(make_site, monkeypatch):
@@ -28,3 +29,15 @@ def test_an_open_transaction_is_waited_for_and_then_named(make_site, monkeypatch
         seen.stable_offsets()
     producer.commit_transaction(60)
     assert seen.stable_offsets() == {0: (5, "second"), 1: (2, "other")}
+
+
+def test_offsets_cannot_be_set_under_a_worker(site):
+    seen = group.Group(site.admin, f"{site.group}.{site.name}", site.input)
+    assert seen.members() == 0
+    with site.working():
+        site.catch_up()
+        assert seen.may_commit()
+        with pytest.raises(Unavailable, match="must have no members"):
+            seen.commit({0: Committed(7, "by hand")})
+        assert seen.members() == 1
+    assert site.seals()[0].offset == 0

@@ -1,8 +1,9 @@
 """Questions to the cluster about topics and groups."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
+from contextlib import contextmanager
 from typing import Any
 
 from confluent_kafka import (
@@ -25,13 +26,34 @@ from streamfdr.adapters.kafka.clients import CONSUMER, Clients
 from streamfdr.errors import Unavailable
 from streamfdr.worker.ports import Bounds, Committed, Topic
 
-_SILENCES = {
+# What a healthy cluster says while a leader or a coordinator moves.
+PASSING = {
     KafkaError._TIMED_OUT,
+    KafkaError._TIMED_OUT_QUEUE,
     KafkaError._TRANSPORT,
+    KafkaError._NOENT,  # the partition has no leader
+    KafkaError._WAIT_COORD,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.NOT_COORDINATOR,
+    KafkaError.FENCED_LEADER_EPOCH,
+    KafkaError.UNKNOWN_LEADER_EPOCH,
+    KafkaError.KAFKA_STORAGE_ERROR,
     KafkaError.LEADER_NOT_AVAILABLE,
     KafkaError.NOT_LEADER_FOR_PARTITION,
     KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.REPLICA_NOT_AVAILABLE,
+    KafkaError.REQUEST_TIMED_OUT,
 }
+_OUTSIDER = {
+    "retry.backoff.ms": 10,  # a busy worker's offsets are stable only for moments
+    "retry.backoff.max.ms": 20,
+    "session.timeout.ms": 2000,  # how long a commit waits for a coordinator
+}
+
+
+class MissingGroup(Unavailable):
+    pass
 
 
 class MissingTopic(Unavailable):
@@ -48,7 +70,7 @@ class Admin:
         self.client = self._connect()
         self.timeout = timeout  # seconds, for one broker to answer
         self.patience = 30.0  # for the cluster to name another
-        self._askers: dict[tuple[str, str], Consumer] = {}
+        self._outsiders: dict[tuple[str, str], Consumer] = {}
 
     def _connect(self) -> AdminClient:
         return self.clients.make(AdminClient, {}, {"allow.auto.create.topics": False})
@@ -105,24 +127,38 @@ class Admin:
     def offsets(
         self, group: str, topic: str, partitions: Iterable[int], isolation: str
     ) -> dict[int, Committed]:
-        """Raises `KafkaException`. Under `read_committed`, an open transaction is a timeout.
-
-        A consumer that never joins does the asking: in librdkafka 2.16, an admin client that
-        asks while the group's coordinator is moving crashes the process.
-        """
-        if (group, isolation) not in self._askers:
-            fixed = CONSUMER | {"group.id": group, "isolation.level": isolation}
-            # A busy worker's offsets are stable only for moments.
-            self._askers[group, isolation] = self.clients.make(
-                Consumer, {"retry.backoff.ms": 10, "retry.backoff.max.ms": 20}, fixed
-            )
-        asker = self._askers[group, isolation]
-        asker.poll(0)
-        found = asker.committed([TopicPartition(topic, i) for i in partitions], self.timeout)
+        """Raises `KafkaException`. Under `read_committed`, an open transaction is a timeout."""
+        wanted = [TopicPartition(topic, index) for index in partitions]
+        with self.outsider(group, isolation) as consumer:
+            found = consumer.committed(wanted, self.timeout)
         for partition in found:
             if partition.error:
                 raise KafkaException(partition.error)
         return {p.partition: Committed(p.offset, p.metadata) for p in found if p.offset >= 0}
+
+    @contextmanager
+    def outsider(self, group: str, isolation: str) -> Iterator[Consumer]:
+        """A consumer that never joins, to read and set the group's offsets with.
+
+        In librdkafka 2.16, an admin client that does so while the group's coordinator is moving
+        crashes the process.
+        """
+        if (group, isolation) not in self._outsiders:
+            own = {"group.id": group, "isolation.level": isolation}
+            self._outsiders[group, isolation] = self.clients.make(
+                Consumer, {}, CONSUMER | _OUTSIDER | own
+            )
+        consumer = self._outsiders[group, isolation]
+        try:
+            yield consumer
+        except KafkaException:
+            # Denied the name of the coordinator, it only times out, and says why just once.
+            for error in filter(None, (event.error() for event in consumer.consume(100, 0))):
+                if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+                    del self._outsiders[group, isolation]
+                    raise KafkaException(error) from None
+            raise
+        consumer.poll(0)
 
     def ask(self, what: str, request: Callable[[], Future[Any]], topic: str | None = None) -> Any:
         """Ask again after a silence, if the cluster is up.
@@ -160,11 +196,13 @@ class Admin:
                     f"Kafka at {self.clients.brokers} has no topic {topic!r}. Create it, or run "
                     "`streamfdr check --create-topics`."
                 ) from None
+            if error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
+                raise MissingGroup(str(self.clients.unavailable(what, error))) from None
             failure = error
         finally:
             self.client.poll(0)  # hear the client's own account of any failure
         unavailable = self.clients.unavailable(what, failure)
-        if failure.args[0].code() not in _SILENCES:
+        if failure.args[0].code() not in PASSING:
             raise unavailable
         # A client keeps stale leaders, and after a broker's restart may never find a coordinator.
         self.client = self._connect()

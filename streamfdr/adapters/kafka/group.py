@@ -2,15 +2,17 @@
 
 import time
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Future
+from typing import Any
 
-from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.admin import PASSING, Admin, MissingGroup
 from streamfdr.errors import Unavailable
 from streamfdr.worker.ports import Committed
 
 _PATIENCE = 60.0  # seconds: longer than a crashed worker's transaction lives
-_UNSTABLE = KafkaError._TIMED_OUT, KafkaError.UNSTABLE_OFFSET_COMMIT
+_UNSETTLED = PASSING | {KafkaError.UNSTABLE_OFFSET_COMMIT}
 _NO_SUCH_PARTITION = 2**31 - 1
 
 
@@ -22,11 +24,17 @@ class Group:
 
     def members(self) -> int:
         admin = self._admin
-        asked = admin.client.describe_consumer_groups([self.name], request_timeout=admin.timeout)
-        error = asked[self.name].exception()
-        if error and error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
+
+        def request() -> Future[Any]:
+            asked = admin.client.describe_consumer_groups(
+                [self.name], request_timeout=admin.timeout
+            )
+            return asked[self.name]
+
+        try:
+            return len(admin.ask(f"describe the group {self.name!r}", request).members)
+        except MissingGroup:
             return 0
-        return len(admin.answer(f"describe the group {self.name!r}", asked[self.name]).members)
 
     def stable_offsets(self, partitions: Iterable[int] = ()) -> dict[int, Committed]:
         """Of these partitions or all, each read when no open transaction could change it."""
@@ -43,12 +51,13 @@ class Group:
             try:
                 return self._admin.offsets(self.name, self._topic, [index], "read_committed")
             except KafkaException as error:
-                if error.args[0].code() not in _UNSTABLE:
+                if error.args[0].code() not in _UNSETTLED:
                     raise
-            self._admin.committed(self.name, self._topic)  # raises if it is Kafka that is silent
+            self._admin.topic(self._topic)  # raises if the whole cluster is silent
+            time.sleep(0.05)
         raise Unavailable(
-            f"A transaction of the group {self.name!r} is still open. Try again once it has "
-            "passed its transaction.timeout.ms."
+            f"A transaction of the group {self.name!r} is still open, or its coordinator is down. "
+            "Try again once the transaction has passed its transaction.timeout.ms."
         )
 
     def commit(self, offsets: Mapping[int, Committed]) -> None:
@@ -62,6 +71,9 @@ class Group:
     def may_commit(self) -> bool:
         """Asked about a partition that cannot exist, so that no offset moves."""
         error = self._alter({_NO_SUCH_PARTITION: Committed(0, None)})
+        if error and error.code() in _UNSETTLED:
+            what = f"reach the coordinator of the group {self.name!r}"
+            raise self._admin.clients.unavailable(what, KafkaException(error))
         return not (error and error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED)
 
     def _alter(self, offsets: Mapping[int, Committed]) -> KafkaError | None:
@@ -69,12 +81,16 @@ class Group:
             TopicPartition(self._topic, index, offset, metadata or "")
             for index, (offset, metadata) in offsets.items()
         ]
-        asked = self._admin.client.alter_consumer_group_offsets(
-            [ConsumerGroupTopicPartitions(self.name, partitions)],
-            request_timeout=self._admin.timeout,
-        )
-        try:
-            errors = [found.error for found in asked[self.name].result().topic_partitions]
-        except KafkaException as error:
-            errors = [error.args[0]]
-        return next(filter(None, errors), None)
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            errors: list[KafkaError | None]
+            try:
+                with self._admin.outsider(self.name, "read_uncommitted") as consumer:
+                    done = consumer.commit(offsets=partitions, asynchronous=False)
+                errors = [partition.error for partition in done]
+            except KafkaException as failure:
+                errors = [failure.args[0]]
+            error = next(filter(None, errors), None)
+            if not error or error.code() not in _UNSETTLED or time.monotonic() > deadline:
+                return error
+            time.sleep(0.2)
