@@ -17,6 +17,7 @@ FIXED: dict[str, tuple[tuple[str, ...], str]] = {
     "enable.auto.offset.store": (("false",), ONCE),
     "offset.store.method": (("broker",), ONCE),
     "enable.partition.eof": (("true",), ONCE),
+    "check.crcs": (("true",), ONCE),
     "enable.idempotence": (("true",), ONCE),
     "acks": (("all", "-1"), ONCE),
     "request.required.acks": (("all", "-1"), ONCE),

@@ -143,7 +143,7 @@ class Claim:
         self._log.read_from(self.index, goal.offset)
         self.phase, self.saver, self.seal = Phase.LIVE, saver, goal
         self.stats.resumed(goal.offset, self._clock.monotonic())
-        if self.stats.held != "refused":  # only a commit shows that to be over
+        if self.stats.held not in ("refused", "unreadable"):  # only a commit shows they are over
             self._release()
         replayed = goal.offset - self._plan.position
         details = {"epoch": goal.epoch, "offset": goal.offset, "replayed": replayed}

@@ -17,6 +17,7 @@ Reason = Literal[
     "partitions_changed",
     "over_limit",
     "refused",
+    "unreadable",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 
@@ -123,4 +124,13 @@ def refused(error: Exception) -> Hold:
         "refused",
         f"The broker refuses this partition's answers: {error}. Mend the topic's settings or the "
         "access rights, which `streamfdr check` tests. The worker tries again by itself.",
+    )
+
+
+def unreadable(topic: str, offset: int, cause: str) -> Hold:
+    return Hold(
+        "unreadable",
+        f"The records of {topic!r} from offset {offset} are damaged: {cause.rstrip('.')}. Make a "
+        "sound replica the partition's leader. If the input has none, stop the group's workers, "
+        "raise `epoch`, and run `streamfdr state rebuild --offset N` with an N past the damage.",
     )

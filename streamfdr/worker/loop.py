@@ -152,6 +152,9 @@ class Worker:
                 self._step(claim, run, alone := Transaction())
                 self._settle(alone, chunk)
         self._settle(together, chunk)
+        for claim in self._in(Phase.REPLAYING, Phase.LIVE):
+            if claim.index in chunk.runs and (damage := chunk.runs[claim.index].damage):
+                self._hold(claim, holds.unreadable(self.policy.input, claim.position, damage))
 
     def _step(self, claim: Claim, run: Run, transaction: Transaction) -> None:
         offset = run.next_offset(claim.position)
@@ -179,8 +182,13 @@ class Worker:
             for warning in checkpoint.warnings:
                 logger.warning("%s", warning, extra=claim.where)
             if checkpoint.stop:
-                self._save([claim])
-                claim.hold(Hold("over_limit", checkpoint.stop.message))
+                self._hold(claim, Hold("over_limit", checkpoint.stop.message))
+
+    def _hold(self, claim: Claim, hold: Hold) -> None:
+        """For a claim whose state is all committed."""
+        if claim.phase is Phase.LIVE:
+            self._save([claim])
+        claim.hold(hold)
 
     def _commit(self, chunk: Chunk, transaction: Transaction) -> bool:
         try:
@@ -259,8 +267,7 @@ class Worker:
                 try:
                     epochs.require_room(self.policy, claim.index, claim.seal, topic)
                 except Hold as hold:
-                    self._save([claim])
-                    claim.hold(hold)
+                    self._hold(claim, hold)
 
     def _measure_waiting(self) -> None:
         """Their lag grows unseen, as they fetch nothing new."""

@@ -34,6 +34,7 @@ class Run:
     records: Records
     end: int | None = None  # the partition was seen to end here, perhaps before later records
     out_of_range: bool = False  # the log no longer has the offset that we were reading
+    damage: str | None = None  # why what follows `records` cannot be read
 
     def next_offset(self, position: int) -> int:
         """Where reading stands after this run: past any transaction markers at the end."""

@@ -20,6 +20,7 @@ CONSUMER = {
     "enable.auto.offset.store": False,
     "auto.offset.reset": "error",
     "enable.partition.eof": True,
+    "check.crcs": True,
     "allow.auto.create.topics": False,
     "group.protocol": "classic",
     "partition.assignment.strategy": "cooperative-sticky",

@@ -14,6 +14,7 @@ from streamfdr.worker.ports import Run
 # The client's stubs allow None where only an error event has it.
 _Message: Any = Message
 _BLOCK = 1000  # messages that stay in the CPU's cache while we pass over them
+_DAMAGE = {KafkaError._BAD_MSG, KafkaError._BAD_COMPRESSION, KafkaError._NOT_IMPLEMENTED}
 
 
 def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
@@ -25,11 +26,16 @@ def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
     runs, errors = {}, []
     for partition, records in grouped.items():
         events = list(filter(_Message.error, records))
+        damaged = next((event for event in events if event.error().code() in _DAMAGE), None)
+        if damaged is not None:  # the client goes on with the next batch, and we must not
+            del records[records.index(damaged) :], events[events.index(damaged) :]
         if len(events) == 1 and events[0] is records[-1]:
             records.pop()
         elif events:
             records = [record for record in records if not record.error()]
         runs[partition] = run = Run(to_records(records))
+        if damaged is not None:
+            run.damage = damaged.error().str()
         for event in events:
             if event.error().code() == KafkaError._PARTITION_EOF:
                 run.end = event.offset()

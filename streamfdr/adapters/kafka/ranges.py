@@ -10,6 +10,7 @@ from streamfdr.adapters.kafka.clients import CONSUMER, Clients
 from streamfdr.adapters.kafka.messages import to_runs
 from streamfdr.engine.records import Records
 from streamfdr.errors import Unavailable
+from streamfdr.worker import holds
 
 DEFAULTS = {
     "fetch.wait.max.ms": 20,
@@ -61,6 +62,8 @@ def _read(consumer: Consumer, topic: str, left: dict[int, range]) -> Iterator[tu
             if not left[index]:
                 del left[index]
                 consumer.pause([TopicPartition(topic, index)])
+            elif run.damage:
+                raise holds.unreadable(topic, left[index].start, run.damage)
         if left and time.monotonic() > deadline:
             index, offsets = min(left.items())
             raise Unavailable(
