@@ -13,6 +13,7 @@ import yaml
 from confluent_kafka import (
     ConsumerGroupTopicPartitions,
     IsolationLevel,
+    KafkaError,
     KafkaException,
     Producer,
     TopicPartition,
@@ -149,7 +150,10 @@ class Policy:
         partitions = admin.list_topics(topic, 10).topics[topic].partitions
         asked = {TopicPartition(topic, index): OffsetSpec.latest() for index in partitions}
         found = admin.list_offsets(asked, isolation_level=isolation, request_timeout=10)
-        return {where.partition: end.result().offset for where, end in found.items()}
+        ends = {where.partition: end.result().offset for where, end in found.items()}
+        if min(ends.values()) < 0:  # how the client says that a leader is out of reach
+            raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE))
+        return ends
 
     def open_transactions(self, topic):
         """For each partition that has one, the offset at which readers wait."""
