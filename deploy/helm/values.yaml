@@ -42,7 +42,7 @@ resources:
   limits:
     memory: 1Gi
 
-# Time to finish a transaction, save, and leave the group. A worker gives that up after 8 s.
+# Time to finish a transaction, save, and leave the group. A worker gives that up after 20 s.
 terminationGracePeriodSeconds: 30
 
 podSecurityContext:

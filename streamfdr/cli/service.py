@@ -21,7 +21,7 @@ from streamfdr.worker.loop import Worker
 
 logger = logging.getLogger(__name__)
 
-STOP_WITHIN = 8.0  # seconds; Docker kills after 10 by default, and Kubernetes after 30
+STOP_WITHIN = 20.0  # seconds: time for a large save, and within the 30 that Kubernetes allows
 ECHO = 0.3  # one request can come twice, as from `timeout`, which also signals the process group
 
 
