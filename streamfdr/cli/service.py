@@ -78,7 +78,7 @@ def stop_on_signals(started: Callable[[], bool]) -> threading.Event:
                 number = os.read(numbers, 1)[0]
                 if time.monotonic() > first + ECHO:
                     os._exit(128 + number)
-            logger.warning("A server is slow to answer. The next worker will recover from here.")
+            logger.warning("A server or a save is slow. The next worker will recover from here.")
         logger.info("Stopped.")
         os._exit(0)
 
