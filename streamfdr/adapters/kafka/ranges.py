@@ -1,5 +1,6 @@
 """Reading stretches of a topic as a `read_committed` reader sees them, outside any group."""
 
+import threading
 import time
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
@@ -38,7 +39,10 @@ def read_ranges(
             consumer.assign([TopicPartition(topic, i, part.start) for i, part in left.items()])
             yield from _read(consumer, topic, left)
     finally:
-        consumer.close()
+        # librdkafka 2.16 can hang here. The consumer is in no group, so it can be left behind.
+        closing = threading.Thread(target=consumer.close, daemon=True)
+        closing.start()
+        closing.join(5)
 
 
 def _read(consumer: Consumer, topic: str, left: dict[int, range]) -> Iterator[tuple[int, Records]]:
