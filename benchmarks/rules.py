@@ -76,11 +76,11 @@ def long_streams() -> list[Result]:
             Result(f"`{name}`: a test", costs[MILLION], "ns"),
             Result(f"`{name}`: its time after 10⁸ tests, against 10⁶", ratios, at_most=1.2),
         ]
-    book, ps = catalog.build("saffron").book(), stream(MILLION)
-    family = book.open()
+    accounts, ps = catalog.build("saffron").accounts(), stream(MILLION)
+    family = accounts.open()
     for _ in range(100):
-        book.test_many(np.full(MILLION, family), ps)
-    size = len(next(book.dump([family])))
+        accounts.test_many(np.full(MILLION, family), ps)
+    size = len(next(accounts.dump([family])))
     return [*figures, Result("`saffron`: state after 10⁸ tests", [size], "bytes", at_most=2000)]
 
 
@@ -88,9 +88,9 @@ class Overlapping:
     """Keeps 1,000 tests open: one picked at random ends, and another starts."""
 
     def __init__(self) -> None:
-        self.book = catalog.build("addis-async").book()
-        self.family = self.book.open()
-        self.tickets = [self.book.start(self.family) for _ in range(1000)]
+        self.accounts = catalog.build("addis-async").accounts()
+        self.family = self.accounts.open()
+        self.tickets = [self.accounts.start(self.family) for _ in range(1000)]
         self.draw = np.random.default_rng(1)
 
     def prepare(self, tests: int) -> Callable[[], None]:
@@ -98,12 +98,12 @@ class Overlapping:
         ps = stream(tests, self.draw.integers(2**32)).reshape(-1, 500).tolist()
 
         def work() -> None:
-            book, family, tickets = self.book, self.family, self.tickets
+            accounts, family, tickets = self.accounts, self.family, self.tickets
             for chunk in zip(picks, ps, strict=True):
                 for pick, p in zip(*chunk, strict=True):
-                    book.result(family, tickets[pick], p)
-                    tickets[pick] = book.start(family)
-                book.flush()
+                    accounts.result(family, tickets[pick], p)
+                    tickets[pick] = accounts.start(family)
+                accounts.flush()
 
         return work
 
@@ -125,17 +125,17 @@ def open_tests() -> list[Result]:
 
 
 def many_batches() -> list[Result]:
-    book = catalog.build("batch-bh").book()
-    family, saved, batches = book.open(), [], stream(101_000 * 20).reshape(-1, 20)
+    accounts = catalog.build("batch-bh").accounts()
+    family, saved, batches = accounts.open(), [], stream(101_000 * 20).reshape(-1, 20)
     for count, batch in enumerate(batches[:100_000], 1):
-        book.test_batch(family, batch)
+        accounts.test_batch(family, batch)
         if count in (1000, 100_000):
-            saved += book.dump([family])
+            saved += accounts.dump([family])
 
     def go_on(data: bytes) -> None:
-        family = book.load(data)
+        family = accounts.load(data)
         for batch in batches[100_000:]:
-            book.test_batch(family, batch)
+            accounts.test_batch(family, batch)
 
     early, late = in_turn(lambda: go_on(saved[0]), lambda: go_on(saved[1]))
     name = "`batch-bh` in batches of 20"

@@ -10,10 +10,10 @@ from pathlib import Path
 import msgspec
 
 from streamfdr import events
+from streamfdr.codec.json.fast import FIELD_TYPES
+from streamfdr.codec.layout import READ_IN
 from streamfdr.config.setting import UNITS
-from streamfdr.config.settings import Fields, Limits, Policy, Rules, Settings
-from streamfdr.engine.reading.layout import READ_IN
-from streamfdr.engine.reading.strict import FIELD_TYPES
+from streamfdr.config.settings import DecisionSettings, Fields, Limits, Policy, Settings
 from streamfdr.procedures import catalog
 from streamfdr.worker.metrics import METRICS
 
@@ -59,7 +59,7 @@ def config():
     fields = _block(Fields, id=TEXTS, features=TEXTS, time=TEXT)
     family = {"anyOf": [{"enum": ["topic", "key"]}, _object({"field": TEXT}, ["field"])]}
     rules = _block(
-        Rules,
+        DecisionSettings,
         procedure={"type": "string", "examples": sorted(catalog.names())},
         family=family,
         fields=fields,

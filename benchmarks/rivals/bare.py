@@ -12,7 +12,7 @@ import msgspec
 import redis
 from confluent_kafka import Consumer, Producer, TopicPartition
 
-from streamfdr.adapters.kafka import log, writer
+from streamfdr.adapters.kafka import transport, writer
 from streamfdr.adapters.kafka.clients import CONSUMER
 
 
@@ -40,12 +40,12 @@ class Answer(msgspec.Struct, gc=False):
 def main(brokers, group, source, sink, redis_url=None):
     servers = {"bootstrap.servers": brokers}
     own = {"group.id": group, "auto.offset.reset": "earliest", "enable.partition.eof": False}
-    consumer = Consumer(servers | log.DEFAULTS | CONSUMER | own)
+    consumer = Consumer(servers | transport.DEFAULTS | CONSUMER | own)
     producer = Producer(servers | writer.DEFAULTS | {"transactional.id": group})
     store = redis.Redis.from_url(redis_url) if redis_url else None
     decode, encode = msgspec.json.Decoder(Event).decode, msgspec.json.Encoder().encode
     produce = producer.produce
-    chunk = log.CHUNK // 4 if store else log.CHUNK  # or a transaction could time out
+    chunk = transport.CHUNK // 4 if store else transport.CHUNK  # or a transaction could time out
     threshold, wealth = 0.0054686270725123456, 0.12345678901234567
     producer.init_transactions()
     consumer.subscribe([source])

@@ -26,7 +26,7 @@ class Watched(Protocol):
 
     policy: Policy
     joined: bool
-    turned_at: float
+    polled_at: float
 
     def stats(self) -> dict[int, Stats]: ...
 
@@ -66,7 +66,7 @@ class Endpoints(ThreadingHTTPServer):
         """A client that hangs up is no news."""
 
     def healthy(self) -> bool:
-        return all(time.monotonic() - w.turned_at < STALLED_AFTER for w in self.workers)
+        return all(time.monotonic() - w.polled_at < STALLED_AFTER for w in self.workers)
 
     def ready(self) -> bool:
         """Every policy has joined its group, whether or not it was given a partition."""

@@ -18,8 +18,8 @@ from redis.backoff import NoBackoff
 from redis.exceptions import RedisClusterException, RedisError
 from redis.retry import Retry
 
-from streamfdr.engine.snapshot import HEADER
-from streamfdr.engine.stored import Change, Field
+from streamfdr.engine.state.formats import Change, Field
+from streamfdr.engine.state.snapshot import HEADER
 from streamfdr.errors import ConfigError, Unavailable
 from streamfdr.worker.ports import StateKey
 

@@ -14,7 +14,7 @@ from streamfdr.cli.operating import (
     show,
 )
 from streamfdr.errors import StreamfdrError
-from streamfdr.operations.explain import Story
+from streamfdr.operations.explain import Explanation
 from streamfdr.operations.recompute import OutOfReach, start_toward
 
 
@@ -43,7 +43,7 @@ def command(
         for index in deployment.partitions(partitions):
             try:
                 start = start_toward(deployment, index, seals.get(index), export)
-                passages = Story(deployment, start, id, in_family).passages(seals[index])
+                passages = Explanation(deployment, start, id, in_family).passages(seals[index])
             except OutOfReach as error:
                 out_of_reach = True
                 show(f"Partition {index} is out of reach. {error}")

@@ -12,9 +12,9 @@ import click
 
 from streamfdr.cli.deployment import deployment_flags, deployment_settings
 from streamfdr.cli.options import Command, pick_policy
+from streamfdr.files.murmur import partition_of
 from streamfdr.operations.deployment import Deployment, Servers
 from streamfdr.operations.exports import Export
-from streamfdr.replay.murmur import partition_of
 from streamfdr.replay.output import printable
 
 

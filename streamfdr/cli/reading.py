@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from streamfdr.replay.files import EventFile, Record
+from streamfdr.files.records import EventFile, Record
 from streamfdr.replay.output import printable
 
 SHOWN_ON_A_TERMINAL = 50

@@ -17,11 +17,11 @@ from streamfdr.cli.reading import Unusable, progress, say
 from streamfdr.config import load
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError, InputError
-from streamfdr.replay.columns import Wanted
-from streamfdr.replay.decide import Replay
-from streamfdr.replay.files import EventFile
-from streamfdr.replay.output import CsvOutput, JsonOutput, dispensable, printable, silence
+from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.records import EventFile
+from streamfdr.replay.output import CsvOutput, JsonOutput, ignore_broken_pipe, printable, silence
 from streamfdr.replay.report.page import Report
+from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
 
 TOPIC = "hypotheses"  # names the policy and its family when no config does
@@ -93,7 +93,7 @@ def command(
     _check_target(save_model, source, config, sys.stdout, report)
     if save_model:
         _check_learns(policy, partitions)
-    with EventFile(path, Wanted.by(policy), partitions, key) as file:
+    with EventFile(path, RequiredColumns.by(policy), partitions, key) as file:
         replay = Replay(policy, partitions, timestamp=int(time.time() * 1000))
         if replay.procedure.timing == "batch" and "batch" not in file.columns.roles:
             raise InputError(
@@ -107,10 +107,10 @@ def command(
         _save(report, page.page())
     if save_model:
         _save(save_model, json.dumps(replay.partitions[0].model(), indent=1) + "\n")
-    with dispensable(sys.stdout if form == "summary" else sys.stderr):
+    with ignore_broken_pipe(sys.stdout if form == "summary" else sys.stderr):
         for line in _lines(summary):
             click.echo(printable(line), err=form != "summary")
-    with dispensable(sys.stderr):
+    with ignore_broken_pipe(sys.stderr):
         for warning in summary.warnings():
             say(f"Warning: {warning}")
     sys.exit(1 if summary.unusable else 0)
@@ -118,7 +118,7 @@ def command(
 
 def _run(summary: Summary, form: str, page: Report | None, saves: bool) -> None:
     """If it `saves` a file afterwards, a closed pipe does not end it."""
-    printing = dispensable if saves else nullcontext
+    printing = ignore_broken_pipe if saves else nullcontext
     file, replay = summary.file, summary.replay
     unusable = Unusable(file)
     output: JsonOutput | CsvOutput | None = None
@@ -130,7 +130,7 @@ def _run(summary: Summary, form: str, page: Report | None, saves: bool) -> None:
         for chunk, steps in replay.run(chunks):
             for step in steps:
                 summary.add(step)
-                with dispensable(sys.stderr):
+                with ignore_broken_pipe(sys.stderr):
                     for letter in step.checkpoint.dead_letters:
                         unusable.add(step.record(letter.offset), letter.reason, letter.message)
             if page:
@@ -145,7 +145,7 @@ def _run(summary: Summary, form: str, page: Report | None, saves: bool) -> None:
 
 def _check_learns(policy: Policy, partitions: int) -> None:
     rules = policy.rules
-    if "features" not in Wanted.by(policy).reads:
+    if "features" not in RequiredColumns.by(policy).reads:
         raise ConfigError(
             f"{rules.procedure} learns no model here. Use contextual or a cw rule, with a learner."
         )

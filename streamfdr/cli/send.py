@@ -11,15 +11,15 @@ import numpy as np
 from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.cli import options
 from streamfdr.cli.reading import Unusable, progress, say
+from streamfdr.codec.layout import find
 from streamfdr.config import load, rules
 from streamfdr.config.setting import Setting
-from streamfdr.engine.reading.layout import find
 from streamfdr.errors import ConfigError, InputError
+from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.file_warnings import FileWarnings
+from streamfdr.files.records import EventFile, Record
 from streamfdr.procedures.interface import Floats
-from streamfdr.replay.columns import Wanted
-from streamfdr.replay.files import EventFile, Record
-from streamfdr.replay.output import dispensable
-from streamfdr.replay.signs import Signs
+from streamfdr.replay.output import ignore_broken_pipe
 
 
 @click.command()
@@ -53,7 +53,7 @@ def command(
         policy = options.pick_policy(
             settings, policy_name or (readers[0] if len(readers) == 1 else None)
         )
-        topic, wanted = topic or policy.input, Wanted.by(policy)
+        topic, wanted = topic or policy.input, RequiredColumns.by(policy)
         properties |= settings.kafka
     elif topic:
         wanted = _wanted(rule)
@@ -71,7 +71,7 @@ def command(
             _read_through(path, wanted, key)
         with EventFile(path, wanted, sender.partitions, key) as file:
             field = next(role for role in wanted.values if role in file.columns.roles)
-            signs = Signs(field, wanted.timing)
+            signs = FileWarnings(field, wanted.timing)
             unusable = _send(file, sender, signs, file.columns.roles[field])
     except KeyboardInterrupt:
         sender.finish()
@@ -81,12 +81,12 @@ def command(
             "policy's dedup_window."
         ) from None
     plural = "" if sender.partitions == 1 else "s"
-    with dispensable(sys.stdout):
+    with ignore_broken_pipe(sys.stdout):
         click.echo(
             f"Sent {file.rows:,} rows as {sender.delivered:,} records to {topic} "
             f"({sender.partitions} partition{plural})."
         )
-    with dispensable(sys.stderr):
+    with ignore_broken_pipe(sys.stderr):
         for note in file.columns.notes:
             say(note)
         for warning in file.warnings + signs.warnings():
@@ -96,27 +96,27 @@ def command(
     sys.exit(1 if unusable else 0)
 
 
-def _wanted(rule: dict[str, Any]) -> Wanted:
+def _wanted(rule: dict[str, Any]) -> RequiredColumns:
     """From flags. The worker may not have been given the same --field, so serve both."""
     if rule.keys() - {"family", "fields"}:
         policy = {"input": "in", "output": "out", **rule}
         found = load.from_mapping({"policies": {"send": policy}}).policies["send"]
-        return replace(Wanted.by(found), standard_names=True)
-    return Wanted(
+        return replace(RequiredColumns.by(found), standard_names=True)
+    return RequiredColumns(
         rules.fields(Setting(rule.get("fields"), "fields"), None),
         rules.family(Setting(rule.get("family", "topic"), "family")),
         standard_names=True,
     )
 
 
-def _read_through(path: str, wanted: Wanted, key: str | None) -> None:
+def _read_through(path: str, wanted: RequiredColumns, key: str | None) -> None:
     """Records cannot be taken back, so find what would stop us before sending any."""
     with EventFile(path, wanted, key=key) as file, progress(file, "Checking") as chunks:
         for _ in chunks:
             pass
 
 
-def _send(file: EventFile, sender: Sender, signs: Signs, column: str) -> int:
+def _send(file: EventFile, sender: Sender, signs: FileWarnings, column: str) -> int:
     """Returns how many rows were no events. They are sent too, and become dead letters."""
     unusable = Unusable(file)
     with progress(file, "Sending") as chunks:
@@ -125,7 +125,7 @@ def _send(file: EventFile, sender: Sender, signs: Signs, column: str) -> int:
                 for record in chunk:
                     sender.send(record.partition, record.key, record.value)
                     if record.row and record.row.problem:
-                        with dispensable(sys.stderr):
+                        with ignore_broken_pipe(sys.stderr):
                             unusable.add(record, "malformed", record.row.problem)
                 signs.add(_values(chunk, column))
                 sender.check()

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from streamfdr.adapters.kafka.group import Group
-from streamfdr.adapters.kafka.log import KafkaLog
+from streamfdr.adapters.kafka.transport import KafkaTransport
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import Unavailable
@@ -42,7 +42,7 @@ def connect(settings: Settings) -> list[Worker]:
                 "`streamfdr check --acls` prints the grants that are needed."
             )
         warm_up(policy)
-        logs.append(KafkaLog(settings.kafka, policy, group))
+        logs.append(KafkaTransport(settings.kafka, policy, group))
     return [
         Worker(
             policy,

@@ -10,11 +10,11 @@ from msgspec import structs
 
 from streamfdr.config import document, rules, servers
 from streamfdr.config.setting import Setting
-from streamfdr.config.settings import Limits, Policy, Rules, Settings
+from streamfdr.config.settings import DecisionSettings, Limits, Policy, Settings
 
 POLICY_KEYS = (
     *(name for name in Policy.__struct_fields__ if name not in ("name", "rules")),
-    *Rules.__struct_fields__,
+    *DecisionSettings.__struct_fields__,
 )
 
 

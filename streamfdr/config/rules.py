@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from streamfdr.config.setting import Setting
-from streamfdr.config.settings import FamilyField, Fields, Rules
+from streamfdr.config.settings import DecisionSettings, FamilyField, Fields
 from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_FEATURES
 from streamfdr.procedures import catalog
@@ -17,7 +17,7 @@ FILE_PARAMS = ("model", "validation")
 DURATIONS = ("expire_after", "max_wait", "forget_after")
 
 
-def read(given: Mapping[str, Setting], folder: Path) -> Rules:
+def read(given: Mapping[str, Setting], folder: Path) -> DecisionSettings:
     procedure = _procedure(given, folder)
     values: dict[str, Any] = {name: given[name].duration() for name in DURATIONS if name in given}
     if "family" in given:
@@ -30,7 +30,7 @@ def read(given: Mapping[str, Setting], folder: Path) -> Rules:
         values["dedup_window"] = given["dedup_window"].integer(0)
     if "accept_bounds" in given:
         values["accept_bounds"] = given["accept_bounds"].boolean()
-    rules = Rules(
+    rules = DecisionSettings(
         procedure=procedure.name, alpha=procedure.alpha, params=dict(procedure.params), **values
     )
     if isinstance(rules.fields.features, tuple):
@@ -89,7 +89,7 @@ def fields(section: Setting, procedure: Procedure | None) -> Fields:
     return Fields(**values)
 
 
-def unsplittable(rules: Rules) -> str | None:
+def unsplittable(rules: DecisionSettings) -> str | None:
     """Why the policy's families cannot be shared among partitions, if they would be and cannot."""
     if rules.family == "key":
         return None
@@ -103,7 +103,7 @@ def unsplittable(rules: Rules) -> str | None:
     return None
 
 
-def _useless(rules: Rules, procedure: Procedure) -> dict[str, str]:
+def _useless(rules: DecisionSettings, procedure: Procedure) -> dict[str, str]:
     """The options that would do nothing, or harm, with this rule, and what to do instead."""
     name = procedure.name
     found = {}

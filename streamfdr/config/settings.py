@@ -24,7 +24,7 @@ class Fields(Struct, frozen=True):
     time: str | None = None  # None: the record's timestamp
 
 
-class Rules(Struct, frozen=True, kw_only=True):
+class DecisionSettings(Struct, frozen=True, kw_only=True):
     """All that can change a decision. It is saved with the state, and fixed within an epoch."""
 
     procedure: str
@@ -59,7 +59,7 @@ class Policy(Struct, frozen=True, kw_only=True):
     ticks: bool = False
     limits: Limits = Limits()
     epoch: int = 1
-    rules: Rules
+    rules: DecisionSettings
 
     def consumer_group(self, prefix: str) -> str:
         """`prefix` is the setting `group`."""

@@ -12,9 +12,9 @@ import numpy as np
 from msgspec import UNSET, Raw, Struct
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine.reading.event import Event, Events
+from streamfdr.engine.events import Event, Events
 from streamfdr.engine.records import Checkpoint, Headers, Outputs
-from streamfdr.engine.stored import Held
+from streamfdr.engine.state.formats import PendingTest
 from streamfdr.events import AnswerType
 from streamfdr.procedures.interface import Outcomes, Procedure
 
@@ -52,7 +52,7 @@ class Answers(Struct):
         )
 
     @classmethod
-    def of_rows(cls, tests: list[Event | Held], outcomes: Outcomes) -> Self:
+    def of_rows(cls, tests: list[Event | PendingTest], outcomes: Outcomes) -> Self:
         return cls(
             None,
             [test.id for test in tests],

@@ -8,8 +8,8 @@ import numpy as np
 from msgspec import Struct
 
 from streamfdr.engine.clock import Clock
-from streamfdr.engine.stored import FAMILY, Change, Field, Saved
-from streamfdr.procedures.interface import Book, Ints
+from streamfdr.engine.state.formats import FAMILY, Change, Field, Saved
+from streamfdr.procedures.interface import Accounts, Ints
 
 
 class Family(Struct, gc=False):
@@ -22,11 +22,11 @@ class Family(Struct, gc=False):
 
 
 class Families:
-    def __init__(self, book: Book, clock: Clock, forget_after: int | None) -> None:
+    def __init__(self, accounts: Accounts, clock: Clock, forget_after: int | None) -> None:
         self.by_name: dict[str, Family] = {}  # oldest first
         self.created = 0
         self.events = 0
-        self._book = book
+        self._accounts = accounts
         self._clock = clock
         self._forget_after = forget_after
         self._by_idleness: OrderedDict[str, Family] = OrderedDict()
@@ -79,7 +79,7 @@ class Families:
     def release_forgotten(self) -> None:
         """Drop their accounts, once the book has decided its queue."""
         while self._forgotten:
-            self._book.forget(self._forgotten.pop())
+            self._accounts.forget(self._forgotten.pop())
 
     def numbers(self) -> Ints:
         """Of every family, oldest first."""
@@ -106,7 +106,9 @@ class Families:
     def restore(self, saved: Saved, created: int, events: int) -> None:
         self.created, self.events = created, events
         families = [
-            Family(name.decode(), self._book.load(data[FAMILY.size :]), *FAMILY.unpack_from(data))
+            Family(
+                name.decode(), self._accounts.load(data[FAMILY.size :]), *FAMILY.unpack_from(data)
+            )
             for name, data in saved.pop(b"family", {}).items()
         ]
         families.sort(key=lambda family: family.serial)
@@ -116,14 +118,14 @@ class Families:
             self._by_idleness.update((family.name, family) for family in families)
 
     def _create(self, name: str) -> Family:
-        family = self.by_name[name] = Family(name, self._book.open(), self.created)
+        family = self.by_name[name] = Family(name, self._accounts.open(), self.created)
         self.created += 1
         self._numbers = None
         return family
 
     def _fields(self, names: Iterable[str]) -> Iterator[Field]:
         families = [self.by_name[name] for name in names]
-        accounts = self._book.dump([family.number for family in families])
+        accounts = self._accounts.dump([family.number for family in families])
         for family, account in zip(families, accounts, strict=True):
             own = FAMILY.pack(
                 family.serial, family.last_time, family.last_event, family.horizon_used

@@ -60,10 +60,10 @@ def install(app: Any, settings: Settings) -> None:
             await desk.stop()
 
         @mode.Service.task  # type: ignore[untyped-decorator]
-        async def turn(self) -> None:
+        async def poll_once(self) -> None:
             while not self.should_stop:
                 await self.sleep(TURN)
-                await desk.turn()
+                await desk.poll_once()
 
 
 class _Desk:
@@ -96,10 +96,10 @@ class _Desk:
         await self._call(self._connect)
         await self._call(self._assign)
 
-    async def turn(self) -> None:
+    async def poll_once(self) -> None:
         inbox, self._inbox = self._inbox, defaultdict(lambda: defaultdict(list))
         for follower in self._followers:
-            await self._call(partial(follower.turn, inbox[follower.policy.input]))
+            await self._call(partial(follower.poll_once, inbox[follower.policy.input]))
 
     async def on_revoked(self, *_: Any, **__: Any) -> None:
         await self.on_assigned(self._app, set())

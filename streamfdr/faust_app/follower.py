@@ -16,15 +16,15 @@ from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.ranges import read_ranges
 from streamfdr.config.settings import Policy
 from streamfdr.engine.records import Checkpoint, Headers, Records
-from streamfdr.engine.seal import Seal
+from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.faust_app.resume import Resumption
 from streamfdr.worker import epochs
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.metrics import FAMILY_CAP, Stats
-from streamfdr.worker.pacing import Chore
+from streamfdr.worker.periodic import PeriodicTask
 from streamfdr.worker.ports import StateKey, Store
-from streamfdr.worker.saving import Saver
+from streamfdr.worker.saver import Saver
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ class Follower:
         """`write` and `tick` return once the broker has it all, or raise `Unavailable`."""
         self.policy = policy
         self.joined = False
-        self.turned_at = time.monotonic()
+        self.polled_at = time.monotonic()
         self._admin, self._store, self._key = admin, store, key
         self._write, self._tick = write, tick
         self._stats: dict[int, Stats] = {}
@@ -63,10 +63,10 @@ class Follower:
         self._retry_at: dict[int, float] = {}
         self._busy: set[int] = set()  # Faust has brought records since we last looked
         self._said: dict[int, str] = {}
-        self._chores = [
-            Chore(time, 0.25, self._measure),
-            Chore(time, save_interval, self._save),
-            Chore(time, 1.0, self._watch),
+        self._tasks = [
+            PeriodicTask(time, 0.25, self._measure),
+            PeriodicTask(time, save_interval, self._save),
+            PeriodicTask(time, 1.0, self._watch),
         ]
 
     def stats(self) -> dict[int, Stats]:
@@ -82,16 +82,16 @@ class Follower:
         self._live, self._retry_at, self._said, self.joined = {}, {}, {}, True
         self._stats = {index: Stats(saved_at=time.monotonic()) for index in partitions}
 
-    def turn(self, delivered: Mapping[int, list[Row]]) -> None:
+    def poll_once(self, delivered: Mapping[int, list[Row]]) -> None:
         for index in self._stats:
             with self._guarding(index):
                 if index not in self._live and time.monotonic() >= self._retry_at.get(index, 0):
                     self._resume(index)
                 if index in self._live:
                     self._follow(index, delivered.get(index, []))
-        for chore in self._chores:
-            chore.run_if_due()
-        self.turned_at = time.monotonic()
+        for task in self._tasks:
+            task.run_if_due()
+        self.polled_at = time.monotonic()
 
     def _resume(self, index: int) -> None:
         key = self._key._replace(partition=index)

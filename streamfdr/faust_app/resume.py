@@ -7,13 +7,13 @@ from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.records import Checkpoint
-from streamfdr.engine.seal import Seal, changed_settings
-from streamfdr.engine.snapshot import HEADER, Snapshots, decode_header
+from streamfdr.engine.state.seal import Seal, changed_settings
+from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.ports import Bounds, StateKey, Store, Topic
-from streamfdr.worker.saving import Saver
+from streamfdr.worker.saver import Saver
 
 
 class Resumption:

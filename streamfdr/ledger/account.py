@@ -6,7 +6,7 @@ Each is an array of floats, in which counts are exact up to 2⁵³.
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfdr.ledger.jit import inlined
+from streamfdr.jit.marks import inlined
 
 Floats = NDArray[np.float64]
 
@@ -30,7 +30,7 @@ WEIGHT = 1
 THRESHOLD = 2
 COST = 3
 VALUE = 4
-TICKED = 5  # 1 or 0
+CHARGED = 5  # 1 or 0
 DISCOVERY = 6  # 1 or 0
 FEATURE_COUNT = 7  # 0 if this test came without any
 PAYLOAD = 8

@@ -5,11 +5,11 @@ back. So a deposit waits, exactly, in a list at the row's end until every test t
 before it is settled; only then is it folded into the schedule.
 """
 
+from streamfdr.jit.marks import compiled, inlined
 from streamfdr.ledger import account, schedule
 from streamfdr.ledger import gamma as sequence
-from streamfdr.ledger.account import END, NUMBER, TESTS, TICKED, WEALTH, Floats
+from streamfdr.ledger.account import CHARGED, END, NUMBER, TESTS, WEALTH, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.ledger.jit import compiled, inlined
 from streamfdr.ledger.schedule import FOLDED
 
 # A waiting deposit. Its own tests are those that started between it and the next.
@@ -41,7 +41,7 @@ def settle(row: Floats, gamma: Gamma, test: Floats, credit: float) -> None:
     row[WEALTH] += credit
     if row[FOLDED] + 1 == row[TESTS] and row[END] == schedule.size(gamma):
         row[FOLDED] += 1
-        schedule.advance(row, gamma, test[TICKED])
+        schedule.advance(row, gamma, test[CHARGED])
         if credit:
             schedule.deposit(row, gamma, credit)
     else:
@@ -79,10 +79,10 @@ def _settle_among_open(row: Floats, gamma: Gamma, test: Floats, credit: float) -
     if low:
         owner = start + WIDTH * (low - 1)
         row[owner + SETTLED] += 1
-        row[owner + REFUNDED] += 1 - test[TICKED]
+        row[owner + REFUNDED] += 1 - test[CHARGED]
     else:
         row[FOLDED] += 1
-        schedule.advance(row, gamma, test[TICKED])
+        schedule.advance(row, gamma, test[CHARGED])
     if credit:
         row[end + BEFORE] = row[TESTS]
         row[end + CREDIT] = credit

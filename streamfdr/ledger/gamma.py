@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamfdr.jit.marks import compiled, inlined
 from streamfdr.ledger import fitted, shapes
 from streamfdr.ledger.account import Floats
-from streamfdr.ledger.jit import compiled, inlined
 from streamfdr.ledger.portable import exp, expm1_near_zero, log, logs
 
 BLOCK = 16  # ticks between updates of the exponential terms

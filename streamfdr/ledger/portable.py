@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamfdr.ledger.jit import compiled, inlined
+from streamfdr.jit.marks import compiled, inlined
 
 # ln 2 in two parts. The first is short, so that its product with an exponent is exact.
 LN2_HIGH = 2977044471 / 2**32

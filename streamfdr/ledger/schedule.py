@@ -5,10 +5,10 @@ written out, so a test only reads a number. All that lies further ahead is a sum
 terms, from which one more block is written out whenever a block ends.
 """
 
+from streamfdr.jit.marks import compiled, inlined
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import HEADER, Floats
 from streamfdr.ledger.gamma import BLOCK, COARSE, ENTRY, FINE, KEEP, LOSS, RADIX, RATE, Gamma
-from streamfdr.ledger.jit import compiled, inlined
 from streamfdr.ledger.portable import exp
 
 TICKS = HEADER

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from streamfdr.jit.marks import inlined
 from streamfdr.ledger.account import Floats
-from streamfdr.ledger.jit import inlined
 from streamfdr.ledger.portable import exp, log, logs
 
 LOG, POWER, LOG_CUBED, LIST = range(4)

@@ -4,14 +4,14 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 
-from streamfdr.engine.reading.values import shown
-from streamfdr.engine.seal import Seal
+from streamfdr.codec.json.values import quote
+from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.exports import Export
 from streamfdr.operations.matching import Finding, Matcher, describe
+from streamfdr.operations.output_index import OutputIndex, decode_answer
 from streamfdr.operations.recompute import OutOfReach, Start, start_toward
-from streamfdr.operations.written import Written, decode_answer
 from streamfdr.procedures.interface import RULES_VERSION
 
 
@@ -29,7 +29,7 @@ class Audit:
         # Workers may be running. All that the first seals cover must be in the topics as we read
         # them, and nothing there can be past the second.
         before = deployment.seals()
-        with Written(deployment) as written, closing(sqlite3.connect("")) as keys:
+        with OutputIndex(deployment) as written, closing(sqlite3.connect("")) as keys:
             after = deployment.seals()
             if any(i not in after or not seal.same_origin(after[i]) for i, seal in before.items()):
                 raise Unavailable("The epoch changed during the audit. Run it again.")
@@ -56,7 +56,7 @@ class Audit:
             yield from _split_keys(keys)
 
     def _partition(
-        self, written: Written, keys: sqlite3.Connection, start: Start, certain: int, seal: Seal
+        self, written: OutputIndex, keys: sqlite3.Connection, start: Start, certain: int, seal: Seal
     ) -> Iterator[Finding]:
         index, first, partition = start.index, start.seal.offset, start.partition()
         for found in written.of(index, seal.epoch, range(seal.first)):
@@ -106,7 +106,7 @@ class Audit:
             )
 
     def _other_epochs(
-        self, written: Written, index: int, epoch: int, counts: dict[int, int]
+        self, written: OutputIndex, index: int, epoch: int, counts: dict[int, int]
     ) -> Iterator[Finding]:
         if earlier := sum(count for other, count in counts.items() if other < epoch):
             self.summaries[index] += f" {earlier:,} of earlier epochs were not checked."
@@ -115,7 +115,7 @@ class Audit:
                 where = f"at {found.where}, names epoch {later}, which has not begun"
                 yield Finding("forged", f"Partition {index}: {describe(found)}, {where}.")
 
-    def _strays(self, written: Written, epochs: dict[int, dict[int, int]]) -> Iterator[Finding]:
+    def _strays(self, written: OutputIndex, epochs: dict[int, dict[int, int]]) -> Iterator[Finding]:
         for found in written.unreadable():
             yield Finding(
                 "forged", f"The record at {found.where} names the policy, but is none of its own."
@@ -132,6 +132,6 @@ def _split_keys(keys: sqlite3.Connection) -> Iterator[Finding]:
     for key, partitions in keys.execute(query):
         yield Finding(
             "split",
-            f"The key {shown(key)} is on partitions {partitions}, and has a budget on each. Give "
+            f"The key {quote(key)} is on partitions {partitions}, and has a budget on each. Give "
             "every producer the same partitioner, and raise `epoch`.",
         )

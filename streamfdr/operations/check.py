@@ -15,7 +15,7 @@ from streamfdr.operations import grants
 from streamfdr.operations.deployment import Deployment, Servers
 from streamfdr.worker import holds, preflight
 from streamfdr.worker.holds import Hold
-from streamfdr.worker.ports import Bounds, Committed, Log, StateKey, Topic
+from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic, Transport
 from streamfdr.worker.recovery import Plan, Recovery
 
 LONGEST_REPLAY = 1_000_000  # offsets; past this, a partition's seal is left to the worker
@@ -160,7 +160,7 @@ def _missing_rights(deployment: Deployment) -> Iterator[str]:
 
 
 class _Onlooker:
-    """The part of a `Log` that recovery plans with, for one who is not in the group."""
+    """The part of a `Transport` that recovery plans with, for one who is not in the group."""
 
     def __init__(self, deployment: Deployment) -> None:
         self._deployment = deployment
@@ -180,7 +180,7 @@ class _Onlooker:
 
 
 def _holds(deployment: Deployment) -> Iterator[Result]:
-    policy, log = deployment.policy, cast(Log, _Onlooker(deployment))
+    policy, log = deployment.policy, cast(Transport, _Onlooker(deployment))
     clear = new = 0
     for index in deployment.partitions(()):
         key = deployment.key(index, policy.epoch)

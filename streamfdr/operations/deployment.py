@@ -9,8 +9,8 @@ from streamfdr.adapters.kafka.ranges import read_ranges
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.config.settings import Policy, Settings
 from streamfdr.engine.records import Records
-from streamfdr.engine.seal import Seal, read_seal
-from streamfdr.engine.snapshot import Header, decode_header
+from streamfdr.engine.state.seal import Seal, read_seal
+from streamfdr.engine.state.snapshot import Header, decode_header
 from streamfdr.errors import ConfigError, NewerFormat, StateError
 from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
 

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from streamfdr.codec.json import document
+from streamfdr.codec.layout import find
 from streamfdr.config.settings import FamilyField
 from streamfdr.engine.partition import Subject
-from streamfdr.engine.reading import document
-from streamfdr.engine.reading.layout import find
 from streamfdr.engine.records import Checkpoint, Records
-from streamfdr.engine.seal import Seal
+from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Untestable
 from streamfdr.events import Answer, family_name, joined_id
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.output_index import decode_answer
 from streamfdr.operations.recompute import OutOfReach, Start
-from streamfdr.operations.written import decode_answer
 
 
 class Passage(NamedTuple):
@@ -22,7 +22,7 @@ class Passage(NamedTuple):
     reasons: list[str]
 
 
-class Story:
+class Explanation:
     """The passages on one id in one partition, in the order in which they happened."""
 
     def __init__(self, deployment: Deployment, start: Start, id: str, family: str | None) -> None:

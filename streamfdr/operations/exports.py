@@ -19,8 +19,8 @@ from typing import Any, BinaryIO, Self
 
 import msgspec
 
-from streamfdr.engine.snapshot import HEADER, Header, decode_header
-from streamfdr.engine.stored import Field
+from streamfdr.engine.state.formats import Field
+from streamfdr.engine.state.snapshot import HEADER, Header, decode_header
 from streamfdr.errors import NewerFormat, StateError, StreamfdrError
 
 FORMAT = 1

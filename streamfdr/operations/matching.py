@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from streamfdr.engine.reading.values import shown
+from streamfdr.codec.json.values import quote
 from streamfdr.engine.records import Checkpoint
+from streamfdr.operations.output_index import DEAD_LETTER, Found, OutputIndex, Place, decode_answer
 from streamfdr.operations.recompute import Start
-from streamfdr.operations.written import DEAD_LETTER, Found, Place, Written, decode_answer
 
 
 class Expected(NamedTuple):
@@ -28,7 +28,7 @@ class Finding(NamedTuple):
 class Matcher:
     """Give it one partition's checkpoints in order. What it matches, it drops from `written`."""
 
-    def __init__(self, written: Written, start: Start) -> None:
+    def __init__(self, written: OutputIndex, start: Start) -> None:
         self.matched = 0
         self.deleted = 0  # not there, but retention may have taken them
         self._written = written
@@ -102,8 +102,8 @@ def describe(one: Expected | Found) -> str:
     if one.kind == DEAD_LETTER:
         return f"The dead letter for offset {one.offset}"
     answer = decode_answer(one.content)
-    what = one.kind if one.kind in ("decision", "threshold") else f"{shown(one.kind)} answer"
-    test = "" if answer.id is None else f"test {shown(answer.id)} at "
+    what = one.kind if one.kind in ("decision", "threshold") else f"{quote(one.kind)} answer"
+    test = "" if answer.id is None else f"test {quote(answer.id)} at "
     return f"The {what} for {test}offset {one.offset}"
 
 
@@ -114,7 +114,7 @@ def _differences(wanted: Expected, copy: Found) -> str:
     else:
         right, given = (structs.asdict(decode_answer(one.content)) for one in (wanted, copy))
     return ", ".join(
-        f"{name} {shown(given[name])} instead of {shown(value)}"
+        f"{name} {quote(given[name])} instead of {quote(value)}"
         for name, value in right.items()
         if name != "data" and given[name] != value
     )

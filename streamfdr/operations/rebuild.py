@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from typing import Literal
 
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.seal import Seal, read_seal
-from streamfdr.engine.snapshot import Snapshots
-from streamfdr.engine.stored import Field
+from streamfdr.engine.state.formats import Field
+from streamfdr.engine.state.seal import Seal, read_seal
+from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import ConfigError, StateError, StreamfdrError, Unavailable
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.ending import find_end
-from streamfdr.operations.evidence import Evidence
-from streamfdr.operations.written import Written
+from streamfdr.operations.find_offset import find_end
+from streamfdr.operations.history import History
+from streamfdr.operations.output_index import OutputIndex
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.ports import Committed
 
@@ -37,32 +37,32 @@ class Rebuild:
         self._new_epoch = False
         self._require_stopped(deployment.servers.settings.group)
         self._committed = deployment.group.stable_offsets()
-        self._evidence = Evidence(deployment, self._committed)
+        self._history = History(deployment, self._committed)
 
     def recover(self) -> None:
-        evidence, lost = self._evidence, []
+        history, lost = self._history, []
         for index in self._picked:
             with _naming(index):
-                if seal := evidence.sound_seal(index):
+                if seal := history.sound_seal(index):
                     self.lines[index] = _left_alone(seal)
                 else:
                     lost.append(index)
         if not lost:
             return
-        for prefix in evidence.other_groups(lost):
+        for prefix in history.other_groups(lost):
             self._require_stopped(prefix)
-        with Written(self._deployment) as written:
-            evidence.written = written.epochs()
+        with OutputIndex(self._deployment) as written:
+            history.written = written.epochs()
             for index in lost:
                 with _naming(index):
                     self._recover(index, written)
 
-    def _recover(self, index: int, written: Written) -> None:
-        evidence = self._evidence
-        if not evidence.epochs(index) and index not in self._committed:
+    def _recover(self, index: int, written: OutputIndex) -> None:
+        history = self._history
+        if not history.epochs(index) and index not in self._committed:
             self.lines[index] = "nothing shows that it was ever decided; a worker will begin it."
             return
-        start, passed = evidence.start(index, written, list(self.seals.values()))
+        start, passed = history.start(index, written, list(self.seals.values()))
         end = find_end(self._deployment, written, start, passed)
         self.seals[index], self._states[index] = end.seal, end.fields
         self.lines[index] = (
@@ -71,19 +71,19 @@ class Rebuild:
         )
 
     def begin_epoch(self, offset: Offset) -> None:
-        evidence, policy = self._evidence, self._policy
-        begun = {i: seal for i, seal in evidence.seals.items() if seal.epoch == policy.epoch}
-        with Written(self._deployment) as written:
-            evidence.written = written.epochs()
+        history, policy = self._history, self._policy
+        begun = {i: seal for i, seal in history.seals.items() if seal.epoch == policy.epoch}
+        with OutputIndex(self._deployment) as written:
+            history.written = written.epochs()
         # The partitions share one budget, so those that were not picked count too.
-        for index in sorted(evidence.partitions()):
-            latest = max(evidence.epochs(index), default=0)
+        for index in sorted(history.partitions()):
+            latest = max(history.epochs(index), default=0)
             under_way = index in begun and not begun.keys() >= set(self._picked)
             if latest > policy.epoch or (latest == policy.epoch and not under_way):
-                highest = max(max(evidence.epochs(i), default=0) for i in evidence.partitions())
+                highest = max(max(history.epochs(i), default=0) for i in history.partitions())
                 raise StateError(
                     f"Partition {index} has been in epoch {latest} already, as "
-                    f"{evidence.epochs(index)[latest]} shows, and --offset starts fresh wealth. "
+                    f"{history.epochs(index)[latest]} shows, and --offset starts fresh wealth. "
                     f"Set `epoch: {highest + 1}` to begin afresh, or leave out --offset to go on "
                     "where the answers end."
                 )
@@ -96,12 +96,12 @@ class Rebuild:
         self._new_epoch = True
 
     def _begin(self, index: int, first: int) -> None:
-        policy, others = self._policy, [*self._evidence.seals.values(), *self.seals.values()]
+        policy, others = self._policy, [*self._history.seals.values(), *self.seals.values()]
         seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
         snapshots = Snapshots(policy, index, Partition(policy, index, seal.shards))
         self.seals[index], self._states[index] = seal, list(snapshots.whole(seal))
         self.lines[index] = f"epoch {seal.epoch} begins at offset {first}."
-        old = self._evidence.seals.get(index)
+        old = self._history.seals.get(index)
         if old and first < old.offset:
             self.lines[index] += f" Offsets {first} to {old.offset - 1} will be tested again."
         if old and first > old.offset:
@@ -146,7 +146,7 @@ class Rebuild:
         store = self._deployment.servers.store
         for index, fields in self._states.items():
             key = self._deployment.key(index, self.seals[index].epoch)
-            if not store.replace(key, self._evidence.raw_headers.get(key), fields):
+            if not store.replace(key, self._history.raw_headers.get(key), fields):
                 raise Unavailable(
                     f"Something else is saving partition {index}. Stop it, and run this again."
                 )

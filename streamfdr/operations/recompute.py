@@ -7,12 +7,12 @@ from msgspec import structs
 
 from streamfdr.config.settings import Limits, Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.seal import Seal, changed_settings
-from streamfdr.engine.snapshot import HEADER, Snapshots, decode_header
+from streamfdr.engine.state.seal import Seal, changed_settings
+from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import StreamfdrError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.exports import Export
-from streamfdr.operations.written import decode_answer
+from streamfdr.operations.output_index import decode_answer
 
 _NO_LIMIT = 2**62
 

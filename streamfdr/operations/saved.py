@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from streamfdr.adapters.kafka.admin import MissingTopic
-from streamfdr.engine.seal import Seal, changed_settings
-from streamfdr.engine.snapshot import Header
+from streamfdr.engine.state.seal import Seal, changed_settings
+from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.exports import Export, Manifest, write_export

@@ -9,21 +9,21 @@ from typing import Any, Literal, cast
 
 from streamfdr import procedures
 from streamfdr.errors import ConfigError
-from streamfdr.procedures.batch_book import BatchBook, DeadlineBook
-from streamfdr.procedures.book import SequentialBook
-from streamfdr.procedures.definition import Definition
-from streamfdr.procedures.delays import AsyncBook, LagBook, MinibatchBook
-from streamfdr.procedures.interface import Book, Timing
+from streamfdr.procedures.accounts.batch import BatchAccounts, DeadlineAccounts
+from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
+from streamfdr.procedures.accounts.sequential import SequentialAccounts
+from streamfdr.procedures.entry import CatalogEntry
+from streamfdr.procedures.interface import Accounts, Timing
 from streamfdr.procedures.params import Described, Params, nearest, shown
 
-BOOKS: dict[Timing, Any] = {
-    "sequential": SequentialBook,
-    "async": AsyncBook,
-    "lag": LagBook,
-    "minibatch": MinibatchBook,
-    "batch": BatchBook,
-    "offline": BatchBook,
-    "deadline": DeadlineBook,
+ACCOUNTS: dict[Timing, Any] = {
+    "sequential": SequentialAccounts,
+    "async": AsyncAccounts,
+    "lag": LagAccounts,
+    "minibatch": MinibatchAccounts,
+    "batch": BatchAccounts,
+    "offline": BatchAccounts,
+    "deadline": DeadlineAccounts,
 }
 
 
@@ -31,7 +31,7 @@ BOOKS: dict[Timing, Any] = {
 class Configured:
     """The `Procedure` of `interface`."""
 
-    definition: Definition = field(repr=False, compare=False)
+    definition: CatalogEntry = field(repr=False, compare=False)
     rule: Any = field(repr=False, compare=False)
     described: list[Described] = field(repr=False, compare=False)
     name: str
@@ -67,7 +67,7 @@ class Configured:
     def horizon(self) -> int | None:
         return self.params.get("horizon")
 
-    def book(self, shards: int = 1) -> Book:
+    def accounts(self, shards: int = 1) -> Accounts:
         if shards > 1 and self.timing not in ("sequential", "async"):
             raise ConfigError(
                 f"{self.name} cannot share a family among {shards} partitions. "
@@ -76,7 +76,7 @@ class Configured:
         rule = self.rule
         if self.definition.splits == "alpha":
             rule, shards = _divided(rule, shards), 1
-        return cast(Book, BOOKS[self.timing](self.definition, rule, shards, self.horizon))
+        return cast(Accounts, ACCOUNTS[self.timing](self.definition, rule, shards, self.horizon))
 
 
 def build(name: str, alpha: float = 0.05, params: Mapping[str, Any] | None = None) -> Configured:
@@ -96,7 +96,7 @@ def names() -> list[str]:
     return sorted({entry.name for entry in _definitions().values()})
 
 
-def definition(name: str) -> Definition:
+def definition(name: str) -> CatalogEntry:
     if not isinstance(name, str) or name not in _definitions():
         raise ConfigError(
             f"There is no procedure {shown(name)}.{nearest(name, _definitions())} "
@@ -106,14 +106,14 @@ def definition(name: str) -> Definition:
 
 
 @functools.cache
-def _definitions() -> dict[str, Definition]:
-    """Whatever the modules in the folders beside this file list in `DEFINITIONS`."""
+def _definitions() -> dict[str, CatalogEntry]:
+    """Whatever the modules in the folders beside this file list in `ENTRIES`."""
     found = {}
     for folder in pkgutil.iter_modules(procedures.__path__, f"{procedures.__name__}."):
         if folder.ispkg:
             path = importlib.import_module(folder.name).__path__
             for module in pkgutil.iter_modules(path, f"{folder.name}."):
-                for entry in getattr(importlib.import_module(module.name), "DEFINITIONS", ()):
+                for entry in getattr(importlib.import_module(module.name), "ENTRIES", ()):
                     found.update(dict.fromkeys((entry.name, *entry.aliases), entry))
     return found
 

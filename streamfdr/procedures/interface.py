@@ -1,6 +1,6 @@
 """What the engine and the library see of a rule. Importing this does not import numba.
 
-A `Procedure` is a rule with its parameters checked. Its `Book` keeps the accounts of many
+A `Procedure` is a rule with its parameters checked. Its `Accounts` keeps the accounts of many
 families, so that one compiled loop can decide a chunk in which they are interleaved.
 """
 
@@ -37,7 +37,7 @@ class BatchOutcome(NamedTuple):
     wealth: float  # NaN where the rule has none
 
 
-class Standing(NamedTuple):
+class FamilyStatus(NamedTuple):
     """One entry for each family asked about. NaN where the rule has no such figure."""
 
     wealth: Floats
@@ -45,7 +45,7 @@ class Standing(NamedTuple):
     fdp_estimate: Floats
 
 
-class Book(Protocol):
+class Accounts(Protocol):
     """The accounts of one partition's families, each known by a small integer.
 
     No result depends on that integer, on other families, or on how events were grouped into
@@ -107,7 +107,7 @@ class Book(Protocol):
     ) -> BatchOutcome:
         """Decide a batch that is not empty; for a `deadline` rule, the whole stream."""
 
-    def standing(self, families: Ints) -> Standing: ...
+    def status(self, families: Ints) -> FamilyStatus: ...
 
     def dump(self, families: Iterable[int]) -> Iterator[bytes]:
         """Each family's state: little-endian, and the same bytes for the same history."""
@@ -170,5 +170,5 @@ class Procedure(Protocol):
     def async_twin(self) -> str | None:
         """The rule to use for `start` and `result`, if there is one."""
 
-    def book(self, shards: int = 1) -> Book:
+    def accounts(self, shards: int = 1) -> Accounts:
         """Empty accounts for one of `shards` partitions that share each family's guarantee."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from streamfdr.errors import ConfigError, Untestable
 from streamfdr.procedures import catalog, inputs, saved
-from streamfdr.procedures.definition import past_horizon
+from streamfdr.procedures.entry import past_horizon
 from streamfdr.procedures.interface import Bools, Floats, Outcomes
 
 ONE_AT_A_TIME = ("sequential", "async", "lag", "minibatch")
@@ -48,8 +48,8 @@ class Rule:
     def __init__(self, configured: catalog.Configured, state: bytes | None = None) -> None:
         self._procedure = configured
         self._values = inputs.VALUES[configured.value_field]
-        self._book: Any = configured.book()
-        self._family: int = self._book.open() if state is None else self._book.load(state)
+        self._accounts: Any = configured.accounts()
+        self._family: int = self._accounts.open() if state is None else self._accounts.load(state)
         self._tickets: dict[str, int] = {}  # of open tests, by id
 
     def __repr__(self) -> str:
@@ -77,17 +77,17 @@ class Rule:
 
     @property
     def wealth(self) -> float | None:
-        return self._standing("wealth")
+        return self._status("wealth")
 
     @property
     def next_threshold(self) -> float | None:
         """For a plain test of weight 1; for a batch rule, the level of a batch like the last."""
-        return self._standing("next_threshold")
+        return self._status("next_threshold")
 
     @property
     def fdp_estimate(self) -> float | None:
         """What is spent, over max(discoveries, 1): the rule's estimate of the false share."""
-        return self._standing("fdp_estimate")
+        return self._status("fdp_estimate")
 
     def test(
         self,
@@ -101,7 +101,7 @@ class Rule:
         """Decide one p-value, or one e-value if the rule takes those."""
         self._offers("test", *ONE_AT_A_TIME)
         self._reads(weight=weight, features=features, lag=lag, batch=batch)
-        self._book.test(
+        self._accounts.test(
             self._family,
             self._values.one(p),
             1.0 if weight is None else inputs.WEIGHT.one(weight),
@@ -127,11 +127,11 @@ class Rule:
         self._check_horizon(count)
         if self._procedure.timing == "lag":
             whole = [0] * count if lags is None else list(map(int, inputs.LAG.many(lags, count)))
-            self._book.check_lags(self._family, whole)
+            self._accounts.check_lags(self._family, whole)
             for value, lag in zip(values.tolist(), whole, strict=True):
-                self._book.test(self._family, value, lag=lag)
-            return self._decisions(self._book.flush())
-        outcomes = self._book.test_many(
+                self._accounts.test(self._family, value, lag=lag)
+            return self._decisions(self._accounts.flush())
+        outcomes = self._accounts.test_many(
             np.broadcast_to(np.int64(self._family), count),
             values,
             None if weights is None else inputs.WEIGHT.many(weights, count),
@@ -150,7 +150,7 @@ class Rule:
             deadlines = inputs.DEADLINE.many(deadlines, len(values)).astype(np.int64)
         if not len(values):
             return Decisions(values, np.zeros(0, bool), None, None, None)
-        outcome = self._book.test_batch(self._family, values, deadlines)
+        outcome = self._accounts.test_batch(self._family, values, deadlines)
         wealth = None if math.isnan(outcome.wealth) else np.full(len(values), outcome.wealth)
         return Decisions(
             outcome.thresholds, outcome.discoveries, wealth, None, _figure(outcome.level)
@@ -159,8 +159,8 @@ class Rule:
     def close_batch(self, batch: str | int) -> None:
         """Let later tests build on the results of those that were given this `batch`."""
         self._offers("close_batch", "minibatch")
-        self._book.close_batch(self._family, inputs.name(batch))
-        self._book.flush()
+        self._accounts.close_batch(self._family, inputs.name(batch))
+        self._accounts.flush()
 
     def start(self, id: str | int, *, weight: float | None = None) -> Started:
         """Reserve a threshold for a test whose result will come later."""
@@ -169,7 +169,7 @@ class Rule:
         if inputs.name(id) in self._tickets:
             raise Untestable("conflicting_id", f"Test {id!r} is open already. Use another id.")
         weight = 1.0 if weight is None else inputs.WEIGHT.one(weight)
-        self._tickets[inputs.name(id)] = self._book.start(self._family, weight)
+        self._tickets[inputs.name(id)] = self._accounts.start(self._family, weight)
         decision = self._decision()
         return Started(decision.threshold, decision.wealth, decision.weight)
 
@@ -177,18 +177,18 @@ class Rule:
         """Decide an open test, by the threshold that it got at its start."""
         self._offers("result", "async")
         value = self._values.one(p)
-        self._book.result(self._family, self._take_ticket(id), value)
+        self._accounts.result(self._family, self._take_ticket(id), value)
         return self._decision()
 
     def cancel(self, id: str | int) -> Decision:
         """End an open test with no result. It is no discovery, and its cost stays spent."""
         self._offers("cancel", "async")
-        self._book.cancel(self._family, self._take_ticket(id))
+        self._accounts.cancel(self._family, self._take_ticket(id))
         return self._decision()
 
     def save(self) -> bytes:
         """The rule with its parameters and state, for `streamfdr.restore`."""
-        state = next(self._book.dump([self._family]))
+        state = next(self._accounts.dump([self._family]))
         params = self._procedure.params
         return saved.encode_rule(
             saved.SavedRule(self.name, self.alpha, params, state, self._tickets)
@@ -201,15 +201,15 @@ class Rule:
                 f"{self.name} learns no model, with these parameters. "
                 "Use contextual or a cw rule, with a learner."
             )
-        return dict(self._book.model(self._family))
+        return dict(self._accounts.model(self._family))
 
     def _test_minibatch(self, values: Floats) -> Decisions:
         self._check_horizon(len(values))
-        name = f"\0{self._book.tests(self._family)}"  # unlike any that a caller would choose
+        name = f"\0{self._accounts.tests(self._family)}"  # unlike any that a caller would choose
         for value in values.tolist():
-            self._book.test(self._family, value, batch=name)
-        self._book.close_batch(self._family, name)
-        return self._decisions(self._book.flush())
+            self._accounts.test(self._family, value, batch=name)
+        self._accounts.close_batch(self._family, name)
+        return self._decisions(self._accounts.flush())
 
     def _take_ticket(self, id: str | int) -> int:
         if inputs.name(id) not in self._tickets:
@@ -218,7 +218,7 @@ class Rule:
 
     def _check_horizon(self, count: int) -> None:
         horizon = self._procedure.horizon
-        if horizon is not None and self._book.tests(self._family) + count > horizon:
+        if horizon is not None and self._accounts.tests(self._family) + count > horizon:
             raise past_horizon(horizon, "tests")
 
     def _offers(self, method: str, *timings: str) -> None:
@@ -240,11 +240,11 @@ class Rule:
                     "`streamfdr procedures` lists the rules that do."
                 )
 
-    def _standing(self, figure: str) -> float | None:
-        return _figure(getattr(self._book.standing(np.array([self._family])), figure).item())
+    def _status(self, figure: str) -> float | None:
+        return _figure(getattr(self._accounts.status(np.array([self._family])), figure).item())
 
     def _decision(self) -> Decision:
-        thresholds, discoveries, wealth, weights = self._book.flush()
+        thresholds, discoveries, wealth, weights = self._accounts.flush()
         weight = None if weights is None else weights.item()
         return Decision(thresholds.item(), discoveries.item(), _figure(wealth.item()), weight)
 

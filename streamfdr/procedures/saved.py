@@ -19,10 +19,10 @@ class Envelope:
         self._procedure = procedure
         self._seed = zlib.crc32(procedure.encode())  # so that another rule's state is refused
 
-    def seal(self, body: bytes) -> bytes:
+    def pack(self, body: bytes) -> bytes:
         return _HEAD.pack(VERSION, zlib.crc32(body, self._seed)) + body
 
-    def unseal(self, data: bytes) -> bytes:
+    def unpack(self, data: bytes) -> bytes:
         if len(data) > _HEAD.size:
             version, checksum = _HEAD.unpack_from(data)
             body = bytes(data[_HEAD.size :])

@@ -14,9 +14,9 @@ import msgspec
 
 from streamfdr.config.settings import Policy
 from streamfdr.events import Answer
-from streamfdr.replay.cells import is_number
-from streamfdr.replay.decide import Step
-from streamfdr.replay.files import EventFile, Record
+from streamfdr.files.cells import is_number
+from streamfdr.files.records import EventFile, Record
+from streamfdr.replay.run import Step
 
 ADDED = ["outcome", "threshold", "discovery", "reason"]
 # Where a spreadsheet would begin a formula. Some cut cells at semicolons, whatever the quotes.
@@ -32,7 +32,7 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in text)
 
 
-def inert(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """Keep a spreadsheet from running a cell."""
     return cell if not FORMULA.search(cell) or is_number(cell) else FORMULA.sub("'", cell)
 
@@ -43,7 +43,7 @@ def silence(stream: TextIO) -> None:
 
 
 @contextmanager
-def dispensable(stream: TextIO) -> Iterator[None]:
+def ignore_broken_pipe(stream: TextIO) -> Iterator[None]:
     """The work goes on if this stream's reader, such as `head`, has seen enough."""
     try:
         yield
@@ -136,7 +136,7 @@ class CsvOutput:
         # The writer quotes only the line ends that it uses, so give it both, and drop one after.
         writer = csv.writer(text, lineterminator="\r\n")
         for row in rows:
-            writer.writerow(map(inert, row))
+            writer.writerow(map(escape_formula, row))
             text.seek(text.tell() - 2)
             text.write("\n")
             text.truncate()

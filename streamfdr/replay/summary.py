@@ -3,9 +3,9 @@
 from collections import Counter
 
 from streamfdr.config.settings import FamilyField
-from streamfdr.replay.decide import Replay, Step
-from streamfdr.replay.files import EventFile
-from streamfdr.replay.signs import Signs
+from streamfdr.files.file_warnings import FileWarnings
+from streamfdr.files.records import EventFile
+from streamfdr.replay.run import Replay, Step
 
 DEAF = 2e-5  # of alpha: a next threshold of 1e-6 at the usual level
 
@@ -18,7 +18,7 @@ class Summary:
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
         procedure = replay.procedure
-        self._signs = Signs(procedure.value_field, procedure.timing, len(replay.partitions))
+        self._signs = FileWarnings(procedure.value_field, procedure.timing, len(replay.partitions))
         self._lacks_starts = procedure.timing == "async"
 
     def add(self, step: Step) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamfdr.procedures import catalog
-from streamfdr.procedures.definition import past_horizon
+from streamfdr.procedures.entry import past_horizon
 from streamfdr.procedures.interface import Bools, Floats, Ints
 from streamfdr.simulate.streams import Stream
 
@@ -50,7 +50,9 @@ class _Feeder:
     def __init__(self, contender: Contender, procedure: catalog.Configured) -> None:
         self._contender = contender
         self._procedure = procedure
-        self._book: Any = procedure.book(contender.partitions if contender.shares_guarantee else 1)
+        self._accounts: Any = procedure.accounts(
+            contender.partitions if contender.shares_guarantee else 1
+        )
 
     def decide(self, stream: Stream) -> Bools:
         contender, timing = self._contender, self._procedure.timing
@@ -63,7 +65,7 @@ class _Feeder:
         horizon = self._procedure.horizon
         if horizon and timing != "batch" and len(values) > horizon * contender.partitions:
             raise past_horizon(horizon, "tests")
-        families = [self._book.open() for _ in range(contender.partitions)]
+        families = [self._accounts.open() for _ in range(contender.partitions)]
         if timing in ("sequential", "async"):
             each = np.tile(families, math.ceil(len(values) / len(families)))[: len(values)]
             found = self._in_turn(each, values, stream)
@@ -71,14 +73,16 @@ class _Feeder:
             feed = {"lag": self._lags, "minibatch": self._minibatches, "deadline": self._deadlines}
             found = feed.get(timing, self._batches)(families[0], values)
         for family in families:
-            self._book.forget(family)
+            self._accounts.forget(family)
         return found
 
     def _in_turn(self, families: Ints, values: Floats, stream: Stream) -> Bools:
         weights = stream.weights if "weight" in self._procedure.reads else None
         if self._procedure.timing == "async" and stream.delays is not None:
             return self._overlapping(families, values, weights, stream.delays)
-        found: Bools = self._book.test_many(families, values, weights, stream.features).discoveries
+        found: Bools = self._accounts.test_many(
+            families, values, weights, stream.features
+        ).discoveries
         return found
 
     def _overlapping(
@@ -90,7 +94,7 @@ class _Feeder:
         order = np.argsort(np.concatenate([2 * starts, 2 * (starts + delays) + 1]), kind="stable")
         family, value = families.tolist(), values.tolist()
         weight = [1.0] * n if weights is None else weights.tolist()
-        start, result, tickets = self._book.start, self._book.result, []
+        start, result, tickets = self._accounts.start, self._accounts.result, []
         for event in order.tolist():
             if event < n:
                 tickets.append(start(family[event], weight[event]))
@@ -103,25 +107,25 @@ class _Feeder:
     def _lags(self, family: int, values: Floats) -> Bools:
         for batch in self._split(values):
             for lag, value in enumerate(batch.tolist()):
-                self._book.test(family, value, lag=lag)
+                self._accounts.test(family, value, lag=lag)
         return self._flush()
 
     def _minibatches(self, family: int, values: Floats) -> Bools:
         for batch in self._split(values):
             for value in batch.tolist():
-                self._book.test(family, value, batch="open")
-            self._book.close_batch(family, "open")
+                self._accounts.test(family, value, batch="open")
+            self._accounts.close_batch(family, "open")
         return self._flush()
 
     def _batches(self, family: int, values: Floats) -> Bools:
-        outcomes = (self._book.test_batch(family, batch) for batch in self._split(values))
+        outcomes = (self._accounts.test_batch(family, batch) for batch in self._split(values))
         return np.concatenate([outcome.discoveries for outcome in outcomes])
 
     def _deadlines(self, family: int, values: Floats) -> Bools:
         """A test's deadline is the last test of its batch."""
         size = self._contender.batch or len(values)
         deadlines = (np.arange(len(values)) // size + 1) * size
-        found: Bools = self._book.test_batch(family, values, deadlines).discoveries
+        found: Bools = self._accounts.test_batch(family, values, deadlines).discoveries
         return found
 
     def _split(self, values: Floats) -> Iterator[Floats]:
@@ -129,5 +133,5 @@ class _Feeder:
         return (values[start : start + size] for start in range(0, len(values), size))
 
     def _flush(self) -> Bools:
-        found: Bools = self._book.flush().discoveries
+        found: Bools = self._accounts.flush().discoveries
         return found

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.seal import Seal, changed_settings, fingerprint, read_seal
+from streamfdr.engine.state.seal import Seal, changed_settings, fingerprint, read_seal
 from streamfdr.worker import holds
 from streamfdr.worker.ports import Bounds, Committed, Topic
 

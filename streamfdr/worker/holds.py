@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args
 
-from streamfdr.engine.seal import Seal
+from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StreamfdrError
 from streamfdr.procedures.interface import RULES_VERSION
 

@@ -9,20 +9,20 @@ from streamfdr.config.settings import Policy
 from streamfdr.engine.records import Checkpoint
 from streamfdr.errors import Unavailable
 from streamfdr.worker import epochs, holds
-from streamfdr.worker.claim import Claim, Phase
+from streamfdr.worker.assigned_partition import AssignedPartition, Phase
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.metrics import FAMILY_CAP, Stats
-from streamfdr.worker.pacing import Chore
+from streamfdr.worker.periodic import PeriodicTask
 from streamfdr.worker.ports import (
-    Chunk,
     Clock,
     CommitFailed,
     Committed,
-    Log,
-    Run,
+    PartitionFetch,
+    PollResult,
     StateKey,
     Store,
     Transaction,
+    Transport,
 )
 
 logger = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class Worker:
     def __init__(
         self,
         policy: Policy,
-        log: Log,
+        log: Transport,
         store: Store,
         clock: Clock,
         *,
@@ -50,50 +50,52 @@ class Worker:
         save_interval: float = 1.0,
     ) -> None:
         self.policy = policy
-        self.claims: dict[int, Claim] = {}
+        self.claims: dict[int, AssignedPartition] = {}
         self.joined = False
-        self.turned_at = clock.monotonic()
+        self.polled_at = clock.monotonic()
         self._log = log
         self._store = store
         self._clock = clock
         self._key = StateKey(policy.name, 0, cluster, group, policy.epoch)
         self._rebalanced = False
         self._store_down = False
-        self._chores = [
-            Chore(clock, GAUGE_INTERVAL, self._measure),
-            Chore(clock, save_interval, lambda: self._save(self._in(Phase.LIVE), can_wait=True)),
-            Chore(clock, TOPIC_INTERVAL, self._confirm_topic),
-            Chore(clock, TOPIC_INTERVAL, self._measure_waiting),
+        self._tasks = [
+            PeriodicTask(clock, GAUGE_INTERVAL, self._measure),
+            PeriodicTask(
+                clock, save_interval, lambda: self._save(self._in(Phase.LIVE), can_wait=True)
+            ),
+            PeriodicTask(clock, TOPIC_INTERVAL, self._confirm_topic),
+            PeriodicTask(clock, TOPIC_INTERVAL, self._measure_waiting),
         ]
-        self._before_deciding = Chore(clock, BUSY_TOPIC_INTERVAL, self._confirm_topic)
+        self._before_deciding = PeriodicTask(clock, BUSY_TOPIC_INTERVAL, self._confirm_topic)
         log.subscribe(self)
 
     def run(self, stopping: Callable[[], bool]) -> None:
         try:
             while not stopping():
-                self.turn()
+                self.poll_once()
         except BaseException:
             self.claims.clear()  # their state may be ahead of the commit, so must not be saved
             raise
         finally:
             self.close()
 
-    def turn(self) -> None:
+    def poll_once(self) -> None:
         soon = self._clock.monotonic() + IDLE_POLL
-        recovering = any(c.retry_at < soon for c in self._in(Phase.WAITING, Phase.ARRIVED))
+        recovering = any(c.retry_at < soon for c in self._in(Phase.WAITING, Phase.VERIFYING))
         chunk = self._log.poll(BUSY_POLL if recovering else IDLE_POLL)
         if self._rebalanced:
             self._read_again()
         else:
-            if chunk.runs:
+            if chunk.fetches:
                 self._before_deciding.run_if_due()
             self._decide(chunk)
         self._recover(chunk)
         if self.policy.ticks:
             self._tick(chunk)
-        for chore in self._chores:
-            chore.run_if_due()
-        self.turned_at = self._clock.monotonic()
+        for task in self._tasks:
+            task.run_if_due()
+        self.polled_at = self._clock.monotonic()
 
     def close(self) -> None:
         self.revoked(list(self.claims))
@@ -109,7 +111,9 @@ class Worker:
         self.joined = self._rebalanced = True
         for index in partitions:
             key = self._key._replace(partition=index)
-            self.claims[index] = Claim(self.policy, key, self._log, self._store, self._clock)
+            self.claims[index] = AssignedPartition(
+                self.policy, key, self._log, self._store, self._clock
+            )
 
     def revoked(self, partitions: list[int]) -> None:
         self._save([claim for claim in self._in(Phase.LIVE) if claim.index in partitions])
@@ -134,9 +138,9 @@ class Worker:
             except Unavailable:
                 claim.discard()
 
-    def _decide(self, chunk: Chunk) -> None:
+    def _decide(self, chunk: PollResult) -> None:
         together = Transaction()
-        for index, run in chunk.runs.items():
+        for index, run in chunk.fetches.items():
             claim = self.claims.get(index)
             if claim is None or claim.phase not in (Phase.REPLAYING, Phase.LIVE):
                 continue
@@ -153,10 +157,12 @@ class Worker:
                 self._settle(alone, chunk)
         self._settle(together, chunk)
         for claim in self._in(Phase.REPLAYING, Phase.LIVE):
-            if claim.index in chunk.runs and (damage := chunk.runs[claim.index].damage):
+            if claim.index in chunk.fetches and (damage := chunk.fetches[claim.index].damage):
                 self._hold(claim, holds.unreadable(self.policy.input, claim.position, damage))
 
-    def _step(self, claim: Claim, run: Run, transaction: Transaction) -> None:
+    def _step(
+        self, claim: AssignedPartition, run: PartitionFetch, transaction: Transaction
+    ) -> None:
         offset = run.next_offset(claim.position)
         claim.idle_since = self._clock.monotonic() if offset == run.end else None
         if offset == claim.position:
@@ -169,7 +175,7 @@ class Worker:
         transaction.offsets[claim.index] = Committed(offset, seal.encode())
         transaction.checkpoints[claim.index] = checkpoint
 
-    def _settle(self, transaction: Transaction, chunk: Chunk) -> None:
+    def _settle(self, transaction: Transaction, chunk: PollResult) -> None:
         """Commit stepped records, and only then let anything else see the new state."""
         began = self._clock.monotonic()
         if not transaction.offsets or not self._commit(chunk, transaction):
@@ -178,19 +184,19 @@ class Worker:
         for index, checkpoint in transaction.checkpoints.items():
             claim = self.claims[index]
             claim.committed(claim.seal.at(transaction.offsets[index].offset, claim.saver.partition))
-            claim.stats.timed(took, now, chunk.runs[index].records.timestamps)
+            claim.stats.timed(took, now, chunk.fetches[index].records.timestamps)
             for warning in checkpoint.warnings:
                 logger.warning("%s", warning, extra=claim.where)
             if checkpoint.stop:
                 self._hold(claim, Hold("over_limit", checkpoint.stop.message))
 
-    def _hold(self, claim: Claim, hold: Hold) -> None:
+    def _hold(self, claim: AssignedPartition, hold: Hold) -> None:
         """For a claim whose state is all committed."""
         if claim.phase is Phase.LIVE:
             self._save([claim])
         claim.hold(hold)
 
-    def _commit(self, chunk: Chunk, transaction: Transaction) -> bool:
+    def _commit(self, chunk: PollResult, transaction: Transaction) -> bool:
         try:
             self._log.commit(transaction, chunk.membership)
         except CommitFailed as failure:
@@ -213,15 +219,15 @@ class Worker:
             self.claims[index].stats.count(checkpoint)
         return True
 
-    def _recover(self, chunk: Chunk) -> None:
+    def _recover(self, chunk: PollResult) -> None:
         began = self._clock.monotonic()
-        for claim in sorted(self._in(Phase.WAITING, Phase.ARRIVED), key=lambda c: c.retry_at):
+        for claim in sorted(self._in(Phase.WAITING, Phase.VERIFYING), key=lambda c: c.retry_at):
             now = self._clock.monotonic()
             if claim.retry_at > now or now > began + RECOVERY_SLICE:
                 return
             claim.recover(partial(self._commit, chunk))
 
-    def _tick(self, chunk: Chunk) -> None:
+    def _tick(self, chunk: PollResult) -> None:
         """Write time into a silent input, where something is due, so that a replay sees it too."""
         now, transaction = self._clock.monotonic(), Transaction()
         for claim in self._in(Phase.LIVE):
@@ -235,7 +241,7 @@ class Worker:
         if transaction.ticks:
             self._commit(chunk, transaction)
 
-    def _save(self, claims: list[Claim], *, can_wait: bool = False) -> None:
+    def _save(self, claims: list[AssignedPartition], *, can_wait: bool = False) -> None:
         """While the store is down we go on deciding, and the state's lag grows."""
         failure = None
         for claim in sorted(claims, key=lambda claim: claim.stats.save_tried_at):
@@ -271,7 +277,7 @@ class Worker:
 
     def _measure_waiting(self) -> None:
         """Their lag grows unseen, as they fetch nothing new."""
-        if idle := self._in(Phase.WAITING, Phase.REPLAYING, Phase.ARRIVED):
+        if idle := self._in(Phase.WAITING, Phase.REPLAYING, Phase.VERIFYING):
             with self._warning_if_unavailable():
                 committed = self._log.all_committed()
                 for claim in idle:
@@ -285,5 +291,5 @@ class Worker:
         except Unavailable as error:
             logger.warning("%s", error, extra={"policy": self.policy.name})
 
-    def _in(self, *phases: Phase) -> list[Claim]:
+    def _in(self, *phases: Phase) -> list[AssignedPartition]:
         return [claim for claim in self.claims.values() if claim.phase in phases]

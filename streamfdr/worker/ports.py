@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
 from streamfdr.engine.records import Checkpoint, Records
-from streamfdr.engine.stored import Change, Field
+from streamfdr.engine.state.formats import Change, Field
 
 
 class Topic(NamedTuple):
@@ -28,7 +28,7 @@ class Bounds(NamedTuple):
 
 
 @dataclass
-class Run:
+class PartitionFetch:
     """What one poll brought for one partition."""
 
     records: Records
@@ -43,8 +43,8 @@ class Run:
 
 
 @dataclass
-class Chunk:
-    runs: dict[int, Run]
+class PollResult:
+    fetches: dict[int, PartitionFetch]
     membership: object  # our place in the group as the poll returned, which fences the commit
 
 
@@ -66,7 +66,7 @@ class CommitFailed(Exception):
 
 
 class Listener(Protocol):
-    """Called from inside `Log.poll` and `Log.close`."""
+    """Called from inside `Transport.poll` and `Transport.close`."""
 
     def assigned(self, partitions: list[int]) -> None:
         """They come paused."""
@@ -77,12 +77,12 @@ class Listener(Protocol):
         """Another worker may have them already."""
 
 
-class Log(Protocol):
+class Transport(Protocol):
     """One policy's consumer, group and transactional producer."""
 
     def subscribe(self, listener: Listener) -> None: ...
 
-    def poll(self, timeout: float) -> Chunk:
+    def poll(self, timeout: float) -> PollResult:
         """Committed records only. Returns as soon as there are any."""
 
     def read_from(self, partition: int, offset: int) -> None:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.seal import Seal, changed_settings, read_seal
-from streamfdr.engine.snapshot import HEADER, Header, Snapshots, decode_header
+from streamfdr.engine.state.seal import Seal, changed_settings, read_seal
+from streamfdr.engine.state.snapshot import HEADER, Header, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.worker import epochs, holds
-from streamfdr.worker.ports import Bounds, Committed, Log, StateKey, Store, Topic
-from streamfdr.worker.saving import Saver
+from streamfdr.worker.ports import Bounds, Committed, StateKey, Store, Topic, Transport
+from streamfdr.worker.saver import Saver
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class _Saved:
 
 
 class Recovery:
-    def __init__(self, policy: Policy, log: Log, store: Store, key: StateKey) -> None:
+    def __init__(self, policy: Policy, log: Transport, store: Store, key: StateKey) -> None:
         self._policy = policy
         self._log = log
         self._store = store

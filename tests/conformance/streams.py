@@ -70,37 +70,37 @@ class Player:
 
     def __init__(self, procedure, shards=1):
         self.procedure, self.shards = procedure, shards
-        self.book = procedure.book(shards)
+        self.accounts = procedure.accounts(shards)
         self.families, self.tickets, self.queued = {}, {}, []
         self.told = {}  # by family: (threshold, discovery, wealth, weight) for each answer
 
     def send(self, name, event):
         if name not in self.families:
-            self.families[name], self.told[name] = self.book.open(), []
-        book, family = self.book, self.families[name]
+            self.families[name], self.told[name] = self.accounts.open(), []
+        accounts, family = self.accounts, self.families[name]
         if event.kind == "test_batch":
-            outcome = book.test_batch(family, event.value, **event.extras)
+            outcome = accounts.test_batch(family, event.value, **event.extras)
             self.told[name] += [
                 (*pair, outcome.wealth, 1) for pair in zip(*outcome[:2], strict=True)
             ]
             return
         if event.kind == "close_batch":
-            book.close_batch(family, event.id)
+            accounts.close_batch(family, event.id)
             return
         if event.kind == "test":
-            book.test(family, event.value, **event.extras)
+            accounts.test(family, event.value, **event.extras)
         elif event.kind == "start":
-            self.tickets[name, event.id] = book.start(family, **event.extras)
+            self.tickets[name, event.id] = accounts.start(family, **event.extras)
         elif event.kind == "result":
-            book.result(family, self.tickets.pop((name, event.id)), event.value)
+            accounts.result(family, self.tickets.pop((name, event.id)), event.value)
         else:
-            book.cancel(family, self.tickets.pop((name, event.id)))
+            accounts.cancel(family, self.tickets.pop((name, event.id)))
         self.queued.append(name)
 
     def flush(self):
         if self.procedure.timing in AT_ONCE:
             return
-        *columns, weights = self.book.flush()
+        *columns, weights = self.accounts.flush()
         weights = np.ones(len(self.queued)) if weights is None else weights
         for name, *answer in zip(self.queued, *columns, weights, strict=True):
             self.told[name].append(answer)
@@ -116,14 +116,14 @@ class Player:
         """Carry on in a new book, in which the families have other numbers."""
         self.flush()
         saved = {name: self.dump(name) for name in reversed(self.families)}
-        self.book = self.procedure.book(self.shards)
-        self.families = {name: self.book.load(data) for name, data in saved.items()}
+        self.accounts = self.procedure.accounts(self.shards)
+        self.families = {name: self.accounts.load(data) for name, data in saved.items()}
 
     def dump(self, name=0):
-        return next(self.book.dump([self.families[name]]))
+        return next(self.accounts.dump([self.families[name]]))
 
-    def standing(self, name=0):
-        return self.book.standing(np.array([self.families[name]]))
+    def status(self, name=0):
+        return self.accounts.status(np.array([self.families[name]]))
 
     def answers(self, name=0):
         return np.array(self.told[name], float)

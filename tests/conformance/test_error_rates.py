@@ -15,10 +15,10 @@ def standard_error(shares):
 
 def any_discovery(name, shards, trials=3000, partitions=16, tests=60):
     """With no effects, a trial's share of false discoveries is 1 if it has any."""
-    book = catalog.build(name, ALPHA).book(shards)
-    families = np.repeat([book.open() for _ in range(trials * partitions)], tests)
+    accounts = catalog.build(name, ALPHA).accounts(shards)
+    families = np.repeat([accounts.open() for _ in range(trials * partitions)], tests)
     ps = np.random.default_rng(0).random(len(families))
-    return book.test_many(families, ps).discoveries.reshape(trials, -1).any(axis=1)
+    return accounts.test_many(families, ps).discoveries.reshape(trials, -1).any(axis=1)
 
 
 @pytest.mark.parametrize("name", ["lord++", "saffron", "saffron-ai", "addis", "d-lord", "lond"])
@@ -32,46 +32,50 @@ def test_a_whole_budget_for_each_partition_would_break_it():
 
 
 def shares_when_futile_tests_end(end, trials=300, tests=500, delay=1):
-    book, draw, shares = catalog.build("addis-async", ALPHA).book(), np.random.default_rng(0), []
+    accounts, draw, shares = (
+        catalog.build("addis-async", ALPHA).accounts(),
+        np.random.default_rng(0),
+        [],
+    )
     for _ in range(trials):
         effects = draw.random(tests) < 0.1
         ps = ndtr(-draw.standard_normal(tests) - 3 * effects)
-        family, tickets, answers = book.open(), [], []
+        family, tickets, answers = accounts.open(), [], []
         for now in range(tests + delay):
             if now < tests:
-                tickets.append(book.start(family))
+                tickets.append(accounts.start(family))
             if (old := now - delay) >= 0:
                 answers.append(len(tickets) + old)
                 if ps[old] > 0.25:
-                    end(book, family, tickets[old])
+                    end(accounts, family, tickets[old])
                 else:
-                    book.result(family, tickets[old], ps[old])
-        found = book.flush().discoveries[answers]
+                    accounts.result(family, tickets[old], ps[old])
+        found = accounts.flush().discoveries[answers]
         shares.append(np.sum(found & ~effects) / max(found.sum(), 1))
     return np.array(shares)
 
 
 def test_cancelling_futile_tests_keeps_the_fdr():
-    shares = shares_when_futile_tests_end(lambda book, *test: book.cancel(*test))
+    shares = shares_when_futile_tests_end(lambda accounts, *test: accounts.cancel(*test))
     assert 0 < shares.mean() + 3 * standard_error(shares) < ALPHA
 
 
 def test_reporting_them_as_p_equal_to_1_would_break_it():
-    shares = shares_when_futile_tests_end(lambda book, *test: book.result(*test, 1.0))
+    shares = shares_when_futile_tests_end(lambda accounts, *test: accounts.result(*test, 1.0))
     assert shares.mean() - 3 * standard_error(shares) > ALPHA
 
 
 def decaying_shares(delta, trials=6000, span=200, effects=40):
     """Amid nulls, effects that `mem-lord++` finds only if it has found nothing before them."""
     params = {"w0": ALPHA, "delta": delta, "gamma": {"values": [1 / span] * span}}
-    book = catalog.build("mem-lord++", ALPHA, params).book()
+    accounts = catalog.build("mem-lord++", ALPHA, params).accounts()
     ps = np.random.default_rng(0).random((trials, 2 * span + effects - 10))
     first, null = span - 10, np.ones(ps.shape[1], bool)
     null[first : first + effects] = False
     ps[:, ~null] = ALPHA / span * delta * (1 - 1e-9)
     ps[:, first] = ALPHA / span * (1 - 1e-9)
-    families = np.repeat([book.open() for _ in range(trials)], len(null))
-    found = book.test_many(families, ps.ravel()).discoveries.reshape(ps.shape)
+    families = np.repeat([accounts.open() for _ in range(trials)], len(null))
+    found = accounts.test_many(families, ps.ravel()).discoveries.reshape(ps.shape)
     found = found * float(delta) ** np.arange(len(null))[::-1]
     return found[:, null].sum(axis=1) / np.maximum(found.sum(axis=1), 1)
 

@@ -28,9 +28,9 @@ def has_estimate(procedure):
 def test_the_fdp_estimate_stays_under_alpha_and_the_wealth_above_zero(name):
     for seed, procedure in enumerate(variants(name)):
         player = Player(procedure)
-        standings = [player.play([event]).standing() for event in events(procedure, seed)]
-        assert 0 < np.max([standing.fdp_estimate for standing in standings]) <= LIMIT
-        assert np.min([standing.wealth for standing in standings]) >= -1e-12
+        statuses = [player.play([event]).status() for event in events(procedure, seed)]
+        assert 0 < np.max([status.fdp_estimate for status in statuses]) <= LIMIT
+        assert np.min([status.wealth for status in statuses]) >= -1e-12
 
 
 @rules(lambda procedure: not has_estimate(procedure))
@@ -38,7 +38,7 @@ def test_a_rule_with_no_wealth_has_thresholds_within_its_own_bound(name):
     for seed, procedure in enumerate(variants(name)):
         script, params = events(procedure, seed), procedure.params
         player = Player(procedure).play(script)
-        assert np.isnan(player.standing().wealth[0])
+        assert np.isnan(player.status().wealth[0])
         assert np.isnan(player.answers()[:, 2]).all()
         if procedure.timing == "offline":
             check_each_batch_alone(procedure, script)
@@ -91,7 +91,7 @@ def test_a_threshold_is_fixed_before_its_value_is_seen(name):
     procedure = catalog.build(name, ALPHA)
     for value in (0.0, 0.3, 1.0):
         player = Player(procedure).play(events(procedure, 4))
-        promised = player.standing().next_threshold[0]
+        promised = player.status().next_threshold[0]
         assert player.play([Event("test", value)]).answers()[-1, 0] == promised
 
 
@@ -109,7 +109,7 @@ def test_partitions_share_one_budget(name):
     w0 = procedure.params["w0"] / (procedure.params["tau"] if name == "d-lord" else 1)
     player, deposits = Player(procedure, shards), w0 / shards
     for found, reward in enumerate((ALPHA - w0, ALPHA, ALPHA), 1):
-        wealth, _, estimate = player.play([Event("test", 0.0)]).standing()
+        wealth, _, estimate = player.play([Event("test", 0.0)]).status()
         deposits += reward
         assert wealth[0] + estimate[0] * found == pytest.approx(deposits, rel=1e-12)
 
@@ -117,7 +117,7 @@ def test_partitions_share_one_budget(name):
 @rules(lambda procedure: procedure.timing not in ("sequential", "async"))
 def test_batches_and_lags_cannot_span_partitions(name):
     with pytest.raises(ConfigError, match="family: key"):
-        catalog.build(name).book(shards=2)
+        catalog.build(name).accounts(shards=2)
 
 
 @rules(lambda procedure: "horizon" in procedure.params)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamfdr.errors import NewerFormat, StateError
-from streamfdr.procedures import catalog, loop
+from streamfdr.procedures import catalog, kernel
 from tests.conformance.streams import AT_ONCE, Event, Player, events, p_values, rules
 
 
@@ -30,7 +30,7 @@ def test_compiled_code_gives_the_bits_of_plain_python(name, monkeypatch):
     procedure = catalog.build(name, 0.1)
     script = events(procedure, 0, count=150)
     compiled = Player(procedure).play(script).bits()
-    monkeypatch.setattr(loop, "compiled_for", lambda rule: loop.run)
+    monkeypatch.setattr(kernel, "compiled_for", lambda rule: kernel.run)
     assert Player(procedure).play(script).bits() == compiled
 
 
@@ -38,9 +38,9 @@ def test_compiled_code_gives_the_bits_of_plain_python(name, monkeypatch):
 def test_many_at_once_equals_one_at_a_time(name):
     procedure, draw = catalog.build(name, 0.1), np.random.default_rng(0)
     ps, weights, families = p_values(draw, 600), 0.5 + draw.random(600), draw.integers(3, size=600)
-    queued, at_once = procedure.book(), procedure.book()
-    for book in (queued, at_once):
-        assert [book.open() for _ in range(3)] == [0, 1, 2]
+    queued, at_once = procedure.accounts(), procedure.accounts()
+    for accounts in (queued, at_once):
+        assert [accounts.open() for _ in range(3)] == [0, 1, 2]
     for family, p, weight in zip(families.tolist(), ps, weights, strict=True):
         queued.test(family, p, weight)
     np.testing.assert_equal(at_once.test_many(families, ps, weights), queued.flush())
@@ -72,7 +72,7 @@ def test_with_no_overlap_a_delayed_rule_is_its_twin(name):
 def test_a_forgotten_family_leaves_nothing_behind(name):
     procedure = catalog.build(name, 0.1)
     player = Player(procedure).play(events(procedure, 1), "old")
-    player.book.forget(player.families.pop("old"))
+    player.accounts.forget(player.families.pop("old"))
     script = events(procedure, 2)
     assert player.play(script).bits() == Player(procedure).play(script).bits()
 
@@ -82,8 +82,8 @@ def test_looking_changes_nothing(name):
     procedure = catalog.build(name, 0.1)
     player = Player(procedure).play(events(procedure, 1))
     before = player.dump()
-    player.standing()
-    assert procedure.definition.formula in " ".join(player.book.explain(player.families[0]))
+    player.status()
+    assert procedure.definition.formula in " ".join(player.accounts.explain(player.families[0]))
     assert player.dump() == before
 
 
@@ -91,10 +91,10 @@ def test_looking_changes_nothing(name):
 def test_damaged_foreign_and_newer_state_is_refused(name):
     procedure = catalog.build(name, 0.1)
     player = Player(procedure).play(events(procedure, 1))
-    good, other = player.dump(), catalog.build("bh" if name != "bh" else "toad").book()
+    good, other = player.dump(), catalog.build("bh" if name != "bh" else "toad").accounts()
     flipped = good[:20] + bytes([good[20] ^ 1]) + good[21:]
     for bad in (b"", good[:3], good[:-1], good + b"\0", flipped, *other.dump([other.open()])):
         with pytest.raises(StateError, match="damaged"):
-            player.book.load(bad)
+            player.accounts.load(bad)
     with pytest.raises(NewerFormat):
-        player.book.load(b"\x02" + good[1:])
+        player.accounts.load(b"\x02" + good[1:])

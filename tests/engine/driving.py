@@ -2,7 +2,7 @@
 
 import json
 
-from streamfdr.config.settings import Limits, Policy, Rules
+from streamfdr.config.settings import DecisionSettings, Limits, Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.records import Records
 
@@ -16,7 +16,7 @@ def policy(procedure="saffron", *, emit="all", passthrough=(), limits=None, **ru
         emit=emit,
         passthrough=passthrough,
         limits=Limits(**limits or {}),
-        rules=Rules(procedure=procedure, **rules),
+        rules=DecisionSettings(procedure=procedure, **rules),
     )
 
 

@@ -126,7 +126,7 @@ def check(seed):
     fast, slow = Partition(chosen, 0, 1), Partition(chosen, 0, 1)
     # Every record goes the slow way, as it does for a policy that has no typed decoder.
     slow._reader._watched.clear()
-    slow._reader._strict._usable = False
+    slow._reader._fast._usable = False
     slow._bulk.usable = False
 
     size = rng.choice([1, 4, count])  # the checks made in bulk differ with the chunk

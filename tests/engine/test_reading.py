@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
+from streamfdr.codec.json.document import too_deep
 from streamfdr.config.settings import FamilyField, Fields
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.reading.document import too_deep
 from streamfdr.events import MAX_RECORD_BYTES
 from tests.engine.driving import answers, outcome, partition, policy, reasons, records
 

@@ -4,16 +4,17 @@ from contextlib import suppress
 from unittest import mock
 
 from streamfdr.adapters.embedded.broker import Group
-from streamfdr.adapters.embedded.log import EmbeddedLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
-from streamfdr.engine.seal import read_seal
+from streamfdr.adapters.embedded.transport import EmbeddedTransport
+from streamfdr.engine.state.seal import read_seal
 from streamfdr.errors import Unavailable
-from streamfdr.worker import epochs, saving
-from streamfdr.worker.claim import Claim, Phase
+from streamfdr.worker import epochs
+from streamfdr.worker.assigned_partition import AssignedPartition, Phase
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.recovery import Plan, Recovery
-from tests.faults.process import FaultyLog
+from streamfdr.worker.saver import Saver, _reaches
+from tests.faults.process import FaultyTransport
 
 
 def instead_of(owner, name):
@@ -51,11 +52,11 @@ def state_kept_after_an_abort(commit, worker, chunk, transaction):
     for claim, saver in savers.items():
         if claim.phase is not Phase.LIVE:
             claim.phase, claim.saver = Phase.LIVE, saver
-            EmbeddedLog.read_from(worker._log, claim.index, claim.position)
+            EmbeddedTransport.read_from(worker._log, claim.index, claim.position)
     return committed
 
 
-@instead_of(FaultyLog, "commit")
+@instead_of(FaultyTransport, "commit")
 def chunk_kept_over_a_poll(commit, log, transaction, membership):
     """The commit carries our place in the group as a later poll would find it."""
     if log.member not in log.group.members:
@@ -71,14 +72,14 @@ def chunk_kept_over_a_poll(commit, log, transaction, membership):
 def going_on_with_no_seal(without_seal, recovery, committed, marked, saved, topic, bounds):
     if not saved.header:
         return without_seal(recovery, committed, marked, saved, topic, bounds)
-    saver = saving.Saver(recovery._store, recovery._key, saved.snapshots)
+    saver = Saver(recovery._store, recovery._key, saved.snapshots)
     return Plan(saved.header.seal, saver, saved.header.seal.offset)
 
 
-@instead_of(saving.Saver, "save")
+@instead_of(Saver, "save")
 def delta_on_another_header(save, saver, seal):
     found = saver._store.header(saver._key)
-    if saver._snapshots.header and found and not saving._reaches(found, seal.offset):
+    if saver._snapshots.header and found and not _reaches(found, seal.offset):
         return saver._store.update(saver._key, found, saver._snapshots.changes(seal))
     return save(saver, seal)
 
@@ -88,7 +89,7 @@ def full_save_that_merges(replace, store, key, base, fields):
     return store.update(key, base, fields)
 
 
-@instead_of(Claim, "save")
+@instead_of(AssignedPartition, "save")
 def no_idle_save(save, claim):
     if claim.stats.saved_offset != claim.seal.offset:
         save(claim)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.records import Records
-from streamfdr.engine.seal import read_seal
-from streamfdr.engine.snapshot import HEADER, Checksum, decode_header
+from streamfdr.engine.state.seal import read_seal
+from streamfdr.engine.state.snapshot import HEADER, Checksum, decode_header
 
 
 class Violation(AssertionError):

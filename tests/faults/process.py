@@ -2,7 +2,7 @@
 
 from itertools import islice
 
-from streamfdr.adapters.embedded.log import EmbeddedLog
+from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.errors import Unavailable
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import CommitFailed
@@ -18,7 +18,7 @@ class Process:
     def __init__(self, sim, policy, name):
         self.policy, self.name = policy, name
         self.running = False  # it is in the middle of a call, perhaps frozen
-        self.log = FaultyLog(sim, self)
+        self.log = FaultyTransport(sim, self)
         self.worker = Worker(
             policy,
             self.log,
@@ -35,14 +35,14 @@ def _exposed(name, can_fail=False):
         self._moment(f"before {name}")
         if can_fail and self._sim.strikes("Kafka does not answer"):
             raise Unavailable("Kafka did not answer.")
-        result = getattr(EmbeddedLog, name)(self, *args)
+        result = getattr(EmbeddedTransport, name)(self, *args)
         self._moment(f"after {name}")
         return result
 
     return call
 
 
-class FaultyLog(EmbeddedLog):
+class FaultyTransport(EmbeddedTransport):
     def __init__(self, sim, process):
         super().__init__(sim.broker, process.policy, "group", sim.clock)
         self.chunk = sim.rng.choice([1, 3, 10, 1000])

@@ -8,7 +8,7 @@ from itertools import count
 
 from streamfdr.adapters.embedded.broker import Broker, PartitionLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
-from streamfdr.worker.claim import LONGEST_HOLD_RETRY, Phase
+from streamfdr.worker.assigned_partition import LONGEST_HOLD_RETRY, Phase
 from tests.faults import faults
 from tests.faults.judge import Judge, Violation, require
 from tests.faults.process import Crash, Process
@@ -66,7 +66,7 @@ class Simulation:
             self.dumps.append((states, set(self.store.marks), copy.deepcopy(self.judge.damaged)))
         if idle := self.idle_processes():
             process = rng.choice(idle)
-            self._call(process, process.worker.turn)
+            self._call(process, process.worker.poll_once)
 
     # For the ports.
 
@@ -166,7 +166,8 @@ class Simulation:
             before = self._progress()
             self._round()
             moving = self._progress() != before or any(
-                claim.phase in (Phase.REPLAYING, Phase.ARRIVED) for claim in self._claims().values()
+                claim.phase in (Phase.REPLAYING, Phase.VERIFYING)
+                for claim in self._claims().values()
             )
             calm_rounds = 0 if moving else calm_rounds + 1
             if calm_rounds == 3:
@@ -181,7 +182,7 @@ class Simulation:
     def _round(self):
         self._wait(6.0)
         for process in self.processes:
-            process.worker.turn()
+            process.worker.poll_once()
 
     def _claims(self):
         return {i: claim for each in self.processes for i, claim in each.worker.claims.items()}

@@ -3,7 +3,7 @@
 import json
 
 from streamfdr.adapters.embedded.broker import Entry, Txn
-from streamfdr.config.settings import FamilyField, Policy, Rules
+from streamfdr.config.settings import DecisionSettings, FamilyField, Policy
 
 TEAM = FamilyField("team")
 RULES = (
@@ -23,7 +23,7 @@ JUNK = (b"{", b"\xff", None, b'{"p_value": 2}', b'{"id": "no value"}', b'{"type"
 
 def random_rules(rng):
     chosen = rng.choice(RULES)
-    return Rules(
+    return DecisionSettings(
         alpha=rng.choice([0.05, 0.1, 0.2]),
         dedup_window=rng.choice([0, 3, 20, 100_000]),
         shards=None if chosen.get("family") == "key" else rng.choice([None, None, MOST_PARTITIONS]),

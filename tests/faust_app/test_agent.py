@@ -11,7 +11,7 @@ import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, Producer
 
 from streamfdr.adapters.redis import RedisStore
-from streamfdr.engine.snapshot import decode_header
+from streamfdr.engine.state.snapshot import decode_header
 from streamfdr.errors import ConfigError
 from streamfdr.faust_app import add_agents
 from tests.servers import Redis, free_port

@@ -51,19 +51,19 @@ def test_state_is_not_saved_past_a_write_that_failed_in_an_unforeseen_way():
     cluster = Cluster([3])
     follower = cluster.follower(fail)
     with pytest.raises(RuntimeError):
-        follower.turn({0: ROWS})
+        follower.poll_once({0: ROWS})
     follower.assign(())  # as Faust does on its way down
 
-    cluster.follower().turn({0: ROWS})
+    cluster.follower().poll_once({0: ROWS})
     assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]
 
 
 def test_start_latest_skips_nothing_on_a_partition_that_waited_for_a_new_epoch():
     cluster = Cluster([0])
-    cluster.follower(start="latest").turn({})
+    cluster.follower(start="latest").poll_once({})
     cluster.ends.append(3)
-    (held := cluster.follower(start="latest")).turn({1: ROWS})
+    (held := cluster.follower(start="latest")).poll_once({1: ROWS})
     assert held.stats()[1].held == "beyond_shards"
 
-    cluster.follower(start="latest", epoch=2).turn({1: ROWS})
+    cluster.follower(start="latest", epoch=2).poll_once({1: ROWS})
     assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]

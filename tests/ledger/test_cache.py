@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 
-from streamfdr.ledger import cache
+from streamfdr.jit import cache
 
 PROGRAM = """
 import streamfdr

@@ -8,7 +8,7 @@ import pytest
 import streamfdr
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger import portable, shapes
-from streamfdr.procedures import catalog, spending
+from streamfdr.procedures import catalog, gamma_params
 from tests.conformance.streams import Event, Player, events, p_values
 
 GAMMAS = [
@@ -138,7 +138,7 @@ def test_a_horizon_spends_exactly_alpha(gamma, horizon):
 
 @pytest.mark.parametrize("horizon", [70_000, 100_000, 1_000_000])
 def test_sums_up_to_a_horizon_for_the_flattest_power(horizon):
-    s, j = spending.MIN_S, np.arange(1.0, horizon + 1)
+    s, j = gamma_params.MIN_S, np.arange(1.0, horizon + 1)
     assert shapes.total(shapes.POWER, s, horizon) == pytest.approx(np.sum(j**-s), rel=1e-11)
     with_logs = shapes.log_weighted_total(shapes.POWER, s, horizon)
     assert with_logs == pytest.approx(np.sum(j**-s * np.log(j)), rel=1e-9)

@@ -103,11 +103,11 @@ def test_an_empty_batch_counts_for_nothing():
 
 
 def test_a_batch_rule_keeps_no_more_than_a_charge_for_each_test_in_a_batch():
-    book = catalog.build("batch-bh").book()
-    family = book.open()
+    accounts = catalog.build("batch-bh").accounts()
+    family = accounts.open()
     for batch in p_values(np.random.default_rng(0), 5 * 5000).reshape(-1, 5):
-        book.test_batch(family, batch)
-    assert len(next(book.dump([family]))) <= 37 + 16 * 6
+        accounts.test_batch(family, batch)
+    assert len(next(accounts.dump([family]))) <= 37 + 16 * 6
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,13 @@
 import pytest
 
-from streamfdr.worker import claim, loop
+from streamfdr.worker import assigned_partition, loop
 from tests.operations.site import Site
 
 
 @pytest.fixture
 def make_site(kafka, redis_server, tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "IDLE_POLL", 0.02)
-    monkeypatch.setattr(claim, "HOLD_RETRY", 0.2)
+    monkeypatch.setattr(assigned_partition, "HOLD_RETRY", 0.2)
     return lambda **options: Site(kafka, redis_server, tmp_path, **options)
 
 

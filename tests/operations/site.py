@@ -13,7 +13,7 @@ from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.cli import main, service
 from streamfdr.cli.options import read_settings
-from streamfdr.engine.seal import read_seal
+from streamfdr.engine.state.seal import read_seal
 from tests.servers import wait_until
 from tests.servers.kafka import QUIET
 
@@ -87,7 +87,7 @@ class Site:
 
         def work():
             while not stopping.is_set():
-                worker.turn()
+                worker.poll_once()
             if not save:
                 worker.claims.clear()
             worker.close()

@@ -21,8 +21,8 @@ def test_a_decision_a_duplicate_and_dead_letters(make_site, tmp_path):
     site.send(tests(9, 10, team="a"))
 
     threshold = f"{site.answers()[8]['threshold']:.6g}"
-    story = site.run("explain", "t8", "--in-family", "a")
-    decision, duplicate, letter = story.split("\n\n")
+    explanation = site.run("explain", "t8", "--in-family", "a")
+    decision, duplicate, letter = explanation.split("\n\n")
     assert f"A discovery: p = 1e-09 is within its threshold of {threshold}." in decision
     assert f"That gives test 9 a threshold of {threshold}." in decision
     assert "offset 9" in duplicate and "A duplicate" in duplicate
@@ -36,7 +36,7 @@ def test_a_decision_a_duplicate_and_dead_letters(make_site, tmp_path):
 
     site.trim(site.input, before=6)
     assert "Retention has deleted" in site.run("explain", "t8", status=2)
-    assert site.run("explain", "t8", "--in-family", "a", "--from", export) == story
+    assert site.run("explain", "t8", "--in-family", "a", "--from", export) == explanation
 
 
 def test_a_test_in_a_batch(make_site):

@@ -7,7 +7,7 @@ import pytest
 
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.snapshot import Snapshots
+from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import NewerFormat, StateError, StreamfdrError
 from streamfdr.operations.exports import Export, Manifest, write_export
 from streamfdr.worker.epochs import first_seal

@@ -8,7 +8,7 @@ from confluent_kafka import Producer
 from msgspec.structs import replace
 
 from streamfdr.adapters.redis import state_name
-from streamfdr.replay.murmur import partition_of
+from streamfdr.files.murmur import partition_of
 from tests.operations.site import tests
 
 

@@ -19,13 +19,13 @@ def build(case):
     return catalog.build(case["procedure"], params.pop("alpha"), params)
 
 
-def sequential(book, family, given):
+def sequential(accounts, family, given):
     for i, value in enumerate(given.get("p") or given["e"]):
-        book.test(family, value, given["weights"][i] if "weights" in given else 1.0)
-    return book.flush()[:2]
+        accounts.test(family, value, given["weights"][i] if "weights" in given else 1.0)
+    return accounts.flush()[:2]
 
 
-def overlapping(book, family, given):
+def overlapping(accounts, family, given):
     """A result arrives once `decision_times` tests have started."""
     ending = defaultdict(list)
     for i, time in enumerate(given["decision_times"]):
@@ -33,18 +33,18 @@ def overlapping(book, family, given):
     tickets, results = [], {}
     for started in range(1, len(given["p"]) + 1):
         weight = given["weights"][started - 1] if "weights" in given else 1.0
-        tickets.append(book.start(family, weight))
+        tickets.append(accounts.start(family, weight))
         for i in ending[started]:
             results[i] = len(tickets) + len(results)
-            book.result(family, tickets[i], given["p"][i])
-    outcomes, places = book.flush(), [results[i] for i in range(len(tickets))]
+            accounts.result(family, tickets[i], given["p"][i])
+    outcomes, places = accounts.flush(), [results[i] for i in range(len(tickets))]
     return outcomes.thresholds[places], outcomes.discoveries[places]
 
 
-def lagged(book, family, given):
+def lagged(accounts, family, given):
     for p, lag in zip(given["p"], given["lags"], strict=True):
-        book.test(family, p, lag=lag)
-    return book.flush()[:2]
+        accounts.test(family, p, lag=lag)
+    return accounts.flush()[:2]
 
 
 def batches(given):
@@ -52,23 +52,23 @@ def batches(given):
     return [np.array([p for _, p in group]) for _, group in groupby(pairs, lambda pair: pair[0])]
 
 
-def minibatched(book, family, given):
+def minibatched(accounts, family, given):
     for name, batch in enumerate(batches(given)):
         for p in batch:
-            book.test(family, p, batch=str(name))
-        book.close_batch(family, str(name))
-    return book.flush()[:2]
+            accounts.test(family, p, batch=str(name))
+        accounts.close_batch(family, str(name))
+    return accounts.flush()[:2]
 
 
-def batched(book, family, given):
-    outcomes = [book.test_batch(family, batch) for batch in batches(given)]
+def batched(accounts, family, given):
+    outcomes = [accounts.test_batch(family, batch) for batch in batches(given)]
     levels = [np.full(len(outcome.thresholds), outcome.level) for outcome in outcomes]
     return np.concatenate(levels), np.concatenate([outcome.discoveries for outcome in outcomes])
 
 
-def late(book, family, given):
+def late(accounts, family, given):
     deadlines = np.array(given["deadlines"]) if "deadlines" in given else None
-    return book.test_batch(family, np.array(given["p"]), deadlines)[:2]
+    return accounts.test_batch(family, np.array(given["p"]), deadlines)[:2]
 
 
 DRIVERS = {
@@ -90,24 +90,24 @@ def cases(having="level"):
 @cases()
 def test_thresholds_and_discoveries(case):
     procedure = build(case)
-    book = procedure.book()
-    levels, discoveries = DRIVERS[procedure.timing](book, book.open(), case["input"])
+    accounts = procedure.accounts()
+    levels, discoveries = DRIVERS[procedure.timing](accounts, accounts.open(), case["input"])
     np.testing.assert_allclose(levels, case["expected"]["level"], rtol=1e-9, atol=0)
     assert discoveries.tolist() == [bool(flag) for flag in case["expected"]["discovery"]]
 
 
 @cases(having="cutoff")
 def test_a_batch_reports_its_cutoff_as_every_threshold(case):
-    book = build(case).book()
-    family = book.open()
+    accounts = build(case).accounts()
+    family = accounts.open()
     for batch, cutoff in zip(batches(case["input"]), case["expected"]["cutoff"], strict=True):
-        np.testing.assert_allclose(book.test_batch(family, batch).thresholds, cutoff, rtol=1e-9)
+        np.testing.assert_allclose(accounts.test_batch(family, batch).thresholds, cutoff, rtol=1e-9)
 
 
 @cases(having="discovered_at")
 def test_a_late_discovery_is_made_at_the_right_time(case):
-    book, times = build(case).book(), np.array(case["expected"]["discovered_at"])
+    accounts, times = build(case).accounts(), np.array(case["expected"]["discovered_at"])
     for now in {*times, *(times - 1)} - {0, -1}:
         so_far = {name: values[:now] for name, values in case["input"].items()}
-        discoveries = late(book, book.open(), so_far)[1]
+        discoveries = late(accounts, accounts.open(), so_far)[1]
         assert discoveries.tolist() == ((times > 0) & (times <= now))[:now].tolist()

@@ -14,15 +14,15 @@ import tempfile
 import time
 from pathlib import Path
 
+from streamfdr.codec.json.document import parse
 from streamfdr.config import load
-from streamfdr.engine.reading.document import parse
 from streamfdr.errors import InputError
-from streamfdr.replay import cells
-from streamfdr.replay.columns import Wanted
-from streamfdr.replay.decide import Replay
-from streamfdr.replay.files import EventFile
-from streamfdr.replay.jsonlines import JsonLines
+from streamfdr.files import cells
+from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.jsonl import JsonLines
+from streamfdr.files.records import EventFile
 from streamfdr.replay.output import CsvOutput, decode_answer
+from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
 
 RULES = [
@@ -108,7 +108,7 @@ def damaged(rng, data):
 def decide(path, policy):
     """The decisions, having checked that every row has one outcome."""
     printed, decisions = io.BytesIO(), []
-    with EventFile(str(path), Wanted.by(policy)) as file:
+    with EventFile(str(path), RequiredColumns.by(policy)) as file:
         replay = Replay(policy)
         output, summary = CsvOutput(printed, policy, file), Summary(file, replay)
         for chunk, steps in replay.run(file.chunks()):

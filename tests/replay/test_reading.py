@@ -7,7 +7,7 @@ import lzma
 
 import pytest
 
-from streamfdr.replay.murmur import murmur2
+from streamfdr.files.murmur import murmur2
 from tests.replay import fuzz
 from tests.replay.running import answers, replay, run, table
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from streamfdr.config.settings import Limits, Rules
+from streamfdr.config.settings import DecisionSettings, Limits
 from streamfdr.engine.partition import Partition
 from tests.engine.driving import answers, policy, records
 
@@ -60,7 +60,9 @@ class Stage:
 
     def begin(self, procedure, given):
         limits = {name: given.pop(name) for name in Limits.__struct_fields__ if name in given}
-        rules = {name: given.pop(name) for name in Rules.__struct_fields__ if name in given}
+        rules = {
+            name: given.pop(name) for name in DecisionSettings.__struct_fields__ if name in given
+        }
         self.policy = policy(procedure, params=given, limits=limits, **rules)
         self.partition = Partition(self.policy, 0, 1)
         self.saved, self.offset = dict(self.partition.fields()), 0

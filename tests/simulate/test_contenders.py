@@ -77,8 +77,8 @@ def test_baselines():
 def test_partitions_take_turns(shared):
     found = decided("saffron", partitions=4, shares_guarantee=shared)
     for partition in range(4):
-        book, ps = catalog.build("saffron").book(4 if shared else 1), STREAM.p[partition::4]
-        expected = book.test_many(np.full(len(ps), book.open()), ps).discoveries
+        accounts, ps = catalog.build("saffron").accounts(4 if shared else 1), STREAM.p[partition::4]
+        expected = accounts.test_many(np.full(len(ps), accounts.open()), ps).discoveries
         assert found[partition::4] == expected.tolist()
 
 

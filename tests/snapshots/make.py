@@ -15,8 +15,8 @@ from pathlib import Path
 
 import streamfdr
 from streamfdr.adapters.embedded.broker import Broker, Entry
-from streamfdr.adapters.embedded.log import EmbeddedLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.config.load import from_mapping
 from streamfdr.operations.exports import Manifest, write_export
@@ -88,10 +88,10 @@ class Rig:
         """A new worker, until it has caught up. Returns its answers."""
         [output], clock = self.broker.topics["out"], StoppedClock()
         start, end = output.bounds().high, self.broker.topics["in"][0].bounds().high
-        log = EmbeddedLog(self.broker, self.policy, "group", clock)
+        log = EmbeddedTransport(self.broker, self.policy, "group", clock)
         worker = Worker(self.policy, log, self.store, clock, cluster=KEY.cluster, group=KEY.group)
         for _ in range(10):
-            worker.turn()
+            worker.poll_once()
         assert (worker.stats()[0].held, worker.stats()[0].committed) == (None, end)
         worker.close()
         return [json.loads(value) for value in output.read(start)[0].records.values]
@@ -141,8 +141,8 @@ def _worker_files(name, stream):
     rig.run()
     seal = rig.offsets["in", 0]
     rig.feed(stream[SEALED:])
-    story = {"policy": policy_for(name), "seal": seal, "answers": rig.run()}
-    yield f"worker/{name}.json", json.dumps(story)
+    explanation = {"policy": policy_for(name), "seal": seal, "answers": rig.run()}
+    yield f"worker/{name}.json", json.dumps(explanation)
 
 
 def _as_redis_holds(state):

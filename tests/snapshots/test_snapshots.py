@@ -47,15 +47,15 @@ def test_every_rule_has_a_snapshot():
 
 @each("worker", ".export")
 def test_a_worker_goes_on_from_an_old_state_and_seal(release, name, tmp_path):
-    story = read(release, f"worker/{name}.json")
-    rig = Rig(story["policy"])
+    explanation = read(release, f"worker/{name}.json")
+    rig = Rig(explanation["policy"])
     rig.feed(read(release, "events.json"))
     rig.broker.topics["in"][0].low = SAVED  # so that it cannot rebuild instead
     rig.store.replace(KEY, None, exported(release, name, tmp_path).items())
-    rig.offsets["in", 0] = Committed(*story["seal"])
+    rig.offsets["in", 0] = Committed(*explanation["seal"])
     answers = rig.run()
-    assert len(answers) == len(story["answers"]) > 20
-    for new, old in zip(answers, story["answers"], strict=True):
+    assert len(answers) == len(explanation["answers"]) > 20
+    for new, old in zip(answers, explanation["answers"], strict=True):
         assert old.items() <= new.items()  # a later release may add fields
 
 

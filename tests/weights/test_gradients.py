@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamfdr.ledger import account
-from streamfdr.procedures.contextual import mlp, nearness
+from streamfdr.procedures.contextual import default_learner, mlp
 
 STEP = 1e-6
 
@@ -17,17 +17,17 @@ def differences(function, parameters):
 @pytest.mark.parametrize("d", [1, 10])
 def test_the_default_learners_net(d):
     draw = np.random.default_rng(d)
-    parameters = draw.standard_normal(nearness.size(d))
+    parameters = draw.standard_normal(default_learner.size(d))
     z, sums, gain, error = np.append(draw.standard_normal(d), 1), np.zeros(16), 0.7, -1.3
 
     def objective(at):
-        nearness.activate(at, z, sums)
-        forecast = nearness.output(at[nearness.V :], sums) + at[nearness.C]
-        return gain * nearness.output(at[nearness.U :], sums) + error * forecast
+        default_learner.activate(at, z, sums)
+        forecast = default_learner.output(at[default_learner.V :], sums) + at[default_learner.C]
+        return gain * default_learner.output(at[default_learner.U :], sums) + error * forecast
 
     expected, slopes = differences(objective, parameters), np.zeros(len(parameters))
     objective(parameters)
-    nearness.gradient(parameters, z, sums, gain, error, slopes)
+    default_learner.gradient(parameters, z, sums, gain, error, slopes)
     assert np.count_nonzero(slopes) > len(slopes) / 2
     np.testing.assert_allclose(slopes, expected, rtol=1e-6, atol=1e-7)
 
@@ -55,4 +55,6 @@ def test_the_slopes_of_a_smoothed_discovery_by_the_log_of_the_weight(p):
     [cubic] = differences(lambda s: 1 / (1 + (p / (threshold * np.exp(s[0]))) ** 3), at)
     test = np.zeros(account.PAYLOAD)
     test[[account.VALUE, account.THRESHOLD, account.WEIGHT]] = p, threshold, 1
-    assert nearness._gain(np.ones(4), test, False, 0.1) == pytest.approx(4 / 3 * cubic, rel=1e-6)
+    assert default_learner._gain(np.ones(4), test, False, 0.1) == pytest.approx(
+        4 / 3 * cubic, rel=1e-6
+    )

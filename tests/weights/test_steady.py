@@ -20,9 +20,9 @@ ROUNDING = 1 + 1e-12
 
 def side_by_side(name, ps, weights, shards=1, **params):
     """Each row of `ps` is a stream of its own. Returns thresholds and discoveries."""
-    book = catalog.build(name, ALPHA, params).book(shards)
-    families = np.repeat([book.open() for _ in ps], ps.shape[1])
-    outcomes = book.test_many(families, ps.ravel(), np.broadcast_to(weights, ps.shape).ravel())
+    accounts = catalog.build(name, ALPHA, params).accounts(shards)
+    families = np.repeat([accounts.open() for _ in ps], ps.shape[1])
+    outcomes = accounts.test_many(families, ps.ravel(), np.broadcast_to(weights, ps.shape).ravel())
     return outcomes.thresholds.reshape(ps.shape), outcomes.discoveries.reshape(ps.shape)
 
 
@@ -78,24 +78,24 @@ def test_every_outcome_of_nine_tests(weights, plus_one):
         ).all()  # no sight of what is to come
 
 
-def play(book, ps, weights, ends):
+def play(accounts, ps, weights, ends):
     """Test i ends once `ends[i]` tests have started. Half of those that tick are cancelled."""
-    family, script = book.open(), []
+    family, script = accounts.open(), []
     for now, weight in enumerate(weights, 1):
-        book.start(family, weight)
+        accounts.start(family, weight)
         script.append((True, now - 1))
         for i in np.flatnonzero(ends == now).tolist():
             if ps[i] == TICK and i % 2:
-                book.cancel(family, i + 1)
+                accounts.cancel(family, i + 1)
             else:
-                book.result(family, i + 1, ps[i])
+                accounts.result(family, i + 1, ps[i])
             script.append((False, i))
     starts, tests = np.array(script).T
-    return book.flush().thresholds, starts == 1, ps[tests]
+    return accounts.flush().thresholds, starts == 1, ps[tests]
 
 
 def test_random_pairs_of_streams_with_weights_and_delays():
-    book = catalog.build("steady-async", ALPHA).book()
+    accounts = catalog.build("steady-async", ALPHA).accounts()
     for seed in range(1500):
         draw = np.random.default_rng(seed)
         count = draw.integers(2, 60)
@@ -103,7 +103,7 @@ def test_random_pairs_of_streams_with_weights_and_delays():
         ends = np.arange(count) + draw.geometric(draw.choice([1, 0.5, 0.05]), count)
         worse = draw.choice(3, count, p=draw.dirichlet([2, 1, 1]))
         better = np.minimum(worse + draw.integers(3, size=count) * (draw.random(count) < 0.2), 2)
-        pair = [play(book, OUTCOMES[which], weights, ends) for which in (worse, better)]
+        pair = [play(accounts, OUTCOMES[which], weights, ends) for which in (worse, better)]
         assert (pair[0][0] <= pair[1][0] * ROUNDING).all(), seed
         for thresholds, starts, ps in pair:
             # An open test counts as spent, until its result says otherwise.

@@ -5,12 +5,12 @@ import json
 from msgspec.structs import replace
 
 from streamfdr.adapters.embedded.broker import Broker, Entry, PartitionLog
-from streamfdr.adapters.embedded.log import EmbeddedLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
-from streamfdr.config.settings import Policy, Rules
+from streamfdr.adapters.embedded.transport import EmbeddedTransport
+from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.seal import read_seal
-from streamfdr.engine.snapshot import decode_header
+from streamfdr.engine.state.seal import read_seal
+from streamfdr.engine.state.snapshot import decode_header
 from streamfdr.errors import Unavailable
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import StateKey
@@ -41,9 +41,11 @@ class Store(EmbeddedStore):
 
 
 def policy(procedure="saffron", **settings):
-    rules = {name: settings.pop(name) for name in Rules.__struct_fields__ if name in settings}
+    rules = {
+        name: settings.pop(name) for name in DecisionSettings.__struct_fields__ if name in settings
+    }
     topics = {"input": "input", "output": "output", "dead_letter": "dead"}
-    base = Policy(name="checkout", rules=Rules(procedure=procedure, **rules), **topics)
+    base = Policy(name="checkout", rules=DecisionSettings(procedure=procedure, **rules), **topics)
     return replace(base, **settings)
 
 
@@ -81,7 +83,7 @@ class Rig:
 
     def join(self, chosen=None, group="group", save_interval=1.0):
         chosen = chosen or policy()
-        log = EmbeddedLog(self.broker, chosen, group, self.clock)
+        log = EmbeddedTransport(self.broker, chosen, group, self.clock)
         names = {"cluster": "cluster", "group": group, "save_interval": save_interval}
         worker = Worker(chosen, log, self.store, self.clock, **names)
         self.logs[worker] = log
@@ -97,7 +99,7 @@ class Rig:
         for _ in range(int(4 * seconds)):
             self.clock.now += 0.25
             for worker in list(self.logs):
-                worker.turn()
+                worker.poll_once()
 
     def stop(self, worker):
         worker.close()

@@ -34,7 +34,7 @@ def test_a_worker_frozen_before_its_commit_is_fenced_and_saves_nothing_false(rig
         log.commit(*args)
 
     log.commit = thawed_late
-    frozen.turn()
+    frozen.poll_once()
     assert frozen.stats()[0].tests == 0
     frozen.close()
     assert rig.answers() == rig.uninterrupted()
@@ -44,10 +44,10 @@ def test_a_worker_frozen_before_its_commit_is_fenced_and_saves_nothing_false(rig
 def test_a_chunk_that_a_rebalance_cut_into_is_read_again(rig):
     rig.add_partition()
     first, second = rig.start(), rig.join()
-    second.turn()
+    second.poll_once()
     for index in (0, 1):
         rig.send_tests(5, to=index)
-    first.turn()
+    first.poll_once()
     assert (list(first.stats()), rig.answers()) == ([0], [])
     rig.run()
     assert all(rig.answers(i) == rig.uninterrupted(index=i, shards=2) for i in (0, 1))

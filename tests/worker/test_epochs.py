@@ -197,14 +197,14 @@ def test_workers_that_begin_an_epoch_at_once_with_other_settings_do_not_both_dec
     def overtaken(*args):
         del log.commit
         for _ in range(3):
-            second.turn()
+            second.poll_once()
         log.commit(*args)
 
     log.commit = overtaken
     for index in (0, 1):
         rig.send_tests(5, to=index)
     rig.clock.now += 5
-    first.turn()
+    first.poll_once()
     rig.run()
     assert rig.seal(0).fingerprint != rig.seal(1).fingerprint
     assert (held(first), rig.answers(0), len(rig.answers(1))) == ({0: "settings_changed"}, [], 5)

@@ -6,9 +6,9 @@ import pytest
 from msgspec.structs import replace
 
 from streamfdr.adapters.embedded.broker import Txn
-from streamfdr.engine.snapshot import HEADER, decode_header, encode_header
+from streamfdr.engine.state.snapshot import HEADER, decode_header, encode_header
 from streamfdr.errors import Unavailable
-from streamfdr.worker.claim import LONGEST_HOLD_RETRY
+from streamfdr.worker.assigned_partition import LONGEST_HOLD_RETRY
 from streamfdr.worker.ports import Committed
 from tests.worker.rig import fail, held, key, policy
 
@@ -69,7 +69,7 @@ def test_the_replay_is_cut_into_polls_and_saved_before_anything_is_decided(rig):
     rig.logs[worker].chunk = 3
     progress = []
     for _ in range(6):
-        worker.turn()
+        worker.poll_once()
         progress.append((rig.saved(), len(rig.answers())))
     assert progress == [(2, 10), (2, 10), (2, 10), (10, 10), (10, 13), (10, 15)]
 
@@ -93,7 +93,7 @@ def test_recovery_waits_for_a_dead_workers_open_transaction(rig, commits):
     rig.send_tests(5)
     ends = fail(rig.logs[worker], "end", KeyboardInterrupt)
     with pytest.raises(KeyboardInterrupt):
-        worker.turn()
+        worker.poll_once()
     rig.kill(worker)
     successor = rig.start()
     assert (held(successor), rig.seal().offset) == ({}, 0)
@@ -166,7 +166,7 @@ def test_a_new_stream_is_sealed_then_saved_and_only_then_decided(rig):
     rig.inputs[0].low = 3
     worker, progress = rig.join(), []
     for _ in range(3):
-        worker.turn()
+        worker.poll_once()
         progress.append((rig.seal().offset, rig.saved(), len(rig.answers())))
     assert progress == [(3, None, 0), (3, 3, 0), (8, 3, 5)]
     assert rig.answers() == rig.uninterrupted(first=3)

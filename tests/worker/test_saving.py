@@ -4,7 +4,7 @@ import pytest
 
 from streamfdr.config.settings import FamilyField
 from streamfdr.errors import Unavailable
-from streamfdr.worker.pacing import LONGEST_REST, REST, Chore
+from streamfdr.worker.periodic import LONGEST_REST, REST, PeriodicTask
 from tests.worker.rig import Clock, fail, held, key, policy
 
 
@@ -41,7 +41,7 @@ def test_state_is_saved_on_parting_unless_another_worker_may_have_it(rig, partin
         if parting == "lost":
             rig.group.leave(rig.logs[worker].member)
             rig.group.join()
-        worker.turn()
+        worker.poll_once()
     assert 1 not in worker.stats()
     assert rig.saved(1) == saved
 
@@ -83,7 +83,7 @@ def test_changes_are_not_forgotten_when_their_save_is_in_doubt(rig, took_effect)
     chosen = policy(family=FamilyField("id"))
     worker = rig.start(chosen)
     rig.send_tests(3)
-    worker.turn()
+    worker.poll_once()
     update = rig.store.update
 
     def unanswered(key, base, changes):
@@ -157,8 +157,8 @@ def test_a_slow_chore_is_followed_by_a_rest_of_bounded_length(took, rest):
         began.append(clock.now)
         clock.now += took
 
-    chore = Chore(clock, 1, work)
+    task = PeriodicTask(clock, 1, work)
     while len(began) < 2:
         clock.now += 1
-        chore.run_if_due()
+        task.run_if_due()
     assert began == [1, 1 + took + rest]

@@ -5,14 +5,14 @@ import json
 import pytest
 from msgspec.structs import replace
 
-from streamfdr.config.settings import FamilyField, Fields, Rules
-from streamfdr.engine.seal import Seal, changed_settings, fingerprint, read_seal
-from streamfdr.engine.snapshot import HEADER, Snapshots, decode_header
+from streamfdr.config.settings import DecisionSettings, FamilyField, Fields
+from streamfdr.engine.state.seal import Seal, changed_settings, fingerprint, read_seal
+from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.procedures import catalog
 from tests.worker.rig import key, policy
 
-RULES = Rules(procedure="saffron", params=dict(catalog.build("saffron").params))
+RULES = DecisionSettings(procedure="saffron", params=dict(catalog.build("saffron").params))
 
 
 def seal_of(rules, number=1):
@@ -64,7 +64,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("name", Rules.__struct_fields__)
+@pytest.mark.parametrize("name", DecisionSettings.__struct_fields__)
 def test_the_fingerprint_names_each_setting_that_changes(name):
     value, words = CHANGES[name]
     changed = replace(RULES, **{name: value})
@@ -89,7 +89,7 @@ def test_other_fitted_constants_are_a_change():
 def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
     """Quotes are escaped twice over, so the worst value is all quotes and just short of a hash."""
     worst = '"' * 23
-    rules = Rules(
+    rules = DecisionSettings(
         procedure=name,
         family=FamilyField("é\0"),
         fields=Fields(**dict.fromkeys(Fields.__struct_fields__, worst)),
@@ -100,7 +100,7 @@ def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
     assert seal.encode().isascii() and "\0" not in seal.encode()
 
     params = (f"params.{each.name}" for each in catalog.build(name).described)
-    every = dict.fromkeys((*seal.fingerprint, *Rules.__struct_fields__, *params), shown)
+    every = dict.fromkeys((*seal.fingerprint, *DecisionSettings.__struct_fields__, *params), shown)
     del every["params"], every["fields"], every["shards"]
     assert len(replace(seal, fingerprint=every).encode()) <= 4095
 

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from streamfdr.engine.records import Headers, Records
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import Bounds, Committed, Run, Topic
+from streamfdr.worker.ports import Bounds, Committed, PartitionFetch, Topic
 
 
 @dataclass(eq=False)
@@ -52,10 +52,10 @@ class PartitionLog:
     def bounds(self) -> Bounds:
         return Bounds(self.low, len(self.entries))
 
-    def read(self, offset: int, limit: int | None = None) -> tuple[Run, int]:
+    def read(self, offset: int, limit: int | None = None) -> tuple[PartitionFetch, int]:
         """What a `read_committed` reader gets from `offset` on, and where it then stands."""
         if not self.low <= offset <= len(self.entries):
-            return Run(Records([], [], [], [], []), out_of_range=True), offset
+            return PartitionFetch(Records([], [], [], [], []), out_of_range=True), offset
         stable = max(offset, min((txn.logs[self] for txn in self.open), default=len(self.entries)))
         stop = stable if limit is None else min(stable, offset + limit)
         rows = [
@@ -64,7 +64,7 @@ class PartitionLog:
             if entry and (entry.txn is None or entry.txn.state == "committed")
         ]
         columns = [list(column) for column in zip(*rows, strict=True)] or [[], [], [], [], []]
-        return Run(Records(*columns), end=stop if stop == stable else None), stop
+        return PartitionFetch(Records(*columns), end=stop if stop == stable else None), stop
 
 
 class Group:

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from streamfdr.engine.snapshot import HEADER
-from streamfdr.engine.stored import Change, Field
+from streamfdr.engine.state.formats import Change, Field
+from streamfdr.engine.state.snapshot import HEADER
 from streamfdr.worker.ports import StateKey
 
 

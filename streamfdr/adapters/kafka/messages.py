@@ -9,7 +9,7 @@ from typing import Any
 from confluent_kafka import KafkaError, Message
 
 from streamfdr.engine.records import Headers, Records
-from streamfdr.worker.ports import Run
+from streamfdr.worker.ports import PartitionFetch
 
 # The client's stubs allow None where only an error event has it.
 _Message: Any = Message
@@ -17,13 +17,13 @@ _BLOCK = 1000  # messages that stay in the CPU's cache while we pass over them
 _DAMAGE = {KafkaError._BAD_MSG, KafkaError._BAD_COMPRESSION, KafkaError._NOT_IMPLEMENTED}
 
 
-def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
+def to_runs(messages: list[Message]) -> tuple[dict[int, PartitionFetch], list[KafkaError]]:
     """Each partition's run, and the errors that no run accounts for."""
     grouped: dict[int, list[Any]] = defaultdict(list)
     for partition, group in groupby(messages, _Message.partition):
         grouped[partition].extend(group)
 
-    runs, errors = {}, []
+    fetches, errors = {}, []
     for partition, records in grouped.items():
         events = list(filter(_Message.error, records))
         damaged = next((event for event in events if event.error().code() in _DAMAGE), None)
@@ -33,7 +33,7 @@ def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
             records.pop()
         elif events:
             records = [record for record in records if not record.error()]
-        runs[partition] = run = Run(to_records(records))
+        fetches[partition] = run = PartitionFetch(to_records(records))
         if damaged is not None:
             run.damage = damaged.error().str()
         for event in events:
@@ -43,7 +43,7 @@ def to_runs(messages: list[Message]) -> tuple[dict[int, Run], list[KafkaError]]:
                 run.out_of_range = True
             else:
                 errors.append(event.error())
-    return runs, errors
+    return fetches, errors
 
 
 def to_records(messages: list[Message]) -> Records:

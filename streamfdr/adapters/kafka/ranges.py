@@ -48,11 +48,11 @@ def read_ranges(
 def _read(consumer: Consumer, topic: str, left: dict[int, range]) -> Iterator[tuple[int, Records]]:
     deadline = time.monotonic() + _PATIENCE
     while left:
-        runs, errors = to_runs(consumer.consume(_CHUNK, 0.02))
+        fetches, errors = to_runs(consumer.consume(_CHUNK, 0.02))
         if errors:
             raise KafkaException(errors[0])
-        for index in runs.keys() & left.keys():
-            run, offsets = runs[index], left[index]
+        for index in fetches.keys() & left.keys():
+            run, offsets = fetches[index], left[index]
             if run.out_of_range:
                 raise Unavailable(
                     f"Partition {index} of {topic!r} lost offset {offsets.start} as it was being "

@@ -19,8 +19,8 @@ from streamfdr.cli.reading import say
 from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
-from streamfdr.replay.columns import Wanted
-from streamfdr.replay.files import EventFile, Record
+from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.records import EventFile, Record
 
 PLAY_SECONDS = 6.0  # for the generated stream, on a terminal
 
@@ -66,7 +66,7 @@ def command(
             effects, chunks = stream.generate(policy)
             pause = PLAY_SECONDS / stream.CHUNKS if console.is_terminal else 0.0
         else:
-            file = stack.enter_context(EventFile(path, Wanted.by(policy), key=key))
+            file = stack.enter_context(EventFile(path, RequiredColumns.by(policy), key=key))
             effects, chunks, pause = None, file.chunks(), 0.0
         endpoints = stack.enter_context(Endpoints(settings.http))
         with console.status("Compiling the rule, which takes a few seconds the first time"):
@@ -78,7 +78,7 @@ def command(
             say(note)
         until = time.monotonic() + linger
         while time.monotonic() < until:
-            stage.worker.turn()
+            stage.worker.poll_once()
             time.sleep(0.05)
     if board.dead_letters:
         say("`streamfdr replay` lists the unusable rows, each with its cause.")

@@ -9,8 +9,8 @@ import msgspec
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from streamfdr.adapters.embedded.broker import Broker, Entry
-from streamfdr.adapters.embedded.log import EmbeddedLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.clients import CONSUMER
 from streamfdr.adapters.kafka.messages import to_runs
@@ -21,11 +21,11 @@ from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.events import Answer
+from streamfdr.files.records import Record
 from streamfdr.operations.deployment import Servers
-from streamfdr.replay.files import Record
 from streamfdr.worker import preflight
 from streamfdr.worker.loop import Worker
-from streamfdr.worker.ports import Run
+from streamfdr.worker.ports import PartitionFetch
 
 PATIENCE = 60.0  # seconds, for one chunk
 
@@ -35,7 +35,7 @@ class Stage:
     description: str
     worker: Worker
     send: Callable[[Sequence[Record]], None]
-    read: Callable[[], Run | None]  # more of the output
+    read: Callable[[], PartitionFetch | None]  # more of the output
     output_end: Callable[[], int]
     _sent: int = 0
     _read: int = 0
@@ -49,7 +49,7 @@ class Stage:
             if stats and stats.held:
                 raise StreamfdrError(f"The worker holds the partition: {stats.held}.")
             _keep(deadline)
-            self.worker.turn()
+            self.worker.poll_once()
 
         answers = []
         end = self.output_end()
@@ -75,7 +75,7 @@ def embedded_stage(settings: Settings) -> Iterator[Stage]:
     for topic in (policy.input, policy.output, policy.dead_letter):
         broker.create_topic(topic)
     [inputs], [outputs] = broker.topics[policy.input], broker.topics[policy.output]
-    log = EmbeddedLog(broker, policy, policy.consumer_group(settings.group), time)
+    log = EmbeddedTransport(broker, policy, policy.consumer_group(settings.group), time)
     worker = Worker(policy, log, EmbeddedStore(), time, cluster="embedded", group=settings.group)
     position = 0
 
@@ -84,7 +84,7 @@ def embedded_stage(settings: Settings) -> Iterator[Stage]:
         for record in records:
             inputs.append(Entry(record.value, record.key, None, now))
 
-    def read() -> Run:
+    def read() -> PartitionFetch:
         nonlocal position
         run, position = outputs.read(position)
         return run

@@ -8,8 +8,8 @@ import numpy as np
 
 from streamfdr.config.settings import Policy
 from streamfdr.events import Id
+from streamfdr.files.records import Record
 from streamfdr.procedures import catalog
-from streamfdr.replay.files import Record
 
 CHUNKS = 60
 CHUNK = 500

@@ -11,12 +11,12 @@ import numpy as np
 
 from streamfdr.cli import options
 from streamfdr.cli.reading import progress, say
+from streamfdr.codec.layout import find
 from streamfdr.config import load
-from streamfdr.engine.reading.layout import find
 from streamfdr.errors import ConfigError, InputError
+from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.records import EventFile
 from streamfdr.procedures import catalog
-from streamfdr.replay.columns import Wanted
-from streamfdr.replay.files import EventFile
 from streamfdr.simulate import tuning
 from streamfdr.simulate.streams import Stream
 
@@ -35,7 +35,9 @@ def read_folder(folder: str, names: Sequence[str], features: Sequence[str]) -> d
 def read(path: str, fields: dict[str, Any]) -> Stream:
     procedure = "contextual" if "features" in fields else "addis"
     policy = {"input": "in", "output": "out", "procedure": procedure, "fields": fields}
-    wanted = Wanted.by(load.from_mapping({"policies": {"tests": policy}}).policies["tests"])
+    wanted = RequiredColumns.by(
+        load.from_mapping({"policies": {"tests": policy}}).policies["tests"]
+    )
     with EventFile(path, wanted) as file, progress(file, "Reading") as chunks:
         names = [wanted.fields.p_value, *fields.get("features", ())]
         columns = [file.columns.sources.get(name, name) for name in names]

@@ -7,12 +7,12 @@ import numpy as np
 
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.batch_book import History
+from streamfdr.procedures.accounts.batch import History
 from streamfdr.procedures.batched.step_up import null_share, step_up
-from streamfdr.procedures.definition import INDEPENDENT, Definition
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.interface import Floats
 from streamfdr.procedures.params import Params, is_number
-from streamfdr.procedures.spending import read_gamma
 
 SOURCE = "Zrnic, Jiang, Ramdas and Jordan (2020)"
 
@@ -74,8 +74,8 @@ _LEVEL = (
     "the level (α·Σγ − β)·(n + R)/n or `max_level`, whichever is less, for n tests after R "
     "discoveries, where β is what earlier batches have used"
 )
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="batch-bh",
         configure=configure,
         use="Independent tests come in batches, and a decision can wait for its batch's end.",
@@ -86,7 +86,7 @@ DEFINITIONS = [
         timing="batch",
         reads=frozenset({"batch"}),
     ),
-    Definition(
+    CatalogEntry(
         name="batch-storey-bh",
         configure=configure_storey,
         use="As batch-bh, when batches are large and many of their tests are effects.",

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.batch_book import History
+from streamfdr.procedures.accounts.batch import History
 from streamfdr.procedures.batched.batch_bh import SOURCE, read_max_level
 from streamfdr.procedures.batched.step_up import step_up
-from streamfdr.procedures.definition import Definition
+from streamfdr.procedures.entry import CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.interface import Floats
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class BatchPrds(NamedTuple):
@@ -34,8 +34,8 @@ def configure(given: Params) -> BatchPrds:
     return BatchPrds(given.alpha, read_max_level(given), read_gamma(given, "power"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="batch-prds",
         configure=configure,
         use="As batch-bh, when the tests inside a batch are positively dependent.",

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from streamfdr.procedures.batch_book import History
+from streamfdr.procedures.accounts.batch import History
 from streamfdr.procedures.batched.step_up import count_above, null_share, step_up
-from streamfdr.procedures.definition import CONSERVATIVE, INDEPENDENT, Definition
+from streamfdr.procedures.entry import CONSERVATIVE, INDEPENDENT, CatalogEntry
 from streamfdr.procedures.interface import Floats
 from streamfdr.procedures.params import Params
 
@@ -41,8 +41,8 @@ def configure_discarding(given: Params) -> Offline:
 
 
 _ALONE = "one batch alone, in which"
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="bh",
         configure=configure_bh,
         use="You have all the p-values already.",
@@ -52,7 +52,7 @@ DEFINITIONS = [
         source="Benjamini and Hochberg (1995)",
         timing="offline",
     ),
-    Definition(
+    CatalogEntry(
         name="storey-bh",
         configure=configure_storey,
         use="As bh, when many tests are effects.",
@@ -62,7 +62,7 @@ DEFINITIONS = [
         source="Storey, Taylor and Siegmund (2004); Benjamini, Krieger and Yekutieli (2006)",
         timing="offline",
     ),
-    Definition(
+    CatalogEntry(
         name="d-storey-bh",
         configure=configure_discarding,
         use="As storey-bh, when null p-values pile up near 1.",

@@ -7,10 +7,10 @@ import numpy as np
 
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import INDEPENDENT, Definition
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.interface import Floats, Ints
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class Toad(NamedTuple):
@@ -65,8 +65,8 @@ def configure(given: Params) -> Toad:
     return Toad(given.alpha, read_gamma(given, "log"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="toad",
         configure=configure,
         use="A decision can wait until a later test, named by its `deadline`.",
@@ -77,7 +77,7 @@ DEFINITIONS = [
         timing="deadline",
         reads=frozenset({"deadline"}),
     ),
-    Definition(
+    CatalogEntry(
         name="online-bh",
         configure=configure,
         use="A test may become a discovery at any later time.",

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from streamfdr.procedures.contextual import learning
-from streamfdr.procedures.definition import Definition
+from streamfdr.procedures.entry import CatalogEntry
 from streamfdr.procedures.params import Params
 from streamfdr.procedures.sequential import steady
 
@@ -28,7 +28,7 @@ def adjust(params: Mapping[str, Any]) -> dict[str, Any]:
     return {"guarantee": entry.guarantee, **steady.terms(entry, params), **learning.fields(params)}
 
 
-CONTEXTUAL = Definition(
+CONTEXTUAL = CatalogEntry(
     name="contextual",
     configure=configure,
     use="As steady, when tests come with features that hint at which are effects.",
@@ -42,4 +42,4 @@ CONTEXTUAL = Definition(
     weighted=True,
     adjust=adjust,
 )
-DEFINITIONS = [CONTEXTUAL]
+ENTRIES = [CONTEXTUAL]

@@ -9,18 +9,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from streamfdr.ledger.account import NUMBER, PAYLOAD, THRESHOLD, WEALTH, WEIGHT, Floats
-from streamfdr.procedures import rule as hooks
+from streamfdr.procedures import formula as hooks
 from streamfdr.procedures.contextual import learning
-from streamfdr.procedures.definition import Definition
+from streamfdr.procedures.entry import CatalogEntry
+from streamfdr.procedures.formula import Formula
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.rule import Rule
 from streamfdr.procedures.sequential import lord_recent, lord_recent_plus, saffron
 
 WANTED = PAYLOAD  # the threshold before any cap
 
 
 class Guarded(NamedTuple):
-    base: Rule
+    base: Formula
     lambda_: float  # 0 if every test ticks
     max_stake: float
     taper: bool
@@ -67,7 +67,7 @@ class Uncapped(NamedTuple):
         hooks.settle(self.base, row, test)
 
 
-def _definition(name: str, base_name: str, base: Callable[[Params], Any]) -> Definition:
+def _definition(name: str, base_name: str, base: Callable[[Params], Any]) -> CatalogEntry:
     def configure(given: Params) -> Any:
         rule = base(given)
         learner = given.choice("learner", "mlp", learning.LEARNERS)
@@ -76,7 +76,7 @@ def _definition(name: str, base_name: str, base: Callable[[Params], Any]) -> Def
         guarded = Guarded(rule, getattr(rule, "lambda_", 0.0), max_stake, taper)
         return learning.with_learner(guarded, learner, given)
 
-    return Definition(
+    return CatalogEntry(
         name=name,
         configure=configure,
         use="To compare with its paper; contextual finds more.",
@@ -91,7 +91,7 @@ def _definition(name: str, base_name: str, base: Callable[[Params], Any]) -> Def
     )
 
 
-DEFINITIONS = [
+ENTRIES = [
     _definition("cw-lord", "lord-recent", lambda given: lord_recent.configure(given, w0_divisor=2)),
     _definition(
         "cw-lord++", "lord-recent++", lambda given: Uncapped(lord_recent_plus.configure(given))

@@ -13,8 +13,8 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 
+from streamfdr.jit.marks import hook, inlined
 from streamfdr.ledger.account import Floats
-from streamfdr.ledger.jit import hook, inlined
 
 COUNT = 0
 PARAMETERS = 1

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfdr.errors import ConfigError, InputError
+from streamfdr.jit.marks import hook
 from streamfdr.ledger.account import FEATURE_COUNT, FEATURES, PAYLOAD, WEIGHT, Floats
-from streamfdr.ledger.jit import hook
-from streamfdr.procedures import rule as hooks
+from streamfdr.procedures import formula as hooks
 from streamfdr.procedures.contextual import learner as learners
 from streamfdr.procedures.contextual import models, scores, validation
+from streamfdr.procedures.contextual.default_learner import DefaultLearner
 from streamfdr.procedures.contextual.learner import COUNT, WORK, Learner
 from streamfdr.procedures.contextual.mlp import Mlp
-from streamfdr.procedures.contextual.nearness import Nearness
+from streamfdr.procedures.formula import Formula
 from streamfdr.procedures.params import Params, shown
-from streamfdr.procedures.rule import Rule
 from streamfdr.procedures.sequential import steady
 
 LEARNERS = ("default", "mlp", "none")
@@ -33,7 +33,7 @@ def capped(self: Any, test: Floats) -> bool:
 
 
 class Learning(NamedTuple):
-    base: Rule
+    base: Formula
     learner: Learner
     at: int  # where the learner follows the base rule's part of a row
     d: int  # the number of features, if a model or a validation set fixes it; else 0
@@ -96,14 +96,14 @@ class Learning(NamedTuple):
         return [*lines, f"{learner} sets the weight. It has learnt from {count:,.0f} tests."]
 
 
-def with_learner(base: Rule, name: str, given: Params) -> Any:
+def with_learner(base: Formula, name: str, given: Params) -> Any:
     """`base` with the learner of that name, set up as the parameters ask."""
     model, known = models.read(given), validation.read(given)
     frozen = given.flag("frozen", model is not None)
     _refuse_useless(given.owner, name, model, known, frozen)
     if name == "none":
         return base
-    learner = Nearness() if name == "default" else Mlp(known)
+    learner = DefaultLearner() if name == "default" else Mlp(known)
     d, start = 0, np.zeros(0)
     if model is not None:
         d, start = model.features, models.to_state(model, learner, given.owner)
@@ -114,7 +114,7 @@ def with_learner(base: Rule, name: str, given: Params) -> Any:
 
 
 def fields(params: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a `Definition` that depend on the learner."""
+    """Those of a `CatalogEntry` that depend on the learner."""
     if params["learner"] == "none":
         return {"reads": frozenset({"weight"}), "payload": BASE_PAYLOAD}
     return {"reads": frozenset({"features"}), "payload": BASE_PAYLOAD + WORK}

@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from streamfdr.jit.marks import compiled, inlined
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
-from streamfdr.ledger.jit import compiled, inlined
 from streamfdr.procedures.contextual import scores
 from streamfdr.procedures.contextual.learner import COUNT, PARAMETERS, clip, draws, exp
 

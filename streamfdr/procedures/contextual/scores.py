@@ -1,7 +1,7 @@
 """Puts each feature on one scale, from −4 to 4, by where it falls among its running quantiles."""
 
+from streamfdr.jit.marks import compiled, inlined
 from streamfdr.ledger.account import Floats
-from streamfdr.ledger.jit import compiled, inlined
 
 RANKS = (2, 19, 63, 108, 125)  # from 0, in a full buffer: the knots for z = −2, −1, 0, 1, 2
 KNOTS = len(RANKS)

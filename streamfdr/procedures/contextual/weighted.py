@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from streamfdr.ledger.account import PAYLOAD, VALUE, WEIGHT, Floats
-from streamfdr.procedures import rule as hooks
-from streamfdr.procedures.definition import INDEPENDENT, VALID_GIVEN_PAST, Definition
+from streamfdr.procedures import formula as hooks
+from streamfdr.procedures.entry import INDEPENDENT, VALID_GIVEN_PAST, CatalogEntry
+from streamfdr.procedures.formula import Formula
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.rule import Rule
 from streamfdr.procedures.sequential import lord_dep, lord_recent, lord_recent_plus, saffron
 
 UNWEIGHTED = PAYLOAD  # the base rule's threshold
@@ -22,7 +22,7 @@ FAIR_WEIGHTS = (
 
 
 class Weighted(NamedTuple):
-    base: Rule
+    base: Formula
     lambda_: float  # 0 if every test ticks
 
     def opening(self, shards: int) -> Floats:
@@ -44,12 +44,12 @@ class Weighted(NamedTuple):
 
 def _definition(
     name: str, base_name: str, base: Callable[[Params], Any], guarantee: str, assumes: str
-) -> Definition:
+) -> CatalogEntry:
     def configure(given: Params) -> Weighted:
         rule = base(given)
         return Weighted(rule, getattr(rule, "lambda_", 0.0))
 
-    return Definition(
+    return CatalogEntry(
         name=name,
         configure=configure,
         use=f"As {base_name}, with weights that average at most 1. steady takes any weights.",
@@ -63,7 +63,7 @@ def _definition(
     )
 
 
-DEFINITIONS = [
+ENTRIES = [
     _definition(
         "weighted-lord",
         "lord-recent",

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from streamfdr.ledger import account, deposits
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import CONSERVATIVE, Definition, delayed
+from streamfdr.procedures.entry import CONSERVATIVE, CatalogEntry, delayed
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class Addis(NamedTuple):
@@ -42,7 +42,7 @@ def configure(given: Params) -> Addis:
     return Addis(given.alpha, w0, lambda_, tau, read_gamma(given, "power"))
 
 
-ADDIS = Definition(
+ADDIS = CatalogEntry(
     name="addis",
     configure=configure,
     use="Independent tests whose null p-values pile up near 1, as one-sided tests' often do.",
@@ -53,4 +53,4 @@ ADDIS = Definition(
     splits="w0",
     async_twin="addis-async",
 )
-DEFINITIONS = [ADDIS, delayed(ADDIS, "async", source=ADDIS.source)]
+ENTRIES = [ADDIS, delayed(ADDIS, "async", source=ADDIS.source)]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from streamfdr.ledger import deposits
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import CONSERVATIVE, Definition, delayed
+from streamfdr.procedures.entry import CONSERVATIVE, CatalogEntry, delayed
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class AddisSpending(NamedTuple):
@@ -41,7 +41,7 @@ def configure(given: Params) -> AddisSpending:
     return AddisSpending(given.alpha, lambda_, tau, read_gamma(given, "power"))
 
 
-ADDIS_SPENDING = Definition(
+ADDIS_SPENDING = CatalogEntry(
     name="addis-spending",
     configure=configure,
     use="Even one false discovery is too many, and the tests are independent.",
@@ -50,4 +50,4 @@ ADDIS_SPENDING = Definition(
     assumes=CONSERVATIVE,
     source="Tian and Ramdas (2021)",
 )
-DEFINITIONS = [ADDIS_SPENDING, delayed(ADDIS_SPENDING, "lag", source=ADDIS_SPENDING.source)]
+ENTRIES = [ADDIS_SPENDING, delayed(ADDIS_SPENDING, "lag", source=ADDIS_SPENDING.source)]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from streamfdr.ledger import account
 from streamfdr.ledger.account import DISCOVERY, LATEST, NUMBER, THRESHOLD, WEALTH, Floats
-from streamfdr.procedures.definition import VALID_GIVEN_PAST, Definition
+from streamfdr.procedures.entry import VALID_GIVEN_PAST, CatalogEntry
 from streamfdr.procedures.params import Params
 
 MAX_STAKE = 0.75  # as in the ADDIS authors' code; with no cap, one test can lose all the wealth
@@ -37,8 +37,8 @@ def configure(given: Params) -> AlphaInvesting:
     return AlphaInvesting(*given.w0_and_b0(given.alpha / 10))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="alpha-investing",
         configure=configure,
         use="To compare with its paper. Its mfdr divides by E[discoveries] + 1.",

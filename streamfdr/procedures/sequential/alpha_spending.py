@@ -6,9 +6,9 @@ from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import NUMBER, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import ANY_DEPENDENCE, Definition
+from streamfdr.procedures.entry import ANY_DEPENDENCE, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class AlphaSpending(NamedTuple):
@@ -26,8 +26,8 @@ def configure(given: Params) -> AlphaSpending:
     return AlphaSpending(given.alpha, read_gamma(given, "log"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="alpha-spending",
         configure=configure,
         use="You need every threshold to be known in advance.",

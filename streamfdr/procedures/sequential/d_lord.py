@@ -9,9 +9,9 @@ from typing import NamedTuple
 from streamfdr.ledger import account, deposits
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import CONSERVATIVE, Definition
+from streamfdr.procedures.entry import CONSERVATIVE, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class DiscardingLord(NamedTuple):
@@ -45,8 +45,8 @@ def configure(given: Params) -> DiscardingLord:
     return DiscardingLord(given.alpha, min(w0 / tau, given.alpha), tau, read_gamma(given, "log"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="d-lord",
         configure=configure,
         use="As lord++, when null p-values pile up near 1.",

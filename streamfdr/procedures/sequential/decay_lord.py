@@ -6,9 +6,9 @@ from streamfdr.ledger import deposits
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERY, NUMBER, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import INDEPENDENT, Definition
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class DecayLord(NamedTuple):
@@ -35,8 +35,8 @@ def configure(given: Params) -> DecayLord:
     return DecayLord(given.alpha, delta, eta, gamma, sequence.discounted(gamma, delta))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="decay-lord",
         configure=configure,
         use="Alarms on an endless stream, if you accept α·η·(1 − δ) false ones a test for ever. "

@@ -6,9 +6,9 @@ from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERIES, NUMBER, THRESHOLD, VALUE, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import Definition
+from streamfdr.procedures.entry import CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class ELond(NamedTuple):
@@ -29,8 +29,8 @@ def configure(given: Params) -> ELond:
     return ELond(given.alpha, read_gamma(given, "log"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="e-lond",
         configure=configure,
         use="You have e-values.",

@@ -6,9 +6,9 @@ from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERIES, MEMO, NUMBER, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import INDEPENDENT, Definition, delayed
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry, delayed
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 HARMONIC = MEMO  # 1 + 1/2 + ... over the tests so far
 
@@ -41,7 +41,7 @@ def configure_delayed(given: Params) -> Lond:
     return Lond(given.alpha, False, False, read_gamma(given, "log"))
 
 
-LOND = Definition(
+LOND = CatalogEntry(
     name="lond",
     configure=configure,
     use="Tests are dependent in ways that you cannot describe: set `dependent: true`.",
@@ -54,7 +54,7 @@ LOND = Definition(
     has_wealth=False,
     async_twin="lond-async",
 )
-DEFINITIONS = [LOND] + [
+ENTRIES = [LOND] + [
     delayed(
         LOND,
         timing,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from streamfdr.ledger import account, deposits
 from streamfdr.ledger.account import Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import INDEPENDENT, Definition, delayed
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry, delayed
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class Lord(NamedTuple):
@@ -32,7 +32,7 @@ def configure(given: Params) -> Lord:
     return Lord(given.alpha, given.w0(given.alpha / 10), read_gamma(given, "log"))
 
 
-LORD = Definition(
+LORD = CatalogEntry(
     name="lord++",
     aliases=("lord",),
     configure=configure,
@@ -44,4 +44,4 @@ LORD = Definition(
     splits="w0",
     async_twin="lord-async",
 )
-DEFINITIONS = [LORD, delayed(LORD, "async"), delayed(LORD, "lag"), delayed(LORD, "minibatch")]
+ENTRIES = [LORD, delayed(LORD, "async"), delayed(LORD, "lag"), delayed(LORD, "minibatch")]

@@ -6,9 +6,9 @@ from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERY, LATEST, MEMO, NUMBER, WEALTH, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import VALID_GIVEN_PAST, Definition
+from streamfdr.procedures.entry import VALID_GIVEN_PAST, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 WEALTH_THEN = MEMO  # just after the latest discovery
 
@@ -36,8 +36,8 @@ def configure(given: Params) -> Lord3:
     return Lord3(*given.w0_and_b0(given.alpha / 10), read_gamma(given, "log"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="lord-3",
         configure=configure,
         use="To compare with its paper.",

@@ -7,9 +7,9 @@ from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERY, MEMO, NUMBER, WEALTH, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import ANY_DEPENDENCE, Definition
+from streamfdr.procedures.entry import ANY_DEPENDENCE, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import TOLERANCE, Params
-from streamfdr.procedures.spending import read_gamma
 
 WEALTH_THEN = MEMO  # just after the latest discovery
 
@@ -45,8 +45,8 @@ def configure(given: Params) -> LordDep:
     return LordDep(w0, b0, gamma)
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="lord-dep",
         configure=configure,
         use="Tests are dependent in ways that you cannot describe. Try lond too.",

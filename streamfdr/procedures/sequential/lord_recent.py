@@ -6,9 +6,9 @@ from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERIES, DISCOVERY, LATEST, NUMBER, WEALTH, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import INDEPENDENT, Definition
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class LordRecent(NamedTuple):
@@ -34,8 +34,8 @@ def configure(given: Params, w0_divisor: int = 10) -> LordRecent:
     return LordRecent(w0, b0, read_gamma(given, "log"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="lord-recent",
         configure=configure,
         use="To compare with its paper; lord++ finds more.",

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
+from streamfdr.jit.marks import inlined
 from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERIES, DISCOVERY, LATEST, NUMBER, WEALTH, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.ledger.jit import inlined
-from streamfdr.procedures.definition import VALID_GIVEN_PAST, Definition
+from streamfdr.procedures.entry import VALID_GIVEN_PAST, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class LordRecentPlus(NamedTuple):
@@ -41,8 +41,8 @@ def configure(given: Params) -> LordRecentPlus:
     return LordRecentPlus(given.alpha, w0, read_gamma(given, "log"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="lord-recent++",
         configure=configure,
         use="As the baseline of the cw rules; lord++ finds more.",

@@ -6,9 +6,9 @@ from streamfdr.ledger import account, deposits
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERIES, MEMO, NUMBER, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import INDEPENDENT, Definition
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 OPENING_LEFT = MEMO  # w₀, which starts to fade at the first discovery
 
@@ -42,8 +42,8 @@ def configure(given: Params) -> MemLord:
     return MemLord(given.alpha, w0, delta, gamma, sequence.discounted(gamma, delta))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="mem-lord++",
         configure=configure,
         use="Only recent discoveries matter. It goes deaf sooner than lord++; see decay-lord.",

@@ -6,9 +6,9 @@ from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERY, MEMO, NUMBER, THRESHOLD, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import ANY_DEPENDENCE, Definition
+from streamfdr.procedures.entry import ANY_DEPENDENCE, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 HANDED_ON = MEMO
 
@@ -34,8 +34,8 @@ def configure(given: Params) -> OnlineFallback:
     return OnlineFallback(given.alpha, read_gamma(given, "log"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="online-fallback",
         configure=configure,
         use="Even one false discovery is too many, and the tests may be dependent.",

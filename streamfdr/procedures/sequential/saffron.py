@@ -5,9 +5,9 @@ from typing import NamedTuple
 from streamfdr.ledger import account, deposits
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import INDEPENDENT, Definition, delayed
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry, delayed
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class Saffron(NamedTuple):
@@ -40,7 +40,7 @@ def configure(given: Params) -> Saffron:
     return Saffron(given.alpha, w0, lambda_, read_gamma(given, "power"))
 
 
-SAFFRON = Definition(
+SAFFRON = CatalogEntry(
     name="saffron",
     configure=configure,
     use="Independent tests, of which a good share are effects.",
@@ -51,7 +51,7 @@ SAFFRON = Definition(
     splits="w0",
     async_twin="saffron-async",
 )
-DEFINITIONS = [
+ENTRIES = [
     SAFFRON,
     delayed(SAFFRON, "async"),
     delayed(SAFFRON, "lag"),

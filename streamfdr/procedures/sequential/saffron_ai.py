@@ -5,9 +5,9 @@ from typing import NamedTuple
 from streamfdr.ledger import account, deposits
 from streamfdr.ledger.account import DISCOVERY, THRESHOLD, Floats
 from streamfdr.ledger.gamma import Gamma
-from streamfdr.procedures.definition import INDEPENDENT, Definition
+from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
+from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
-from streamfdr.procedures.spending import read_gamma
 
 
 class SaffronAi(NamedTuple):
@@ -39,8 +39,8 @@ def configure(given: Params) -> SaffronAi:
     return SaffronAi(given.alpha, given.w0(given.alpha / 2), read_gamma(given, "power"))
 
 
-DEFINITIONS = [
-    Definition(
+ENTRIES = [
+    CatalogEntry(
         name="saffron-ai",
         configure=configure,
         use="Alpha-investing with a guarantee on the FDR, and no λ to choose.",

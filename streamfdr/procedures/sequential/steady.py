@@ -11,23 +11,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamfdr.jit.marks import inlined
 from streamfdr.ledger import account, lanes
 from streamfdr.ledger.account import (
+    CHARGED,
     DISCOVERIES,
     DISCOVERY,
     HEADER,
     PAYLOAD,
     TESTS,
     THRESHOLD,
-    TICKED,
     VALUE,
     WEALTH,
     WEIGHT,
     Floats,
 )
-from streamfdr.ledger.jit import inlined
 from streamfdr.ledger.lanes import Lanes
-from streamfdr.procedures.definition import CONSERVATIVE, Definition, delayed
+from streamfdr.procedures.entry import CONSERVATIVE, CatalogEntry, delayed
 from streamfdr.procedures.params import Params
 
 COUNT = lanes.WIDTH  # of pots
@@ -73,7 +73,7 @@ class Steady(NamedTuple):
         return bool((self.lambda_ < test[VALUE]) & (test[VALUE] <= self.tau))
 
     def settle(self, row: Floats, test: Floats) -> None:
-        returned = 1.0 - test[TICKED]  # which it is cannot be foreseen, so we do not branch
+        returned = 1.0 - test[CHARGED]  # which it is cannot be foreseen, so we do not branch
         lanes.write(row, POTS, lanes.read(row, POTS) + returned * lanes.read(test, STAKES))
         if test[DISCOVERY]:
             # The proof needs a shape that depends on the number of tests, never on their results.
@@ -108,7 +108,7 @@ def configure(given: Params) -> Steady:
     return Steady(alpha, w0, alpha - w0, lambda_, tau)
 
 
-def terms(entry: Definition, params: Mapping[str, Any]) -> dict[str, Any]:
+def terms(entry: CatalogEntry, params: Mapping[str, Any]) -> dict[str, Any]:
     """What `entry` assumes with these parameters."""
     assumes = entry.assumes
     if params["tau"] == 1:
@@ -120,7 +120,7 @@ def terms(entry: Definition, params: Mapping[str, Any]) -> dict[str, Any]:
     return {"assumes": assumes}
 
 
-STEADY = Definition(
+STEADY = CatalogEntry(
     name="steady",
     configure=configure,
     use="A long stream of independent tests, above all if effects are rare. It needs no γ.",
@@ -140,4 +140,4 @@ STEADY_ASYNC = delayed(
     assumes="each null p-value is valid given what was known at its start, its weight included, "
     "and uniformly conservative",
 )
-DEFINITIONS = [replace(entry, adjust=partial(terms, entry)) for entry in (STEADY, STEADY_ASYNC)]
+ENTRIES = [replace(entry, adjust=partial(terms, entry)) for entry in (STEADY, STEADY_ASYNC)]

@@ -7,12 +7,12 @@ from pathlib import PurePath
 from string import Template
 
 from streamfdr.config.settings import FamilyField
-from streamfdr.replay.decide import Step
-from streamfdr.replay.files import Record
+from streamfdr.files.records import Record
 from streamfdr.replay.output import decode_answer, printable
 from streamfdr.replay.report import charts
 from streamfdr.replay.report.rivals import Result, Rivals
 from streamfdr.replay.report.sketch import Sketch
+from streamfdr.replay.run import Step
 from streamfdr.replay.summary import Summary
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from msgspec import structs
 
+from streamfdr.files.records import Record
 from streamfdr.procedures import catalog
 from streamfdr.procedures.interface import Procedure
-from streamfdr.replay.decide import Replay
-from streamfdr.replay.files import Record
+from streamfdr.replay.run import Replay
 
 # Rules that take the same events. Each runs with its defaults.
 SUITABLE = {

@@ -1,0 +1,132 @@
+"""The worker's `Transport` on the embedded broker. It never waits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from streamfdr.adapters.embedded.broker import Broker, Entry, Txn
+from streamfdr.config.settings import Policy
+from streamfdr.events import TICK
+from streamfdr.worker.ports import (
+    Bounds,
+    Clock,
+    CommitFailed,
+    Committed,
+    Listener,
+    PollResult,
+    Topic,
+    Transaction,
+)
+
+
+class EmbeddedTransport:
+    def __init__(self, broker: Broker, policy: Policy, group: str, clock: Clock) -> None:
+        self.broker = broker
+        self.group = broker.groups[group]
+        self.member = 0
+        self.chunk = 2_000  # offsets of a partition in one poll
+        self._policy = policy
+        self._clock = clock
+        self._owned: set[int] = set()
+        self._reading: dict[int, int] = {}  # the next offset of each partition not paused
+        self._ends: dict[int, int] = {}  # an end is reported once
+
+    def subscribe(self, listener: Listener) -> None:
+        self._listener = listener
+
+    def poll(self, timeout: float) -> PollResult:
+        self._follow_group()
+        fetches = {}
+        for index, offset in list(self._reading.items()):
+            log = self.broker.topics[self._policy.input][index]
+            run, self._reading[index] = log.read(offset, self.chunk)
+            if run.out_of_range:
+                self.pause(index)
+            if run.end == self._ends.get(index):
+                run.end = None
+            elif run.end is not None:
+                self._ends[index] = run.end
+            if len(run.records) or run.end is not None or run.out_of_range:
+                fetches[index] = run
+        return PollResult(fetches, (self.member, self.group.generation))
+
+    def read_from(self, partition: int, offset: int) -> None:
+        self._reading[partition] = offset
+        self._ends.pop(partition, None)
+
+    def pause(self, partition: int) -> None:
+        self._reading.pop(partition, None)
+
+    def commit(self, transaction: Transaction, membership: Any) -> None:
+        # In the client's three steps, so that a simulation can put a fault between any two.
+        txn = Txn()
+        self.write(txn, transaction)
+        self.send_offsets(txn, transaction, membership)
+        self.end(txn)
+
+    def write(self, txn: Txn, transaction: Transaction) -> None:
+        policy, now = self._policy, int(1000 * self._clock.time())
+
+        def append(topic: str, index: int, *record: Any) -> None:
+            logs = self.broker.topics[topic]
+            logs[index % len(logs)].append(Entry._make((*record, now, txn)))
+
+        for index, checkpoint in transaction.checkpoints.items():
+            answers = checkpoint.answers
+            for record in zip(answers.values, answers.keys, answers.headers, strict=True):
+                append(policy.output, index, *record)
+            for letter in checkpoint.dead_letters:
+                append(policy.dead_letter, index, letter.value, letter.key, letter.headers)
+        for index in transaction.ticks:
+            append(policy.input, index, TICK, None, None)
+
+    def send_offsets(self, txn: Txn, transaction: Transaction, membership: Any) -> None:
+        if not self.group.admits(*membership):
+            txn.end(commit=False)
+            raise CommitFailed("rebalance", "The group has moved on.")
+        if txn.state == "open":
+            for index, offset in transaction.offsets.items():
+                self.group.stage(txn, self._policy.input, index, offset)
+
+    def end(self, txn: Txn) -> None:
+        txn.end(commit=True)
+        if txn.state != "committed":
+            raise CommitFailed("outage", "The transaction timed out")
+
+    def committed(self, partition: int) -> Committed | None:
+        return self.group.stable_offset(self._policy.input, partition)
+
+    def all_committed(self) -> Mapping[int, Committed]:
+        offsets = self.group.offsets.items()
+        return {index: offset for (topic, index), offset in offsets if topic == self._policy.input}
+
+    def topic(self) -> Topic:
+        return self.broker.topic(self._policy.input)
+
+    def bounds(self, partition: int) -> Bounds:
+        return self.broker.topics[self._policy.input][partition].bounds()
+
+    def last_seen_end(self, partition: int) -> int:
+        return self.broker.topics[self._policy.input][partition].bounds().high
+
+    def close(self) -> None:
+        self.group.leave(self.member)
+
+    def _follow_group(self) -> None:
+        joining = self.member not in self.group.members
+        if joining:
+            if self._owned:
+                self._listener.lost(self._let_go(sorted(self._owned)))
+            self.member = self.group.join()
+        partitions = len(self.broker.topics[self._policy.input])
+        revoked, assigned = self.group.rebalance(self.member, partitions)
+        self._owned.update(assigned)
+        if revoked:
+            self._listener.revoked(self._let_go(revoked))
+        if assigned or joining:
+            self._listener.assigned(assigned)
+
+    def _let_go(self, partitions: list[int]) -> list[int]:
+        for index in partitions:
+            self._owned.remove(index)
+            self.pause(index)
+        return partitions

@@ -1,0 +1,149 @@
+"""The worker's `Transport` on a real cluster."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+
+from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.clients import CONSUMER
+from streamfdr.adapters.kafka.messages import to_runs
+from streamfdr.adapters.kafka.writer import Writer
+from streamfdr.config.settings import Policy
+from streamfdr.errors import StreamfdrError
+from streamfdr.worker.ports import (
+    Bounds,
+    CommitFailed,
+    Committed,
+    Listener,
+    PollResult,
+    Topic,
+    Transaction,
+)
+
+logger = logging.getLogger("streamfdr.kafka")
+
+CHUNK = 20_000  # records in a transaction, at most
+
+DEFAULTS = {
+    # A partition that we resume waits for the fetch under way to return.
+    "fetch.wait.max.ms": 100,
+    # Once its queue has filled, the client by default rests a second, and the queue runs dry.
+    # Much less than this, and it spins.
+    "fetch.queue.backoff.ms": 100,
+    "retry.backoff.ms": 10,  # an offset is unstable for a moment after its commit
+    # By default a new partition would lie unread, and unseen in the metrics, for five minutes.
+    "topic.metadata.refresh.interval.ms": 5_000,
+    "metadata.max.age.ms": 900_000,  # or it would shrink with the interval
+}
+_TIMEOUT = 2.0  # of a question asked from the poll loop, which the other partitions wait for
+
+
+class KafkaTransport:
+    def __init__(self, properties: Mapping[str, str], policy: Policy, group: str) -> None:
+        self._input = policy.input
+        self._group = group
+        self._where = {"policy": policy.name}
+        self._admin = Admin(properties)
+        self._clients = self._admin.clients
+        outputs = self._admin.topic(policy.output).partitions
+        self._admin.timeout, self._admin.patience = _TIMEOUT, 0
+        self._writer = Writer(self._clients, policy, group, outputs)
+        with self._clients.asking(f"get a transactional id that starts with {group!r}"):
+            self._writer.connect()
+        self._consumer = self._clients.make(Consumer, DEFAULTS, CONSUMER | {"group.id": group})
+        # The broker fences nothing when the generation is -1, as it is now and whenever the
+        # client has dropped out of the group. The metadata is opaque, but begins with it.
+        blank: Any = self._consumer.consumer_group_metadata()
+        self._no_generation = blank[: blank.index(b"\xff" * 4) + 4]
+        self._last_error = ""
+
+    def subscribe(self, listener: Listener) -> None:
+        def indices(partitions: list[TopicPartition]) -> list[int]:
+            return [partition.partition for partition in partitions]
+
+        def on_assign(consumer: Consumer, partitions: list[TopicPartition]) -> None:
+            # At a number: the look-up of a logical offset, such as the end, can land after our
+            # seek and skip records.
+            parked = [TopicPartition(self._input, i, 0) for i in indices(partitions)]
+            consumer.incremental_assign(parked)
+            consumer.pause(parked)
+            listener.assigned(indices(partitions))
+
+        self._consumer.subscribe(
+            [self._input],
+            on_assign=on_assign,
+            on_revoke=lambda _, partitions: listener.revoked(indices(partitions)),
+            on_lost=lambda _, partitions: listener.lost(indices(partitions)),
+        )
+
+    def poll(self, timeout: float) -> PollResult:
+        try:
+            # Asked for many at once, the client would wait out the timeout to fill the list.
+            messages = self._consumer.consume(1, timeout)
+            if messages:
+                messages += self._consumer.consume(CHUNK - 1, 0)
+            else:
+                self._writer.poll()
+            membership = self._consumer.consumer_group_metadata()
+        except KafkaException as error:
+            raise _fatal(error.args[0]) from None
+        fetches, errors = to_runs(messages)
+        for problem in errors:
+            if problem.fatal():
+                raise _fatal(problem)
+            if problem.str() != self._last_error:
+                self._last_error = problem.str()
+                logger.warning("%s", self._last_error, extra=self._where)
+        return PollResult(fetches, membership)
+
+    def read_from(self, partition: int, offset: int) -> None:
+        where = TopicPartition(self._input, partition, offset)
+        with self._clients.asking(f"read partition {partition}"):
+            self._consumer.resume([where])  # the other way round, the first fetch waits a second
+            try:
+                self._consumer.seek(where)
+            except KafkaException:  # it has not started fetching, or stopped at a missing offset
+                self._consumer.incremental_unassign([where])
+                self._consumer.incremental_assign([where])
+
+    def pause(self, partition: int) -> None:
+        self._consumer.pause([TopicPartition(self._input, partition)])
+
+    def commit(self, transaction: Transaction, membership: Any) -> None:
+        if membership.startswith(self._no_generation):
+            raise CommitFailed("rebalance", "This worker is not in the group just now.")
+        self._writer.commit(transaction, membership)
+
+    def committed(self, partition: int) -> Committed | None:
+        # A crashed worker's open transaction is the usual cause of a timeout here.
+        with self._clients.asking("get an offset that no open transaction may change"):
+            self._writer.connect(patient=False)  # or we would wait for our own to time out
+            [found] = self._consumer.committed([TopicPartition(self._input, partition)], _TIMEOUT)
+            if found.error:
+                raise KafkaException(found.error)
+        return Committed(found.offset, found.metadata) if found.offset >= 0 else None
+
+    def all_committed(self) -> Mapping[int, Committed]:
+        return self._admin.committed(self._group, self._input)
+
+    def topic(self) -> Topic:
+        return self._admin.topic(self._input)
+
+    def bounds(self, partition: int) -> Bounds:
+        return self._admin.bounds(self._input, partition)
+
+    def last_seen_end(self, partition: int) -> int:
+        try:
+            where = TopicPartition(self._input, partition)
+            return self._consumer.get_watermark_offsets(where, cached=True)[1]
+        except KafkaException:
+            return -1
+
+    def close(self) -> None:
+        self._consumer.close()
+
+
+def _fatal(error: Any) -> StreamfdrError:
+    return StreamfdrError(f"The Kafka consumer cannot go on: {error.str()}")

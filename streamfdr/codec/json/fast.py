@@ -1,0 +1,192 @@
+"""The fast path: a typed decoder, built for the policy, that takes clean records only."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+from operator import attrgetter
+from typing import Annotated, Any, Literal
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from streamfdr.codec.json import values
+from streamfdr.codec.json.document import too_deep
+from streamfdr.codec.layout import Layout
+from streamfdr.codec.sizes import longest
+from streamfdr.engine.events import rows_of
+from streamfdr.errors import Untestable
+from streamfdr.events import MAX_DEPTH, MAX_FEATURES, MAX_NAME_BYTES, MAX_RECORD_BYTES, joined_id
+
+_SURELY_SHORT = MAX_NAME_BYTES // 4  # characters
+_Name = (
+    Annotated[str, Meta(min_length=1, max_length=_SURELY_SHORT)]
+    | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+)
+_Count = Annotated[int, Meta(ge=0, le=values.MAX_COUNT)]
+FIELD_TYPES: dict[str, Any] = {
+    "id": _Name,
+    "family": _Name,
+    "batch": _Name,
+    "p_value": Annotated[float, Meta(ge=0, le=1)],
+    "e_value": Annotated[float, Meta(ge=0, le=sys.float_info.max)],
+    "weight": Annotated[float, Meta(gt=0, le=sys.float_info.max)],
+    "features": Annotated[list[float | None], Meta(max_length=MAX_FEATURES)],
+    "lag": _Count,
+    "deadline": _Count,
+    "time": int | float | str,
+}
+
+Leaves = tuple[tuple[str, Any], ...]  # each path, and the type of its value
+
+
+def decode_all(
+    decode: Callable[[Any], Any], items: Iterable[Any], blank: Any
+) -> tuple[list[Any], list[int]]:
+    """Decode each item. Those that fail give `blank`, and their rows come back too."""
+    decoded: list[Any] = []
+    failed: list[int] = []
+    rest = iter(items)
+    while True:
+        try:
+            decoded.extend(map(decode, rest))  # keeps what it had when an item fails
+        except (msgspec.DecodeError, ValueError, TypeError, RecursionError):
+            failed.append(len(decoded))
+            decoded.append(blank)
+        else:
+            return decoded, failed
+
+
+@lru_cache(maxsize=256)
+def _shape(leaves: Leaves) -> tuple[Any, dict[str, list[str]]]:
+    """A struct for these paths, and the attributes that may hold each, the first choice first."""
+    types: dict[str, list[Any]] = {}
+    inner: dict[str, list[tuple[str, Any]]] = {}
+    for path, kind in dict.fromkeys(leaves):
+        types.setdefault(path, []).append(kind)
+        if "." in path:
+            head, _, rest = path.partition(".")
+            inner.setdefault(head, []).append((rest, kind))
+
+    fields: list[tuple[str, Any, Any]] = []
+    keys: dict[str, str] = {}
+    places: dict[str, list[str]] = {}
+    for path, kinds in types.items():
+        attribute = f"f{len(fields)}"
+        # Where one key is read in two ways, only the lenient reader can take it.
+        plain = len(kinds) == 1 and path not in inner
+        fields.append((attribute, kinds[0] | None if plain else None, None))
+        keys[attribute] = path
+        places[path] = [attribute]
+    for head in (head for head in inner if head not in types):
+        attribute = f"f{len(fields)}"
+        struct, inner_places = _shape(tuple(inner[head]))
+        fields.append((attribute, struct, struct()))
+        keys[attribute] = head
+        for rest, attributes in inner_places.items():
+            places[f"{head}.{rest}"] += [f"{attribute}.{name}" for name in attributes]
+    return msgspec.defstruct("Clean", fields, rename=keys, frozen=True, gc=False), places
+
+
+def plain_key(path: str) -> bool:
+    """Whether msgspec can use this as the name of a field."""
+    return path.isprintable() and '"' not in path and "\\" not in path
+
+
+class FastDecoder:
+    def __init__(self, layout: Layout, unwanted: Iterable[str]) -> None:
+        """A record with a value at one of the `unwanted` paths is turned down."""
+        self._layout = layout
+        types = FIELD_TYPES | {
+            "type": Literal[layout.types],
+            "value": FIELD_TYPES[layout.procedure.value_field],
+        }
+        if not layout.features_in_list:
+            types["features"] = float
+        leaves = [(path, types[name]) for name, paths in layout.paths.items() for path in paths]
+        leaves += [(path, Literal[""]) for path in unwanted]
+        self._usable = all(plain_key(path) for path, _ in leaves)
+        if self._usable:
+            struct, places = _shape(tuple(leaves))
+            self._decode = msgspec.json.Decoder(struct).decode
+            self._blank = struct()
+            self._getters = {path: list(map(attrgetter, found)) for path, found in places.items()}
+
+    def read(self, records: Sequence[bytes | None]) -> tuple[dict[str, list[Any]], set[int]]:
+        """A column for each field that the policy reads, and the rows that were turned down."""
+        layout = self._layout
+        if not self._usable:
+            return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
+        decoded, failed = decode_all(self._decode, records, self._blank)
+        unclean = {*failed, *_over_limit(records)}
+
+        columns = {
+            name: self._field(decoded, name, paths, unclean) for name, paths in layout.paths.items()
+        }
+        types = columns["type"]
+        types = [kind or "test" for kind in types] if any(types) else ["test"] * len(types)
+        columns["type"] = types
+        for name, needed_in in layout.needed_in.items():
+            if None in columns[name]:
+                pairs = enumerate(zip(columns[name], types, strict=True))
+                unclean.update([i for i, (x, kind) in pairs if x is None and kind in needed_in])
+        return columns, unclean
+
+    def _field(
+        self, decoded: list[Any], name: str, paths: tuple[str, ...], unclean: set[int]
+    ) -> list[Any]:
+        if name == "features" and not self._layout.features_in_list:
+            parts = [self._column(decoded, path) for path in paths]
+            return list(map(list, zip(*parts, strict=True)))
+        if len(paths) > 1:
+            return _joined([self._column(decoded, path) for path in paths], unclean)
+        column = self._column(decoded, paths[0])
+        return _times(paths[0], column, unclean) if name == "time" else column
+
+    def _column(self, decoded: list[Any], path: str) -> list[Any]:
+        first, *others = self._getters[path]
+        column = list(map(first, decoded))
+        for getter in others:
+            pairs = zip(column, map(getter, decoded), strict=True)
+            column = [other if found is None else found for found, other in pairs]
+        return column
+
+
+def _over_limit(records: Sequence[bytes | None]) -> list[int]:
+    """msgspec skips a field that it does not know, however large or deep."""
+    size = longest(records)
+    if size <= 2 * MAX_DEPTH:
+        return []
+    if size <= MAX_RECORD_BYTES:
+        # Too deep a record would put a run of opening brackets within one record's length.
+        text = np.frombuffer(b"".join(filter(None, records)), np.uint8)
+        opening = np.flatnonzero((text == ord("[")) | (text == ord("{")))
+        if not (opening[MAX_DEPTH:] - opening[:-MAX_DEPTH] < size).any():
+            return []
+    return [
+        row
+        for row, value in enumerate(records)
+        if value and (len(value) > MAX_RECORD_BYTES or too_deep(value))
+    ]
+
+
+def _joined(parts: list[list[Any]], unclean: set[int]) -> list[Any]:
+    rows = list(zip(*[map(str, part) for part in parts], strict=True))
+    ids = list(map("/".join, rows))
+    text = "".join(ids)
+    if "\\" in text or text.count("/") != len(ids) * (len(parts) - 1):
+        ids = list(map(joined_id, rows))
+    for part in parts:
+        unclean.update(rows_of(None, part))
+    unclean.update([row for row, joined in enumerate(ids) if len(joined) > _SURELY_SHORT])
+    return ids
+
+
+def _times(path: str, column: list[Any], unclean: set[int]) -> list[Any]:
+    for row, value in enumerate(column):
+        if value is not None:
+            try:
+                column[row] = values.time(path, value)
+            except Untestable:
+                unclean.add(row)
+    return column

@@ -1,0 +1,100 @@
+"""The slow path: one JSON object to an event's fields, or to the reason why it has none."""
+
+import difflib
+from itertools import islice
+from typing import Any
+
+from streamfdr.codec.json import values
+from streamfdr.codec.layout import READ_IN, Layout, find
+from streamfdr.errors import Untestable
+from streamfdr.events import EVENT_TYPES, Id, joined_id
+
+_PLAIN = {
+    "family": values.name,
+    "batch": values.name,
+    "weight": values.weight,
+    "features": values.features,
+    "lag": values.count,
+    "deadline": values.count,
+    "time": values.time,
+}
+
+
+def read(layout: Layout, document: dict[str, Any]) -> dict[str, Any]:
+    """The fields that the event has, by their names in `Event`."""
+    kind = _type(layout, document)
+    event: dict[str, Any] = {"type": kind}
+    for name, paths in layout.paths.items():
+        if kind not in READ_IN.get(name, ()):
+            continue
+        event[name] = _field(layout, document, name, paths)
+        if event[name] is None and kind in layout.needed_in.get(name, ()):
+            raise _missing(layout, document, name, paths[0])
+    return event
+
+
+def present(document: dict[str, Any], path: str) -> Any:
+    """The value at a path. Empty text is absent, like an empty cell."""
+    value = find(document, path)
+    return None if value == "" else value
+
+
+def _field(layout: Layout, document: dict[str, Any], name: str, paths: tuple[str, ...]) -> Any:
+    if name == "id":
+        return _id(layout, document, paths)
+    if name == "features" and not layout.features_in_list:
+        return [values.feature(path, find(document, path)) for path in paths]
+    value = present(document, paths[0])
+    if value is None:
+        return None
+    if name != "value":
+        return _PLAIN[name](paths[0], value)
+    convert = values.p_value if layout.procedure.value_field == "p_value" else values.e_value
+    return convert(paths[0], value, layout.accept_bounds)
+
+
+def _id(layout: Layout, document: dict[str, Any], paths: tuple[str, ...]) -> Id | None:
+    found = {path: present(document, path) for path in paths}
+    absent = [path for path in paths if found[path] is None]
+    if len(absent) == len(paths):
+        return None
+    if absent:
+        raise _missing(layout, document, "id", absent[0])
+    parts = tuple(values.name(path, found[path]) for path in paths)
+    return parts[0] if len(parts) == 1 else values.name("/".join(paths), joined_id(parts))
+
+
+def _type(layout: Layout, document: dict[str, Any]) -> str:
+    path = layout.paths["type"][0]
+    kind = present(document, path)
+    if kind is None:
+        return "test"
+    if kind in layout.types:
+        return str(kind)
+    procedure = layout.procedure
+    if kind not in EVENT_TYPES:
+        remedy = (
+            f"{procedure.name} takes {', '.join(layout.types)}. If this field means something "
+            "else, point `fields.type` at another name."
+        )
+    elif kind == "close_batch":
+        remedy = f"{procedure.name} has no batches. Use a batch rule or a -minibatch rule."
+    else:
+        twin = procedure.async_twin or "an -async rule"
+        remedy = f"{procedure.name} takes only finished tests. Use {twin} for tests that overlap."
+    raise Untestable("unsupported_type", f"`{path}` is {values.quote(kind)}, but {remedy}")
+
+
+def _missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> Untestable:
+    reason = "missing_family" if name == "family" else "missing_value"
+    if path in document:
+        state = "null" if document[path] is None else "empty"
+        return Untestable(reason, f"`{path}` is {state}, and this event needs it. Send a value.")
+    field = layout.procedure.value_field if name == "value" else name
+    setting = "family.field" if name == "family" else f"fields.{field}"
+    others = {key.lower()[:60]: key for key in islice(document, 50) if key not in layout.all_paths}
+    near = difflib.get_close_matches(path.lower(), others, n=1)
+    hint = f", but it has {values.quote(others[near[0]])}" if near else ""
+    return Untestable(
+        reason, f"The event has no `{path}`{hint}. Send it, or name its field in `{setting}`."
+    )

@@ -1,0 +1,51 @@
+"""The fields that are copied from an event to its answer. They cannot make a record unusable."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from streamfdr.codec.json import document
+from streamfdr.codec.json.fast import decode_all, plain_key
+from streamfdr.codec.layout import Layout, find
+from streamfdr.errors import Untestable
+
+
+class Passthrough:
+    def __init__(self, paths: Sequence[str], layout: Layout) -> None:
+        self._paths = list(dict.fromkeys(paths))
+        self._layout = layout
+        self._flat = all(plain_key(path) and "." not in path for path in paths)
+        shape: Any = dict
+        if self._flat:
+            keys = {f"f{number}": path for number, path in enumerate(self._paths)}
+            fields = [(attribute, Any, msgspec.UNSET) for attribute in keys]
+            shape = msgspec.defstruct("Data", fields, rename=keys, gc=False)
+        self._decode = msgspec.json.Decoder(shape).decode
+
+    def read(self, records: Sequence[bytes | None], unclean: set[int]) -> list[bytes]:
+        """A JSON object for each record."""
+        clean = list(records)
+        for row in unclean:
+            clean[row] = b"{}"
+        decoded, failed = decode_all(self._decode, clean, {})
+        data = list(map(msgspec.json.encode, decoded if self._flat else map(self._pick, decoded)))
+        for row in unclean.union(failed):
+            data[row] = self._leniently(records[row] or b"")
+        return data
+
+    def _pick(self, event: dict[str, Any]) -> dict[str, Any]:
+        found = ((path, find(event, path)) for path in self._paths)
+        return {path: value for path, value in found if value is not None or path in event}
+
+    def _leniently(self, value: bytes) -> bytes:
+        try:
+            picked = self._pick(document.parse(value, self._layout.all_paths))
+        except Untestable:
+            return b"{}"
+        try:
+            return msgspec.json.encode(picked)
+        except UnicodeEncodeError:  # what was not UTF-8 becomes "?"
+            text = json.dumps(picked, ensure_ascii=False).encode(errors="replace")
+            return msgspec.json.encode(json.loads(text))

@@ -1,0 +1,145 @@
+"""One field's JSON value to what the engine uses. Each function raises `Untestable`."""
+
+import json
+import math
+import re
+import sys
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from streamfdr.errors import Untestable
+from streamfdr.events import MAX_FEATURES, MAX_NAME_BYTES, Id
+
+MAX_COUNT = 1 << 53  # of a lag or a deadline
+
+_ROUNDING = 1e-9  # twice the smaller tail can come out just over 1
+_NUMBER = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
+_INFINITIES = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"}
+_MISSING_FEATURE = {"", "na", "n/a", "nan", "null", "none"}
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
+
+
+def quote(value: Any) -> str:
+    """A producer's value, short and harmless enough to quote in a message."""
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
+    text = json.dumps(value[:60] if isinstance(value, str) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def invalid(path: str, value: Any, remedy: str) -> Untestable:
+    return Untestable("invalid_value", f"`{path}` is {quote(value)}. {remedy}")
+
+
+def _number(value: Any) -> float:
+    """NaN for anything that is not a number, so that it fails every check of range."""
+    if isinstance(value, str):
+        text = value.strip()
+        return float(text) if _NUMBER.fullmatch(text) or text.lower() in _INFINITIES else math.nan
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def _bound(path: str, value: Any, signs: tuple[str, ...], accept: bool) -> float:
+    """A number, or the cautious end of a bound such as "<0.001"."""
+    if not (isinstance(value, str) and value.lstrip().startswith(signs)):
+        return _number(value)
+    if not accept:
+        raise invalid(
+            path, value, "Send the number, or set `accept_bounds: true` to use the bound."
+        )
+    return _number(value.lstrip()[1:].removeprefix("="))
+
+
+def p_value(path: str, value: Any, accept_bounds: bool) -> float:
+    p = _bound(path, value, ("<", "≤"), accept_bounds)
+    if not 0 <= p <= 1 + _ROUNDING:
+        hint = " Is this a -log10 p, a z-score or a percentage?" if p > 1 else ""
+        raise invalid(path, value, f"A p-value is a number from 0 to 1.{hint}")
+    return min(p, 1.0)
+
+
+def e_value(path: str, value: Any, accept_bounds: bool) -> float:
+    e = _bound(path, value, (">", "≥"), accept_bounds)
+    if not e >= 0:
+        raise invalid(path, value, "An e-value is a number from 0 up.")
+    return min(e, sys.float_info.max)  # a likelihood ratio can overflow, and JSON has no infinity
+
+
+def weight(path: str, value: Any) -> float:
+    number = _number(value)
+    if not 0 < number < math.inf:
+        raise invalid(path, value, "A weight is a finite number above 0.")
+    return number
+
+
+def count(path: str, value: Any) -> int:
+    number = _number(value)
+    if not (0 <= number <= MAX_COUNT and number.is_integer()):
+        raise invalid(path, value, "It counts tests, so send a whole number from 0 up.")
+    return int(number)
+
+
+def features(path: str, value: Any) -> list[float | None]:
+    items = value if isinstance(value, list) else [value]
+    if len(items) > MAX_FEATURES:
+        raise Untestable(
+            "over_limit",
+            f"`{path}` has {len(items):,} features, and the limit is {MAX_FEATURES:,}. Send fewer.",
+        )
+    return [feature(path, item) for item in items]
+
+
+def feature(path: str, value: Any) -> float | None:
+    number = _number(value)
+    if math.isfinite(number):
+        return number
+    if math.isinf(number) or value is None or isinstance(value, float):
+        return None
+    if isinstance(value, str) and value.strip().lower() in _MISSING_FEATURE:
+        return None
+    raise invalid(path, value, "A feature is a number, or null where it is missing.")
+
+
+def name(path: str, value: Any) -> Id:
+    """An id, a family or a batch."""
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise invalid(path, value, "Send a string or an integer.")
+    try:
+        size = len(str(value).encode())
+    except UnicodeEncodeError:
+        raise Untestable("malformed", f"`{path}` is not valid Unicode. Send UTF-8.") from None
+    if size > MAX_NAME_BYTES:
+        raise Untestable(
+            "over_limit",
+            f"`{path}` has {size:,} bytes, and the limit is {MAX_NAME_BYTES:,}. "
+            "Send a shorter name, or a hash of it.",
+        )
+    return value
+
+
+def time(path: str, value: Any) -> int:
+    """Milliseconds since 1970. A number's size tells its unit, for any date from 1974 to 5000."""
+    number = _number(value)
+    if 0 <= number < 1e11:
+        return round(number * 1000)
+    for limit, per_millisecond in ((1e14, 1), (1e17, 1000), (1e20, 1_000_000)):
+        if 0 <= number < limit:
+            return (value if isinstance(value, int) else int(number)) // per_millisecond
+    if isinstance(value, str) and math.isnan(number):
+        try:
+            moment = datetime.fromisoformat(value.strip())
+        except ValueError:
+            pass
+        else:
+            since = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
+            if since.days >= 0:
+                return since // _MILLISECOND
+    raise invalid(
+        path, value, "Send a time from 1970 on, as ISO 8601 text, or in seconds or milliseconds."
+    )

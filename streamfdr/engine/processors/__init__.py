@@ -1,0 +1,1 @@
+"""A processor applies decoded events to the accounts. There is one for each kind of mode."""

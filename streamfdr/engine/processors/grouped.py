@@ -1,0 +1,149 @@
+"""What batches and mini-batches share: they open with their first test, and close once."""
+
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Iterator
+
+import msgspec
+
+from streamfdr.codec.json.values import quote
+from streamfdr.config.settings import Policy
+from streamfdr.engine.events import Event
+from streamfdr.engine.processors.sequential import SequentialProcessor
+from streamfdr.engine.state.formats import Change, Field, OpenBatch, Saved
+from streamfdr.errors import Untestable
+from streamfdr.procedures.interface import Accounts, Procedure
+
+
+class GroupedProcessor(SequentialProcessor, ABC):
+    def __init__(self, policy: Policy, procedure: Procedure, accounts: Accounts) -> None:
+        super().__init__(policy, procedure, accounts)
+        self.wait = policy.rules.max_wait
+        self._open: OrderedDict[int, OpenBatch] = OrderedDict()  # by serial, oldest first
+        self._open_in: dict[str, dict[str, OpenBatch]] = {}  # by family and name
+        self._saved_sizes: dict[int, int] = {}  # of the open batches that have grown since
+        self._deleted: list[bytes] = []
+
+    @abstractmethod
+    def _take_test(self, event: Event, batch: str) -> bool:
+        """As `take`. The batch of a test that names none is called ""."""
+
+    @abstractmethod
+    def _decide(self, batch: OpenBatch, family: int) -> None:
+        """Tell the book of a batch that has just closed."""
+
+    def _member_fields(self, batch: OpenBatch, first: int) -> Iterator[Field]:
+        """The fields that hold its tests from `first` on."""
+        return iter(())
+
+    def _member_names(self, serial: int, size: int) -> list[bytes]:
+        return []
+
+    def take(self, event: Event) -> bool:
+        name = "" if event.batch is None else str(event.batch)
+        if event.type == "test":
+            return self._take_test(event, name)
+        if batch := self._find(event.family, name):
+            self.families.use(event.family)
+            self._close(batch)
+        elif self.closed.get(_scoped(event.family, name)) is None:
+            self.closed.add(_scoped(event.family, name), 0.0)
+        else:
+            return False
+        return True
+
+    def limit_reached(self, event: Event) -> str | None:
+        limit = self._policy.limits.batched_tests
+        if self.open_count >= limit and self._would_wait(event) and self._is_new(event):
+            return (
+                f"Open batches hold {self.open_count:,} tests, and `limits.batched_tests` is "
+                f"{limit:,}. Raise it, which changes no decision, and see that every batch is "
+                "closed."
+            )
+        return SequentialProcessor.limit_reached(self, event)
+
+    def oldest_open(self) -> int | None:
+        return next(iter(self._open.values())).time if self._open else None
+
+    def finish(self, cancel: bool) -> None:
+        while self._open:
+            self._end_oldest()
+
+    def fields(self) -> Iterator[Field]:
+        for batch in self._open.values():
+            yield from self._fields(batch, 0)
+
+    def changes(self) -> Iterator[Change]:
+        for name in self._deleted:
+            yield name, None
+        for serial, size in self._saved_sizes.items():
+            yield from self._fields(self._open[serial], size)
+
+    def mark_saved(self) -> None:
+        self._saved_sizes.clear()
+        self._deleted.clear()
+
+    def restore(self, saved: Saved) -> None:
+        batches = map(msgspec.json.Decoder(OpenBatch).decode, saved.pop(b"batch", {}).values())
+        for batch in sorted(batches, key=lambda batch: batch.serial):
+            if batch.family not in self.families.by_name:
+                raise ValueError("an open batch has no family")
+            self._hold(batch)
+            self.open_count += batch.size
+
+    def _would_wait(self, event: Event) -> bool:
+        return True
+
+    def _find(self, family: str, name: str) -> OpenBatch | None:
+        in_family = self._open_in.get(family)
+        return in_family.get(name) if in_family else None
+
+    def _refuse_if_closed(self, family: str, name: str) -> None:
+        if self.closed.get(_scoped(family, name)) is not None:
+            raise Untestable(
+                "closed_batch",
+                f"Batch {quote(name)} has closed. Send all of a batch's tests, with one key, "
+                "before its `close_batch` and within `max_wait`.",
+            )
+
+    def _open_batch(self, family: str, name: str) -> OpenBatch:
+        batch = OpenBatch(self.opened, self.clock.now, family, name, 0)
+        self.opened += 1
+        self._hold(batch)
+        return batch
+
+    def _grow(self, batch: OpenBatch) -> None:
+        self._saved_sizes.setdefault(batch.serial, batch.size)
+        batch.size += 1
+        self.open_count += 1
+
+    def _hold(self, batch: OpenBatch) -> None:
+        self._open[batch.serial] = batch
+        self._open_in.setdefault(batch.family, {})[batch.name] = batch
+
+    def _close(self, batch: OpenBatch) -> None:
+        in_family = self._open_in[batch.family]
+        del self._open[batch.serial], in_family[batch.name]
+        if not in_family:
+            del self._open_in[batch.family]
+        self.open_count -= batch.size
+        self.closed.add(_scoped(batch.family, batch.name), 0.0)
+        if saved_size := self._saved_sizes.pop(batch.serial, batch.size):
+            self._deleted.append(b"batch:%d" % batch.serial)
+            self._deleted += self._member_names(batch.serial, saved_size)
+        self._decide(batch, self.families.change(batch.family).number)
+
+    def _end_oldest(self) -> None:
+        self._close(next(iter(self._open.values())))
+
+    def _end_family(self, family: str) -> None:
+        for batch in list(self._open_in.get(family, {}).values()):
+            self._close(batch)
+
+    def _fields(self, batch: OpenBatch, first: int) -> Iterator[Field]:
+        yield b"batch:%d" % batch.serial, msgspec.json.encode(batch)
+        yield from self._member_fields(batch, first)
+
+
+def _scoped(family: str, batch: str) -> str:
+    return f"{family}\0{batch}"

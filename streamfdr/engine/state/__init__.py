@@ -1,0 +1,1 @@
+"""A partition's saved state, and the seal that is committed with its offset."""

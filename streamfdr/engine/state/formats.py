@@ -1,0 +1,83 @@
+"""The fields that hold a partition's state. Saved state must load for ever: only add to this.
+
+    partition          `Totals`
+    family:<name>      `FAMILY`, then the book's own bytes
+    ids:<n>            `Segment` n of the ids that are remembered
+    closed:<n>         the same, of the names of closed batches
+    open:<n>           `OpenTest`, the nth to be started
+    batch:<n>          `OpenBatch`, the nth to be opened
+    members:<n>:<k>    part k of that batch's tests, a list of `PendingTest`
+
+Segments are MessagePack. The other structs are JSON, which takes an integer id of any size.
+"""
+
+import struct
+
+from msgspec import Struct
+
+from streamfdr.engine.records import Headers
+from streamfdr.events import Id
+
+FORMAT = 1
+IDS_IN_SEGMENT = 1024
+MEMBERS_IN_PART = 256
+
+# Its place in the order of creation; the time and the place in order of its latest event, under
+# `forget_after`; and how much of its horizon it has used, under a batch rule.
+FAMILY = struct.Struct("<qqqq")
+
+Field = tuple[bytes, bytes]
+Change = tuple[bytes, bytes | None]
+Saved = dict[bytes, dict[bytes, bytes]]  # by the part of a name before its colon, then the rest
+
+
+class Format(Struct):
+    format: int
+
+
+class Totals(Format):
+    time: int
+    first_time: int
+    answers_crc: int
+    dead_letters_crc: int
+    families: int
+    families_created: int
+    family_events: int
+    ids: int  # ever remembered
+    closed: int  # likewise
+    opened: int  # tests or batches, ever
+    open_count: int
+
+
+class Segment(Struct, array_like=True):
+    names: list[str]
+    values: list[float]
+
+
+class PendingTest(Struct, array_like=True, gc=False):
+    """A test whose answer is still to come, with all that the answer will need."""
+
+    id: Id | None
+    family: str
+    value: float
+    batch: Id | None
+    deadline: int | None
+    data: bytes | None
+    offset: int
+    key: bytes | None
+    headers: Headers | None
+
+
+class OpenTest(Struct, array_like=True, gc=False):
+    serial: int
+    time: int
+    ticket: int
+    test: PendingTest
+
+
+class OpenBatch(Struct, array_like=True, gc=False):
+    serial: int
+    time: int
+    family: str
+    name: str
+    size: int

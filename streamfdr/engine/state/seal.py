@@ -1,0 +1,117 @@
+"""The seal: what a committed offset says about the state that goes with it.
+
+It travels as the offset's metadata, in the same transaction as the answers, so it is the one
+record of progress that cannot disagree with the output topic.
+"""
+
+import hashlib
+import json
+from typing import Any
+
+import msgspec
+
+from streamfdr.config.settings import DecisionSettings
+from streamfdr.engine.partition import Partition
+from streamfdr.errors import NewerFormat
+from streamfdr.procedures import catalog
+from streamfdr.procedures.interface import RULES_VERSION
+
+FORMAT = 1
+_LONGEST_SHOWN = 48
+
+Fingerprint = dict[str, str]
+
+
+class Seal(msgspec.Struct, frozen=True, kw_only=True):
+    format: int = msgspec.field(default=FORMAT, name="streamfdr")
+    offset: int  # the next record to read
+    digest: int = 0  # of the answers from `first` to `offset`
+    open: int = 0  # tests started or batched, and not yet decided
+
+    # The rest is fixed when the epoch begins.
+    epoch: int
+    first: int
+    topic_id: str
+    shards: int
+    partitions: int
+    original_partitions: int  # when the policy was new: `start: latest` is only for these
+    rules_version: int = RULES_VERSION
+    fingerprint: Fingerprint
+
+    def at(self, offset: int, partition: Partition) -> "Seal":
+        """This epoch's seal for `partition`, which has seen every record before `offset`."""
+        return msgspec.structs.replace(
+            self, offset=offset, digest=partition.digest, open=partition.open_count
+        )
+
+    def same_origin(self, other: "Seal") -> bool:
+        """Whether both count from the same record, under the same rules."""
+        moved = msgspec.structs.replace(
+            other, offset=self.offset, digest=self.digest, open=self.open
+        )
+        return moved == self
+
+    def encode(self) -> str:
+        return msgspec.json.encode(self).decode("ascii")
+
+
+class _Versioned(msgspec.Struct):
+    streamfdr: int
+
+
+def require_known_format(text: str | bytes, ours: int, what: str) -> None:
+    """Raise `NewerFormat` for a later release's JSON, and `DecodeError` for a stranger's."""
+    found = msgspec.json.decode(text, type=_Versioned).streamfdr
+    if found > ours:
+        raise NewerFormat(
+            f"{what} has format {found}, and this release reads formats up to {ours}. "
+            "Run the release that wrote it, or a later one."
+        )
+
+
+def read_seal(offset: int, metadata: str | None) -> Seal | None:
+    """The seal of a committed offset. One that names another offset was moved, and is no seal."""
+    try:
+        require_known_format(metadata or "", FORMAT, "The committed offset's seal")
+        seal = msgspec.json.decode(metadata or "", type=Seal)
+    except msgspec.DecodeError:
+        return None
+    return seal if seal.offset == offset else None
+
+
+def fingerprint(rules: DecisionSettings) -> Fingerprint:
+    """Each setting that can change an answer: its value if that is short, and else a hash.
+
+    Settings at their defaults are left out, so that a release can add one. `shards` is left
+    out because the seal holds the number that it came to.
+    """
+    given = msgspec.to_builtins(rules)
+    defaults = msgspec.to_builtins(DecisionSettings(procedure=""))
+    settings = {"constants": catalog.build(rules.procedure, rules.alpha, rules.params).constants}
+    for name, value in given.items():
+        if name in ("params", "fields"):
+            inner = defaults[name]
+            settings |= {f"{name}.{k}": v for k, v in value.items() if (k, v) not in inner.items()}
+        elif name == "alpha" or (name != "shards" and value != defaults[name]):
+            settings[name] = value
+    return {name: _shown(value) for name, value in sorted(settings.items())}
+
+
+def _shown(value: Any) -> str:
+    text = json.dumps(value, sort_keys=True, separators=(",", ":"))
+    if len(text) <= _LONGEST_SHOWN:
+        return text
+    return "#" + hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def changed_settings(seal: Seal, rules: DecisionSettings) -> list[str]:
+    """In words, each way in which `rules` differ from those that `seal` was made under."""
+    old, new = seal.fingerprint, fingerprint(rules)
+    changes = [
+        f"{name} was {old.get(name, 'the default')} and is now {new.get(name, 'the default')}"
+        for name in sorted(old.keys() | new.keys(), key=lambda name: (name == "constants", name))
+        if old.get(name) != new.get(name)
+    ]
+    if rules.shards not in (None, seal.shards):
+        changes.append(f"shards was {seal.shards} and is now {rules.shards}")
+    return changes

@@ -1,0 +1,1 @@
+"""Files of p-values, read as the records of a topic."""

@@ -1,0 +1,55 @@
+"""Where compiled code is kept between runs.
+
+numba looks only at the file that a kernel stands in, so after an edit to a rule it would go on
+running the old formula. We therefore give it a folder named for all the source that it compiles.
+"""
+
+import contextlib
+import hashlib
+import os
+import re
+import shutil
+from pathlib import Path
+
+PACKAGE = Path(__file__).resolve().parent.parent
+KEPT_VERSIONS = 8  # several installations may share a cache
+
+
+def source_digest(package: Path = PACKAGE) -> str:
+    digest = hashlib.sha256()
+    for layer in ("jit", "ledger", "procedures"):
+        for path in sorted((package / layer).rglob("*.py")):
+            digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
+    return digest.hexdigest()[:24]
+
+
+# Taken on import, so that it describes the code that this process runs.
+DIGEST = source_digest()
+
+
+def folder() -> Path | None:
+    """A writable folder for this version of the source, or None if there can be none."""
+    try:
+        base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+        ours = Path(base or Path.home() / ".cache") / "streamfdr" / "kernels" / DIGEST
+        ours.mkdir(parents=True, exist_ok=True)
+        os.utime(ours)
+    except (OSError, RuntimeError):  # the latter: a user with no home
+        return None
+    _prune(ours.parent)
+    return ours if os.access(ours, os.W_OK) else None
+
+
+def discard(folder: Path, kernel_name: str) -> None:
+    with contextlib.suppress(OSError):
+        for path in folder.rglob(f"*{kernel_name}*"):
+            path.unlink()
+
+
+def _prune(root: Path) -> None:
+    """Keep only the versions that were used last."""
+    with contextlib.suppress(OSError):  # another process may be pruning too
+        versions = [path for path in root.iterdir() if re.fullmatch("[0-9a-f]{24}", path.name)]
+        versions.sort(key=lambda path: path.stat().st_mtime, reverse=True)
+        for stale in versions[KEPT_VERSIONS:]:
+            shutil.rmtree(stale, ignore_errors=True)

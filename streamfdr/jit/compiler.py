@@ -1,0 +1,66 @@
+"""Compiles a kernel for one set of argument types. Import numba only through this."""
+
+import hashlib
+import pickle
+import threading
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.extending import overload
+
+from streamfdr.jit import cache, marks
+from streamfdr.ledger import lanes_compiled  # noqa: F401 (it registers itself)
+
+# No `fastmath`: a reordered sum could flip a close decision. Without its runtime (`_nrt`) numba
+# counts no references to array views, which would cost more than the arithmetic does.
+OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+# Inputs may be read-only, strided or broadcast.
+INTS_IN = numba.types.Array(numba.int64, 1, "A", readonly=True)
+FLOATS_IN = numba.types.Array(numba.float64, 1, "A", readonly=True)
+INT = numba.int64
+FLOATS = numba.float64[::1]
+BOOLS = numba.boolean[::1]
+INT_TABLE = numba.int64[:, ::1]
+FLOAT_TABLE = numba.float64[:, ::1]
+type_of = numba.typeof
+
+_kernels: dict[tuple[Any, ...], Callable[..., Any]] = {}
+_lock = threading.Lock()
+
+
+def kernel(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+    with _lock:
+        if (function, signature) not in _kernels:
+            while marks.unregistered:
+                _register(marks.unregistered.pop())
+            _kernels[function, signature] = _compile(function, signature)
+        return _kernels[function, signature]
+
+
+def _register(mark: marks.Mark) -> None:
+    def choose(*args: Any) -> Any:
+        if mark.is_hook:
+            return getattr(args[0].instance_class, mark.body.__name__, mark.body)
+        return mark.body
+
+    overload(mark.called, jit_options={**OPTIONS, "forceinline": mark.inline}, strict=False)(choose)
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    # numba keeps one index a function, and two processes that add to it at once can be handed
+    # each other's code. Under a name of its own, each signature has an index to itself.
+    copy = types.FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ += "_" + hashlib.sha256(repr(signature).encode()).hexdigest()[:16]
+    folder = cache.folder()
+    if folder is not None:
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            return numba.njit([signature], cache=True, nogil=True, **OPTIONS)(copy)
+        except (OSError, EOFError, RuntimeError, pickle.UnpicklingError):
+            cache.discard(folder, copy.__qualname__)  # a full disk, or a damaged entry
+        finally:
+            numba.config.CACHE_DIR = theirs
+    return numba.njit([signature], nogil=True, **OPTIONS)(copy)

@@ -1,0 +1,177 @@
+"""Three schedulers, which differ only in when a rule learns a test's result."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamfdr.errors import Untestable
+from streamfdr.ledger.account import NUMBER
+from streamfdr.procedures.accounts.sequential import SequentialAccounts, pack_event
+from streamfdr.procedures.entry import CatalogEntry
+from streamfdr.procedures.interface import Outcomes
+from streamfdr.procedures.kernel import DECIDE, LEARN, OFFER, RESERVE
+
+EVENT_BYTES = len(pack_event(0, 0, 0, 0, 0, 0))
+
+
+class DelayedAccounts(SequentialAccounts):
+    """Keeps a record of each open test. Its ticket is its number in its family."""
+
+    def __init__(
+        self, definition: CatalogEntry, rule: Any, shards: int, horizon: int | None
+    ) -> None:
+        super().__init__(definition, rule, shards, horizon)
+        self._counts_tests = True
+        self._slots: dict[int, dict[int, int]] = {}  # by family, then by ticket, oldest first
+        self._free_slots: list[int] = []
+        self._unreported: list[int] = []  # places in the queue
+
+    def forget(self, family: int) -> None:
+        self._free_slots.extend(self._slots.pop(family, {}).values())
+        super().forget(family)
+
+    def flush(self) -> Outcomes:
+        outcomes = super().flush()
+        if not self._unreported:
+            return outcomes
+        kept = np.ones(len(outcomes.thresholds), bool)
+        kept[self._unreported] = False
+        self._unreported.clear()
+        thresholds, discoveries, wealth, weights = outcomes
+        weights = None if weights is None else weights[kept]
+        return Outcomes(thresholds[kept], discoveries[kept], wealth[kept], weights)
+
+    def _begin(self, steps: int, family: int, value: float, weight: float) -> int:
+        ticket = self._started[family] = self.tests(family) + 1
+        slot = self._take_slot(family, ticket)
+        self._events += pack_event(steps, family, slot, value, weight, 0)
+        return ticket
+
+    def _end(self, steps: int, family: int, ticket: int, value: float = 1.0) -> None:
+        slots = self._slots.get(family)
+        if slots is None or ticket not in slots:
+            raise Untestable("unknown_id", f"Test {ticket} is not open. Start a test first.")
+        slot = slots.pop(ticket)
+        if not slots:
+            del self._slots[family]
+        self._free_slots.append(slot)  # events run in order, so a later one may have it at once
+        self._events += pack_event(steps, family, slot, value, 1.0, 0)
+
+    def _learn(self, family: int, tickets: Sequence[int]) -> None:
+        """Let the rule see results that were reported earlier."""
+        for ticket in tickets:
+            self._unreported.append(len(self._events) // EVENT_BYTES)
+            self._end(LEARN, family, ticket)
+
+    def _take_slot(self, family: int, ticket: int) -> int:
+        if not self._free_slots:
+            count = len(self._records)
+            self._records = np.concatenate([self._records, np.zeros((count + 4, self._width))])
+            self._free_slots.extend(range(count, len(self._records)))
+        slot = self._free_slots.pop()
+        self._slots.setdefault(family, {})[ticket] = slot
+        return slot
+
+    def _dump_open(self, family: int) -> bytes:
+        if family not in self._slots:
+            return b""
+        return self._records[list(self._slots[family].values())].astype("<f8").tobytes()
+
+    def _load_open(self, family: int, count: int, data: bytes) -> None:
+        for record in np.frombuffer(data, "<f8", count * self._width).reshape(-1, self._width):
+            slot = self._take_slot(family, int(record[NUMBER]))
+            self._records[slot] = record
+
+
+class AsyncAccounts(DelayedAccounts):
+    """A result is learnt when it arrives."""
+
+    def start(self, family: int, weight: float = 1.0) -> int:
+        if self._horizon is not None:
+            self._check_horizon(family)
+        return self._begin(OFFER | RESERVE, family, 1.0, weight)
+
+    def result(self, family: int, ticket: int, value: float) -> None:
+        self._end(DECIDE | LEARN, family, ticket, value)
+
+    def cancel(self, family: int, ticket: int) -> None:
+        self._end(LEARN, family, ticket)
+
+
+class LagAccounts(DelayedAccounts):
+    """A result is learnt just before the first test that does not depend on it."""
+
+    def test(
+        self,
+        family: int,
+        value: float,
+        weight: float = 1.0,
+        features: Sequence[float | None] | None = None,
+        lag: int = 0,
+        batch: str | None = None,
+    ) -> None:
+        self._check_horizon(family)
+        self.check_lags(family, (lag,))
+        number = self.tests(family) + 1
+        self._learn(family, range(number - len(self._slots.get(family, ())), number - lag))
+        self._begin(OFFER | RESERVE | DECIDE, family, value, weight)
+
+    def check_lags(self, family: int, lags: Sequence[int]) -> None:
+        """The next tests cannot ignore a result that has already been learnt."""
+        unlearnt = len(self._slots.get(family, ()))
+        for earlier, lag in enumerate(lags, self.tests(family)):
+            if min(lag, earlier) > unlearnt:
+                raise Untestable(
+                    "invalid_value",
+                    f"A lag may grow by 1 from one test to the next, so test {earlier + 1:,} may "
+                    f"have at most {unlearnt}, not {lag}. Give the tests before it longer lags.",
+                )
+            unlearnt = min(lag, earlier) + 1
+
+
+class MinibatchAccounts(DelayedAccounts):
+    """A result is learnt when its batch closes."""
+
+    def __init__(
+        self, definition: CatalogEntry, rule: Any, shards: int, horizon: int | None
+    ) -> None:
+        super().__init__(definition, rule, shards, horizon)
+        self._batches: dict[int, dict[str, list[int]]] = {}  # tickets, by family and batch
+
+    def test(
+        self,
+        family: int,
+        value: float,
+        weight: float = 1.0,
+        features: Sequence[float | None] | None = None,
+        lag: int = 0,
+        batch: str | None = None,
+    ) -> None:
+        if batch is None:
+            super().test(family, value, weight)
+            return
+        self._check_horizon(family)
+        ticket = self._begin(OFFER | RESERVE | DECIDE, family, value, weight)
+        self._batches.setdefault(family, {}).setdefault(batch, []).append(ticket)
+
+    def close_batch(self, family: int, batch: str) -> None:
+        batches = self._batches.get(family, {})
+        self._learn(family, batches.pop(batch, []))
+        if not batches:
+            self._batches.pop(family, None)
+
+    def forget(self, family: int) -> None:
+        self._batches.pop(family, None)
+        super().forget(family)
+
+    def _dump_open(self, family: int) -> bytes:
+        if family not in self._batches:
+            return b""
+        return super()._dump_open(family) + json.dumps(self._batches[family]).encode()
+
+    def _load_open(self, family: int, count: int, data: bytes) -> None:
+        super()._load_open(family, count, data)
+        if count:
+            self._batches[family] = json.loads(data[8 * count * self._width :])

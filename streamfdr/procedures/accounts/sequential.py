@@ -1,0 +1,255 @@
+"""The book of a rule that learns each result at once. `delays` builds the others on it."""
+
+import functools
+import math
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamfdr.errors import Untestable
+from streamfdr.events import MAX_FEATURES
+from streamfdr.ledger import account
+from streamfdr.ledger.account import (
+    DISCOVERIES,
+    END,
+    FEATURES,
+    OPEN,
+    RESERVED,
+    SPENT,
+    TESTS,
+)
+from streamfdr.procedures import kernel
+from streamfdr.procedures.accounts.rows import Rows
+from streamfdr.procedures.entry import CatalogEntry, past_horizon
+from streamfdr.procedures.interface import FamilyStatus, Floats, Ints, Outcomes
+from streamfdr.procedures.kernel import NO_SLOT, OFFER, WHOLE_TEST
+from streamfdr.procedures.saved import Envelope
+
+# A queued event: its steps, family, slot, value, weight, and the start of its features.
+pack_event = struct.Struct("=qqqddq").pack
+_LENGTH = struct.Struct("<I")
+_NOTHING = np.zeros(0)
+
+
+class SequentialAccounts:
+    def __init__(
+        self, definition: CatalogEntry, rule: Any, shards: int, horizon: int | None
+    ) -> None:
+        self._definition = definition
+        self._rule = rule
+        self._horizon = horizon
+        self._counts_tests = horizon is not None
+        self._opening: Floats = rule.opening(shards)
+        self._learns = "features" in definition.reads
+        self._envelope = Envelope(definition.name)
+        self._kernel = kernel.compiled_for(rule)
+        self._rows = Rows()
+        self._width = account.PAYLOAD + definition.payload
+        self._records = np.zeros((0, self._width))  # of open tests
+        self._scratch = np.zeros(self._width + MAX_FEATURES * self._learns)
+        # The queue, and what it will do to the rows.
+        self._events = bytearray()
+        self._features: list[float | None] = [0.0]
+        self._started: dict[int, int] = {}
+        self._feature_counts: dict[int, int] = {}
+
+    def open(self) -> int:
+        return self._rows.add(self._opening)
+
+    def forget(self, family: int) -> None:
+        self._rows.remove(family)
+
+    def row(self, family: int) -> Floats:
+        """A copy of the family's row."""
+        return self._rows[family].copy()
+
+    def tests(self, family: int) -> int:
+        """How many the family has started, counting those in the queue."""
+        return self._started.get(family) or self._rows.get(family, TESTS)
+
+    def test_many(
+        self,
+        families: Ints,
+        values: Floats,
+        weights: Floats | None = None,
+        features: Floats | None = None,
+    ) -> Outcomes:
+        count = len(values)
+        families = np.asarray(families, np.int64)
+        starts, flat = _repeat(0, count), _NOTHING
+        if self._learns:
+            flat = np.zeros(1)
+            if features is not None and features.size:
+                self._expect_features(np.unique(families).tolist(), features.shape[1])
+                self._feature_counts.clear()
+                flat = np.column_stack([np.full(count, features.shape[1]), features]).ravel()
+                starts = np.arange(count) * (features.shape[1] + 1)
+        all_ones = False
+        if weights is None or "weight" not in self._definition.reads:
+            weights, all_ones = _repeat(1.0, count), not self._learns
+        steps, slots = _repeat(WHOLE_TEST, count), _repeat(NO_SLOT, count)
+        values, weights = np.asarray(values, np.float64), np.asarray(weights, np.float64)
+        return self._run(steps, families, slots, values, weights, starts, flat, all_ones=all_ones)
+
+    def test(
+        self,
+        family: int,
+        value: float,
+        weight: float = 1.0,
+        features: Sequence[float | None] | None = None,
+        lag: int = 0,
+        batch: str | None = None,
+    ) -> None:
+        start = 0
+        if self._horizon is not None:
+            self._check_horizon(family)
+        if self._learns and features is not None and len(features):
+            self._expect_features([family], len(features))
+            start = len(self._features)
+            self._features.append(len(features))
+            self._features.extend(features)
+        if self._counts_tests:
+            self._started[family] = self.tests(family) + 1
+        self._events += pack_event(WHOLE_TEST, family, NO_SLOT, value, weight, start)
+
+    def flush(self) -> Outcomes:
+        ints = np.frombuffer(self._events, np.int64).reshape(-1, 6).T
+        floats = ints.view(np.float64)
+        features = np.array(self._features, np.float64) if self._learns else _NOTHING  # None: NaN
+        self._events, self._features = bytearray(), [0.0]
+        self._started.clear()
+        self._feature_counts.clear()
+        if "weight" not in self._definition.reads:
+            floats[4] = 1.0
+        return self._run(ints[0], ints[1], ints[2], floats[3], floats[4], ints[5], features)
+
+    def status(self, families: Ints) -> FamilyStatus:
+        families = np.asarray(families, np.int64)
+        count = len(families)
+        ones, features = _repeat(1.0, count), np.zeros(int(self._learns))
+        steps, slots = _repeat(OFFER, count), _repeat(NO_SLOT, count)
+        offered = self._run(steps, families, slots, ones, ones, _repeat(0, count), features)
+        column = functools.partial(self._rows.column, families)
+        estimate = (column(SPENT) + column(RESERVED)) / np.maximum(column(DISCOVERIES), 1)
+        if not self._definition.has_wealth:
+            estimate[:] = math.nan
+        return FamilyStatus(offered.wealth, offered.thresholds, estimate)
+
+    def dump(self, families: Iterable[int]) -> Iterator[bytes]:
+        families = list(families)
+        for family, row in zip(families, self._rows.trimmed(families), strict=True):
+            yield self._envelope.pack(_LENGTH.pack(len(row)) + row + self._dump_open(family))
+
+    def load(self, data: bytes) -> int:
+        body = self._envelope.unpack(data)
+        end = _LENGTH.size + _LENGTH.unpack_from(body)[0]
+        saved = np.frombuffer(body[_LENGTH.size : end] + bytes(-(end - _LENGTH.size) % 8), "<f8")
+        size = len(self._opening)
+        if len(saved) > FEATURES and saved[FEATURES] and not self._opening[FEATURES]:
+            size += len(self._rule.learner_state(int(saved[FEATURES])))
+        if len(saved) > END:
+            size = max(size, int(saved[END]))
+        if len(saved) > size or (len(saved) > END and saved[END] < self._opening[END]):
+            raise self._envelope.damaged()
+        row = np.zeros(size)
+        row[: len(saved)] = saved
+        family = self._rows.add(row)
+        self._load_open(family, int(row[OPEN]), body[end:])
+        return family
+
+    def model(self, family: int) -> dict[str, Any]:
+        return dict(self._rule.model(self._rows[family]))
+
+    def explain(
+        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
+    ) -> list[str]:
+        row = self.row(family)
+        wealth, threshold, _ = (figure[0] for figure in self.status(np.array([family])))
+        lines = [f"Tests so far: {row[TESTS]:,.0f}. Discoveries learnt: {row[DISCOVERIES]:,.0f}."]
+        if row[OPEN]:
+            lines.append(f"Results not yet learnt: {row[OPEN]:,.0f}; none has earned anything.")
+        if self._definition.has_wealth:
+            lines.append(f"The wealth is {wealth:.6g}; {row[SPENT] + row[RESERVED]:.6g} is spent.")
+        lines.append(f"{self._definition.name} sets a threshold to {self._definition.formula}.")
+        if hasattr(self._rule, "explain"):
+            lines += self._rule.explain(row)
+        if self._definition.weighted:
+            try:
+                threshold, weight = self._try_on_a_copy(row, weight, features)
+            except Untestable as refusal:
+                return [*lines, str(refusal)]
+            lines.append(f"The test's weight is {weight:.6g}.")
+        return [*lines, f"That gives test {row[TESTS] + 1:,.0f} a threshold of {threshold:.6g}."]
+
+    def _try_on_a_copy(
+        self, row: Floats, weight: float, features: Sequence[float | None] | None
+    ) -> tuple[float, float]:
+        """The threshold and the weight that a test would get."""
+        copy = self._rows.add(row)
+        try:
+            self.test(copy, 1.0, weight, features)
+            outcomes = self.flush()
+        finally:
+            self._rows.remove(copy)
+        assert outcomes.weights is not None
+        return outcomes.thresholds.item(), outcomes.weights.item()
+
+    def _dump_open(self, family: int) -> bytes:
+        return b""
+
+    def _load_open(self, family: int, count: int, data: bytes) -> None:
+        pass
+
+    def _check_horizon(self, family: int) -> None:
+        if self._horizon is not None and self.tests(family) >= self._horizon:
+            raise past_horizon(self._horizon, "tests")
+
+    def _expect_features(self, families: list[int], count: int) -> None:
+        """The first features in a family fix their number, and so the size of its learner."""
+        new = []
+        for family in families:
+            known = self._feature_counts.get(family) or self._rows.get(family, FEATURES)
+            if not known:
+                new.append(family)
+            elif known != count:
+                message = f"This family's tests have {known} features, and this one has {count}."
+                raise Untestable("invalid_value", f"{message} Send null for one that is missing.")
+        if count > MAX_FEATURES:
+            raise Untestable("over_limit", f"A test may have {MAX_FEATURES:,} features at most.")
+        for family in new:
+            self._rows.extend(family, self._rule.learner_state(count))
+            self._feature_counts[family] = count
+
+    def _run(
+        self, steps: Ints, families: Ints, *details: Ints | Floats, all_ones: bool = False
+    ) -> Outcomes:
+        """If the weights are known to be `all_ones`, no time goes on writing them out."""
+        count, rows, weighted = len(steps), self._rows, self._definition.weighted
+        thresholds, discoveries, wealth = np.empty(count), np.empty(count, bool), np.empty(count)
+        weights = np.empty(count) if weighted and not all_ones else _NOTHING
+        done = 0
+        while True:
+            done = self._kernel(
+                *(self._rule, rows.heap, rows.spans, self._records, self._scratch, self._width),
+                *(steps, families, *details),
+                *(thresholds, discoveries, wealth, weights, done),
+            )
+            if done == count:
+                break
+            family = int(families[done])
+            grown = len(rows[family]) - len(self._opening)
+            rows.extend(family, np.zeros(max(grown, 4 * account.SPARE)))
+        if not self._definition.has_wealth:
+            wealth[:] = math.nan
+        if weighted and all_ones:
+            weights = _repeat(1.0, count)
+            weights.flags.writeable = False
+        return Outcomes(thresholds, discoveries, wealth, weights if weighted else None)
+
+
+def _repeat(value: float, count: int) -> Any:
+    """Like `np.broadcast_to`, which is several times slower."""
+    one = np.array([value], np.int64 if isinstance(value, int) else np.float64)
+    return np.ndarray((count,), one.dtype, one, strides=(0,))

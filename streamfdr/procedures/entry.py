@@ -1,0 +1,86 @@
+"""A rule's entry in the catalogue. Each rule's file lists its entries in `ENTRIES`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from streamfdr.errors import Untestable
+from streamfdr.procedures.interface import Timing
+from streamfdr.procedures.params import Params
+
+INDEPENDENT = "null p-values are independent of each other and of the rest"
+CONSERVATIVE = f"{INDEPENDENT}, and uniformly conservative"
+VALID_GIVEN_PAST = "each null p-value is valid given the results before it"
+ANY_DEPENDENCE = "each null p-value is valid; any dependence is allowed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class CatalogEntry:
+    name: str
+    configure: Callable[[Params], Any]  # checks the parameters, and returns the rule
+    use: str  # when to pick it
+    formula: str  # completes "sets a threshold to ..."
+    guarantee: str
+    assumes: str
+    source: str
+    timing: Timing = "sequential"
+    aliases: tuple[str, ...] = ()
+    async_twin: str | None = None
+    # Over P partitions, either the opening wealth is divided by P, or all of alpha, w0 and b0.
+    splits: Literal["w0", "alpha"] = "alpha"
+    has_wealth: bool = True
+    value_field: Literal["p_value", "e_value"] = "p_value"
+    reads: frozenset[str] = frozenset()
+    weighted: bool = False
+    payload: int = 0  # floats that the rule keeps in each test's record
+    # For fields above that depend on the parameters: their values, given those.
+    adjust: Callable[[Mapping[str, Any]], dict[str, Any]] | None = None
+
+
+_DELAYS = {
+    "async": (
+        "tests overlap in time",
+        "each null p-value is valid given what was known at its start",
+        frozenset[str](),
+    ),
+    "lag": (
+        "each test may depend on a known number of tests just before it",
+        "each null p-value is independent of all tests before its lag",
+        frozenset({"lag"}),
+    ),
+    "minibatch": (
+        "tests come in dependent groups, such as the metrics of one experiment",
+        "each null p-value is independent of the batches that closed before it; any dependence "
+        "inside a batch is allowed",
+        frozenset({"batch"}),
+    ),
+}
+
+
+def delayed(
+    base: CatalogEntry, timing: Literal["async", "lag", "minibatch"], **changes: Any
+) -> CatalogEntry:
+    """The same rule, under a scheduler that makes it wait for results."""
+    situation, assumes, reads = _DELAYS[timing]
+    if base.assumes == CONSERVATIVE:
+        assumes += ", and uniformly conservative"
+    fields: dict[str, Any] = {
+        "name": f"{base.name.removesuffix('++')}-{timing}",
+        "use": f"As {base.name}, when {situation}.",
+        "guarantee": "fwer" if base.guarantee == "fwer" else "mfdr",
+        "assumes": assumes,
+        "source": f"{base.source}; delays: Zrnic, Ramdas and Jordan (2021)",
+        "timing": timing,
+        "aliases": (),
+        "async_twin": None if timing == "async" else base.async_twin,
+        "reads": base.reads | reads,
+    }
+    return replace(base, **(fields | changes))
+
+
+def past_horizon(horizon: int, things: str) -> Untestable:
+    return Untestable(
+        "past_horizon",
+        f"That would be more than the {horizon:,} {things} that `horizon` allows a family. "
+        "To go on, start afresh with a higher `horizon`, or with none.",
+    )

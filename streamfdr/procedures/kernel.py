@@ -1,0 +1,115 @@
+"""The one compiled loop, which takes every rule through every kind of event."""
+
+from collections.abc import Callable
+from typing import Any
+
+from streamfdr.ledger import account
+from streamfdr.ledger.account import (
+    CHARGED,
+    COST,
+    DISCOVERIES,
+    DISCOVERY,
+    END,
+    FEATURE_COUNT,
+    FEATURES,
+    NUMBER,
+    OPEN,
+    RESERVED,
+    SPENT,
+    TESTS,
+    THRESHOLD,
+    VALUE,
+    WEALTH,
+    WEIGHT,
+)
+from streamfdr.procedures import formula as hooks
+from streamfdr.procedures.formula import Formula
+from streamfdr.procedures.interface import Bools, Floats, Ints
+
+# The steps in a test's life. An event is some of them, and a scheduler chooses which.
+OFFER = 1  # work out its threshold
+RESERVE = 2  # count it, and charge it as if it will tick
+DECIDE = 4  # compare its value with its threshold
+LEARN = 8  # let later tests see its result; with no DECIDE before, that of a cancelled test
+WHOLE_TEST = OFFER | RESERVE | DECIDE | LEARN
+
+NO_SLOT = -1  # for a test that does not outlive its event
+
+
+def run(
+    rule: Formula,
+    heap: Floats,
+    spans: Ints,
+    records: Floats,
+    scratch: Floats,
+    features_at: int,
+    steps: Ints,
+    families: Ints,
+    slots: Ints,
+    values: Floats,
+    weights: Floats,
+    feature_starts: Ints,
+    features: Floats,
+    thresholds: Floats,
+    discoveries: Bools,
+    wealth: Floats,
+    weights_used: Floats,
+    first: int,
+) -> int:
+    """Decide the events from `first` on. Stop at one whose row needs more room, and say where.
+
+    At each of `feature_starts`, `features` holds a count and then that many values.
+    """
+    for i in range(first, len(steps)):
+        step = steps[i]
+        row = heap[spans[families[i], 0] : spans[families[i], 1]]
+        if row[OPEN] and row[END] + account.SPARE > len(row):
+            return i
+        test = scratch if slots[i] == NO_SLOT else records[slots[i]]
+
+        if step & OFFER:
+            test[NUMBER] = row[TESTS] + 1
+            test[WEIGHT] = weights[i]
+            if len(features):
+                test[FEATURE_COUNT] = features[feature_starts[i]]
+                for j in range(int(test[FEATURE_COUNT])):
+                    test[features_at + j] = features[feature_starts[i] + 1 + j]
+                row[FEATURES] = max(row[FEATURES], test[FEATURE_COUNT])
+            test[THRESHOLD] = hooks.threshold(rule, row, test)
+            test[VALUE], test[CHARGED], test[DISCOVERY] = 1.0, 1.0, 0.0
+
+        if step & RESERVE:
+            test[COST] = hooks.cost(rule, row, test)
+            row[TESTS] += 1
+            row[OPEN] += 1
+            row[RESERVED] += test[COST]
+            hooks.reserve(rule, row, test)
+
+        if step & DECIDE:
+            test[VALUE] = values[i]
+            test[DISCOVERY] = hooks.discovers(rule, row, test)
+            test[CHARGED] = hooks.ticks(rule, row, test)
+
+        if step & LEARN:
+            row[OPEN] -= 1
+            row[RESERVED] = row[RESERVED] - test[COST] if row[OPEN] else 0.0
+            row[SPENT] += test[CHARGED] * test[COST]
+            row[WEALTH] -= test[CHARGED] * test[COST]
+            row[DISCOVERIES] += test[DISCOVERY]
+            hooks.settle(rule, row, test)
+
+        thresholds[i] = test[THRESHOLD]
+        discoveries[i] = test[DISCOVERY] > 0
+        wealth[i] = row[WEALTH] - row[RESERVED]
+        if len(weights_used):
+            weights_used[i] = test[WEIGHT]
+    return len(steps)
+
+
+def compiled_for(rule: Formula) -> Callable[..., Any]:
+    from streamfdr.jit import compiler as c
+
+    state = (c.type_of(rule), c.FLOATS, c.INT_TABLE, c.FLOAT_TABLE, c.FLOATS, c.INT)
+    events = (c.INTS_IN, c.INTS_IN, c.INTS_IN, c.FLOATS_IN, c.FLOATS_IN, c.INTS_IN, c.FLOATS_IN)
+    outcomes = (c.FLOATS, c.BOOLS, c.FLOATS, c.FLOATS)
+    return c.kernel(run, (*state, *events, *outcomes, c.INT))

@@ -1,0 +1,54 @@
+import random
+
+import pytest
+
+from streamfdr.engine.dedup import DedupWindow
+from tests.engine.driving import partition, records
+
+
+@pytest.mark.parametrize("size", [1, 3, 1023, 1024, 1025, 2500])
+def test_it_holds_exactly_the_last_names(size):
+    rng = random.Random(size)
+    window, added = DedupWindow(b"ids", size), []
+    while len(added) < 7000:
+        names = [str(len(added) + n) for n in range(rng.choice([1, 2, 100, 1024, 1500]))]
+        if added:
+            assert not window.all_new([*names, added[-1]])
+        if rng.random() < 0.5:
+            assert window.all_new(names) and not window.all_new([*names, names[0]])
+            window.add_many(names, list(map(float, names)))
+        else:
+            for name in names:
+                window.add(name, float(name))
+        window.trim()
+        added += names
+        held = [window.get(name) for name in added if window.get(name) is not None]
+        assert held == list(map(float, added[-size:]))
+
+
+@pytest.mark.parametrize("size", [0, 1, 5, 40])
+def test_a_name_that_comes_back_has_its_latest_value_however_seldom_we_look(size):
+    rng = random.Random(size)
+    window, model = DedupWindow(b"ids", size), {}
+    for value in range(20_000):
+        name = str(rng.randrange(3 * size + 2))
+        if name not in model:
+            window.add(name, value)
+            model[name] = value
+            if len(model) > size:
+                del model[next(iter(model))]
+        window.trim()
+        if rng.random() < (0.5 if value % 2000 < 1000 else 0.01):
+            assert {name: window.get(name) for name in model} == model
+            assert window.get(name) == model.get(name)
+
+
+def test_a_save_rewrites_few_ids_and_the_state_stops_growing():
+    subject = partition(dedup_window=10_000)
+    sizes = []
+    for first in range(100_000, 160_000, 20_000):
+        subject.step(records([{"id": n, "p_value": 0.5} for n in range(first, first + 20_000)]))
+        sizes.append(sum(len(data) for _, data in subject.fields()))
+    assert max(sizes) < 1.15 * sizes[0]
+    subject.step(records([{"id": "one more", "p_value": 0.5}]))
+    assert sum(len(data or b"") for _, data in subject.changes()) < sizes[-1] / 8
