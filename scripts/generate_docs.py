@@ -110,13 +110,13 @@ def metrics_page():
     for metric in METRICS:
         label = f"{{{metric.label}}}" if metric.label else ""
         rows.append(f"| `{metric.name}{label}` | {metric.kind} | {metric.help} |")
-    page = (DOCS / "metrics.md").read_text("utf-8")
+    page = (DOCS / "reference/metrics.md").read_text("utf-8")
     return re.sub(r"\| metric \|.*?\|\n(?=\n)", "\n".join(rows) + "\n", page, count=1, flags=re.S)
 
 
 def generated():
     """Each file's path, and what it should hold."""
-    files = {DOCS / "metrics.md": metrics_page()}
+    files = {DOCS / "reference/metrics.md": metrics_page()}
     for name, schema in [
         ("event-in", event_in()),
         ("event-out", event_out()),

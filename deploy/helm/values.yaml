@@ -1,4 +1,4 @@
-# The chart runs workers. Kafka, Redis and the topics must exist: see docs/deploying.md.
+# The chart runs workers. Kafka, Redis and the topics must exist: see docs/how-to/deploy.md.
 
 image:
   # Build the Dockerfile, and push it where your cluster can pull it.
@@ -34,7 +34,7 @@ envFrom: []
 volumes: []
 volumeMounts: []
 
-# See "Resources" in docs/deploying.md. A worker keeps about one core busy at most.
+# See "Resources" in docs/how-to/deploy.md. A worker keeps about one core busy at most.
 resources:
   requests:
     cpu: 250m

@@ -1,6 +1,6 @@
 """The spending sequence γ, with the tables that let `schedule` sum it in constant time.
 
-From `FIRST_FITTED_AGE` on, γ(a) = Σₖ wₖ·exp(−rₖ·a). docs/ledger.md has the method.
+From `FIRST_FITTED_AGE` on, γ(a) = Σₖ wₖ·exp(−rₖ·a). docs/explanation/ledger.md has the method.
 """
 
 import functools

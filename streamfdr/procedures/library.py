@@ -1,4 +1,4 @@
-"""The library: one family of tests under one rule. docs/library.md is its manual."""
+"""The library: one family of tests under one rule. docs/how-to/library.md is its manual."""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Every metric, declared once, and the figures behind them. docs/metrics.md is made from this."""
+"""The metrics and their values. The table in docs/reference/metrics.md is made from this."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence

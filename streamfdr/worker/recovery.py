@@ -1,4 +1,4 @@
-"""What a partition must do before it may decide: the recovery table of docs/exactly-once.md."""
+"""How a partition recovers before it may decide. See docs/explanation/exactly-once.md."""
 
 import logging
 from dataclasses import dataclass

@@ -117,7 +117,7 @@ def test_the_command_and_the_manual_describe_it(name):
     assert all(parameter in shown for parameter in procedure.params)
     details = json.loads(CliRunner().invoke(main, ["procedures", name, "--json"]).output)
     assert details["defaults"] == {"alpha": 0.05, **procedure.params}
-    assert f"`{name}`" in (ROOT / "docs" / "procedures.md").read_text()
+    assert f"`{name}`" in (ROOT / "docs" / "reference/procedures.md").read_text()
 
 
 def test_the_guide_names_real_rules():

@@ -38,7 +38,7 @@ def test_the_defaults_give_a_valid_config():
 
 
 def test_the_manuals_values_give_a_valid_config():
-    manual = (ROOT / "docs" / "deploying.md").read_text()
+    manual = (ROOT / "docs" / "how-to/deploy.md").read_text()
     values = yaml.safe_load(re.search(r"(?s)```yaml\n(image:.*?)```", manual)[1])
     assert list(settings_of(render(values)).policies) == ["checkout"]
 

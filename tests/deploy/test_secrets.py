@@ -33,7 +33,7 @@ def assert_hidden(passwords, seen):
 
 def add_documented_user(node):
     """With the rights that the manual lists, so that the list is known to be enough."""
-    manual = (ROOT / "docs" / "operating.md").read_text()
+    manual = (ROOT / "docs" / "how-to/operate.md").read_text()
     (rule,) = re.findall(r"(?m)^ACL SETUSER .*", manual)
     node.client().execute_command(*rule.replace("PASSWORD", REDIS_PASSWORD).split())
 

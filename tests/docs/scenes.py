@@ -65,7 +65,7 @@ def all_lost(shell):
 
 # For each page, what happens before the first block that has these words.
 SCENES = {
-    "files.md": {"streamfdr send": deployed},
+    "reference/files.md": {"streamfdr send": deployed},
     "holds.md": {
         "streamfdr check": decided,
         "state rebuild": offsets_lost,
@@ -73,7 +73,7 @@ SCENES = {
         "state import": exported_and_lost,
         "--offset earliest": next_epoch,
     },
-    "operating.md": {"state delete": lambda shell: (decided(shell), next_epoch_begun(shell))},
-    "operator-commands.md": {"streamfdr check": decided, "--offset 1200": next_epoch},
-    "recipes.md": {"state import": all_lost},
+    "how-to/operate.md": {"state delete": lambda shell: (decided(shell), next_epoch_begun(shell))},
+    "reference/commands.md": {"streamfdr check": decided, "--offset 1200": next_epoch},
+    "how-to/recipes.md": {"state import": all_lost},
 }

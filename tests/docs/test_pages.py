@@ -22,7 +22,9 @@ def anchors(page):
 def leads_somewhere(page, link):
     name, _, anchor = link.partition("#")
     target = PAGES[page].parent / name if name else PAGES[page]
-    return target.exists() and (not anchor or anchor in anchors(target.name))
+    if not anchor:
+        return target.exists()
+    return any(path == target.resolve() and anchor in anchors(each) for each, path in PAGES.items())
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -18,7 +18,7 @@ from tests.servers import Redis, free_port
 from tests.system import streams
 from tests.system.deployment import Deployment, Worker, get
 
-MANUAL = Path(__file__).parents[2] / "docs" / "faust.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "how-to/faust.md"
 QUICK = "broker_session_timeout=4, broker_heartbeat_interval=0.3, broker_commit_interval=0.3"
 
 

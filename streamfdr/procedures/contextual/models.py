@@ -1,4 +1,4 @@
-"""A learner as a JSON file. Every release must read every version. See docs/weights.md."""
+"""A learner as a JSON file that later releases read. See docs/reference/stored-formats.md."""
 
 import hashlib
 import os

@@ -1,6 +1,7 @@
 """Our own rule: ADDIS, but the older the stream, the longer a reward is made to last.
 
-docs/steady.md has the proof. The brackets and the order of each sum are part of the rule.
+docs/explanation/steady.md has the proof.
+The brackets and the order of each sum are part of the rule.
 """
 
 import math

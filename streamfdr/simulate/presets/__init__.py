@@ -1,4 +1,4 @@
-"""The studies behind the figures in docs/simulation.md."""
+"""The studies behind the figures in docs/explanation/power.md."""
 
 from collections.abc import Callable
 
