@@ -3,110 +3,127 @@
 import functools
 import importlib
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 from streamfdr import procedures
 from streamfdr.errors import ConfigError
+from streamfdr.procedures import modes
 from streamfdr.procedures.accounts.batch import BatchAccounts, DeadlineAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.entry import CatalogEntry
-from streamfdr.procedures.interface import Accounts, Timing
+from streamfdr.procedures.interface import Accounts
+from streamfdr.procedures.modes import Mode
 from streamfdr.procedures.params import Described, Params, nearest, shown
 
-ACCOUNTS: dict[Timing, Any] = {
-    "sequential": SequentialAccounts,
-    "async": AsyncAccounts,
-    "lag": LagAccounts,
-    "minibatch": MinibatchAccounts,
-    "batch": BatchAccounts,
-    "offline": BatchAccounts,
-    "deadline": DeadlineAccounts,
+_ACCOUNTS: dict[Mode, Callable[[CatalogEntry, Any, int, int | None], Accounts]] = {
+    modes.SEQUENTIAL: SequentialAccounts,
+    modes.ASYNC: AsyncAccounts,
+    modes.LAG: LagAccounts,
+    modes.MINIBATCH: MinibatchAccounts,
+    modes.BATCH: BatchAccounts,
+    modes.OFFLINE: BatchAccounts,
+    modes.DEADLINE: DeadlineAccounts,
 }
 
 
 @dataclass(frozen=True)
-class Configured:
-    """The `Procedure` of `interface`."""
+class Procedure:
+    """A rule with its parameters checked and its defaults filled in. It holds no state."""
 
-    definition: CatalogEntry = field(repr=False, compare=False)
-    rule: Any = field(repr=False, compare=False)
+    entry: CatalogEntry = field(repr=False, compare=False)
+    rule: Any = field(repr=False, compare=False)  # what the entry's `configure` returned
     described: list[Described] = field(repr=False, compare=False)
-    name: str
+    name: str  # never an alias
     alpha: float
-    params: Mapping[str, Any]
-    constants: str
+    params: Mapping[str, Any]  # plain JSON, with files read in; enough to build it again
+    constants: str  # a digest of the fitted constants that its thresholds depend on
 
     @property
     def guarantee(self) -> str:
-        return self.definition.guarantee
+        return self.entry.guarantee
 
     @property
-    def timing(self) -> Timing:
-        return self.definition.timing
+    def mode(self) -> Mode:
+        return self.entry.mode
+
+    @property
+    def timing(self) -> str:  # TRANSITION
+        return self.entry.mode.name
+
+    @property
+    def definition(self) -> CatalogEntry:  # TRANSITION
+        return self.entry
 
     @property
     def value_field(self) -> Literal["p_value", "e_value"]:
-        return self.definition.value_field
+        return self.entry.value_field
 
     @property
     def reads(self) -> frozenset[str]:
-        return self.definition.reads
+        """Which of `weight`, `features`, `lag`, `batch` and `deadline` it takes from an event."""
+        return self.entry.reads
 
     @property
     def weighted(self) -> bool:
-        return self.definition.weighted
+        """Whether its outcomes carry weights."""
+        return self.entry.weighted
 
     @property
     def async_twin(self) -> str | None:
-        return self.definition.async_twin
+        """The rule to use for `start` and `result`, if there is one."""
+        return self.entry.async_twin
 
     @property
     def horizon(self) -> int | None:
+        """The number of tests, or batches, that a family may have."""
         return self.params.get("horizon")
 
     def accounts(self, shards: int = 1) -> Accounts:
-        if shards > 1 and self.timing not in ("sequential", "async"):
+        """Empty accounts for one of `shards` partitions that share each family's guarantee."""
+        if shards > 1 and not self.mode.spans_partitions:
             raise ConfigError(
                 f"{self.name} cannot share a family among {shards} partitions. "
                 "Use `family: key`, or a single partition."
             )
         rule = self.rule
-        if self.definition.splits == "alpha":
+        if self.entry.splits == "alpha":
             rule, shards = _divided(rule, shards), 1
-        return cast(Accounts, ACCOUNTS[self.timing](self.definition, rule, shards, self.horizon))
+        return _ACCOUNTS[self.mode](self.entry, rule, shards, self.horizon)
 
 
-def build(name: str, alpha: float = 0.05, params: Mapping[str, Any] | None = None) -> Configured:
-    entry = definition(name)
-    given = Params(entry.name, {} if params is None else params, alpha)
-    rule = entry.configure(given)
+def build(name: str, alpha: float = 0.05, params: Mapping[str, Any] | None = None) -> Procedure:
+    """The named procedure, or a `ConfigError` that says which parameter is wrong."""
+    found = entry(name)
+    given = Params(found.name, {} if params is None else params, alpha)
+    rule = found.configure(given)
     given.refuse_unknown()
-    if entry.adjust is not None:
-        entry = replace(entry, **entry.adjust(given.values))
-    return Configured(
-        entry, rule, given.described, entry.name, given.alpha, given.values, given.constants
+    if found.adjust is not None:
+        found = replace(found, **found.adjust(given.values))
+    return Procedure(
+        found, rule, given.described, found.name, given.alpha, given.values, given.constants
     )
 
 
 def names() -> list[str]:
-    """Without aliases."""
-    return sorted({entry.name for entry in _definitions().values()})
+    """The name of every rule, without aliases."""
+    return sorted({entry.name for entry in _entries().values()})
 
 
-def definition(name: str) -> CatalogEntry:
-    if not isinstance(name, str) or name not in _definitions():
+def entry(name: str) -> CatalogEntry:
+    """The entry with this name or alias."""
+    if not isinstance(name, str) or name not in _entries():
         raise ConfigError(
-            f"There is no procedure {shown(name)}.{nearest(name, _definitions())} "
+            f"There is no procedure {shown(name)}.{nearest(name, _entries())} "
             "`streamfdr procedures` lists them."
         )
-    return _definitions()[name]
+    return _entries()[name]
 
 
 @functools.cache
-def _definitions() -> dict[str, CatalogEntry]:
+def _entries() -> dict[str, CatalogEntry]:
     """Whatever the modules in the folders beside this file list in `ENTRIES`."""
     found = {}
     for folder in pkgutil.iter_modules(procedures.__path__, f"{procedures.__name__}."):
@@ -127,3 +144,7 @@ def _divided(rule: Any, shards: int) -> Any:
         elif hasattr(value, "_asdict"):
             changes[name] = _divided(value, shards)
     return rule._replace(**changes)
+
+
+Configured = Procedure  # TRANSITION
+definition = entry  # TRANSITION

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from streamfdr.errors import Untestable
-from streamfdr.procedures.interface import Timing
+from streamfdr.procedures.modes import ASYNC, LAG, MINIBATCH, SEQUENTIAL, Mode
 from streamfdr.procedures.params import Params
 
 INDEPENDENT = "null p-values are independent of each other and of the rest"
@@ -23,7 +23,7 @@ class CatalogEntry:
     guarantee: str
     assumes: str
     source: str
-    timing: Timing = "sequential"
+    mode: Mode = SEQUENTIAL
     aliases: tuple[str, ...] = ()
     async_twin: str | None = None
     # Over P partitions, either the opening wealth is divided by P, or all of alpha, w0 and b0.
@@ -36,19 +36,23 @@ class CatalogEntry:
     # For fields above that depend on the parameters: their values, given those.
     adjust: Callable[[Mapping[str, Any]], dict[str, Any]] | None = None
 
+    @property
+    def timing(self) -> str:  # TRANSITION
+        return self.mode.name
+
 
 _DELAYS = {
-    "async": (
+    ASYNC: (
         "tests overlap in time",
         "each null p-value is valid given what was known at its start",
         frozenset[str](),
     ),
-    "lag": (
+    LAG: (
         "each test may depend on a known number of tests just before it",
         "each null p-value is independent of all tests before its lag",
         frozenset({"lag"}),
     ),
-    "minibatch": (
+    MINIBATCH: (
         "tests come in dependent groups, such as the metrics of one experiment",
         "each null p-value is independent of the batches that closed before it; any dependence "
         "inside a batch is allowed",
@@ -57,22 +61,20 @@ _DELAYS = {
 }
 
 
-def delayed(
-    base: CatalogEntry, timing: Literal["async", "lag", "minibatch"], **changes: Any
-) -> CatalogEntry:
+def delayed(base: CatalogEntry, mode: Mode, **changes: Any) -> CatalogEntry:
     """The same rule, under a scheduler that makes it wait for results."""
-    situation, assumes, reads = _DELAYS[timing]
+    situation, assumes, reads = _DELAYS[mode]
     if base.assumes == CONSERVATIVE:
         assumes += ", and uniformly conservative"
     fields: dict[str, Any] = {
-        "name": f"{base.name.removesuffix('++')}-{timing}",
+        "name": f"{base.name.removesuffix('++')}-{mode.name}",
         "use": f"As {base.name}, when {situation}.",
         "guarantee": "fwer" if base.guarantee == "fwer" else "mfdr",
         "assumes": assumes,
         "source": f"{base.source}; delays: Zrnic, Ramdas and Jordan (2021)",
-        "timing": timing,
+        "mode": mode,
         "aliases": (),
-        "async_twin": None if timing == "async" else base.async_twin,
+        "async_twin": None if mode is ASYNC else base.async_twin,
         "reads": base.reads | reads,
     }
     return replace(base, **(fields | changes))

@@ -1,11 +1,12 @@
-"""What the engine and the library see of a rule. Importing this does not import numba.
+"""The interfaces of a rule's accounts, and the results that they return.
 
-A `Procedure` is a rule with its parameters checked. Its `Accounts` keeps the accounts of many
-families, so that one compiled loop can decide a chunk in which they are interleaved.
+Accounts hold the state of many families, so that one compiled loop can decide a run of events
+in which families are interleaved. Each mode's accounts implement the protocols that apply to it,
+which `isinstance` can check. Importing this module does not import numba.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, Protocol
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,15 +15,12 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
-# When a rule learns a result. `offline` and `deadline` rules decide only at the end of a stream.
-Timing = Literal["sequential", "async", "lag", "minibatch", "batch", "offline", "deadline"]
-
 # Raised by any release that decides some record differently.
 RULES_VERSION = 1
 
 
 class Outcomes(NamedTuple):
-    """One entry for each event, in order."""
+    """What a rule decided, with one entry for each event, in order."""
 
     thresholds: Floats  # for a result or a cancel, the threshold reserved at its start
     discoveries: Bools
@@ -31,6 +29,8 @@ class Outcomes(NamedTuple):
 
 
 class BatchOutcome(NamedTuple):
+    """What a rule decided about one whole batch."""
+
     thresholds: Floats  # one for each test, which is a discovery exactly if p <= its threshold
     discoveries: Bools
     level: float  # NaN for `deadline` rules
@@ -38,7 +38,7 @@ class BatchOutcome(NamedTuple):
 
 
 class FamilyStatus(NamedTuple):
-    """One entry for each family asked about. NaN where the rule has no such figure."""
+    """The current figures of some families. NaN where the rule has no such figure."""
 
     wealth: Floats
     next_threshold: Floats  # for a plain test of weight 1, or a next batch's level
@@ -46,35 +46,48 @@ class FamilyStatus(NamedTuple):
 
 
 class Accounts(Protocol):
-    """The accounts of one partition's families, each known by a small integer.
+    """The state of one partition's families under one rule, in any mode.
 
-    No result depends on that integer, on other families, or on how events were grouped into
-    calls. Values are already in range. A method that the procedure's `timing` does not call
-    for may be absent.
-
-    `test`, `start`, `result`, `cancel` and `close_batch` queue an event, and `flush` decides
-    the queue. They raise `Untestable` at once, having changed nothing, for an event that the
-    rule cannot take: past its horizon, a lag that grew too fast, features of another length.
-    `open` may be called at any time; every other method needs an empty queue.
+    A family is known by a small integer. No result depends on that integer, on other families,
+    or on how events were grouped into calls. The caller checks that values are in range.
     """
 
     def open(self) -> int:
-        """Add a family with fresh wealth."""
+        """Add a family with its initial wealth."""
 
     def forget(self, family: int) -> None:
         """Drop a family. Its number may be used again."""
 
-    def test_many(
-        self,
-        families: Ints,
-        values: Floats,
-        weights: Floats | None = None,
-        features: Floats | None = None,
-    ) -> Outcomes:
-        """Decide plain tests at once, with a row of `features` for each; NaN is missing.
+    def status(self, families: Ints) -> FamilyStatus: ...
 
-        The caller sees to the horizon. Features of another length raise `Untestable`.
+    def dump(self, families: Iterable[int]) -> Iterator[bytes]:
+        """Each family's state: little-endian, and the same bytes for the same history."""
+
+    def load(self, data: bytes) -> int:
+        """Add a family from `dump`, or raise `StateError`."""
+
+    def explain(
+        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
+    ) -> list[str]:
+        """Sentences that tell a person how the family's next threshold comes about.
+
+        Only a `weighted` procedure uses the test's weight or features.
         """
+
+    if TYPE_CHECKING:  # TRANSITION
+
+        def __getattr__(self, name: str) -> Any: ...
+
+
+@runtime_checkable
+class DecidesTests(Accounts, Protocol):
+    """Accounts that decide one test at a time: the sequential, async, lag and minibatch modes.
+
+    A method that takes one event queues it, and `flush` decides the queue. If the rule cannot
+    take the event (it is past the horizon, its lag grew too fast, or its features have another
+    length), the method raises `Untestable` at once and changes nothing. `open` and `tests` may
+    be called at any time; every other method needs an empty queue.
+    """
 
     def test(
         self,
@@ -90,85 +103,65 @@ class Accounts(Protocol):
         Under a `minibatch` rule its result is learnt when `batch` closes, or at once if None.
         """
 
+    def flush(self) -> Outcomes:
+        """Decide the queued events."""
+
+    def test_many(
+        self,
+        families: Ints,
+        values: Floats,
+        weights: Floats | None = None,
+        features: Floats | None = None,
+    ) -> Outcomes:
+        """Decide plain tests at once, with a row of `features` for each; NaN is missing.
+
+        The caller checks the horizon. Features of another length raise `Untestable`.
+        """
+
+    def tests(self, family: int) -> int:
+        """How many tests the family has started, counting those in the queue."""
+
+    def model(self, family: int) -> dict[str, Any]:
+        """The family's learner, as the parameter `model` takes it. Only if it reads features."""
+
+
+@runtime_checkable
+class StartsTests(DecidesTests, Protocol):
+    """The accounts of the async mode, in which a test's start and result are separate events."""
+
     def start(self, family: int, weight: float = 1.0) -> int:
-        """Queue a start, and return its ticket, which outlives a `dump` and a `load`."""
+        """Queue a start, and return its ticket, which stays valid after a `dump` and a `load`."""
 
     def result(self, family: int, ticket: int, value: float) -> None: ...
 
     def cancel(self, family: int, ticket: int) -> None: ...
 
-    def close_batch(self, family: int, batch: str) -> None:
-        """Queue the end of a mini-batch. Alone among events, it gets no entry from `flush`."""
 
-    def flush(self) -> Outcomes: ...
+@runtime_checkable
+class ClosesBatches(DecidesTests, Protocol):
+    """The accounts of the minibatch mode."""
+
+    def close_batch(self, family: int, batch: str) -> None:
+        """Queue the end of a mini-batch. Unlike other events, it gets no entry from `flush`."""
+
+
+@runtime_checkable
+class DecidesBatches(Accounts, Protocol):
+    """Accounts that decide many tests together: the batch, offline and deadline modes."""
 
     def test_batch(
         self, family: int, values: Floats, deadlines: Ints | None = None
     ) -> BatchOutcome:
         """Decide a batch that is not empty; for a `deadline` rule, the whole stream."""
 
-    def status(self, families: Ints) -> FamilyStatus: ...
 
-    def dump(self, families: Iterable[int]) -> Iterator[bytes]:
-        """Each family's state: little-endian, and the same bytes for the same history."""
+if TYPE_CHECKING:  # TRANSITION
+    from streamfdr.procedures.catalog import Procedure as Procedure
+else:
 
-    def load(self, data: bytes) -> int:
-        """Add a family from `dump`, or raise `StateError`."""
+    def __getattr__(name):
+        if name != "Procedure":
+            raise AttributeError(name)
+        from streamfdr.procedures.catalog import Procedure
 
-    def model(self, family: int) -> dict[str, Any]:
-        """The family's learner, as the parameter `model` takes it. Only if it reads features."""
-
-    def explain(
-        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
-    ) -> list[str]:
-        """Sentences that tell a person how the family's next threshold comes about.
-
-        Only a `weighted` procedure's book takes the test's weight or features.
-        """
-
-
-class Procedure(Protocol):
-    """A rule with its parameters checked and its defaults filled in."""
-
-    @property
-    def name(self) -> str:
-        """Never an alias."""
-
-    @property
-    def alpha(self) -> float: ...
-
-    @property
-    def params(self) -> Mapping[str, Any]:
-        """Plain JSON, with files read in. Building from these gives this procedure again."""
-
-    @property
-    def constants(self) -> str:
-        """A digest of the fitted constants that its thresholds depend on."""
-
-    @property
-    def guarantee(self) -> str: ...
-
-    @property
-    def timing(self) -> Timing: ...
-
-    @property
-    def value_field(self) -> Literal["p_value", "e_value"]: ...
-
-    @property
-    def reads(self) -> frozenset[str]:
-        """Which of `weight`, `features`, `lag`, `batch` and `deadline` it takes from an event."""
-
-    @property
-    def weighted(self) -> bool:
-        """Whether its outcomes carry weights."""
-
-    @property
-    def horizon(self) -> int | None:
-        """The number of tests, or batches, that a family may have."""
-
-    @property
-    def async_twin(self) -> str | None:
-        """The rule to use for `start` and `result`, if there is one."""
-
-    def accounts(self, shards: int = 1) -> Accounts:
-        """Empty accounts for one of `shards` partitions that share each family's guarantee."""
+        return Procedure

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from streamfdr.errors import Untestable
+from streamfdr.procedures import modes
 from streamfdr.procedures.entry import CatalogEntry, past_horizon
-from streamfdr.procedures.interface import BatchOutcome, FamilyStatus, Floats, Ints
+from streamfdr.procedures.interface import BatchOutcome, DecidesBatches, FamilyStatus, Floats, Ints
 from streamfdr.procedures.saved import Envelope
 
 _TOTALS = struct.Struct("<qqqd")
@@ -31,17 +32,15 @@ class History:
     charges: dict[int, float] = field(default_factory=dict)
 
 
-class BatchAccounts:
+class BatchAccounts(DecidesBatches):
     """For a rule with the methods `level(history, size)`, `decide(history, ps, level)`, which
     returns the cutoff for a discovery and notes its charge, and `estimate(history)`."""
 
-    def __init__(
-        self, definition: CatalogEntry, rule: Any, shards: int, horizon: int | None
-    ) -> None:
-        self._definition = definition
+    def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
+        self._entry = entry
         self._rule = rule
         self._horizon = horizon
-        self._envelope = Envelope(definition.name)
+        self._envelope = Envelope(entry.name)
         self._histories: dict[int, History] = {}
         self._numbers = count()
 
@@ -85,13 +84,15 @@ class BatchAccounts:
         history.charges.update(_CHARGE.iter_unpack(body[_TOTALS.size :]))
         return self._add(history)
 
-    def explain(self, family: int) -> list[str]:
+    def explain(
+        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
+    ) -> list[str]:
         history = self._histories[family]
         lines = [
             f"Batches so far: {history.batches:,}. Discoveries: {history.discoveries:,}.",
-            f"{self._definition.name} sets a threshold to {self._definition.formula}.",
+            f"{self._entry.name} sets a threshold to {self._entry.formula}.",
         ]
-        if self._definition.timing == "batch":
+        if self._entry.mode is modes.BATCH:
             level = self._rule.level(history, history.last_size)
             lines.append(f"A next batch of size {history.last_size:,} gets the level {level:.6g}.")
         return lines
@@ -112,12 +113,12 @@ class DeadlineAccounts(BatchAccounts):
         if history.batches:
             raise Untestable(
                 "closed_batch",
-                f"{self._definition.name} revises its decisions, so it takes a whole stream in one "
+                f"{self._entry.name} revises its decisions, so it takes a whole stream in one "
                 "call. Make a new rule, and give it the earlier tests too.",
             )
         if self._horizon is not None and len(values) > self._horizon:
             raise past_horizon(self._horizon, "tests")
-        if deadlines is None or "deadline" not in self._definition.reads:
+        if deadlines is None or "deadline" not in self._entry.reads:
             deadlines = np.full(len(values), len(values))
         values = np.asarray(values, np.float64)
         thresholds = self._rule.thresholds(values, deadlines)

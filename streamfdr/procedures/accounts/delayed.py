@@ -10,7 +10,7 @@ from streamfdr.errors import Untestable
 from streamfdr.ledger.account import NUMBER
 from streamfdr.procedures.accounts.sequential import SequentialAccounts, pack_event
 from streamfdr.procedures.entry import CatalogEntry
-from streamfdr.procedures.interface import Outcomes
+from streamfdr.procedures.interface import ClosesBatches, Outcomes, StartsTests
 from streamfdr.procedures.kernel import DECIDE, LEARN, OFFER, RESERVE
 
 EVENT_BYTES = len(pack_event(0, 0, 0, 0, 0, 0))
@@ -19,10 +19,8 @@ EVENT_BYTES = len(pack_event(0, 0, 0, 0, 0, 0))
 class DelayedAccounts(SequentialAccounts):
     """Keeps a record of each open test. Its ticket is its number in its family."""
 
-    def __init__(
-        self, definition: CatalogEntry, rule: Any, shards: int, horizon: int | None
-    ) -> None:
-        super().__init__(definition, rule, shards, horizon)
+    def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
+        super().__init__(entry, rule, shards, horizon)
         self._counts_tests = True
         self._slots: dict[int, dict[int, int]] = {}  # by family, then by ticket, oldest first
         self._free_slots: list[int] = []
@@ -85,7 +83,7 @@ class DelayedAccounts(SequentialAccounts):
             self._records[slot] = record
 
 
-class AsyncAccounts(DelayedAccounts):
+class AsyncAccounts(DelayedAccounts, StartsTests):
     """A result is learnt when it arrives."""
 
     def start(self, family: int, weight: float = 1.0) -> int:
@@ -131,13 +129,11 @@ class LagAccounts(DelayedAccounts):
             unlearnt = min(lag, earlier) + 1
 
 
-class MinibatchAccounts(DelayedAccounts):
+class MinibatchAccounts(DelayedAccounts, ClosesBatches):
     """A result is learnt when its batch closes."""
 
-    def __init__(
-        self, definition: CatalogEntry, rule: Any, shards: int, horizon: int | None
-    ) -> None:
-        super().__init__(definition, rule, shards, horizon)
+    def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
+        super().__init__(entry, rule, shards, horizon)
         self._batches: dict[int, dict[str, list[int]]] = {}  # tickets, by family and batch
 
     def test(

@@ -23,7 +23,7 @@ from streamfdr.ledger.account import (
 from streamfdr.procedures import kernel
 from streamfdr.procedures.accounts.rows import Rows
 from streamfdr.procedures.entry import CatalogEntry, past_horizon
-from streamfdr.procedures.interface import FamilyStatus, Floats, Ints, Outcomes
+from streamfdr.procedures.interface import DecidesTests, FamilyStatus, Floats, Ints, Outcomes
 from streamfdr.procedures.kernel import NO_SLOT, OFFER, WHOLE_TEST
 from streamfdr.procedures.saved import Envelope
 
@@ -33,20 +33,18 @@ _LENGTH = struct.Struct("<I")
 _NOTHING = np.zeros(0)
 
 
-class SequentialAccounts:
-    def __init__(
-        self, definition: CatalogEntry, rule: Any, shards: int, horizon: int | None
-    ) -> None:
-        self._definition = definition
+class SequentialAccounts(DecidesTests):
+    def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
+        self._entry = entry
         self._rule = rule
         self._horizon = horizon
         self._counts_tests = horizon is not None
         self._opening: Floats = rule.opening(shards)
-        self._learns = "features" in definition.reads
-        self._envelope = Envelope(definition.name)
+        self._learns = "features" in entry.reads
+        self._envelope = Envelope(entry.name)
         self._kernel = kernel.compiled_for(rule)
         self._rows = Rows()
-        self._width = account.PAYLOAD + definition.payload
+        self._width = account.PAYLOAD + entry.payload
         self._records = np.zeros((0, self._width))  # of open tests
         self._scratch = np.zeros(self._width + MAX_FEATURES * self._learns)
         # The queue, and what it will do to the rows.
@@ -87,7 +85,7 @@ class SequentialAccounts:
                 flat = np.column_stack([np.full(count, features.shape[1]), features]).ravel()
                 starts = np.arange(count) * (features.shape[1] + 1)
         all_ones = False
-        if weights is None or "weight" not in self._definition.reads:
+        if weights is None or "weight" not in self._entry.reads:
             weights, all_ones = _repeat(1.0, count), not self._learns
         steps, slots = _repeat(WHOLE_TEST, count), _repeat(NO_SLOT, count)
         values, weights = np.asarray(values, np.float64), np.asarray(weights, np.float64)
@@ -121,7 +119,7 @@ class SequentialAccounts:
         self._events, self._features = bytearray(), [0.0]
         self._started.clear()
         self._feature_counts.clear()
-        if "weight" not in self._definition.reads:
+        if "weight" not in self._entry.reads:
             floats[4] = 1.0
         return self._run(ints[0], ints[1], ints[2], floats[3], floats[4], ints[5], features)
 
@@ -133,7 +131,7 @@ class SequentialAccounts:
         offered = self._run(steps, families, slots, ones, ones, _repeat(0, count), features)
         column = functools.partial(self._rows.column, families)
         estimate = (column(SPENT) + column(RESERVED)) / np.maximum(column(DISCOVERIES), 1)
-        if not self._definition.has_wealth:
+        if not self._entry.has_wealth:
             estimate[:] = math.nan
         return FamilyStatus(offered.wealth, offered.thresholds, estimate)
 
@@ -170,12 +168,12 @@ class SequentialAccounts:
         lines = [f"Tests so far: {row[TESTS]:,.0f}. Discoveries learnt: {row[DISCOVERIES]:,.0f}."]
         if row[OPEN]:
             lines.append(f"Results not yet learnt: {row[OPEN]:,.0f}; none has earned anything.")
-        if self._definition.has_wealth:
+        if self._entry.has_wealth:
             lines.append(f"The wealth is {wealth:.6g}; {row[SPENT] + row[RESERVED]:.6g} is spent.")
-        lines.append(f"{self._definition.name} sets a threshold to {self._definition.formula}.")
+        lines.append(f"{self._entry.name} sets a threshold to {self._entry.formula}.")
         if hasattr(self._rule, "explain"):
             lines += self._rule.explain(row)
-        if self._definition.weighted:
+        if self._entry.weighted:
             try:
                 threshold, weight = self._try_on_a_copy(row, weight, features)
             except Untestable as refusal:
@@ -226,7 +224,7 @@ class SequentialAccounts:
         self, steps: Ints, families: Ints, *details: Ints | Floats, all_ones: bool = False
     ) -> Outcomes:
         """If the weights are known to be `all_ones`, no time goes on writing them out."""
-        count, rows, weighted = len(steps), self._rows, self._definition.weighted
+        count, rows, weighted = len(steps), self._rows, self._entry.weighted
         thresholds, discoveries, wealth = np.empty(count), np.empty(count, bool), np.empty(count)
         weights = np.empty(count) if weighted and not all_ones else _NOTHING
         done = 0
@@ -241,7 +239,7 @@ class SequentialAccounts:
             family = int(families[done])
             grown = len(rows[family]) - len(self._opening)
             rows.extend(family, np.zeros(max(grown, 4 * account.SPARE)))
-        if not self._definition.has_wealth:
+        if not self._entry.has_wealth:
             wealth[:] = math.nan
         if weighted and all_ones:
             weights = _repeat(1.0, count)

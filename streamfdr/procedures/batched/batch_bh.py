@@ -7,6 +7,7 @@ import numpy as np
 
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures import modes
 from streamfdr.procedures.accounts.batch import History
 from streamfdr.procedures.batched.step_up import null_share, step_up
 from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
@@ -83,7 +84,7 @@ ENTRIES = [
         guarantee="fdr-if-monotone",
         assumes=INDEPENDENT,
         source=SOURCE,
-        timing="batch",
+        mode=modes.BATCH,
         reads=frozenset({"batch"}),
     ),
     CatalogEntry(
@@ -94,7 +95,7 @@ ENTRIES = [
         guarantee="fdr-if-monotone",
         assumes=INDEPENDENT,
         source=SOURCE,
-        timing="batch",
+        mode=modes.BATCH,
         reads=frozenset({"batch"}),
     ),
 ]

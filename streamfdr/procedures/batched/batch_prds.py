@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures import modes
 from streamfdr.procedures.accounts.batch import History
 from streamfdr.procedures.batched.batch_bh import SOURCE, read_max_level
 from streamfdr.procedures.batched.step_up import step_up
@@ -44,7 +45,7 @@ ENTRIES = [
         guarantee="fdr",
         assumes="batches are independent, with positive dependence (PRDS) inside each",
         source=SOURCE,
-        timing="batch",
+        mode=modes.BATCH,
         reads=frozenset({"batch"}),
     )
 ]

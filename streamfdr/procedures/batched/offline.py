@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from streamfdr.procedures import modes
 from streamfdr.procedures.accounts.batch import History
 from streamfdr.procedures.batched.step_up import count_above, null_share, step_up
 from streamfdr.procedures.entry import CONSERVATIVE, INDEPENDENT, CatalogEntry
@@ -50,7 +51,7 @@ ENTRIES = [
         guarantee="fdr",
         assumes=f"{_ALONE} p-values are independent, or positively dependent (PRDS)",
         source="Benjamini and Hochberg (1995)",
-        timing="offline",
+        mode=modes.OFFLINE,
     ),
     CatalogEntry(
         name="storey-bh",
@@ -60,7 +61,7 @@ ENTRIES = [
         guarantee="fdr",
         assumes=f"{_ALONE} {INDEPENDENT}",
         source="Storey, Taylor and Siegmund (2004); Benjamini, Krieger and Yekutieli (2006)",
-        timing="offline",
+        mode=modes.OFFLINE,
     ),
     CatalogEntry(
         name="d-storey-bh",
@@ -70,6 +71,6 @@ ENTRIES = [
         guarantee="fdr",
         assumes=f"{_ALONE} {CONSERVATIVE}",
         source="Tian and Ramdas (2019)",
-        timing="offline",
+        mode=modes.OFFLINE,
     ),
 ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures import modes
 from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
 from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.interface import Floats, Ints
@@ -74,7 +75,7 @@ ENTRIES = [
         guarantee="fdr",
         assumes=INDEPENDENT,
         source="Fisher (2022)",
-        timing="deadline",
+        mode=modes.DEADLINE,
         reads=frozenset({"deadline"}),
     ),
     CatalogEntry(
@@ -85,6 +86,6 @@ ENTRIES = [
         guarantee="fdr",
         assumes=INDEPENDENT,
         source="Fischer, Xu and Ramdas (2024)",
-        timing="deadline",
+        mode=modes.DEADLINE,
     ),
 ]

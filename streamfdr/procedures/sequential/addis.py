@@ -5,6 +5,7 @@ from typing import NamedTuple
 from streamfdr.ledger import account, deposits
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures import modes
 from streamfdr.procedures.entry import CONSERVATIVE, CatalogEntry, delayed
 from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
@@ -53,4 +54,4 @@ ADDIS = CatalogEntry(
     splits="w0",
     async_twin="addis-async",
 )
-ENTRIES = [ADDIS, delayed(ADDIS, "async", source=ADDIS.source)]
+ENTRIES = [ADDIS, delayed(ADDIS, modes.ASYNC, source=ADDIS.source)]

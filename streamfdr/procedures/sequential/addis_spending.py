@@ -5,6 +5,7 @@ from typing import NamedTuple
 from streamfdr.ledger import deposits
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures import modes
 from streamfdr.procedures.entry import CONSERVATIVE, CatalogEntry, delayed
 from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
@@ -50,4 +51,4 @@ ADDIS_SPENDING = CatalogEntry(
     assumes=CONSERVATIVE,
     source="Tian and Ramdas (2021)",
 )
-ENTRIES = [ADDIS_SPENDING, delayed(ADDIS_SPENDING, "lag", source=ADDIS_SPENDING.source)]
+ENTRIES = [ADDIS_SPENDING, delayed(ADDIS_SPENDING, modes.LAG, source=ADDIS_SPENDING.source)]

@@ -6,6 +6,7 @@ from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.account import DISCOVERIES, MEMO, NUMBER, Floats
 from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures import modes
 from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry, delayed
 from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
@@ -57,10 +58,10 @@ LOND = CatalogEntry(
 ENTRIES = [LOND] + [
     delayed(
         LOND,
-        timing,
+        mode,
         configure=configure_delayed,
         formula="α·γ(t)·max(discoveries learnt, 1)",
         source="Zrnic, Ramdas and Jordan (2021)",
     )
-    for timing in ("async", "lag", "minibatch")
+    for mode in (modes.ASYNC, modes.LAG, modes.MINIBATCH)
 ]

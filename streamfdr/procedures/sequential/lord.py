@@ -5,6 +5,7 @@ from typing import NamedTuple
 from streamfdr.ledger import account, deposits
 from streamfdr.ledger.account import Floats
 from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures import modes
 from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry, delayed
 from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
@@ -44,4 +45,9 @@ LORD = CatalogEntry(
     splits="w0",
     async_twin="lord-async",
 )
-ENTRIES = [LORD, delayed(LORD, "async"), delayed(LORD, "lag"), delayed(LORD, "minibatch")]
+ENTRIES = [
+    LORD,
+    delayed(LORD, modes.ASYNC),
+    delayed(LORD, modes.LAG),
+    delayed(LORD, modes.MINIBATCH),
+]

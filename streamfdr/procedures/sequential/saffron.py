@@ -5,6 +5,7 @@ from typing import NamedTuple
 from streamfdr.ledger import account, deposits
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 from streamfdr.ledger.gamma import Gamma
+from streamfdr.procedures import modes
 from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry, delayed
 from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
@@ -53,7 +54,7 @@ SAFFRON = CatalogEntry(
 )
 ENTRIES = [
     SAFFRON,
-    delayed(SAFFRON, "async"),
-    delayed(SAFFRON, "lag"),
-    delayed(SAFFRON, "minibatch"),
+    delayed(SAFFRON, modes.ASYNC),
+    delayed(SAFFRON, modes.LAG),
+    delayed(SAFFRON, modes.MINIBATCH),
 ]

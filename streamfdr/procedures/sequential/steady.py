@@ -28,6 +28,7 @@ from streamfdr.ledger.account import (
     Floats,
 )
 from streamfdr.ledger.lanes import Lanes
+from streamfdr.procedures import modes
 from streamfdr.procedures.entry import CONSERVATIVE, CatalogEntry, delayed
 from streamfdr.procedures.params import Params
 
@@ -137,7 +138,7 @@ STEADY = CatalogEntry(
 )
 STEADY_ASYNC = delayed(
     STEADY,
-    "async",
+    modes.ASYNC,
     assumes="each null p-value is valid given what was known at its start, its weight included, "
     "and uniformly conservative",
 )
