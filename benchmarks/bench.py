@@ -1,4 +1,4 @@
-"""Real Kafka and Redis, and contenders that run on them as processes of their own."""
+"""Real Kafka and Redis, and the programs to compare on them, each in its own process."""
 
 import json
 import subprocess
@@ -28,7 +28,7 @@ class Contender:
         return self._admin.committed(self._group, self.source).get(0, (0,))[0]
 
     def cpu(self):
-        """Seconds, in all its threads."""
+        """Return the CPU seconds used so far, over all its threads."""
         times = self._os.cpu_times()
         return times.user + times.system
 
@@ -36,7 +36,7 @@ class Contender:
         return self._os.memory_info().rss
 
     def reach(self, offset, timeout=900):
-        """Wait until it has committed `offset`, and return where it stands."""
+        """Wait until it has committed `offset`, and return the offset that it has committed."""
         deadline = time.monotonic() + timeout
         while (committed := self.committed()) < offset:
             if not self.process.running or time.monotonic() > deadline:
@@ -45,7 +45,7 @@ class Contender:
         return committed
 
     def cost(self, end):
-        """CPU seconds and wall seconds a record, from its first commit until it reaches `end`."""
+        """Return CPU and wall seconds per record, from its first commit until offset `end`."""
         first, cpu, wall = self.reach(1), self.cpu(), time.monotonic()
         count = self.reach(end) - first
         return (self.cpu() - cpu) / count, (time.monotonic() - wall) / count

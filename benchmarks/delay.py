@@ -1,4 +1,4 @@
-"""From send to committed decision, as a `read_committed` reader sees it, at a steady trickle."""
+"""Latency from send to committed decision, for a `read_committed` reader, at a low rate."""
 
 import threading
 import time
@@ -9,7 +9,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 
 from benchmarks.results import Result, ratios
 
-RATE = 1_000  # events a second
+RATE = 1_000  # events per second
 SECONDS = 12
 SETTLING = 2  # seconds left out at the start
 

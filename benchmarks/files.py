@@ -23,7 +23,7 @@ GOOD = '{"id":"a","p_value":0.5}\n'
 class Run(NamedTuple):
     status: int
     seconds: float  # of CPU
-    megabytes: float  # the most that was resident
+    megabytes: float  # peak resident memory
     said: str
 
 

@@ -38,7 +38,7 @@ HEAD = "| what | median | range | target |\n| --- | --- | --- | --- |"
 
 
 def ratios(above, below):
-    """Repeat by repeat, so that both sides of a ratio met the same machine."""
+    """Divide within each repeat, so that both sides were measured under the same load."""
     return [a / b for a, b in zip(above, below, strict=True)]
 
 

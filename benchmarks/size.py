@@ -1,4 +1,4 @@
-"""The worker at its extremes: a million families, fifty million events, and nothing to do."""
+"""The worker at its extremes: a million families, fifty million events, and an idle topic."""
 
 import json
 import time
@@ -17,7 +17,7 @@ IDLE_SECONDS = 20
 
 def families(bench, repeats):
     by_key = {"family": "key"}
-    # Each family has ticked enough to fill its ledger, as an old one has.
+    # Each family has had enough tests to fill its ledger, as a long-lived one would.
     many, one = (bench.load(records(name, 30 * FAMILIES)) for name in ("families-by-key", "plain"))
     extra = []
     for _ in range(repeats):
@@ -66,7 +66,7 @@ def _takeover(bench, topic, policy):
 
 
 def soak(bench, _repeats):
-    """The same million records again and again: each id comes back long after the window."""
+    """Repeat a million records. An id returns only after it has left the deduplication window."""
     million, topic = list(records("plain", MILLION)), bench.kafka.create_topic()
     redis, broker = bench.redis.client(), psutil.Process(bench.kafka.process.pid)
     memory, stored, cpu, broker_cpu = [], [], [], []

@@ -14,7 +14,7 @@ def plain(n, p):
 
 
 def overlapping(n, p):
-    """A thousand tests are open."""
+    """Make starts and results such that a thousand tests are open at a time."""
     if n % 2 == 0:
         return {"id": f"test-{n}", "type": "start"}
     if n < 2000:
@@ -66,7 +66,7 @@ STREAMS = {
 
 
 def records(name, count):
-    """(value, key) pairs. A tenth of the tests are of an effect."""
+    """Return (value, key) pairs. A tenth of the tests have a real effect."""
     stream, random = STREAMS[name], np.random.default_rng(1)
     ps = random.random(count) ** np.where(random.random(count) < 0.1, 12, 1)
     for n, p in enumerate(ps.tolist()):

@@ -1,4 +1,4 @@
-"""Records a CPU-second on the real broker: the worker against its rivals, and against itself."""
+"""Records per CPU-second on a real broker: the worker in each mode, and the alternatives."""
 
 import statistics
 from collections import defaultdict
@@ -30,10 +30,10 @@ def measure(bench, repeats):
         "quix": (lambda: bench.quix(plain), SLOW_RECORDS),
         "round trip": (lambda: bench.bare(plain, round_trip=True), SLOW_RECORDS),
     }
-    with bench.bare(plain) as warming:  # the broker's JIT
+    with bench.bare(plain) as warming:  # warms up the broker's JIT
         warming.reach(RECORDS)
 
-    # The first ratio is the closest to its target, so its two sides take more turns.
+    # The first ratio is the closest to its target, so its two sides are repeated more often.
     turns = ["bare", "plain"] * (PAIRS - 1) + list(contenders)
     cpu, wall = defaultdict(list), defaultdict(list)
     for name in turns * repeats:

@@ -1,7 +1,7 @@
-"""The floor: a transactional loop that decodes each record and encodes one of an answer's size.
+"""The baseline: a transactional loop that decodes each record and writes an answer-sized one.
 
-It has the worker's client settings and chunk size, and no state. Given a Redis URL it is the
-obvious design instead, with one round trip a record.
+It has the worker's client settings and chunk size, and no state. Given a Redis URL, it also makes
+one round trip to Redis per record, as a naive design would.
 
     python -m benchmarks.rivals.bare BROKERS GROUP INPUT OUTPUT [REDIS]
 """

@@ -10,7 +10,7 @@ imagePullSecrets: []
 # Workers beyond the input's partition count stand by. Ignored with keda.enabled.
 replicas: 2
 
-# streamfdr.yaml, less `http`. A change rolls the pods.
+# The contents of streamfdr.yaml, without `http`. A change restarts the pods one by one.
 # It goes in a ConfigMap: write ${NAME} for a password, and set NAME from a Secret under `env`.
 config:
   kafka:
@@ -42,7 +42,7 @@ resources:
   limits:
     memory: 1Gi
 
-# Time to finish a transaction, save, and leave the group. A worker gives that up after 20 s.
+# Time to finish a transaction, save, and leave the group. A worker exits anyway after 20 s.
 terminationGracePeriodSeconds: 30
 
 podSecurityContext:

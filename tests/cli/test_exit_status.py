@@ -1,4 +1,4 @@
-"""A command that was cut short never looks as if it had run to a verdict."""
+"""The exit status of an interrupted command never says that its checks passed."""
 
 import subprocess
 import sys
@@ -28,7 +28,7 @@ main()
         ("procedures", "BrokenPipeError", 0),
     ],
 )
-def test_a_command_that_is_cut_short(words, error, status):
+def test_exit_status_after_an_interrupt_or_a_closed_pipe(words, error, status):
     command = [sys.executable, "-c", PROGRAM.format(error=error), *words.split()]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == status

@@ -64,8 +64,8 @@ class Container(Process):
         sandbox += ["--chdir", "/", "--proc", "/proc", "--dev", "/dev"]
         sandbox += ["--bind", self.scratch, scratch]
         python = {sys.base_prefix, sys.prefix, ROOT / "streamfdr"}
-        shown = {path: path for path in [*SYSTEM, *python]} | {"/opt/streamfdr": image.home}
-        for inside, outside in (shown | mounts).items():
+        visible = {path: path for path in [*SYSTEM, *python]} | {"/opt/streamfdr": image.home}
+        for inside, outside in (visible | mounts).items():
             sandbox += ["--dir", Path(inside).parent, "--ro-bind-try", outside, inside]
         for path in ["/", "/dev", "/dev/pts"]:
             sandbox += ["--remount-ro", path]

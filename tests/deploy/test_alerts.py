@@ -1,4 +1,4 @@
-"""promtool finds each alert quiet a minute before it is due, and firing when it is."""
+"""Check with promtool that each alert is quiet a minute before it is due, and then fires."""
 
 import json
 import re
@@ -27,63 +27,63 @@ HEALTHY = {
 HELD = 'partition_held{reason="no_seal"}'
 
 
-class Trouble(NamedTuple):
+class Incident(NamedTuple):
     series: dict  # in place of the healthy ones
     due: int
     labels: dict
     summary: str
 
 
-TROUBLES = {
-    "StreamfdrPartitionHeld": Trouble(
+INCIDENTS = {
+    "StreamfdrPartitionHeld": Incident(
         {HELD: lambda m: 1 if m >= 10 else None, "commit_seconds_count": lambda m: 0},
         15,
         PARTITION | {"reason": "no_seal"},
         "Partition 3 of checkout is held (no_seal).",
     ),
-    "StreamfdrPartitionUnowned": Trouble(
+    "StreamfdrPartitionUnowned": Incident(
         dict.fromkeys(HEALTHY, lambda m: 0 if m < 10 else None),
         15,
         PARTITION,
         "No worker reports partition 3 of checkout.",
     ),
-    "StreamfdrPartitionStalled": Trouble(
+    "StreamfdrPartitionStalled": Incident(
         {"consumer_lag": lambda m: 0 if m < 20 else 5, "commit_seconds_count": lambda m: 7},
         30,
         PARTITION,
         "Partition 3 of checkout has records waiting and commits nothing.",
     ),
-    "StreamfdrLagGrowing": Trouble(
+    "StreamfdrLagGrowing": Incident(
         {"consumer_lag": lambda m: 200 * m},
         25,
         POLICY,
         "Policy checkout is 5k records behind, and falling further.",
     ),
-    "StreamfdrStateNotSaved": Trouble(
+    "StreamfdrStateNotSaved": Incident(
         {"state_age_seconds": lambda m: max(1, 60 * (m - 10))},
         17,
         POLICY,
         "The state of checkout has not reached Redis for 7m 0s.",
     ),
-    "StreamfdrStreamDeaf": Trouble(
+    "StreamfdrStreamDeaf": Incident(
         {"next_threshold": lambda m: 2e-8 if m < 10 else 9e-9, "discoveries_total": lambda m: 4},
         40,
         PARTITION,
         "Partition 3 of checkout now needs p below 9e-09.",
     ),
-    "StreamfdrDeadLetters": Trouble(
+    "StreamfdrDeadLetters": Incident(
         {'dead_letters_total{reason="malformed"}': lambda m: 50 * m},
         11,
         POLICY,
         "Policy checkout cannot test 5% of its records.",
     ),
-    "StreamfdrTooManyDiscoveries": Trouble(
+    "StreamfdrTooManyDiscoveries": Incident(
         {"discoveries_total": lambda m: 570 * m},
         16,
         POLICY,
         "Policy checkout calls 60% of its tests discoveries.",
     ),
-    "StreamfdrTestOpenTooLong": Trouble(
+    "StreamfdrTestOpenTooLong": Incident(
         {"open_test_age_seconds": lambda m: 31 * 86400 + 60 * (m - 10)},
         71,
         PARTITION,
@@ -91,7 +91,7 @@ TROUBLES = {
     ),
 }
 
-NO_TROUBLE = {
+HARMLESS_SCENARIOS = {
     "healthy": {},
     "idle": dict.fromkeys(HEALTHY, lambda m: 0),
     "a hold that passes in a rolling deploy": {HELD: lambda m: 1 if 10 <= m < 14 else None},
@@ -106,7 +106,7 @@ NO_TROUBLE = {
 
 
 def scraped(series, instance="a", minutes=range(MINUTES + 1)):
-    """As promtool's input, from a worker that has the partition in those minutes."""
+    """Yield promtool's input series for a worker that has the partition in those minutes."""
     labels = ",".join(f'{k}="{v}"' for k, v in (PARTITION | {"instance": instance}).items())
     for name, value_at in series.items():
         values = (value_at(m - minutes[0]) if m in minutes else None for m in range(MINUTES + 1))
@@ -132,22 +132,22 @@ def promtool_test(folder, series, expected, fired):
 
 
 @pytest.mark.parametrize("name", RULES)
-def test_an_alert_fires_when_due_and_alone(name, tmp_path):
-    rule, trouble = RULES[name], TROUBLES[name]
+def test_alert_fires_when_due_and_no_other_does(name, tmp_path):
+    rule, incident = RULES[name], INCIDENTS[name]
     firing = {
-        "exp_labels": trouble.labels | rule["labels"],
-        "exp_annotations": rule["annotations"] | {"summary": trouble.summary},
+        "exp_labels": incident.labels | rule["labels"],
+        "exp_annotations": rule["annotations"] | {"summary": incident.summary},
     }
     expected = [
-        {"alertname": name, "eval_time": f"{trouble.due - 1}m", "exp_alerts": []},
-        {"alertname": name, "eval_time": f"{trouble.due}m", "exp_alerts": [firing]},
+        {"alertname": name, "eval_time": f"{incident.due - 1}m", "exp_alerts": []},
+        {"alertname": name, "eval_time": f"{incident.due}m", "exp_alerts": [firing]},
     ]
-    promtool_test(tmp_path, scraped(HEALTHY | trouble.series), expected, [name])
+    promtool_test(tmp_path, scraped(HEALTHY | incident.series), expected, [name])
 
 
-@pytest.mark.parametrize("story", NO_TROUBLE)
-def test_no_alert_fires(story, tmp_path):
-    promtool_test(tmp_path, scraped(HEALTHY | NO_TROUBLE[story]), [], [])
+@pytest.mark.parametrize("scenario", HARMLESS_SCENARIOS)
+def test_no_alert_fires_in_a_harmless_scenario(scenario, tmp_path):
+    promtool_test(tmp_path, scraped(HEALTHY | HARMLESS_SCENARIOS[scenario]), [], [])
 
 
 def test_no_alert_fires_when_a_partition_moves(tmp_path):

@@ -49,7 +49,9 @@ def test_numbers_come_through_helm_unchanged():
     kafka = {"queued.max.messages.kbytes": 2_000_000}
     settings = settings_of(render({"config": {"kafka": kafka, "policies": {"p": policy}}}))
     rules = settings.policies["p"].rules
-    assert (rules.alpha, rules.dedup_window, rules.params["w0"]) == (0.1 / 3, 10**7, 1e-7)
+    assert rules.alpha == 0.1 / 3
+    assert rules.dedup_window == 10**7
+    assert rules.params["w0"] == 1e-7
     assert settings.kafka["queued.max.messages.kbytes"] == "2000000"
 
 

@@ -1,4 +1,4 @@
-"""What the chart and Compose ask of a container starts a real worker, locked down as they say."""
+"""The chart's and Compose's container settings start a real worker, with their restrictions."""
 
 import json
 import re

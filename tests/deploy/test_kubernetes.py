@@ -55,7 +55,7 @@ def create(api, path, body):
 
 @pytest.fixture
 def namespace(api):
-    """One that admits only pods that meet the `restricted` security standard."""
+    """Create a namespace that admits only pods that meet the `restricted` security standard."""
     name = f"test-{uuid.uuid4().hex[:8]}"
     labels = {"pod-security.kubernetes.io/enforce": "restricted"}
     create(api, "/api/v1/namespaces", {"metadata": {"name": name, "labels": labels}})
@@ -104,7 +104,7 @@ def test_an_example_installs_and_a_new_config_rolls_its_pods(example, helm, stor
     assert stored("apps/v1", "deployments")["spec"]["template"] != before
 
 
-def test_the_server_does_refuse_a_misspelt_field(helm):
+def test_the_server_refuses_a_misspelt_field(helm):
     with pytest.raises(Refused, match="nodeAfinity"):
         helm("install", {"affinity": {"nodeAfinity": {"x": 1}}})
 
@@ -119,4 +119,5 @@ def test_the_pods_meet_the_restricted_security_standard(api, namespace):
     create(api, path, worker({}))
     create(api, path, render({}, "--namespace", namespace)["Pod"])
     status, text = api.call(path, worker({"podSecurityContext": {"runAsUser": 0}}))
-    assert (status, "PodSecurity" in text) == (403, True)
+    assert status == 403
+    assert "PodSecurity" in text

@@ -31,7 +31,7 @@ def write_config(folder, kafka, redis, policies):
 
 
 def eventually(read, expected):
-    """Scrapes trail the workers a little."""
+    """Wait for `read()` to equal `expected`, since scrapes lag behind the workers."""
     try:
         wait_until(lambda: read() == expected, "a scrape", interval=0.2)
     except TimeoutError:
@@ -85,7 +85,7 @@ def test_series_follow_their_partitions_through_rebalances(kafka, redis_server, 
     eventually(wealth, send())
 
 
-# A test cannot wait for minutes, so these spans are cut short. The rest of each rule stands.
+# A test cannot wait for minutes, so these durations are shortened. The rules are otherwise as is.
 SHORTER = {"offset 10m": "offset 2s", "[10m]": "[2s]", "> 60": "> 2"}
 GRAFANA = {"$job": ".*", "$policy": ".*", "$__rate_interval": "10s", "$__range": "5m"}
 
@@ -94,9 +94,9 @@ def replaced(text, replacements):
     return re.sub("|".join(map(re.escape, replacements)), lambda m: replacements[m[0]], text)
 
 
-def test_real_trouble_raises_every_alert_and_fills_every_panel(kafka, stack, tmp_path):
+def test_real_faults_raise_every_alert_and_fill_every_panel(kafka, stack, tmp_path):
     policies = {
-        "deaf": new_policy(kafka),
+        "all-null": new_policy(kafka),
         "noisy": new_policy(kafka),
         "held": new_policy(kafka, 2, shards=1),
         "stalled": new_policy(kafka),
@@ -120,7 +120,7 @@ def test_real_trouble_raises_every_alert_and_fills_every_panel(kafka, stack, tmp
 
     def feed():
         for value in events([0.9] * 1000):
-            producer.produce(topic["deaf"], value)
+            producer.produce(topic["all-null"], value)
             producer.produce(topic["held"], value, partition=1)
         for value in [*events([1e-9] * 90), *[b"not JSON"] * 10]:
             producer.produce(topic["noisy"], value)
@@ -134,7 +134,7 @@ def test_real_trouble_raises_every_alert_and_fills_every_panel(kafka, stack, tmp
         return wait_until(lambda: feed() or condition(), what, interval=0.3)
 
     def shown(query):
-        """Its finite series. A rate needs recent records, and a slow scrape leaves a gap."""
+        """Return the finite series. A rate needs recent records, and a slow scrape leaves a gap."""
 
         def finite():
             found = prometheus.query(replaced(query, GRAFANA))
@@ -146,7 +146,7 @@ def test_real_trouble_raises_every_alert_and_fills_every_panel(kafka, stack, tmp
         "StreamfdrPartitionHeld": "held",
         "StreamfdrLagGrowing": "held",
         "StreamfdrPartitionStalled": "stalled",
-        "StreamfdrStreamDeaf": "deaf",
+        "StreamfdrStreamDeaf": "all-null",
         "StreamfdrDeadLetters": "noisy",
         "StreamfdrTooManyDiscoveries": "noisy",
         "StreamfdrTestOpenTooLong": "waiting",

@@ -32,7 +32,7 @@ def assert_hidden(passwords, seen):
 
 
 def add_documented_user(node):
-    """With the rights that the manual lists, so that the list is known to be enough."""
+    """Add a user with only the rights that the manual lists, to show that they are enough."""
     manual = (ROOT / "docs" / "how-to/operate.md").read_text()
     (rule,) = re.findall(r"(?m)^ACL SETUSER .*", manual)
     node.client().execute_command(*rule.replace("PASSWORD", REDIS_PASSWORD).split())
@@ -43,7 +43,7 @@ def as_user(url, password=REDIS_PASSWORD):
 
 
 def write_config(folder, kafka, policy):
-    """librdkafka's own log is on, at its most talkative."""
+    """Write a config that turns on all of librdkafka's debug logging."""
     properties = kafka.secure_config() | {"sasl.password": "${KAFKA_PASSWORD}", "debug": "all"}
     config = {"kafka": properties, "redis": "${REDIS_URL}", "group": unique("group")}
     path = folder / "streamfdr.yaml"

@@ -21,7 +21,7 @@ class Refused(Exception):
 
 
 def run(name, *arguments, text="", **environment):
-    """The output of a program that reads `text`. It sees no cluster unless it is told of one."""
+    """Run a program on `text` and return its output. The user's kubeconfig is hidden from it."""
     ambient = {key: value for key, value in os.environ.items() if not key.startswith("HELM_")}
     done = subprocess.run(
         [program(name), *map(str, arguments)],

@@ -25,7 +25,7 @@ def test_the_generated_docs_are_up_to_date():
         assert path.read_text("utf-8") == text
 
 
-def test_events_in():
+def test_input_schema_accepts_valid_events_and_rejects_invalid_ones():
     valid = validator("event-in").is_valid
     assert all(map(valid, make.events()))
     assert valid({"type": "tick", "unknown": 1})
@@ -43,7 +43,7 @@ def test_events_in():
 
 
 @pytest.mark.parametrize("procedure", ["steady-async", "batch-bh", "e-lond"])
-def test_events_out(procedure):
+def test_answers_match_the_output_schema(procedure):
     text = "\n".join(map(json.dumps, make.events()))
     result = CliRunner().invoke(main, ["replay", "-", "--procedure", procedure], input=text)
     answers, check = list(map(json.loads, result.stdout.splitlines())), validator("event-out")
@@ -53,7 +53,7 @@ def test_events_out(procedure):
         assert answer.keys() <= check.schema["properties"].keys()
 
 
-def test_configs(tmp_path, monkeypatch):
+def test_config_schema_accepts_valid_configs_and_rejects_invalid_ones(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert CliRunner().invoke(main, ["init", "--procedure", "addis-async"]).exit_code == 0
     config, valid = yaml.safe_load(Path("streamfdr.yaml").read_text()), validator("config").is_valid

@@ -12,7 +12,7 @@ def test_no_released_name_is_gone():
 
 
 def test_every_new_name_is_recorded():
-    """A name is for ever. If you mean it, run `python -m tests.release.surface`."""
+    """A public name can never be removed. To add one, run `python -m tests.release.surface`."""
     assert surface.today() - surface.recorded() == set()
 
 
@@ -28,4 +28,5 @@ def test_importing_the_package_starts_no_client():
 @pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=str)
 def test_help_does_not_import_numba(command):
     modules = imported_by(f"from streamfdr.cli import main; main({[*command, '--help']})")
-    assert "Usage:" in modules and "numba" not in modules
+    assert "Usage:" in modules
+    assert "numba" not in modules

@@ -1,6 +1,6 @@
 """Real servers for tests and benchmarks, run as child processes on loopback.
 
-Each is a context manager: `with Kafka() as kafka: ...`. One that cannot be had on this machine
+Each is a context manager: `with Kafka() as kafka: ...`. One that cannot be installed here
 raises `Unavailable`, which says what to install.
 """
 

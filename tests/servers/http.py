@@ -1,4 +1,4 @@
-"""HTTP to a server on loopback, past any proxy in the environment."""
+"""HTTP to a server on loopback, bypassing any proxy in the environment."""
 
 from urllib.error import HTTPError
 from urllib.request import HTTPSHandler, ProxyHandler, build_opener

@@ -50,7 +50,7 @@ SETTINGS = {
     "transaction.abort.timed.out.transaction.cleanup.interval.ms": 500,
     "broker.heartbeat.interval.ms": 500,
     "broker.session.timeout.ms": 6000,
-    # Tests send records with old timestamps, which a sweep would delete at a moment of its own.
+    # Tests send records with old timestamps, which retention would delete at an unpredictable time.
     "log.retention.ms": -1,
     # The log cleaner's default buffer alone is 128 MB.
     "log.cleaner.dedupe.buffer.size": 4_000_000,

@@ -1,4 +1,4 @@
-"""What tests do to a Kafka cluster as its clients."""
+"""Client operations for tests: create topics, produce, read and delete records."""
 
 import logging
 import time
@@ -9,13 +9,13 @@ from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetS
 
 from tests.servers.process import wait_until
 
-# The helper clients meet a broker that is starting or stopped as a matter of course.
+# These clients often meet a broker that is starting or stopped, so their errors are expected.
 QUIET = logging.Logger("kafka-test-clients")
 QUIET.addHandler(logging.NullHandler())
 
 
 class KafkaAccess:
-    """For a class with `brokers`."""
+    """A mixin of client operations, for a class that has a `brokers` address."""
 
     replicas = 1
     _admin = None
@@ -75,7 +75,7 @@ class KafkaAccess:
         return sorted(messages, key=lambda message: (message.partition(), message.offset()))
 
     def delete_records(self, topic, *, before, partition=0):
-        """Do now what retention would do later."""
+        """Delete records now, as retention would later."""
         for future in self.admin.delete_records(
             [TopicPartition(topic, partition, before)]
         ).values():
@@ -98,7 +98,7 @@ class KafkaAccess:
             return False
 
     def _coordinators_answer(self):
-        """They load last."""
+        """Wait for the coordinators, which are the last part of a broker to load."""
         self._admin = None  # one from before a restart may never find a coordinator again
         producer = Producer(self.config() | {"transactional.id": "ready"}, logger=QUIET)
         try:

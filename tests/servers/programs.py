@@ -9,7 +9,7 @@ import sysconfig
 from functools import cache, partial
 from pathlib import Path
 
-# Resolved, or a checkout that links to another's cache would take it for moved and empty it.
+# Resolved, or a checkout that links to another's cache would think that it had moved, and empty it.
 CACHE = (Path(__file__).resolve().parents[2] / ".cache" / "servers").resolve()
 
 # Where each program comes from, in order of preference.
@@ -27,7 +27,7 @@ SOURCES = {
 
 
 class Unavailable(Exception):
-    """A server or tool cannot be had on this machine. The message says why."""
+    """A server or tool cannot be found or installed here. The message says why."""
 
 
 @cache

@@ -42,13 +42,16 @@ def test_a_rule_with_parameters_gives_what_the_library_does():
         ps = norm.sf(random.standard_normal(200) + 3 * effect)
         found = streamfdr.procedure("saffron", 0.2, **params).test_many(ps).discovery
         powers.append((found & effect).sum() / effect.sum())
-    assert (row["rule"], baseline["rule"]) == (rule, "uncorrected")
-    assert float(row["power"]) == pytest.approx(np.mean(powers)) and np.mean(powers) > 0.5
+    assert row["rule"] == rule
+    assert baseline["rule"] == "uncorrected"
+    assert float(row["power"]) == pytest.approx(np.mean(powers))
+    assert np.mean(powers) > 0.5
 
 
 def test_the_seed_decides_the_output():
     once, again, other = (rows("-p", "bh", *SMALL, "--seed", seed) for seed in (0, 0, 1))
-    assert once == again != other
+    assert once == again
+    assert once != other
 
 
 def test_the_table_has_both_baselines_and_no_power_without_effects():
@@ -91,7 +94,8 @@ def test_the_table_has_both_baselines_and_no_power_without_effects():
 def test_refusals_name_a_remedy(arguments, says, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = simulate(*arguments.split())
-    assert (result.exit_code, result.stdout) == (2, "")
+    assert result.exit_code == 2
+    assert result.stdout == ""
     assert says in result.stderr
     assert not list(tmp_path.iterdir())
 
@@ -102,8 +106,8 @@ def test_a_model_must_be_for_the_features_that_are_drawn(count, tmp_path):
     rule.test(0.5, features=[0.0] * count)
     path.write_text(json.dumps(rule.model()))
     result = simulate("-p", f"contextual:model={path}", "--features", *SMALL)
-    refused = "is for 2. Use another file" in result.stderr
-    assert (result.exit_code, refused) == ((2, True) if count == 2 else (0, False))
+    assert result.exit_code == (2 if count == 2 else 0)
+    assert ("is for 2. Use another file" in result.stderr) == (count == 2)
 
 
 def test_plots_go_to_a_file_or_a_folder(tmp_path):
@@ -116,13 +120,14 @@ def test_plots_go_to_a_file_or_a_folder(tmp_path):
     assert (tmp_path / "new" / "producers.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_without_matplotlib(tmp_path, monkeypatch):
+def test_plot_without_matplotlib_names_the_extra_to_install(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     result = simulate("--plot", tmp_path)
-    assert result.exit_code == 2 and "streamfdr[plot]" in result.stderr
+    assert result.exit_code == 2
+    assert "streamfdr[plot]" in result.stderr
 
 
-def test_help_is_light():
+def test_help_does_not_import_heavy_modules():
     code = (
         "import sys; from streamfdr.cli import main; "
         "main(['simulate', '--help'], standalone_mode=False); "
@@ -152,7 +157,7 @@ def test_a_suggestion_counts_only_events_with_results(tmp_path):
 
 
 def found_in(folder):
-    """By `steady` and `contextual`, in the file's order."""
+    """Count the discoveries of `steady` and of `contextual`, in the file's order."""
     data = files.read_folder(str(folder), ["bottomly"], ["x_log_count"])
     (study,) = presets.PRESETS["contextual"](data)
     case = study.cases[-2]
@@ -162,7 +167,7 @@ def found_in(folder):
     return [result.discoveries.mean for result in results]
 
 
-def test_a_folder_of_data(tmp_path):
+def test_a_data_folder_gives_the_librarys_discoveries(tmp_path):
     ps, counts = np.random.default_rng(1).random((2, 900)) ** 4
     lines = "".join(f"{count},{p}\n" for p, count in zip(ps, counts, strict=True))
     (tmp_path / "bottomly.csv").write_text("x_log_count,p_value\n" + lines)
@@ -174,5 +179,5 @@ def test_a_folder_of_data(tmp_path):
     ]
 
 
-def test_the_public_data():
+def test_discoveries_on_the_bottomly_data_are_unchanged():
     assert found_in(data_file("bottomly.csv").parent) == [1666, 1744]

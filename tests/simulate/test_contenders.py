@@ -36,7 +36,7 @@ def decided(name, params=None, **settings):
         ("saffron-lag", STREAM.p, {"lags": np.arange(N) % BATCH}),
     ],
 )
-def test_one_at_a_time(name, values, given):
+def test_one_test_at_a_time_matches_the_library(name, values, given):
     expected = streamfdr.procedure(name).test_many(values, **given).discovery
     assert decided(name, batch=BATCH) == expected.tolist()
 
@@ -54,7 +54,7 @@ def test_a_result_comes_after_as_many_starts_as_its_delay(name):
 
 
 @pytest.mark.parametrize("name", ["saffron-minibatch", "batch-bh"])
-def test_batches(name):
+def test_batches_match_the_library(name):
     rule = streamfdr.procedure(name)
     expected = np.concatenate([rule.test_batch(batch).discovery for batch in BATCHES])
     assert decided(name, batch=BATCH) == expected.tolist()
@@ -66,7 +66,7 @@ def test_a_deadline_is_the_end_of_the_batch():
     assert decided("toad", batch=BATCH) == expected.tolist() != decided("online-bh")
 
 
-def test_baselines():
+def test_baselines_match_scipy():
     by_scipy = np.concatenate([stats.false_discovery_control(batch) for batch in BATCHES]) <= 0.05
     assert (bh_on_each_batch(BATCH).prepare(0.05)(STREAM) == by_scipy).all()
     assert decided("bh") == (stats.false_discovery_control(STREAM.p) <= 0.05).tolist()
@@ -74,7 +74,7 @@ def test_baselines():
 
 
 @pytest.mark.parametrize("shared", [True, False])
-def test_partitions_take_turns(shared):
+def test_tests_go_to_partitions_round_robin(shared):
     found = decided("saffron", partitions=4, shares_guarantee=shared)
     for partition in range(4):
         accounts, ps = catalog.build("saffron").accounts(4 if shared else 1), STREAM.p[partition::4]
@@ -88,6 +88,6 @@ def test_a_stream_may_fill_the_horizon_but_not_pass_it():
         decided("saffron", {"horizon": 301}, partitions=2)
 
 
-def test_an_empty_stream():
+def test_an_empty_stream_has_no_decisions():
     decide = Contender("", "batch-bh").prepare(0.05)
     assert not len(decide(replace(STREAM, p=np.zeros(0))))

@@ -13,23 +13,24 @@ def draw(seed=1, **model):
     return Gaussian(**model)(np.random.default_rng(seed))
 
 
-def test_the_tail_is_right_far_out():
+def test_upper_tail_is_accurate_for_large_z():
     z = np.linspace(-8, 36, 500)
     np.testing.assert_allclose(upper_tail(z), stats.norm.sf(z), rtol=1e-11)
 
 
-def test_bursts_follow_their_switch():
+def test_effects_occur_only_during_bursts():
     random = np.random.default_rng(1)
     effect, z, on = random.random(20_000) < 0.5, random.standard_normal(20_000), False
     for j, u in enumerate(random.random(20_000)):
         on ^= bool(u < (0.02 if on else 0.001))
         effect[j] &= on
     stream = draw(tests=20_000, share=0.5, null_mean=-1, bursts=True)
-    assert effect.any() and (stream.effect == effect).all()
+    assert effect.any()
+    assert (stream.effect == effect).all()
     np.testing.assert_allclose(stream.p, stats.norm.sf(z + np.where(effect, 3, -1)), rtol=1e-11)
 
 
-def test_a_quiet_opening_has_no_effects():
+def test_the_quiet_start_of_a_stream_has_no_effects():
     assert draw(tests=10, share=1, quiet=0.9).effect.tolist() == [False] * 9 + [True]
 
 
@@ -50,10 +51,11 @@ def test_extras_are_valid_and_leave_the_p_values_alone():
     assert stream.weights[null].mean() == pytest.approx(1, abs=0.02)
     assert stream.weights[~null].mean() == pytest.approx(math.e, abs=0.1)
     assert abs(np.corrcoef(stream.p[null], stream.features[null, 0])[0, 1]) < 0.015
-    assert (stream.delays.min(), stream.delays.mean()) == (0, pytest.approx(4, abs=0.06))
+    assert stream.delays.min() == 0
+    assert stream.delays.mean() == pytest.approx(4, abs=0.06)
 
 
-def test_the_chance_streams_have_the_shares_that_name_them():
+def test_chance_streams_have_the_share_of_effects_in_their_names():
     cases = {case.stream: case for case in presets.PRESETS["contextual"]({})[0].cases}
     for percent in (2, 10):
         stream = cases[f"chance, {percent}% effects"].draw(np.random.default_rng(1))
@@ -73,6 +75,6 @@ def test_the_suggested_window_is_nearly_the_cheapest(null_mean):
     assert true_cost(best.lambda_, best.tau) < 1.03 * least
 
 
-def test_luck_seldom_picks_a_narrow_window():
+def test_uniform_p_values_seldom_give_a_narrow_window():
     windows = [tuning.suggest(np.random.default_rng(seed).random(1000)) for seed in range(40)]
     assert np.median([each.tau - each.lambda_ for each in windows]) > 0.4

@@ -11,7 +11,7 @@ from streamfdr.simulate.streams import Gaussian
 from streamfdr.simulate.study import Case, Study, measure, summarise
 
 
-def test_figures_worked_by_hand():
+def test_estimates_match_a_worked_example():
     found, true, effects = np.array([[0.0, 4, 10], [0, 3, 5], [0, 6, 5]])
     result = summarise(None, "rule", found, true, effects)
     assert result.fdr == pytest.approx((0.25, 0.25 / math.sqrt(3)))
@@ -29,15 +29,16 @@ def test_known_values_lie_within_the_errors():
     assert uncorrected.power.error == pytest.approx(math.sqrt(0.639 * 0.361 / 80 / 1500), rel=0.1)
 
 
-def test_only_the_most_powerful_of_the_rivals_is_reported():
+def test_only_the_most_powerful_of_best_of_is_reported():
     case = Case("s", Gaussian(tests=300, share=0.3), [], 5, best_of=named("saffron", "bh", "toad"))
     assert [result.rule for result in measure(Study("", "", [case]))] == ["bh"]
 
 
-def test_progress_adds_up():
+def test_progress_adds_up_to_one():
     parts = []
     measure(custom.study(custom.Design(share=(0.1, 0.2)), named("bh")).with_trials(3), parts.append)
-    assert (len(parts), sum(parts)) == (6, pytest.approx(1))
+    assert len(parts) == 6
+    assert sum(parts) == pytest.approx(1)
 
 
 def test_every_kind_of_rule_can_be_measured():
@@ -48,7 +49,8 @@ def test_every_kind_of_rule_can_be_measured():
             kinds[kind] = rule.name
     design = custom.Design(tests=200, share=(0.5,), mean=5, batch=20, delay=2, features=True)
     for result in measure(custom.study(design, named(*kinds.values())).with_trials(5)):
-        assert result.power.mean > 0.5 and result.fdr.mean < 0.15, result.rule
+        assert result.power.mean > 0.5, result.rule
+        assert result.fdr.mean < 0.15, result.rule
 
 
 @pytest.mark.parametrize("name", presets.PRESETS)
@@ -61,11 +63,12 @@ def test_every_preset_names_valid_rules(name):
                 catalog.build(each.procedure, study.alpha * each.alpha_share, each.params)
 
 
-def test_faithless_producers_break_the_fdr():
-    faithful, promising, ordered, first, early, looks, _, batched, score, rank = measure(
+def test_producers_that_filter_or_reorder_tests_break_the_fdr():
+    valid, promising, ordered, first, early, looks, _, batched, score, rank = measure(
         presets.PRESETS["producers"]({})[0].with_trials(40)
     )
-    assert faithful.fdr.mean < 0.06 and batched.mfdr.mean < 0.06
+    assert valid.fdr.mean < 0.06
+    assert batched.mfdr.mean < 0.06
     assert min(each.fdr.mean for each in (promising, ordered, first, looks, score)) > 0.1
     assert early.mfdr.mean > 0.1
     assert promising.power.mean < 0.93  # the effects that were never sent are missed

@@ -12,7 +12,7 @@ groups:
           severity: critical
         annotations:
           summary: Partition {{ $labels.partition }} of {{ $labels.policy }} is held ({{ $labels.reason }}).
-          description: It decides nothing until the cause is mended. The worker's log names the remedy.
+          description: It decides nothing until the cause is fixed. The worker's log names the remedy.
           runbook: docs/alerts.md#streamfdrpartitionheld
 
       - alert: StreamfdrPartitionUnowned

@@ -1,0 +1,60 @@
+#!/usr/bin/env python3
+"""Check that the lower bounds in pyproject.toml are right.
+
+Installs each direct dependency at its lowest allowed version into a temporary environment, then
+imports every module and runs the demo there. Use the oldest supported Python: old releases of
+the dependencies have no wheels for newer ones.
+"""
+
+import subprocess
+import sys
+import tempfile
+import tomllib
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+USER_EXTRAS = ("plot", "faust")
+IMPORT_EVERY_MODULE = """
+import importlib, pkgutil, streamfdr
+for module in pkgutil.walk_packages(streamfdr.__path__, "streamfdr."):
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
+"""
+
+
+def lowest_requirements() -> list[str]:
+    """Return the project's requirements, each pinned to its lower bound."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    requirements = list(project["dependencies"])
+    for extra in USER_EXTRAS:
+        requirements += project["optional-dependencies"][extra]
+    for requirement in requirements:
+        if ">=" not in requirement and "==" not in requirement:
+            sys.exit(f"{requirement} has no lower bound. Give it one in pyproject.toml.")
+    return [requirement.replace(">=", "==") for requirement in requirements]
+
+
+def main() -> None:
+    requirements = lowest_requirements()
+    steps = {
+        f"Installing {' '.join(requirements)}": [
+            *("-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"),
+            str(ROOT),
+            *requirements,
+        ],
+        "Importing every module": ["-c", IMPORT_EVERY_MODULE],
+        "Running the demo": ["-m", "streamfdr", "demo"],
+    }
+    with tempfile.TemporaryDirectory(prefix="streamfdr-lowest-") as folder:
+        venv.create(folder, with_pip=True)
+        for title, arguments in steps.items():
+            print(title, flush=True)
+            # Run outside the checkout, so that the installed copy is the one imported.
+            if subprocess.run([f"{folder}/bin/python", *arguments], cwd=folder).returncode:
+                sys.exit(f"This step failed at the lowest bounds: {title}")
+    print("Every module imports, and the demo passes, at the lowest bounds.")
+
+
+if __name__ == "__main__":
+    main()
