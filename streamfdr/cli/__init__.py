@@ -1,4 +1,4 @@
-"""The command line. Each command is a module with a `command` in it, imported when called."""
+"""The command line. Each subcommand is the `command` of a module here, imported on demand."""
 
 import importlib
 import os
@@ -8,9 +8,9 @@ import click
 
 from streamfdr.errors import StreamfdrError
 
-# The summaries stand here so that `--help` imports no command, and so neither numpy nor numba.
+# The summaries are kept here so that `--help` need not import the commands, which load numpy.
 COMMANDS = {
-    "demo": "See it work, with no server.",
+    "demo": "Run the worker on a sample stream, with no server.",
     "run": "Run the worker.",
     "init": "Write a commented config.",
     "check": "Test a config, the brokers, the topics and Redis.",
@@ -22,11 +22,13 @@ COMMANDS = {
     "state": "List, show, export, import, rebuild or delete saved state.",
     "procedures": "List the rules, with their guarantees and when to pick each.",
 }
-# If one of these is cut short, a script must not take it to have passed, or to be done.
-_MORE_THAN_PRINTING = {"check", "audit", "state"}
+# These verify or change something, so they must not exit with 0 if their output is cut short.
+_FAIL_ON_BROKEN_PIPE = {"check", "audit", "state"}
 
 
 class Commands(click.Group):
+    """A click group that imports its commands lazily and turns errors into exit statuses."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -46,12 +48,12 @@ class Commands(click.Group):
         except StreamfdrError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2)
-        except KeyboardInterrupt:  # click would exit with 1, which says that the work was done
+        except KeyboardInterrupt:  # click would exit with 1, which here means that it finished
             click.echo("Error: Interrupted, so the work and any output are incomplete.", err=True)
             ctx.exit(2)
-        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        except BrokenPipeError:  # the reader, such as `head`, has closed the pipe
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            ctx.exit(2 if ctx.invoked_subcommand in _MORE_THAN_PRINTING else 0)
+            ctx.exit(2 if ctx.invoked_subcommand in _FAIL_ON_BROKEN_PIPE else 0)
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

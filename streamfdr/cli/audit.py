@@ -1,4 +1,4 @@
-"""`streamfdr audit`: proof that the output follows from the input."""
+"""`streamfdr audit`: check the output topic against decisions recomputed from the input."""
 
 import sys
 from collections import Counter
@@ -7,18 +7,16 @@ from typing import Any
 
 import click
 
-from streamfdr.cli.operating import (
+from streamfdr.cli.deployment import (
     from_flag,
     one_policy,
-    opened,
+    open_export,
     operator_flags,
     partition_flag,
-    show,
 )
+from streamfdr.cli.printing import MAX_LISTED_ON_TERMINAL, show
 from streamfdr.errors import StreamfdrError
 from streamfdr.operations.audit import Audit
-
-SHOWN_ON_A_TERMINAL = 50
 
 
 @click.command("audit")
@@ -28,19 +26,19 @@ SHOWN_ON_A_TERMINAL = 50
 def command(partitions: tuple[int, ...], export_path: Path | None, **flags: Any) -> None:
     """Recompute the output topic from the input topic.
 
-    It names each answer or dead letter that is forged, missing or doubled, and then exits with 1.
-    If there is none, but a partition is out of reach, it exits with 2. It writes nothing, and the
-    workers can keep running.
+    Lists each answer or dead letter that is forged, missing or doubled, and then exits with 1.
+    If it finds none, but some partition cannot be recomputed, it exits with 2. It writes nothing,
+    so the workers can keep running.
     """
     deployment = one_policy(**flags)
     counts: Counter[str] = Counter()
-    with opened(export_path, deployment) as export:
+    with open_export(export_path, deployment) as export:
         audit = Audit(deployment, partitions, export)
         for kind, message in audit.findings():
             counts[kind] += 1
-            if counts.total() <= SHOWN_ON_A_TERMINAL or not sys.stdout.isatty():
+            if counts.total() <= MAX_LISTED_ON_TERMINAL or not sys.stdout.isatty():
                 show(message, f"{kind:9}", fg="red")
-            elif counts.total() == SHOWN_ON_A_TERMINAL + 1:
+            elif counts.total() == MAX_LISTED_ON_TERMINAL + 1:
                 show("There are more. To list them all, add `> findings.txt`.")
     lines = audit.summaries | {i: f"out of reach. {why}" for i, why in audit.out_of_reach.items()}
     for index, line in sorted(lines.items()):

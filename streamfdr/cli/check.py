@@ -1,11 +1,12 @@
-"""`streamfdr check`: whether a worker would run."""
+"""`streamfdr check`: test that a worker could run with this config."""
 
 from collections import Counter
 from typing import Any
 
 import click
 
-from streamfdr.cli.operating import every_policy, operator_flags, show
+from streamfdr.cli.deployment import every_policy, operator_flags
+from streamfdr.cli.printing import show
 from streamfdr.errors import ConfigError
 from streamfdr.operations import grants
 from streamfdr.operations.check import check
@@ -21,14 +22,14 @@ COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
     "--partitions",
     type=click.IntRange(1, 100_000),
     metavar="N",
-    help="Of each input and output that is created.  [default: 1]",
+    help="Partitions for each new input and output topic.  [default: 1]",
 )
 @click.option("--acls", is_flag=True, help="Only print the Kafka grants that are needed.")
 def command(create_topics: bool, partitions: int | None, acls: bool, **flags: Any) -> None:
     """Test a config, the brokers, the topics, the access rights and Redis.
 
-    It also says what each partition would be held for, and is safe while workers run. The exit
-    status is 1 if a check fails; a warning is no failure.
+    Also reports any reason for which a worker would hold a partition. It is safe to run beside
+    the workers. The exit status is 1 if a check fails; warnings do not change it.
     """
     if partitions and not create_topics:
         raise ConfigError("--partitions is for new topics. Add --create-topics, or leave it out.")

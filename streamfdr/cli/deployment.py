@@ -1,31 +1,59 @@
-"""The flags that name a deployment: its servers, its group, and a config or a single policy."""
+"""Flags that describe a deployment: its servers, its group, and a config or a single policy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 import msgspec
 
-from streamfdr.cli.options import Command, read_settings, rule_flags, rule_mapping
+from streamfdr.cli.options import (
+    DEFAULT_BROKERS,
+    DEFAULT_REDIS,
+    combine,
+    pick_policy,
+    policy_name_flag,
+    read_settings,
+    rule_flags,
+    rule_mapping,
+)
 from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
+from streamfdr.files.murmur import partition_of
+from streamfdr.operations.deployment import Deployment, Servers
+from streamfdr.operations.exports import Export
 
-
-def deployment_flags(command: Command) -> Command:
-    """Add the arguments of `deployment_settings`."""
-    flags = [
-        click.option("-c", "--config", type=click.Path(path_type=Path), help="A YAML config."),
-        click.option("--input", "input_", metavar="TOPIC", help="Also the policy's name."),
-        click.option("--output", metavar="TOPIC", help="Where decisions go."),
-        rule_flags,
-        click.option("--brokers", metavar="HOST:PORT,...", help="[default: localhost:9092]"),
-        click.option("--redis", metavar="URL", help="[default: redis://localhost:6379]"),
-        click.option("--group", metavar="NAME", help="[default: streamfdr]"),
-    ]
-    for flag in reversed(flags):
-        command = flag(command)
-    return command
+# The arguments of `deployment_settings`.
+deployment_flags = combine(
+    click.option("-c", "--config", type=click.Path(path_type=Path), help="A YAML config."),
+    click.option(
+        "--input", "input_", metavar="TOPIC", help="The input topic, which also names the policy."
+    ),
+    click.option("--output", metavar="TOPIC", help="The topic for decisions."),
+    rule_flags,
+    click.option("--brokers", metavar="HOST:PORT,...", help=f"[default: {DEFAULT_BROKERS}]"),
+    click.option("--redis", metavar="URL", help=f"[default: {DEFAULT_REDIS}]"),
+    click.option("--group", metavar="NAME", help="[default: streamfdr]"),
+)
+# The arguments of `one_policy` and `every_policy`.
+operator_flags = combine(deployment_flags, policy_name_flag)
+partition_flag = click.option(
+    "--partition",
+    "partitions",
+    type=click.IntRange(min=0),
+    multiple=True,
+    metavar="N",
+    help="Only this partition of the input. May be repeated.",
+)
+from_flag = click.option(
+    "--from",
+    "export_path",
+    type=click.Path(path_type=Path),
+    metavar="EXPORT",
+    help="Recompute from an export, and not from the epoch's first offset.",
+)
 
 
 def deployment_settings(
@@ -38,7 +66,7 @@ def deployment_settings(
     http: str | None = None,
     **rule: Any,
 ) -> Settings:
-    """With a config, the flags for servers override it; those for a policy are refused."""
+    """Build settings from the flags. With -c, server flags override it and policy flags fail."""
     policy = rule_mapping(**rule)
     kafka = {"bootstrap.servers": brokers} if brokers else None
     given = {"kafka": kafka, "redis": redis, "group": group, "http": http}
@@ -50,8 +78,8 @@ def deployment_settings(
                 "--output and --procedure."
             )
         defaults = {
-            "kafka": {"bootstrap.servers": "localhost:9092"},
-            "redis": "redis://localhost:6379",
+            "kafka": {"bootstrap.servers": DEFAULT_BROKERS},
+            "redis": DEFAULT_REDIS,
             "policies": {input_: policy | {"input": input_, "output": output}},
         }
         return from_mapping(defaults | given)
@@ -61,9 +89,32 @@ def deployment_settings(
     settings = read_settings(config, skip=given.keys() - {"kafka"})
     if not given:
         return settings
-    # Checked as a config is, which needs some policy beside them.
+    # Validate the flags as a config. A config must have a policy, so add a placeholder.
     any_policy = {"input": "in", "output": "out", "procedure": "saffron"}
     checked = from_mapping(given | {"policies": {"any": any_policy}})
     overrides = {name: getattr(checked, name) for name in given}
     overrides["kafka"] = settings.kafka | checked.kafka
     return msgspec.structs.replace(settings, **overrides)
+
+
+def one_policy(policy_name: str | None, **flags: Any) -> Deployment:
+    settings = deployment_settings(**flags)
+    return Deployment(Servers(settings), pick_policy(settings, policy_name), partition_of)
+
+
+def every_policy(policy_name: str | None, **flags: Any) -> list[Deployment]:
+    """Return a deployment for each policy, or only for the one that --policy names."""
+    servers = Servers(settings := deployment_settings(**flags))
+    policies = [pick_policy(settings, policy_name)] if policy_name else settings.policies.values()
+    return [Deployment(servers, one, partition_of) for one in policies]
+
+
+@contextmanager
+def open_export(path: Path | None, deployment: Deployment) -> Iterator[Export | None]:
+    """Open the export that --from names, if any, and check that it is of this policy."""
+    if path is None:
+        yield None
+        return
+    with Export(path) as export:
+        export.require_policy(deployment.policy.name, deployment.policy.input)
+        yield export

@@ -5,14 +5,14 @@ from typing import Any
 
 import click
 
-from streamfdr.cli.operating import (
+from streamfdr.cli.deployment import (
     from_flag,
     one_policy,
-    opened,
+    open_export,
     operator_flags,
     partition_flag,
-    show,
 )
+from streamfdr.cli.printing import show
 from streamfdr.errors import StreamfdrError
 from streamfdr.operations.explain import Explanation
 from streamfdr.operations.recompute import OutOfReach, start_toward
@@ -22,7 +22,7 @@ from streamfdr.operations.recompute import OutOfReach, start_toward
 @click.argument("id")
 @operator_flags
 @partition_flag
-@click.option("--in-family", metavar="NAME", help="Only the test of that id in this family.")
+@click.option("--in-family", metavar="NAME", help="Look for the test only in this family.")
 @from_flag
 def command(
     id: str,
@@ -34,12 +34,12 @@ def command(
     """Say why the test ID got its threshold, or why it was not tested.
 
     It recomputes the current epoch from the input. The exit status is 1 if there is no such test,
-    and 2 if it may be in a partition that is out of reach.
+    and 2 if it may be in a partition that cannot be recomputed.
     """
     deployment = one_policy(**flags)
     seals, found, out_of_reach = deployment.seals(), False, False
     misses = []
-    with opened(export_path, deployment) as export:
+    with open_export(export_path, deployment) as export:
         for index in deployment.partitions(partitions):
             try:
                 start = start_toward(deployment, index, seals.get(index), export)

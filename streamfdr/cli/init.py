@@ -7,7 +7,13 @@ from typing import Any
 import click
 import yaml
 
-from streamfdr.cli.options import DEFAULT_PROCEDURE, rule_flags, rule_mapping
+from streamfdr.cli.options import (
+    DEFAULT_BROKERS,
+    DEFAULT_PROCEDURE,
+    DEFAULT_REDIS,
+    rule_flags,
+    rule_mapping,
+)
 from streamfdr.config import load
 from streamfdr.errors import ConfigError
 
@@ -43,9 +49,12 @@ policies:
     family: {family}  # what one guarantee covers: topic, key or {{field: NAME}}
 {fields}
 """
-TIMING = {
-    "async": "    expire_after: 30d  # end a test with no result by then; its charge stays spent\n",
-    "batch": "    # max_wait: 1h  # close a batch that no close_batch has closed by then\n",
+TIMEOUT_LINES = {
+    None: "",
+    "expire_after": (
+        "    expire_after: 30d  # end a test with no result by then; its charge stays spent\n"
+    ),
+    "max_wait": "    # max_wait: 1h  # close a batch that no close_batch has closed by then\n",
 }
 
 
@@ -53,8 +62,8 @@ TIMING = {
 @click.argument("file", default="streamfdr.yaml")
 @click.option("--input", "source", default="hypotheses", show_default=True, metavar="TOPIC")
 @click.option("--output", default="decisions", show_default=True, metavar="TOPIC")
-@click.option("--brokers", default="localhost:9092", show_default=True, metavar="HOST:PORT")
-@click.option("--redis", default="redis://localhost:6379", show_default=True, metavar="URL")
+@click.option("--brokers", default=DEFAULT_BROKERS, show_default=True, metavar="HOST:PORT")
+@click.option("--redis", default=DEFAULT_REDIS, show_default=True, metavar="URL")
 @rule_flags
 def command(file: str, source: str, output: str, brokers: str, redis: str, **flags: Any) -> None:
     """Write a commented config to FILE (streamfdr.yaml), or with `-` to standard output.
@@ -71,7 +80,7 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         load.from_mapping({**mapping, "redis": redis})
     policy = load.from_mapping(mapping).policies[source]
     rules = policy.rules
-    timing = catalog.build(rules.procedure, rules.alpha, rules.params).timing
+    timeout = catalog.build(rules.procedure, rules.alpha, rules.params).mode.timeout_setting
     text = TEMPLATE.format(
         brokers=_yaml(brokers),
         redis=_yaml(redis),
@@ -80,11 +89,11 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         dead_letter=_yaml(policy.dead_letter),
         procedure=rules.procedure,
         alpha=rules.alpha,
-        params=_line("params", given, _yaml(_simple(rules.params)) + "  # the defaults"),
+        params=_line("params", given, _yaml(_example_params(rules.params)) + "  # the defaults"),
         family=_yaml(given.get("family", "topic")),
         fields=_line("fields", given, "{id: [experiment, metric]}  # where events keep them"),
     )
-    text += TIMING.get(timing.removeprefix("mini"), "")
+    text += TIMEOUT_LINES[timeout]
     if file == "-":
         click.echo(text, nl=False)
         return
@@ -96,12 +105,12 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     except OSError as error:
         raise ConfigError(f"Cannot write {file}: {error.strerror}.") from None
     click.echo(f"Wrote {file}. Next: streamfdr check -c {file} --create-topics", err=True)
-    if timing == "async":
+    if timeout == "expire_after":
         click.echo("It has `expire_after: 30d`. Raise that if a test can run longer.", err=True)
 
 
-def _simple(params: dict[str, Any]) -> dict[str, Any]:
-    """Leave out the opening wealth and the reward, which would no longer follow `alpha`."""
+def _example_params(params: dict[str, Any]) -> dict[str, Any]:
+    """Return the numeric defaults, except w0 and b0: once written, they would ignore `alpha`."""
     numbers = {name: value for name, value in params.items() if isinstance(value, int | float)}
     return {name: value for name, value in numbers.items() if name not in ("w0", "b0")}
 

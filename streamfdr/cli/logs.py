@@ -1,4 +1,4 @@
-"""The worker's log: one JSON object a line, on standard error."""
+"""The worker's log: one JSON object per line, on standard error."""
 
 import json
 import logging
@@ -8,6 +8,8 @@ _STANDARD = vars(logging.makeLogRecord({})).keys() | {"message", "asctime"}
 
 
 class JsonLines(logging.Formatter):
+    """Formats a log record as JSON, with each of its `extra` values as a key."""
+
     def format(self, record: logging.LogRecord) -> str:
         line = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),

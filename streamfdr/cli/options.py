@@ -1,4 +1,4 @@
-"""What several commands share: reading a config, and the flags that stand in for one."""
+"""Flags that describe a policy, either directly or by naming a config."""
 
 import codecs
 import os
@@ -15,7 +15,9 @@ from streamfdr.errors import ConfigError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-DEFAULT_PROCEDURE = "steady"  # of `init` and `replay`
+DEFAULT_PROCEDURE = "steady"  # for `init`, `replay` and `demo`
+DEFAULT_BROKERS = "localhost:9092"
+DEFAULT_REDIS = "redis://localhost:6379"
 
 
 def read_settings(path: str | Path, skip: Collection[str] = ()) -> Settings:
@@ -54,18 +56,14 @@ def pick_policy(settings: Settings, name: str | None) -> Policy:
     return settings.policies[name]
 
 
-def policy_flags(command: Command) -> Command:
-    """Add `config`, `policy_name` and `rule_flags`: the two ways to describe a policy."""
-    command = rule_flags(command)
-    command = click.option(
-        "--policy", "policy_name", metavar="NAME", help="Which of the config's policies."
-    )(command)
-    return click.option(
-        "-c", "--config", metavar="FILE", help="A config, in place of the flags for a rule."
-    )(command)
+def single_policy(rule: dict[str, Any], name: str = "hypotheses") -> Policy:
+    """Build a policy from flags alone. `name` is also its input topic, and so names its family."""
+    mapping = {"input": name, "output": "decisions", **rule}
+    return load.from_mapping({"policies": {name: mapping}}).policies[name]
 
 
 def refuse_mixed(config: str | None, policy_name: str | None, rule: dict[str, Any]) -> None:
+    """Refuse -c together with flags for a rule, and --policy without -c."""
     if config and rule:
         raise ConfigError(
             f"With -c, `{next(iter(rule))}` comes from the config. Set it there, or leave out -c."
@@ -74,34 +72,53 @@ def refuse_mixed(config: str | None, policy_name: str | None, rule: dict[str, An
         raise ConfigError("--policy picks from a config. Name one with -c.")
 
 
-def rule_flags(command: Command) -> Command:
-    """Add the arguments of `rule_mapping`. One that was not given is None or empty."""
-    flags = [
-        click.option("--procedure", metavar="NAME", help="The rule; see `streamfdr procedures`."),
-        click.option("--alpha", type=float, metavar="A", help="The level.  [default: 0.05]"),
-        click.option(
-            "--param",
-            "params",
-            multiple=True,
-            metavar="NAME=VALUE",
-            help="A parameter of the rule, such as lambda=0.25 or gamma.kind=log.",
-        ),
-        click.option(
-            "--family",
-            metavar="topic|key|field:NAME",
-            help="What one guarantee covers.  [default: topic]",
-        ),
-        click.option(
-            "--field",
-            "fields",
-            multiple=True,
-            metavar="FIELD=NAME",
-            help="Where events keep a field, such as p_value=pval or features=x_a,x_b.",
-        ),
-    ]
-    for flag in reversed(flags):
-        command = flag(command)
-    return command
+def combine(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Return one decorator that adds all the flags, in this order."""
+
+    def add_flags(command: Command) -> Command:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return add_flags
+
+
+# The arguments of `rule_mapping`. One that was not given is None or empty.
+rule_flags = combine(
+    click.option("--procedure", metavar="NAME", help="The rule; see `streamfdr procedures`."),
+    click.option(
+        "--alpha", type=float, metavar="A", help="The target error rate.  [default: 0.05]"
+    ),
+    click.option(
+        "--param",
+        "params",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="A parameter of the rule, such as lambda=0.25 or gamma.kind=log.",
+    ),
+    click.option(
+        "--family",
+        metavar="topic|key|field:NAME",
+        help="What one guarantee covers.  [default: topic]",
+    ),
+    click.option(
+        "--field",
+        "fields",
+        multiple=True,
+        metavar="FIELD=NAME",
+        help="Where events keep a field, such as p_value=pval or features=x_a,x_b.",
+    ),
+)
+policy_name_flag = click.option(
+    "--policy", "policy_name", metavar="NAME", help="Which of the config's policies to use."
+)
+policy_flags = combine(
+    click.option(
+        "-c", "--config", metavar="FILE", help="A config, in place of the flags for a rule."
+    ),
+    policy_name_flag,
+    rule_flags,
+)
 
 
 def rule_mapping(
@@ -111,13 +128,13 @@ def rule_mapping(
     family: str | None,
     fields: Sequence[str],
 ) -> dict[str, Any]:
-    """The part of a policy that the flags gave; empty if none. The caller adds the topics."""
+    """Return the policy settings that the flags gave, as a config would spell them."""
     mapping = {
         "procedure": procedure,
         "alpha": alpha,
-        "params": _params(params) or None,
+        "params": parse_params(params) or None,
         "family": None if family is None else _family(family),
-        "fields": _fields(fields) or None,
+        "fields": parse_fields(fields) or None,
     }
     return {name: value for name, value in mapping.items() if value is not None}
 
@@ -134,17 +151,17 @@ def _pairs(flag: str, given: Sequence[str]) -> dict[str, str]:
     return pairs
 
 
-def _params(given: Sequence[str]) -> dict[str, Any]:
+def parse_params(given: Sequence[str], flag: str = "--param") -> dict[str, Any]:
     params: dict[str, Any] = {}
-    for name, text in sorted(_pairs("--param", given).items()):
-        value = Setting(document.load(text, f"--param {name}"), name, environ=os.environ).plain()
+    for name, text in sorted(_pairs(flag, given).items()):
+        value = Setting(document.load(text, f"{flag} {name}"), name, environ=os.environ).plain()
         outer, _, inner = name.partition(".")
         if not inner:
             params[name] = value
         elif isinstance(params.setdefault(outer, {}), dict):
             params[outer][inner] = value
         else:
-            raise ConfigError(f"--param gives both {outer!r} and {name!r}. Keep one.")
+            raise ConfigError(f"{flag} gives both {outer!r} and {name!r}. Keep one.")
     return params
 
 
@@ -156,8 +173,8 @@ def _family(text: str) -> str | dict[str, str]:
     return text
 
 
-def _fields(given: Sequence[str]) -> dict[str, Any]:
-    """A comma makes a list; `features=x,` is a list of one."""
+def parse_fields(given: Sequence[str]) -> dict[str, Any]:
+    """Parse --field. A value with a comma is a list, so `features=x,` is a list of one."""
     fields: dict[str, Any] = _pairs("--field", given)
     for name in ("id", "features"):
         if "," in fields.get(name, ""):

@@ -1,4 +1,4 @@
-"""`streamfdr procedures`: the catalogue, from a person's situation to one rule."""
+"""`streamfdr procedures`: list the rules, and help to choose one."""
 
 import json
 
@@ -29,7 +29,6 @@ GUARANTEES = {
     "decaying-fdr": "as fdr, but with older discoveries discounted by δ a test, and for each "
     "partition alone; the whole stream's FDR can be higher",
 }
-NOT_IN_WORKER = ("offline", "deadline")
 
 
 @click.command()
@@ -46,7 +45,7 @@ def command(name: str | None, everything: bool, as_json: bool) -> None:
         _show_one(console, catalog.build(name))
     elif everything:
         table = _table("rule", "guarantee", "when to pick it")
-        for entry in map(catalog.definition, catalog.names()):
+        for entry in map(catalog.entry, catalog.names()):
             table.add_row(entry.name, entry.guarantee, entry.use)
         console.print(table)
     else:
@@ -65,8 +64,8 @@ def _show_guide(console: Console) -> None:
     console.print(Group(guide, "", rules, "", hint))
 
 
-def _show_one(console: Console, procedure: catalog.Configured) -> None:
-    entry = procedure.definition
+def _show_one(console: Console, procedure: catalog.Procedure) -> None:
+    entry = procedure.entry
     facts = Table.grid(padding=(0, 2))
     facts.add_column(style="bold", no_wrap=True)
     facts.add_row(entry.name, entry.use)
@@ -74,7 +73,7 @@ def _show_one(console: Console, procedure: catalog.Configured) -> None:
     facts.add_row("guarantee", f"{entry.guarantee}: {GUARANTEES[entry.guarantee]}")
     facts.add_row("assumes", entry.assumes)
     facts.add_row("reads", ", ".join([entry.value_field, *sorted(entry.reads)]))
-    if entry.timing in NOT_IN_WORKER:
+    if not entry.mode.runs_in_worker:
         facts.add_row("runs in", "the library, replay and simulate, but not the worker")
     facts.add_row("source", entry.source)
     parameters = _table("parameter", "default", "valid, with the others at their defaults")
@@ -86,8 +85,9 @@ def _show_one(console: Console, procedure: catalog.Configured) -> None:
 
 def _details(name: str) -> dict[str, object]:
     procedure = catalog.build(name)
-    fields = ("name", "aliases", "use", "formula", "guarantee", "assumes", "source", "timing")
-    return {field: getattr(procedure.definition, field) for field in fields} | {
+    fields = ("name", "aliases", "use", "formula", "guarantee", "assumes", "source")
+    return {field: getattr(procedure.entry, field) for field in fields} | {
+        "timing": procedure.mode.name,
         "reads": [procedure.value_field, *sorted(procedure.reads)],
         "defaults": {"alpha": procedure.alpha, **procedure.params},
     }

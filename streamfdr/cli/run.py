@@ -1,4 +1,4 @@
-"""`streamfdr run`: the worker."""
+"""`streamfdr run`: run a worker for each policy."""
 
 import logging
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import click
 
 from streamfdr.adapters.http import Endpoints
-from streamfdr.cli import service
 from streamfdr.cli.deployment import deployment_flags, deployment_settings
 from streamfdr.cli.logs import log_as_json
+from streamfdr.cli.signals import stop_on_signals
+from streamfdr.operations import service
 from streamfdr.worker.loop import Worker
 
 logger = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ def command(log_level: str, **flags: Any) -> None:
     """
     log_as_json(log_level)
     workers: list[Worker] = []
-    stopping = service.stop_on_signals(started=lambda: bool(workers))
+    stopping = stop_on_signals(started=lambda: bool(workers))
     settings = deployment_settings(**flags)
     with Endpoints(settings.http) as endpoints:
         endpoints.workers = workers = service.connect(settings)

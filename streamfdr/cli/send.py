@@ -10,9 +10,9 @@ import numpy as np
 
 from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.cli import options
-from streamfdr.cli.reading import Unusable, progress, say
+from streamfdr.cli.printing import UnusableRows, print_stderr, progress
 from streamfdr.codec.layout import find
-from streamfdr.config import load, rules
+from streamfdr.config import rules
 from streamfdr.config.setting import Setting
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.columns import RequiredColumns
@@ -41,38 +41,39 @@ def command(
 ) -> None:
     """Feed FILE to a topic, in order.
 
-    FILE is CSV, TSV or JSON lines, or `-` for standard input. Describe the topic's policy, with
-    -c or with the flags that `replay` takes, and the worker's answers are those of `replay`.
+    FILE is CSV, TSV or JSON lines, or `-` for standard input. If you describe the topic's
+    policy, with -c or with the flags that `replay` takes, the worker gives the same answers as
+    `replay` does.
     """
     rule = options.rule_mapping(**flags)
     options.refuse_mixed(config, policy_name, rule)
-    properties = {"bootstrap.servers": "localhost:9092"}
+    properties = {"bootstrap.servers": options.DEFAULT_BROKERS}
     if config:
         settings = options.read_settings(config, skip=("redis", "http", "group"))
         readers = [name for name, policy in settings.policies.items() if policy.input == topic]
         policy = options.pick_policy(
             settings, policy_name or (readers[0] if len(readers) == 1 else None)
         )
-        topic, wanted = topic or policy.input, RequiredColumns.by(policy)
+        topic, required = topic or policy.input, RequiredColumns.by(policy)
         properties |= settings.kafka
     elif topic:
-        wanted = _wanted(rule)
+        required = _columns_from_flags(rule)
     else:
         raise ConfigError("Name a topic with --topic, or a config with -c.")
     if brokers:
         properties["bootstrap.servers"] = brokers
 
     sender = Sender(properties, topic)
-    guessing = not config and "procedure" not in rule
-    if guessing and "family" not in rule and (key or sender.partitions > 1):
-        wanted = replace(wanted, closes_batches=False)  # we cannot tell whose batch a row is in
+    rule_unknown = not config and "procedure" not in rule
+    if rule_unknown and "family" not in rule and (key or sender.partitions > 1):
+        required = replace(required, closes_batches=False)  # the rows' families are unknown
     try:
         if path != "-" and os.path.isfile(path):
-            _read_through(path, wanted, key)
-        with EventFile(path, wanted, sender.partitions, key) as file:
-            field = next(role for role in wanted.values if role in file.columns.roles)
-            signs = FileWarnings(field, wanted.timing)
-            unusable = _send(file, sender, signs, file.columns.roles[field])
+            _check_file(path, required, key)
+        with EventFile(path, required, sender.partitions, key) as file:
+            field = next(role for role in required.values if role in file.columns.roles)
+            value_warnings = FileWarnings(field, required.timing)
+            unusable = _send(file, sender, value_warnings, file.columns.roles[field])
     except KeyboardInterrupt:
         sender.finish()
         raise InputError(
@@ -88,19 +89,20 @@ def command(
         )
     with ignore_broken_pipe(sys.stderr):
         for note in file.columns.notes:
-            say(note)
-        for warning in file.warnings + signs.warnings():
-            say(f"Warning: {warning}")
-        if guessing and "batch" in file.columns.roles:
-            _warn_of_guess(file)
+            print_stderr(note)
+        for warning in file.warnings + value_warnings.warnings():
+            print_stderr(f"Warning: {warning}")
+        if rule_unknown and "batch" in file.columns.roles:
+            _explain_batch_closing(file)
     sys.exit(1 if unusable else 0)
 
 
-def _wanted(rule: dict[str, Any]) -> RequiredColumns:
-    """From flags. The worker may not have been given the same --field, so serve both."""
+def _columns_from_flags(rule: dict[str, Any]) -> RequiredColumns:
+    """Return the columns to read. Events also get the standard names, in case the worker has
+    not been given the same --field.
+    """
     if rule.keys() - {"family", "fields"}:
-        policy = {"input": "in", "output": "out", **rule}
-        found = load.from_mapping({"policies": {"send": policy}}).policies["send"]
+        found = options.single_policy(rule)
         return replace(RequiredColumns.by(found), standard_names=True)
     return RequiredColumns(
         rules.fields(Setting(rule.get("fields"), "fields"), None),
@@ -109,16 +111,16 @@ def _wanted(rule: dict[str, Any]) -> RequiredColumns:
     )
 
 
-def _read_through(path: str, wanted: RequiredColumns, key: str | None) -> None:
-    """Records cannot be taken back, so find what would stop us before sending any."""
-    with EventFile(path, wanted, key=key) as file, progress(file, "Checking") as chunks:
+def _check_file(path: str, required: RequiredColumns, key: str | None) -> None:
+    """Read the whole file first, since records cannot be taken back after an error part way."""
+    with EventFile(path, required, key=key) as file, progress(file, "Checking") as chunks:
         for _ in chunks:
             pass
 
 
-def _send(file: EventFile, sender: Sender, signs: FileWarnings, column: str) -> int:
-    """Returns how many rows were no events. They are sent too, and become dead letters."""
-    unusable = Unusable(file)
+def _send(file: EventFile, sender: Sender, value_warnings: FileWarnings, column: str) -> int:
+    """Send every row, and return how many were malformed. Those will become dead letters."""
+    unusable = UnusableRows(file)
     with progress(file, "Sending") as chunks:
         try:
             for chunk in chunks:
@@ -127,7 +129,7 @@ def _send(file: EventFile, sender: Sender, signs: FileWarnings, column: str) -> 
                     if record.row and record.row.problem:
                         with ignore_broken_pipe(sys.stderr):
                             unusable.add(record, "malformed", record.row.problem)
-                signs.add(_values(chunk, column))
+                value_warnings.add(_values(chunk, column))
                 sender.check()
         except InputError as error:
             sender.finish()
@@ -141,11 +143,13 @@ def _values(chunk: list[Record], column: str) -> Floats:
     return np.array([x for x in found if type(x) in (int, float) and 0 <= x < 1e300], float)
 
 
-def _warn_of_guess(file: EventFile) -> None:
+def _explain_batch_closing(file: EventFile) -> None:
     if file.closes_batches:
-        say(
+        print_stderr(
             "A close_batch record followed each batch. For a rule that has no batches, leave "
             "them out by giving -c or --procedure."
         )
     elif not file.source.has_types:
-        say("Warning: no batch was closed. For a batch rule, give -c, or --procedure and --family.")
+        print_stderr(
+            "Warning: no batch was closed. For a batch rule, give -c, or --procedure and --family."
+        )

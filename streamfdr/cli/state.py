@@ -1,18 +1,12 @@
-"""`streamfdr state`: saved state, and the seals that go with it."""
+"""`streamfdr state`: inspect and manage the state saved in Redis and the seals in Kafka."""
 
 from pathlib import Path
 from typing import Any
 
 import click
 
-from streamfdr.cli.operating import (
-    every_policy,
-    one_policy,
-    operator_flags,
-    partition_flag,
-    show,
-    show_table,
-)
+from streamfdr.cli.deployment import every_policy, one_policy, operator_flags, partition_flag
+from streamfdr.cli.printing import format_table, show
 from streamfdr.errors import NewerFormat, StateError, StreamfdrError
 from streamfdr.operations import saved
 from streamfdr.operations.deployment import Deployment, Servers
@@ -36,17 +30,18 @@ def command() -> None:
 @operator_flags
 @partition_flag
 def list_(partitions: tuple[int, ...], **flags: Any) -> None:
-    """List all that Redis holds, under any group, cluster or epoch."""
+    """List the saved state in Redis, for every group, cluster and epoch."""
     servers = every_policy(**flags)[0].servers
     rows = [
         (key.policy, key.group, key.epoch, key.partition, *_position(servers, key), key.cluster)
         for key in sorted(servers.store.keys(), key=lambda k: (k.policy, k.group, k.epoch, k))
-        if flags["policy"] in (None, key.policy)
+        if flags["policy_name"] in (None, key.policy)
         and key.partition in (partitions or [key.partition])
     ]
     if rows:
         heading = "policy", "group", "epoch", "partition", "first", "offset", "open", "cluster"
-        show_table([heading, *rows])
+        for number, line in enumerate(format_table([heading, *rows])):
+            click.secho(line, bold=number == 0)
     else:
         show(f"Redis at {servers.store.address} holds no such state.")
 
@@ -134,7 +129,7 @@ def export(file: Path, partitions: tuple[int, ...], epoch: int | None, **flags: 
 @operator_flags
 @partition_flag
 def import_(file: Path, partitions: tuple[int, ...], **flags: Any) -> None:
-    """Put an export back into Redis. A held worker finds it by itself."""
+    """Load an export into Redis. Held partitions pick it up without a restart."""
     deployment = one_policy(**flags)
     with Export(file) as source:
         source.require_policy(deployment.policy.name, deployment.policy.input)
@@ -158,13 +153,15 @@ def _offset(_context: click.Context, _flag: click.Parameter, text: str | None) -
     "--offset",
     callback=_offset,
     metavar="N|earliest|latest",
-    help="Begin the config's epoch there instead. It must be higher than any used so far.",
+    help="Instead, start the config's epoch at this offset. The epoch must be higher than "
+    "any used so far.",
 )
 def rebuild(partitions: tuple[int, ...], offset: Offset | None, **flags: Any) -> None:
-    """Give a stopped group back the offsets that it has lost.
+    """Restore the committed offsets that a stopped consumer group has lost.
 
-    It recomputes from the saved state, matches that against the output and dead-letter topics,
-    and seals where they end. If any partition's end cannot be known, it writes nothing.
+    Recomputes decisions from the saved state, matches them against the output and dead-letter
+    topics, and commits an offset and a seal where those end. If that point cannot be found for
+    some partition, nothing is written.
     """
     job = Rebuild(one_policy(**flags), partitions)
     if offset is None:
@@ -204,7 +201,7 @@ def delete(
             click.confirm(f"Delete {what}?", abort=True)
         except click.Abort:
             raise StreamfdrError("Nothing was deleted. Answer y, or pass --yes.") from None
-        saved.require_dead(deployment, keys)  # the question may have stood for long
+        saved.require_dead(deployment, keys)  # a worker may have started during the prompt
     for key in keys:
         deployment.servers.store.delete(key)
     show(f"Deleted {what}.")

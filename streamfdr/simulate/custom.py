@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from streamfdr.errors import ConfigError
-from streamfdr.procedures import catalog
-from streamfdr.simulate.contenders import UNCORRECTED, Contender, bh_on_each_batch, named
+from streamfdr.procedures import catalog, modes
+from streamfdr.simulate.methods import UNCORRECTED, Method, bh_on_each_batch, named
 from streamfdr.simulate.streams import FEATURES, Gaussian
 from streamfdr.simulate.study import Case, Study
 
 TRIALS = 200
-BATCHED = ("batch", "minibatch", "lag")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """A field for each flag."""
+    """The design of a simulation, with one field for each flag of `streamfdr simulate`."""
 
     alpha: float = 0.05
     tests: int = 1000
@@ -30,19 +29,19 @@ class Design:
     features: bool = False
 
 
-def study(design: Design, rules: Sequence[Contender] = ()) -> Study:
+def study(design: Design, rules: Sequence[Method] = ()) -> Study:
     rules = rules or named(*_usual_rules(design))
     procedures = [catalog.build(rule.procedure or "", design.alpha, rule.params) for rule in rules]
-    _refuse_useless(design, procedures)
-    contenders = [
-        rule  # as a yardstick, it sees the whole stream
-        if procedure.timing == "offline"
+    _check_design(design, procedures)
+    methods = [
+        rule  # an offline rule is a baseline, and gets the whole stream
+        if procedure.mode is modes.OFFLINE
         else replace(rule, batch=design.batch, partitions=design.partitions)
         for rule, procedure in zip(rules, procedures, strict=True)
     ]
     if design.batch:
-        contenders.append(bh_on_each_batch(design.batch))
-    contenders.append(UNCORRECTED)
+        methods.append(bh_on_each_batch(design.batch))
+    methods.append(UNCORRECTED)
     model = Gaussian(
         tests=design.tests,
         share=0,
@@ -56,7 +55,7 @@ def study(design: Design, rules: Sequence[Contender] = ()) -> Study:
         features=design.features,
     )
     cases = [
-        Case(_name(design), replace(model, share=share), contenders, TRIALS, share)
+        Case(_name(design), replace(model, share=share), methods, TRIALS, share)
         for share in sorted(set(design.share))
     ]
     return Study("simulation", "One-sided z-tests", cases, design.alpha, "share of effects")
@@ -73,11 +72,11 @@ def _usual_rules(design: Design) -> list[str]:
     return [*rules, "bh"]
 
 
-def _refuse_useless(design: Design, procedures: list[catalog.Configured]) -> None:
-    """A flag that changed nothing would pass for a finding that it makes no difference."""
-    timings = {procedure.timing for procedure in procedures}
+def _check_design(design: Design, procedures: list[catalog.Procedure]) -> None:
+    """Refuse flags that the rules cannot use. Ignoring one would suggest that it has no effect."""
+    used_modes = {procedure.mode for procedure in procedures}
     reads = {field for procedure in procedures for field in procedure.reads}
-    if design.delay and "async" not in timings:
+    if design.delay and modes.ASYNC not in used_modes:
         raise ConfigError("--delay needs an -async rule. Add one, such as -p addis-async.")
     if design.weights and "weight" not in reads:
         raise ConfigError("--weights needs a rule that takes them. Add one, such as -p steady.")
@@ -85,7 +84,7 @@ def _refuse_useless(design: Design, procedures: list[catalog.Configured]) -> Non
         raise ConfigError("--features needs a rule that learns. Add one, such as -p contextual.")
     if design.correlation and (design.batch or 1) == 1:
         raise ConfigError("--correlation is between the tests of a batch. Add --batch, such as 10.")
-    if design.partitions > 1 and timings == {"offline"}:
+    if design.partitions > 1 and used_modes == {modes.OFFLINE}:
         raise ConfigError("--partitions needs an online rule. Add one, such as -p steady.")
     for procedure in procedures:
         expected = getattr(procedure.rule, "d", 0)
@@ -94,9 +93,11 @@ def _refuse_useless(design: Design, procedures: list[catalog.Configured]) -> Non
                 f"--features gives a test {FEATURES} features, and the `model` or `validation` of "
                 f"{procedure.name} is for {expected}. Use another file, or none."
             )
-        if not design.batch and (procedure.timing in BATCHED or "deadline" in procedure.reads):
+        mode = procedure.mode
+        needs_batches = mode.has_batches or mode is modes.LAG or "deadline" in procedure.reads
+        if needs_batches and not design.batch:
             raise ConfigError(f"{procedure.name} needs batches. Add --batch, such as 100.")
-        if design.partitions > 1 and procedure.timing in (*BATCHED, "deadline"):
+        if design.partitions > 1 and not mode.spans_partitions and mode is not modes.OFFLINE:
             raise ConfigError(
                 f"{procedure.name} cannot share a family among partitions. Leave out --partitions."
             )

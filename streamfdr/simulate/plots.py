@@ -1,4 +1,4 @@
-"""Results as a picture. Only this module needs matplotlib."""
+"""Plot a study's results. Only this module needs matplotlib."""
 
 import math
 import textwrap
@@ -15,11 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from streamfdr.simulate.study import Result, Study
-from streamfdr.simulate.tables import heading
 
 Key = TypeVar("Key")
 
-# Okabe and Ito's colours, which stay apart for the colour-blind. Markers tell them apart in grey.
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Markers serve in greyscale.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
 MARKERS = "os^Dv<>P"
 ERRORS = 2  # bars reach this many standard errors each way
@@ -49,7 +48,7 @@ def draw(study: Study, results: list[Result]) -> Figure:
 
 
 def _curves(study: Study, results: list[Result]) -> Figure:
-    """A column for each stream: power, FDR below it, and the legend below that."""
+    """Draw a column for each stream: power, FDR below it, and the legend below that."""
     panels = _grouped(results, lambda result: result.case.stream)
     rules = [tuple(_grouped(panel, lambda result: result.rule)) for panel in panels.values()]
     one_legend = len(set(rules)) == 1
@@ -91,12 +90,12 @@ def _curves(study: Study, results: list[Result]) -> Figure:
 
 
 def _dots(study: Study, results: list[Result]) -> Figure:
-    """A row for each result, under its stream's name. Real data has nothing to plot."""
+    """Draw a row for each result, under its stream's name. Real data has no FDR, so is omitted."""
     results = [result for result in results if not math.isnan(result.fdr.mean)]
     colours = list(_grouped(results, lambda result: result.rule))
     rows: list[str | Result] = []
     for case, group in groupby(results, lambda result: result.case):
-        rows += [*textwrap.wrap(heading(study, case), 48), *group]
+        rows += [*textwrap.wrap(study.heading(case), 48), *group]
     labels = {at: row.rule for at, row in enumerate(rows) if isinstance(row, Result)}
     size = (8.5 + 0.07 * max(map(len, labels.values())), 1.4 + 0.2 * len(rows))
     figure = Figure(size, layout="constrained")
@@ -116,7 +115,7 @@ def _dots(study: Study, results: list[Result]) -> Figure:
 
 
 def _scale_fdr(axes: Axes, axis: Axis, study: Study, results: list[Result]) -> None:
-    """A baseline far above α would squash the rest, so the scale is then a square root's."""
+    """Set the FDR axis. It has a square-root scale if a value far above α would hide the rest."""
     highest = max(result.fdr.mean + ERRORS * result.fdr.error for result in results)
     upright = axis is axes.yaxis
     axis.set_label_text("FDR")

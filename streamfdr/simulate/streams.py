@@ -15,29 +15,31 @@ FEATURES = 3
 
 @dataclass(frozen=True)
 class Stream:
+    """A sequence of tests, as one array per field. `effect` marks the non-null ones."""
+
     p: Floats
     effect: Bools | None  # None for real data
     e: Floats | None = None
     weights: Floats | None = None
     features: Floats | None = None  # a row for each test
     delays: Ints | None = None  # how many later tests start before each result comes
-    unsent_effects: int = 0  # they count against power all the same
+    unsent_effects: int = 0  # effects that the producer left out; they count as missed
 
 
 def upper_tail(z: Floats) -> Floats:
-    """Φ(−z). numpy has no erfc, and this costs about as much as one rule does."""
+    """Return Φ(−z). numpy has no erfc; this loop costs about as much as running one rule."""
     return np.fromiter(map(math.erfc, (z / math.sqrt(2)).tolist()), np.float64, len(z)) / 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Gaussian:
-    """One-sided z-tests. What is optional is drawn last, and so leaves the rest as it was."""
+    """Draws one-sided z-tests. Optional fields are drawn last, so they change no p-value."""
 
     tests: int
     share: float
     mean: float = 3.0
     null_mean: float = 0.0
-    quiet: float = 0.0  # the opening part of the stream that has no effects
+    quiet: float = 0.0  # the share of the stream, at its start, that has no effects
     bursts: bool = False
     spread: float = 0.0  # the standard deviation of the effects' means
     batch: int = 1

@@ -1,4 +1,4 @@
-"""Repeats trials, in each of which every contender meets the same stream."""
+"""Run repeated trials and estimate FDR and power. In a trial, all methods get one stream."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from streamfdr.procedures.interface import Floats
-from streamfdr.simulate.contenders import Contender
+from streamfdr.simulate.methods import Method
 from streamfdr.simulate.streams import Stream
 
 SEED = 2026
@@ -17,22 +17,29 @@ SEED = 2026
 
 @dataclass(frozen=True)
 class Case:
+    """One kind of stream, the methods to compare on it, and the number of trials."""
+
     stream: str  # its name; in a plot, cases with the same name share a panel
     draw: Callable[[Generator], Stream]
-    contenders: Sequence[Contender]
+    methods: Sequence[Method]
     trials: int  # 1 only if nothing is random
-    x: float | None = None  # its place in the panel
-    best_of: Sequence[Contender] = ()  # of these, only the one with most power is reported
+    x: float | None = None  # its position on the panel's x axis
+    best_of: Sequence[Method] = ()  # of these, only the one with most power is reported
 
 
 @dataclass(frozen=True)
 class Study:
+    """A set of cases that are reported together, as one table or plot."""
+
     name: str
     title: str
     cases: Sequence[Case]
     alpha: float = 0.05
     x_name: str | None = None  # None unless the cases make curves
     seed_of: Callable[[int], int | list[int]] = lambda trial: [SEED, trial]
+
+    def heading(self, case: Case) -> str:
+        return case.stream if case.x is None else f"{case.stream}; {self.x_name} {case.x:g}"
 
     def with_seed(self, seed: int) -> "Study":
         return replace(self, seed_of=lambda trial: [seed, trial])
@@ -43,13 +50,15 @@ class Study:
 
 
 class Estimate(NamedTuple):
-    """NaN where there is none: no truth to judge by, no effects to find, or a single trial."""
+    """A mean and its standard error. NaN if undefined: unknown truth, no effects, or one trial."""
 
     mean: float = math.nan
     error: float = math.nan
 
 
 class Result(NamedTuple):
+    """The estimates for one method on one case."""
+
     case: Case
     rule: str
     discoveries: Estimate
@@ -60,13 +69,13 @@ class Result(NamedTuple):
 
 
 def measure(study: Study, on_trial: Callable[[float], None] = lambda _: None) -> list[Result]:
-    """`on_trial` is told what part of the study each trial was."""
+    """Run the study. After each trial, call `on_trial` with that trial's share of the work."""
     return [result for case in study.cases for result in _measure(study, case, on_trial)]
 
 
 def _measure(study: Study, case: Case, on_trial: Callable[[float], None]) -> list[Result]:
-    contenders = [*case.contenders, *case.best_of]
-    deciders = [contender.prepare(study.alpha) for contender in contenders]
+    methods = [*case.methods, *case.best_of]
+    deciders = [method.prepare(study.alpha) for method in methods]
     found = np.zeros((len(deciders), case.trials))
     true = np.full_like(found, math.nan)
     effects = np.zeros(case.trials)
@@ -81,15 +90,15 @@ def _measure(study: Study, case: Case, on_trial: Callable[[float], None]) -> lis
                 true[index, trial] = np.count_nonzero(discoveries & stream.effect)
         on_trial(1 / (case.trials * len(study.cases)))
     results = [
-        summarise(case, contender.label, found[index], true[index], effects)
-        for index, contender in enumerate(contenders)
+        summarise(case, method.label, found[index], true[index], effects)
+        for index, method in enumerate(methods)
     ]
-    results, rivals = results[: len(case.contenders)], results[len(case.contenders) :]
+    results, rivals = results[: len(case.methods)], results[len(case.methods) :]
     return [*results, max(rivals, key=lambda result: result.power.mean)] if rivals else results
 
 
 def summarise(case: Case, rule: str, found: Floats, true: Floats, effects: Floats) -> Result:
-    """The arrays hold a count for each trial."""
+    """Estimate the error rates and power from arrays that hold one count per trial."""
     false, at_least_one = found - true, np.maximum(found, 1)
     return Result(
         case,
@@ -107,7 +116,7 @@ def _mean(values: Floats) -> Estimate:
     return Estimate(float(values.mean()), float(error))
 
 
-def _ratio(above: Floats, below: Floats) -> Estimate:
-    """Of two means, with the delta method's error."""
-    ratio = float(above.mean() / below.mean())
-    return Estimate(ratio, _mean((above - ratio * below) / below.mean()).error)
+def _ratio(numerator: Floats, denominator: Floats) -> Estimate:
+    """Estimate the ratio of two means, with its standard error by the delta method."""
+    ratio = float(numerator.mean() / denominator.mean())
+    return Estimate(ratio, _mean((numerator - ratio * denominator) / denominator.mean()).error)

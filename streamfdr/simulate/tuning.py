@@ -14,10 +14,12 @@ from streamfdr.errors import InputError
 from streamfdr.procedures.interface import Floats
 
 STEPS = 20  # λ and τ are multiples of 1/STEPS
-FEWEST = 100
+MIN_P_VALUES = 100
 
 
 class Window(NamedTuple):
+    """An interval (λ, τ], with its estimated cost and that estimate's standard error."""
+
     lambda_: float
     tau: float
     cost: float
@@ -27,16 +29,16 @@ class Window(NamedTuple):
 def window(ps: Floats, lambda_: float, tau: float) -> Window:
     inside = int(np.count_nonzero((ps > lambda_) & (ps <= tau)))
     scale = len(ps) * (tau - lambda_)
-    # With one added, as in Storey's estimate, an empty window is not known to be free.
+    # Add one, as in Storey's estimate, so that an empty window does not get an error of zero.
     error = math.sqrt((inside + 1) * (1 - inside / len(ps))) / scale
     return Window(lambda_, tau, inside / scale, error)
 
 
 def suggest(ps: Floats) -> Window:
-    """Judged at three standard errors above its cost, or some narrow window would win by luck."""
-    if len(ps) < FEWEST:
+    """Pick the least cost plus three standard errors, so that no narrow window wins by chance."""
+    if len(ps) < MIN_P_VALUES:
         raise InputError(
-            f"{len(ps)} p-values are too few to tune on. Give at least {FEWEST}, "
+            f"{len(ps)} p-values are too few to tune on. Give at least {MIN_P_VALUES}, "
             "or keep the defaults."
         )
     edges = [step / STEPS for step in range(1, STEPS + 1)]

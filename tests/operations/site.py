@@ -11,9 +11,10 @@ from confluent_kafka import ConsumerGroupTopicPartitions, Producer, TopicPartiti
 
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.redis import RedisStore
-from streamfdr.cli import main, service
+from streamfdr.cli import main
 from streamfdr.cli.options import read_settings
 from streamfdr.engine.state.seal import read_seal
+from streamfdr.operations import service
 from tests.servers import wait_until
 from tests.servers.kafka import QUIET
 

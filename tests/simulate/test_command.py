@@ -161,7 +161,7 @@ def found_in(folder):
     data = files.read_folder(str(folder), ["bottomly"], ["x_log_count"])
     (study,) = presets.PRESETS["contextual"](data)
     case = study.cases[-2]
-    case = replace(case, contenders=case.contenders[-2:])
+    case = replace(case, methods=case.methods[-2:])
     results = measure(replace(study, cases=[case]).with_trials(5))
     assert all(np.isnan([result.fdr.mean, result.discoveries.error]).all() for result in results)
     return [result.discoveries.mean for result in results]

@@ -6,7 +6,7 @@ import pytest
 
 from streamfdr.procedures import catalog
 from streamfdr.simulate import custom, plots, presets
-from streamfdr.simulate.contenders import UNCORRECTED, named
+from streamfdr.simulate.methods import UNCORRECTED, named
 from streamfdr.simulate.streams import Gaussian
 from streamfdr.simulate.study import Case, Study, measure, summarise
 
@@ -44,7 +44,7 @@ def test_progress_adds_up_to_one():
 def test_every_kind_of_rule_can_be_measured():
     kinds = {}
     for rule in map(catalog.build, catalog.names()):
-        kind = rule.timing, rule.value_field, "features" in rule.reads
+        kind = rule.mode, rule.value_field, "features" in rule.reads
         if kind not in kinds or rule.name.startswith(("saffron", "contextual")):
             kinds[kind] = rule.name
     design = custom.Design(tests=200, share=(0.5,), mean=5, batch=20, delay=2, features=True)
@@ -57,9 +57,9 @@ def test_every_kind_of_rule_can_be_measured():
 def test_every_preset_names_valid_rules(name):
     for study in presets.PRESETS[name]({}):
         for case in study.cases:
-            contenders = [*case.contenders, *case.best_of]
-            assert len({each.label for each in contenders}) == len(contenders)
-            for each in contenders:
+            methods = [*case.methods, *case.best_of]
+            assert len({each.label for each in methods}) == len(methods)
+            for each in methods:
                 catalog.build(each.procedure, study.alpha * each.alpha_share, each.params)
 
 
@@ -84,9 +84,7 @@ def test_a_whole_rule_on_each_partition_breaks_the_fdr():
 
 def test_repeated_bh_breaks_the_fdr_where_batch_bh_keeps_it():
     (study,) = presets.PRESETS["batching"]({})
-    cases = [
-        replace(case, contenders=case.contenders[:1]) for case in study.cases if case.x == 0.05
-    ]
+    cases = [replace(case, methods=case.methods[:1]) for case in study.cases if case.x == 0.05]
     ours, _, repeated = measure(replace(study, cases=cases).with_trials(15))
     assert ours.fdr.mean < 0.05 < repeated.fdr.mean - 4 * repeated.fdr.error
 

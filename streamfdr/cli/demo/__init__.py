@@ -1,4 +1,4 @@
-"""`streamfdr demo`: the real worker on a stream, with what it finds beside a plain p < 0.05."""
+"""`streamfdr demo`: run the worker on a stream, and compare it with a plain p < 0.05."""
 
 import time
 import uuid
@@ -12,15 +12,15 @@ from rich.live import Live
 
 from streamfdr.adapters.http import Endpoints
 from streamfdr.cli import options
-from streamfdr.cli.demo import stream
-from streamfdr.cli.demo.board import Board
+from streamfdr.cli.demo.dashboard import Dashboard
 from streamfdr.cli.demo.stages import Stage, embedded_stage, real_stage
-from streamfdr.cli.reading import say
+from streamfdr.cli.printing import print_stderr
 from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile, Record
+from streamfdr.simulate import demo_stream
 
 PLAY_SECONDS = 6.0  # for the generated stream, on a terminal
 
@@ -52,8 +52,8 @@ def command(
 ) -> None:
     """Run the worker on a generated stream whose truth is known, or on FILE.
 
-    It needs no server: the log and the store are embedded, unless --brokers and --redis name
-    real ones. What it makes there it removes again.
+    It needs no server: in-memory stand-ins replace Kafka and Redis, unless --brokers and --redis
+    name real ones. The topics and keys that it creates there are deleted at the end.
     """
     if bool(brokers) != bool(redis):
         raise ConfigError("Give both --brokers and --redis, or neither for the embedded ones.")
@@ -63,8 +63,8 @@ def command(
     with ExitStack() as stack:
         chunks: Iterable[list[Record]]
         if path is None:
-            effects, chunks = stream.generate(policy)
-            pause = PLAY_SECONDS / stream.CHUNKS if console.is_terminal else 0.0
+            effects, chunks = demo_stream.generate(policy)
+            pause = PLAY_SECONDS / demo_stream.CHUNKS if console.is_terminal else 0.0
         else:
             file = stack.enter_context(EventFile(path, RequiredColumns.by(policy), key=key))
             effects, chunks, pause = None, file.chunks(), 0.0
@@ -72,29 +72,33 @@ def command(
         with console.status("Compiling the rule, which takes a few seconds the first time"):
             stage = stack.enter_context((real_stage if brokers else embedded_stage)(settings))
         endpoints.workers = [stage.worker]
-        board = Board(policy, effects, stage.description, f"{endpoints.url}/metrics")
-        _play(stage, chunks, pause, board, console)
+        dashboard = Dashboard(policy, effects, stage.description, f"{endpoints.url}/metrics")
+        _play(stage, chunks, pause, dashboard, console)
         for note in file.notes if path else ():
-            say(note)
+            print_stderr(note)
         until = time.monotonic() + linger
         while time.monotonic() < until:
             stage.worker.poll_once()
             time.sleep(0.05)
-    if board.dead_letters:
-        say("`streamfdr replay` lists the unusable rows, each with its cause.")
+    if dashboard.dead_letters:
+        print_stderr("`streamfdr replay` lists the unusable rows, each with its cause.")
         raise SystemExit(1)
 
 
 def _play(
-    stage: Stage, chunks: Iterable[list[Record]], pause: float, board: Board, console: Console
+    stage: Stage,
+    chunks: Iterable[list[Record]],
+    pause: float,
+    dashboard: Dashboard,
+    console: Console,
 ) -> None:
     with Live(console=console, auto_refresh=False, transient=console.is_terminal) as live:
         for chunk in chunks:
-            board.add(stage.decide(chunk), stage.worker.stats()[0])
+            dashboard.add(stage.decide(chunk), stage.worker.stats()[0])
             if console.is_terminal:
-                live.update(board.render(), refresh=True)
+                live.update(dashboard.render(), refresh=True)
             time.sleep(pause)
-    console.print(board.render())
+    console.print(dashboard.render())
 
 
 def _settings(

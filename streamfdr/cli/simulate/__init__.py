@@ -11,12 +11,12 @@ from streamfdr.cli import options
 from streamfdr.cli.simulate import files, output
 from streamfdr.errors import ConfigError
 from streamfdr.simulate import custom, presets
-from streamfdr.simulate.contenders import Contender
+from streamfdr.simulate.methods import Method
 from streamfdr.simulate.study import SEED, Study
 
 
 class Number(click.FloatRange):
-    """A plain range lets NaN through."""
+    """A float range that also refuses NaN, which click's own accepts."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         number = super().convert(value, param, ctx)
@@ -32,7 +32,7 @@ def _shares(ctx: click.Context, param: click.Parameter, given: Sequence[str]) ->
 def _flag(
     name: str, kind: Any, metavar: str, help: str
 ) -> Callable[[options.Command], options.Command]:
-    """For a field of `Design`. Its default is only shown, so that a given flag can be told."""
+    """Make the flag for a field of `Design`. It is None if not given; help shows the default."""
     default = getattr(custom.Design, name.removeprefix("--").replace("-", "_"))
     shown = f"  Default: {default:g}." if default else ""
     return click.option(name, type=kind, metavar=metavar, help=help + shown)
@@ -46,7 +46,7 @@ def _flag(
     metavar="RULE",
     help="A rule to measure, such as saffron or addis:lambda=0.1,tau=0.6. May be repeated.",
 )
-@_flag("--alpha", click.FLOAT, "A", "The level.")
+@_flag("--alpha", click.FLOAT, "A", "The target error rate.")
 @_flag("--tests", click.IntRange(1, 10_000_000), "N", "Tests in a stream.")
 @click.option(
     "--share",
@@ -56,11 +56,11 @@ def _flag(
     help="The share of tests that are effects; several make a curve.  Default: 0.1.",
 )
 @_flag("--mean", Number(0, 100, min_open=True), "Z", "An effect's mean z-score.")
-@_flag("--null-mean", Number(-100, 0), "Z", "A null's; below 0, nulls are conservative.")
+@_flag("--null-mean", Number(-100, 0), "Z", "A null's mean z-score; below 0 it is conservative.")
 @_flag("--batch", click.IntRange(1, 10_000_000), "N", "Tests in a batch.")
-@_flag("--correlation", Number(0, 1), "R", "Between the tests of a batch.")
+@_flag("--correlation", Number(0, 1), "R", "The correlation between the tests of a batch.")
 @_flag("--delay", Number(0, 10_000_000), "N", "The mean wait for a result, in tests.")
-@_flag("--partitions", click.IntRange(1, 10_000), "N", "How many share the guarantee.")
+@_flag("--partitions", click.IntRange(1, 10_000), "N", "Partitions that share the guarantee.")
 @click.option("--weights", is_flag=True, help="Give tests weights that favour effects.")
 @click.option("--features", is_flag=True, help="Give tests features that hint at effects.")
 @click.option("--preset", type=click.Choice(list(presets.PRESETS)), help="A ready-made study.")
@@ -119,7 +119,7 @@ def command(**flags: Any) -> None:
 def _studies(given: dict[str, Any]) -> list[Study]:
     preset, folder = given.pop("preset", None), given.pop("data", None)
     if folder is not None and preset not in presets.FILES:
-        raise ConfigError(f"--data serves only --preset {' or '.join(presets.FILES)}. Name one.")
+        raise ConfigError(f"--data is only for --preset {' or '.join(presets.FILES)}. Name one.")
     if preset is None:
         rules = [_rule(text) for text in dict.fromkeys(given.pop("procedure", ()))]
         return [custom.study(custom.Design(**given), rules)]
@@ -128,14 +128,10 @@ def _studies(given: dict[str, Any]) -> list[Study]:
     return presets.PRESETS[preset](data)
 
 
-def _rule(text: str) -> Contender:
+def _rule(text: str) -> Method:
     name, _, rest = text.partition(":")
     pairs = re.split(r",(?=\s*[\w.]+\s*=)", rest) if rest else []  # a list keeps its commas
-    try:
-        params = options.rule_mapping(name, None, pairs, None, ()).get("params", {})
-    except ConfigError as error:
-        raise ConfigError(str(error).replace("--param", f"-p {name}:")) from None
-    return Contender(text, name, params)
+    return Method(text, name, options.parse_params(pairs, f"-p {name}:"))
 
 
 def _refuse_others(given: dict[str, Any], flag: str) -> None:

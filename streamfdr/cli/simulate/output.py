@@ -1,4 +1,4 @@
-"""Runs studies under a progress bar, and prints or plots each as soon as it is done."""
+"""Run studies under a progress bar, and print or plot each as soon as it is done."""
 
 import csv
 import importlib.util
@@ -8,9 +8,10 @@ from pathlib import Path
 
 import click
 
+from streamfdr.cli.printing import progress_bar
+from streamfdr.cli.simulate import tables
 from streamfdr.errors import ConfigError
 from streamfdr.replay.output import printable
-from streamfdr.simulate import tables
 from streamfdr.simulate.study import Result, Study, measure
 
 PICTURES = (".png", ".svg", ".pdf")
@@ -34,7 +35,7 @@ def run(studies: list[Study], form: str | None, plot: str | None) -> None:
 
 
 def _targets(studies: list[Study], plot: str) -> dict[str, Path]:
-    """Whatever would stop a plot is found before the work, and not after it."""
+    """Return the path of each study's plot, having checked that it can be drawn and written."""
     if importlib.util.find_spec("matplotlib") is None:
         raise ConfigError(
             "--plot needs matplotlib. Install it with `pip install 'streamfdr[plot]'`, "
@@ -61,10 +62,7 @@ def _targets(studies: list[Study], plot: str) -> dict[str, Path]:
 def _measure(study: Study, label: str) -> list[Result]:
     if not sys.stderr.isatty():
         return measure(study)
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with progress_bar() as bar:
         task = bar.add_task(label, total=1)
         return measure(study, lambda part: bar.advance(task, part))
 

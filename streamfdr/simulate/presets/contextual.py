@@ -1,4 +1,4 @@
-"""Weights learnt from features: what they gain, and where the paper's learner's gain comes from."""
+"""Studies of weights learnt from features: how much power they add, and why."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from streamfdr.procedures.library import procedure
-from streamfdr.simulate.contenders import Contender, named
+from streamfdr.simulate.methods import Method, named
 from streamfdr.simulate.presets.data import Data, in_order, shuffled
 from streamfdr.simulate.streams import Stream, upper_tail
 from streamfdr.simulate.study import Case, Study
@@ -40,9 +40,9 @@ def learners() -> Study:
     constant = {"learner": "none", "taper": True}
     rules = [
         *named("lord-recent++", "cw-lord++"),
-        Contender("cw-lord++, noise for features", "cw-lord++", view=_with_others_features),
-        Contender("cw-lord++, every weight 1,000", "cw-lord++", constant, view=_with_huge_weights),
-        Contender("cw-lord++, no guard", "cw-lord++", {"max_stake": 1, "taper": False}),
+        Method("cw-lord++, noise for features", "cw-lord++", view=_with_others_features),
+        Method("cw-lord++, every weight 1,000", "cw-lord++", constant, view=_with_huge_weights),
+        Method("cw-lord++, no guard", "cw-lord++", {"max_stake": 1, "taper": False}),
     ]
     cases = [
         Case(f"size, {share:.0%} effects", partial(_size, share), rules, TRIALS)
@@ -56,8 +56,8 @@ def learners() -> Study:
     short = partial(_chance, TEN_PERCENT, 1000)
     rules = [
         *named("steady", "contextual"),
-        Contender("contextual, frozen model", "contextual", frozen),
-        Contender("contextual, misled model", "contextual", learning, view=_with_signs_reversed),
+        Method("contextual, frozen model", "contextual", frozen),
+        Method("contextual, misled model", "contextual", learning, view=_with_signs_reversed),
     ]
     cases.append(Case("chance, 10% effects, 1,000 tests", short, rules, 500))
     return Study("learners", "What the learners learn", cases, ALPHA, seed_of=_seed)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from streamfdr.simulate.contenders import Contender, bh_on_each_batch, named
+from streamfdr.simulate.methods import Method, bh_on_each_batch, named
 from streamfdr.simulate.streams import Gaussian, Stream
 from streamfdr.simulate.study import Case, Study
 
@@ -52,9 +52,9 @@ def addis() -> list[Study]:
 
 
 def batching() -> list[Study]:
-    def batched(rule: str) -> list[Contender]:
+    def batched(rule: str) -> list[Method]:
         return [
-            Contender(f"{rule}, batches of {size:,}", rule, {"gamma": _gamma(size)}, batch=size)
+            Method(f"{rule}, batches of {size:,}", rule, {"gamma": _gamma(size)}, batch=size)
             for size in BATCH_SIZES
         ]
 
@@ -71,7 +71,7 @@ def batching() -> list[Study]:
     return [Study("batching", "Batching (Zrnic et al. 2020)", cases, x_name=SHARE)]
 
 
-def _panel(name: str, rules: Sequence[Contender], **model: Any) -> list[Case]:
+def _panel(name: str, rules: Sequence[Method], **model: Any) -> list[Case]:
     return [Case(name, Gaussian(tests=TESTS, share=x, **model), rules, TRIALS, x) for x in SHARES]
 
 
@@ -86,7 +86,7 @@ def _beta(share: float) -> Callable[[Generator], Stream]:
 def _variants() -> list[Case]:
     panel = partial(_panel, null_mean=-1)
     lords = [
-        Contender(f"{rule}, {kind} γ", rule, {"gamma": kind})
+        Method(f"{rule}, {kind} γ", rule, {"gamma": kind})
         for kind in ("power", "log")
         for rule in ("d-lord", "lord++")
     ]
@@ -105,7 +105,7 @@ def _tuning() -> list[Case]:
             "addis; null mean -1, 20% effects of mean 3",
             model,
             [
-                Contender(f"λ = {part:g}τ", "addis", {"lambda": part * tau, "tau": tau})
+                Method(f"λ = {part:g}τ", "addis", {"lambda": part * tau, "tau": tau})
                 for part in (0.1, 0.25, 0.5, 0.75, 0.9)
             ],
             TRIALS,
@@ -116,7 +116,7 @@ def _tuning() -> list[Case]:
 
 
 def _gamma(batch_size: int) -> dict[str, Any]:
-    """A large batch all but surely earns its level back, so the first two may have everything."""
+    """A large batch almost always has discoveries, so all of γ can go to the first two batches."""
     if batch_size < 100:
         return {"kind": "power", "s": 2}
     return {"kind": "list", "values": [0.5, 0.5]}

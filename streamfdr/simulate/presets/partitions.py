@@ -1,6 +1,6 @@
 """Ways to run one family on 16 partitions."""
 
-from streamfdr.simulate.contenders import Contender
+from streamfdr.simulate.methods import Method
 from streamfdr.simulate.streams import Gaussian
 from streamfdr.simulate.study import Case, Study
 
@@ -9,12 +9,12 @@ COUNT = 16
 
 def study() -> Study:
     ways = [
-        Contender("one stream", "saffron"),
-        Contender("a whole rule each", "saffron", partitions=COUNT, shares_guarantee=False),
-        Contender(
+        Method("one stream", "saffron"),
+        Method("a whole rule each", "saffron", partitions=COUNT, shares_guarantee=False),
+        Method(
             "α/16 each", "saffron", partitions=COUNT, shares_guarantee=False, alpha_share=1 / COUNT
         ),
-        Contender("w₀/16 each, as the worker does", "saffron", partitions=COUNT),
+        Method("w₀/16 each, as the worker does", "saffron", partitions=COUNT),
     ]
     cases = [
         Case("16,000 tests, no effects", Gaussian(tests=16_000, share=0), ways, 2000),

@@ -1,10 +1,10 @@
-"""What becomes of the FDR when a producer breaks a condition that no rule can check."""
+"""What happens to the FDR when a producer breaks a condition that no rule can check."""
 
 import numpy as np
 from numpy.random import Generator
 
 from streamfdr.procedures.interface import Bools, Floats
-from streamfdr.simulate.contenders import named
+from streamfdr.simulate.methods import named
 from streamfdr.simulate.streams import Gaussian, Stream, upper_tail
 from streamfdr.simulate.study import Case, Study
 
@@ -14,14 +14,14 @@ LOOKS = 14
 METRICS, CORRELATION = 4, 0.9
 PAST_SCORES = 100
 
-_faithful = Gaussian(tests=TESTS, share=SHARE, mean=MEAN)
+_valid_stream = Gaussian(tests=TESTS, share=SHARE, mean=MEAN)
 
 
 def study() -> Study:
     saffron = named("saffron")
     both = named("saffron", "saffron-minibatch", batch=METRICS)
     cases = [
-        Case("every test, in order, once", _faithful, saffron, TRIALS),
+        Case("every test, in order, once", _valid_stream, saffron, TRIALS),
         Case(f"only tests with p ≤ {PROMISING}", _only_promising, saffron, TRIALS),
         Case("sorted by p", _sorted, saffron, TRIALS),
         Case(f"those with p ≤ {PROMISING} first", _promising_first, saffron, TRIALS),
@@ -35,7 +35,7 @@ def study() -> Study:
 
 
 def _only_promising(random: Generator) -> Stream:
-    stream = _faithful(random)
+    stream = _valid_stream(random)
     assert stream.effect is not None
     sent = stream.p <= PROMISING
     unsent = int(np.count_nonzero(stream.effect & ~sent))
@@ -43,12 +43,12 @@ def _only_promising(random: Generator) -> Stream:
 
 
 def _sorted(random: Generator) -> Stream:
-    stream = _faithful(random)
+    stream = _valid_stream(random)
     return _in_order_of(stream.p, stream)
 
 
 def _promising_first(random: Generator) -> Stream:
-    stream = _faithful(random)
+    stream = _valid_stream(random)
     return _in_order_of(stream.p > PROMISING, stream)
 
 
@@ -59,7 +59,7 @@ def _in_order_of(keys: Floats | Bools, stream: Stream) -> Stream:
 
 
 def _looks(random: Generator) -> tuple[Bools, Floats, Floats]:
-    """The truth, the part of its data that each look has, and each test's sum at each look."""
+    """Return the effects, the share of the data at each look, and each test's sum at each look."""
     effect = random.random(TESTS) < SHARE
     time = np.arange(1, LOOKS + 1) / LOOKS
     noise = random.standard_normal((TESTS, LOOKS)).cumsum(axis=1) / np.sqrt(LOOKS)
@@ -67,7 +67,7 @@ def _looks(random: Generator) -> tuple[Bools, Floats, Floats]:
 
 
 def _as_they_finish(random: Generator) -> Stream:
-    """All start together. Each p-value is always valid, so the only fault is the order."""
+    """All tests start together. The p-values are anytime-valid, so only their order is wrong."""
     effect, time, sums = _looks(random)
     ratios = np.exp(MEAN * sums - MEAN**2 * time / 2)
     ps = np.minimum(1 / np.maximum.accumulate(ratios, axis=1), 1)
@@ -95,7 +95,7 @@ def _z_scores(random: Generator) -> tuple[Bools, Floats]:
 
 
 def _score(random: Generator) -> Stream:
-    """Such as a classifier's: it ranks the tests as p does, but is too sure of itself."""
+    """Draw scores like a classifier's: they rank the tests as p does, but are overconfident."""
     effect, z = _z_scores(random)
     return Stream(1 / (1 + np.exp(3 * z)), effect)
 

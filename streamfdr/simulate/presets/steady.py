@@ -1,6 +1,6 @@
 """`steady` against the published rules, from short streams to long and sparse ones."""
 
-from streamfdr.simulate.contenders import Contender, named
+from streamfdr.simulate.methods import Method, named
 from streamfdr.simulate.presets.data import Data, in_order
 from streamfdr.simulate.streams import Gaussian
 from streamfdr.simulate.study import Case, Study
@@ -34,14 +34,14 @@ def study(data: Data) -> Study:
 
 def _case(model: Gaussian, trials: int, remark: str = "", partitions: int = 1) -> Case:
     name = f"{model.tests:,} tests, {100 * model.share:g}% effects of mean {model.mean:g}{remark}"
-    contenders = [
+    methods = [
         *named("steady", partitions=partitions),
-        Contender("steady, plus_one", "steady", {"plus_one": True}, partitions=partitions),
+        Method("steady, plus_one", "steady", {"plus_one": True}, partitions=partitions),
         *named("saffron", "addis", "lord++", partitions=partitions),
         *named("storey-bh"),
     ]
     tuned = [
-        Contender(f"saffron, best γ ({kind})", "saffron", {"gamma": gamma}, partitions=partitions)
+        Method(f"saffron, best γ ({kind})", "saffron", {"gamma": gamma}, partitions=partitions)
         for kind, gamma in GAMMAS.items()
     ]
-    return Case(name, model, contenders, trials, best_of=tuned)
+    return Case(name, model, methods, trials, best_of=tuned)

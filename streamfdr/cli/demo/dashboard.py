@@ -1,4 +1,4 @@
-"""What the demo shows."""
+"""The demo's terminal display."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -20,6 +20,8 @@ _EIGHTHS = " ▁▂▃▄▅▆▇█"
 
 @dataclass
 class Score:
+    """A method's discoveries so far, and how many of them are false."""
+
     found: int = 0
     false: int = 0
 
@@ -28,7 +30,9 @@ class Score:
         self.false += discovery and not real
 
 
-class Board:
+class Dashboard:
+    """Compares the rule's discoveries with uncorrected testing, and charts the wealth."""
+
     def __init__(self, policy: Policy, effects: set[Id] | None, servers: str, url: str) -> None:
         """`effects` has the ids of the real effects, if they are known."""
         self.dead_letters = 0

@@ -1,4 +1,4 @@
-"""Feeds a stream to a rule in the way that the rule's timing asks for."""
+"""The methods that a study compares, and how a stream is fed to a rule of each mode."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamfdr.procedures import catalog
+from streamfdr.procedures import catalog, modes
 from streamfdr.procedures.entry import past_horizon
 from streamfdr.procedures.interface import Bools, Floats, Ints
 from streamfdr.simulate.streams import Stream
@@ -16,7 +16,9 @@ Decide = Callable[[Stream], Bools]
 
 
 @dataclass(frozen=True)
-class Contender:
+class Method:
+    """A rule with its parameters and the way that it is run: one row of a study's results."""
+
     label: str
     procedure: str | None  # None for uncorrected testing
     params: Mapping[str, Any] = field(default_factory=dict)
@@ -24,7 +26,7 @@ class Contender:
     partitions: int = 1  # test j goes to partition j mod this
     shares_guarantee: bool = True  # else each partition runs a whole procedure
     alpha_share: float = 1.0
-    view: Callable[[Stream], Stream] | None = None  # alters the features or weights that it sees
+    view: Callable[[Stream], Stream] | None = None  # alters the features or weights given to it
 
     def prepare(self, alpha: float) -> Decide:
         if self.procedure is None:
@@ -33,52 +35,56 @@ class Contender:
         return _Feeder(self, procedure).decide
 
 
-UNCORRECTED = Contender("uncorrected", None)
+UNCORRECTED = Method("uncorrected", None)
 
 
-def named(*names: str, **settings: Any) -> tuple[Contender, ...]:
-    return tuple(Contender(name, name, **settings) for name in names)
+def named(*names: str, **settings: Any) -> tuple[Method, ...]:
+    return tuple(Method(name, name, **settings) for name in names)
 
 
-def bh_on_each_batch(size: int) -> Contender:
-    return Contender(f"bh on each batch of {size:,}", "bh", batch=size)
+def bh_on_each_batch(size: int) -> Method:
+    return Method(f"bh on each batch of {size:,}", "bh", batch=size)
 
 
 class _Feeder:
-    """Keeps one book for all trials, and opens fresh families in it for each."""
+    """Feeds streams to a rule. Trials share one `Accounts`, and each opens new families in it."""
 
-    def __init__(self, contender: Contender, procedure: catalog.Configured) -> None:
-        self._contender = contender
+    def __init__(self, method: Method, procedure: catalog.Procedure) -> None:
+        self._method = method
         self._procedure = procedure
         self._accounts: Any = procedure.accounts(
-            contender.partitions if contender.shares_guarantee else 1
+            method.partitions if method.shares_guarantee else 1
         )
 
     def decide(self, stream: Stream) -> Bools:
-        contender, timing = self._contender, self._procedure.timing
-        if contender.view:
-            stream = contender.view(stream)
+        method, mode = self._method, self._procedure.mode
+        if method.view:
+            stream = method.view(stream)
         values = stream.p if self._procedure.value_field == "p_value" else stream.e
         assert values is not None
         if not len(values):
             return np.zeros(0, bool)
         horizon = self._procedure.horizon
-        if horizon and timing != "batch" and len(values) > horizon * contender.partitions:
+        if horizon and mode is not modes.BATCH and len(values) > horizon * method.partitions:
             raise past_horizon(horizon, "tests")
-        families = [self._accounts.open() for _ in range(contender.partitions)]
-        if timing in ("sequential", "async"):
+        families = [self._accounts.open() for _ in range(method.partitions)]
+        if mode in (modes.SEQUENTIAL, modes.ASYNC):
             each = np.tile(families, math.ceil(len(values) / len(families)))[: len(values)]
-            found = self._in_turn(each, values, stream)
+            found = self._one_at_a_time(each, values, stream)
         else:
-            feed = {"lag": self._lags, "minibatch": self._minibatches, "deadline": self._deadlines}
-            found = feed.get(timing, self._batches)(families[0], values)
+            feed = {
+                modes.LAG: self._lags,
+                modes.MINIBATCH: self._minibatches,
+                modes.DEADLINE: self._deadlines,
+            }
+            found = feed.get(mode, self._batches)(families[0], values)
         for family in families:
             self._accounts.forget(family)
         return found
 
-    def _in_turn(self, families: Ints, values: Floats, stream: Stream) -> Bools:
+    def _one_at_a_time(self, families: Ints, values: Floats, stream: Stream) -> Bools:
         weights = stream.weights if "weight" in self._procedure.reads else None
-        if self._procedure.timing == "async" and stream.delays is not None:
+        if self._procedure.mode is modes.ASYNC and stream.delays is not None:
             return self._overlapping(families, values, weights, stream.delays)
         found: Bools = self._accounts.test_many(
             families, values, weights, stream.features
@@ -123,13 +129,13 @@ class _Feeder:
 
     def _deadlines(self, family: int, values: Floats) -> Bools:
         """A test's deadline is the last test of its batch."""
-        size = self._contender.batch or len(values)
+        size = self._method.batch or len(values)
         deadlines = (np.arange(len(values)) // size + 1) * size
         found: Bools = self._accounts.test_batch(family, values, deadlines).discoveries
         return found
 
     def _split(self, values: Floats) -> Iterator[Floats]:
-        size = self._contender.batch or len(values)
+        size = self._method.batch or len(values)
         return (values[start : start + size] for start in range(0, len(values), size))
 
     def _flush(self) -> Bools:

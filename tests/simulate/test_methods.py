@@ -9,7 +9,7 @@ from scipy import stats
 import streamfdr
 from streamfdr.errors import Untestable
 from streamfdr.procedures import catalog
-from streamfdr.simulate.contenders import UNCORRECTED, Contender, bh_on_each_batch
+from streamfdr.simulate.methods import UNCORRECTED, Method, bh_on_each_batch
 from streamfdr.simulate.streams import Gaussian
 
 N, BATCH = 603, 25
@@ -19,7 +19,7 @@ BATCHES = np.split(STREAM.p, range(BATCH, N, BATCH))
 
 
 def decided(name, params=None, **settings):
-    decide = Contender(name, name, params or {}, **settings).prepare(0.05)
+    decide = Method(name, name, params or {}, **settings).prepare(0.05)
     decide(MODEL(np.random.default_rng(4)))  # an earlier trial must leave nothing behind
     found = decide(STREAM).tolist()
     assert 0 < sum(found) < N
@@ -89,5 +89,5 @@ def test_a_stream_may_fill_the_horizon_but_not_pass_it():
 
 
 def test_an_empty_stream_has_no_decisions():
-    decide = Contender("", "batch-bh").prepare(0.05)
+    decide = Method("", "batch-bh").prepare(0.05)
     assert not len(decide(replace(STREAM, p=np.zeros(0))))

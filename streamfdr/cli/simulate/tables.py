@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 from itertools import groupby
 
-from streamfdr.simulate.study import Case, Estimate, Result, Study
+from streamfdr.cli.printing import format_table
+from streamfdr.simulate.study import Estimate, Result, Study
 
 FIGURES = ("fdr", "power", "discoveries", "mfdr", "fwer")
 CSV_HEADER = [
@@ -25,27 +26,24 @@ def csv_rows(study: Study, results: list[Result]) -> Iterator[list[str]]:
 
 
 def table(study: Study, results: list[Result]) -> Iterator[str]:
-    width = max(len(result.rule) for result in results)
-
-    def line(rule: str, fdr: str, mfdr: str, power: str, discoveries: str) -> str:
-        return f"  {rule:<{width}}  {fdr:<15}  {mfdr:<15}  {power:<13}  {discoveries:>11}"
-
+    # One table for all cases, so that their columns line up.
+    rows = [("rule", "FDR", "mFDR", "power", "discoveries"), *map(_cells, results)]
+    header, *lines = format_table(rows, right_aligned=[4])
     yield f"{study.title}. α = {study.alpha:g}; ± is one standard error."
-    for case, group in groupby(results, lambda result: result.case):
+    for case, group in groupby(zip(results, lines, strict=True), lambda pair: pair[0].case):
         trials = f"; {case.trials:,} trials" if case.trials > 1 else ""
         yield ""
-        yield heading(study, case) + trials
-        yield line("rule", "FDR", "mFDR", "power", "discoveries")
-        for result in group:
-            rates = _shown(result.fdr, 4), _shown(result.mfdr, 4), _shown(result.power, 3)
-            yield line(result.rule, *rates, f"{result.discoveries.mean:,.1f}")
+        yield study.heading(case) + trials
+        yield f"  {header}"
+        yield from (f"  {line}" for _, line in group)
 
 
-def heading(study: Study, case: Case) -> str:
-    return case.stream if case.x is None else f"{case.stream}; {study.x_name} {case.x:g}"
+def _cells(result: Result) -> tuple[str, ...]:
+    rates = _with_error(result.fdr, 4), _with_error(result.mfdr, 4), _with_error(result.power, 3)
+    return result.rule, *rates, f"{result.discoveries.mean:,.1f}"
 
 
-def _shown(estimate: Estimate, digits: int) -> str:
+def _with_error(estimate: Estimate, digits: int) -> str:
     if math.isnan(estimate.mean):
         return "-"
     return f"{estimate.mean:.{digits}f} ± {estimate.error:.{digits}f}"

@@ -1,4 +1,4 @@
-"""The demo's own stream: one-sided z-tests, a few of them of real effects."""
+"""The stream that `streamfdr demo` generates: one-sided z-tests, a few with a real effect."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ EFFECT_SIZE = 3.5  # in standard errors
 
 
 def generate(policy: Policy) -> tuple[set[Id], Iterator[list[Record]]]:
-    """The ids of the real effects, and the records. Under a batch rule each chunk is a batch."""
+    """Return the ids of the real effects, and chunks of records. A chunk is also a batch."""
     random = np.random.default_rng(1)
     effect = random.random(CHUNKS * CHUNK) < EFFECT_SHARE
     scores = (random.standard_normal(len(effect)) + EFFECT_SIZE * effect).tolist()

@@ -1,0 +1,88 @@
+"""Print messages, tables and progress bars. Control characters in users' text are escaped."""
+
+import shutil
+import sys
+import textwrap
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+from rich.console import Console
+from rich.progress import Progress, ProgressColumn, TextColumn
+from rich.table import Table
+from rich.text import Text
+
+from streamfdr.files.records import EventFile, Record
+from streamfdr.replay.output import printable
+
+MAX_LISTED_ON_TERMINAL = 50
+
+
+def print_stderr(text: str) -> None:
+    # Not click.echo: while a progress bar runs, rich replaces sys.stderr to print above it.
+    print(printable(text), file=sys.stderr)
+
+
+def show(text: str, label: str = "", **style: Any) -> None:
+    """Print a styled label and text: wrapped on a terminal, and as one line in a pipe."""
+    text = printable(text)
+    if sys.stdout.isatty():
+        width = max(shutil.get_terminal_size().columns - len(label), 40)
+        lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+        text = f"\n{' ' * len(label)}".join(lines)
+    click.echo(click.style(printable(label), **style) + text)
+
+
+def format_table(rows: Iterable[Sequence[object]], right_aligned: Container[int] = ()) -> list[str]:
+    """Align cells in columns, and return one line for each row.
+
+    Cells are never wrapped, cut short or read as markup, so a script can parse the lines.
+    """
+    table = Table.grid(padding=(0, 2))
+    for row in rows:
+        table.add_row(*(Text(printable(str(cell))) for cell in row))
+    for index, column in enumerate(table.columns):
+        column.justify = "right" if index in right_aligned else "left"
+    lines = Console(width=sys.maxsize).render_lines(table, pad=False)
+    return ["".join(segment.text for segment in line).rstrip() for line in lines]
+
+
+def progress_bar(*extra_columns: ProgressColumn) -> Progress:
+    """Return a progress bar on standard error, which is erased when it ends."""
+    columns = *Progress.get_default_columns(), *extra_columns
+    return Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+
+
+@contextmanager
+def progress(file: EventFile, label: str, quiet: bool = False) -> Iterator[Iterator[list[Record]]]:
+    """Yield the file's chunks, with a progress bar if standard error is a terminal."""
+    if quiet or not sys.stderr.isatty():
+        yield file.chunks()
+        return
+    with progress_bar(TextColumn("{task.fields[rows]:,} rows")) as bar:
+        task = bar.add_task(label, total=file.lines.size, rows=0)
+
+        def chunks() -> Iterator[list[Record]]:
+            for chunk in file.chunks():
+                yield chunk
+                bar.update(task, completed=file.lines.position, rows=file.rows)
+
+        yield chunks()
+
+
+class UnusableRows:
+    """Counts a file's unusable rows and lists them: all in a pipe, the first few on a terminal."""
+
+    def __init__(self, file: EventFile) -> None:
+        self._name = file.lines.name
+        self.count = 0
+
+    def add(self, record: Record, reason: str, message: str) -> None:
+        self.count += 1
+        row = record.row
+        if self.count <= MAX_LISTED_ON_TERMINAL or not sys.stderr.isatty():
+            where = f"line {row.line}" if row else "the end of a batch"
+            print_stderr(f"{self._name}, {where}: {reason}: {(row and row.problem) or message}")
+        elif self.count == MAX_LISTED_ON_TERMINAL + 1:
+            print_stderr("More rows are unusable. To list them all, add `2> unusable.txt`.")
