@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 from benchmarks import bench, delay, plot, results, rules, size, startup, throughput
 
-ALONE = {"rules": rules.measure, "startup": startup.measure}
+WITHOUT_SERVERS = {"rules": rules.measure, "startup": startup.measure}
 ON_SERVERS = {
     "throughput": throughput.measure,
     "delay": delay.measure,
@@ -17,10 +17,12 @@ ON_SERVERS = {
 
 
 def main():
-    parts = [*ALONE, *ON_SERVERS]
+    parts = [*WITHOUT_SERVERS, *ON_SERVERS]
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
-    parser.add_argument("--repeats", type=int, default=3, help="of what runs as a process")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument(
+        "--repeats", type=int, default=3, help="how many times to repeat each measurement"
+    )
     parser.add_argument("--plot", metavar="FILE.png", help="also draw cost against stream length")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
@@ -31,8 +33,8 @@ def main():
     missed, servers = False, None
     with ExitStack() as stack:
         for part in options.parts or parts:
-            if part in ALONE:
-                found = ALONE[part](options.repeats)
+            if part in WITHOUT_SERVERS:
+                found = WITHOUT_SERVERS[part](options.repeats)
             else:
                 servers = servers or stack.enter_context(bench.servers())
                 found = ON_SERVERS[part](servers, options.repeats)

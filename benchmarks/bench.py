@@ -19,6 +19,8 @@ QUIX = "quixstreams==3.28.1"
 
 
 class Contender:
+    """A running program under measurement, which reads `source` and writes `sink`."""
+
     def __init__(self, bench, process, group, source, sink):
         self.process, self.source, self.sink = process, source, sink
         self._admin, self._group = bench.admin, group
@@ -40,7 +42,9 @@ class Contender:
         deadline = time.monotonic() + timeout
         while (committed := self.committed()) < offset:
             if not self.process.running or time.monotonic() > deadline:
-                raise RuntimeError(f"It stopped at {committed}:\n{self.process.output[-2000:]}")
+                raise RuntimeError(
+                    f"The program stopped at offset {committed}:\n{self.process.output[-2000:]}"
+                )
             time.sleep(0.01)
         return committed
 
@@ -52,6 +56,8 @@ class Contender:
 
 
 class Bench:
+    """Fills topics on one Kafka and one Redis, and starts the programs to compare."""
+
     def __init__(self, kafka, redis):
         self.kafka, self.redis = kafka, redis
         self.admin = Admin(kafka.config())
@@ -71,7 +77,7 @@ class Bench:
         return topic
 
     def worker(self, source, policy, name=None):
-        """The real `streamfdr run`: deduplication, metrics and saves at their defaults."""
+        """Start `streamfdr run`, with deduplication, metrics and saves at their defaults."""
 
         def command(name, sink):
             topics = {"input": source, "output": sink, "dead_letter": f"{sink}.dead"}

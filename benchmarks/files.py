@@ -24,7 +24,7 @@ class Run(NamedTuple):
     status: int
     seconds: float  # of CPU
     megabytes: float  # peak resident memory
-    said: str
+    stderr: str
 
 
 def replay(*arguments, cap=resource.RLIM_INFINITY):
@@ -37,14 +37,14 @@ def replay(*arguments, cap=resource.RLIM_INFINITY):
         env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},  # each thread maps a buffer
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
     ) as child:
-        said = child.stderr.read()
+        stderr = child.stderr.read()
         _, status, used = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
-    return Run(child.returncode, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024, said)
+    return Run(child.returncode, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024, stderr)
 
 
 def rows(folder, count):
-    """A tenth of the tests are effects."""
+    """Write a CSV of `count` tests, a tenth of them with an effect, and return its path."""
     path, rng = folder / f"{count}-rows.csv", random.Random(1)
     with path.open("w") as file:
         file.write("id,p_value\n")
@@ -60,9 +60,9 @@ def memory(folder):
         run = replay(path := rows(folder, count))
         path.unlink()
         if run.status:
-            sys.exit(run.said)
+            sys.exit(run.stderr)
         print(
-            f"{count:>12,} rows: {run.megabytes:.0f} MB, {count / run.seconds:,.0f} rows a second"
+            f"{count:>12,} rows: {run.megabytes:.0f} MB, {count / run.seconds:,.0f} rows per second"
         )
         peaks.append(run.megabytes)
     print(f"Memory at ten million rows is {peaks[1] / peaks[0]:.2f} of that at one million.")
@@ -71,7 +71,7 @@ def memory(folder):
 
 def limits(folder):
     (good := folder / "good").write_text(GOOD)
-    laughs = "a0: &a0 [x, x]\n" + "".join(
+    alias_bomb = "a0: &a0 [x, x]\n" + "".join(
         f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60)
     )
     contextual = ["--procedure", "contextual"]
@@ -89,7 +89,7 @@ def limits(folder):
         if run.status == 1:  # one row was refused, and the run went on to decide the other
             usual = replay(good, *flags, cap=CAP).seconds
             seconds, besides = seconds - usual, f" more than a good row's {usual:.2f} s"
-        ok = run.status in (1, 2) and "limit" in run.said and "Traceback" not in run.said
+        ok = run.status in (1, 2) and "limit" in run.stderr and "Traceback" not in run.stderr
         passed &= ok and seconds < 1
         outcome = "refused" if ok else "NOT REFUSED"
         print(f"{name:<32} {outcome} in {run.megabytes:3.0f} MB, {seconds:5.2f} s{besides}")
@@ -99,7 +99,7 @@ def limits(folder):
     case("a quote open for 20 MB", 'id,p_value\n"' + "a,0.5\n" * 3_500_000)
     case("a config of 8 GiB", "policies:\n", config=True, size=8 << 30)
     case("a config nested 500,000 deep", "a: " + "[" * 500_000, config=True)
-    case("a config of 2^60 aliases", laughs, config=True)
+    case("a config of 2^60 aliases", alias_bomb, config=True)
     case("JSON nested 500,000 deep", GOOD + '{"x":' + "[" * 500_000 + "]" * 500_000 + "}")
     case("an id of 1 MB", GOOD + json.dumps({"id": "x" * 10**6, "p_value": 0.5}))
     features = json.dumps({"p_value": 0.5, "features": [1] * 300_000})
@@ -115,7 +115,7 @@ def report(folder):
     page = folder / "report.html"
     run = replay(rows(folder, 10**6), "--report", page)
     if run.status:
-        sys.exit(run.said)
+        sys.exit(run.stderr)
     size = page.stat().st_size
     print(f"A report of a million rows: {size / 1e6:.2f} MB, made in {run.megabytes:.0f} MB.")
     return size < 3e6
@@ -124,7 +124,7 @@ def report(folder):
 def main():
     parts = {part.__name__: part for part in (limits, memory, report)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--keep", type=Path, help="work in this folder, and leave the report there")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(parts):

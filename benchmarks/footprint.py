@@ -64,13 +64,13 @@ def measure(kafka, redis, folder):
         before, total = cpu(worker), PARTITIONS * EACH
         worker.wait_until(lambda: time.sleep(0.5) or decided(worker) == total, "the end", 900)
         each_million = (cpu(worker) - before) / total * 1e6
-        print(f"clearing a backlog:       {each_million:.1f} s of CPU a million tests")
+        print(f"clearing a backlog:       {each_million:.1f} s of CPU per million tests")
         print(f"its peak, windows full:   {peak_memory(worker) / MIB:.0f} MiB")
         began = time.monotonic()
         worker.stop()
         print(f"SIGTERM to exit:          {time.monotonic() - began:.1f} s")
     stored = redis.client().info("memory")["used_memory"]
-    print(f"Redis:                    {stored / PARTITIONS / MIB:.1f} MiB a partition")
+    print(f"Redis:                    {stored / PARTITIONS / MIB:.1f} MiB per partition")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 @dataclass
 class Result:
+    """A measurement's values, with the target that their median must meet, if any."""
+
     what: str
     values: list  # one for each repeat
     unit: str = "×"
@@ -37,9 +39,9 @@ class Result:
 HEAD = "| what | median | range | target |\n| --- | --- | --- | --- |"
 
 
-def ratios(above, below):
+def ratios(numerators, denominators):
     """Divide within each repeat, so that both sides were measured under the same load."""
-    return [a / b for a, b in zip(above, below, strict=True)]
+    return [a / b for a, b in zip(numerators, denominators, strict=True)]
 
 
 def _figure(value):

@@ -22,7 +22,7 @@ def families(bench, repeats):
     extra = []
     for _ in range(repeats):
         extra.append((_memory(bench, many, by_key) - _memory(bench, one, by_key)) / FAMILIES)
-    yield Result(f"memory a family, with {FAMILIES:,}", extra, "bytes", at_most=2500)
+    yield Result(f"memory per family, with {FAMILIES:,}", extra, "bytes", at_most=2500)
 
     redis = bench.redis.client()
     redis.flushall()
@@ -45,13 +45,13 @@ def families(bench, repeats):
     yield Result("taking over a partition with a million families", takeovers, "s")
     yield Result("the same with Redis emptied, from two million records", rebuilds, "s")
     yield Result("the longest that any command blocked Redis meanwhile", [longest / 1000], "ms")
-    yield Result("Redis's memory a family, after two tests each", [stored / MILLION], "bytes")
+    yield Result("Redis's memory per family, after two tests each", [stored / MILLION], "bytes")
 
 
 def _memory(bench, topic, policy):
     with bench.worker(topic, policy) as worker:
         worker.reach(30 * FAMILIES)
-        time.sleep(5)  # a save, and the client's queues drain
+        time.sleep(5)  # let a save finish, and the client's queues drain
         return worker.memory()
 
 
@@ -89,8 +89,8 @@ def soak(bench, _repeats):
     yield Result(f"size in Redis {what}", [stored[-1] / stored[0]])
     yield Result("memory at the end", [memory[-1] / 1e6], "MB")
     yield Result("size in Redis at the end", [stored[-1] / 1e6], "MB")
-    yield Result("the worker's CPU a record, million by million", cpu[1:], "µs")
-    yield Result("the broker's CPU a record, in and out, with one replica", broker_cpu[1:], "µs")
+    yield Result("the worker's CPU per record, for each million", cpu[1:], "µs")
+    yield Result("the broker's CPU per record, in and out, with one replica", broker_cpu[1:], "µs")
 
 
 def _saved_offset(redis, key):

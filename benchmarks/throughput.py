@@ -34,21 +34,23 @@ def measure(bench, repeats):
         warming.reach(RECORDS)
 
     # The first ratio is the closest to its target, so its two sides are repeated more often.
-    turns = ["bare", "plain"] * (PAIRS - 1) + list(contenders)
+    order = ["bare", "plain"] * (PAIRS - 1) + list(contenders)
     cpu, wall = defaultdict(list), defaultdict(list)
-    for name in turns * repeats:
+    for name in order * repeats:
         start, end = contenders[name]
         with start() as contender:
             seconds = contender.cost(end)
         cpu[name].append(seconds[0])
         wall[name].append(seconds[1])
 
-    floor = ratios(cpu["bare"], cpu["plain"])
-    yield Result("the worker, against the bare loop", floor, at_least=0.75)
-    ours = [statistics.median(cpu["plain"][i : i + PAIRS]) for i in range(0, len(floor), PAIRS)]
+    against_bare = ratios(cpu["bare"], cpu["plain"])
+    yield Result("the worker, against the bare loop", against_bare, at_least=0.75)
+    ours = [
+        statistics.median(cpu["plain"][i : i + PAIRS]) for i in range(0, len(against_bare), PAIRS)
+    ]
     yield Result("against Quix Streams", ratios(cpu["quix"], ours), at_least=5)
     yield Result(
-        "against a Redis round trip a record", ratios(cpu["round trip"], ours), at_least=20
+        "against a Redis round trip per record", ratios(cpu["round trip"], ours), at_least=20
     )
     for name, (what, target) in OTHERS.items():
         yield Result(what, ratios(ours, cpu[name]), at_least=target)
@@ -58,6 +60,6 @@ def measure(bench, repeats):
         ("quix", "Quix Streams"),
         ("round trip", "the Redis round trip"),
     ]:
-        yield Result(f"CPU a record: {what}", [1e6 * s for s in cpu[name]], "µs")
+        yield Result(f"CPU per record: {what}", [1e6 * s for s in cpu[name]], "µs")
     rates = [1 / seconds for seconds in wall["plain"]]
-    yield Result("one worker on one partition, by the clock", rates, "records/s")
+    yield Result("one worker on one partition, in wall time", rates, "records/s")

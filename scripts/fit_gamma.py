@@ -23,7 +23,7 @@ def relative_terms(kind, count):
 
 
 def fit(kind):
-    """Least squares on the relative error, drawn gently toward a smooth, positive first guess.
+    """Least squares on the relative error, regularised toward a smooth, positive first guess.
 
     The terms are nearly dependent, so a free fit has large weights of both signs, whose sum loses
     digits and can turn negative past the last age.

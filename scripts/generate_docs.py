@@ -83,7 +83,7 @@ def config():
 
 
 def _block(struct, **as_written):
-    """`as_written` is for fields that a file spells otherwise than the struct holds them."""
+    """Return a struct's schema. `as_written` overrides fields that a config spells differently."""
     properties = {}
     for field in msgspec.structs.fields(struct):
         schema = as_written.get(field.name, ...)

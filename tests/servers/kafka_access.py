@@ -98,7 +98,7 @@ class KafkaAccess:
             return False
 
     def _coordinators_answer(self):
-        """Wait for the coordinators, which are the last part of a broker to load."""
+        """Check that the coordinators answer. They are the last part of a broker to load."""
         self._admin = None  # one from before a restart may never find a coordinator again
         producer = Producer(self.config() | {"transactional.id": "ready"}, logger=QUIET)
         try:
