@@ -13,9 +13,10 @@ import numpy as np
 
 from benchmarks import streams
 from benchmarks.streams import FAMILIES, STREAMS
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition, warm_up
-from streamfdr.engine.records import Records
 
 SAVE_EVERY = 250_000  # records: about a second's worth in the worker
 
@@ -31,15 +32,17 @@ def prepared(name, count):
 def step_cost(policy, records, chunk):
     """CPU microseconds a record: in steps, and in saves and gauges."""
     partition = Partition(policy, 0, 1)
+    pipeline = Pipeline(partition)
     stepping = saving = 0.0
     for first in range(0, len(records), SAVE_EVERY):
         end = min(first + SAVE_EVERY, len(records))
         parts = [records[start : min(start + chunk, end)] for start in range(first, end, chunk)]
         began = time.process_time()
         for part in parts:
-            partition.step(part)
+            pipeline.process(part)
         stepped = time.process_time()
-        list(partition.changes())
+        list(partition.state.changes())
+        partition.state.mark_saved()
         partition.gauges(100)
         stepping += stepped - began
         saving += time.process_time() - stepped
@@ -50,7 +53,7 @@ def json_cost(records):
     """The yardstick: decode each plain test with msgspec, and encode a record of the same size."""
     decode = msgspec.json.Decoder(msgspec.defstruct("In", [("id", str), ("p_value", float)])).decode
     policy, _ = prepared("plain", 1)
-    answer = json.loads(Partition(policy, 0, 1).step(records[:1]).answers.values[0])
+    answer = json.loads(Pipeline(Partition(policy, 0, 1)).process(records[:1]).outputs.values[0])
     encode = msgspec.json.Encoder().encode
     began = time.process_time()
     for value in records.values:
@@ -63,9 +66,9 @@ def json_cost(records):
 def bytes_a_family():
     policy, records = prepared("families-by-key", FAMILIES)
     tracemalloc.start()
-    partition = Partition(policy, 0, 1)
+    pipeline = Pipeline(Partition(policy, 0, 1))
     for start in range(0, FAMILIES, 2000):
-        partition.step(records[start : start + 2000])
+        pipeline.step(records[start : start + 2000])
     size, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return size / FAMILIES

@@ -2,7 +2,7 @@
 
 
 class StreamfdrError(Exception):
-    """Something that the user can mend. The command line prints it with no traceback."""
+    """Something that the user can fix. The command line prints it with no traceback."""
 
 
 class ConfigError(StreamfdrError, ValueError):
@@ -33,5 +33,5 @@ class Untestable(StreamfdrError, ValueError):
         self.reason = reason
 
     def detached(self) -> "Untestable":
-        """A copy to keep. The raised one holds its frames, and in them a whole chunk of records."""
+        """A copy to keep. The raised error's traceback would keep many records in memory."""
         return Untestable(self.reason, str(self))

@@ -1,4 +1,4 @@
-"""The wire: what an event may be, what an answer holds, and the limits on both."""
+"""The public formats: the types of event, the fields of an answer, and the limits on both."""
 
 import base64
 from typing import Any, Literal
@@ -9,6 +9,7 @@ MAX_DEPTH = 64
 MAX_NAME_BYTES = 1024  # an id, a family or a batch
 MAX_RECORD_BYTES = 1 << 20
 MAX_FEATURES = 1024
+MAX_COUNT = 1 << 53  # a lag or a deadline
 MAX_OUTPUT_BYTES = 900_000  # with key and headers; default clients and brokers take this much
 
 EVENT_TYPES = ("test", "start", "result", "cancel", "close_batch", "tick")
@@ -29,12 +30,13 @@ REASONS = (
 
 AnswerType = Literal["decision", "threshold", "cancelled", "expired"]
 Id = str | int
+Headers = list[tuple[str, bytes | None]]
 
 BINARY_PREFIX = "base64:"
 
 
 class Answer(Struct, kw_only=True):
-    """A record of the output topic, for those who read it."""
+    """A record of the output topic, as its readers see it."""
 
     type: str  # an `AnswerType`, or one that a later release adds
     id: Id | None = None

@@ -8,17 +8,19 @@ from typing import Any
 MAX_QUOTED = 60  # characters
 
 
-def quote(value: Any, *, as_json: bool = False) -> str:
-    """Render a user's value for a message, on one line and cut to a readable length.
+def quote(value: Any) -> str:
+    """Render a user's value for a message, on one line and cut to a readable length."""
+    return _shortened(repr(value))
 
-    It is spelt as in Python, or with `as_json` as in the JSON event that it came from.
-    """
-    if not as_json:
-        text = repr(value)
-    elif isinstance(value, list | dict):
-        text = "a list" if isinstance(value, list) else "an object"
-    else:
-        text = json.dumps(value[:MAX_QUOTED] if isinstance(value, str) else value)
+
+def quote_json(value: Any) -> str:
+    """Like `quote`, but spelt as in the JSON event that the value came from."""
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
+    return _shortened(json.dumps(value[:MAX_QUOTED] if isinstance(value, str) else value))
+
+
+def _shortened(text: str) -> str:
     return text if len(text) <= MAX_QUOTED else f"{text[: MAX_QUOTED - 3]}..."
 
 

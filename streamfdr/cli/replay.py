@@ -131,7 +131,7 @@ def _run(summary: Summary, form: str, page: Report | None, saves: bool) -> None:
             for step in steps:
                 summary.add(step)
                 with ignore_broken_pipe(sys.stderr):
-                    for letter in step.checkpoint.dead_letters:
+                    for letter in step.result.dead_letters:
                         unusable.add(step.record(letter.offset), letter.reason, letter.message)
             if page:
                 page.write(chunk, steps)

@@ -1,20 +1,23 @@
-"""A record that cannot be tested, made ready for the dead-letter topic."""
+"""Builds the dead letter for a rejected record: a copy, with headers that say why."""
+
+from bisect import bisect_left
 
 from streamfdr.codec import sizes
+from streamfdr.codec.records import DeadLetter, Records
 from streamfdr.config.settings import Policy
-from streamfdr.engine.records import DeadLetter, Headers, Records
-from streamfdr.errors import Untestable
-from streamfdr.events import MAX_OUTPUT_BYTES
+from streamfdr.engine.results import Rejection
+from streamfdr.events import MAX_OUTPUT_BYTES, Headers
 
 
 def dead_letter(
-    policy: Policy, partition: int, records: Records, row: int, refusal: Untestable
+    policy: Policy, partition: int, records: Records, rejection: Rejection
 ) -> DeadLetter:
-    offset, message = records.offsets[row], str(refusal)
+    offset, reason, message = rejection
+    row = bisect_left(records.offsets, offset)
     value, key, own = records.values[row] or b"", records.keys[row], records.headers[row] or []
     facts = {
         "policy": policy.name,
-        "reason": refusal.reason,
+        "reason": reason,
         "message": message,
         "topic": policy.input,
         "partition": str(partition),
@@ -27,11 +30,11 @@ def dead_letter(
     size = len(value) + len(key or b"") + sizes.of_headers(own)
     if size + sizes.of_headers(ours) > MAX_OUTPUT_BYTES:
         ours.append(("streamfdr.truncated", str(size).encode()))
-        value, key, own = _cut(value, key, own, MAX_OUTPUT_BYTES - sizes.of_headers(ours))
-    return DeadLetter(offset, refusal.reason, message, value, key, [*own, *ours])
+        value, key, own = _truncate(value, key, own, MAX_OUTPUT_BYTES - sizes.of_headers(ours))
+    return DeadLetter(offset, reason, message, value, key, [*own, *ours])
 
 
-def _cut(
+def _truncate(
     value: bytes, key: bytes | None, headers: Headers, room: int
 ) -> tuple[bytes, bytes | None, Headers]:
     """The key may take half of the room, then whole headers half of the rest, then the value."""

@@ -3,38 +3,28 @@
 from typing import Any
 
 from streamfdr.config.settings import DecisionSettings, FamilyField
-from streamfdr.procedures.interface import Procedure
+from streamfdr.engine.events import READ_IN
+from streamfdr.procedures import modes
+from streamfdr.procedures.catalog import Procedure
 
-_TYPES_OF_TIMING = {
-    "sequential": (),
-    "lag": (),
-    "async": ("start", "result", "cancel"),
-    "minibatch": ("close_batch",),
-    "batch": ("close_batch",),
-    "offline": ("close_batch",),
-    "deadline": ("close_batch",),
+_REMEDIES = {
+    "batch": "If tests in a batch depend on each other, use a -minibatch rule or batch-prds.",
+    "lag": "If tests depend on those just before them, use a -lag rule.",
 }
-
-# The types of event in which each field means something.
-READ_IN = {
-    "id": ("test", "start", "result", "cancel"),
-    "family": ("test", "start", "result", "cancel", "close_batch"),
-    "value": ("test", "result"),
-    "weight": ("test", "start"),
-    "features": ("test",),
-    "batch": ("test", "close_batch"),
-    "lag": ("test",),
-    "deadline": ("test",),
-    "time": ("test", "start", "result", "cancel", "close_batch", "tick"),
-}
+# A -minibatch rule takes no `start`, so it is no remedy for tests that overlap.
+_START_TOGETHER = (
+    "If tests depend on each other, send the `start` of each before the `result` of any."
+)
 
 
 class Layout:
+    """The event types that a policy takes, and the path in a record of each field that it reads."""
+
     def __init__(self, rules: DecisionSettings, procedure: Procedure) -> None:
         fields = rules.fields
         self.procedure = procedure
         self.accept_bounds = rules.accept_bounds
-        self.types = ("test", "tick", *_TYPES_OF_TIMING[procedure.timing])
+        self.types = procedure.mode.event_types
         self.features_in_list = isinstance(fields.features, str)
 
         # The paths of each field that is read. Only `id` and `features` can have several.
@@ -52,20 +42,18 @@ class Layout:
             self.paths["time"] = (fields.time,)
         self.all_paths = [path for paths in self.paths.values() for path in paths]
 
-        # The types of event that cannot do without each field.
+        # The types of event that require each field.
         self.needed_in: dict[str, tuple[str, ...]] = {"value": READ_IN["value"]}
         if "family" in self.paths:
             self.needed_in["family"] = READ_IN["family"]
-        if procedure.timing == "async":
-            self.needed_in["id"] = ("start", "result", "cancel")
-        elif procedure.timing == "minibatch":
-            self.needed_in["batch"] = ("close_batch",)
-        elif procedure.timing == "batch":
-            self.needed_in["batch"] = READ_IN["batch"]
+        for kind, names in procedure.mode.required_fields.items():
+            for name in names:
+                self.needed_in[name] = (*self.needed_in.get(name, ()), kind)
 
-        # Fields that declare a dependence which this rule takes no account of.
+        # A warning, by path, for each field that declares a dependence which this rule ignores.
         self.ignored = {
-            name: path
+            path: f"Events have `{path}`, which {procedure.name} ignores. "
+            + (_START_TOGETHER if procedure.mode is modes.ASYNC else _REMEDIES[name])
             for name, path in (("batch", fields.batch), ("lag", fields.lag))
             if name not in procedure.reads and path not in self.all_paths
         }

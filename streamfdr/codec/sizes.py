@@ -1,4 +1,4 @@
-"""Keeps every output under a size that a broker will take, so that none can wedge a partition."""
+"""Keeps every output small enough for a broker, which would otherwise refuse it for ever."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -6,12 +6,10 @@ from typing import Any
 
 import msgspec
 
-from streamfdr.codec.layout import READ_IN
 from streamfdr.config.settings import Policy
-from streamfdr.engine.events import Events
-from streamfdr.engine.records import Headers
+from streamfdr.engine.events import READ_IN, Events
 from streamfdr.errors import Untestable
-from streamfdr.events import MAX_OUTPUT_BYTES
+from streamfdr.events import MAX_OUTPUT_BYTES, Headers
 
 _HEADER_FRAMING = 10  # two lengths
 # Room for an answer's own keys and numbers. It decides which tests are refused, so it is fixed.
@@ -27,7 +25,7 @@ def of_headers(headers: Headers | None) -> int:
 
 def oversized(events: Events, policy: Policy) -> Iterator[tuple[int, Untestable]]:
     """The rows whose answers would be too large."""
-    if _upper_bound(events, policy) < MAX_OUTPUT_BYTES - 100_000:  # which the names cannot fill
+    if _upper_bound(events, policy) < MAX_OUTPUT_BYTES - 100_000:  # room enough for the names
         return
     for row, event in enumerate(events):
         if event.type not in READ_IN["id"]:

@@ -1,1 +1,1 @@
-"""The pure partition step: records in, a checkpoint out, and no I/O."""
+"""The partition step: decoded events in, structured results out, with no I/O and no clock."""

@@ -1,4 +1,4 @@
-"""A record once it has been read, alone and by column."""
+"""The input of a partition's step: decoded events, one at a time and as columns."""
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
@@ -6,34 +6,49 @@ from typing import Any
 
 from msgspec import Struct, structs
 
-from streamfdr.engine.records import Headers
-from streamfdr.events import Id
+from streamfdr.errors import Untestable
+from streamfdr.events import Headers, Id
 
-# The type of a tombstone or an unusable record. Like a tick, it can only move the clock.
-NOTHING = "nothing"
+# The type given to a tombstone or a rejected record. Like a tick, it can only advance the clock.
+NO_EVENT = "no_event"
+
+# The types of event in which each field has a meaning.
+READ_IN = {
+    "id": ("test", "start", "result", "cancel"),
+    "family": ("test", "start", "result", "cancel", "close_batch"),
+    "value": ("test", "result"),
+    "weight": ("test", "start"),
+    "features": ("test",),
+    "batch": ("test", "close_batch"),
+    "lag": ("test",),
+    "deadline": ("test",),
+    "time": ("test", "start", "result", "cancel", "close_batch", "tick"),
+}
+
+Rejections = dict[int, Untestable]  # why events cannot be tested, by their row in `Events`
 
 
 class Event(Struct, gc=False):
-    """None stands for a field that is absent, or that the policy does not read."""
+    """One decoded event. A field is None if it is absent, or if the policy does not read it."""
 
     type: str
     id: Id | None
     family: str
-    value: float
+    value: float  # the p-value or e-value
     weight: float | None
     features: list[float | None] | None
     batch: Id | None
     lag: int | None
     deadline: int | None
     time: int  # milliseconds; -1 where there is none
-    data: bytes | None  # the `passthrough` fields, as JSON
+    data: bytes | None  # the `passthrough` fields, as a JSON object
     offset: int
     key: bytes | None
     headers: Headers | None
 
 
 class Events(Struct):
-    """A column for each field of `Event`, in the same order."""
+    """Consecutive events, with a column for each field of `Event`, in the same order."""
 
     type: list[str]
     id: list[Any]
@@ -50,14 +65,20 @@ class Events(Struct):
     key: Sequence[bytes | None]
     headers: Sequence[Headers | None]
 
+    def __len__(self) -> int:
+        return len(self.type)
+
     def __iter__(self) -> Iterator[Event]:
         return map(Event, *structs.astuple(self))
 
+    def __getitem__(self, row: int) -> Event:
+        return Event(*[column[row] for column in structs.astuple(self)])
+
     def without(self, rows: list[int]) -> "Events":
-        """All but a few rows, which are given in order."""
+        """A copy that lacks `rows`, which must be in ascending order."""
         columns = [list(column) for column in structs.astuple(self)]
-        if len(rows) > 200:  # each deletion moves the rest of its column
-            keep = [True] * len(self.type)
+        if len(rows) > 200:  # each deletion would move the rest of its column
+            keep = [True] * len(self)
             for row in rows:
                 keep[row] = False
             return Events(*[list(compress(column, keep)) for column in columns])
@@ -68,7 +89,7 @@ class Events(Struct):
 
 
 def rows_of(item: object, column: Sequence[Any]) -> list[int]:
-    """Where a column holds an item. It is quick when that is seldom."""
+    """The rows at which a column holds an item. This is fast when there are few."""
     rows: list[int] = []
     try:
         while True:

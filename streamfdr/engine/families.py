@@ -1,4 +1,4 @@
-"""A partition's families: their names, their accounts in the book, and how long each is idle."""
+"""A partition's families: their names, their accounts, and how long each has been idle."""
 
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
@@ -8,20 +8,25 @@ import numpy as np
 from msgspec import Struct
 
 from streamfdr.engine.clock import Clock
-from streamfdr.engine.state.formats import FAMILY, Change, Field, Saved
+from streamfdr.engine.state.formats import FAMILY, Change, Field, Saved, Totals
+from streamfdr.engine.state.parts import StatePart
 from streamfdr.procedures.interface import Accounts, Ints
 
 
 class Family(Struct, gc=False):
+    """A group of tests that share one wealth and one guarantee."""
+
     name: str
-    number: int  # in the book
+    number: int  # by which the accounts know it
     serial: int  # its place in the order of creation
     last_time: int = -1
     last_event: int = 0
     horizon_used: int = 0
 
 
-class Families:
+class Families(StatePart):
+    """Every family of one partition. A family is created by its first test."""
+
     def __init__(self, accounts: Accounts, clock: Clock, forget_after: int | None) -> None:
         self.by_name: dict[str, Family] = {}  # oldest first
         self.created = 0
@@ -37,7 +42,7 @@ class Families:
         self._saved_created = 0
 
     def use(self, name: str) -> Family:
-        """The family of an event that has just come, made if it is new."""
+        """The family of an event that has just arrived, created if it is new."""
         family = self.by_name.get(name) or self._create(name)
         self._changed.add(name)
         if self._forget_after is not None:
@@ -63,9 +68,9 @@ class Families:
     def next_due(self) -> int | None:
         if self._forget_after is None or not self._by_idleness:
             return None
-        return self._clock.deadline(self.idlest().last_time, self._forget_after)
+        return self._clock.deadline(self.longest_idle().last_time, self._forget_after)
 
-    def idlest(self) -> Family:
+    def longest_idle(self) -> Family:
         return next(iter(self._by_idleness.values()))
 
     def forget(self, family: Family) -> None:
@@ -77,18 +82,25 @@ class Families:
             self._deleted.add(family.name)
 
     def release_forgotten(self) -> None:
-        """Drop their accounts, once the book has decided its queue."""
+        """Drop forgotten families' accounts. Call it after their queued events are decided."""
         while self._forgotten:
             self._accounts.forget(self._forgotten.pop())
 
     def numbers(self) -> Ints:
-        """Of every family, oldest first."""
+        """Every family's number, oldest first."""
         if self._numbers is None:
             self._numbers = np.array([family.number for family in self.by_name.values()], np.int64)
         return self._numbers
 
     def oldest_names(self, count: int) -> Iterator[str]:
         return islice(self.by_name, count)
+
+    def totals(self) -> dict[str, int]:
+        return {
+            "families": len(self.by_name),
+            "families_created": self.created,
+            "family_events": self.events,
+        }
 
     def fields(self) -> Iterator[Field]:
         return self._fields(self.by_name)
@@ -103,14 +115,16 @@ class Families:
         self._deleted.clear()
         self._saved_created = self.created
 
-    def restore(self, saved: Saved, created: int, events: int) -> None:
-        self.created, self.events = created, events
+    def restore(self, saved: Saved, totals: Totals) -> None:
+        self.created, self.events = totals.families_created, totals.family_events
         families = [
             Family(
                 name.decode(), self._accounts.load(data[FAMILY.size :]), *FAMILY.unpack_from(data)
             )
             for name, data in saved.pop(b"family", {}).items()
         ]
+        if len(families) != totals.families:
+            raise ValueError("it has the wrong number of families")
         families.sort(key=lambda family: family.serial)
         self.by_name.update((family.name, family) for family in families)
         if self._forget_after is not None:

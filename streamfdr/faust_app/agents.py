@@ -15,11 +15,11 @@ from faust.exceptions import ProducerSendError
 from streamfdr.adapters.http import Endpoints
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.redis import RedisStore
+from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy, Settings
 from streamfdr.engine.partition import warm_up
-from streamfdr.engine.records import Checkpoint, Headers
 from streamfdr.errors import ConfigError, Unavailable
-from streamfdr.events import TICK
+from streamfdr.events import TICK, Headers
 from streamfdr.faust_app.driver import consumer_class
 from streamfdr.faust_app.follower import Follower, Row
 from streamfdr.worker import preflight
@@ -140,8 +140,8 @@ class _Desk:
             for follower in self._followers:
                 follower.assign(i for topic, i in assigned if topic == follower.policy.input)
 
-    def _write(self, policy: Policy, outputs: int, index: int, checkpoint: Checkpoint) -> None:
-        answers = checkpoint.answers
+    def _write(self, policy: Policy, outputs: int, index: int, result: EncodedResult) -> None:
+        answers = result.outputs
         records: list[Outgoing] = [
             (policy.output, index % outputs if key is None else None, value, key, headers)
             for value, key, headers in zip(
@@ -150,7 +150,7 @@ class _Desk:
         ]
         records += [
             (policy.dead_letter, None, letter.value, letter.key, letter.headers)
-            for letter in checkpoint.dead_letters
+            for letter in result.dead_letters
         ]
         self._send(records)
 

@@ -14,10 +14,11 @@ from functools import partial
 
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.ranges import read_ranges
+from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.config.settings import Policy
-from streamfdr.engine.records import Checkpoint, Headers, Records
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, Unavailable
+from streamfdr.events import Headers
 from streamfdr.faust_app.resume import Resumption
 from streamfdr.worker import epochs
 from streamfdr.worker.holds import Hold
@@ -49,7 +50,7 @@ class Follower:
         store: Store,
         key: StateKey,
         save_interval: float,
-        write: Callable[[int, Checkpoint], None],
+        write: Callable[[int, EncodedResult], None],
         tick: Callable[[int], None],
     ) -> None:
         """`write` and `tick` return once the broker has it all, or raise `Unavailable`."""
@@ -122,21 +123,21 @@ class Follower:
             self._reach(index, gap.stop)
 
     def _step(self, index: int, records: Records) -> None:
-        checkpoint = self._live[index].saver.partition.step(records)
+        result = self._live[index].saver.pipeline.process(records)
         began = time.monotonic()
-        self._write(index, checkpoint)
-        self._reach(index, checkpoint.stop.offset if checkpoint.stop else records.offsets[-1] + 1)
-        self._stats[index].count(checkpoint)
+        self._write(index, result)
+        self._reach(index, result.stop.offset if result.stop else records.offsets[-1] + 1)
+        self._stats[index].count(result)
         self._stats[index].timed(time.monotonic() - began, time.time(), records.timestamps)
-        for warning in checkpoint.warnings:
+        for warning in result.warnings:
             self._say(index, logging.WARNING, warning)
-        if checkpoint.stop:
+        if result.stop:
             self._save()
-            raise Hold("over_limit", checkpoint.stop.message)
+            raise Hold("over_limit", result.stop.message)
 
     def _reach(self, index: int, offset: int) -> None:
         live = self._live[index]
-        live.seal = live.seal.at(offset, live.saver.partition)
+        live.seal = live.saver.partition.seal_at(offset, live.seal)
         self._stats[index].committed = offset
 
     def _save(self) -> None:

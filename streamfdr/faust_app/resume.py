@@ -4,9 +4,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.records import Checkpoint
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
@@ -21,7 +22,7 @@ class Resumption:
         self._policy, self._admin, self._store, self._key = policy, admin, store, key
         self._index = key.partition
 
-    def resume(self, write: Callable[[Checkpoint], None]) -> tuple[Saver, Seal]:
+    def resume(self, write: Callable[[EncodedResult], None]) -> tuple[Saver, Seal]:
         """`write` takes the last answers of an earlier epoch."""
         # An offset is committed only after a save, so ask about it first.
         has_run = self._index in self._admin.committed(self._key.group, self._policy.input)
@@ -53,7 +54,7 @@ class Resumption:
         return Saver(self._store, self._key, snapshots), seal
 
     def _change_epoch(
-        self, old: StateKey, topic: Topic, bounds: Bounds, write: Callable[[Checkpoint], None]
+        self, old: StateKey, topic: Topic, bounds: Bounds, write: Callable[[EncodedResult], None]
     ) -> None:
         snapshots, seal = self._load(old)
         first = bounds.low
@@ -61,13 +62,11 @@ class Resumption:
             first = min(max(seal.offset, bounds.low), bounds.high)
         others = self._other_seals(topic)
         successor = epochs.first_seal(self._policy, self._index, topic, first, others)
-        write(snapshots.partition.finish())
+        write(Pipeline(snapshots.partition).finish())
         self._begin(successor)
 
     def _begin(self, seal: Seal) -> None:
-        fresh = Snapshots(
-            self._policy, self._index, Partition(self._policy, self._index, seal.shards)
-        )
+        fresh = Snapshots(Partition(self._policy, self._index, seal.shards))
         if not Saver(self._store, self._key, fresh).save(seal):
             raise Unavailable("Another agent is saving this partition.")
 

@@ -4,7 +4,7 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 
-from streamfdr.codec.json.values import quote
+from streamfdr.codec.pipeline import Pipeline
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
@@ -13,6 +13,7 @@ from streamfdr.operations.matching import Finding, Matcher, describe
 from streamfdr.operations.output_index import OutputIndex, decode_answer
 from streamfdr.operations.recompute import OutOfReach, Start, start_toward
 from streamfdr.procedures.interface import RULES_VERSION
+from streamfdr.text import quote_json
 
 
 class Audit:
@@ -62,19 +63,20 @@ class Audit:
         for found in written.of(index, seal.epoch, range(seal.first)):
             where = f"at {found.where}, is from before the epoch began"
             yield Finding("forged", f"{describe(found)}, {where}.")
+        pipeline = Pipeline(partition)
         matcher, middle = Matcher(written, start), max(first, certain)
         for low, high in ((first, middle), (middle, seal.offset)):
             for records in self._deployment.records(index, low, high):
-                checkpoint = partition.step(records)
-                yield from matcher.match(checkpoint, written=low < middle)
+                result = pipeline.process(records)
+                yield from matcher.match(result, written=low < middle)
                 if start.policy.rules.family == "key":
-                    families = {decode_answer(line).family for line in checkpoint.answers.values}
+                    families = {decode_answer(line).family for line in result.outputs.values}
                     rows = [(family, index) for family in families]
                     keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", rows)
         for found in matcher.unmatched():
             where = f"at {found.where}, does not follow from the input"
             yield Finding("forged", f"{describe(found)}, {where}.")
-        if seal.at(seal.offset, partition) != seal:
+        if not partition.matches(seal):
             yield Finding(
                 "changed",
                 f"The input up to offset {seal.offset} does not give the answers that were "
@@ -95,10 +97,10 @@ class Audit:
         """Otherwise an upgrade would make every answer look forged."""
         if seal.rules_version == RULES_VERSION:
             return
-        partition = start.partition()
+        pipeline = Pipeline(partition := start.partition())
         for records in self._deployment.records(start.index, start.seal.offset, seal.offset):
-            partition.step(records)
-        if seal.at(seal.offset, partition) != seal:
+            pipeline.step(records)
+        if not partition.matches(seal):
             raise OutOfReach(
                 f"Its epoch began under rules version {seal.rules_version}, and this release, with "
                 f"version {RULES_VERSION}, decides some records differently. Pass --from with an "
@@ -132,6 +134,6 @@ def _split_keys(keys: sqlite3.Connection) -> Iterator[Finding]:
     for key, partitions in keys.execute(query):
         yield Finding(
             "split",
-            f"The key {quote(key)} is on partitions {partitions}, and has a budget on each. Give "
-            "every producer the same partitioner, and raise `epoch`.",
+            f"The key {quote_json(key)} is on partitions {partitions}, and has a budget on each. "
+            "Give every producer the same partitioner, and raise `epoch`.",
         )

@@ -219,14 +219,14 @@ def _replay(deployment: Deployment, index: int, plan: Plan) -> None:
     if goal.offset - plan.position > LONGEST_REPLAY:
         raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
     for records in deployment.records(index, plan.position, goal.offset):
-        if stop := saver.partition.step(records).stop:
+        if stop := saver.pipeline.step(records).stop:
             raise Hold("over_limit", stop.message)
-    if goal.at(goal.offset, saver.partition) != goal:
+    if not saver.partition.matches(goal):
         raise holds.seal_mismatch(goal)
     # A partition at one of its limits is held by the very next record.
     high = deployment.bounds(index).high
     for records in deployment.records(index, goal.offset, min(goal.offset + 1, high)):
-        if stop := saver.partition.step(records).stop:
+        if stop := saver.pipeline.step(records).stop:
             raise Hold("over_limit", stop.message)
 
 

@@ -7,8 +7,8 @@ from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.ranges import read_ranges
 from streamfdr.adapters.redis import RedisStore
+from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy, Settings
-from streamfdr.engine.records import Records
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Header, decode_header
 from streamfdr.errors import ConfigError, NewerFormat, StateError

@@ -5,15 +5,22 @@ from typing import NamedTuple
 
 from streamfdr.codec.json import document
 from streamfdr.codec.layout import find
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.config.settings import FamilyField
-from streamfdr.engine.partition import Subject
-from streamfdr.engine.records import Checkpoint, Records
+from streamfdr.engine.events import NO_EVENT, READ_IN
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Untestable
 from streamfdr.events import Answer, family_name, joined_id
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output_index import decode_answer
 from streamfdr.operations.recompute import OutOfReach, Start
+
+
+class Subject(NamedTuple):
+    type: str
+    id: object
+    family: str | None
 
 
 class Passage(NamedTuple):
@@ -29,6 +36,7 @@ class Explanation:
         self._deployment = deployment
         self._start = start
         self._partition = start.partition()
+        self._pipeline = Pipeline(self._partition)
         self._id = id
         self._family = family
 
@@ -38,11 +46,11 @@ class Explanation:
         for records in deployment.records(index, self._start.seal.offset, seal.offset):
             done = 0
             for row in self._rows(records):
-                passages += self._late(self._partition.step(records[done:row]))
+                passages += self._late(self._pipeline.process(records[done:row]))
                 passages += self._own(records[row : row + 1])
                 done = row + 1
-            passages += self._late(self._partition.step(records[done:]))
-        if seal.at(seal.offset, self._partition) != seal:
+            passages += self._late(self._pipeline.process(records[done:]))
+        if not self._partition.matches(seal):
             raise OutOfReach(
                 "Its input does not give the answers that were sealed, so any explanation could "
                 "be wrong. `streamfdr audit` says why."
@@ -54,8 +62,12 @@ class Explanation:
         return passages
 
     def _rows(self, records: Records) -> Iterator[int]:
-        for row, subject in enumerate(self._partition.decode(records)):
-            subject = subject or self._subject_of_unusable(records.values[row], records.keys[row])
+        for row, event in enumerate(self._pipeline.decoder.decode(records).events):
+            subject = None
+            if event.type == NO_EVENT:
+                subject = self._subject_of_unusable(records.values[row], records.keys[row])
+            elif event.type in READ_IN["id"]:
+                subject = Subject(event.type, event.id, event.family)
             if subject and self._is_ours(subject.id, subject.family):
                 yield row
 
@@ -81,15 +93,15 @@ class Explanation:
 
     def _own(self, record: Records) -> Iterator[Passage]:
         [offset] = record.offsets
-        reasons = self._partition.explain(record)
-        checkpoint = self._partition.step(record)
-        answers = list(self._answers(checkpoint))
+        reasons = self._pipeline.explain(record)
+        result = self._pipeline.process(record)
+        answers = list(self._answers(result))
         yield from (self._told(answer, []) for answer in answers if answer.offset != offset)
-        if checkpoint.dead_letters:
-            [letter] = checkpoint.dead_letters
+        if result.dead_letters:
+            [letter] = result.dead_letters
             outcome = f"A dead letter ({letter.reason}): not tested, and nothing was spent."
             yield Passage(offset, outcome, [letter.message])
-        elif checkpoint.duplicates:
+        elif result.duplicates:
             outcome = "A duplicate: not tested again, and nothing was spent."
             yield Passage(offset, outcome, [])
         elif own := [answer for answer in answers if answer.offset == offset]:
@@ -97,12 +109,12 @@ class Explanation:
         else:
             yield Passage(offset, "It joined a batch, to be decided when that closes.", reasons)
 
-    def _late(self, checkpoint: Checkpoint) -> Iterator[Passage]:
+    def _late(self, result: EncodedResult) -> Iterator[Passage]:
         """Answers that another record brought about, by closing a batch or showing a time."""
-        return (self._told(answer, []) for answer in self._answers(checkpoint))
+        return (self._told(answer, []) for answer in self._answers(result))
 
-    def _answers(self, checkpoint: Checkpoint) -> Iterator[Answer]:
-        answers = map(decode_answer, checkpoint.answers.values)
+    def _answers(self, result: EncodedResult) -> Iterator[Answer]:
+        answers = map(decode_answer, result.outputs.values)
         return (answer for answer in answers if self._is_ours(answer.id, answer.family))
 
     def _told(self, answer: Answer, reasons: list[str]) -> Passage:

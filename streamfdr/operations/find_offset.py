@@ -4,7 +4,8 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from streamfdr.engine.records import Records
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import Records
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.snapshot import Snapshots
@@ -45,7 +46,7 @@ def find_end(
     search = _Search(written, start, deployment.records(index, position, high))
     if passed:
         search.run_to(passed.offset)
-        if passed.at(passed.offset, search.partition) != passed:
+        if not search.partition.matches(passed):
             raise search.mismatch(f"The records up to offset {passed.offset} gave other answers.")
     search.run_to(min(written.offsets(index, start.seal.epoch).stop, high))
     # A batch's close, or a time that expires a test, comes after the offsets that it answers.
@@ -53,8 +54,8 @@ def find_end(
         if not search.step_one():
             raise search.mismatch(f"{describe(stray)}, at {stray.where}, has no cause in it.")
 
-    seal = start.seal.at(search.position, search.partition)
-    fields = list(Snapshots(start.policy, index, search.partition).whole(seal))
+    seal = search.partition.seal_at(search.position, start.seal)
+    fields = list(Snapshots(search.partition).whole(seal))
     if written.trimmed:
         search.require_next_unwritten()
     return End(seal, fields, search.matcher.matched)
@@ -63,6 +64,7 @@ def find_end(
 class _Search:
     def __init__(self, written: OutputIndex, start: Start, chunks: Iterator[Records]) -> None:
         self.partition = start.partition()
+        self._pipeline = Pipeline(self.partition)
         self.matcher = Matcher(written, start)
         self.position = start.seal.offset
         self._start = start
@@ -83,7 +85,7 @@ class _Search:
     def require_next_unwritten(self) -> None:
         """Retention can delete a later answer in one place, and leave an earlier one elsewhere."""
         while records := self._take():
-            outputs = self.matcher.expected(self.partition.step(records))
+            outputs = self.matcher.expected(self._pipeline.process(records))
             if required := [one for one in outputs if one.required]:
                 if not all(map(self.matcher.may_be_deleted, required)):
                     return
@@ -107,7 +109,7 @@ class _Search:
         )
 
     def _step(self, records: Records) -> None:
-        for finding in self.matcher.match(self.partition.step(records)):
+        for finding in self.matcher.match(self._pipeline.process(records)):
             if finding.kind != "doubled":  # a true copy moves no end
                 raise self.mismatch(finding.message)
         self.position = records.offsets[-1] + 1

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from streamfdr.codec.json.values import quote
-from streamfdr.engine.records import Checkpoint
+from streamfdr.codec.records import EncodedResult
 from streamfdr.operations.output_index import DEAD_LETTER, Found, OutputIndex, Place, decode_answer
 from streamfdr.operations.recompute import Start
+from streamfdr.text import quote_json
 
 
 class Expected(NamedTuple):
@@ -39,9 +39,9 @@ class Matcher:
         intact = written.forget_before(*self._ours, start.seal.offset, start.open_offsets())
         self._doubtful = written.trimmed - intact
 
-    def match(self, checkpoint: Checkpoint, *, written: bool = True) -> list[Finding]:
+    def match(self, result: EncodedResult, *, written: bool = True) -> list[Finding]:
         """With `written` false, it may have been committed only after the topics were read."""
-        expected = list(self.expected(checkpoint))
+        expected = list(self.expected(result))
         found = defaultdict(list)
         for one in self._written.at(*self._ours, [one.offset for one in expected]):
             found[one.offset, one.kind].append(one)
@@ -61,12 +61,12 @@ class Matcher:
         self._written.forget(rows)
         return findings
 
-    def expected(self, checkpoint: Checkpoint) -> Iterator[Expected]:
+    def expected(self, result: EncodedResult) -> Iterator[Expected]:
         everything = self._policy.emit == "all"
-        for line, key in zip(checkpoint.answers.values, checkpoint.answers.keys, strict=True):
+        for line, key in zip(result.outputs.values, result.outputs.keys, strict=True):
             answer = decode_answer(line)
             yield Expected(answer.offset, answer.type, line, key, everything or answer.discovery)
-        for letter in checkpoint.dead_letters:
+        for letter in result.dead_letters:
             yield Expected(letter.offset, DEAD_LETTER, letter.reason.encode(), letter.key, True)
 
     def may_be_deleted(self, wanted: Expected) -> bool:
@@ -102,8 +102,8 @@ def describe(one: Expected | Found) -> str:
     if one.kind == DEAD_LETTER:
         return f"The dead letter for offset {one.offset}"
     answer = decode_answer(one.content)
-    what = one.kind if one.kind in ("decision", "threshold") else f"{quote(one.kind)} answer"
-    test = "" if answer.id is None else f"test {quote(answer.id)} at "
+    what = one.kind if one.kind in ("decision", "threshold") else f"{quote_json(one.kind)} answer"
+    test = "" if answer.id is None else f"test {quote_json(answer.id)} at "
     return f"The {what} for {test}offset {one.offset}"
 
 
@@ -114,7 +114,7 @@ def _differences(wanted: Expected, copy: Found) -> str:
     else:
         right, given = (structs.asdict(decode_answer(one.content)) for one in (wanted, copy))
     return ", ".join(
-        f"{name} {quote(given[name])} instead of {quote(value)}"
+        f"{name} {quote_json(given[name])} instead of {quote_json(value)}"
         for name, value in right.items()
         if name != "data" and given[name] != value
     )

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 
 import msgspec
 
+from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
-from streamfdr.engine.records import Records
 from streamfdr.errors import StreamfdrError
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment

@@ -98,7 +98,7 @@ class Rebuild:
     def _begin(self, index: int, first: int) -> None:
         policy, others = self._policy, [*self._history.seals.values(), *self.seals.values()]
         seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
-        snapshots = Snapshots(policy, index, Partition(policy, index, seal.shards))
+        snapshots = Snapshots(Partition(policy, index, seal.shards))
         self.seals[index], self._states[index] = seal, list(snapshots.whole(seal))
         self.lines[index] = f"epoch {seal.epoch} begins at offset {first}."
         old = self._history.seals.get(index)

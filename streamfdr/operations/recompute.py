@@ -5,6 +5,7 @@ from typing import Self
 
 from msgspec import structs
 
+from streamfdr.codec.pipeline import Pipeline
 from streamfdr.config.settings import Limits, Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal, changed_settings
@@ -38,7 +39,7 @@ class Start:
     @classmethod
     def fresh(cls, policy: Policy, index: int, seal: Seal) -> Self:
         """At the first offset of the epoch of `seal`."""
-        return cls(policy, index, seal.at(seal.first, Partition(policy, index, seal.shards)))
+        return cls(policy, index, Partition(policy, index, seal.shards).seal_at(seal.first, seal))
 
     @classmethod
     def saved(cls, policy: Policy, fields: dict[bytes, bytes]) -> Self:
@@ -56,7 +57,10 @@ class Start:
         """Of the tests that have come, and still wait for their answers."""
         if not self.seal.open:
             return set()
-        return {decode_answer(line).offset for line in self.partition().finish().answers.values}
+        return {
+            decode_answer(line).offset
+            for line in Pipeline(self.partition()).finish().outputs.values
+        }
 
 
 def start_toward(

@@ -57,7 +57,7 @@ class JsonOutput:
         self._only_discoveries = policy.emit == "discoveries"
 
     def write(self, chunk: list[Record], steps: list[Step]) -> None:
-        lines = [line for step in steps for line in step.checkpoint.answers.values]
+        lines = [line for step in steps for line in step.result.outputs.values]
         if self._only_discoveries:
             lines = [line for line in lines if decode_answer(line).discovery]
         if self._stream.isatty():
@@ -92,13 +92,13 @@ class CsvOutput:
         self._release(everything=False)
 
     def _note(self, step: Step) -> None:
-        checkpoint = step.checkpoint
-        refused = [(offset, "duplicate", "") for offset in checkpoint.duplicates]
-        refused += [(x.offset, "dead_letter", x.reason) for x in checkpoint.dead_letters]
+        result = step.result
+        refused = [(offset, "duplicate", "") for offset in result.duplicates]
+        refused += [(x.offset, "dead_letter", x.reason) for x in result.dead_letters]
         for offset, outcome, reason in refused:
             if step.record(offset).row:
                 self._outcomes[step.partition, offset] = [outcome, "", "", reason]
-        for answer in map(decode_answer, checkpoint.answers.values):
+        for answer in map(decode_answer, result.outputs.values):
             found = "" if answer.type == "threshold" else str(answer.discovery).lower()
             place = step.partition, answer.offset
             self._outcomes[place] = [answer.type, repr(answer.threshold), found, ""]

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from msgspec import structs
 
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.config.rules import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.records import Checkpoint, Records
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.records import Record
 from streamfdr.procedures import catalog
@@ -18,7 +19,7 @@ from streamfdr.procedures import catalog
 class Step(NamedTuple):
     partition: int
     records: list[Record]
-    checkpoint: Checkpoint
+    result: EncodedResult
 
     def record(self, offset: int) -> Record:
         return self.records[offset - self.records[0].offset]
@@ -48,6 +49,7 @@ class Replay:
             )
         everything = structs.replace(policy, emit="all")
         self.partitions = [Partition(everything, index, shards) for index in range(partitions)]
+        self._pipelines = list(map(Pipeline, self.partitions))
 
     def run(self, chunks: Iterable[list[Record]]) -> Iterator[tuple[list[Record], list[Step]]]:
         for chunk in chunks:
@@ -68,8 +70,8 @@ class Replay:
             [None] * len(part),
             [self.timestamp] * len(part),
         )
-        step = Step(index, part, self.partitions[index].step(records))
-        if stop := step.checkpoint.stop:
+        step = Step(index, part, self._pipelines[index].process(records))
+        if stop := step.result.stop:
             row = step.record(stop.offset).row
             raise InputError(f"Stopped at line {row.line}. {stop.message}" if row else stop.message)
         return step
@@ -79,6 +81,6 @@ class Replay:
         if self.procedure.timing not in ("offline", "deadline"):
             return []
         return [
-            Step(index, [], partition.finish(cancel=False))
-            for index, partition in enumerate(self.partitions)
+            Step(index, [], pipeline.finish(cancel=False))
+            for index, pipeline in enumerate(self._pipelines)
         ]

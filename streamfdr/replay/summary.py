@@ -22,20 +22,20 @@ class Summary:
         self._lacks_starts = procedure.timing == "async"
 
     def add(self, step: Step) -> None:
-        checkpoint, procedure = step.checkpoint, self.replay.procedure
-        self.tests += len(checkpoint.values)
-        self.discoveries += checkpoint.discoveries
-        self.duplicates += len(checkpoint.duplicates)
-        self.unusable.update(letter.reason for letter in checkpoint.dead_letters)
-        self._warnings.update(dict.fromkeys(checkpoint.warnings))
-        self._signs.add(checkpoint.values, step.partition)
+        result, procedure = step.result, self.replay.procedure
+        self.tests += len(result.values)
+        self.discoveries += result.discoveries
+        self.duplicates += len(result.duplicates)
+        self.unusable.update(letter.reason for letter in result.dead_letters)
+        self._warnings.update(dict.fromkeys(result.warnings))
+        self._signs.add(result.values, step.partition)
         if self._lacks_starts:
             kinds = (self.file.kind(record.row) for record in step.records if record.row)
             self._lacks_starts = "start" not in kinds
         if procedure.value_field == "p_value":
-            self.uncorrected += int((checkpoint.values <= procedure.alpha).sum())
+            self.uncorrected += int((result.values <= procedure.alpha).sum())
         else:
-            self.uncorrected += int((checkpoint.values >= 1 / procedure.alpha).sum())
+            self.uncorrected += int((result.values >= 1 / procedure.alpha).sum())
 
     @property
     def title(self) -> str:

@@ -5,8 +5,8 @@ from bisect import bisect_left
 from collections.abc import Callable
 from enum import Enum, auto
 
+from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy
-from streamfdr.engine.records import Checkpoint
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.worker import holds
@@ -82,7 +82,7 @@ class AssignedPartition:
         goal, saver = self._plan.goal, self._plan.saver
         assert goal and saver
         answered = run.records[: bisect_left(run.records.offsets, goal.offset)]
-        if stop := saver.partition.step(answered).stop:
+        if stop := saver.pipeline.process(answered).stop:
             self.hold(Hold("over_limit", stop.message))
             return
         self.position = min(run.next_offset(self.position), goal.offset)
@@ -134,9 +134,9 @@ class AssignedPartition:
 
     def _arrive(self, commit: Callable[[Transaction], bool]) -> None:
         goal, saver, successor = self._plan.goal, self._plan.saver, self._plan.successor
-        sound = goal and saver and goal.at(goal.offset, saver.partition) == goal
+        sound = goal and saver and saver.partition.matches(goal)
         if successor:
-            last_answers = saver.partition.finish() if saver and sound else Checkpoint()
+            last_answers = saver.pipeline.finish() if saver and sound else EncodedResult()
             offset = Committed(successor.offset, successor.encode())
             if commit(Transaction({self.index: offset}, {self.index: last_answers})):
                 self.committed(successor)

@@ -36,7 +36,7 @@ def first_seal(policy: Policy, index: int, topic: Topic, first: int, others: lis
     )
     require_agreement(policy, seal, others)
     require_room(policy, index, seal, topic)
-    return seal.at(first, Partition(policy, index, seal.shards))
+    return Partition(policy, index, seal.shards).seal_at(first, seal)
 
 
 def new_stream_offset(

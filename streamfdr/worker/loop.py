@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy
-from streamfdr.engine.records import Checkpoint
 from streamfdr.errors import Unavailable
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.assigned_partition import AssignedPartition, Phase
@@ -168,12 +168,12 @@ class Worker:
         if offset == claim.position:
             return
         partition = claim.saver.partition
-        checkpoint = partition.step(run.records) if len(run.records) else Checkpoint()
-        if checkpoint.stop:
-            offset = checkpoint.stop.offset
-        seal = claim.seal.at(offset, partition)
+        result = claim.saver.pipeline.process(run.records) if len(run.records) else EncodedResult()
+        if result.stop:
+            offset = result.stop.offset
+        seal = partition.seal_at(offset, claim.seal)
         transaction.offsets[claim.index] = Committed(offset, seal.encode())
-        transaction.checkpoints[claim.index] = checkpoint
+        transaction.results[claim.index] = result
 
     def _settle(self, transaction: Transaction, chunk: PollResult) -> None:
         """Commit stepped records, and only then let anything else see the new state."""
@@ -181,14 +181,16 @@ class Worker:
         if not transaction.offsets or not self._commit(chunk, transaction):
             return
         took, now = self._clock.monotonic() - began, self._clock.time()
-        for index, checkpoint in transaction.checkpoints.items():
+        for index, result in transaction.results.items():
             claim = self.claims[index]
-            claim.committed(claim.seal.at(transaction.offsets[index].offset, claim.saver.partition))
+            claim.committed(
+                claim.saver.partition.seal_at(transaction.offsets[index].offset, claim.seal)
+            )
             claim.stats.timed(took, now, chunk.fetches[index].records.timestamps)
-            for warning in checkpoint.warnings:
+            for warning in result.warnings:
                 logger.warning("%s", warning, extra=claim.where)
-            if checkpoint.stop:
-                self._hold(claim, Hold("over_limit", checkpoint.stop.message))
+            if result.stop:
+                self._hold(claim, Hold("over_limit", result.stop.message))
 
     def _hold(self, claim: AssignedPartition, hold: Hold) -> None:
         """For a claim whose state is all committed."""
@@ -215,8 +217,8 @@ class Worker:
                     claim.failed_commits += not routine
                     claim.discard()
             return False
-        for index, checkpoint in transaction.checkpoints.items():
-            self.claims[index].stats.count(checkpoint)
+        for index, result in transaction.results.items():
+            self.claims[index].stats.count(result)
         return True
 
     def _recover(self, chunk: PollResult) -> None:

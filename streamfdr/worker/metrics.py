@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamfdr.engine.records import Checkpoint, Gauges
+from streamfdr.codec.records import EncodedResult
+from streamfdr.engine.gauges import Gauges
 from streamfdr.events import REASONS
 from streamfdr.procedures.interface import Floats
 
@@ -56,12 +57,12 @@ class Stats:
     gauges: Gauges | None = None
     _measured: int | None = None  # the offset that `gauges` is from
 
-    def count(self, checkpoint: Checkpoint) -> None:
-        self.tests += len(checkpoint.values)
-        self.discoveries += checkpoint.discoveries
-        self.duplicates += len(checkpoint.duplicates)
-        self.p_values.add_many(checkpoint.values)
-        for letter in checkpoint.dead_letters:
+    def count(self, result: EncodedResult) -> None:
+        self.tests += len(result.values)
+        self.discoveries += result.discoveries
+        self.duplicates += len(result.duplicates)
+        self.p_values.add_many(result.values)
+        for letter in result.dead_letters:
             self.dead_letters[letter.reason] += 1
 
     def timed(self, commit_seconds: float, now: float, timestamps: Sequence[int]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
-from streamfdr.engine.records import Checkpoint, Records
+from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.engine.state.formats import Change, Field
 
 
@@ -53,7 +53,7 @@ class Transaction:
     """Everything here is written, or nothing."""
 
     offsets: dict[int, Committed] = field(default_factory=dict)
-    checkpoints: dict[int, Checkpoint] = field(default_factory=dict)
+    results: dict[int, EncodedResult] = field(default_factory=dict)
     ticks: list[int] = field(default_factory=list)  # input partitions to write a tick to
 
 

@@ -104,7 +104,7 @@ class Recovery:
         else:
             position = seal.first
             fresh = Partition(self._policy, self._index, seal.shards)
-            snapshots = Snapshots(self._policy, self._index, fresh)
+            snapshots = Snapshots(fresh)
             saver = Saver(self._store, self._key, snapshots, unusable=saved.raw)
 
         if position > seal.offset:

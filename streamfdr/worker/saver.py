@@ -1,5 +1,6 @@
 """Saving committed state. Whoever writes, and however late, the store holds only what was true."""
 
+from streamfdr.codec.pipeline import Pipeline
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.snapshot import Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
@@ -12,6 +13,7 @@ class Saver:
     ) -> None:
         """`unusable` is the header of a state that recovery found and could not use."""
         self.partition = snapshots.partition
+        self.pipeline = Pipeline(self.partition)
         self._store = store
         self._key = key
         self._snapshots = snapshots
@@ -32,6 +34,7 @@ class Saver:
         else:
             saved = self._store.replace(self._key, found, self._snapshots.whole(seal))
         if saved:
+            self._snapshots.mark_saved()
             self._unusable = None
         return saved
 

@@ -10,8 +10,8 @@ from confluent_kafka import Producer, TopicPartition
 from streamfdr.adapters.embedded.broker import Broker, Entry, Txn
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.adapters.kafka.transport import KafkaTransport
+from streamfdr.codec.records import DeadLetter, EncodedResult, Outputs
 from streamfdr.config.settings import DecisionSettings, Policy
-from streamfdr.engine.records import Checkpoint, DeadLetter, Outputs
 from streamfdr.errors import Unavailable
 from streamfdr.events import TICK
 from streamfdr.worker.ports import CommitFailed, Committed, Transaction
@@ -174,8 +174,8 @@ def join(world):
 
 
 def answer(offset, value=b"answer"):
-    checkpoint = Checkpoint(Outputs([value], [None], [None]))
-    return Transaction({0: Committed(offset, f"seal at {offset}")}, {0: checkpoint})
+    result = EncodedResult(Outputs([value], [None], [None]))
+    return Transaction({0: Committed(offset, f"seal at {offset}")}, {0: result})
 
 
 def patiently(question, *arguments):
@@ -243,12 +243,12 @@ def test_a_commit_writes_answers_dead_letters_ticks_and_the_seal(world, join):
     member = join()
     assert (stable(member), patiently(member.log.all_committed)) == (None, {})
     headers = [("h", b"v")]
-    checkpoint = Checkpoint(
+    result = EncodedResult(
         Outputs([b"one", b"two"], [b"k", None], [headers, None]),
         [DeadLetter(0, "malformed", "", b"\xff", b"k", headers)],
     )
     seal = Committed(7, '{"seal": "\\u00e9"}')
-    member.log.commit(Transaction({0: seal}, {0: checkpoint}, ticks=[0]), member.membership)
+    member.log.commit(Transaction({0: seal}, {0: result}, ticks=[0]), member.membership)
 
     assert stable(member) == seal
     assert patiently(member.log.committed, 1) is None

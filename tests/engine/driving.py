@@ -2,9 +2,41 @@
 
 import json
 
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import Records
 from streamfdr.config.settings import DecisionSettings, Limits, Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.records import Records
+
+
+class Driver:
+    """A partition behind its pipeline, saved as a worker saves it."""
+
+    def __init__(self, policy, index, shards, fields=None):
+        if fields is None:
+            self.partition = Partition(policy, index, shards)
+        else:
+            self.partition = Partition.restore(policy, index, shards, fields)
+        self.pipeline = Pipeline(self.partition)
+        self.step, self.finish = self.pipeline.process, self.pipeline.finish
+        self.explain = self.pipeline.explain
+
+    @classmethod
+    def restore(cls, policy, index, shards, fields):
+        return cls(policy, index, shards, fields)
+
+    def fields(self):
+        return self._saved(self.partition.state.fields())
+
+    def changes(self):
+        return self._saved(self.partition.state.changes())
+
+    def _saved(self, fields):
+        fields = list(fields)
+        self.partition.state.mark_saved()
+        return fields
+
+    def __getattr__(self, name):
+        return getattr(self.partition, name)
 
 
 def policy(procedure="saffron", *, emit="all", passthrough=(), limits=None, **rules):
@@ -21,7 +53,7 @@ def policy(procedure="saffron", *, emit="all", passthrough=(), limits=None, **ru
 
 
 def partition(procedure="saffron", **settings):
-    return Partition(policy(procedure, **settings), 0, 1)
+    return Driver(policy(procedure, **settings), 0, 1)
 
 
 def records(events, first=0, keys=None, headers=None, timestamps=None):
@@ -36,31 +68,31 @@ def records(events, first=0, keys=None, headers=None, timestamps=None):
     )
 
 
-def answers(checkpoint):
-    return [json.loads(value) for value in checkpoint.answers.values]
+def answers(result):
+    return [json.loads(value) for value in result.outputs.values]
 
 
-def reasons(checkpoint):
-    return [letter.reason for letter in checkpoint.dead_letters]
+def reasons(result):
+    return [letter.reason for letter in result.dead_letters]
 
 
 def outcome(event, procedure="saffron", **settings):
     """A new partition's answer to one event, or its dead letter."""
-    checkpoint = partition(procedure, **settings).step(records([event]))
-    [only] = answers(checkpoint) + checkpoint.dead_letters
+    result = partition(procedure, **settings).step(records([event]))
+    [only] = answers(result) + result.dead_letters
     return only
 
 
-def summed(checkpoints):
+def summed(results):
     """All that a run of steps put out, in a form that does not show where it was cut."""
     return {
         "answers": [
             answer
-            for x in checkpoints
-            for answer in zip(x.answers.values, x.answers.keys, x.answers.headers, strict=True)
+            for x in results
+            for answer in zip(x.outputs.values, x.outputs.keys, x.outputs.headers, strict=True)
         ],
-        "dead_letters": [letter for x in checkpoints for letter in x.dead_letters],
-        "duplicates": [offset for x in checkpoints for offset in x.duplicates],
-        "values": [value for x in checkpoints for value in x.values.tolist()],
-        "discoveries": sum(x.discoveries for x in checkpoints),
+        "dead_letters": [letter for x in results for letter in x.dead_letters],
+        "duplicates": [offset for x in results for offset in x.duplicates],
+        "values": [value for x in results for value in x.values.tolist()],
+        "discoveries": sum(x.discoveries for x in results),
     }

@@ -12,9 +12,8 @@ import time
 from pathlib import Path
 
 from streamfdr.config.settings import FamilyField, Fields
-from streamfdr.engine.partition import Partition
 from streamfdr.events import REASONS
-from tests.engine.driving import policy, records, summed
+from tests.engine.driving import Driver, policy, records, summed
 
 NESTED = Fields(p_value="stats.P.Value", id=("id", "stats.arm"), time="ts")
 POLICIES = [
@@ -123,11 +122,11 @@ def check(seed):
         keys=[rng.choice(_KEYS) for _ in range(count)],
         timestamps=list(range(count)),
     )
-    fast, slow = Partition(chosen, 0, 1), Partition(chosen, 0, 1)
+    fast, slow = Driver(chosen, 0, 1), Driver(chosen, 0, 1)
     # Every record goes the slow way, as it does for a policy that has no typed decoder.
-    slow._reader._watched.clear()
-    slow._reader._fast._usable = False
-    slow._bulk.usable = False
+    slow.pipeline.decoder._unwarned.clear()
+    slow.pipeline.decoder._fast._usable = False
+    slow.processor.process_many = lambda events, rejections: None
 
     size = rng.choice([1, 4, count])  # the checks made in bulk differ with the chunk
     result = summed(
@@ -147,10 +146,8 @@ def check(seed):
     refused = {letter.offset for letter in result["dead_letters"]}
     assert not answered & refused, f"seed {seed}"
     accounted = answered | refused | set(result["duplicates"])
-    for offset, subject in enumerate(fast.decode(chunk)):
-        silent = (
-            subject.type in ("tick", "close_batch") if subject else chunk.values[offset] is None
-        )
+    for offset, kind in enumerate(fast.pipeline.decoder.decode(chunk).events.type):
+        silent = kind in ("tick", "close_batch") or chunk.values[offset] is None
         assert silent or offset in accounted, f"seed {seed}: offset {offset} had no outcome"
     for letter in result["dead_letters"]:
         assert letter.reason in REASONS

@@ -18,24 +18,24 @@ def value_of(case):
 
 
 @pytest.fixture(scope="module")
-def checkpoint():
+def result():
     return partition().step(records([value_of(case) for case in CASES]))
 
 
 @pytest.mark.parametrize("offset", range(len(CASES)), ids=[case["name"] for case in CASES])
-def test_outcome(checkpoint, offset):
+def test_outcome(result, offset):
     case = CASES[offset]
-    found = [("decision", x["p_value"]) for x in answers(checkpoint) if x["offset"] == offset]
-    found += [("dead_letter", x.reason) for x in checkpoint.dead_letters if x.offset == offset]
-    found += [("duplicate", None)] * checkpoint.duplicates.count(offset)
+    found = [("decision", x["p_value"]) for x in answers(result) if x["offset"] == offset]
+    found += [("dead_letter", x.reason) for x in result.dead_letters if x.offset == offset]
+    found += [("duplicate", None)] * result.duplicates.count(offset)
     expected = (case["outcome"], case.get("p_value", case.get("reason")))
     assert found == ([] if case["outcome"] == "skipped" else [expected])
 
 
-def test_decisions_equal_those_of_the_good_records_alone(checkpoint):
+def test_decisions_equal_those_of_the_good_records_alone(result):
     good = [{"p_value": case["p_value"]} for case in CASES if case["outcome"] == "decision"]
     alone = answers(partition().step(records(good)))
-    assert [x["threshold"] for x in answers(checkpoint)] == [x["threshold"] for x in alone]
+    assert [x["threshold"] for x in answers(result)] == [x["threshold"] for x in alone]
 
 
 @pytest.mark.parametrize(
@@ -50,6 +50,6 @@ def test_decisions_equal_those_of_the_good_records_alone(checkpoint):
         ("long-id", ["1,024"]),
     ],
 )
-def test_message_names_the_remedy(checkpoint, name, words):
-    [message] = [x.message for x in checkpoint.dead_letters if CASES[x.offset]["name"] == name]
+def test_message_names_the_remedy(result, name, words):
+    [message] = [x.message for x in result.dead_letters if CASES[x.offset]["name"] == name]
     assert [word for word in words if word not in message] == []

@@ -9,7 +9,7 @@ from tests.engine.driving import partition, records
 @pytest.mark.parametrize("size", [1, 3, 1023, 1024, 1025, 2500])
 def test_it_holds_exactly_the_last_names(size):
     rng = random.Random(size)
-    window, added = DedupWindow(b"ids", size), []
+    window, added = DedupWindow("ids", size), []
     while len(added) < 7000:
         names = [str(len(added) + n) for n in range(rng.choice([1, 2, 100, 1024, 1500]))]
         if added:
@@ -29,7 +29,7 @@ def test_it_holds_exactly_the_last_names(size):
 @pytest.mark.parametrize("size", [0, 1, 5, 40])
 def test_a_name_that_comes_back_has_its_latest_value_however_seldom_we_look(size):
     rng = random.Random(size)
-    window, model = DedupWindow(b"ids", size), {}
+    window, model = DedupWindow("ids", size), {}
     for value in range(20_000):
         name = str(rng.randrange(3 * size + 2))
         if name not in model:
@@ -52,3 +52,20 @@ def test_a_save_rewrites_few_ids_and_the_state_stops_growing():
     assert max(sizes) < 1.15 * sizes[0]
     subject.step(records([{"id": "one more", "p_value": 0.5}]))
     assert sum(len(data or b"") for _, data in subject.changes()) < sizes[-1] / 8
+
+
+@pytest.mark.parametrize("size", [0, 1, 5, 40, 1000])
+def test_adding_many_names_finds_the_same_repeats_as_adding_them_one_by_one(size):
+    rng = random.Random(size)
+    many, single = DedupWindow("ids", size), DedupWindow("ids", size)
+    for _ in range(200):
+        names = [rng.choice([None, *"x" * 9]) and str(rng.randrange(300)) for _ in range(50)]
+        values = [rng.random() for _ in names]
+        repeats = []
+        for row, name in enumerate(names):
+            if name and (earlier := single.get(name)) is not None:
+                repeats.append((row, earlier))
+            elif name:
+                single.add(name, values[row])
+        assert many.add_new(names, values) == repeats
+        assert list(many.fields()) == list(single.fields())

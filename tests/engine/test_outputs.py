@@ -4,16 +4,16 @@ import msgspec
 import pytest
 
 from streamfdr.config.settings import FamilyField
-from streamfdr.engine.partition import Partition, warm_up
+from streamfdr.engine.partition import warm_up
 from streamfdr.events import MAX_OUTPUT_BYTES, Answer
-from tests.engine.driving import answers, outcome, partition, policy, reasons, records
+from tests.engine.driving import Driver, answers, outcome, partition, policy, reasons, records
 
 
 def test_a_decision():
     headers = [("trace", b"\xff"), ("empty", None)]
     chunk = records([{"id": "t-1", "p_value": 0.003}], first=17, keys=[b"k"], headers=[headers])
-    checkpoint = Partition(policy(), 2, 1).step(chunk)
-    assert answers(checkpoint) == [
+    result = Driver(policy(), 2, 1).step(chunk)
+    assert answers(result) == [
         {
             "type": "decision",
             "id": "t-1",
@@ -30,9 +30,9 @@ def test_a_decision():
             "offset": 17,
         }
     ]
-    assert (checkpoint.answers.keys, checkpoint.answers.headers) == ([b"k"], [headers])
-    assert (checkpoint.values.tolist(), checkpoint.discoveries) == ([0.003], 1)
-    assert msgspec.json.decode(checkpoint.answers.values[0], type=Answer).offset == 17
+    assert (result.outputs.keys, result.outputs.headers) == ([b"k"], [headers])
+    assert (result.values.tolist(), result.discoveries) == ([0.003], 1)
+    assert msgspec.json.decode(result.outputs.values[0], type=Answer).offset == 17
 
 
 def test_the_fields_that_only_some_answers_have():
@@ -42,11 +42,11 @@ def test_the_fields_that_only_some_answers_have():
     assert set(outcome({"p_value": 0.5, "batch": "a"}, "saffron-minibatch")) ^ common == {"batch"}
 
     events = [{"type": "start", "id": 1}, {"type": "cancel", "id": 1, "p_value": 0.0}]
-    checkpoint = partition("saffron-async").step(records(events))
-    started, cancelled = answers(checkpoint)
+    result = partition("saffron-async").step(records(events))
+    started, cancelled = answers(result)
     assert common ^ set(started) == {"p_value", "discovery"}
     assert common ^ set(cancelled) == {"p_value"} and cancelled["discovery"] is False
-    assert len(checkpoint.values) == 0
+    assert len(result.values) == 0
 
     events = [{"p_value": 0.5, "batch": "a"}, {"type": "close_batch", "batch": "a"}]
     [batched] = answers(partition("batch-bh").step(records(events)))
@@ -56,21 +56,21 @@ def test_the_fields_that_only_some_answers_have():
 
 def test_a_late_answer_has_its_own_records_key_headers_and_data():
     chosen = policy("saffron-async", expire_after=10, passthrough=("owner",))
-    subject = Partition(chosen, 0, 1)
+    subject = Driver(chosen, 0, 1)
     start = {"type": "start", "id": 1, "owner": "ann"}
     subject.step(records([start], 5, [b"\xff"], [[("trace", b"1")]], [100]))
-    subject = Partition.restore(chosen, 0, 1, subject.fields())
+    subject = Driver.restore(chosen, 0, 1, subject.fields())
     assert (subject.next_due(), subject.gauges(0).oldest_open) == (110, 100)
-    checkpoint = subject.step(records([{"type": "tick"}], 6, timestamps=[110]))
-    [expired] = answers(checkpoint)
+    result = subject.step(records([{"type": "tick"}], 6, timestamps=[110]))
+    [expired] = answers(result)
     assert (expired["type"], expired["offset"], expired["data"]) == ("expired", 5, {"owner": "ann"})
-    assert (checkpoint.answers.keys, checkpoint.answers.headers) == ([b"\xff"], [[("trace", b"1")]])
+    assert (result.outputs.keys, result.outputs.headers) == ([b"\xff"], [[("trace", b"1")]])
     assert subject.next_due() is None
 
 
 def test_a_dead_letter():
     chunk = records([b"\xff?"], first=9, keys=[b"k"], headers=[[("trace", b"1")]])
-    [letter] = Partition(policy(), 2, 3).step(chunk).dead_letters
+    [letter] = Driver(policy(), 2, 3).step(chunk).dead_letters
     assert (letter.value, letter.key) == (b"\xff?", b"k")
     assert letter.headers == [
         ("trace", b"1"),
@@ -97,18 +97,18 @@ def test_no_output_passes_the_limit(place, bulk, fits):
         place
     )
     subject = partition(passthrough=("note",))
-    checkpoint = subject.step(records([event], keys=[key], headers=[headers]))
+    result = subject.step(records([event], keys=[key], headers=[headers]))
     if fits:
-        assert size(checkpoint.answers.values[0], key, headers) <= MAX_OUTPUT_BYTES
+        assert size(result.outputs.values[0], key, headers) <= MAX_OUTPUT_BYTES
         return
-    [letter] = checkpoint.dead_letters
+    [letter] = result.dead_letters
     assert letter.reason == "over_limit" and subject.gauges(0).families == 0
     assert size(letter.value, letter.key, letter.headers) <= MAX_OUTPUT_BYTES
     assert letter.headers[-1][0] == "streamfdr.truncated"
     assert letter.value.startswith(b'{"p_value": 0.9')
 
 
-def test_the_digest_tells_apart_what_was_answered():
+def test_the_digest_differs_when_the_answers_do():
     def digest(events, first=0, **settings):
         subject = partition(**settings)
         subject.step(records(events, first))
@@ -159,7 +159,7 @@ def test_gauges_show_the_worst_family():
     assert gauges.next_threshold == again["threshold"]
 
 
-def test_explain_counts_what_falls_due_first():
+def test_explain_allows_for_timeouts_that_fire_first():
     subject = partition("saffron", forget_after=10)
     subject.step(records([{"p_value": 0.0}], timestamps=[0]))
     soon, late = (records([{"p_value": 0.5}], timestamps=[time]) for time in (9, 10))
@@ -185,6 +185,18 @@ def test_after_warm_up_no_step_compiles(procedure):
         subject = partition(procedure)
         first = subject.step(records(events))
         subject.step(records([test, test, {"type": "close_batch", "batch": "a"}, test | {"id": 1}]))
-        Partition.restore(policy(procedure), 0, 1, subject.fields()).gauges(1)
+        Driver.restore(policy(procedure), 0, 1, subject.fields()).gauges(1)
     assert recorder.buffer == []
     assert set(reasons(first)) <= {"unsupported_type"}
+
+
+@pytest.mark.parametrize("procedure", ["steady-async", "batch-bh", "e-lond", "decay-lord"])
+def test_structured_results_equal_the_json_that_is_written(procedure):
+    test = {"id": "a", "p_value": 1e-6, "e_value": 1e6, "batch": "b", "team": "x"}
+    events = [test, {"type": "close_batch", "batch": "b"}]
+    events += [{"type": kind, "id": "c"} for kind in ("start", "cancel")]
+    subject = partition(procedure, passthrough=("team",))
+    result = subject.step(records(events))
+    written = [msgspec.json.decode(line, type=Answer) for line in result.outputs.values]
+    assert written
+    assert list(subject.pipeline.rows(result)) == written

@@ -6,8 +6,7 @@ import msgspec
 import pytest
 
 from streamfdr.config.settings import FamilyField, Fields, Limits
-from streamfdr.engine.partition import Partition
-from tests.engine.driving import policy, records, summed
+from tests.engine.driving import Driver, policy, records, summed
 
 TEAM = FamilyField("team")
 POLICIES = {
@@ -102,10 +101,10 @@ def test_any_chunking_with_saves_and_loads_gives_the_same_bits(chosen, seed):
     rng = random.Random(seed)
     chunk = stream(rng, chosen.rules.procedure, [2600, 900, 900][seed])
     shards = 3 if chosen.rules.procedure in ("saffron", "addis", "addis-async") else 1
-    whole = Partition(chosen, 0, shards)
+    whole = Driver(chosen, 0, shards)
     expected = [whole.step(chunk)]
 
-    cut = Partition(chosen, 0, shards)
+    cut = Driver(chosen, 0, shards)
     saved, got = dict(cut.fields()), []
     for part in cuts(rng, chunk):
         if rng.random() < 0.2:  # neither may change anything
@@ -117,7 +116,7 @@ def test_any_chunking_with_saves_and_loads_gives_the_same_bits(chosen, seed):
             if rng.random() < 0.5:
                 shuffled = rng.sample(list(saved.items()), len(saved))
                 assert saved == dict(cut.fields())
-                cut = Partition.restore(chosen, 0, shards, shuffled)
+                cut = Driver.restore(chosen, 0, shards, shuffled)
     apply(saved, cut.changes())
 
     assert saved == dict(whole.fields())
@@ -135,8 +134,8 @@ def test_any_chunking_with_saves_and_loads_gives_the_same_bits(chosen, seed):
 def test_emit_and_passthrough_change_no_decision_and_no_digest(chosen):
     chunk = stream(random.Random(4), chosen.rules.procedure, 500)
     replace = msgspec.structs.replace
-    plain = Partition(replace(chosen, passthrough=()), 0, 1)
-    other = Partition(replace(chosen, emit="discoveries", passthrough=("team",)), 0, 1)
+    plain = Driver(replace(chosen, passthrough=()), 0, 1)
+    other = Driver(replace(chosen, emit="discoveries", passthrough=("team",)), 0, 1)
     full, few = (summed([each.step(chunk), each.finish()]) for each in (plain, other))
 
     assert plain.digest == other.digest
@@ -160,16 +159,16 @@ def test_emit_and_passthrough_change_no_decision_and_no_digest(chosen):
 def test_a_limit_stops_before_its_record_and_changes_no_decision(name, limit):
     chosen = POLICIES[name]
     chunk = stream(random.Random(5), chosen.rules.procedure, 600)
-    tight = Partition(msgspec.structs.replace(chosen, limits=Limits(**limit)), 0, 1)
+    tight = Driver(msgspec.structs.replace(chosen, limits=Limits(**limit)), 0, 1)
     first = tight.step(chunk)
     assert f"limits.{next(iter(limit))}" in first.stop.message
 
-    free = Partition(chosen, 0, 1)
+    free = Driver(chosen, 0, 1)
     before = free.step(chunk[: first.stop.offset])
     assert summed([first]) == summed([before])
     rest = chunk[first.stop.offset :]
     assert tight.step(rest).stop == first.stop
     assert dict(tight.fields()) == dict(free.fields())
 
-    raised = Partition.restore(chosen, 0, 1, tight.fields())
+    raised = Driver.restore(chosen, 0, 1, tight.fields())
     assert summed([raised.step(rest)]) == summed([free.step(rest)])

@@ -8,9 +8,8 @@ import pytest
 
 from streamfdr.codec.json.document import too_deep
 from streamfdr.config.settings import FamilyField, Fields
-from streamfdr.engine.partition import Partition
 from streamfdr.events import MAX_RECORD_BYTES
-from tests.engine.driving import answers, outcome, partition, policy, reasons, records
+from tests.engine.driving import Driver, answers, outcome, partition, policy, reasons, records
 
 
 @pytest.mark.parametrize(
@@ -35,39 +34,39 @@ def test_an_id_is_echoed_as_sent(id):
     assert outcome({"id": id, "p_value": 0.5})["id"] == id
     waiting = partition("batch-bh")
     waiting.step(records([{"id": id, "batch": id, "p_value": 0.5}]))
-    [answer] = answers(Partition.restore(policy("batch-bh"), 0, 1, waiting.fields()).finish())
+    [answer] = answers(Driver.restore(policy("batch-bh"), 0, 1, waiting.fields()).finish())
     assert (answer["id"], answer["batch"]) == (id, id)
 
 
 def test_ids_are_compared_as_text_and_an_empty_one_is_absent():
     ids = [0, "0", "00", "", "", None]
-    checkpoint = partition().step(records([{"id": id, "p_value": 0.5} for id in ids]))
-    assert checkpoint.duplicates == [1]
-    assert [x["id"] for x in answers(checkpoint)] == [0, "00", None, None, None]
+    result = partition().step(records([{"id": id, "p_value": 0.5} for id in ids]))
+    assert result.duplicates == [1]
+    assert [x["id"] for x in answers(result)] == [0, "00", None, None, None]
 
 
 def test_composite_ids_are_unambiguous():
     parts = [("a/b", "c"), ("a", "b/c"), ("a\\", "b/c"), ("a", 1), ("a", "1"), ("a", None)]
     subject = partition(fields=Fields(id=("x", "y")))
-    checkpoint = subject.step(records([{"x": x, "y": y, "p_value": 0.5} for x, y in parts]))
-    assert [x["id"] for x in answers(checkpoint)] == [r"a\/b/c", r"a/b\/c", r"a\\/b\/c", "a/1"]
-    assert (checkpoint.duplicates, reasons(checkpoint)) == ([4], ["missing_value"])
+    result = subject.step(records([{"x": x, "y": y, "p_value": 0.5} for x, y in parts]))
+    assert [x["id"] for x in answers(result)] == [r"a\/b/c", r"a/b\/c", r"a\\/b\/c", "a/1"]
+    assert (result.duplicates, reasons(result)) == ([4], ["missing_value"])
 
 
 def test_distinct_keys_are_distinct_families_with_their_own_ids():
     keys = [b"a", b"\xff", b"\xfe", b"base64:/w==", b"a\0", "é".encode(), None, b"", b"k" * 1025]
-    checkpoint = partition(family="key").step(records([{"id": 1, "p_value": 0.9}] * 9, keys=keys))
-    assert [x["family"] for x in answers(checkpoint)] == [
+    result = partition(family="key").step(records([{"id": 1, "p_value": 0.9}] * 9, keys=keys))
+    assert [x["family"] for x in answers(result)] == [
         *("a", "base64:/w==", "base64:/g==", "base64:YmFzZTY0Oi93PT0=", "base64:YQA=", "é")
     ]
-    assert len({x["threshold"] for x in answers(checkpoint)}) == 1
-    assert reasons(checkpoint) == ["missing_family", "missing_family", "over_limit"]
+    assert len({x["threshold"] for x in answers(result)}) == 1
+    assert reasons(result) == ["missing_family", "missing_family", "over_limit"]
 
 
 def test_only_families_that_span_partitions_share_their_wealth():
     def first(family, shards):
         chunk = records([{"team": "a", "p_value": 0.5}], keys=[b"a"])
-        return answers(Partition(policy(family=family), 0, shards).step(chunk))[0]["threshold"]
+        return answers(Driver(policy(family=family), 0, shards).step(chunk))[0]["threshold"]
 
     alone = first("topic", 1)
     assert first("key", 4) == alone
@@ -117,7 +116,7 @@ def test_bounds(procedure, field, sent, read):
         ("contextual", {"features": [0.0] * 1025}, "over_limit"),
     ],
 )
-def test_refusals(procedure, fields, reason):
+def test_rejections(procedure, fields, reason):
     assert outcome({"p_value": 0.5} | fields, procedure, accept_bounds=True).reason == reason
 
 
@@ -161,9 +160,9 @@ def test_the_limits_on_nesting_and_size_are_exact():
     wide = {"p_value": 0.5, "text": '"' + "[" * 100, "rows": [[]] * 100}
     values = [nested(64), padded(MAX_RECORD_BYTES), wide]
     values += [nested(65), nested(400_000), padded(MAX_RECORD_BYTES + 1)]
-    checkpoint = partition().step(records(values))
-    assert [x["offset"] for x in answers(checkpoint)] == [0, 1, 2]
-    assert reasons(checkpoint) == ["over_limit"] * 3
+    result = partition().step(records(values))
+    assert [x["offset"] for x in answers(result)] == [0, 1, 2]
+    assert reasons(result) == ["over_limit"] * 3
     assert [outcome(value).reason for value in values[3:]] == ["over_limit"] * 3
 
 
@@ -183,7 +182,7 @@ def test_times(sent):
     assert subject.time == NOON
 
 
-def test_only_a_sound_time_or_a_tick_moves_the_clock():
+def test_only_a_valid_time_or_a_tick_moves_the_clock():
     subject = partition(fields=Fields(time="at"))
     times = [NOON - 9, NOON + 3_600_001, "01/12/2026", -5, None]
     events = [{"p_value": 0.5, "at": at} for at in times]
@@ -202,11 +201,14 @@ def test_passthrough(wrap, nested):
     assert data == {paths[0]: ["x", 1] if nested else {"team": ["x", 1]}, "note": None}
 
 
-def test_decode_names_each_record_and_steps_none():
+def test_decoding_gives_an_event_for_each_record_and_changes_no_state():
     subject = partition("saffron-async", family=FamilyField("team"))
     before = dict(subject.fields())
     chunk = records([{"type": "start", "id": 7, "team": "a"}, b"?", None, {"type": "tick"}])
-    assert subject.decode(chunk) == [("start", "7", "a"), None, None, ("tick", None, None)]
+    events, rejections, _ = subject.pipeline.decoder.decode(chunk)
+    assert events.type == ["start", "no_event", "no_event", "tick"]
+    assert (events[0].id, events[0].family) == (7, "a")
+    assert list(rejections) == [1]
     assert dict(subject.fields()) == before
 
 

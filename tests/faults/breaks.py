@@ -80,7 +80,9 @@ def going_on_with_no_seal(without_seal, recovery, committed, marked, saved, topi
 def delta_on_another_header(save, saver, seal):
     found = saver._store.header(saver._key)
     if saver._snapshots.header and found and not _reaches(found, seal.offset):
-        return saver._store.update(saver._key, found, saver._snapshots.changes(seal))
+        saved = saver._store.update(saver._key, found, saver._snapshots.changes(seal))
+        saver._snapshots.mark_saved()
+        return saved
     return save(saver, seal)
 
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from streamfdr.engine.partition import Partition
-from streamfdr.engine.records import Records
+from streamfdr.codec.records import Records
 from streamfdr.engine.state.seal import read_seal
 from streamfdr.engine.state.snapshot import HEADER, Checksum, decode_header
+from tests.engine.driving import Driver
 
 
 class Violation(AssertionError):
@@ -30,7 +30,7 @@ class Span:
     state_lost: bool = False  # for a while, at least: its open tests may then go unanswered
     ticks_owed: bool = False
     states: dict = field(default_factory=dict)  # the true fields, by offset
-    follower: Partition | None = None
+    follower: Driver | None = None
     followed: int = 0
 
 
@@ -103,10 +103,10 @@ class Judge:
         spans = self._spans.get(index, [])
         for span in spans:
             partition = self._new_partition(index, span)
-            checkpoint = partition.step(self._records(index, span.first, span.last))
+            result = partition.step(self._records(index, span.first, span.last))
             span.ticks_owed = partition.next_due() is not None
-            expected = [(x.value, x.key, x.headers) for x in checkpoint.dead_letters]
-            answers = _after(_rows(checkpoint.answers), answers, f"partition {index}'s answer")
+            expected = [(x.value, x.key, x.headers) for x in result.dead_letters]
+            answers = _after(_rows(result.outputs), answers, f"partition {index}'s answer")
             letters = _after(expected, letters, f"partition {index}'s dead letter")
             if span is not spans[-1]:
                 last = _rows(partition.finish().answers)
@@ -171,7 +171,7 @@ class Judge:
         return span.states[offset]
 
     def _new_partition(self, index, span):
-        return Partition(self._sim.policies[span.epoch], index, span.shards)
+        return Driver(self._sim.policies[span.epoch], index, span.shards)
 
     def _records(self, index, start, stop):
         entries = enumerate(self._sim.inputs[index].entries[start:stop], start)
@@ -195,7 +195,7 @@ class Judge:
 def _checksum(fields):
     checksum = Checksum()
     for name in fields.keys() - {HEADER}:
-        checksum.note(name, fields[name])
+        checksum.update(name, fields[name])
     return checksum.total
 
 

@@ -32,8 +32,8 @@ class Cluster:
     def stable_end(self, topic, partition):
         return 0
 
-    def write(self, index, checkpoint):
-        self.answers += map(json.loads, checkpoint.answers.values)
+    def write(self, index, result):
+        self.answers += map(json.loads, result.outputs.values)
 
     def follower(self, write=None, **settings):
         given = {"input": "in", "output": "out", "procedure": "saffron", **settings}
@@ -45,7 +45,7 @@ class Cluster:
 
 
 def test_state_is_not_saved_past_a_write_that_failed_in_an_unforeseen_way():
-    def fail(index, checkpoint):
+    def fail(index, result):
         raise RuntimeError("the producer has stopped")
 
     cluster = Cluster([3])

@@ -23,7 +23,7 @@ def states():
 
     def state(index):
         seal = first_seal(policy, index, Topic("id", 2), 0, [])
-        return dict(Snapshots(policy, index, Partition(policy, index, 2)).whole(seal))
+        return dict(Snapshots(Partition(policy, index, 2)).whole(seal))
 
     return [state(0), state(1)]
 

@@ -12,9 +12,10 @@ import click
 import streamfdr
 from streamfdr import events, faust_app
 from streamfdr.cli import main
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.records import Records
 from streamfdr.procedures import catalog, library
 from streamfdr.worker import holds
 from streamfdr.worker.metrics import METRICS
@@ -64,7 +65,9 @@ def _wire():
     yield from (f"dead-letter reason {reason}" for reason in events.REASONS)
     policy = {"input": "in", "output": "out", "procedure": "saffron"}
     partition = Partition(from_mapping({"policies": {"p": policy}}).policies["p"], 0, 1)
-    [letter] = partition.step(Records([0], [b"x" * 10**6], [None], [None], [0])).dead_letters
+    [letter] = (
+        Pipeline(partition).process(Records([0], [b"x" * 10**6], [None], [None], [0])).dead_letters
+    )
     yield from (f"dead-letter header {name}" for name, _ in letter.headers)
     yield from (f"hold {reason}" for reason in holds.REASONS)
     for metric in METRICS:

@@ -115,8 +115,8 @@ def decide(path, policy):
             output.write(chunk, steps)
             for step in steps:
                 summary.add(step)
-                decisions += map(decode_answer, step.checkpoint.answers.values)
-                refused = {letter.offset for letter in step.checkpoint.dead_letters}
+                decisions += map(decode_answer, step.result.outputs.values)
+                refused = {letter.offset for letter in step.result.dead_letters}
                 assert all(x.offset in refused for x in step.records if x.row and x.row.problem)
             if isinstance(file.source, JsonLines):
                 _check_json(chunk)

@@ -9,8 +9,8 @@ from confluent_kafka import Producer
 
 from streamfdr.adapters.kafka import sender
 from streamfdr.cli.options import read_settings
-from streamfdr.engine.partition import Partition
-from streamfdr.engine.records import Records
+from streamfdr.codec.records import Records
+from tests.engine.driving import Driver
 from tests.replay.running import config, replay, run, screen, started
 from tests.servers import wait_until
 
@@ -26,7 +26,7 @@ def decided(messages, policy, partitions):
         own = [message for message in messages if message.partition() == index]
         parts = ((x.offset(), x.value(), x.key(), x.headers(), x.timestamp()[1]) for x in own)
         records = Records(*map(list, zip(*parts, strict=True))) if own else Records(*[[]] * 5)
-        found += Partition(policy, index, partitions).step(records).answers.values
+        found += Driver(policy, index, partitions).step(records).outputs.values
     return found
 
 

@@ -16,8 +16,7 @@ from pathlib import Path
 import pytest
 
 from streamfdr.config.settings import DecisionSettings, Limits
-from streamfdr.engine.partition import Partition
-from tests.engine.driving import answers, policy, records
+from tests.engine.driving import Driver, answers, policy, records
 
 STORIES = sorted(Path(__file__).parent.glob("*.txt"))
 TYPES = {"send": "test", "close": "close_batch"}
@@ -64,25 +63,25 @@ class Stage:
             name: given.pop(name) for name in DecisionSettings.__struct_fields__ if name in given
         }
         self.policy = policy(procedure, params=given, limits=limits, **rules)
-        self.partition = Partition(self.policy, 0, 1)
+        self.partition = Driver(self.policy, 0, 1)
         self.saved, self.offset = dict(self.partition.fields()), 0
 
     def restart(self):
         merged = self.saved | dict(self.partition.changes())
         self.saved = {name: data for name, data in merged.items() if data is not None}
-        self.partition = Partition.restore(self.policy, 0, 1, self.saved.items())
+        self.partition = Driver.restore(self.policy, 0, 1, self.saved.items())
 
     def send(self, command, name, event):
         key, timestamp = event.pop("key", "").encode(), event.pop("at", -1)
         event |= {"type": TYPES.get(command, command), "p_value": event.pop("p", None)}
         event["batch" if command == "close" else "id"] = name
-        checkpoint = self.partition.step(records([event], self.offset, [key], None, [timestamp]))
+        result = self.partition.step(records([event], self.offset, [key], None, [timestamp]))
         self.offset += 1
         return [
-            *map(described, answers(checkpoint)),
-            *(f"{name} {letter.reason}" for letter in checkpoint.dead_letters),
-            *(f"{name} duplicate" for _ in checkpoint.duplicates),
-            *([f"{name} stops the partition"] if checkpoint.stop else []),
+            *map(described, answers(result)),
+            *(f"{name} {letter.reason}" for letter in result.dead_letters),
+            *(f"{name} duplicate" for _ in result.duplicates),
+            *([f"{name} stops the partition"] if result.stop else []),
         ]
 
 

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 import streamfdr
-from streamfdr.engine.partition import Partition
 from streamfdr.errors import Untestable
 from streamfdr.procedures.contextual import scores
 from tests.data import data_file
-from tests.engine.driving import answers, partition, policy, reasons, records
+from tests.engine.driving import Driver, answers, partition, policy, reasons, records
 from tests.weights import literal
 from tests.weights.streams import decide, events, informative, p_values
 
@@ -116,10 +115,10 @@ def test_awkward_features_give_no_nan_and_no_dead_stream(name, kind):
 def test_a_partition_takes_awkward_features_and_refuses_another_length(name):
     lists = [None, [1, 2], [1], [None, 1e308], [1, 2, 3], None, [0, 0], list(range(1025))]
     sent = [{"p_value": 0.2} | ({} if row is None else {"features": row}) for row in lists]
-    checkpoint = partition(name).step(records(sent))
-    assert reasons(checkpoint) == ["invalid_value", "invalid_value", "over_limit"]
+    result = partition(name).step(records(sent))
+    assert reasons(result) == ["invalid_value", "invalid_value", "over_limit"]
     kept = answers(partition(name).step(records([sent[n] for n in (0, 1, 3, 5, 6)])))
-    assert [x["threshold"] for x in answers(checkpoint)] == [x["threshold"] for x in kept]
+    assert [x["threshold"] for x in answers(result)] == [x["threshold"] for x in kept]
     assert kept[0]["weight"] == 1 and all(x["threshold"] > 0 for x in kept)
 
 
@@ -167,12 +166,12 @@ def test_a_partition_restarted_often_gives_the_librarys_bits(name, learner):
     ps, features, _ = informative(5, 1500)
     expected = decide(name, ps, features=features, learner=learner)
     settings, sent = policy(name, alpha=0.1, params={"learner": learner}), events(ps, features)
-    unbroken, running, store, told = Partition(settings, 0, 1), Partition(settings, 0, 1), {}, []
+    unbroken, running, store, told = Driver(settings, 0, 1), Driver(settings, 0, 1), {}, []
     unbroken.step(records(sent))
     for first in range(0, len(sent), 173):  # out of step with the buffers and the batches
         told += answers(running.step(records(sent[first : first + 173], first)))
         store.update(running.changes())
-        running = Partition.restore(settings, 0, 1, [x for x in store.items() if x[1] is not None])
+        running = Driver.restore(settings, 0, 1, [x for x in store.items() if x[1] is not None])
     assert [answer["weight"] for answer in told] == expected.weight.tolist()
     assert [answer["threshold"] for answer in told] == expected.threshold.tolist()
     assert dict(running.fields()) == dict(unbroken.fields())

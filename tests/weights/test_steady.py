@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import streamfdr
-from streamfdr.engine.partition import Partition
 from streamfdr.procedures import catalog
-from tests.engine.driving import answers, partition, policy, records
+from tests.engine.driving import Driver, answers, partition, policy, records
 from tests.weights import literal
 from tests.weights.streams import decide, p_values
 
@@ -169,7 +168,7 @@ def test_open_stakes_outlive_a_restart():
     later = records([*reversed(results), {"p_value": 0.01}], 20)
     unbroken = partition("steady-async")
     unbroken.step(records(starts))
-    restarted = Partition.restore(policy("steady-async"), 0, 1, list(unbroken.fields()))
+    restarted = Driver.restore(policy("steady-async"), 0, 1, list(unbroken.fields()))
     told = answers(restarted.step(later))
     assert told == answers(unbroken.step(later))
     assert [answer["weight"] for answer in told[:2]] == [19.5, 18.5]

@@ -8,12 +8,12 @@ from streamfdr.adapters.embedded.broker import Broker, Entry, PartitionLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.config.settings import DecisionSettings, Policy
-from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import read_seal
 from streamfdr.engine.state.snapshot import decode_header
 from streamfdr.errors import Unavailable
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import StateKey
+from tests.engine.driving import Driver
 
 
 class Clock:
@@ -135,8 +135,8 @@ class Rig:
         """The answers of one partition that is given the whole input, deleted records and all."""
         whole = PartitionLog()
         whole.entries = self.inputs[index].entries
-        checkpoint = Partition(chosen or policy(), index, shards).step(whole.read(first)[0].records)
-        return [json.loads(value) for value in checkpoint.answers.values]
+        result = Driver(chosen or policy(), index, shards).step(whole.read(first)[0].records)
+        return [json.loads(value) for value in result.outputs.values]
 
 
 def held(worker):

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Literal, NamedTuple
 
-from streamfdr.engine.records import Headers, Records
+from streamfdr.codec.records import Records
 from streamfdr.errors import Unavailable
+from streamfdr.events import Headers
 from streamfdr.worker.ports import Bounds, Committed, PartitionFetch, Topic
 
 

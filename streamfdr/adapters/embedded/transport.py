@@ -70,11 +70,11 @@ class EmbeddedTransport:
             logs = self.broker.topics[topic]
             logs[index % len(logs)].append(Entry._make((*record, now, txn)))
 
-        for index, checkpoint in transaction.checkpoints.items():
-            answers = checkpoint.answers
+        for index, result in transaction.results.items():
+            answers = result.outputs
             for record in zip(answers.values, answers.keys, answers.headers, strict=True):
                 append(policy.output, index, *record)
-            for letter in checkpoint.dead_letters:
+            for letter in result.dead_letters:
                 append(policy.dead_letter, index, letter.value, letter.key, letter.headers)
         for index in transaction.ticks:
             append(policy.input, index, TICK, None, None)

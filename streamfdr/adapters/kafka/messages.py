@@ -8,7 +8,8 @@ from typing import Any
 
 from confluent_kafka import KafkaError, Message
 
-from streamfdr.engine.records import Headers, Records
+from streamfdr.codec.records import Records
+from streamfdr.events import Headers
 from streamfdr.worker.ports import PartitionFetch
 
 # The client's stubs allow None where only an error event has it.

@@ -9,7 +9,7 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from streamfdr.adapters.kafka.clients import CONSUMER, Clients
 from streamfdr.adapters.kafka.messages import to_runs
-from streamfdr.engine.records import Records
+from streamfdr.codec.records import Records
 from streamfdr.errors import Unavailable
 from streamfdr.worker import holds
 

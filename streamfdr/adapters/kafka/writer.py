@@ -11,8 +11,8 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from streamfdr.adapters.kafka.clients import Clients, describe
+from streamfdr.codec.records import DeadLetter, Outputs
 from streamfdr.config.settings import Policy
-from streamfdr.engine.records import DeadLetter, Outputs
 from streamfdr.events import MAX_OUTPUT_BYTES, TICK
 from streamfdr.worker.ports import CommitFailed, Transaction
 
@@ -101,8 +101,8 @@ class Writer:
 
     def _write(self, producer: Producer, transaction: Transaction) -> None:
         policy = self._policy
-        for index, checkpoint in transaction.checkpoints.items():
-            answers, letters = checkpoint.answers, checkpoint.dead_letters
+        for index, result in transaction.results.items():
+            answers, letters = result.outputs, result.dead_letters
             # Answers with no key would be scattered, and lose their order.
             unkeyed = index % self._outputs
             # A report for each record would cost a fifth of our time, and the commit fails without

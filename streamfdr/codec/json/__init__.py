@@ -1,5 +1,5 @@
-"""Records to events. Nothing here depends on earlier records.
+"""The JSON format.
 
-`strict` decodes clean records in bulk and turns down all others. `lenient` reads those one at
-a time, and alone says why a record is unusable. Where both take a record, they agree.
+`fast` decodes regular records in bulk, and declines all others. `general` reads those one at a
+time, and is the only one to say why a record is unusable. They agree on any record that both take.
 """

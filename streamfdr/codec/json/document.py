@@ -1,4 +1,4 @@
-"""A record's bytes to a JSON object, through the wrappings that producers put round it."""
+"""A record's bytes to a JSON object, without a registry's prefix or Connect's envelope."""
 
 import codecs
 import json

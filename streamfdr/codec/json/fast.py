@@ -1,4 +1,4 @@
-"""The fast path: a typed decoder, built for the policy, that takes clean records only."""
+"""The fast path: a typed decoder, built for the policy, which declines any irregular record."""
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -10,20 +10,27 @@ import msgspec
 import numpy as np
 from msgspec import Meta
 
-from streamfdr.codec.json import values
+from streamfdr.codec import values
 from streamfdr.codec.json.document import too_deep
 from streamfdr.codec.layout import Layout
 from streamfdr.codec.sizes import longest
 from streamfdr.engine.events import rows_of
 from streamfdr.errors import Untestable
-from streamfdr.events import MAX_DEPTH, MAX_FEATURES, MAX_NAME_BYTES, MAX_RECORD_BYTES, joined_id
+from streamfdr.events import (
+    MAX_COUNT,
+    MAX_DEPTH,
+    MAX_FEATURES,
+    MAX_NAME_BYTES,
+    MAX_RECORD_BYTES,
+    joined_id,
+)
 
 _SURELY_SHORT = MAX_NAME_BYTES // 4  # characters
 _Name = (
     Annotated[str, Meta(min_length=1, max_length=_SURELY_SHORT)]
     | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 )
-_Count = Annotated[int, Meta(ge=0, le=values.MAX_COUNT)]
+_Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
 FIELD_TYPES: dict[str, Any] = {
     "id": _Name,
     "family": _Name,
@@ -73,7 +80,7 @@ def _shape(leaves: Leaves) -> tuple[Any, dict[str, list[str]]]:
     places: dict[str, list[str]] = {}
     for path, kinds in types.items():
         attribute = f"f{len(fields)}"
-        # Where one key is read in two ways, only the lenient reader can take it.
+        # Where one key is read in two ways, only the general path can take it.
         plain = len(kinds) == 1 and path not in inner
         fields.append((attribute, kinds[0] | None if plain else None, None))
         keys[attribute] = path
@@ -85,7 +92,7 @@ def _shape(leaves: Leaves) -> tuple[Any, dict[str, list[str]]]:
         keys[attribute] = head
         for rest, attributes in inner_places.items():
             places[f"{head}.{rest}"] += [f"{attribute}.{name}" for name in attributes]
-    return msgspec.defstruct("Clean", fields, rename=keys, frozen=True, gc=False), places
+    return msgspec.defstruct("Record", fields, rename=keys, frozen=True, gc=False), places
 
 
 def plain_key(path: str) -> bool:
@@ -94,8 +101,10 @@ def plain_key(path: str) -> bool:
 
 
 class FastDecoder:
+    """Decodes many records straight to columns, with little Python code run for each."""
+
     def __init__(self, layout: Layout, unwanted: Iterable[str]) -> None:
-        """A record with a value at one of the `unwanted` paths is turned down."""
+        """A record with a value at one of the `unwanted` paths is declined."""
         self._layout = layout
         types = FIELD_TYPES | {
             "type": Literal[layout.types],
@@ -108,20 +117,21 @@ class FastDecoder:
         self._usable = all(plain_key(path) for path, _ in leaves)
         if self._usable:
             struct, places = _shape(tuple(leaves))
-            self._decode = msgspec.json.Decoder(struct).decode
+            self._decode_one = msgspec.json.Decoder(struct).decode
             self._blank = struct()
             self._getters = {path: list(map(attrgetter, found)) for path, found in places.items()}
 
-    def read(self, records: Sequence[bytes | None]) -> tuple[dict[str, list[Any]], set[int]]:
-        """A column for each field that the policy reads, and the rows that were turned down."""
+    def decode(self, records: Sequence[bytes | None]) -> tuple[dict[str, list[Any]], set[int]]:
+        """A column for each field that the policy reads, and the rows that were declined."""
         layout = self._layout
         if not self._usable:
             return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
-        decoded, failed = decode_all(self._decode, records, self._blank)
-        unclean = {*failed, *_over_limit(records)}
+        decoded, failed = decode_all(self._decode_one, records, self._blank)
+        declined = {*failed, *_over_limit(records)}
 
         columns = {
-            name: self._field(decoded, name, paths, unclean) for name, paths in layout.paths.items()
+            name: self._field(decoded, name, paths, declined)
+            for name, paths in layout.paths.items()
         }
         types = columns["type"]
         types = [kind or "test" for kind in types] if any(types) else ["test"] * len(types)
@@ -129,19 +139,19 @@ class FastDecoder:
         for name, needed_in in layout.needed_in.items():
             if None in columns[name]:
                 pairs = enumerate(zip(columns[name], types, strict=True))
-                unclean.update([i for i, (x, kind) in pairs if x is None and kind in needed_in])
-        return columns, unclean
+                declined.update([i for i, (x, kind) in pairs if x is None and kind in needed_in])
+        return columns, declined
 
     def _field(
-        self, decoded: list[Any], name: str, paths: tuple[str, ...], unclean: set[int]
+        self, decoded: list[Any], name: str, paths: tuple[str, ...], declined: set[int]
     ) -> list[Any]:
         if name == "features" and not self._layout.features_in_list:
             parts = [self._column(decoded, path) for path in paths]
             return list(map(list, zip(*parts, strict=True)))
         if len(paths) > 1:
-            return _joined([self._column(decoded, path) for path in paths], unclean)
+            return _joined([self._column(decoded, path) for path in paths], declined)
         column = self._column(decoded, paths[0])
-        return _times(paths[0], column, unclean) if name == "time" else column
+        return _times(paths[0], column, declined) if name == "time" else column
 
     def _column(self, decoded: list[Any], path: str) -> list[Any]:
         first, *others = self._getters[path]
@@ -153,7 +163,7 @@ class FastDecoder:
 
 
 def _over_limit(records: Sequence[bytes | None]) -> list[int]:
-    """msgspec skips a field that it does not know, however large or deep."""
+    """The records that are too large or too deep, which msgspec misses in an unknown field."""
     size = longest(records)
     if size <= 2 * MAX_DEPTH:
         return []
@@ -170,23 +180,23 @@ def _over_limit(records: Sequence[bytes | None]) -> list[int]:
     ]
 
 
-def _joined(parts: list[list[Any]], unclean: set[int]) -> list[Any]:
+def _joined(parts: list[list[Any]], declined: set[int]) -> list[Any]:
     rows = list(zip(*[map(str, part) for part in parts], strict=True))
     ids = list(map("/".join, rows))
     text = "".join(ids)
     if "\\" in text or text.count("/") != len(ids) * (len(parts) - 1):
         ids = list(map(joined_id, rows))
     for part in parts:
-        unclean.update(rows_of(None, part))
-    unclean.update([row for row, joined in enumerate(ids) if len(joined) > _SURELY_SHORT])
+        declined.update(rows_of(None, part))
+    declined.update([row for row, joined in enumerate(ids) if len(joined) > _SURELY_SHORT])
     return ids
 
 
-def _times(path: str, column: list[Any], unclean: set[int]) -> list[Any]:
+def _times(path: str, column: list[Any], declined: set[int]) -> list[Any]:
     for row, value in enumerate(column):
         if value is not None:
             try:
                 column[row] = values.time(path, value)
             except Untestable:
-                unclean.add(row)
+                declined.add(row)
     return column

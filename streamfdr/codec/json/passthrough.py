@@ -13,6 +13,8 @@ from streamfdr.errors import Untestable
 
 
 class Passthrough:
+    """Picks a policy's `passthrough` fields out of JSON records."""
+
     def __init__(self, paths: Sequence[str], layout: Layout) -> None:
         self._paths = list(dict.fromkeys(paths))
         self._layout = layout
@@ -24,22 +26,22 @@ class Passthrough:
             shape = msgspec.defstruct("Data", fields, rename=keys, gc=False)
         self._decode = msgspec.json.Decoder(shape).decode
 
-    def read(self, records: Sequence[bytes | None], unclean: set[int]) -> list[bytes]:
+    def read(self, records: Sequence[bytes | None], declined: set[int]) -> list[bytes]:
         """A JSON object for each record."""
-        clean = list(records)
-        for row in unclean:
-            clean[row] = b"{}"
-        decoded, failed = decode_all(self._decode, clean, {})
+        regular = list(records)
+        for row in declined:
+            regular[row] = b"{}"
+        decoded, failed = decode_all(self._decode, regular, {})
         data = list(map(msgspec.json.encode, decoded if self._flat else map(self._pick, decoded)))
-        for row in unclean.union(failed):
-            data[row] = self._leniently(records[row] or b"")
+        for row in declined.union(failed):
+            data[row] = self._read_general(records[row] or b"")
         return data
 
     def _pick(self, event: dict[str, Any]) -> dict[str, Any]:
         found = ((path, find(event, path)) for path in self._paths)
         return {path: value for path, value in found if value is not None or path in event}
 
-    def _leniently(self, value: bytes) -> bytes:
+    def _read_general(self, value: bytes) -> bytes:
         try:
             picked = self._pick(document.parse(value, self._layout.all_paths))
         except Untestable:

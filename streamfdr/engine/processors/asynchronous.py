@@ -1,4 +1,4 @@
-"""Tests that reserve a threshold at their start, and end later."""
+"""The processor for -async rules, whose tests overlap in time."""
 
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -6,39 +6,43 @@ from itertools import takewhile
 
 import msgspec
 
-from streamfdr.codec.json.values import quote
 from streamfdr.config.settings import Policy
-from streamfdr.engine.answers import Answers
+from streamfdr.engine.dedup import check_repeat
 from streamfdr.engine.events import Event
-from streamfdr.engine.processors.sequential import SequentialProcessor, repeated
+from streamfdr.engine.processors.sequential import SequentialProcessor
+from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, OpenTest, PendingTest, Saved
 from streamfdr.errors import Untestable
 from streamfdr.events import AnswerType
-from streamfdr.procedures.interface import Accounts, Procedure
+from streamfdr.procedures.catalog import Procedure
+from streamfdr.procedures.interface import StartsTests
+from streamfdr.text import quote_json
 
-# What is remembered of a test with no result, in place of its value.
-_ENDINGS = {"cancelled": -1.0, "expired": -2.0}
+# What the deduplication window holds for a test with no result, in place of its value.
+_NO_RESULT = {"cancelled": -1.0, "expired": -2.0}
 
 
-class AsyncProcessor(SequentialProcessor):
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: Accounts) -> None:
+class AsyncProcessor(SequentialProcessor[StartsTests]):
+    """A `start` reserves a threshold. The test is open until its result, cancel or expiry."""
+
+    def __init__(self, policy: Policy, procedure: Procedure, accounts: StartsTests) -> None:
         super().__init__(policy, procedure, accounts)
-        self.wait = policy.rules.expire_after
+        self._timeout = policy.rules.expire_after
         self._open: OrderedDict[str, OpenTest] = OrderedDict()  # oldest first
         self._open_in: dict[str, dict[str, None]] = {}  # their names, by family
-        self._types: list[AnswerType] = []  # of the answers
+        self._types: list[AnswerType] = []  # of the queued answers
         self._saved_opened = 0
         self._deleted: list[int] = []
 
-    def take(self, event: Event) -> bool:
+    def process_one(self, event: Event) -> bool:
         name, kind = self._name(event), event.type
         if name is not None and name in self._open:
-            return self._take_for_open(event, name)
+            return self._process_open(event, name)
         earlier = None if name is None else self.ids.get(name)
         if kind == "test":
             if earlier is not None:
-                return repeated(event, earlier)
-            self._test(event, name)
+                return check_repeat(event, earlier)
+            self._queue_test(event, name)
             self._types.append("decision")
             return True
         if kind == "start":
@@ -47,28 +51,28 @@ class AsyncProcessor(SequentialProcessor):
             self._start(event, name)
             return True
         if kind == "result" and earlier is not None and earlier >= 0:
-            return repeated(event, earlier)
-        if kind == "cancel" and earlier == _ENDINGS["cancelled"]:
+            return check_repeat(event, earlier)
+        if kind == "cancel" and earlier == _NO_RESULT["cancelled"]:
             return False
         raise _not_open(event, earlier)
 
-    def limit_reached(self, event: Event) -> str | None:
+    def _limit_reached(self, event: Event) -> str | None:
         limit = self._policy.limits.open_tests
         if self.open_count >= limit and event.type == "start" and self._is_new(event):
             count = len(self._open_in.get(event.family, ()))
             if count >= limit:
                 return (
-                    f"Family {quote(event.family)} has {count:,} open tests, and "
+                    f"Family {quote_json(event.family)} has {count:,} open tests, and "
                     f"`limits.open_tests` is {limit:,}. Raise it, which changes no decision, and "
                     "see that every start gets a result or a cancel."
                 )
-        return SequentialProcessor.limit_reached(self, event)
+        return super()._limit_reached(event)
 
-    def answers(self) -> Answers | None:
-        answers = super().answers()
-        if answers is not None:
+    def flush(self) -> list[Answers]:
+        flushed = super().flush()
+        for answers in flushed:
             answers.types, self._types = self._types, []
-        return answers
+        return flushed
 
     def oldest_open(self) -> int | None:
         return next(iter(self._open.values())).time if self._open else None
@@ -96,34 +100,34 @@ class AsyncProcessor(SequentialProcessor):
         self._saved_opened = self.opened
         self._deleted.clear()
 
-    def restore(self, saved: Saved) -> None:
+    def _restore_open(self, saved: Saved) -> None:
         tests = map(msgspec.json.Decoder(OpenTest).decode, saved.pop(b"open", {}).values())
         for started in sorted(tests, key=lambda started: started.serial):
             name = self._name(started.test)
             if name is None or started.test.family not in self.families.by_name:
                 raise ValueError("an open test has no id or no family")
-            self._hold(name, started)
+            self._add_open(name, started)
 
-    def _take_for_open(self, event: Event, name: str) -> bool:
+    def _process_open(self, event: Event, name: str) -> bool:
         if event.type == "start":
             return False
         if event.type == "test":
             raise Untestable(
                 "conflicting_id",
-                f'Test {quote(event.id)} has started. Send its p-value with "type": "result".',
+                f'Test {quote_json(event.id)} has started. Send its p-value with "type": "result".',
             )
         number = self.families.use(event.family).number
         if event.type == "cancel":
             self._end(name, "cancelled", event)
             return True
-        self._accounts.result(number, self._open[name].ticket, event.value)
-        self._release(name, event.value)
-        self._answered.append(event)
+        self.accounts.result(number, self._open[name].ticket, event.value)
+        self._remove_open(name, event.value)
+        self._unanswered.append(event)
         self._types.append("decision")
         return True
 
     def _start(self, event: Event, name: str) -> None:
-        ticket = self._accounts.start(self.families.use(event.family).number, event.weight or 1.0)
+        ticket = self.accounts.start(self.families.use(event.family).number, event.weight or 1.0)
         test = PendingTest(
             event.id,
             event.family,
@@ -135,18 +139,18 @@ class AsyncProcessor(SequentialProcessor):
             event.key,
             event.headers,
         )
-        self._hold(name, OpenTest(self.opened, self.clock.now, ticket, test))
+        self._add_open(name, OpenTest(self.opened, self.clock.now, ticket, test))
         self.opened += 1
-        self._answered.append(test)
+        self._unanswered.append(test)
         self._types.append("threshold")
 
     def _end(self, name: str, ending: AnswerType, cancel: Event | None = None) -> None:
-        """End a test with no result. The answer belongs to the cancel, or else to the start."""
-        started = self._release(name, _ENDINGS[ending])
-        self._accounts.cancel(self.families.change(started.test.family).number, started.ticket)
+        """End a test with no result. Its answer has the cancel's offset, or else the start's."""
+        started = self._remove_open(name, _NO_RESULT[ending])
+        self.accounts.cancel(self.families.change(started.test.family).number, started.ticket)
         if cancel is not None:
             cancel.value = 0.0
-        self._answered.append(cancel or started.test)
+        self._unanswered.append(cancel or started.test)
         self._types.append(ending)
 
     def _end_oldest(self) -> None:
@@ -156,12 +160,12 @@ class AsyncProcessor(SequentialProcessor):
         for name in list(self._open_in.get(family, ())):
             self._end(name, "expired")
 
-    def _hold(self, name: str, started: OpenTest) -> None:
+    def _add_open(self, name: str, started: OpenTest) -> None:
         self._open[name] = started
         self._open_in.setdefault(started.test.family, {})[name] = None
         self.open_count += 1
 
-    def _release(self, name: str, value: float) -> OpenTest:
+    def _remove_open(self, name: str, value: float) -> OpenTest:
         started = self._open.pop(name)
         in_family = self._open_in[started.test.family]
         del in_family[name]
@@ -184,10 +188,10 @@ def _field(started: OpenTest) -> Field:
 def _not_open(event: Event, earlier: float | None) -> Untestable:
     if earlier is None:
         cause = "has no open start. Send its `start` first, with the same key"
-    elif earlier == _ENDINGS["expired"]:
+    elif earlier == _NO_RESULT["expired"]:
         cause = "has expired. End tests sooner, or raise `expire_after` in a new epoch"
-    elif earlier == _ENDINGS["cancelled"]:
+    elif earlier == _NO_RESULT["cancelled"]:
         cause = "was cancelled, which is final. Send either a result or a cancel"
     else:
         cause = "was decided, which is final. Send either a result or a cancel"
-    return Untestable("unknown_id", f"Test {quote(event.id)} {cause}.")
+    return Untestable("unknown_id", f"Test {quote_json(event.id)} {cause}.")

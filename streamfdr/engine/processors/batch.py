@@ -1,42 +1,46 @@
-"""Tests that wait for their batch to close. An offline rule's whole stream is one batch."""
+"""The processor for batch rules. Under an offline rule the whole stream is one batch."""
 
 from collections.abc import Iterator
 
 import msgspec
 import numpy as np
 
-from streamfdr.codec.json.values import MAX_COUNT
 from streamfdr.config.settings import Policy
-from streamfdr.engine.answers import Answers
+from streamfdr.engine.dedup import check_repeat
 from streamfdr.engine.events import Event
 from streamfdr.engine.processors.grouped import GroupedProcessor
-from streamfdr.engine.processors.sequential import repeated
+from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import MEMBERS_IN_PART, Field, OpenBatch, PendingTest, Saved
 from streamfdr.errors import Untestable
-from streamfdr.procedures.interface import Accounts, BatchOutcome, Outcomes, Procedure
+from streamfdr.events import MAX_COUNT
+from streamfdr.procedures import modes
+from streamfdr.procedures.catalog import Procedure
+from streamfdr.procedures.interface import BatchOutcome, DecidesBatches, Outcomes
 
 
-class BatchProcessor(GroupedProcessor):
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: Accounts) -> None:
+class BatchProcessor(GroupedProcessor[DecidesBatches]):
+    """Keeps each test until its batch closes, and then decides the whole batch at once."""
+
+    def __init__(self, policy: Policy, procedure: Procedure, accounts: DecidesBatches) -> None:
         super().__init__(policy, procedure, accounts)
         self._members: dict[int, list[PendingTest]] = {}  # by their batch's serial
-        self._waiting: dict[str, float] = {}  # their values, however small the window of ids is
+        self._waiting: dict[str, float] = {}  # by name: the deduplication window may be too small
         self._decided: list[BatchOutcome] = []
         self._horizon = procedure.horizon
-        self._has_deadlines = procedure.timing == "deadline"
+        self._has_deadlines = procedure.mode is modes.DEADLINE
 
-    def answers(self) -> Answers | None:
-        answers = super().answers()
-        if answers is not None and not self._has_deadlines:
-            answers.levels = [x.level for x in self._decided for _ in range(len(x.thresholds))]
+    def flush(self) -> list[Answers]:
+        flushed = super().flush()
+        if flushed and not self._has_deadlines:
+            flushed[0].batch_levels = [x.level for x in self._decided for _ in x.thresholds]
         self._decided = []
-        return answers
+        return flushed
 
     def explain(self, event: Event) -> list[str]:
         return ["Its threshold is set when its batch closes, by the batch's level and p-values."]
 
-    def restore(self, saved: Saved) -> None:
-        super().restore(saved)
+    def _restore_open(self, saved: Saved) -> None:
+        super()._restore_open(saved)
         decode = msgspec.json.Decoder(list[PendingTest]).decode
         for batch in self._open.values():
             members = self._members[batch.serial] = []
@@ -48,15 +52,15 @@ class BatchProcessor(GroupedProcessor):
                 if (name := self._name(test)) is not None:
                     self._waiting[name] = test.value
 
-    def _take_test(self, event: Event, batch: str) -> bool:
+    def _process_test(self, event: Event, batch: str) -> bool:
         name = self._name(event)
         if name is not None:
             earlier = self._waiting.get(name, self.ids.get(name))
             if earlier is not None:
-                return repeated(event, earlier)
+                return check_repeat(event, earlier)
         found = self._find(event.family, batch)
         if found is None:
-            self._refuse_if_closed(event.family, batch)
+            self._reject_if_closed(event.family, batch)
         if self._horizon is not None and (found is None or self._has_deadlines):
             self._use_horizon(event.family, self._horizon)
         self.families.use(event.family)
@@ -83,7 +87,7 @@ class BatchProcessor(GroupedProcessor):
         return True
 
     def _use_horizon(self, name: str, horizon: int) -> None:
-        """Counted on arrival, while the record is still at hand to be a dead letter."""
+        """Count against the horizon on arrival, while the record can still be a dead letter."""
         family = self.families.use(name)
         if family.horizon_used >= horizon:
             unit = "tests" if self._has_deadlines else "batches"
@@ -106,8 +110,8 @@ class BatchProcessor(GroupedProcessor):
                 np.int64,
             )
         values = np.array([test.value for test in members], np.float64)
-        self._decided.append(self._accounts.test_batch(family, values, deadlines))
-        self._answered += members
+        self._decided.append(self.accounts.test_batch(family, values, deadlines))
+        self._unanswered += members
 
     def _outcomes(self) -> Outcomes | None:
         if not (decided := self._decided):

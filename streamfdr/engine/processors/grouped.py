@@ -1,48 +1,50 @@
-"""What batches and mini-batches share: they open with their first test, and close once."""
+"""What the processors for batches and for mini-batches have in common."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Iterator
 
 import msgspec
 
-from streamfdr.codec.json.values import quote
 from streamfdr.config.settings import Policy
 from streamfdr.engine.events import Event
-from streamfdr.engine.processors.sequential import SequentialProcessor
+from streamfdr.engine.processors.base import A, Processor
 from streamfdr.engine.state.formats import Change, Field, OpenBatch, Saved
 from streamfdr.errors import Untestable
-from streamfdr.procedures.interface import Accounts, Procedure
+from streamfdr.procedures.catalog import Procedure
+from streamfdr.text import quote_json
 
 
-class GroupedProcessor(SequentialProcessor, ABC):
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: Accounts) -> None:
+class GroupedProcessor(Processor[A]):
+    """A batch opens with its first test, and closes once: on `close_batch`, or after `max_wait`."""
+
+    def __init__(self, policy: Policy, procedure: Procedure, accounts: A) -> None:
         super().__init__(policy, procedure, accounts)
-        self.wait = policy.rules.max_wait
+        self._timeout = policy.rules.max_wait
         self._open: OrderedDict[int, OpenBatch] = OrderedDict()  # by serial, oldest first
         self._open_in: dict[str, dict[str, OpenBatch]] = {}  # by family and name
-        self._saved_sizes: dict[int, int] = {}  # of the open batches that have grown since
+        self._saved_sizes: dict[int, int] = {}  # of the batches that grew since the last save
         self._deleted: list[bytes] = []
 
     @abstractmethod
-    def _take_test(self, event: Event, batch: str) -> bool:
-        """As `take`. The batch of a test that names none is called ""."""
+    def _process_test(self, event: Event, batch: str) -> bool:
+        """Like `process_one`. `batch` is "" if the test names none."""
 
     @abstractmethod
     def _decide(self, batch: OpenBatch, family: int) -> None:
-        """Tell the book of a batch that has just closed."""
+        """Pass a batch that has just closed to the accounts."""
 
     def _member_fields(self, batch: OpenBatch, first: int) -> Iterator[Field]:
-        """The fields that hold its tests from `first` on."""
+        """The saved fields that hold the batch's tests, from number `first` on."""
         return iter(())
 
     def _member_names(self, serial: int, size: int) -> list[bytes]:
         return []
 
-    def take(self, event: Event) -> bool:
+    def process_one(self, event: Event) -> bool:
         name = "" if event.batch is None else str(event.batch)
         if event.type == "test":
-            return self._take_test(event, name)
+            return self._process_test(event, name)
         if batch := self._find(event.family, name):
             self.families.use(event.family)
             self._close(batch)
@@ -52,7 +54,7 @@ class GroupedProcessor(SequentialProcessor, ABC):
             return False
         return True
 
-    def limit_reached(self, event: Event) -> str | None:
+    def _limit_reached(self, event: Event) -> str | None:
         limit = self._policy.limits.batched_tests
         if self.open_count >= limit and self._would_wait(event) and self._is_new(event):
             return (
@@ -60,7 +62,7 @@ class GroupedProcessor(SequentialProcessor, ABC):
                 f"{limit:,}. Raise it, which changes no decision, and see that every batch is "
                 "closed."
             )
-        return SequentialProcessor.limit_reached(self, event)
+        return super()._limit_reached(event)
 
     def oldest_open(self) -> int | None:
         return next(iter(self._open.values())).time if self._open else None
@@ -83,12 +85,12 @@ class GroupedProcessor(SequentialProcessor, ABC):
         self._saved_sizes.clear()
         self._deleted.clear()
 
-    def restore(self, saved: Saved) -> None:
+    def _restore_open(self, saved: Saved) -> None:
         batches = map(msgspec.json.Decoder(OpenBatch).decode, saved.pop(b"batch", {}).values())
         for batch in sorted(batches, key=lambda batch: batch.serial):
             if batch.family not in self.families.by_name:
                 raise ValueError("an open batch has no family")
-            self._hold(batch)
+            self._add_open(batch)
             self.open_count += batch.size
 
     def _would_wait(self, event: Event) -> bool:
@@ -98,18 +100,18 @@ class GroupedProcessor(SequentialProcessor, ABC):
         in_family = self._open_in.get(family)
         return in_family.get(name) if in_family else None
 
-    def _refuse_if_closed(self, family: str, name: str) -> None:
+    def _reject_if_closed(self, family: str, name: str) -> None:
         if self.closed.get(_scoped(family, name)) is not None:
             raise Untestable(
                 "closed_batch",
-                f"Batch {quote(name)} has closed. Send all of a batch's tests, with one key, "
+                f"Batch {quote_json(name)} has closed. Send all of a batch's tests, with one key, "
                 "before its `close_batch` and within `max_wait`.",
             )
 
     def _open_batch(self, family: str, name: str) -> OpenBatch:
         batch = OpenBatch(self.opened, self.clock.now, family, name, 0)
         self.opened += 1
-        self._hold(batch)
+        self._add_open(batch)
         return batch
 
     def _grow(self, batch: OpenBatch) -> None:
@@ -117,7 +119,7 @@ class GroupedProcessor(SequentialProcessor, ABC):
         batch.size += 1
         self.open_count += 1
 
-    def _hold(self, batch: OpenBatch) -> None:
+    def _add_open(self, batch: OpenBatch) -> None:
         self._open[batch.serial] = batch
         self._open_in.setdefault(batch.family, {})[batch.name] = batch
 

@@ -1,149 +1,130 @@
-"""Tests that are decided as they come. The other desks add to this one."""
+"""The processor for rules that decide each test as it arrives."""
 
-import math
-from collections.abc import Iterator
+from itertools import chain
+from typing import Any, TypeVar
 
-from streamfdr.codec.json.values import quote
-from streamfdr.config.settings import Policy
-from streamfdr.engine.answers import Answers
-from streamfdr.engine.clock import Clock
-from streamfdr.engine.dedup import DedupWindow
-from streamfdr.engine.events import Event
-from streamfdr.engine.families import Families
-from streamfdr.engine.state.formats import Change, Field, PendingTest, Saved
+import numpy as np
+
+from streamfdr.engine.dedup import check_repeat
+from streamfdr.engine.events import NO_EVENT, Event, Events, Rejections, rows_of
+from streamfdr.engine.processors.base import Processor
+from streamfdr.engine.results import Answers, StepResult
 from streamfdr.errors import Untestable
-from streamfdr.procedures.interface import Accounts, Outcomes, Procedure
+from streamfdr.procedures import modes
+from streamfdr.procedures.interface import DecidesTests, Floats, Outcomes
 
-CLOSED_BATCHES = 10_000  # whose names are remembered
+A = TypeVar("A", bound=DecidesTests)
 
 
-class SequentialProcessor:
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: Accounts) -> None:
-        self.clock = Clock()
-        self.families = Families(accounts, self.clock, policy.rules.forget_after)
-        self.ids = DedupWindow(b"ids", policy.rules.dedup_window)
-        self.closed = DedupWindow(b"closed", CLOSED_BATCHES)
-        self.opened = 0  # tests or batches, ever
-        self.open_count = 0
-        self.wait: int | None = None  # how long one may stay open
-        self._policy = policy
-        self._procedure = procedure
-        self._accounts = accounts
-        self._one_family = policy.rules.family == "topic"
-        self._answered: list[Event | PendingTest] = []
+class SequentialProcessor(Processor[A]):
+    """Drops repeated tests, finds each test's family, and passes the test to the accounts."""
 
-    def take(self, event: Event) -> bool:
-        """Return False for a duplicate, or raise `Untestable`; neither spends anything."""
+    def process(self, events: Events, rejections: Rejections) -> StepResult:
+        return self.process_many(events, rejections) or super().process(events, rejections)
+
+    def process_many(self, events: Events, rejections: Rejections) -> StepResult | None:
+        """The fast path: decide plain tests as columns, with the same bits as one at a time.
+
+        Returns None, having spent nothing, if the events need to go one by one.
+        """
+        procedure, rules = self._procedure, self._policy.rules
+        if procedure.mode is not modes.SEQUENTIAL or procedure.horizon or rules.forget_after:
+            return None
+        tests, skipped = events, []
+        if events.type.count("test") < len(events):
+            skipped = sorted(rows_of(NO_EVENT, events.type) + rows_of("tick", events.type))
+            tests = events.without(skipped)
+        if not tests or not self._has_room_for_families(tests):
+            return None
+        result, names = StepResult(), self._names(tests)
+        if not self.ids.all_new(names):
+            # The accounts may yet refuse a test's features, and remembering ids cannot be undone.
+            if "features" in procedure.reads:
+                return None
+            tests = self._without_repeats(events, skipped, names, result, rejections)
+            names = []
+        if "features" in procedure.reads and not _equally_long(tests.features):
+            return None
+        if tests:
+            values = _floats(tests.value)
+            try:
+                families = self.families.use_many(tests.family)
+                outcomes = self.accounts.test_many(families, values, *self._extra_columns(tests))
+            except Untestable:  # their family has another number of features
+                return None
+            if names:
+                self.ids.add_many(names, tests.value)
+            result.answers.append(Answers.of_columns(tests, values, outcomes))
+        self.clock.now = max(self.clock.now, max(events.time))
+        return result
+
+    def _has_room_for_families(self, tests: Events) -> bool:
+        known = self.families.by_name
+        room = self._policy.limits.families - len(known)
+        return len(tests) <= room or len(set(tests.family).difference(known)) <= room
+
+    def _without_repeats(
+        self,
+        events: Events,
+        skipped: list[int],
+        names: list[str | None],
+        result: StepResult,
+        rejections: Rejections,
+    ) -> Events:
+        """Remember the new tests' ids, and leave out the tests whose id was already known."""
+        rows = np.delete(np.arange(len(events)), skipped)
+        values = events.without(skipped).value if skipped else events.value
+        repeats = []
+        for place, earlier in self.ids.add_new(names, values):
+            repeats.append(row := int(rows[place]))
+            try:
+                check_repeat(events[row], earlier)
+                result.duplicates.append(events.offset[row])
+            except Untestable as error:
+                rejections[row] = error.detached()
+        return events.without(sorted(skipped + repeats))
+
+    def _extra_columns(self, tests: Events) -> list[Floats | None]:
+        """The weights and then the features, if the rule reads them."""
+        weights = None
+        if "weight" in self._procedure.reads:
+            weights = _floats([weight or 1.0 for weight in tests.weight])
+        if not tests.features[0]:
+            return [weights]
+        flat = np.array(list(chain.from_iterable(tests.features)), np.float64)  # None gives NaN
+        return [weights, flat.reshape(len(tests), -1)]
+
+    def _names(self, tests: Events) -> list[str | None]:
+        """`_name` for each of many tests."""
+        if self._one_family:
+            return [None if id is None else f"{id}" for id in tests.id]
+        pairs = zip(tests.family, tests.id, strict=True)
+        return [None if id is None else f"{family}\0{id}" for family, id in pairs]
+
+    def process_one(self, event: Event) -> bool:
         name = self._name(event)
         if name is not None and (earlier := self.ids.get(name)) is not None:
-            return repeated(event, earlier)
-        self._test(event, name)
+            return check_repeat(event, earlier)
+        self._queue_test(event, name)
         return True
 
-    def limit_reached(self, event: Event) -> str | None:
-        """Which of the policy's limits this event would pass, as a sentence."""
-        limit, families = self._policy.limits.families, self.families.by_name
-        if len(families) < limit or event.family in families or not self._is_new(event):
-            return None
-        return (
-            f"The partition has {len(families):,} families, and `limits.families` is {limit:,}. "
-            "Raise it, which changes no decision; `forget_after` drops idle families."
-        )
-
-    def answers(self) -> Answers | None:
-        """Decide all that was taken since the last call."""
-        outcomes = self._outcomes()
-        self.families.release_forgotten()
-        tests, self._answered = self._answered, []
-        return Answers.of_rows(tests, outcomes) if outcomes and tests else None
-
-    def next_due(self) -> int | None:
-        own, idle = self._own_due(), self.families.next_due()
-        return own if idle is None or (own is not None and own <= idle) else idle
-
-    def fire_due(self, time: int) -> float:
-        """Do all that falls due up to `time`, in order of deadline and then of arrival.
-
-        Returns a time before which nothing more can fall due, whatever events come.
-        """
-        if self.clock.first < 0:
-            self.clock.first = time
-        while (due := self.next_due()) is not None and due <= time:
-            if due == self._own_due():
-                self._end_oldest()
-            else:
-                family = self.families.idlest()
-                self._end_family(family.name)
-                self.families.forget(family)
-        return min(time + self.shortest_wait(), math.inf if due is None else due)
-
-    def shortest_wait(self) -> float:
-        waits = (self.wait, self._policy.rules.forget_after)
-        return min(math.inf if wait is None else wait for wait in waits)
-
-    # This desk leaves nothing open. Those that do fill in the methods from here to `restore`.
-
-    def oldest_open(self) -> int | None:
-        """The partition's time when the oldest open test or batch came."""
-        return None
-
-    def finish(self, cancel: bool) -> None:
-        """End all that is open."""
-
-    def explain(self, event: Event) -> list[str]:
-        """What the book cannot know about this event's threshold."""
-        return []
-
-    def _end_oldest(self) -> None: ...
-
-    def _end_family(self, family: str) -> None: ...
-
-    def fields(self) -> Iterator[Field]:
-        return iter(())
-
-    def changes(self) -> Iterator[Change]:
-        return iter(())
-
-    def mark_saved(self) -> None: ...
-
-    def restore(self, saved: Saved) -> None: ...
-
-    def _own_due(self) -> int | None:
-        if self.wait is None or (since := self.oldest_open()) is None:
-            return None
-        return self.clock.deadline(since, self.wait)
-
-    def _outcomes(self) -> Outcomes | None:
-        return self._accounts.flush() if self._answered else None
-
-    def _test(self, event: Event, name: str | None, batch: str | None = None) -> None:
+    def _queue_test(self, event: Event, name: str | None, batch: str | None = None) -> None:
         number = self.families.use(event.family).number
-        self._accounts.test(
+        self.accounts.test(
             number, event.value, event.weight or 1.0, event.features, event.lag or 0, batch
         )
-        self._answered.append(event)
+        self._unanswered.append(event)
         if name is not None:
             self.ids.add(name, event.value)
 
-    def _is_new(self, event: Event) -> bool:
-        """Whether the event brings a test that has not been seen."""
-        name = self._name(event)
-        return event.type in ("test", "start") and (name is None or self.ids.get(name) is None)
-
-    def _name(self, test: Event | PendingTest) -> str | None:
-        """What a test is remembered by: its id as text, after its family, which has no NUL."""
-        if test.id is None:
-            return None
-        return f"{test.id}" if self._one_family else f"{test.family}\0{test.id}"
+    def _outcomes(self) -> Outcomes | None:
+        return self.accounts.flush() if self._unanswered else None
 
 
-def repeated(event: Event, earlier: float) -> bool:
-    """Judge a test whose id is known: a duplicate, or else a second try."""
-    if event.value == earlier:
-        return False
-    was = f"had the value {earlier!r}" if earlier >= 0 else "ended with no result"
-    raise Untestable(
-        "conflicting_id",
-        f"Test {quote(event.id)} already {was}, and now has {event.value!r}. Testing until it "
-        "passes would void the guarantee. If this is another hypothesis, give it its own id.",
-    )
+def _floats(numbers: list[float]) -> Floats:
+    return np.fromiter(numbers, np.float64, len(numbers))
+
+
+def _equally_long(features: list[Any]) -> bool:
+    """Whether no test has features, or all have the same number."""
+    return not any(features) or (all(features) and len(set(map(len, features))) == 1)

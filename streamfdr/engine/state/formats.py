@@ -1,7 +1,7 @@
-"""The fields that hold a partition's state. Saved state must load for ever: only add to this.
+"""The fields that hold a partition's state. Every later release must load them, so only add.
 
     partition          `Totals`
-    family:<name>      `FAMILY`, then the book's own bytes
+    family:<name>      `FAMILY`, then the family's account
     ids:<n>            `Segment` n of the ids that are remembered
     closed:<n>         the same, of the names of closed batches
     open:<n>           `OpenTest`, the nth to be started
@@ -15,20 +15,19 @@ import struct
 
 from msgspec import Struct
 
-from streamfdr.engine.records import Headers
-from streamfdr.events import Id
+from streamfdr.events import Headers, Id
 
 FORMAT = 1
 IDS_IN_SEGMENT = 1024
 MEMBERS_IN_PART = 256
 
-# Its place in the order of creation; the time and the place in order of its latest event, under
+# A family's number in order of creation; the time and the number of its latest event, under
 # `forget_after`; and how much of its horizon it has used, under a batch rule.
 FAMILY = struct.Struct("<qqqq")
 
 Field = tuple[bytes, bytes]
 Change = tuple[bytes, bytes | None]
-Saved = dict[bytes, dict[bytes, bytes]]  # by the part of a name before its colon, then the rest
+Saved = dict[bytes, dict[bytes, bytes]]  # by a field's prefix, then the rest of its name
 
 
 class Format(Struct):
@@ -36,6 +35,8 @@ class Format(Struct):
 
 
 class Totals(Format):
+    """The counters of all the state's parts."""
+
     time: int
     first_time: int
     answers_crc: int

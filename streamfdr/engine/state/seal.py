@@ -1,7 +1,7 @@
-"""The seal: what a committed offset says about the state that goes with it.
+"""The seal: the metadata that is committed with an input offset.
 
-It travels as the offset's metadata, in the same transaction as the answers, so it is the one
-record of progress that cannot disagree with the output topic.
+It is written in the same transaction as the answers, so it always agrees with the output topic.
+A recovered state is trusted only if it matches the seal.
 """
 
 import hashlib
@@ -11,18 +11,19 @@ from typing import Any
 import msgspec
 
 from streamfdr.config.settings import DecisionSettings
-from streamfdr.engine.partition import Partition
 from streamfdr.errors import NewerFormat
 from streamfdr.procedures import catalog
 from streamfdr.procedures.interface import RULES_VERSION
 
 FORMAT = 1
-_LONGEST_SHOWN = 48
+_LONGEST_VALUE = 48
 
 Fingerprint = dict[str, str]
 
 
 class Seal(msgspec.Struct, frozen=True, kw_only=True):
+    """How far a partition has been decided, with what results, and under which settings."""
+
     format: int = msgspec.field(default=FORMAT, name="streamfdr")
     offset: int  # the next record to read
     digest: int = 0  # of the answers from `first` to `offset`
@@ -38,14 +39,8 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     rules_version: int = RULES_VERSION
     fingerprint: Fingerprint
 
-    def at(self, offset: int, partition: Partition) -> "Seal":
-        """This epoch's seal for `partition`, which has seen every record before `offset`."""
-        return msgspec.structs.replace(
-            self, offset=offset, digest=partition.digest, open=partition.open_count
-        )
-
     def same_origin(self, other: "Seal") -> bool:
-        """Whether both count from the same record, under the same rules."""
+        """Whether both belong to one epoch: the same first record and the same settings."""
         moved = msgspec.structs.replace(
             other, offset=self.offset, digest=self.digest, open=self.open
         )
@@ -60,7 +55,7 @@ class _Versioned(msgspec.Struct):
 
 
 def require_known_format(text: str | bytes, ours: int, what: str) -> None:
-    """Raise `NewerFormat` for a later release's JSON, and `DecodeError` for a stranger's."""
+    """Raise `NewerFormat` for a later release's JSON, and `DecodeError` for any other text."""
     found = msgspec.json.decode(text, type=_Versioned).streamfdr
     if found > ours:
         raise NewerFormat(
@@ -70,7 +65,7 @@ def require_known_format(text: str | bytes, ours: int, what: str) -> None:
 
 
 def read_seal(offset: int, metadata: str | None) -> Seal | None:
-    """The seal of a committed offset. One that names another offset was moved, and is no seal."""
+    """The seal of a committed offset. None if there is none, or if the offset was moved by hand."""
     try:
         require_known_format(metadata or "", FORMAT, "The committed offset's seal")
         seal = msgspec.json.decode(metadata or "", type=Seal)
@@ -83,7 +78,7 @@ def fingerprint(rules: DecisionSettings) -> Fingerprint:
     """Each setting that can change an answer: its value if that is short, and else a hash.
 
     Settings at their defaults are left out, so that a release can add one. `shards` is left
-    out because the seal holds the number that it came to.
+    out because the seal has a field for it.
     """
     given = msgspec.to_builtins(rules)
     defaults = msgspec.to_builtins(DecisionSettings(procedure=""))
@@ -94,12 +89,12 @@ def fingerprint(rules: DecisionSettings) -> Fingerprint:
             settings |= {f"{name}.{k}": v for k, v in value.items() if (k, v) not in inner.items()}
         elif name == "alpha" or (name != "shards" and value != defaults[name]):
             settings[name] = value
-    return {name: _shown(value) for name, value in sorted(settings.items())}
+    return {name: _value_or_hash(value) for name, value in sorted(settings.items())}
 
 
-def _shown(value: Any) -> str:
+def _value_or_hash(value: Any) -> str:
     text = json.dumps(value, sort_keys=True, separators=(",", ":"))
-    if len(text) <= _LONGEST_SHOWN:
+    if len(text) <= _LONGEST_VALUE:
         return text
     return "#" + hashlib.sha256(text.encode()).hexdigest()[:24]
 

@@ -1,4 +1,4 @@
-"""A partition's state as named fields, under a header that vouches for them all."""
+"""A partition's state as named fields, with a header that holds their checksum."""
 
 import zlib
 from collections.abc import Iterable, Iterator
@@ -15,15 +15,17 @@ from streamfdr.errors import StateError
 FORMAT = 1
 HEADER = b"header"
 
-Written = TypeVar("Written", bound=Change)
+F = TypeVar("F", bound=Change)
 
 
 class Header(msgspec.Struct, frozen=True, kw_only=True):
+    """Says whose state this is, and the seal at which it was saved."""
+
     format: int = msgspec.field(default=FORMAT, name="streamfdr")
     policy: str
     partition: int
     seal: Seal
-    rules: DecisionSettings  # so that an epoch can be wound up once the config has moved on
+    rules: DecisionSettings  # so that an epoch can be closed after the config has changed
     checksum: int  # the sum of the other fields' CRCs
 
     def apply_to(self, policy: Policy) -> Policy:
@@ -49,13 +51,13 @@ def decode_header(data: bytes | None) -> Header:
 
 
 class Checksum:
-    """A checksum over a set of fields that follows changes to a few of them cheaply."""
+    """A checksum over a set of fields, which is cheap to update when a few of them change."""
 
     def __init__(self) -> None:
         self._crcs: dict[bytes, int] = {}
         self.total = 0
 
-    def note(self, name: bytes, value: bytes | None) -> None:
+    def update(self, name: bytes, value: bytes | None) -> None:
         self.total -= self._crcs.pop(name, 0)
         if value is not None:
             self._crcs[name] = crc = zlib.crc32(value, zlib.crc32(name))
@@ -63,13 +65,15 @@ class Checksum:
 
 
 class Snapshots:
-    """Writes one partition out, whole or as changes. The header always comes last."""
+    """Turns one partition into fields, whole or as changes. The header always comes last.
 
-    def __init__(self, policy: Policy, index: int, partition: Partition) -> None:
+    Call `mark_saved` once the store has taken them. Until then, only `whole` may be used again.
+    """
+
+    def __init__(self, partition: Partition) -> None:
         self.partition = partition
-        self.header: bytes | None = None  # of the last snapshot to be read to its end
-        self._policy = policy
-        self._index = index
+        self.header: bytes | None = None  # of the saved snapshot that `changes` builds on
+        self._unsaved_header: bytes | None = None
         self._checksum = Checksum()
 
     @classmethod
@@ -79,41 +83,45 @@ class Snapshots:
         header = decode_header(raw)
         checksum = Checksum()
         for name, value in fields.items():
-            checksum.note(name, value)
+            checksum.update(name, value)
         if checksum.total != header.checksum:
             raise StateError("The saved state is damaged: its fields do not match its checksum.")
         policy = header.apply_to(policy)
         drained = (fields.popitem() for _ in range(len(fields)))
         partition = Partition.restore(policy, header.partition, header.seal.shards, drained)
-        restored = cls(policy, header.partition, partition)
+        restored = cls(partition)
         restored.header, restored._checksum = raw, checksum
         return restored
 
     def whole(self, seal: Seal) -> Iterator[Field]:
         self._checksum = Checksum()
-        yield from self._noted(self.partition.fields())
-        yield HEADER, self._close(seal)
+        yield from self._checksummed(self.partition.state.fields())
+        yield HEADER, self._header(seal)
 
     def changes(self, seal: Seal) -> Iterator[Change]:
-        """What turns the snapshot that `header` heads into the present one."""
-        yield from self._noted(self.partition.changes())
-        yield HEADER, self._close(seal)
+        """What has changed since the snapshot whose header is `self.header`."""
+        yield from self._checksummed(self.partition.state.changes())
+        yield HEADER, self._header(seal)
 
-    def _noted(self, fields: Iterable[Written]) -> Iterator[Written]:
+    def mark_saved(self) -> None:
+        self.partition.state.mark_saved()
+        self.header = self._unsaved_header
+
+    def _checksummed(self, fields: Iterable[F]) -> Iterator[F]:
         self.header = None
-        note = self._checksum.note
+        update = self._checksum.update
         for field in fields:
-            note(*field)
+            update(*field)
             yield field
 
-    def _close(self, seal: Seal) -> bytes:
-        self.header = encode_header(
+    def _header(self, seal: Seal) -> bytes:
+        self._unsaved_header = encode_header(
             Header(
-                policy=self._policy.name,
-                partition=self._index,
+                policy=self.partition.policy.name,
+                partition=self.partition.index,
                 seal=seal,
-                rules=self._policy.rules,
+                rules=self.partition.policy.rules,
                 checksum=self._checksum.total,
             )
         )
-        return self.header
+        return self._unsaved_header

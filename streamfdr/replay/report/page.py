@@ -29,7 +29,7 @@ class Report:
 
     def write(self, chunk: list[Record], steps: list[Step]) -> None:
         self._rivals.step(chunk)
-        answers = (decode_answer(x) for step in steps for x in step.checkpoint.answers.values)
+        answers = (decode_answer(x) for step in steps for x in step.result.outputs.values)
         if decisions := [answer for answer in answers if answer.type == "decision"]:
             self._sketch.add(decisions)
 

@@ -39,10 +39,10 @@ class Rivals:
 
     def step(self, chunk: list[Record]) -> None:
         for rival in self._found:
-            self._found[rival] += sum(step.checkpoint.discoveries for step in rival.step(chunk))
+            self._found[rival] += sum(step.result.discoveries for step in rival.step(chunk))
 
     def finish(self) -> list[Result]:
         return [
-            Result(rival.procedure, found + sum(x.checkpoint.discoveries for x in rival.finish()))
+            Result(rival.procedure, found + sum(x.result.discoveries for x in rival.finish()))
             for rival, found in self._found.items()
         ]

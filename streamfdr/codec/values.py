@@ -1,6 +1,5 @@
-"""One field's JSON value to what the engine uses. Each function raises `Untestable`."""
+"""Checks and converts one field's value. Each function raises `Untestable` for a bad one."""
 
-import json
 import math
 import re
 import sys
@@ -8,9 +7,8 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from streamfdr.errors import Untestable
-from streamfdr.events import MAX_FEATURES, MAX_NAME_BYTES, Id
-
-MAX_COUNT = 1 << 53  # of a lag or a deadline
+from streamfdr.events import MAX_COUNT, MAX_FEATURES, MAX_NAME_BYTES, Id
+from streamfdr.text import quote_json
 
 _ROUNDING = 1e-9  # twice the smaller tail can come out just over 1
 _NUMBER = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
@@ -20,16 +18,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 
 
-def quote(value: Any) -> str:
-    """A producer's value, short and harmless enough to quote in a message."""
-    if isinstance(value, list | dict):
-        return "a list" if isinstance(value, list) else "an object"
-    text = json.dumps(value[:60] if isinstance(value, str) else value)
-    return text if len(text) <= 60 else text[:57] + "..."
-
-
 def invalid(path: str, value: Any, remedy: str) -> Untestable:
-    return Untestable("invalid_value", f"`{path}` is {quote(value)}. {remedy}")
+    return Untestable("invalid_value", f"`{path}` is {quote_json(value)}. {remedy}")
 
 
 def _number(value: Any) -> float:
@@ -46,7 +36,7 @@ def _number(value: Any) -> float:
 
 
 def _bound(path: str, value: Any, signs: tuple[str, ...], accept: bool) -> float:
-    """A number, or the cautious end of a bound such as "<0.001"."""
+    """A number, or the conservative end of a bound such as "<0.001"."""
     if not (isinstance(value, str) and value.lstrip().startswith(signs)):
         return _number(value)
     if not accept:

@@ -1,15 +1,16 @@
-"""The slow path: one JSON object to an event's fields, or to the reason why it has none."""
+"""The general path: one decoded object to an event's fields, or to the reason why it has none."""
 
-import difflib
 from itertools import islice
 from typing import Any
 
-from streamfdr.codec.json import values
-from streamfdr.codec.layout import READ_IN, Layout, find
+from streamfdr.codec import values
+from streamfdr.codec.layout import Layout, find
+from streamfdr.engine.events import READ_IN
 from streamfdr.errors import Untestable
 from streamfdr.events import EVENT_TYPES, Id, joined_id
+from streamfdr.text import closest, quote_json
 
-_PLAIN = {
+_CONVERTERS = {
     "family": values.name,
     "batch": values.name,
     "weight": values.weight,
@@ -48,7 +49,7 @@ def _field(layout: Layout, document: dict[str, Any], name: str, paths: tuple[str
     if value is None:
         return None
     if name != "value":
-        return _PLAIN[name](paths[0], value)
+        return _CONVERTERS[name](paths[0], value)
     convert = values.p_value if layout.procedure.value_field == "p_value" else values.e_value
     return convert(paths[0], value, layout.accept_bounds)
 
@@ -82,7 +83,7 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
     else:
         twin = procedure.async_twin or "an -async rule"
         remedy = f"{procedure.name} takes only finished tests. Use {twin} for tests that overlap."
-    raise Untestable("unsupported_type", f"`{path}` is {values.quote(kind)}, but {remedy}")
+    raise Untestable("unsupported_type", f"`{path}` is {quote_json(kind)}, but {remedy}")
 
 
 def _missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> Untestable:
@@ -92,9 +93,8 @@ def _missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> 
         return Untestable(reason, f"`{path}` is {state}, and this event needs it. Send a value.")
     field = layout.procedure.value_field if name == "value" else name
     setting = "family.field" if name == "family" else f"fields.{field}"
-    others = {key.lower()[:60]: key for key in islice(document, 50) if key not in layout.all_paths}
-    near = difflib.get_close_matches(path.lower(), others, n=1)
-    hint = f", but it has {values.quote(others[near[0]])}" if near else ""
+    near = closest(path, [key for key in islice(document, 50) if key not in layout.all_paths])
+    hint = f", but it has {quote_json(near)}" if near else ""
     return Untestable(
         reason, f"The event has no `{path}`{hint}. Send it, or name its field in `{setting}`."
     )

@@ -1,0 +1,108 @@
+"""From decoded fields to events. This part of decoding is the same for every format."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from streamfdr.codec import sizes
+from streamfdr.codec.records import Records
+from streamfdr.config.settings import Policy
+from streamfdr.engine.events import NO_EVENT, READ_IN, Events, Rejections
+from streamfdr.errors import Untestable
+from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
+
+_HOUR = 3_600_000
+
+Columns = dict[str, list[Any]]  # by the name of a field of `Event`; only those that are read
+
+
+def to_events(policy: Policy, records: Records, columns: Columns, rejections: Rejections) -> Events:
+    """Add each event's family, time and position, and reject those that these make unusable."""
+    types = columns["type"]
+    absent: list[Any] = [None] * len(types)
+    events = Events(
+        types,
+        columns["id"],
+        _families(policy, columns, records.keys, rejections),
+        columns["value"],
+        columns.get("weight", absent),
+        columns.get("features", absent),
+        columns.get("batch", absent),
+        columns.get("lag", absent),
+        columns.get("deadline", absent),
+        records.timestamps,
+        columns.get("data", absent),
+        records.offsets,
+        records.keys,
+        records.headers,
+    )
+    for row, too_large in sizes.oversized(events, policy):
+        rejections.setdefault(row, too_large)
+    if "time" in columns:
+        events.time = _times(types, columns["time"], records.timestamps, rejections)
+    for row in rejections:
+        types[row] = NO_EVENT
+    return events
+
+
+def _families(
+    policy: Policy, columns: Columns, keys: Sequence[bytes | None], rejections: Rejections
+) -> list[str]:
+    if "family" in columns:
+        names = list(map(str, columns["family"]))
+        return names if _need_no_escape(names) else [family_name(name.encode()) for name in names]
+    if policy.rules.family == "topic":
+        return [policy.input] * len(keys)
+    return _key_names(columns["type"], keys, rejections)
+
+
+def _need_no_escape(names: list[str]) -> bool:
+    """Whether `family_name` would leave all of these names unchanged."""
+    text = "".join(names)
+    return "\0" not in text and BINARY_PREFIX not in text
+
+
+def _key_names(types: list[str], keys: Sequence[Any], rejections: Rejections) -> list[str]:
+    if not all(keys) or sizes.longest(keys) > MAX_NAME_BYTES:
+        for row, key in enumerate(keys):
+            if not 0 < len(key or b"") <= MAX_NAME_BYTES and types[row] in READ_IN["family"]:
+                rejections[row] = _bad_key(key)
+        keys = [key or b"" for key in keys]
+    try:
+        names = list(map(bytes.decode, keys))
+        if _need_no_escape(names):
+            return names
+    except UnicodeDecodeError:
+        pass
+    return list(map(family_name, keys))
+
+
+def _bad_key(key: bytes | None) -> Untestable:
+    if not key:
+        return Untestable(
+            "missing_family", "The record has no key, and the policy has `family: key`. Send one."
+        )
+    return Untestable(
+        "over_limit",
+        f"The key has {len(key):,} bytes, and the limit for a family's name is "
+        f"{MAX_NAME_BYTES:,}. Send a shorter key.",
+    )
+
+
+def _times(
+    types: list[str], times: list[Any], timestamps: Sequence[int], rejections: Rejections
+) -> list[int]:
+    """Each event's time, under a policy with `fields.time`."""
+    for row, (time, timestamp) in enumerate(zip(times, timestamps, strict=True)):
+        if row in rejections:
+            times[row] = -1
+        elif time is None:
+            # During a backfill, other records' timestamps would move the clock to today.
+            times[row] = timestamp if types[row] == "tick" else -1
+        elif 0 <= timestamp < time - _HOUR:
+            times[row] = -1
+            rejections[row] = Untestable(
+                "invalid_value",
+                f"The event's time is {(time - timestamp) // 1000:,} s ahead of its record's "
+                "timestamp, and the limit is an hour. Check the producer's clock and time zone.",
+            )
+    return times

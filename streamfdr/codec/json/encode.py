@@ -1,0 +1,91 @@
+"""Answers to JSON records."""
+
+import io
+from collections.abc import Iterable
+from itertools import compress, repeat
+from typing import Any
+
+import msgspec
+from msgspec import UNSET, Raw, Struct
+
+from streamfdr.codec.answers import constant_fields
+from streamfdr.codec.records import Outputs
+from streamfdr.engine.partition import Partition
+from streamfdr.engine.results import Answers
+from streamfdr.events import Headers
+
+
+class _Line(Struct, gc=False):
+    """`events.Answer`, laid out to be encoded quickly. A NaN is written as null."""
+
+    type: Any
+    id: Any
+    family: Any
+    p_value: Any
+    threshold: Any
+    discovery: Any
+    wealth: Any
+    offset: Any
+    policy: Any  # followed by the other constant fields, which are encoded only once
+    data: Any = UNSET
+    weight: Any = UNSET
+    batch: Any = UNSET
+    batch_level: Any = UNSET
+
+
+class _EValueLine(_Line, gc=False):
+    p_value: Any = msgspec.field(name="e_value")
+
+
+class JsonEncoder:
+    """Writes one JSON object for each answer that the policy's `emit` selects."""
+
+    def __init__(self, partition: Partition) -> None:
+        self._policy = partition.policy
+        self._line = _Line if partition.procedure.value_field == "p_value" else _EValueLine
+        self._has_batches = "batch" in partition.procedure.reads
+        self._encoder = msgspec.json.Encoder()
+        constants = self._encoder.encode(constant_fields(partition))
+        self._constants = Raw(constants[len('{"policy":') : -1])
+
+    def encode(self, answers: Answers) -> Outputs:
+        found = answers.outcomes.discoveries.tolist()
+        lines: Iterable[_Line] = map(self._line, *self._columns(answers, found))
+        keys: Iterable[bytes | None] = answers.keys
+        headers: Iterable[Headers | None] = answers.headers
+        if self._policy.emit == "discoveries":
+            lines, keys = compress(lines, found), compress(keys, found)
+            headers = compress(headers, found)
+        # Encoding into one buffer and splitting it takes half as long as a buffer for each.
+        text = io.BytesIO(self._encoder.encode_lines(lines))
+        return Outputs(list(map(bytes.rstrip, text)), list(keys), list(headers))
+
+    def _columns(self, answers: Answers, found: list[bool]) -> list[Iterable[Any]]:
+        """A column for each of `_Line`'s fields, without the unset ones at the end."""
+        outcomes, types, unset = answers.outcomes, answers.types, repeat(UNSET)
+        values: list[Any] = answers.values.tolist()
+        discoveries: list[Any] = found
+        if types:
+            values = [x if t == "decision" else UNSET for t, x in zip(types, values, strict=True)]
+            discoveries = [
+                UNSET if t == "threshold" else x for t, x in zip(types, found, strict=True)
+            ]
+        columns: list[Iterable[Any]] = [
+            types or repeat("decision"),
+            answers.ids,
+            answers.families,
+            values,
+            outcomes.thresholds.tolist(),
+            discoveries,
+            outcomes.wealth.tolist(),
+            answers.offsets,
+            repeat(self._constants),
+            # A test that was opened before `passthrough` was set has no data.
+            [Raw(data or b"{}") for data in answers.data] if self._policy.passthrough else unset,
+            unset if outcomes.weights is None else outcomes.weights.tolist(),
+            [UNSET if x is None else x for x in answers.batches] if self._has_batches else unset,
+            answers.batch_levels or unset,
+        ]
+        while columns[-1] is unset:
+            columns.pop()
+        return columns

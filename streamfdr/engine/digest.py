@@ -1,0 +1,45 @@
+"""The running checksum of a partition's results, which is committed in its seal."""
+
+import struct
+import zlib
+
+import numpy as np
+
+from streamfdr.engine.results import Answers, Rejection
+from streamfdr.engine.state.formats import Saved, Totals
+from streamfdr.engine.state.parts import StatePart
+
+_TYPE_CODES = {"decision": 0.0, "threshold": 1.0, "cancelled": 2.0, "expired": 3.0}
+
+
+class Digest(StatePart):
+    """A 32-bit checksum of every answer and rejection so far.
+
+    It covers offsets, numbers and reasons, so a release may change wording or encoding. Answers
+    and rejections have a CRC each, because their relative order depends on the size of a step.
+    """
+
+    def __init__(self) -> None:
+        self._answers = 0
+        self._rejections = 0
+
+    def add_answers(self, answers: Answers) -> None:
+        numbers = np.empty((len(answers.ids), 4), "<f8")
+        numbers[:, 0] = answers.offsets
+        numbers[:, 1] = [_TYPE_CODES[kind] for kind in answers.types] if answers.types else 0.0
+        numbers[:, 2] = answers.values
+        numbers[:, 3] = answers.outcomes.thresholds
+        self._answers = zlib.crc32(numbers.data, self._answers)
+
+    def add_rejection(self, rejection: Rejection) -> None:
+        line = b"%d %s\n" % (rejection.offset, rejection.reason.encode())
+        self._rejections = zlib.crc32(line, self._rejections)
+
+    def __int__(self) -> int:
+        return zlib.crc32(struct.pack("<II", self._answers, self._rejections))
+
+    def totals(self) -> dict[str, int]:
+        return {"answers_crc": self._answers, "dead_letters_crc": self._rejections}
+
+    def restore(self, saved: Saved, totals: Totals) -> None:
+        self._answers, self._rejections = totals.answers_crc, totals.dead_letters_crc

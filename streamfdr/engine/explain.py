@@ -1,0 +1,32 @@
+"""Sentences on how an event gets its threshold. Explaining changes no state."""
+
+from streamfdr.engine.events import Event
+from streamfdr.engine.partition import Partition
+from streamfdr.text import quote_json
+
+
+def explain(partition: Partition, event: Event) -> list[str]:
+    """Explain the event that the partition is to process next."""
+    due = partition.next_due()
+    if due is not None and partition.time >= 0 and due <= event.time:
+        # Its time fires timeouts first, so let that happen on a copy.
+        partition = Partition.restore(
+            partition.policy, partition.index, partition.shards, partition.state.fields()
+        )
+        partition.processor.fire_timeouts(event.time)
+        partition.processor.flush()
+
+    processor, accounts = partition.processor, partition.processor.accounts
+    family = processor.families.by_name.get(event.family)
+    lines = [f"Its family is {quote_json(event.family)}{'' if family else ', which is new'}."]
+    lines += processor.explain(event)
+    if event.type in ("result", "cancel"):
+        return lines
+    number = family.number if family else accounts.open()
+    if partition.procedure.weighted:
+        lines += accounts.explain(number, event.weight or 1.0, event.features)
+    else:
+        lines += accounts.explain(number)
+    if family is None:
+        accounts.forget(number)
+    return lines

@@ -1,0 +1,45 @@
+"""A partition's present figures, for metrics and summaries."""
+
+import numpy as np
+from msgspec import Struct
+
+from streamfdr.engine.processors.base import Processor
+from streamfdr.procedures.interface import Accounts
+
+
+class Gauges(Struct):
+    """A figure is None if the rule does not define it."""
+
+    wealth: float | None  # the lowest of any family; with no family, a new one's
+    next_threshold: float | None  # likewise
+    fdp_estimate: float | None  # the highest of any family
+    families: int
+    open_tests: int  # started, or waiting in an open batch
+    oldest_open: int | None  # the partition's time, in milliseconds, when the oldest arrived
+    family_wealth: dict[str, float]  # of the oldest families, up to a cap
+
+
+def measure(processor: Processor[Accounts], family_cap: int) -> Gauges:
+    families, accounts = processor.families, processor.accounts
+    if families.by_name:
+        status = accounts.status(families.numbers())
+    else:
+        new = accounts.open()
+        status = accounts.status(np.array([new], np.int64))
+        accounts.forget(new)
+    wealth = _none_if_nan(status.wealth.min())
+    named = zip(families.oldest_names(family_cap), status.wealth, strict=False)
+    oldest = processor.oldest_open()
+    return Gauges(
+        wealth=wealth,
+        next_threshold=_none_if_nan(status.next_threshold.min()),
+        fdp_estimate=_none_if_nan(status.fdp_estimate.max()),
+        families=len(families.by_name),
+        open_tests=processor.open_count,
+        oldest_open=None if oldest is None or oldest < 0 else oldest,
+        family_wealth={} if wealth is None else {name: float(x) for name, x in named},
+    )
+
+
+def _none_if_nan(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)

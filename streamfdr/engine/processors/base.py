@@ -1,0 +1,186 @@
+"""What every processor does: it applies events in order, fires timeouts and checks limits."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
+
+from streamfdr.config.settings import Policy
+from streamfdr.engine.clock import Clock
+from streamfdr.engine.dedup import DedupWindow
+from streamfdr.engine.events import NO_EVENT, Event, Events, Rejections
+from streamfdr.engine.families import Families
+from streamfdr.engine.results import Answers, StepResult, Stop
+from streamfdr.engine.state.formats import PendingTest, Saved, Totals
+from streamfdr.engine.state.parts import StatePart
+from streamfdr.errors import Untestable
+from streamfdr.procedures.catalog import Procedure
+from streamfdr.procedures.interface import Accounts, Outcomes
+
+CLOSED_BATCHES = 10_000  # how many closed batches' names are remembered
+
+A = TypeVar("A", bound=Accounts)
+
+
+class Processor(StatePart, ABC, Generic[A]):
+    """Applies a partition's events to the accounts of its families.
+
+    Each kind of mode has a subclass. Those that leave tests or batches open also override the
+    methods from `oldest_open` on.
+    """
+
+    def __init__(self, policy: Policy, procedure: Procedure, accounts: A) -> None:
+        rules = policy.rules
+        self.accounts = accounts
+        self.clock = Clock()
+        self.families = Families(accounts, self.clock, rules.forget_after)
+        self.ids = DedupWindow("ids", rules.dedup_window)
+        self.closed = DedupWindow("closed", CLOSED_BATCHES)
+        self.opened = 0  # how many tests or batches have ever been opened
+        self.open_count = 0
+        self._timeout: int | None = None  # how long a test or a batch may stay open
+        self._policy = policy
+        self._procedure = procedure
+        self._one_family = rules.family == "topic"
+        self._unanswered: list[Event | PendingTest] = []  # queued in the accounts until `flush`
+
+    @abstractmethod
+    def process_one(self, event: Event) -> bool:
+        """Queue an event. Returns False for a duplicate, or raises `Untestable`: neither spends."""
+
+    @abstractmethod
+    def _outcomes(self) -> Outcomes | None:
+        """Decide the queued events, and return an outcome for each of `_unanswered`."""
+
+    def process(self, events: Events, rejections: Rejections) -> StepResult:
+        """Apply events one by one. Those that cannot be tested are added to `rejections`."""
+        result, clock = StepResult(), self.clock
+        near_limit = self._could_reach_limit(len(events))
+        next_check = 0 if self._shortest_timeout() < math.inf else math.inf
+        for row, event in enumerate(events):
+            if near_limit and (message := self._limit_reached(event)):
+                result.stop = Stop(event.offset, message)
+                break
+            if event.time > clock.now:
+                if event.time >= next_check:
+                    next_check = self.fire_timeouts(event.time)
+                clock.now = event.time
+            if event.type == NO_EVENT or event.type == "tick":
+                continue
+            try:
+                if not self.process_one(event):
+                    result.duplicates.append(event.offset)
+            except Untestable as error:
+                rejections[row] = error.detached()
+        result.answers = self.flush()
+        return result
+
+    def flush(self) -> list[Answers]:
+        """Decide everything that was queued since the last call."""
+        outcomes = self._outcomes()
+        self.families.release_forgotten()
+        tests, self._unanswered = self._unanswered, []
+        return [Answers.of_rows(tests, outcomes)] if outcomes and tests else []
+
+    def _name(self, test: Event | PendingTest) -> str | None:
+        """What a test is remembered by: its id as text, after its family, which has no NUL."""
+        if test.id is None:
+            return None
+        return f"{test.id}" if self._one_family else f"{test.family}\0{test.id}"
+
+    # Limits
+
+    def _could_reach_limit(self, count: int) -> bool:
+        limits = self._policy.limits
+        if len(self.families.by_name) + count > limits.families:
+            return True
+        return self.open_count + count > min(limits.open_tests, limits.batched_tests)
+
+    def _limit_reached(self, event: Event) -> str | None:
+        """A message, if this event would exceed one of the policy's limits."""
+        limit, families = self._policy.limits.families, self.families.by_name
+        if len(families) < limit or event.family in families or not self._is_new(event):
+            return None
+        return (
+            f"The partition has {len(families):,} families, and `limits.families` is {limit:,}. "
+            "Raise it, which changes no decision; `forget_after` drops idle families."
+        )
+
+    def _is_new(self, event: Event) -> bool:
+        """Whether the event brings a test that has not been seen."""
+        name = self._name(event)
+        return event.type in ("test", "start") and (name is None or self.ids.get(name) is None)
+
+    # Timeouts
+
+    def next_due(self) -> int | None:
+        """When the next open test, open batch or idle family times out."""
+        open_due, idle_due = self._open_due(), self.families.next_due()
+        if open_due is None or idle_due is None:
+            return idle_due if open_due is None else open_due
+        return min(open_due, idle_due)
+
+    def fire_timeouts(self, time: int) -> float:
+        """Fire every timeout that is due by `time`, in order of deadline and then of arrival.
+
+        Returns a time before which no other can be due, whatever events come.
+        """
+        if self.clock.first < 0:
+            self.clock.first = time
+        while (due := self.next_due()) is not None and due <= time:
+            if due == self._open_due():
+                self._end_oldest()
+            else:
+                family = self.families.longest_idle()
+                self._end_family(family.name)
+                self.families.forget(family)
+        return min(time + self._shortest_timeout(), math.inf if due is None else due)
+
+    def _shortest_timeout(self) -> float:
+        timeouts = (self._timeout, self._policy.rules.forget_after)
+        return min(math.inf if timeout is None else timeout for timeout in timeouts)
+
+    def _open_due(self) -> int | None:
+        if self._timeout is None or (since := self.oldest_open()) is None:
+            return None
+        return self.clock.deadline(since, self._timeout)
+
+    # Saved state
+
+    def trim(self) -> None:
+        """Free the names that have left their windows."""
+        self.ids.trim()
+        self.closed.trim()
+
+    def state_parts(self) -> list[StatePart]:
+        return [self.clock, self.families, self.ids, self.closed, self]
+
+    def totals(self) -> dict[str, int]:
+        return {"opened": self.opened, "open_count": self.open_count}
+
+    def restore(self, saved: Saved, totals: Totals) -> None:
+        self.opened = totals.opened
+        self._restore_open(saved)
+        if self.open_count != totals.open_count:
+            raise ValueError("it has the wrong number of open tests")
+
+    # Open tests and batches
+
+    def oldest_open(self) -> int | None:
+        """The partition's time when the oldest open test or batch arrived."""
+        return None
+
+    def finish(self, cancel: bool) -> None:
+        """Close every open batch and, if `cancel`, cancel every open test."""
+
+    def explain(self, event: Event) -> list[str]:
+        """Sentences on this event's threshold that the accounts cannot supply."""
+        return []
+
+    def _end_oldest(self) -> None:
+        """The oldest open test or batch has timed out."""
+
+    def _end_family(self, family: str) -> None:
+        """End whatever is open in a family that is about to be forgotten."""
+
+    def _restore_open(self, saved: Saved) -> None:
+        """Load the open tests or batches."""

@@ -1,0 +1,105 @@
+"""The output of a partition's step: answers as columns, and what became of the other events."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from msgspec import Struct, field
+
+from streamfdr.engine.events import Event, Events
+from streamfdr.engine.state.formats import PendingTest
+from streamfdr.events import AnswerType, Headers
+from streamfdr.procedures.interface import Floats, Outcomes
+
+
+class Answers(Struct):
+    """Consecutive answers, as columns."""
+
+    types: Sequence[AnswerType] | None  # None if all are decisions
+    ids: list[Any]
+    families: list[str]
+    values: Floats  # 0 unless the answer is a decision
+    batches: list[Any]
+    data: list[Any]
+    offsets: Sequence[int]
+    keys: Sequence[bytes | None]
+    headers: Sequence[Headers | None]
+    outcomes: Outcomes
+    batch_levels: list[float] | None = None
+
+    @classmethod
+    def of_columns(cls, tests: Events, values: Floats, outcomes: Outcomes) -> Self:
+        return cls(
+            None,
+            tests.id,
+            tests.family,
+            values,
+            tests.batch,
+            tests.data,
+            tests.offset,
+            tests.key,
+            tests.headers,
+            outcomes,
+        )
+
+    @classmethod
+    def of_rows(cls, tests: list[Event | PendingTest], outcomes: Outcomes) -> Self:
+        return cls(
+            None,
+            [test.id for test in tests],
+            [test.family for test in tests],
+            np.array([test.value for test in tests], np.float64),
+            [test.batch for test in tests],
+            [test.data for test in tests],
+            [test.offset for test in tests],
+            [test.key for test in tests],
+            [test.headers for test in tests],
+            outcomes,
+        )
+
+    def decided_values(self) -> Floats:
+        if self.types is None:
+            return self.values
+        return self.values[[kind == "decision" for kind in self.types]]
+
+
+class Rejection(NamedTuple):
+    """An event that could not be tested. It spent nothing, and its record is a dead letter."""
+
+    offset: int
+    reason: str
+    message: str
+
+
+class Stop(NamedTuple):
+    """The step reached one of the policy's `limits`, and left the records from `offset` on."""
+
+    offset: int
+    message: str
+
+
+class StepResult(Struct):
+    """Everything that one or more steps decided."""
+
+    answers: list[Answers] = field(default_factory=list)  # all of them, whatever `emit` is
+    rejections: list[Rejection] = field(default_factory=list)
+    duplicates: list[int] = field(default_factory=list)  # their offsets
+    warnings: list[str] = field(default_factory=list)  # each kind once after a recovery
+    stop: Stop | None = None
+
+    @property
+    def values(self) -> Floats:
+        """The p-values or e-values of the tests that were decided."""
+        return np.concatenate([np.empty(0), *(part.decided_values() for part in self.answers)])
+
+    @property
+    def discoveries(self) -> int:
+        return sum(int(np.count_nonzero(part.outcomes.discoveries)) for part in self.answers)
+
+    def extend(self, later: "StepResult") -> None:
+        """Add the result of the next step."""
+        self.answers += later.answers
+        self.rejections += later.rejections
+        self.duplicates += later.duplicates
+        self.warnings += later.warnings
+        self.stop = later.stop
