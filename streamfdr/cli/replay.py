@@ -13,29 +13,27 @@ from typing import Any, TextIO
 import click
 
 from streamfdr.cli import options
-from streamfdr.cli.reading import Unusable, progress, say
-from streamfdr.config import load
+from streamfdr.cli.printing import UnusableRows, format_table, print_stderr, progress
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile
+from streamfdr.procedures import modes
 from streamfdr.replay.output import CsvOutput, JsonOutput, ignore_broken_pipe, printable, silence
 from streamfdr.replay.report.page import Report
 from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
 
-TOPIC = "hypotheses"  # names the policy and its family when no config does
-
 
 @contextmanager
-def _cut_short() -> Iterator[None]:
-    """Left to itself, a failed write would exit with 1, which says that the work was done."""
+def _report_write_errors() -> Iterator[None]:
+    """Make a failed write exit with 2. Python would exit with 1, which means that we finished."""
     try:
         yield
     except BrokenPipeError:
         raise
     except OSError as error:
-        if error.filename:  # so not from writing to a stream
+        if error.filename:  # an error from writing to a stream has no file name
             raise
         silence(sys.stdout)
         raise ConfigError(f"The output is cut short: {error.strerror}.") from None
@@ -49,7 +47,7 @@ def _cut_short() -> Iterator[None]:
     type=click.IntRange(1, 10_000),
     default=1,
     metavar="N",
-    help="Decide as on a topic with this many.",
+    help="Decide as on a topic with this many partitions.",
 )
 @click.option(
     "--key", metavar="COLUMN", help="The record key.  [default with --partitions: the id]"
@@ -62,7 +60,7 @@ def _cut_short() -> Iterator[None]:
 )
 @click.option("--report", metavar="PAGE.html", help="Also write a page of charts.")
 @click.option("--save-model", metavar="FILE", help="Save what the rule's learner has learnt.")
-@_cut_short()
+@_report_write_errors()
 def command(
     path: str,
     config: str | None,
@@ -84,7 +82,7 @@ def command(
         raise ConfigError("Standard output is closed. To drop it, add `> /dev/null`.")
     form = form or ("summary" if sys.stdout.isatty() else "jsonl")
     source = sys.stdin if path == "-" else path
-    if _is_one_file(source, sys.stdout):
+    if _is_same_file(source, sys.stdout):
         raise ConfigError(
             "The output goes to the input file, which `>` empties before we can read it and "
             "`>>` makes endless. Send it to another file."
@@ -95,7 +93,7 @@ def command(
         _check_learns(policy, partitions)
     with EventFile(path, RequiredColumns.by(policy), partitions, key) as file:
         replay = Replay(policy, partitions, timestamp=int(time.time() * 1000))
-        if replay.procedure.timing == "batch" and "batch" not in file.columns.roles:
+        if replay.procedure.mode is modes.BATCH and "batch" not in file.columns.roles:
             raise InputError(
                 f"{replay.procedure.name} needs batches, and {file.lines.name} has no column "
                 "batch. Name one with --field batch=NAME, or use `bh` for one batch of everything."
@@ -108,19 +106,19 @@ def command(
     if save_model:
         _save(save_model, json.dumps(replay.partitions[0].model(), indent=1) + "\n")
     with ignore_broken_pipe(sys.stdout if form == "summary" else sys.stderr):
-        for line in _lines(summary):
+        for line in _summary_lines(summary):
             click.echo(printable(line), err=form != "summary")
     with ignore_broken_pipe(sys.stderr):
         for warning in summary.warnings():
-            say(f"Warning: {warning}")
+            print_stderr(f"Warning: {warning}")
     sys.exit(1 if summary.unusable else 0)
 
 
 def _run(summary: Summary, form: str, page: Report | None, saves: bool) -> None:
-    """If it `saves` a file afterwards, a closed pipe does not end it."""
+    """Decide the file and print the output. If `saves` is set, carry on past a closed pipe."""
     printing = ignore_broken_pipe if saves else nullcontext
     file, replay = summary.file, summary.replay
-    unusable = Unusable(file)
+    unusable = UnusableRows(file)
     output: JsonOutput | CsvOutput | None = None
     if form == "jsonl":
         output = JsonOutput(sys.stdout.buffer, replay.policy)
@@ -159,7 +157,7 @@ def _check_learns(policy: Policy, partitions: int) -> None:
 
 
 def _check_target(target: str | None, *others: str | TextIO | None) -> None:
-    """Before the work and not after it."""
+    """Refuse, before any work is done, a path that is unwritable or is one of `others`."""
     if target is None:
         return
     path = Path(target)
@@ -167,14 +165,14 @@ def _check_target(target: str | None, *others: str | TextIO | None) -> None:
         raise ConfigError(f"Cannot write {target}. Name a file in a folder that exists.")
     if not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
         raise ConfigError(f"Cannot write {target}: no permission. Name another file.")
-    if any(_is_one_file(target, other) for other in others):
+    if any(_is_same_file(target, other) for other in others):
         raise ConfigError(
             f"Writing {target} would destroy the input, or another output. Name another file."
         )
 
 
-def _is_one_file(*files: str | TextIO | None) -> bool:
-    """Under whatever names. A terminal or /dev/null may serve twice."""
+def _is_same_file(*files: str | TextIO | None) -> bool:
+    """Return whether both are one regular file. A terminal or /dev/null may be used twice."""
     one, other = map(_identity, files)
     return one is not None and one == other
 
@@ -201,12 +199,9 @@ def _policy(config: str | None, name: str | None, rule: dict[str, Any]) -> Polic
     if config:
         settings = options.read_settings(config, skip=("kafka", "redis", "http", "group"))
         return options.pick_policy(settings, name)
-    policy = {"input": TOPIC, "output": "decisions", "procedure": options.DEFAULT_PROCEDURE, **rule}
-    return load.from_mapping({"policies": {TOPIC: policy}}).policies[TOPIC]
+    return options.single_policy({"procedure": options.DEFAULT_PROCEDURE, **rule})
 
 
-def _lines(summary: Summary) -> list[str]:
-    figures = summary.figures()
-    names, values = max(map(len, figures)), max(map(len, figures.values()))
-    table = [f"  {name:<{names}}  {value:>{values}}" for name, value in figures.items()]
+def _summary_lines(summary: Summary) -> list[str]:
+    table = [f"  {line}" for line in format_table(summary.figures().items(), right_aligned=[1])]
     return [summary.title, *table, *summary.notes()]

@@ -13,13 +13,13 @@ from rich.live import Live
 from streamfdr.adapters.http import Endpoints
 from streamfdr.cli import options
 from streamfdr.cli.demo.dashboard import Dashboard
-from streamfdr.cli.demo.stages import Stage, embedded_stage, real_stage
 from streamfdr.cli.printing import print_stderr
 from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile, Record
+from streamfdr.operations.demo import DemoSetup, embedded_setup, real_setup
 from streamfdr.simulate import demo_stream
 
 PLAY_SECONDS = 6.0  # for the generated stream, on a terminal
@@ -70,15 +70,15 @@ def command(
             effects, chunks, pause = None, file.chunks(), 0.0
         endpoints = stack.enter_context(Endpoints(settings.http))
         with console.status("Compiling the rule, which takes a few seconds the first time"):
-            stage = stack.enter_context((real_stage if brokers else embedded_stage)(settings))
-        endpoints.workers = [stage.worker]
-        dashboard = Dashboard(policy, effects, stage.description, f"{endpoints.url}/metrics")
-        _play(stage, chunks, pause, dashboard, console)
+            setup = stack.enter_context((real_setup if brokers else embedded_setup)(settings))
+        endpoints.workers = [setup.worker]
+        dashboard = Dashboard(policy, effects, setup.description, f"{endpoints.url}/metrics")
+        _play(setup, chunks, pause, dashboard, console)
         for note in file.notes if path else ():
             print_stderr(note)
         until = time.monotonic() + linger
         while time.monotonic() < until:
-            stage.worker.poll_once()
+            setup.worker.poll_once()
             time.sleep(0.05)
     if dashboard.dead_letters:
         print_stderr("`streamfdr replay` lists the unusable rows, each with its cause.")
@@ -86,7 +86,7 @@ def command(
 
 
 def _play(
-    stage: Stage,
+    setup: DemoSetup,
     chunks: Iterable[list[Record]],
     pause: float,
     dashboard: Dashboard,
@@ -94,7 +94,7 @@ def _play(
 ) -> None:
     with Live(console=console, auto_refresh=False, transient=console.is_terminal) as live:
         for chunk in chunks:
-            dashboard.add(stage.decide(chunk), stage.worker.stats()[0])
+            dashboard.add(setup.decide(chunk), setup.worker.stats()[0])
             if console.is_terminal:
                 live.update(dashboard.render(), refresh=True)
             time.sleep(pause)

@@ -1,4 +1,4 @@
-"""A worker with a topic to feed it and a topic to read it on: embedded, or on real servers."""
+"""The worker and topics behind `streamfdr demo`, either embedded or on real servers."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -16,26 +16,28 @@ from streamfdr.adapters.kafka.clients import CONSUMER
 from streamfdr.adapters.kafka.messages import to_runs
 from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.adapters.kafka.setup import create_topic
-from streamfdr.cli import service
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.events import Answer
 from streamfdr.files.records import Record
+from streamfdr.operations import service
 from streamfdr.operations.deployment import Servers
 from streamfdr.worker import preflight
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import PartitionFetch
 
-PATIENCE = 60.0  # seconds, for one chunk
+CHUNK_TIMEOUT = 60.0  # seconds
 
 
 @dataclass
-class Stage:
+class DemoSetup:
+    """A worker, with functions that write to its input topic and read its output topic."""
+
     description: str
     worker: Worker
     send: Callable[[Sequence[Record]], None]
-    read: Callable[[], PartitionFetch | None]  # more of the output
+    read: Callable[[], PartitionFetch | None]  # fetches the next records of the output
     output_end: Callable[[], int]
     _sent: int = 0
     _read: int = 0
@@ -44,30 +46,32 @@ class Stage:
         """Send records, let the worker commit them, and return what it wrote."""
         self.send(records)
         self._sent += len(records)
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + CHUNK_TIMEOUT
         while not (stats := self.worker.stats().get(0)) or stats.committed != self._sent:
             if stats and stats.held:
                 raise StreamfdrError(f"The worker holds the partition: {stats.held}.")
-            _keep(deadline)
+            _check_deadline(deadline)
             self.worker.poll_once()
 
         answers = []
         end = self.output_end()
         while self._read < end:
-            _keep(deadline)
+            _check_deadline(deadline)
             if run := self.read():
                 answers += [msgspec.json.decode(v, type=Answer) for v in run.records.values if v]
                 self._read = run.next_offset(self._read)
         return answers
 
 
-def _keep(deadline: float) -> None:
+def _check_deadline(deadline: float) -> None:
     if time.monotonic() > deadline:
-        raise Unavailable(f"Nothing came for {PATIENCE:.0f} s. Are the servers still running?")
+        raise Unavailable(
+            f"The demo made no progress for {CHUNK_TIMEOUT:.0f} s. Are the servers still running?"
+        )
 
 
 @contextmanager
-def embedded_stage(settings: Settings) -> Iterator[Stage]:
+def embedded_setup(settings: Settings) -> Iterator[DemoSetup]:
     [policy] = settings.policies.values()
     preflight.refuse(policy, preflight.policy_problems(policy))
     warm_up(policy)
@@ -75,8 +79,10 @@ def embedded_stage(settings: Settings) -> Iterator[Stage]:
     for topic in (policy.input, policy.output, policy.dead_letter):
         broker.create_topic(topic)
     [inputs], [outputs] = broker.topics[policy.input], broker.topics[policy.output]
-    log = EmbeddedTransport(broker, policy, policy.consumer_group(settings.group), time)
-    worker = Worker(policy, log, EmbeddedStore(), time, cluster="embedded", group=settings.group)
+    transport = EmbeddedTransport(broker, policy, policy.consumer_group(settings.group), time)
+    worker = Worker(
+        policy, transport, EmbeddedStore(), time, cluster="embedded", group=settings.group
+    )
     position = 0
 
     def send(records: Sequence[Record]) -> None:
@@ -89,29 +95,29 @@ def embedded_stage(settings: Settings) -> Iterator[Stage]:
         run, position = outputs.read(position)
         return run
 
-    yield Stage("an embedded log and store", worker, send, read, lambda: outputs.bounds().high)
+    yield DemoSetup("an embedded log and store", worker, send, read, lambda: outputs.bounds().high)
     worker.close()
 
 
 @contextmanager
-def real_stage(settings: Settings) -> Iterator[Stage]:
+def real_setup(settings: Settings) -> Iterator[DemoSetup]:
     [policy] = settings.policies.values()
     group = policy.consumer_group(settings.group)
     servers = Servers(settings)
     store, admin = servers.store, servers.admin
     admin.cluster_id()
 
-    def forget() -> None:
+    def delete_state_and_group() -> None:
         for key in store.marked(policy.name, 0):
             store.delete(key)
         for deleted in admin.client.delete_consumer_groups([group]).values():
-            with suppress(KafkaException):  # it went with its topic, or never came to be
+            with suppress(KafkaException):  # already deleted with its topic, or never created
                 deleted.result()
 
     with ExitStack() as stack:
         for topic in (policy.input, policy.output, policy.dead_letter):
             stack.enter_context(_temporary_topic(admin, topic))
-        stack.callback(forget)
+        stack.callback(delete_state_and_group)
         [worker] = service.connect(settings)
         stack.callback(worker.close)
         sender = Sender(settings.kafka, policy.input)
@@ -125,7 +131,7 @@ def real_stage(settings: Settings) -> Iterator[Stage]:
                 sender.send(0, record.key, record.value)
             sender.finish()
 
-        yield Stage(
+        yield DemoSetup(
             f"Kafka at {admin.clients.brokers} and Redis at {store.address}",
             worker,
             send,
