@@ -174,7 +174,7 @@ def join(world):
 
 
 def answer(offset, value=b"answer"):
-    result = EncodedResult(Outputs([value], [None], [None]))
+    result = EncodedResult(outputs=Outputs([value], [None], [None]))
     return Transaction({0: Committed(offset, f"seal at {offset}")}, {0: result})
 
 

@@ -109,7 +109,7 @@ class Judge:
             answers = _after(_rows(result.outputs), answers, f"partition {index}'s answer")
             letters = _after(expected, letters, f"partition {index}'s dead letter")
             if span is not spans[-1]:
-                last = _rows(partition.finish().answers)
+                last = _rows(partition.finish().outputs)
                 if answers[:1] == last[:1] or not span.state_lost:
                     answers = _after(last, answers, f"partition {index}'s last answer")
         require(not answers + letters, f"partition {index} also wrote {(answers + letters)[:1]}")
