@@ -76,7 +76,7 @@ class Bench:
             raise RuntimeError(f"Could not fill {topic}.")
         return topic
 
-    def worker(self, source, policy, name=None):
+    def worker(self, source, policy, name=None, checkout=ROOT):
         """Start `streamfdr run`, with deduplication, metrics and saves at their defaults."""
 
         def command(name, sink):
@@ -93,7 +93,7 @@ class Bench:
 
         if name is None:
             self.redis.client().flushall()  # or the last run's marker would hold the partition
-        return self._run(source, command, name)
+        return self._run(source, command, name, checkout)
 
     def bare(self, source, *, round_trip=False):
         def command(name, sink):
@@ -112,12 +112,12 @@ class Bench:
         return self._run(source, command)
 
     @contextmanager
-    def _run(self, source, command, name=None):
+    def _run(self, source, command, name=None, checkout=ROOT):
         name = name or uuid.uuid4().hex[:8]
         sink = self.kafka.create_topic()
         self.kafka.create_topic(name=f"{sink}.dead")
         log = self.kafka.folder / f"{sink}.log"
-        with Process(command(name, sink), log, cwd=ROOT) as process:
+        with Process(command(name, sink), log, cwd=checkout) as process:
             yield Contender(self, process, f"{name}.bench", source, sink)
         for deleted in self.kafka.admin.delete_topics([sink, f"{sink}.dead"]).values():
             deleted.result(60)
