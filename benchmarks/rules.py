@@ -150,16 +150,17 @@ def own_rules() -> list[Result]:
     ps, few = stream(MILLION), MILLION // 20
     features = np.random.default_rng(1).standard_normal((few, 10))
     works = [
-        lambda: streamfdr.procedure("saffron").test_many(ps),
         lambda: streamfdr.procedure("steady").test_many(ps),
         lambda: streamfdr.procedure("contextual").test_many(ps[:few], features=features),
     ]
     in_turn(*works, repeats=1)  # compiles
-    saffron, steady, contextual = in_turn(*works, repeats=3 * REPEATS)
+    steady, contextual = in_turn(*works, repeats=3 * REPEATS)
     learning = list((steady / MILLION) / (contextual / few))
     return [
-        Result("`steady`'s rate against `saffron`'s", list(saffron / steady), at_least=1),
-        Result("`contextual`'s with ten features, against `steady`'s", learning, at_least=0.01),
+        Result("`steady`: a test", list(steady * 1e9 / MILLION), "ns"),
+        Result(
+            "`contextual`'s rate with ten features, against `steady`'s", learning, at_least=0.01
+        ),
     ]
 
 

@@ -1,6 +1,6 @@
 """Where compiled code is kept between runs.
 
-numba looks only at the file that a kernel stands in, so after an edit to a rule it would go on
+numba looks only at the file that defines a kernel, so after an edit to a rule it would keep
 running the old formula. We therefore give it a folder named for all the source that it compiles.
 """
 
@@ -12,12 +12,13 @@ import shutil
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent.parent
+COMPILED_FOLDERS = ("jit", "ledger", "procedures")  # every folder with code that numba compiles
 KEPT_VERSIONS = 8  # several installations may share a cache
 
 
 def source_digest(package: Path = PACKAGE) -> str:
     digest = hashlib.sha256()
-    for layer in ("jit", "ledger", "procedures"):
+    for layer in COMPILED_FOLDERS:
         for path in sorted((package / layer).rglob("*.py")):
             digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
     return digest.hexdigest()[:24]

@@ -11,7 +11,6 @@ import numba
 from numba.extending import overload
 
 from streamfdr.jit import cache, marks
-from streamfdr.ledger import lanes_compiled  # noqa: F401 (it registers itself)
 
 # No `fastmath`: a reordered sum could flip a close decision. Without its runtime (`_nrt`) numba
 # counts no references to array views, which would cost more than the arithmetic does.
@@ -50,17 +49,17 @@ def _register(mark: marks.Mark) -> None:
 
 
 def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    # numba keeps one index a function, and two processes that add to it at once can be handed
-    # each other's code. Under a name of its own, each signature has an index to itself.
+    # numba keeps one index for each function, and two processes that add to it at once can get
+    # each other's code. So each signature gets a name, and therefore an index, of its own.
     copy = types.FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ += "_" + hashlib.sha256(repr(signature).encode()).hexdigest()[:16]
     folder = cache.folder()
     if folder is not None:
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             return numba.njit([signature], cache=True, nogil=True, **OPTIONS)(copy)
         except (OSError, EOFError, RuntimeError, pickle.UnpicklingError):
             cache.discard(folder, copy.__qualname__)  # a full disk, or a damaged entry
         finally:
-            numba.config.CACHE_DIR = theirs
+            numba.config.CACHE_DIR = previous
     return numba.njit([signature], nogil=True, **OPTIONS)(copy)

@@ -12,6 +12,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Mark(NamedTuple):
+    """A function that compiled code may call."""
+
     called: Callable[..., Any]  # what other code calls
     body: Callable[..., Any]
     inline: bool
@@ -37,7 +39,7 @@ def compiled(function: F) -> F:
 def hook(default: F) -> F:
     """Make `f(x, ...)` call the NamedTuple's method `x.f(...)`, or `default` if it has none.
 
-    numba settles the choice while it compiles, and can cache the result, which it cannot do for
+    numba makes the choice while it compiles, and can cache the result, which it cannot do for
     a closure or for a function passed as an argument.
     """
 

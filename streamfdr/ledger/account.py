@@ -10,17 +10,17 @@ from streamfdr.jit.marks import inlined
 
 Floats = NDArray[np.float64]
 
-# Every row begins with these. The loop keeps the first seven.
-TESTS = 0  # started
-DISCOVERIES = 1  # learnt
+# Every row begins with these. The kernel maintains the first seven.
+TESTS = 0  # tests started
+DISCOVERIES = 1  # discoveries learnt
 OPEN = 2  # tests whose result is not learnt
 WEALTH = 3  # deposits, less what is spent for good
 SPENT = 4
 RESERVED = 5  # the cost of the open tests
 FEATURES = 6  # how many a test has; 0 until one has any
 END = 7  # where the part in use ends, if the row grows while tests are open; else 0
-LATEST = 8  # the rule's own: by custom, the number of the latest discovery
-MEMO = 9  # the rule's own
+LATEST = 8  # for the rule's use; usually the number of the latest discovery
+MEMO = 9  # for the rule's use
 HEADER = 10
 SPARE = 4  # one event moves END on by no more than this
 
@@ -36,7 +36,7 @@ FEATURE_COUNT = 7  # 0 if this test came without any
 PAYLOAD = 8
 
 
-def opening(wealth: float, size: int = HEADER) -> Floats:
+def initial_row(wealth: float, size: int = HEADER) -> Floats:
     row = np.zeros(size)
     row[WEALTH] = wealth
     return row

@@ -1,8 +1,8 @@
 """The ledger as rules see it: what their deposits allow, with or without open tests.
 
-An open test counts as a tick against the deposits made before its start, and may yet take that
-back. So a deposit waits, exactly, in a list at the row's end until every test that started
-before it is settled; only then is it folded into the schedule.
+A deposit ages by one for each later test that is charged. An open test counts as charged, but
+its result may undo that. So a new deposit waits in a list at the row's end until every test that
+started before it is settled, and only then is it folded into the schedule.
 """
 
 from streamfdr.jit.marks import compiled, inlined
@@ -16,12 +16,12 @@ from streamfdr.ledger.schedule import FOLDED
 BEFORE = 0  # tests started before it
 CREDIT = 1
 SETTLED = 2  # of its own tests
-REFUNDED = 3  # of those, the ones that did not tick
+REFUNDED = 3  # of those, the ones that were not charged
 WIDTH = account.SPARE
 
 
-def opening(gamma: Gamma, credit: float) -> Floats:
-    row = account.opening(credit, schedule.size(gamma))
+def initial_row(gamma: Gamma, credit: float) -> Floats:
+    row = account.initial_row(credit, schedule.size(gamma))
     row[END] = len(row)
     schedule.deposit(row, gamma, credit)
     return row
@@ -29,7 +29,7 @@ def opening(gamma: Gamma, credit: float) -> Floats:
 
 @inlined
 def allowance(row: Floats, gamma: Gamma) -> float:
-    """S: the sum over deposits of credit·γ(1 + tests since then that ticked or are open)."""
+    """S: the sum over deposits of credit·γ(1 + tests since then that were charged or are open)."""
     if row[FOLDED] == row[TESTS]:
         return schedule.worth(row)
     return _allowance_while_open(row, gamma)
@@ -37,7 +37,7 @@ def allowance(row: Floats, gamma: Gamma) -> float:
 
 @inlined
 def settle(row: Floats, gamma: Gamma, test: Floats, credit: float) -> None:
-    """Take in whether `test` ticked, and then deposit `credit`, which may be 0."""
+    """Record whether `test` was charged, and then deposit `credit`, which may be 0."""
     row[WEALTH] += credit
     if row[FOLDED] + 1 == row[TESTS] and row[END] == schedule.size(gamma):
         row[FOLDED] += 1
@@ -48,10 +48,10 @@ def settle(row: Floats, gamma: Gamma, test: Floats, credit: float) -> None:
         _settle_among_open(row, gamma, test, credit)
 
 
-def explain(row: Floats, gamma: Gamma, ticking: str) -> list[str]:
+def explain(row: Floats, gamma: Gamma, charged: str) -> list[str]:
     return [
-        f"A deposit is worth its amount times γ(1 + ticks since it was made), and {ticking} "
-        "is a tick, as is one that is open or cancelled.",
+        "A deposit is worth its amount times γ(1 + tests charged since it was made).",
+        f"The rule charges {charged}, and any test that is open or cancelled.",
         f"The deposits are now worth S = {allowance(row, gamma):.6g}.",
     ]
 

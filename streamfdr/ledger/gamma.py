@@ -15,7 +15,7 @@ from streamfdr.ledger import fitted, shapes
 from streamfdr.ledger.account import Floats
 from streamfdr.ledger.portable import exp, expm1_near_zero, log, logs
 
-BLOCK = 16  # ticks between updates of the exponential terms
+BLOCK = 16  # charges between updates of the exponential terms
 FIRST_FITTED_AGE = BLOCK + 2
 STEP = 0.28
 RATES: Floats = 2.3 * exp(-STEP * np.arange(120.0))
@@ -26,19 +26,21 @@ PAGE = 1024
 RATE = 0
 KEEP = 1  # over a block, x becomes x·KEEP − x·LOSS
 LOSS = 2
-ENTRY = 3  # + tick in the block: the worth of a unit deposit where the exact part ends
-FINE = ENTRY + BLOCK  # + n: the decay over n ticks
-COARSE = FINE + RADIX  # + n: the decay over n·RADIX ticks
+ENTRY = 3  # + charge in the block: the worth of a unit deposit where the exact part ends
+FINE = ENTRY + BLOCK  # + n: the decay over n charges
+COARSE = FINE + RADIX  # + n: the decay over n·RADIX charges
 
 
 class Gamma(NamedTuple):
+    """A spending sequence: its formula, its first terms, and its fit by exponentials."""
+
     kind: int
     s: float
     c: float
-    span: int  # ticks from a block's start for which deposits are written out exactly
+    span: int  # charges from a block's start for which deposits are written out exactly
     table: Floats  # γ(1), γ(2), ...
     terms: Floats
-    spread: Floats  # [k, n]: the decay of term k over n < BLOCK ticks
+    spread: Floats  # [k, n]: the decay of term k over n < BLOCK charges
 
 
 @inlined
@@ -100,7 +102,7 @@ def from_list(values: Floats) -> Gamma:
 
 def discounted(gamma: Gamma, delta: float) -> Gamma:
     """δʲ·γ(j), for a ledger in which no test stays open: `at` does not know of δ."""
-    table = gamma.table[: gamma.span] * _without_dust(np.cumprod(np.full(gamma.span, delta)))
+    table = gamma.table[: gamma.span] * _flush_tiny(np.cumprod(np.full(gamma.span, delta)))
     if gamma.kind == shapes.LIST:
         return gamma._replace(table=table)
     rates, weights = exponentials(gamma.kind, gamma.s)
@@ -128,19 +130,19 @@ def exponentials(kind: int, s: float) -> tuple[Floats, Floats]:
 
 
 def _tables(rates: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    def decay(ticks: Floats) -> Floats:
-        return _without_dust(exp(-np.outer(ticks, rates)))
+    def decay(charges: Floats) -> Floats:
+        return _flush_tiny(exp(-np.outer(charges, rates)))
 
     # A factor next to 1 would round a slow term's rate away, so its loss is subtracted instead.
     slow = BLOCK * rates < 0.35
     keep = np.where(slow, 1.0, decay(np.array([BLOCK]))[0])
     loss = np.where(slow, -expm1_near_zero(-BLOCK * rates), 0.0)
     entry = weights * decay(2 * BLOCK + 1 - np.arange(float(BLOCK)))
-    ticks = np.arange(float(RADIX))
-    fine, coarse = decay(ticks), decay(RADIX * ticks)
+    charges = np.arange(float(RADIX))
+    fine, coarse = decay(charges), decay(RADIX * charges)
     return np.vstack([rates, keep, loss, entry, fine, coarse]), fine[:BLOCK].T.copy()
 
 
-def _without_dust(factors: Floats) -> Floats:
-    """Products of tiny numbers are denormal, and slow."""
+def _flush_tiny(factors: Floats) -> Floats:
+    """Round tiny factors to 0, since their products would be denormal numbers, which are slow."""
     return np.where(factors < 1e-100, 0.0, factors)

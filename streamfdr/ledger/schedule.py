@@ -1,8 +1,9 @@
 """Σ credit·γ(age) over every deposit ever made, in constant time and space.
 
-Ticks come in blocks. What the deposits are worth at each tick of this block and the next is
-written out, so a test only reads a number. All that lies further ahead is a sum of exponential
-terms, from which one more block is written out whenever a block ends.
+Age is counted in charges (tests that were charged), and charges are grouped in blocks. The worth
+of the deposits after each charge of this block and the next is stored, so a test only reads a
+number. Their worth further ahead is a sum of exponential terms, from which one more block is
+computed whenever a block ends.
 """
 
 from streamfdr.jit.marks import compiled, inlined
@@ -11,9 +12,9 @@ from streamfdr.ledger.account import HEADER, Floats
 from streamfdr.ledger.gamma import BLOCK, COARSE, ENTRY, FINE, KEEP, LOSS, RADIX, RATE, Gamma
 from streamfdr.ledger.portable import exp
 
-TICKS = HEADER
-FOLDED = HEADER + 1  # tests whose tick, or lack of one, is in the schedule
-CREDITS = HEADER + 2  # this block's deposits, by tick; they join the terms at its end
+CHARGES = HEADER
+FOLDED = HEADER + 1  # tests that the schedule has counted, charged or not
+CREDITS = HEADER + 2  # this block's deposits, by charge; they join the terms at its end
 DUE = CREDITS + BLOCK  # `gamma.span` amounts; then the terms, valued where those end
 
 
@@ -24,7 +25,7 @@ def size(gamma: Gamma) -> int:
 
 @inlined
 def _phase(row: Floats) -> int:
-    return int(row[TICKS]) & (BLOCK - 1)
+    return int(row[CHARGES]) & (BLOCK - 1)
 
 
 @inlined
@@ -33,9 +34,9 @@ def worth(row: Floats) -> float:
 
 
 @compiled
-def worth_after(row: Floats, gamma: Gamma, ticks: int) -> float:
-    """What `worth` would be after so many more ticks."""
-    when = _phase(row) + ticks
+def worth_after(row: Floats, gamma: Gamma, charges: int) -> float:
+    """What `worth` would be after so many more charges."""
+    when = _phase(row) + charges
     if when < gamma.span:
         return float(row[DUE + when])
     total = 0.0
@@ -62,10 +63,10 @@ def deposit(row: Floats, gamma: Gamma, credit: float) -> None:
 
 
 @inlined
-def advance(row: Floats, gamma: Gamma, ticks: float) -> None:
-    """Take 0 ticks or 1. Which it is cannot be foreseen, so we do not branch on it."""
-    ends_block = _phase(row) + int(ticks) == BLOCK
-    row[TICKS] += ticks
+def advance(row: Floats, gamma: Gamma, charges: float) -> None:
+    """Age the deposits by 0 or 1 charges, with no branch that would be mispredicted."""
+    ends_block = _phase(row) + int(charges) == BLOCK
+    row[CHARGES] += charges
     if ends_block:
         _next_block(row, gamma)
 

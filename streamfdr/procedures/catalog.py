@@ -3,20 +3,22 @@
 import functools
 import importlib
 import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from streamfdr import procedures
 from streamfdr.errors import ConfigError
-from streamfdr.procedures import modes
+from streamfdr.procedures import formula, modes
 from streamfdr.procedures.accounts.batch import BatchAccounts, DeadlineAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
+from streamfdr.procedures.contextual import learner
 from streamfdr.procedures.entry import CatalogEntry
 from streamfdr.procedures.interface import Accounts
 from streamfdr.procedures.modes import Mode
-from streamfdr.procedures.params import Described, Params, nearest, shown
+from streamfdr.procedures.params import Described, Params
+from streamfdr.text import did_you_mean, quote
 
 _ACCOUNTS: dict[Mode, Callable[[CatalogEntry, Any, int, int | None], Accounts]] = {
     modes.SEQUENTIAL: SequentialAccounts,
@@ -99,7 +101,8 @@ def build(name: str, alpha: float = 0.05, params: Mapping[str, Any] | None = Non
     found = entry(name)
     given = Params(found.name, {} if params is None else params, alpha)
     rule = found.configure(given)
-    given.refuse_unknown()
+    given.reject_unknown()
+    _check_methods(rule, _methods_called(found.mode))
     if found.adjust is not None:
         found = replace(found, **found.adjust(given.values))
     return Procedure(
@@ -116,15 +119,39 @@ def entry(name: str) -> CatalogEntry:
     """The entry with this name or alias."""
     if not isinstance(name, str) or name not in _entries():
         raise ConfigError(
-            f"There is no procedure {shown(name)}.{nearest(name, _entries())} "
+            f"There is no procedure {quote(name)}.{did_you_mean(name, _entries())} "
             "`streamfdr procedures` lists them."
         )
     return _entries()[name]
 
 
+def _check_methods(rule: Any, known: Collection[str]) -> None:
+    """Reject a rule, or a rule or learner inside it, that has a public method outside `known`.
+
+    Hooks are found by name and have defaults, so a misspelt one would otherwise be ignored.
+    """
+    for name in dir(rule):
+        ours = not name.startswith("_") and not hasattr(tuple, name)
+        if ours and name not in known and callable(getattr(type(rule), name)):
+            raise TypeError(
+                f"{type(rule).__name__} has a method {quote(name)} that is never called."
+                f"{did_you_mean(name, known)} It may implement {', '.join(known)}. "
+                "Make a helper a function of the module."
+            )
+    for name, part in rule._asdict().items():
+        if hasattr(part, "_asdict"):
+            _check_methods(part, learner.METHODS if name == "learner" else known)
+
+
+def _methods_called(mode: Mode) -> tuple[str, ...]:
+    if mode.one_at_a_time:
+        return formula.METHODS
+    return ("thresholds",) if mode is modes.DEADLINE else ("level", "decide", "estimate")
+
+
 @functools.cache
 def _entries() -> dict[str, CatalogEntry]:
-    """Whatever the modules in the folders beside this file list in `ENTRIES`."""
+    """By name and alias, the `ENTRIES` of every module in the folders beside this file."""
     found = {}
     for folder in pkgutil.iter_modules(procedures.__path__, f"{procedures.__name__}."):
         if folder.ispkg:
@@ -136,7 +163,7 @@ def _entries() -> dict[str, CatalogEntry]:
 
 
 def _divided(rule: Any, shards: int) -> Any:
-    """The rule, and any that it is built on, at a `shards`-th of the level."""
+    """The rule, and any rule inside it, with alpha, w0 and b0 divided by `shards`."""
     changes = {}
     for name, value in rule._asdict().items():
         if name in ("alpha", "w0", "b0"):

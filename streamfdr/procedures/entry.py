@@ -16,6 +16,8 @@ ANY_DEPENDENCE = "each null p-value is valid; any dependence is allowed"
 
 @dataclass(frozen=True, kw_only=True)
 class CatalogEntry:
+    """A rule's name, mode and description, and the function that builds it from parameters."""
+
     name: str
     configure: Callable[[Params], Any]  # checks the parameters, and returns the rule
     use: str  # when to pick it
@@ -26,14 +28,14 @@ class CatalogEntry:
     mode: Mode = SEQUENTIAL
     aliases: tuple[str, ...] = ()
     async_twin: str | None = None
-    # Over P partitions, either the opening wealth is divided by P, or all of alpha, w0 and b0.
+    # Over P partitions, either the initial wealth is divided by P, or all of alpha, w0 and b0.
     splits: Literal["w0", "alpha"] = "alpha"
     has_wealth: bool = True
     value_field: Literal["p_value", "e_value"] = "p_value"
     reads: frozenset[str] = frozenset()
     weighted: bool = False
     payload: int = 0  # floats that the rule keeps in each test's record
-    # For fields above that depend on the parameters: their values, given those.
+    # Takes the parameters, and returns new values for any fields above that depend on them.
     adjust: Callable[[Mapping[str, Any]], dict[str, Any]] | None = None
 
     @property
@@ -62,7 +64,7 @@ _DELAYS = {
 
 
 def delayed(base: CatalogEntry, mode: Mode, **changes: Any) -> CatalogEntry:
-    """The same rule, under a scheduler that makes it wait for results."""
+    """The entry for the same rule in a mode where it learns results late."""
     situation, assumes, reads = _DELAYS[mode]
     if base.assumes == CONSERVATIVE:
         assumes += ", and uniformly conservative"
@@ -84,5 +86,5 @@ def past_horizon(horizon: int, things: str) -> Untestable:
     return Untestable(
         "past_horizon",
         f"That would be more than the {horizon:,} {things} that `horizon` allows a family. "
-        "To go on, start afresh with a higher `horizon`, or with none.",
+        "To go on, start from scratch with a higher `horizon`, or with none.",
     )

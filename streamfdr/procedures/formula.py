@@ -1,8 +1,8 @@
-"""What a rule that decides one test at a time may say for itself.
+"""The methods that a sequential rule can implement.
 
-A rule is a NamedTuple of its parameters. It has the methods `opening` and `threshold`, and any
-of the others below for which the default will not do. They run in this order, and the same few
-lines serve every scheduler: between `reserve` and `settle`, other tests may come and go.
+A rule is a NamedTuple of its parameters. It must have `initial_state` and `threshold`, and may
+override any other hook below. The kernel calls the hooks in this order in every mode, and other
+tests may start and end between a test's `reserve` and its `settle`.
 `streamfdr.ledger.account` says what `row` and `test` hold.
 """
 
@@ -11,9 +11,17 @@ from typing import Any, Protocol
 from streamfdr.jit.marks import hook
 from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 
+METHODS = (
+    *("initial_state", "threshold", "cost", "reserve", "discovers", "is_charged", "settle"),
+    "explain",  # sentences about a row, for `streamfdr explain`; not compiled
+    *("capped", "learner_state", "model"),  # see `contextual.learning`
+)
+
 
 class Formula(Protocol):
-    def opening(self, shards: int) -> Floats:
+    """The arithmetic of a rule that decides one test at a time."""
+
+    def initial_state(self, shards: int) -> Floats:
         """A new family's row, in one of `shards` partitions that split w₀. Not compiled."""
 
     def threshold(self, row: Floats, test: Floats) -> float: ...
@@ -21,32 +29,33 @@ class Formula(Protocol):
 
 @hook
 def threshold(self: Any, row: Floats, test: Floats) -> float:
-    """Must leave `row` as it is. It may note things in the test's payload, and set its WEIGHT."""
+    """The test's threshold. It must not change `row`, but may set the test's payload and WEIGHT."""
     raise NotImplementedError
 
 
 @hook
 def cost(self: Any, row: Floats, test: Floats) -> float:
-    """What the test takes from the wealth if it ticks."""
+    """What the test takes from the wealth if it is charged."""
     return float(test[THRESHOLD])
 
 
 @hook
 def reserve(self: Any, row: Floats, test: Floats) -> None:
-    """The test has started."""
+    """Update the row when the test starts."""
 
 
 @hook
 def discovers(self: Any, row: Floats, test: Floats) -> bool:
+    """Whether the test is a discovery."""
     return bool(test[VALUE] <= test[THRESHOLD])
 
 
 @hook
-def ticks(self: Any, row: Floats, test: Floats) -> bool:
-    """Whether the cost stays spent. A cancelled test ticks without the rule being asked."""
+def is_charged(self: Any, row: Floats, test: Floats) -> bool:
+    """Whether the test pays its cost. A cancelled test always does, so this is not called."""
     return True
 
 
 @hook
 def settle(self: Any, row: Floats, test: Floats) -> None:
-    """The result is learnt. The row already counts its discovery and its cost, but no reward."""
+    """Update the row with the result. It already counts the discovery and cost, but no reward."""

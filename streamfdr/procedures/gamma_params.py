@@ -33,7 +33,7 @@ def read_gamma(given: Params, default_kind: str) -> Gamma:
     if isinstance(settings, str):
         settings = {"kind": settings}
     if not isinstance(settings, Mapping):
-        raise given.refusal("gamma", VALID_GAMMA, settings)
+        raise given.invalid("gamma", VALID_GAMMA, settings)
     settings = dict(settings)
     horizon = _read_horizon(given, settings.pop("horizon", None))
 
@@ -41,7 +41,7 @@ def read_gamma(given: Params, default_kind: str) -> Gamma:
     implied = "list" if "values" in settings else "power" if "s" in settings else default_kind
     kind = shapes.KINDS[inner.choice("kind", implied, shapes.KINDS)]
     gamma = _list(inner, horizon) if kind == shapes.LIST else _formula(inner, kind, horizon)
-    inner.refuse_unknown()
+    inner.reject_unknown()
     given.values["gamma"] = inner.values
     given.constants += sequence.digest(gamma)
     return gamma
@@ -54,7 +54,7 @@ def _read_horizon(given: Params, inside_gamma: Any) -> int | None:
     if horizon is None:
         return None
     if not (is_number(horizon) and 1 <= horizon <= MAX_HORIZON and horizon == int(horizon)):
-        raise given.refusal("horizon", VALID_HORIZON, horizon)
+        raise given.invalid("horizon", VALID_HORIZON, horizon)
     given.values["horizon"] = int(horizon)
     return int(horizon)
 
@@ -80,7 +80,7 @@ def _list(given: Params, horizon: int | None) -> Gamma:
         and all(earlier >= later for earlier, later in pairwise(values))
         and 0 < math.fsum(values) <= 1 + TOLERANCE
     ):
-        raise given.refusal("values", VALID_VALUES, values)
+        raise given.invalid("values", VALID_VALUES, values)
     given.values["values"] = [float(value) for value in values]
     used = np.array(values[:horizon], np.float64)
     return sequence.from_list(used if horizon is None else used / math.fsum(used))

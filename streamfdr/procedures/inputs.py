@@ -1,4 +1,7 @@
-"""Checks what a caller hands to the library, before any of it is tested."""
+"""The valid range of each field of a test, and the library's checks of its arguments.
+
+The codec takes the ranges of p-values, e-values and weights from here too.
+"""
 
 import numbers
 import sys
@@ -8,30 +11,38 @@ import numpy as np
 
 from streamfdr.errors import Untestable
 from streamfdr.procedures.interface import Floats
-from streamfdr.procedures.params import is_number, shown
+from streamfdr.procedures.params import is_number
+from streamfdr.text import quote
 
 
 class Range(NamedTuple):
+    """The valid values of a field, from `low` to `high` inclusive, and their description."""
+
     noun: str
     valid: str
     low: float
     high: float
     whole: bool = False
 
+    def includes(self, number: float) -> bool:
+        return self.low <= number <= self.high
+
     def one(self, value: Any) -> float:
-        if not (is_number(value) and self.low <= value <= self.high):
-            raise self._refusal(shown(value))
+        """A valid value as a float. Anything else raises `Untestable`."""
+        if not (is_number(value) and self.includes(value)):
+            raise self._out_of_range(quote(value))
         if self.whole and value != int(value):
-            raise self._refusal(shown(value))
+            raise self._out_of_range(quote(value))
         return float(value)
 
     def many(self, values: Any, count: int | None = None) -> Floats:
+        """Valid values as an array, whose length must be `count` if that is given."""
         try:
             array = np.asarray(values)
         except ValueError:  # rows of uneven lengths
             array = np.asarray(None)
         if array.ndim != 1 or array.dtype.kind not in "fiu" or np.ma.is_masked(values):
-            raise invalid(f"Expected a flat list or array of numbers, not {shown(values)}.")
+            raise invalid(f"Expected a flat list or array of numbers, not {quote(values)}.")
         if count is not None and len(array) != count:
             raise invalid(f"Each of the {count:,} tests needs {self.noun}; got {len(array):,}.")
         array = array.astype(np.float64, copy=False)
@@ -41,24 +52,23 @@ class Range(NamedTuple):
             good &= array == np.floor(array) if self.whole else True
             if not good.all():
                 index = int(good.argmin())
-                raise self._refusal(f"{array[index]} (at index {index})")
+                raise self._out_of_range(f"{array[index]} (at index {index})")
         return array
 
-    def _refusal(self, value: str) -> Untestable:
+    def _out_of_range(self, value: str) -> Untestable:
         return invalid(f"{self.noun[0].upper()}{self.noun[1:]} must be {self.valid}, not {value}.")
 
 
-VALUES = {
-    "p_value": Range("a p-value", "a number from 0 to 1", 0, 1),
-    "e_value": Range("an e-value", "a finite number ≥ 0", 0, sys.float_info.max),
-}
+P_VALUE = Range("a p-value", "a number from 0 to 1", 0, 1)
+E_VALUE = Range("an e-value", "a finite number ≥ 0", 0, sys.float_info.max)
+VALUES = {"p_value": P_VALUE, "e_value": E_VALUE}
 WEIGHT = Range("a weight", "a finite number > 0", 5e-324, sys.float_info.max)
 LAG = Range("a lag", "a whole number ≥ 0", 0, 2**62, whole=True)
 DEADLINE = Range("a deadline", "a test's number, from 1", 1, 2**62, whole=True)
 
 
 def features(values: Any, count: int | None = None) -> Floats:
-    """One test's, or a row for each of `count` tests. None becomes NaN, which means missing."""
+    """One test's features, or a row for each of `count` tests. None (missing) becomes NaN."""
     wanted = "a list of numbers" if count is None else f"{count:,} equally long rows of numbers"
     try:
         array = np.asarray(values)
@@ -67,13 +77,13 @@ def features(values: Any, count: int | None = None) -> Floats:
             return array.astype(np.float64)
     except (ValueError, TypeError, OverflowError):
         pass
-    raise invalid(f"Features must be {wanted}, not {shown(values)}.")
+    raise invalid(f"Features must be {wanted}, not {quote(values)}.")
 
 
 def name(value: Any) -> str:
     """A test's id or a batch's name. As in events, it is compared as text."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
-        raise invalid(f"An id or a batch name must be a string or an integer, not {shown(value)}.")
+        raise invalid(f"An id or a batch name must be a string or an integer, not {quote(value)}.")
     return str(value)
 
 

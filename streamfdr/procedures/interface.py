@@ -76,7 +76,8 @@ class Accounts(Protocol):
 
     if TYPE_CHECKING:  # TRANSITION
 
-        def __getattr__(self, name: str) -> Any: ...
+        def __getattr__(self, name: str) -> Any:
+            return None
 
 
 @runtime_checkable

@@ -1,4 +1,4 @@
-"""The one compiled loop, which takes every rule through every kind of event."""
+"""The one compiled loop, which applies events of any kind to any sequential rule."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,11 +26,11 @@ from streamfdr.procedures import formula as hooks
 from streamfdr.procedures.formula import Formula
 from streamfdr.procedures.interface import Bools, Floats, Ints
 
-# The steps in a test's life. An event is some of them, and a scheduler chooses which.
+# The steps in a test's life. Each event runs some of them, as the mode's accounts choose.
 OFFER = 1  # work out its threshold
-RESERVE = 2  # count it, and charge it as if it will tick
+RESERVE = 2  # count it, and set its cost aside in case it is charged
 DECIDE = 4  # compare its value with its threshold
-LEARN = 8  # let later tests see its result; with no DECIDE before, that of a cancelled test
+LEARN = 8  # let later tests see its result; without an earlier DECIDE, it counts as cancelled
 WHOLE_TEST = OFFER | RESERVE | DECIDE | LEARN
 
 NO_SLOT = -1  # for a test that does not outlive its event
@@ -56,8 +56,9 @@ def run(
     weights_used: Floats,
     first: int,
 ) -> int:
-    """Decide the events from `first` on. Stop at one whose row needs more room, and say where.
+    """Decide the events from `first` on, and return the index of the first one not decided.
 
+    It stops early if a row needs more room, since compiled code cannot allocate.
     At each of `feature_starts`, `features` holds a count and then that many values.
     """
     for i in range(first, len(steps)):
@@ -88,7 +89,7 @@ def run(
         if step & DECIDE:
             test[VALUE] = values[i]
             test[DISCOVERY] = hooks.discovers(rule, row, test)
-            test[CHARGED] = hooks.ticks(rule, row, test)
+            test[CHARGED] = hooks.is_charged(rule, row, test)
 
         if step & LEARN:
             row[OPEN] -= 1
@@ -107,6 +108,7 @@ def run(
 
 
 def compiled_for(rule: Formula) -> Callable[..., Any]:
+    """`run`, compiled for this rule's type. The first call imports numba."""
     from streamfdr.jit import compiler as c
 
     state = (c.type_of(rule), c.FLOATS, c.INT_TABLE, c.FLOAT_TABLE, c.FLOATS, c.INT)

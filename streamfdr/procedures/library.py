@@ -3,20 +3,25 @@
 import math
 from collections.abc import Mapping
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfdr.errors import ConfigError, Untestable
 from streamfdr.procedures import catalog, inputs, saved
+from streamfdr.procedures.accounts.batch import BatchAccounts
+from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
+from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.entry import past_horizon
-from streamfdr.procedures.interface import Bools, Floats, Outcomes
+from streamfdr.procedures.interface import Accounts, Bools, Floats, Outcomes
 
-ONE_AT_A_TIME = ("sequential", "async", "lag", "minibatch")
+Kind = TypeVar("Kind", bound=Accounts)
 
 
 class Decision(NamedTuple):
+    """The outcome of one test."""
+
     threshold: float
     discovery: bool
     wealth: float | None  # afterwards; None where the rule has none
@@ -24,7 +29,7 @@ class Decision(NamedTuple):
 
 
 class Decisions(NamedTuple):
-    """An entry for each test."""
+    """The outcomes of several tests, with an entry for each."""
 
     threshold: Floats
     discovery: Bools
@@ -34,21 +39,24 @@ class Decisions(NamedTuple):
 
 
 class Started(NamedTuple):
+    """The threshold reserved for a test whose result will come later."""
+
     threshold: float
     wealth: float | None
     weight: float | None
 
 
 class Rule:
-    """Made by `procedure` or `restore`. A call that raises has changed nothing.
+    """One family of tests under one procedure, with its state. `procedure` or `restore` makes it.
 
-    Tests must reach it in order, so do not share one between threads.
+    A call that raises has changed nothing. Tests must reach a rule in order, so do not share one
+    between threads.
     """
 
-    def __init__(self, configured: catalog.Configured, state: bytes | None = None) -> None:
+    def __init__(self, configured: catalog.Procedure, state: bytes | None = None) -> None:
         self._procedure = configured
         self._values = inputs.VALUES[configured.value_field]
-        self._accounts: Any = configured.accounts()
+        self._accounts = configured.accounts()
         self._family: int = self._accounts.open() if state is None else self._accounts.load(state)
         self._tickets: dict[str, int] = {}  # of open tests, by id
 
@@ -68,7 +76,7 @@ class Rule:
 
     @property
     def params(self) -> Mapping[str, Any]:
-        """With every default filled in."""
+        """The parameters, with every default filled in."""
         return deepcopy(self._procedure.params)
 
     @property
@@ -86,7 +94,7 @@ class Rule:
 
     @property
     def fdp_estimate(self) -> float | None:
-        """What is spent, over max(discoveries, 1): the rule's estimate of the false share."""
+        """The estimated false discovery proportion: the wealth spent over max(discoveries, 1)."""
         return self._status("fdp_estimate")
 
     def test(
@@ -99,9 +107,9 @@ class Rule:
         batch: str | int | None = None,
     ) -> Decision:
         """Decide one p-value, or one e-value if the rule takes those."""
-        self._offers("test", *ONE_AT_A_TIME)
-        self._reads(weight=weight, features=features, lag=lag, batch=batch)
-        self._accounts.test(
+        accounts = self._accounts_for("test", SequentialAccounts)
+        self._check_fields(weight=weight, features=features, lag=lag, batch=batch)
+        accounts.test(
             self._family,
             self._values.one(p),
             1.0 if weight is None else inputs.WEIGHT.one(weight),
@@ -109,7 +117,7 @@ class Rule:
             0 if lag is None else int(inputs.LAG.one(lag)),
             None if batch is None else inputs.name(batch),
         )
-        return self._decision()
+        return _decision(accounts.flush())
 
     def test_many(
         self,
@@ -120,18 +128,18 @@ class Rule:
         lags: ArrayLike | None = None,
     ) -> Decisions:
         """The same as `test` on each in turn, only much faster."""
-        self._offers("test_many", *ONE_AT_A_TIME)
-        self._reads(weight=weights, features=features, lag=lags)
+        accounts = self._accounts_for("test_many", SequentialAccounts)
+        self._check_fields(weight=weights, features=features, lag=lags)
         values = self._values.many(ps)
         count = len(values)
-        self._check_horizon(count)
-        if self._procedure.timing == "lag":
+        self._check_horizon(accounts, count)
+        if isinstance(accounts, LagAccounts):
             whole = [0] * count if lags is None else list(map(int, inputs.LAG.many(lags, count)))
-            self._accounts.check_lags(self._family, whole)
+            accounts.check_lags(self._family, whole)
             for value, lag in zip(values.tolist(), whole, strict=True):
-                self._accounts.test(self._family, value, lag=lag)
-            return self._decisions(self._accounts.flush())
-        outcomes = self._accounts.test_many(
+                accounts.test(self._family, value, lag=lag)
+            return self._decisions(accounts.flush())
+        outcomes = accounts.test_many(
             np.broadcast_to(np.int64(self._family), count),
             values,
             None if weights is None else inputs.WEIGHT.many(weights, count),
@@ -141,50 +149,51 @@ class Rule:
 
     def test_batch(self, ps: ArrayLike, *, deadlines: ArrayLike | None = None) -> Decisions:
         """Decide one whole batch or mini-batch; for `toad` and `online-bh`, the whole stream."""
-        self._offers("test_batch", "minibatch", "batch", "offline", "deadline")
-        self._reads(deadline=deadlines)
+        if isinstance(self._accounts, MinibatchAccounts):
+            self._check_fields(deadline=deadlines)
+            return self._test_minibatch(self._accounts, self._values.many(ps))
+        accounts = self._accounts_for("test_batch", BatchAccounts)
+        self._check_fields(deadline=deadlines)
         values = self._values.many(ps)
-        if self._procedure.timing == "minibatch":
-            return self._test_minibatch(values)
         if deadlines is not None:
             deadlines = inputs.DEADLINE.many(deadlines, len(values)).astype(np.int64)
         if not len(values):
             return Decisions(values, np.zeros(0, bool), None, None, None)
-        outcome = self._accounts.test_batch(self._family, values, deadlines)
+        outcome = accounts.test_batch(self._family, values, deadlines)
         wealth = None if math.isnan(outcome.wealth) else np.full(len(values), outcome.wealth)
         return Decisions(
-            outcome.thresholds, outcome.discoveries, wealth, None, _figure(outcome.level)
+            outcome.thresholds, outcome.discoveries, wealth, None, _none_if_nan(outcome.level)
         )
 
     def close_batch(self, batch: str | int) -> None:
         """Let later tests build on the results of those that were given this `batch`."""
-        self._offers("close_batch", "minibatch")
-        self._accounts.close_batch(self._family, inputs.name(batch))
-        self._accounts.flush()
+        accounts = self._accounts_for("close_batch", MinibatchAccounts)
+        accounts.close_batch(self._family, inputs.name(batch))
+        accounts.flush()
 
     def start(self, id: str | int, *, weight: float | None = None) -> Started:
         """Reserve a threshold for a test whose result will come later."""
-        self._offers("start", "async")
-        self._reads(weight=weight)
+        accounts = self._accounts_for("start", AsyncAccounts)
+        self._check_fields(weight=weight)
         if inputs.name(id) in self._tickets:
             raise Untestable("conflicting_id", f"Test {id!r} is open already. Use another id.")
         weight = 1.0 if weight is None else inputs.WEIGHT.one(weight)
-        self._tickets[inputs.name(id)] = self._accounts.start(self._family, weight)
-        decision = self._decision()
+        self._tickets[inputs.name(id)] = accounts.start(self._family, weight)
+        decision = _decision(accounts.flush())
         return Started(decision.threshold, decision.wealth, decision.weight)
 
     def result(self, id: str | int, p: float) -> Decision:
         """Decide an open test, by the threshold that it got at its start."""
-        self._offers("result", "async")
+        accounts = self._accounts_for("result", AsyncAccounts)
         value = self._values.one(p)
-        self._accounts.result(self._family, self._take_ticket(id), value)
-        return self._decision()
+        accounts.result(self._family, self._take_ticket(id), value)
+        return _decision(accounts.flush())
 
     def cancel(self, id: str | int) -> Decision:
         """End an open test with no result. It is no discovery, and its cost stays spent."""
-        self._offers("cancel", "async")
-        self._accounts.cancel(self._family, self._take_ticket(id))
-        return self._decision()
+        accounts = self._accounts_for("cancel", AsyncAccounts)
+        accounts.cancel(self._family, self._take_ticket(id))
+        return _decision(accounts.flush())
 
     def save(self) -> bytes:
         """The rule with its parameters and state, for `streamfdr.restore`."""
@@ -201,38 +210,40 @@ class Rule:
                 f"{self.name} learns no model, with these parameters. "
                 "Use contextual or a cw rule, with a learner."
             )
-        return dict(self._accounts.model(self._family))
+        return self._accounts_for("model", SequentialAccounts).model(self._family)
 
-    def _test_minibatch(self, values: Floats) -> Decisions:
-        self._check_horizon(len(values))
-        name = f"\0{self._accounts.tests(self._family)}"  # unlike any that a caller would choose
+    def _test_minibatch(self, accounts: MinibatchAccounts, values: Floats) -> Decisions:
+        self._check_horizon(accounts, len(values))
+        name = f"\0{accounts.tests(self._family)}"  # unlike any that a caller would choose
         for value in values.tolist():
-            self._accounts.test(self._family, value, batch=name)
-        self._accounts.close_batch(self._family, name)
-        return self._decisions(self._accounts.flush())
+            accounts.test(self._family, value, batch=name)
+        accounts.close_batch(self._family, name)
+        return self._decisions(accounts.flush())
 
     def _take_ticket(self, id: str | int) -> int:
         if inputs.name(id) not in self._tickets:
             raise Untestable("unknown_id", f"Test {id!r} is not open. Call `start` first.")
         return self._tickets.pop(inputs.name(id))
 
-    def _check_horizon(self, count: int) -> None:
+    def _check_horizon(self, accounts: SequentialAccounts, count: int) -> None:
         horizon = self._procedure.horizon
-        if horizon is not None and self._accounts.tests(self._family) + count > horizon:
+        if horizon is not None and accounts.tests(self._family) + count > horizon:
             raise past_horizon(horizon, "tests")
 
-    def _offers(self, method: str, *timings: str) -> None:
-        if self._procedure.timing in timings:
-            return
-        if self._procedure.timing not in ONE_AT_A_TIME:
+    def _accounts_for(self, method: str, kind: type[Kind]) -> Kind:
+        """The accounts, if they are of the kind that `method` needs."""
+        if isinstance(self._accounts, kind):
+            return self._accounts
+        if not self._procedure.mode.one_at_a_time:
             remedy = "Use `test_batch`."
-        elif timings == ("async",):
+        elif kind is AsyncAccounts:
             remedy = f"Use {self._procedure.async_twin or 'an -async rule'}."
         else:
             remedy = "Use `test_many`, or a batch- or -minibatch rule."
         raise Untestable("unsupported_type", f"{self.name} has no `{method}`. {remedy}")
 
-    def _reads(self, **given: Any) -> None:
+    def _check_fields(self, **given: Any) -> None:
+        """Reject an argument that this rule would ignore."""
         for field, value in given.items():
             if value is not None and field not in self._procedure.reads:
                 raise inputs.invalid(
@@ -241,15 +252,10 @@ class Rule:
                 )
 
     def _status(self, figure: str) -> float | None:
-        return _figure(getattr(self._accounts.status(np.array([self._family])), figure).item())
-
-    def _decision(self) -> Decision:
-        thresholds, discoveries, wealth, weights = self._accounts.flush()
-        weight = None if weights is None else weights.item()
-        return Decision(thresholds.item(), discoveries.item(), _figure(wealth.item()), weight)
+        return _none_if_nan(getattr(self._accounts.status(np.array([self._family])), figure).item())
 
     def _decisions(self, outcomes: Outcomes) -> Decisions:
-        wealth = outcomes.wealth if self._procedure.definition.has_wealth else None
+        wealth = outcomes.wealth if self._procedure.entry.has_wealth else None
         return Decisions(outcomes.thresholds, outcomes.discoveries, wealth, outcomes.weights, None)
 
 
@@ -259,12 +265,18 @@ def procedure(name: str, alpha: float = 0.05, **params: Any) -> Rule:
 
 
 def restore(data: bytes | str) -> Rule:
-    """The rule that `Rule.save` saved, which goes on exactly where it stopped."""
+    """The rule that `Rule.save` saved, which continues exactly where it stopped."""
     content = saved.decode_rule(data)
     rule = Rule(catalog.build(content.procedure, content.alpha, content.params), content.state)
     rule._tickets = content.open_tests
     return rule
 
 
-def _figure(value: float) -> float | None:
+def _decision(outcomes: Outcomes) -> Decision:
+    thresholds, discoveries, wealth, weights = outcomes
+    weight = None if weights is None else weights.item()
+    return Decision(thresholds.item(), discoveries.item(), _none_if_nan(wealth.item()), weight)
+
+
+def _none_if_nan(value: float) -> float | None:
     return None if math.isnan(value) else value

@@ -1,26 +1,33 @@
-"""Reads a rule's parameters: checks each, fills in its default, and notes what it was."""
+"""Reads a rule's parameters: checks each, fills in its default, and records the value used."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from streamfdr.errors import ConfigError
+from streamfdr.text import did_you_mean, quote
 
 TOLERANCE = 1e-9  # relative; for limits that are sums or products of other parameters
 
 
 class Described(NamedTuple):
+    """A parameter as `streamfdr procedures` lists it."""
+
     name: str
     default: Any
     valid: str
 
 
 class Params:
+    """The parameters that a user gave to a rule, which its `configure` reads one by one.
+
+    Each read checks the value and records it, with its default and its valid range.
+    """
+
     def __init__(self, owner: str, given: Mapping[str, Any], alpha: Any = 0.05) -> None:
         if not isinstance(given, Mapping):
-            raise ConfigError(f"The parameters of {owner} must be a mapping, not {shown(given)}.")
+            raise ConfigError(f"The parameters of {owner} must be a mapping, not {quote(given)}.")
         if "lambda" in given and "lambda_" in given:
             raise ConfigError("`lambda` and `lambda_` are the same parameter. Give only one.")
         self.owner = owner
@@ -29,7 +36,7 @@ class Params:
         self.described: list[Described] = []
         self.constants = ""  # a digest of any fitted constants that the rule was given
         if not (is_number(alpha) and 0 < alpha < 1):
-            raise self.refusal("alpha", "a number with 0 < alpha < 1", alpha)
+            raise self.invalid("alpha", "a number with 0 < alpha < 1", alpha)
         self.alpha = float(alpha)
 
     def take(self, name: str, default: Any, valid: str) -> Any:
@@ -62,7 +69,7 @@ class Params:
             and (below is None or value < below)
             and (at_most is None or value <= at_most * (1 + slack))
         ):
-            raise self.refusal(name, valid, value)
+            raise self.invalid(name, valid, value)
         self.values[name] = float(value)
         return float(value)
 
@@ -70,13 +77,13 @@ class Params:
         valid = f"one of {', '.join(options)}"
         value = self.take(name, default, valid)
         if not isinstance(value, str) or value not in options:
-            raise self.refusal(name, valid, value)
+            raise self.invalid(name, valid, value)
         return value
 
     def flag(self, name: str, default: bool) -> bool:
         value = self.take(name, default, "true or false")
         if not isinstance(value, bool):
-            raise self.refusal(name, "true or false", value)
+            raise self.invalid(name, "true or false", value)
         return value
 
     def w0(self, default: float) -> float:
@@ -96,17 +103,23 @@ class Params:
         tau = self.number("tau", default_tau, at_most=1)
         return self.number("lambda", default_lambda, below=tau, limit="tau"), tau
 
-    def refusal(self, name: str, valid: str, value: Any) -> ConfigError:
-        return ConfigError(f"`{name}` of {self.owner} must be {valid}, not {shown(value)}.")
+    def invalid(self, name: str, valid: str, value: Any) -> ConfigError:
+        return ConfigError(f"`{name}` of {self.owner} must be {valid}, not {quote(value)}.")
 
-    def refuse_unknown(self) -> None:
+    refusal = invalid  # TRANSITION
+
+    def reject_unknown(self) -> None:
         known = [parameter.name for parameter in self.described]
         for name in self._given:
             if name not in known:
                 takes = f"It takes {', '.join(known)}." if known else "It takes none."
                 raise ConfigError(
-                    f"{self.owner} has no parameter {shown(name)}.{nearest(name, known)} {takes}"
+                    f"{self.owner} has no parameter {quote(name)}."
+                    f"{did_you_mean(name, known)} {takes}"
                 )
+
+
+shown = quote  # TRANSITION
 
 
 def is_number(value: Any) -> bool:
@@ -116,13 +129,3 @@ def is_number(value: Any) -> bool:
         return math.isfinite(value)
     except OverflowError:
         return False
-
-
-def nearest(name: Any, known: Collection[str]) -> str:
-    matches = difflib.get_close_matches(str(name).lower(), known, n=1)
-    return f" Did you mean {matches[0]!r}?" if matches else ""
-
-
-def shown(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -15,6 +15,8 @@ _HEAD = struct.Struct("<BI")
 
 
 class Envelope:
+    """Puts a version and a checksum in front of a family's state, and checks them on loading."""
+
     def __init__(self, procedure: str) -> None:
         self._procedure = procedure
         self._seed = zlib.crc32(procedure.encode())  # so that another rule's state is refused
@@ -47,6 +49,8 @@ RULE_VERSION = 1
 
 
 class SavedRule(msgspec.Struct):
+    """What `Rule.save` stores."""
+
     procedure: str
     alpha: float
     params: Mapping[str, Any]

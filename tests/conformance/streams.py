@@ -1,13 +1,11 @@
-"""Generated events for any rule in the catalogue, and a way to play them into its book."""
+"""Generated events for any rule in the catalogue, and a way to play them into its accounts."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from streamfdr.procedures import catalog
-
-AT_ONCE = ("batch", "offline", "deadline")
+from streamfdr.procedures import catalog, modes
 
 
 def rules(keep=lambda procedure: True):
@@ -35,10 +33,10 @@ def events(procedure, seed, count=300):
     values = p_values(draw, count)
     if procedure.value_field == "e_value":
         values = 1 / np.maximum(values, 1e-12)
-    if procedure.timing == "deadline":
+    if procedure.mode is modes.DEADLINE:
         deadlines = np.arange(count) + draw.integers(40, size=count)
         return [Event("test_batch", values, extras={"deadlines": deadlines})]
-    if procedure.timing in AT_ONCE:
+    if not procedure.mode.one_at_a_time:
         cuts = np.unique(draw.integers(1, count, size=count // 10))
         return [Event("test_batch", batch) for batch in np.split(values, cuts)]
 
@@ -49,13 +47,13 @@ def events(procedure, seed, count=300):
             extras["weight"] = 0.1 + 1.8 * draw.random()
         if "features" in procedure.reads and number > 3:
             extras["features"] = [draw.random(), None if number % 7 == 0 else draw.random()]
-        if procedure.timing == "lag":
+        if procedure.mode is modes.LAG:
             extras["lag"] = lag = lag + 1 if draw.random() < 0.9 else int(draw.integers(lag + 1))
-        if procedure.timing == "minibatch" and draw.random() < 0.9:
+        if procedure.mode is modes.MINIBATCH and draw.random() < 0.9:
             extras["batch"] = "abé"[draw.integers(3)]
             if draw.random() < 0.2:
                 made.append(Event("close_batch", id="abé"[draw.integers(3)]))
-        if procedure.timing == "async" and draw.random() < 0.8:
+        if procedure.mode is modes.ASYNC and draw.random() < 0.8:
             made.append(Event("start", id=number, extras=extras))
             waiting.append(Event("result" if draw.random() < 0.9 else "cancel", value, number))
         else:
@@ -66,7 +64,7 @@ def events(procedure, seed, count=300):
 
 
 class Player:
-    """Plays named families' events into a book, and keeps what each was told."""
+    """Plays named families' events into accounts, and keeps the outcomes of each."""
 
     def __init__(self, procedure, shards=1):
         self.procedure, self.shards = procedure, shards
@@ -98,7 +96,7 @@ class Player:
         self.queued.append(name)
 
     def flush(self):
-        if self.procedure.timing in AT_ONCE:
+        if not self.procedure.mode.one_at_a_time:
             return
         *columns, weights = self.accounts.flush()
         weights = np.ones(len(self.queued)) if weights is None else weights
@@ -113,7 +111,7 @@ class Player:
         return self
 
     def restart(self):
-        """Carry on in a new book, in which the families have other numbers."""
+        """Continue in new accounts, in which the families have other numbers."""
         self.flush()
         saved = {name: self.dump(name) for name in reversed(self.families)}
         self.accounts = self.procedure.accounts(self.shards)

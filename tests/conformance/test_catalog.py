@@ -10,7 +10,11 @@ from click.testing import CliRunner
 from streamfdr.cli import main
 from streamfdr.cli.procedures import GUARANTEES, SITUATIONS
 from streamfdr.errors import ConfigError
-from streamfdr.procedures import catalog
+from streamfdr.procedures import catalog, modes
+from streamfdr.procedures.batched.batch_bh import BatchBh
+from streamfdr.procedures.contextual.default_learner import DefaultLearner
+from streamfdr.procedures.sequential.saffron import Saffron
+from streamfdr.procedures.sequential.steady import Steady
 from tests.conformance.streams import Player, events, rules
 from tests.data import ROOT
 
@@ -72,7 +76,7 @@ def test_alpha_and_unknown_parameters_are_refused(name):
         (["saffron"], {}, "There is no procedure"),
     ],
 )
-def test_a_refusal_says_what_would_be_valid(name, params, message):
+def test_a_parameter_error_says_what_would_be_valid(name, params, message):
     with pytest.raises(ConfigError, match=re.escape(message)):
         catalog.build(name, 0.05, params)
 
@@ -97,6 +101,23 @@ def test_its_parameters_as_json_build_the_same_procedure(name):
         assert Player(again).play(script).bits() == Player(first).play(script).bits()
 
 
+@pytest.mark.parametrize(
+    ("name", "cls", "misspelt", "meant"),
+    [
+        ("saffron", Saffron, "setle", "settle"),
+        ("contextual", Steady, "is_charge", "is_charged"),  # a rule inside another
+        ("contextual", DefaultLearner, "lern", "learn"),
+        ("batch-bh", BatchBh, "levels", "level"),
+    ],
+)
+def test_a_misspelt_method_is_rejected_with_a_suggestion(monkeypatch, name, cls, misspelt, meant):
+    monkeypatch.setattr(cls, misspelt, getattr(cls, meant), raising=False)
+    with pytest.raises(TypeError) as error:
+        catalog.build(name)
+    assert f"{cls.__name__} has a method '{misspelt}'" in str(error.value)
+    assert f"Did you mean '{meant}'?" in str(error.value)
+
+
 def test_no_two_rule_classes_share_a_name():
     """numba tells NamedTuples apart by name."""
     classes = {type(catalog.build(name).rule) for name in catalog.names()}
@@ -105,16 +126,16 @@ def test_no_two_rule_classes_share_a_name():
 
 @rules(lambda procedure: procedure.async_twin)
 def test_an_async_twin_exists(name):
-    assert catalog.build(catalog.build(name).async_twin).timing == "async"
+    assert catalog.build(catalog.build(name).async_twin).mode is modes.ASYNC
 
 
 @rules()
-def test_the_command_and_the_manual_describe_it(name):
+def test_the_command_and_the_manual_describe_each_rule(name):
     procedure = catalog.build(name)
     assert name in CliRunner().invoke(main, ["procedures"]).output
-    shown = " ".join(CliRunner().invoke(main, ["procedures", name]).output.split())
-    assert GUARANTEES[procedure.guarantee] in shown
-    assert all(parameter in shown for parameter in procedure.params)
+    printed = " ".join(CliRunner().invoke(main, ["procedures", name]).output.split())
+    assert GUARANTEES[procedure.guarantee] in printed
+    assert all(parameter in printed for parameter in procedure.params)
     details = json.loads(CliRunner().invoke(main, ["procedures", name, "--json"]).output)
     assert details["defaults"] == {"alpha": 0.05, **procedure.params}
     assert f"`{name}`" in (ROOT / "docs" / "reference/procedures.md").read_text()

@@ -22,12 +22,12 @@ def any_discovery(name, shards, trials=3000, partitions=16, tests=60):
 
 
 @pytest.mark.parametrize("name", ["lord++", "saffron", "saffron-ai", "addis", "d-lord", "lond"])
-def test_the_fdr_over_16_partitions_with_no_effects(name):
+def test_the_fdr_is_controlled_over_16_partitions_with_no_effects(name):
     shares = any_discovery(name, shards=16)
     assert shares.mean() + 3 * standard_error(shares) < ALPHA
 
 
-def test_a_whole_budget_for_each_partition_would_break_it():
+def test_a_whole_budget_for_each_partition_would_break_fdr_control():
     assert any_discovery("saffron", shards=1).mean() > 4 * ALPHA
 
 
@@ -60,7 +60,7 @@ def test_cancelling_futile_tests_keeps_the_fdr():
     assert 0 < shares.mean() + 3 * standard_error(shares) < ALPHA
 
 
-def test_reporting_them_as_p_equal_to_1_would_break_it():
+def test_reporting_futile_tests_as_p_equal_to_1_would_break_fdr_control():
     shares = shares_when_futile_tests_end(lambda accounts, *test: accounts.result(*test, 1.0))
     assert shares.mean() - 3 * standard_error(shares) > ALPHA
 
@@ -80,7 +80,7 @@ def decaying_shares(delta, trials=6000, span=200, effects=40):
     return found[:, null].sum(axis=1) / np.maximum(found.sum(axis=1), 1)
 
 
-def test_mem_lord_can_pass_alpha_but_not_alpha_plus_w0():
+def test_mem_lord_can_exceed_alpha_but_not_alpha_plus_w0():
     fading, lasting = decaying_shares(0.99999), decaying_shares(1)
     assert fading.mean() - 3 * standard_error(fading) > 1.5 * ALPHA
     assert fading.mean() + 3 * standard_error(fading) < 2 * ALPHA

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from streamfdr.errors import ConfigError, Untestable
-from streamfdr.procedures import catalog
-from tests.conformance.streams import AT_ONCE, Event, Player, events, p_values, rules
+from streamfdr.procedures import catalog, modes
+from tests.conformance.streams import Event, Player, events, p_values, rules
 
 ALPHA = 0.1
 LIMIT = ALPHA * (1 + 1e-9)
@@ -21,7 +21,7 @@ def variants(name):
 
 
 def has_estimate(procedure):
-    return procedure.definition.has_wealth and procedure.timing not in ("offline", "deadline")
+    return procedure.entry.has_wealth and procedure.mode.runs_in_worker
 
 
 @rules(has_estimate)
@@ -40,17 +40,17 @@ def test_a_rule_with_no_wealth_has_thresholds_within_its_own_bound(name):
         player = Player(procedure).play(script)
         assert np.isnan(player.status().wealth[0])
         assert np.isnan(player.answers()[:, 2]).all()
-        if procedure.timing == "offline":
+        if procedure.mode is modes.OFFLINE:
             check_each_batch_alone(procedure, script)
             continue
         answered = [event.kind for event in script if event.kind != "close_batch"]
-        if procedure.timing == "deadline":
+        if procedure.mode is modes.DEADLINE:
             answered = ["test"] * len(player.answers())
         delta, spent, found = params.get("delta", 1), 0, 0
         total = player.answers()[:, 1].sum()
         for kind, (threshold, discovery, *_) in zip(answered, player.answers(), strict=True):
             spent = delta * spent + threshold * (kind in ("test", "start"))
-            found = total if procedure.timing == "deadline" else delta * found + discovery
+            found = total if procedure.mode is modes.DEADLINE else delta * found + discovery
             assert spent <= LIMIT * (max(found, 1) if name == "mem-lord++" else found + 1)
 
 
@@ -86,7 +86,7 @@ def test_a_discovery_is_exactly_a_value_within_its_threshold(name):
     assert np.all(np.isfinite(thresholds) & (thresholds >= 0))
 
 
-@rules(lambda procedure: procedure.timing in ("sequential", "async", "minibatch"))
+@rules(lambda procedure: procedure.mode.name in ("sequential", "async", "minibatch"))
 def test_a_threshold_is_fixed_before_its_value_is_seen(name):
     procedure = catalog.build(name, ALPHA)
     for value in (0.0, 0.3, 1.0):
@@ -95,12 +95,12 @@ def test_a_threshold_is_fixed_before_its_value_is_seen(name):
         assert player.play([Event("test", value)]).answers()[-1, 0] == promised
 
 
-@rules(lambda procedure: procedure.timing in ("sequential", "async"))
+@rules(lambda procedure: procedure.mode.spans_partitions)
 def test_partitions_share_one_budget(name):
     procedure, shards = catalog.build(name, ALPHA), 4
     script = events(procedure, 5)
     shared = Player(procedure, shards).play(script)
-    if procedure.definition.splits == "alpha":
+    if procedure.entry.splits == "alpha":
         budgets = {k: procedure.params[k] / shards for k in ("w0", "b0") if k in procedure.params}
         smaller = catalog.build(name, ALPHA / shards, {**procedure.params, **budgets})
         assert shared.bits() == Player(smaller).play(script).bits()
@@ -114,7 +114,7 @@ def test_partitions_share_one_budget(name):
         assert wealth[0] + estimate[0] * found == pytest.approx(deposits, rel=1e-12)
 
 
-@rules(lambda procedure: procedure.timing not in ("sequential", "async"))
+@rules(lambda procedure: not procedure.mode.spans_partitions)
 def test_batches_and_lags_cannot_span_partitions(name):
     with pytest.raises(ConfigError, match="family: key"):
         catalog.build(name).accounts(shards=2)
@@ -127,10 +127,10 @@ def test_nothing_is_tested_past_the_horizon(name):
     )
     ps = p_values(np.random.default_rng(0), 4)
     player = Player(procedure)
-    if procedure.timing == "deadline":
+    if procedure.mode is modes.DEADLINE:
         last = Event("test_batch", ps)
     else:
-        last = Event("test_batch", ps) if procedure.timing in AT_ONCE else Event("test", 0.3)
+        last = Event("test_batch", ps) if not procedure.mode.one_at_a_time else Event("test", 0.3)
         for _ in range(3):
             player.send(0, last)
     with pytest.raises(Untestable, match="horizon") as refusal:

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from streamfdr.errors import NewerFormat, StateError
-from streamfdr.procedures import catalog, kernel
-from tests.conformance.streams import AT_ONCE, Event, Player, events, p_values, rules
+from streamfdr.procedures import catalog, kernel, modes
+from tests.conformance.streams import Event, Player, events, p_values, rules
 
 
 @rules()
 @pytest.mark.parametrize("seed", range(3))
-def test_any_chunking_interleaving_and_restarts(name, seed):
+def test_chunking_interleaving_and_restarts_do_not_change_results(name, seed):
     procedure, draw = catalog.build(name, 0.1), np.random.default_rng(seed)
     scripts = [events(procedure, [seed, family]) for family in range(3)]
     turns = draw.permutation(np.repeat(range(3), [len(script) for script in scripts]))
@@ -24,7 +24,7 @@ def test_any_chunking_interleaving_and_restarts(name, seed):
         assert mixed.bits(family) == Player(procedure).play(script).bits()
 
 
-@rules(lambda procedure: procedure.timing not in AT_ONCE)
+@rules(lambda procedure: procedure.mode.one_at_a_time)
 def test_compiled_code_gives_the_bits_of_plain_python(name, monkeypatch):
     """So the compiler has fused or reordered nothing for this machine's processor."""
     procedure = catalog.build(name, 0.1)
@@ -34,7 +34,7 @@ def test_compiled_code_gives_the_bits_of_plain_python(name, monkeypatch):
     assert Player(procedure).play(script).bits() == compiled
 
 
-@rules(lambda procedure: procedure.timing in ("sequential", "async"))
+@rules(lambda procedure: procedure.mode.spans_partitions)
 def test_many_at_once_equals_one_at_a_time(name):
     procedure, draw = catalog.build(name, 0.1), np.random.default_rng(0)
     ps, weights, families = p_values(draw, 600), 0.5 + draw.random(600), draw.integers(3, size=600)
@@ -47,8 +47,8 @@ def test_many_at_once_equals_one_at_a_time(name):
     assert list(at_once.dump(range(3))) == list(queued.dump(range(3)))
 
 
-@rules(lambda procedure: procedure.timing in ("async", "lag", "minibatch"))
-def test_with_no_overlap_a_delayed_rule_is_its_twin(name):
+@rules(lambda procedure: procedure.mode.name in ("async", "lag", "minibatch"))
+def test_without_overlap_a_delayed_rule_matches_its_sequential_rule(name):
     base = name.rsplit("-", 1)[0]
     twin = catalog.build(base, 0.1, {"form": "max"} if base == "lond" else {})
     procedure, ps = catalog.build(name, 0.1), p_values(np.random.default_rng(0), 1000).tolist()
@@ -60,9 +60,9 @@ def test_with_no_overlap_a_delayed_rule_is_its_twin(name):
             Event("test", p, extras={"batch": ""}),
             Event("close_batch", id=""),
         ],
-    }[procedure.timing]
+    }[procedure.mode.name]
     answers = Player(procedure).play([event for p in ps for event in apart(p)]).answers()[:, :2]
-    decided = answers[1::2] if procedure.timing == "async" else answers
+    decided = answers[1::2] if procedure.mode is modes.ASYNC else answers
     assert decided.tobytes() == expected.tobytes()
     plain = Player(procedure).play([Event("test", p) for p in ps]).answers()[:, :2]
     assert plain.tobytes() == expected.tobytes()
@@ -78,12 +78,12 @@ def test_a_forgotten_family_leaves_nothing_behind(name):
 
 
 @rules()
-def test_looking_changes_nothing(name):
+def test_status_and_explain_do_not_change_state(name):
     procedure = catalog.build(name, 0.1)
     player = Player(procedure).play(events(procedure, 1))
     before = player.dump()
     player.status()
-    assert procedure.definition.formula in " ".join(player.accounts.explain(player.families[0]))
+    assert procedure.entry.formula in " ".join(player.accounts.explain(player.families[0]))
     assert player.dump() == before
 
 

@@ -1,4 +1,4 @@
-"""numba's cache, as new processes meet it, with a copy of the package that we can edit."""
+"""numba's cache, tested from new processes, with a copy of the package that we can edit."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from streamfdr.jit import cache
 PROGRAM = """
 import streamfdr
 rule = streamfdr.procedure("alpha-spending", gamma={"values": [0.5]})
-print(rule.test(0.9).threshold, len(rule._book._kernel.stats.cache_hits))
+print(rule.test(0.9).threshold, len(rule._accounts._kernel.stats.cache_hits))
 """
 
 
@@ -46,7 +46,7 @@ def test_the_cache_is_used_survives_damage_and_never_runs_an_old_formula(tmp_pat
     assert {path.name for path in folder.glob("*/*/*")} == {before, cache.source_digest(package)}
 
 
-def test_it_works_where_no_folder_can_be_made(tmp_path):
+def test_rules_compile_where_no_cache_folder_can_be_made(tmp_path):
     copy_package(tmp_path)
     (tmp_path / "file").touch()
     assert run(tmp_path, tmp_path / "file" / "cache") == (0.025, False)
@@ -62,3 +62,13 @@ def test_only_our_own_least_used_versions_are_pruned(tmp_path, monkeypatch):
         os.utime(path, (1000 - age, 1000 - age))
     kept = {cache.folder(), root / "not ours", *versions[: cache.KEPT_VERSIONS - 1]}
     assert set(root.iterdir()) == kept
+
+
+def test_the_digest_covers_every_folder_with_compiled_code():
+    marked = {
+        path.relative_to(cache.PACKAGE).parts[0]
+        for path in cache.PACKAGE.rglob("*.py")
+        if "streamfdr.jit.marks" in path.read_text()
+    }
+    assert "ledger" in marked
+    assert marked <= set(cache.COMPILED_FOLDERS)

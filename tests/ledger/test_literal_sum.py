@@ -1,4 +1,4 @@
-"""The ledger against the sum over history that it stands for."""
+"""The ledger against a direct sum over the whole history."""
 
 import math
 
@@ -40,30 +40,30 @@ def credits(count):
 
 
 @each_gamma
-def test_a_long_stream_with_a_long_silence(gamma):
+def test_the_ledger_matches_the_sum_over_a_long_run_without_discoveries(gamma):
     draw = np.random.default_rng(0)
     ps = np.concatenate([p_values(draw, 200_000), 0.4 + 0.6 * draw.random(3_000_000)])
     rule = streamfdr.procedure("saffron", gamma=gamma)
     result = rule.test_many(ps)
-    ticks = np.concatenate([[0], np.cumsum(ps > 0.5)])
+    charges = np.concatenate([[0], np.cumsum(ps > 0.5)])
     made = np.concatenate([[0], np.flatnonzero(result.discovery) + 1])
     amounts = credits(len(made) - 1)
     for t in [*range(100), *np.geomspace(100, len(ps) - 1, 150).astype(int)]:
         count = np.searchsorted(made, t, "right")
-        ages = 1 + ticks[t] - ticks[made[:count]]
+        ages = 1 + charges[t] - charges[made[:count]]
         worth = np.sum(amounts[:count] * literal(rule.params["gamma"], ages))
         assert result.threshold[t] == pytest.approx(min(0.5, worth / 2), rel=1e-9, abs=0)
 
 
 def literal_thresholds(gamma, script, answers, every=1):
-    """SAFFRON's at each `every`-th start, with a test that is open or cancelled as a tick."""
+    """SAFFRON's threshold at each `every`-th start. Open and cancelled tests count as charged."""
     counted, made, numbers, expected = np.zeros(len(script)), [0], {}, {}
     for at, (event, (_, discovery, *_)) in enumerate(zip(script, answers, strict=True)):
         started = len(numbers)
         if event.kind in ("start", "test"):
             if started % every == 0:
-                ticks = np.concatenate([[0], np.cumsum(counted[:started])])
-                terms = credits(len(made) - 1) * literal(gamma, 1 + ticks[-1] - ticks[made])
+                charges = np.concatenate([[0], np.cumsum(counted[:started])])
+                terms = credits(len(made) - 1) * literal(gamma, 1 + charges[-1] - charges[made])
                 expected[at] = min(0.5, terms.sum() / 2)
             counted[started] = 1
             numbers[event.id if event.kind == "start" else ("plain", at)] = started
@@ -83,12 +83,12 @@ def check_delayed(gamma, make_script, every=1):
 
 
 @each_gamma
-def test_results_that_come_late_and_in_any_order(gamma):
+def test_the_ledger_matches_the_sum_when_results_come_late_and_in_any_order(gamma):
     check_delayed(gamma, lambda procedure: events(procedure, 0, count=2000))
 
 
 @pytest.mark.parametrize("kind", ["log", "power"])
-def test_one_test_that_stays_open_past_every_table(kind):
+def test_the_ledger_matches_the_sum_when_a_test_stays_open_beyond_the_decay_tables(kind):
     ps = np.where(np.arange(100_000) % 4000 == 3, 0.0, 0.9).tolist()
     tests = [Event("test", p) for p in ps]
     script = [*tests[:50], Event("start", id=0), *tests, Event("result", 0.1, 0), *tests[:1000]]
@@ -103,7 +103,7 @@ def test_state_shrinks_back_once_nothing_is_open():
 
 
 @pytest.mark.parametrize("delta", [0.05, 0.5, 0.99, 0.99999, 1])
-def test_a_discounted_ledger(delta):
+def test_a_discounted_ledger_matches_the_sum(delta):
     ps = p_values(np.random.default_rng(0), 3000, share=0.05)
     ps[0] = 0.0
     rule = streamfdr.procedure("mem-lord++", delta=delta)
@@ -117,7 +117,7 @@ def test_a_discounted_ledger(delta):
 
 
 @pytest.mark.parametrize("gamma", GAMMAS[:5], ids=str)
-def test_the_exponentials_and_the_formula_out_to_age_1e11(gamma):
+def test_the_exponentials_match_the_formula_up_to_age_1e11(gamma):
     procedure = catalog.build("lord++", params={"gamma": gamma})
     ours, ages = procedure.rule.gamma, np.geomspace(sequence.FIRST_FITTED_AGE, 1e11, 2000).round()
     expected = literal(procedure.params["gamma"], ages)
@@ -137,14 +137,14 @@ def test_a_horizon_spends_exactly_alpha(gamma, horizon):
 
 
 @pytest.mark.parametrize("horizon", [70_000, 100_000, 1_000_000])
-def test_sums_up_to_a_horizon_for_the_flattest_power(horizon):
+def test_sums_up_to_a_horizon_are_accurate_for_the_smallest_exponent(horizon):
     s, j = gamma_params.MIN_S, np.arange(1.0, horizon + 1)
     assert shapes.total(shapes.POWER, s, horizon) == pytest.approx(np.sum(j**-s), rel=1e-11)
     with_logs = shapes.log_weighted_total(shapes.POWER, s, horizon)
     assert with_logs == pytest.approx(np.sum(j**-s * np.log(j)), rel=1e-9)
 
 
-def test_sums_over_all_terms():
+def test_sums_over_all_terms_are_accurate():
     assert shapes.total(shapes.POWER, 2.0) == pytest.approx(math.pi**2 / 6, rel=1e-13)
     minus_zeta_prime_2 = 0.93754825431584375370
     assert shapes.log_weighted_total(shapes.POWER, 2.0) == pytest.approx(minus_zeta_prime_2, 1e-13)
@@ -155,7 +155,7 @@ def test_sums_over_all_terms():
         assert ours == pytest.approx(expected, rel=1e-11)
 
 
-def test_portable_exp_and_log():
+def test_portable_exp_and_log_are_accurate():
     xs = np.linspace(-690, 50, 10_001)
     np.testing.assert_allclose(portable.exp(xs), np.exp(xs), rtol=1e-15)
     xs = np.geomspace(1e-30, 1e30, 10_001)

@@ -9,7 +9,7 @@ import pytest
 import streamfdr
 from streamfdr.errors import NewerFormat, StateError, Untestable
 from streamfdr.procedures import catalog
-from tests.conformance.streams import AT_ONCE, Player, events, p_values, rules
+from tests.conformance.streams import Player, events, p_values, rules
 
 PS = p_values(np.random.default_rng(0), 200)
 
@@ -31,7 +31,7 @@ def through_the_library(rule, event):
 
 
 @rules()
-def test_it_decides_as_the_book_does_across_saves(name):
+def test_a_rule_decides_as_its_accounts_do_across_saves(name):
     procedure, rule, answers = catalog.build(name, 0.1), streamfdr.procedure(name, alpha=0.1), []
     script = events(procedure, 0, count=120)
     for count, event in enumerate(script):
@@ -41,8 +41,8 @@ def test_it_decides_as_the_book_does_across_saves(name):
     assert np.array_equal(answers, Player(procedure).play(script).answers()[:, :2])
 
 
-@rules(lambda procedure: procedure.timing not in AT_ONCE)
-def test_many_is_test_on_each(name):
+@rules(lambda procedure: procedure.mode.one_at_a_time)
+def test_many_tests_at_once_equal_one_at_a_time(name):
     draw, reads = np.random.default_rng(1), catalog.build(name).reads
     columns = {
         ("weight", "weights"): 0.5 + draw.random(200),
@@ -63,20 +63,18 @@ def test_many_is_test_on_each(name):
     assert many.save() == one.save()
 
 
-def test_a_decision_is_plain_python():
+def test_a_decision_holds_plain_python_types():
     rule = streamfdr.procedure("saffron", alpha=0.05, lambda_=0.5)
     assert json.dumps(rule.test(0.003)) == "[0.0054686270725, true, 0.05, null]"
-    assert (rule.name, rule.guarantee, rule.wealth, rule.fdp_estimate) == (
-        "saffron",
-        "fdr",
-        0.05,
-        0,
-    )
+    assert rule.name == "saffron"
+    assert rule.guarantee == "fdr"
+    assert rule.wealth == 0.05
+    assert rule.fdp_estimate == 0
     assert rule.next_threshold == rule.test(0.7).threshold
     assert streamfdr.procedure("lond").wealth is None
 
 
-def test_arrays_of_any_layout():
+def test_arrays_of_any_layout_are_accepted():
     expected = streamfdr.procedure("addis").test_many(PS).threshold
     frozen = PS.copy()
     frozen.flags.writeable = False
@@ -85,7 +83,7 @@ def test_arrays_of_any_layout():
     assert streamfdr.procedure("addis").test_many([0, 1]).discovery.tolist() == [True, False]
 
 
-def test_a_whole_minibatch_in_one_call():
+def test_a_whole_minibatch_can_be_tested_in_one_call():
     whole, singly = (streamfdr.procedure("saffron-minibatch") for _ in range(2))
     for batch in PS.reshape(-1, 10):
         thresholds = [singly.test(p, batch=7).threshold for p in batch]
@@ -94,7 +92,7 @@ def test_a_whole_minibatch_in_one_call():
     assert whole.save() == singly.save()
 
 
-def test_an_empty_batch_counts_for_nothing():
+def test_an_empty_batch_changes_nothing():
     rule = streamfdr.procedure("batch-bh")
     before = rule.save()
     assert len(rule.test_batch([]).discovery) == 0
@@ -153,7 +151,7 @@ def test_bad_input_is_refused_and_changes_nothing(name, call, message):
     assert rule.save() == streamfdr.procedure(name).save()
 
 
-def test_an_open_test_outlives_a_refusal_and_ends_once():
+def test_an_open_test_survives_a_rejected_call_and_ends_once():
     rule = streamfdr.procedure("addis-async")
     threshold = rule.start(7).threshold
     with pytest.raises(Untestable, match="open already"):
@@ -171,7 +169,7 @@ def test_a_constant_lag_may_reach_back_before_the_first_test():
     assert np.array_equal(constant.threshold, clipped.threshold)
 
 
-def test_a_call_that_would_pass_the_horizon_tests_nothing():
+def test_a_call_that_would_exceed_the_horizon_tests_nothing():
     rule = streamfdr.procedure("lord-minibatch", horizon=10)
     rule.test_many(PS[:6])
     for call in (rule.test_many, rule.test_batch):
@@ -187,7 +185,7 @@ def test_a_rule_that_revises_decisions_takes_one_stream():
         rule.test_batch(PS)
 
 
-def test_a_copy_goes_its_own_way():
+def test_a_copy_is_independent_of_the_original():
     rule = streamfdr.procedure("saffron")
     rule.test_many(PS)
     before, other = rule.save(), copy.deepcopy(rule)

@@ -20,7 +20,7 @@ COUNTS = {
 
 
 @pytest.mark.parametrize("file", COUNTS)
-def test_counts(file):
+def test_discovery_counts_match_those_in_r(file):
     with data_file(file).open(encoding="utf-8") as lines:
         ps = [float(row["p_value"]) for row in csv.DictReader(lines)]
     counts = []

@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 import streamfdr
-from streamfdr.procedures import catalog
-from tests.conformance.streams import AT_ONCE
+from streamfdr.procedures import catalog, modes
 
 FILE = Path(__file__).with_name("released.json")
 RELEASED = json.loads(FILE.read_text())
@@ -28,20 +27,20 @@ def value(number):
 def digest_of_half(rule, first):
     """The first half ends with tests, or a batch, still open."""
     procedure, numbers, answers = catalog.build(rule.name), range(first, first + HALF), []
-    if procedure.timing in AT_ONCE:
+    if not procedure.mode.one_at_a_time:
         ps = np.array([value(number) for number in numbers])
-        if procedure.timing == "deadline":
+        if procedure.mode is modes.DEADLINE:
             answers = streamfdr.procedure(rule.name).test_batch(ps).threshold
         else:
             answers = [rule.test_batch(batch).threshold[0] for batch in ps.reshape(-1, 20)]
         numbers = ()
     for n in numbers:
-        if procedure.timing == "async":
+        if procedure.mode is modes.ASYNC:
             answers.append(rule.start(n).threshold)
             if n >= 40:
                 rule.result(n - 40, value(n))
             continue
-        if procedure.timing == "minibatch" and n % 7 == 0:
+        if procedure.mode is modes.MINIBATCH and n % 7 == 0:
             rule.close_batch(n // 7 - 1)
         extras = {
             "weight": 0.5 + n % 3 / 2,
@@ -66,7 +65,7 @@ def record(name):
 
 
 @pytest.mark.parametrize("name", RELEASED)
-def test_the_same_bits_as_when_it_was_released(name):
+def test_each_rule_gives_the_same_bits_as_when_it_was_released(name):
     assert record(name) == RELEASED[name]
 
 

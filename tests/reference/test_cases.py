@@ -88,10 +88,10 @@ def cases(having="level"):
 
 
 @cases()
-def test_thresholds_and_discoveries(case):
+def test_thresholds_and_discoveries_match_the_reference(case):
     procedure = build(case)
     accounts = procedure.accounts()
-    levels, discoveries = DRIVERS[procedure.timing](accounts, accounts.open(), case["input"])
+    levels, discoveries = DRIVERS[procedure.mode.name](accounts, accounts.open(), case["input"])
     np.testing.assert_allclose(levels, case["expected"]["level"], rtol=1e-9, atol=0)
     assert discoveries.tolist() == [bool(flag) for flag in case["expected"]["discovery"]]
 

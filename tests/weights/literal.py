@@ -58,12 +58,12 @@ def contextual_weights(ps, features, alpha):
         weights.append(w)
         threshold = rule.test(p, w)
 
-        rho, ticked = 1 / min(n + 10, 2000), 0.15 < p <= 0.5
+        rho, charged = 1 / min(n + 10, 2000), 0.15 < p <= 0.5
         u = (min(p, threshold) / max(p, threshold, 1e-300)) ** 3
-        near, cost = 4 * u / (1 + u) ** 2, w * ticked
+        near, cost = 4 * u / (1 + u) ** 2, w * charged
         strength = max(0, math.sqrt(max(0, -math.frexp(max(p, 1e-300))[1])) - 2)
         A, B, Y = A + rho * (near - A), B + rho * (cost - B), Y + rho * (strength - Y)
-        M *= 1 + rho * (w - 1) * ticked
+        M *= 1 + rho * (w - 1) * charged
         g = near - cost * A / max(B, 1e-9)
         if (g > 0 and (w == 30 or threshold == 0.15)) or (g < 0 and w == 1 / 30):
             g = 0.0

@@ -15,7 +15,7 @@ def differences(function, parameters):
 
 
 @pytest.mark.parametrize("d", [1, 10])
-def test_the_default_learners_net(d):
+def test_the_default_learners_gradient_matches_finite_differences(d):
     draw = np.random.default_rng(d)
     parameters = draw.standard_normal(default_learner.size(d))
     z, sums, gain, error = np.append(draw.standard_normal(d), 1), np.zeros(16), 0.7, -1.3
@@ -33,7 +33,7 @@ def test_the_default_learners_net(d):
 
 
 @pytest.mark.parametrize("d", [1, 12])
-def test_the_papers_net(d):
+def test_the_mlp_gradient_matches_finite_differences(d):
     draw = np.random.default_rng(d)
     parameters = mlp.Mlp(np.zeros((0, 0))).parameters(d) + 0.1 * draw.standard_normal(mlp.size(d))
     work = np.zeros(200)
@@ -47,7 +47,7 @@ def test_the_papers_net(d):
 
 
 @pytest.mark.parametrize("p", [0.001, 0.009, 0.02, 0.05])
-def test_the_slopes_of_a_smoothed_discovery_by_the_log_of_the_weight(p):
+def test_the_slope_of_a_smoothed_discovery_matches_finite_differences(p):
     threshold, at = 0.01, np.zeros(1)
     [logistic] = differences(lambda s: 1 / (1 + np.exp(100 * (p - threshold * np.exp(s[0])))), at)
     assert mlp.slope(p, threshold) == pytest.approx(logistic, rel=1e-3)  # our exp is rough

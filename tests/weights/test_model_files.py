@@ -23,7 +23,7 @@ def write_table(path, header, *columns):
 
 
 @LEARNING
-def test_a_frozen_model_weighs_as_its_learner_did_and_never_changes(name, tmp_path):
+def test_a_frozen_model_gives_its_learners_weights_and_never_changes(name, tmp_path):
     learnt, (ps, features, _) = trained(name), informative(1, 500)
     (tmp_path / "m.json").write_text(json.dumps(learnt.model(), sort_keys=True))
     rule = streamfdr.procedure(name, alpha=0.1, model=tmp_path / "m.json")
@@ -41,7 +41,7 @@ def test_a_frozen_model_weighs_as_its_learner_did_and_never_changes(name, tmp_pa
 
 
 @LEARNING
-def test_a_thawed_model_learns_on(name):
+def test_a_model_that_is_not_frozen_keeps_learning(name):
     model = trained(name).model()
     rule = trained(name, 250, model=model, frozen=False)
     assert rule.model()["count"] == 3250 and rule.model()["parameters"] != model["parameters"]

@@ -24,7 +24,7 @@ def test_a_weighted_rule_is_its_base_on_p_over_w(name, base, params):
 
 
 @pytest.mark.parametrize("taper", [False, True])
-def test_cw_lord(taper):
+def test_cw_lord_follows_its_formula(taper):
     gamma = {"kind": "power", "s": 2, "c": 0.6}
     wealth, latest, expected = 0.05, 0, []
     for t, (p, w) in enumerate(zip(PS, WEIGHTS, strict=True), 1):

@@ -17,7 +17,7 @@ def test_one_score_gives_a_float(score):
 
 
 @pytest.mark.parametrize("scores", [range(10), [0, 0, 0, 1, 1, 2, 5, 5, 5, 5]])
-def test_it_is_valid_whichever_of_some_exchangeable_scores_is_the_test(scores):
+def test_the_p_value_is_valid_for_exchangeable_scores(scores):
     ps = np.array([p_value_from_rank(x, np.delete(scores, n)) for n, x in enumerate(scores)])
     assert all((ps <= level).mean() <= level for level in ps)
 

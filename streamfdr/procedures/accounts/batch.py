@@ -1,4 +1,4 @@
-"""The books of rules that decide a whole batch at once. None of them is compiled."""
+"""The accounts of rules that decide a whole batch at once. None of them is compiled."""
 
 import math
 import struct
@@ -21,7 +21,7 @@ _CHARGE = struct.Struct("<qd")
 
 @dataclass(slots=True)
 class History:
-    """All that a family's past batches mean for its next."""
+    """The totals over a family's past batches that its next level depends on."""
 
     batches: int = 0
     discoveries: int = 0
@@ -33,8 +33,12 @@ class History:
 
 
 class BatchAccounts(DecidesBatches):
-    """For a rule with the methods `level(history, size)`, `decide(history, ps, level)`, which
-    returns the cutoff for a discovery and notes its charge, and `estimate(history)`."""
+    """The accounts of the batch and offline modes: a `History` for each family.
+
+    The rule has three methods. `level(history, size)` gives the next batch's level.
+    `decide(history, ps, level)` returns the cutoff for a discovery and records the batch's charge.
+    `estimate(history)` gives its estimate of the false discovery proportion.
+    """
 
     def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
         self._entry = entry
@@ -104,7 +108,7 @@ class BatchAccounts(DecidesBatches):
 
 
 class DeadlineAccounts(BatchAccounts):
-    """For a rule with the method `thresholds(ps, deadlines)`, which needs the whole stream."""
+    """The accounts of the deadline mode: `rule.thresholds(ps, deadlines)` decides a stream."""
 
     def test_batch(
         self, family: int, values: Floats, deadlines: Ints | None = None

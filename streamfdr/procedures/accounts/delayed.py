@@ -1,4 +1,4 @@
-"""Three schedulers, which differ only in when a rule learns a test's result."""
+"""The accounts of the async, lag and minibatch modes, which differ in when a result is learnt."""
 
 import json
 from collections.abc import Sequence
@@ -17,14 +17,14 @@ EVENT_BYTES = len(pack_event(0, 0, 0, 0, 0, 0))
 
 
 class DelayedAccounts(SequentialAccounts):
-    """Keeps a record of each open test. Its ticket is its number in its family."""
+    """Accounts that keep a record of each open test. Its ticket is its number in its family."""
 
     def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
         super().__init__(entry, rule, shards, horizon)
         self._counts_tests = True
         self._slots: dict[int, dict[int, int]] = {}  # by family, then by ticket, oldest first
         self._free_slots: list[int] = []
-        self._unreported: list[int] = []  # places in the queue
+        self._unreported: list[int] = []  # indexes of queued events that get no outcome
 
     def forget(self, family: int) -> None:
         self._free_slots.extend(self._slots.pop(family, {}).values())
@@ -54,7 +54,7 @@ class DelayedAccounts(SequentialAccounts):
         slot = slots.pop(ticket)
         if not slots:
             del self._slots[family]
-        self._free_slots.append(slot)  # events run in order, so a later one may have it at once
+        self._free_slots.append(slot)  # events run in order, so the slot can be reused at once
         self._events += pack_event(steps, family, slot, value, 1.0, 0)
 
     def _learn(self, family: int, tickets: Sequence[int]) -> None:
@@ -117,7 +117,7 @@ class LagAccounts(DelayedAccounts):
         self._begin(OFFER | RESERVE | DECIDE, family, value, weight)
 
     def check_lags(self, family: int, lags: Sequence[int]) -> None:
-        """The next tests cannot ignore a result that has already been learnt."""
+        """Reject a lag that reaches back to a result that the rule has already learnt."""
         unlearnt = len(self._slots.get(family, ()))
         for earlier, lag in enumerate(lags, self.tests(family)):
             if min(lag, earlier) > unlearnt:

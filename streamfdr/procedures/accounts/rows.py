@@ -11,6 +11,8 @@ _MANY_ZEROS, _SOME_ZEROS = bytes(960), bytes(64)
 
 
 class Rows:
+    """An allocator of rows, by family number. It reuses the numbers and space of removed rows."""
+
     def __init__(self) -> None:
         self.heap = np.zeros(0, "<f8")
         self.spans = np.zeros((4, 2), np.int64)  # each family's start and end in the heap
@@ -24,11 +26,11 @@ class Rows:
         return self.heap[self.spans.item(family, 0) : self.spans.item(family, 1)]
 
     def trimmed(self, families: list[int]) -> Iterator[bytes]:
-        """Each row's bytes less any zeros at their end, which are most of a young family's."""
+        """Each row's bytes without trailing zeros, which make up most of a new family's row."""
         starts, ends = self.spans[families].T.tolist()
         for start, end in zip(starts, ends, strict=True):
             data = self.heap[start:end].tobytes()
-            if not data[-1]:  # `rstrip` goes a byte at a time, so give it a head start
+            if not data[-1]:  # `rstrip` goes a byte at a time, so remove long runs first
                 data = data.removesuffix(_MANY_ZEROS).removesuffix(_SOME_ZEROS).rstrip(b"\0")
             yield data
 

@@ -1,4 +1,4 @@
-"""The book of a rule that learns each result at once. `delays` builds the others on it."""
+"""The accounts of the sequential mode, which those in `delayed` extend."""
 
 import functools
 import math
@@ -34,12 +34,14 @@ _NOTHING = np.zeros(0)
 
 
 class SequentialAccounts(DecidesTests):
+    """A row of state for each family, and a queue of events that the kernel applies to them."""
+
     def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
         self._entry = entry
         self._rule = rule
         self._horizon = horizon
         self._counts_tests = horizon is not None
-        self._opening: Floats = rule.opening(shards)
+        self._initial_row: Floats = rule.initial_state(shards)
         self._learns = "features" in entry.reads
         self._envelope = Envelope(entry.name)
         self._kernel = kernel.compiled_for(rule)
@@ -54,7 +56,7 @@ class SequentialAccounts(DecidesTests):
         self._feature_counts: dict[int, int] = {}
 
     def open(self) -> int:
-        return self._rows.add(self._opening)
+        return self._rows.add(self._initial_row)
 
     def forget(self, family: int) -> None:
         self._rows.remove(family)
@@ -64,7 +66,7 @@ class SequentialAccounts(DecidesTests):
         return self._rows[family].copy()
 
     def tests(self, family: int) -> int:
-        """How many the family has started, counting those in the queue."""
+        """How many tests the family has started, counting those in the queue."""
         return self._started.get(family) or self._rows.get(family, TESTS)
 
     def test_many(
@@ -144,12 +146,12 @@ class SequentialAccounts(DecidesTests):
         body = self._envelope.unpack(data)
         end = _LENGTH.size + _LENGTH.unpack_from(body)[0]
         saved = np.frombuffer(body[_LENGTH.size : end] + bytes(-(end - _LENGTH.size) % 8), "<f8")
-        size = len(self._opening)
-        if len(saved) > FEATURES and saved[FEATURES] and not self._opening[FEATURES]:
+        size = len(self._initial_row)
+        if len(saved) > FEATURES and saved[FEATURES] and not self._initial_row[FEATURES]:
             size += len(self._rule.learner_state(int(saved[FEATURES])))
         if len(saved) > END:
             size = max(size, int(saved[END]))
-        if len(saved) > size or (len(saved) > END and saved[END] < self._opening[END]):
+        if len(saved) > size or (len(saved) > END and saved[END] < self._initial_row[END]):
             raise self._envelope.damaged()
         row = np.zeros(size)
         row[: len(saved)] = saved
@@ -176,8 +178,8 @@ class SequentialAccounts(DecidesTests):
         if self._entry.weighted:
             try:
                 threshold, weight = self._try_on_a_copy(row, weight, features)
-            except Untestable as refusal:
-                return [*lines, str(refusal)]
+            except Untestable as error:
+                return [*lines, str(error)]
             lines.append(f"The test's weight is {weight:.6g}.")
         return [*lines, f"That gives test {row[TESTS] + 1:,.0f} a threshold of {threshold:.6g}."]
 
@@ -223,7 +225,7 @@ class SequentialAccounts(DecidesTests):
     def _run(
         self, steps: Ints, families: Ints, *details: Ints | Floats, all_ones: bool = False
     ) -> Outcomes:
-        """If the weights are known to be `all_ones`, no time goes on writing them out."""
+        """Run the kernel, growing rows as it asks. With `all_ones`, it skips writing weights."""
         count, rows, weighted = len(steps), self._rows, self._entry.weighted
         thresholds, discoveries, wealth = np.empty(count), np.empty(count, bool), np.empty(count)
         weights = np.empty(count) if weighted and not all_ones else _NOTHING
@@ -237,7 +239,7 @@ class SequentialAccounts(DecidesTests):
             if done == count:
                 break
             family = int(families[done])
-            grown = len(rows[family]) - len(self._opening)
+            grown = len(rows[family]) - len(self._initial_row)
             rows.extend(family, np.zeros(max(grown, 4 * account.SPARE)))
         if not self._entry.has_wealth:
             wealth[:] = math.nan

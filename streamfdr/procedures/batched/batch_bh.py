@@ -57,7 +57,7 @@ def read_max_level(given: Params) -> float:
     if value is None:
         return math.inf
     if not (is_number(value) and 0 < value <= 1):
-        raise given.refusal("max_level", valid, value)
+        raise given.invalid("max_level", valid, value)
     given.values["max_level"] = float(value)
     return float(value)
 

@@ -1,4 +1,4 @@
-"""BatchPRDS: BH inside each batch, and LOND's way of earning between them."""
+"""BatchPRDS: BH inside each batch, at a level that grows with discoveries as in LOND."""
 
 from typing import NamedTuple
 

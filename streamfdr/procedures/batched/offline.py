@@ -1,4 +1,4 @@
-"""BH and Storey's refinements of it. Each batch stands alone, with no promise across batches."""
+"""BH and Storey's refinements of it. The guarantee holds for each batch, not across batches."""
 
 import math
 from typing import NamedTuple

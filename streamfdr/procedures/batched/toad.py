@@ -22,8 +22,8 @@ class Toad(NamedTuple):
         """Each test's last threshold. A deadline before a test's arrival counts as its arrival."""
         shares = self.alpha * sequence.first(self.gamma, len(ps))
         needs = _discoveries_needed(ps, shares)
-        last_chances = np.clip(deadlines, np.arange(1, len(ps) + 1), len(ps)) - 1
-        found = _discoveries_by_time(needs, last_chances)[last_chances]
+        due = np.clip(deadlines, np.arange(1, len(ps) + 1), len(ps)) - 1
+        found = _discoveries_by_time(needs, due)[due]
         return np.asarray(shares * (found + (needs > found)))
 
 
@@ -37,28 +37,28 @@ def _discoveries_needed(ps: Floats, shares: Floats) -> Ints:
     return np.asarray(needs, np.int64)
 
 
-def _discoveries_by_time(needs: Ints, last_chances: Ints) -> Ints:
-    """The count after each arrival that is some test's last chance."""
-    expiring: dict[int, list[int]] = {time: [] for time in last_chances.tolist()}
-    hopeful: list[int] = []  # the needs of active tests that are not yet discoveries, sorted
+def _discoveries_by_time(needs: Ints, due: Ints) -> Ints:
+    """The number of discoveries after each arrival that is some test's deadline."""
+    expiring: dict[int, list[int]] = {time: [] for time in due.tolist()}
+    candidates: list[int] = []  # the needs of active tests that are not yet discoveries, sorted
     counts = np.zeros(len(needs), np.int64)
-    found, news = 0, False
+    found, may_find = 0, False
     for time, need in enumerate(needs.tolist()):
         if need <= len(needs):
-            bisect.insort(hopeful, need)
-            expiring[last_chances[time]].append(need)
-            news = news or need <= found + len(hopeful)
+            bisect.insort(candidates, need)
+            expiring[due[time]].append(need)
+            may_find = may_find or need <= found + len(candidates)
         if time not in expiring:
             continue
-        if news:
-            within_reach = range(bisect.bisect(hopeful, found + len(hopeful)), 0, -1)
-            new = next((k for k in within_reach if hopeful[k - 1] <= found + k), 0)
-            del hopeful[:new]
-            found, news = found + new, False
+        if may_find:
+            within_reach = range(bisect.bisect(candidates, found + len(candidates)), 0, -1)
+            new = next((k for k in within_reach if candidates[k - 1] <= found + k), 0)
+            del candidates[:new]
+            found, may_find = found + new, False
         counts[time] = found
         for missed in expiring[time]:
             if missed > found:
-                del hopeful[bisect.bisect_left(hopeful, missed)]
+                del candidates[bisect.bisect_left(candidates, missed)]
     return counts
 
 

@@ -1,7 +1,7 @@
 """The contextual weighted rules of Chen and Kasiviswanathan: a test pays for the threshold it got.
 
-As printed, one large weight can stake all the wealth and leave the stream dead for good. The
-guard against that, `max_stake` and `taper`, is ours, and so is the formula for SAFFRON.
+As printed, one large weight can stake all the wealth and make later discoveries impossible.
+The guard against that, `max_stake` and `taper`, is ours, and so is the formula for SAFFRON.
 """
 
 import math
@@ -20,13 +20,15 @@ WANTED = PAYLOAD  # the threshold before any cap
 
 
 class Guarded(NamedTuple):
+    """A base rule's threshold times the test's weight, capped at a share of the wealth."""
+
     base: Formula
-    lambda_: float  # 0 if every test ticks
+    lambda_: float  # 0 if every test is charged
     max_stake: float
     taper: bool
 
-    def opening(self, shards: int) -> Floats:
-        return self.base.opening(shards)
+    def initial_state(self, shards: int) -> Floats:
+        return self.base.initial_state(shards)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         test[WANTED] = test[WEIGHT] * hooks.threshold(self.base, row, test)
@@ -38,8 +40,8 @@ class Guarded(NamedTuple):
     def cost(self, row: Floats, test: Floats) -> float:
         return hooks.cost(self.base, row, test)
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
-        return hooks.ticks(self.base, row, test)
+    def is_charged(self, row: Floats, test: Floats) -> bool:
+        return hooks.is_charged(self.base, row, test)
 
     def settle(self, row: Floats, test: Floats) -> None:
         hooks.settle(self.base, row, test)
@@ -57,8 +59,8 @@ class Uncapped(NamedTuple):
 
     base: lord_recent_plus.LordRecentPlus
 
-    def opening(self, shards: int) -> Floats:
-        return self.base.opening(shards)
+    def initial_state(self, shards: int) -> Floats:
+        return self.base.initial_state(shards)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return lord_recent_plus.uncapped(self.base, row, test)
@@ -67,7 +69,7 @@ class Uncapped(NamedTuple):
         hooks.settle(self.base, row, test)
 
 
-def _definition(name: str, base_name: str, base: Callable[[Params], Any]) -> CatalogEntry:
+def _entry(name: str, base_name: str, base: Callable[[Params], Any]) -> CatalogEntry:
     def configure(given: Params) -> Any:
         rule = base(given)
         learner = given.choice("learner", "mlp", learning.LEARNERS)
@@ -92,9 +94,7 @@ def _definition(name: str, base_name: str, base: Callable[[Params], Any]) -> Cat
 
 
 ENTRIES = [
-    _definition("cw-lord", "lord-recent", lambda given: lord_recent.configure(given, w0_divisor=2)),
-    _definition(
-        "cw-lord++", "lord-recent++", lambda given: Uncapped(lord_recent_plus.configure(given))
-    ),
-    _definition("cw-saffron", "saffron", saffron.configure),
+    _entry("cw-lord", "lord-recent", lambda given: lord_recent.configure(given, w0_divisor=2)),
+    _entry("cw-lord++", "lord-recent++", lambda given: Uncapped(lord_recent_plus.configure(given))),
+    _entry("cw-saffron", "saffron", saffron.configure),
 ]

@@ -31,6 +31,8 @@ MEAN_NEAR, MEAN_COST, MEAN_STRENGTH, NORM = range(-4, 0)
 
 
 class DefaultLearner(NamedTuple):
+    """A small neural net that takes one gradient step after each test."""
+
     rate: float = RATE
 
     def name(self) -> Literal["default"]:
@@ -48,7 +50,7 @@ class DefaultLearner(NamedTuple):
     def sums(self, d: int) -> Floats:
         return np.zeros(0)
 
-    def could_have(self, averages: Floats) -> bool:
+    def valid_averages(self, averages: Floats) -> bool:
         return bool(averages.min() >= 0 and averages[NORM] > 0)
 
     def weigh(self, net: Floats, work: Floats, d: int) -> float:
@@ -104,7 +106,7 @@ def output(weights: Floats, sums: Floats) -> float:
 def gradient(
     parameters: Floats, z: Floats, sums: Floats, gain: float, error: float, slopes: Floats
 ) -> None:
-    """Of gain·(the first output) + error·(the second), by each parameter."""
+    """Fill `slopes` with the gradient of gain·(the first output) + error·(the second)."""
     biases = slopes[len(slopes) - len(sums) :]  # the last input is 1
     for i in range(UNITS):
         slope = _slope(i, sums[i])
@@ -134,7 +136,7 @@ def _gain(averages: Floats, test: Floats, capped: bool, rho: float) -> float:
     cost = weight * test[CHARGED]
     averages[MEAN_NEAR] += rho * (near - averages[MEAN_NEAR])
     averages[MEAN_COST] += rho * (cost - averages[MEAN_COST])
-    if test[CHARGED]:  # holds the mean weight of the tests that pay at 1
+    if test[CHARGED]:  # keeps the mean weight of charged tests at 1
         averages[NORM] *= 1 + rho * (weight - 1)
     gain = near - cost * averages[MEAN_NEAR] / max(averages[MEAN_COST], 1e-9)
     at_limit = (capped or weight == HEAVIEST) if gain > 0 else weight == LIGHTEST

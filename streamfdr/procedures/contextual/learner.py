@@ -19,24 +19,28 @@ from streamfdr.ledger.account import Floats
 COUNT = 0
 PARAMETERS = 1
 WORK = 20 * 1025  # enough for either learner, with the most features that a test may have
+METHODS = ("name", "parameters", "averages", "sums", "valid_averages", "weigh", "learn")
 
 
 class Learner(Protocol):
-    """A NamedTuple with these methods, which are not compiled, and with the two hooks below."""
+    """A model that turns a test's features into its weight, and learns from each result.
+
+    It is a NamedTuple with these methods, which are not compiled, and the two hooks below.
+    """
 
     def name(self) -> Literal["default", "mlp"]: ...
 
     def parameters(self, d: int) -> Floats:
-        """As they start."""
+        """The initial parameters, for `d` features."""
 
     def averages(self, d: int) -> Floats:
-        """Likewise."""
+        """The initial running averages."""
 
     def sums(self, d: int) -> Floats:
-        """Likewise. A saved model leaves them out."""
+        """The initial sums for the next step. A saved model leaves them out."""
 
-    def could_have(self, averages: Floats) -> bool:
-        """Whether learning can arrive at these, as far as their signs and ranges tell."""
+    def valid_averages(self, averages: Floats) -> bool:
+        """Whether a saved model's averages are in the ranges that learning can produce."""
 
 
 @hook
@@ -49,12 +53,12 @@ def weigh(self: Any, net: Floats, work: Floats, d: int) -> float:
 def learn(
     self: Any, scales: Floats, net: Floats, work: Floats, d: int, test: Floats, capped: bool
 ) -> None:
-    """The test is decided. `capped` says that a greater weight would have changed nothing."""
+    """Learn from a decided test. If `capped`, a greater weight would give the same threshold."""
 
 
 @inlined
 def exp(s: float) -> float:
-    """(1 + s/2¹⁶) to the power 2¹⁶."""
+    """A portable approximation of exp(s): (1 + s/2¹⁶) to the power 2¹⁶."""
     power = 1 + s / 65536
     for _ in range(16):
         power *= power

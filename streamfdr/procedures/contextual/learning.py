@@ -15,33 +15,36 @@ from streamfdr.procedures.contextual.default_learner import DefaultLearner
 from streamfdr.procedures.contextual.learner import COUNT, WORK, Learner
 from streamfdr.procedures.contextual.mlp import Mlp
 from streamfdr.procedures.formula import Formula
-from streamfdr.procedures.params import Params, shown
+from streamfdr.procedures.params import Params
 from streamfdr.procedures.sequential import steady
+from streamfdr.text import quote
 
 LEARNERS = ("default", "mlp", "none")
 
 # A test's record holds the base rule's payload, the learner's work, and then the features.
-BASE_PAYLOAD = steady.COUNT  # none needs more
+BASE_PAYLOAD = steady.COUNT  # the largest of any base rule
 WORK_AT = PAYLOAD + BASE_PAYLOAD
 FEATURES_AT = WORK_AT + WORK
 
 
 @hook
 def capped(self: Any, test: Floats) -> bool:
-    """Asked of the base rule: whether a cap cut the test's threshold."""
+    """Whether a cap lowered the test's threshold. The base rule implements this."""
     raise NotImplementedError
 
 
 class Learning(NamedTuple):
+    """A base rule whose weights a learner computes from each test's features."""
+
     base: Formula
     learner: Learner
     at: int  # where the learner follows the base rule's part of a row
     d: int  # the number of features, if a model or a validation set fixes it; else 0
-    start: Floats  # the learner's first state, if so
+    start: Floats  # the learner's initial state, if `d` is fixed
     frozen: bool  # then all families share `start`, and their rows hold no learner
 
-    def opening(self, shards: int) -> Floats:
-        row = self.base.opening(shards)
+    def initial_state(self, shards: int) -> Floats:
+        row = self.base.initial_state(shards)
         row[FEATURES] = self.d
         return row if self.frozen else np.concatenate([row, self.start])
 
@@ -64,8 +67,8 @@ class Learning(NamedTuple):
     def reserve(self, row: Floats, test: Floats) -> None:
         hooks.reserve(self.base, row, test)
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
-        return hooks.ticks(self.base, row, test)
+    def is_charged(self, row: Floats, test: Floats) -> bool:
+        return hooks.is_charged(self.base, row, test)
 
     def settle(self, row: Floats, test: Floats) -> None:
         hooks.settle(self.base, row, test)
@@ -100,7 +103,7 @@ def with_learner(base: Formula, name: str, given: Params) -> Any:
     """`base` with the learner of that name, set up as the parameters ask."""
     model, known = models.read(given), validation.read(given)
     frozen = given.flag("frozen", model is not None)
-    _refuse_useless(given.owner, name, model, known, frozen)
+    _reject_unused_settings(given.owner, name, model, known, frozen)
     if name == "none":
         return base
     learner = DefaultLearner() if name == "default" else Mlp(known)
@@ -110,11 +113,11 @@ def with_learner(base: Formula, name: str, given: Params) -> Any:
     elif len(known):
         d = known.shape[1] - 1
         start = _untrained(learner, d)
-    return Learning(base, learner, len(base.opening(1)), d, start, frozen)
+    return Learning(base, learner, len(base.initial_state(1)), d, start, frozen)
 
 
 def fields(params: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a `CatalogEntry` that depend on the learner."""
+    """The fields of a `CatalogEntry` that depend on the learner."""
     if params["learner"] == "none":
         return {"reads": frozenset({"weight"}), "payload": BASE_PAYLOAD}
     return {"reads": frozenset({"features"}), "payload": BASE_PAYLOAD + WORK}
@@ -133,13 +136,13 @@ def check_features(params: Mapping[str, Any], names: Sequence[str]) -> None:
             )
         if content["names"] not in (None, list(names)):
             raise ConfigError(
-                f"`{key}` is for the features {shown(content['names'])}, and `fields.features` "
-                f"is {shown(list(names))}. List them in the same order; if they were only "
+                f"`{key}` is for the features {quote(content['names'])}, and `fields.features` "
+                f"is {quote(list(names))}. List them in the same order; if they were only "
                 "renamed, rename them in the file too."
             )
 
 
-def _refuse_useless(
+def _reject_unused_settings(
     owner: str, name: str, model: models.Model | None, known: Floats, frozen: bool
 ) -> None:
     if frozen and model is None:
@@ -151,7 +154,7 @@ def _refuse_useless(
         )
     if len(known) and (name != "mlp" or frozen):
         raise ConfigError(
-            f"`validation` of {owner} serves only `learner: mlp`, while it is not frozen. "
+            f"`validation` of {owner} is used only by `learner: mlp`, while it is not frozen. "
             "Remove it, or change those."
         )
     if model is not None and len(known) and known.shape[1] - 1 != model.features:

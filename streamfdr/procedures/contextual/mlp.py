@@ -1,8 +1,8 @@
 """`learner: mlp`: Algorithm 1 of Chen and Kasiviswanathan (2020).
 
-A deep net gives the log of the weight, and climbs a smoothed count of discoveries. Its parameters
-go by layer, unit and input, with each unit's bias last. In `work`, the layers' inputs follow one
-another, each ending in a 1 for the bias.
+A deep net gives the log of the weight, and maximises a smoothed count of discoveries. Its
+parameters go by layer, unit and input, with each unit's bias last. In `work`, the layers'
+inputs follow one another, each ending in a 1 for the bias.
 """
 
 import math
@@ -28,6 +28,8 @@ RATE, BETA_1, BETA_2, EPSILON = 0.001, 0.9, 0.999, 1e-8
 
 
 class Mlp(NamedTuple):
+    """A multilayer perceptron that takes one Adam step after every `BATCH` tests."""
+
     validation: Floats  # a row for each test: its features, and then its label. It may have none
 
     def name(self) -> Literal["mlp"]:
@@ -48,7 +50,7 @@ class Mlp(NamedTuple):
     def sums(self, d: int) -> Floats:
         return np.zeros(size(d) + 1)
 
-    def could_have(self, averages: Floats) -> bool:
+    def valid_averages(self, averages: Floats) -> bool:
         return bool(averages[len(averages) // 2 - 1 :].min() >= 0 and averages[-2:].max() <= 1)
 
     def weigh(self, net: Floats, work: Floats, d: int) -> float:
@@ -83,7 +85,7 @@ def size(d: int) -> int:
 
 @inlined
 def slope(p: float, threshold: float) -> float:
-    """Of a smoothed discovery, by the log of the weight."""
+    """The derivative of a smoothed discovery by the log of the weight."""
     smoothed = 1 / (1 + exp(SHARPNESS * (p - threshold)))
     return SHARPNESS * smoothed * (1 - smoothed) * threshold
 
@@ -136,14 +138,14 @@ def _weight(parameters: Floats, work: Floats, d: int) -> float:
 def _adam(parameters: Floats, averages: Floats, sums: Floats) -> None:
     count = len(parameters)
     first, second = averages[:count], averages[count:]
-    averages[-2] = _without_dust(averages[-2] * BETA_1)
-    averages[-1] = _without_dust(averages[-1] * BETA_2)
+    averages[-2] = _flush_tiny(averages[-2] * BETA_1)
+    averages[-1] = _flush_tiny(averages[-1] * BETA_2)
     first_share, second_share = 1 - averages[-2], 1 - averages[-1]
     for n in range(count):
         mean = sums[n] / BATCH
         sums[n] = 0.0
-        first[n] = _without_dust(BETA_1 * first[n] + (1 - BETA_1) * mean)
-        second[n] = _without_dust(BETA_2 * second[n] + (1 - BETA_2) * (mean * mean))
+        first[n] = _flush_tiny(BETA_1 * first[n] + (1 - BETA_1) * mean)
+        second[n] = _flush_tiny(BETA_2 * second[n] + (1 - BETA_2) * (mean * mean))
         spread = math.sqrt(second[n] / second_share) + EPSILON
         parameters[n] += RATE * (first[n] / first_share) / spread
 
@@ -183,6 +185,6 @@ def _copy(source: Floats, target: Floats) -> None:
 
 
 @inlined
-def _without_dust(value: float) -> float:
-    """What only decays would end as a denormal number, and those are slow."""
+def _flush_tiny(value: float) -> float:
+    """Round a tiny value to 0, before it decays into a denormal number, which is slow."""
     return value if abs(value) > 1e-200 else 0.0

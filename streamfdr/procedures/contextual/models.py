@@ -29,6 +29,8 @@ Average = Annotated[float, Meta(ge=-1e100, le=1e100)]
 
 
 class Model(Struct, forbid_unknown_fields=True):
+    """The content of a model file."""
+
     format: str
     version: int
     learner: Literal["default", "mlp"]
@@ -42,7 +44,7 @@ class Model(Struct, forbid_unknown_fields=True):
     checksum: str = ""
 
     def digest(self) -> str:
-        """Of the numbers, so that it outlasts a change of layout or of the features' names."""
+        """A checksum of the numbers alone, so the file may be reformatted or features renamed."""
         parts: list[Any] = [self.count, self.knots, self.knot_updates, self.parameters]
         numbers = np.concatenate([np.ravel(part) for part in [*parts, self.averages]])
         # Adding 0 turns −0 into 0, as some tools for JSON do.
@@ -62,7 +64,7 @@ def read(given: Params) -> Model | None:
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
             raise ConfigError(f"{what} cannot be read as JSON: {error}. {REMEDY}") from None
     elif not isinstance(content, Mapping):
-        raise given.refusal("model", VALID, content)
+        raise given.invalid("model", VALID, content)
     model = _checked(content, what)
     given.values["model"] = _plain(model)
     return model
@@ -83,7 +85,7 @@ def to_state(model: Model, learner: Learner, owner: str) -> Floats:
                 f"`model` of {owner} is damaged: it has {len(values):,} `{field}`, and the learner "
                 f"{model.learner} needs {size:,} for {d} features. {REMEDY}"
             )
-    if not learner.could_have(averages):
+    if not learner.valid_averages(averages):
         raise ConfigError(f"`model` of {owner} is damaged: `averages` are out of range. {REMEDY}")
     scales = np.zeros((d, scores.WIDTH))
     scales[:, : scores.KNOTS], scales[:, scores.UPDATES] = model.knots, model.knot_updates
@@ -92,7 +94,7 @@ def to_state(model: Model, learner: Learner, owner: str) -> Floats:
 
 
 def from_state(state: Floats, learner: Learner, d: int) -> dict[str, Any]:
-    """Leaves out what was gathered for the next update of the knots or of the net."""
+    """A learner's state as a model, without the sums and buffers for its next update."""
     scales, net = state[: d * scores.WIDTH].reshape(d, -1), state[d * scores.WIDTH :]
     parameters, averages = np.split(
         net[PARAMETERS : len(net) - len(learner.sums(d))], [len(learner.parameters(d))]

@@ -1,7 +1,7 @@
 """Given weights, as Chen and Kasiviswanathan use them: the base rule runs on p/w.
 
 The wealth pays for the base rule's threshold and not for the test's, so the guarantee rests on
-the weights' mean. This would not do for a rule that discards.
+the weights' mean. It would not hold for a rule that discards tests.
 """
 
 from collections.abc import Callable
@@ -22,11 +22,13 @@ FAIR_WEIGHTS = (
 
 
 class Weighted(NamedTuple):
-    base: Formula
-    lambda_: float  # 0 if every test ticks
+    """A base rule's threshold times the test's weight, at the cost of the unweighted one."""
 
-    def opening(self, shards: int) -> Floats:
-        return self.base.opening(shards)
+    base: Formula
+    lambda_: float  # 0 if every test is charged
+
+    def initial_state(self, shards: int) -> Floats:
+        return self.base.initial_state(shards)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         test[UNWEIGHTED] = hooks.threshold(self.base, row, test)
@@ -35,14 +37,14 @@ class Weighted(NamedTuple):
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[UNWEIGHTED] / (1 - self.lambda_))
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return self.lambda_ == 0 or bool(test[VALUE] > test[WEIGHT] * self.lambda_)
 
     def settle(self, row: Floats, test: Floats) -> None:
         hooks.settle(self.base, row, test)
 
 
-def _definition(
+def _entry(
     name: str, base_name: str, base: Callable[[Params], Any], guarantee: str, assumes: str
 ) -> CatalogEntry:
     def configure(given: Params) -> Weighted:
@@ -64,24 +66,24 @@ def _definition(
 
 
 ENTRIES = [
-    _definition(
+    _entry(
         "weighted-lord",
         "lord-recent",
         lambda given: lord_recent.configure(given, w0_divisor=2),
         "fdr",
         f"{INDEPENDENT}; {FAIR_WEIGHTS}",
     ),
-    _definition(
+    _entry(
         "weighted-lord++",
         "lord-recent++",
         lord_recent_plus.configure,
         "mfdr",
         f"{VALID_GIVEN_PAST}; {FAIR_WEIGHTS}",
     ),
-    _definition(
+    _entry(
         "weighted-saffron", "saffron", saffron.configure, "fdr", f"{INDEPENDENT}; {FAIR_WEIGHTS}"
     ),
-    _definition(
+    _entry(
         "weighted-lord-dep",
         "lord-dep",
         lord_dep.configure,

@@ -1,1 +1,1 @@
-"""Published rules that give each test its threshold before its value is seen."""
+"""Rules that give each test its threshold before its value is seen."""

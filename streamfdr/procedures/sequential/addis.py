@@ -18,8 +18,8 @@ class Addis(NamedTuple):
     tau: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return deposits.opening(self.gamma, self.w0 / shards)
+    def initial_state(self, shards: int) -> Floats:
+        return deposits.initial_row(self.gamma, self.w0 / shards)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return min(self.lambda_, (self.tau - self.lambda_) * deposits.allowance(row, self.gamma))
@@ -27,15 +27,15 @@ class Addis(NamedTuple):
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / (self.tau - self.lambda_))
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return bool((self.lambda_ < test[VALUE]) & (test[VALUE] <= self.tau))
 
     def settle(self, row: Floats, test: Floats) -> None:
         deposits.settle(row, self.gamma, test, account.reward(row, test, self.alpha, self.w0))
 
     def explain(self, row: Floats) -> list[str]:
-        ticking = f"every test with {self.lambda_:g} < p ≤ {self.tau:g}"
-        return deposits.explain(row, self.gamma, ticking)
+        charged = f"every test with {self.lambda_:g} < p ≤ {self.tau:g}"
+        return deposits.explain(row, self.gamma, charged)
 
 
 def configure(given: Params) -> Addis:

@@ -1,4 +1,4 @@
-"""ADDIS-spending: one deposit of α and no rewards, which only doubtful tests draw on."""
+"""ADDIS-spending: one deposit of α, no rewards, and only tests with λ < p ≤ τ are charged."""
 
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ class AddisSpending(NamedTuple):
     tau: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return deposits.opening(self.gamma, self.alpha)
+    def initial_state(self, shards: int) -> Floats:
+        return deposits.initial_row(self.gamma, self.alpha)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return (self.tau - self.lambda_) * deposits.allowance(row, self.gamma)
@@ -26,15 +26,15 @@ class AddisSpending(NamedTuple):
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / (self.tau - self.lambda_))
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return bool((self.lambda_ < test[VALUE]) & (test[VALUE] <= self.tau))
 
     def settle(self, row: Floats, test: Floats) -> None:
         deposits.settle(row, self.gamma, test, 0.0)
 
     def explain(self, row: Floats) -> list[str]:
-        ticking = f"every test with {self.lambda_:g} < p ≤ {self.tau:g}"
-        return deposits.explain(row, self.gamma, ticking)
+        charged = f"every test with {self.lambda_:g} < p ≤ {self.tau:g}"
+        return deposits.explain(row, self.gamma, charged)
 
 
 def configure(given: Params) -> AddisSpending:

@@ -14,8 +14,8 @@ class AlphaInvesting(NamedTuple):
     w0: float
     b0: float
 
-    def opening(self, shards: int) -> Floats:
-        return account.opening(self.w0)
+    def initial_state(self, shards: int) -> Floats:
+        return account.initial_row(self.w0)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         stake = MAX_STAKE * row[WEALTH]
@@ -24,7 +24,7 @@ class AlphaInvesting(NamedTuple):
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / (1 - test[THRESHOLD]))
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return not test[DISCOVERY]
 
     def settle(self, row: Floats, test: Floats) -> None:

@@ -15,8 +15,8 @@ class AlphaSpending(NamedTuple):
     alpha: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return account.opening(self.alpha)
+    def initial_state(self, shards: int) -> Floats:
+        return account.initial_row(self.alpha)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return self.alpha * sequence.at(self.gamma, test[NUMBER])

@@ -20,8 +20,8 @@ class DiscardingLord(NamedTuple):
     tau: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return deposits.opening(self.gamma, self.w0 / shards)
+    def initial_state(self, shards: int) -> Floats:
+        return deposits.initial_row(self.gamma, self.w0 / shards)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return min(self.tau, self.tau * deposits.allowance(row, self.gamma))
@@ -29,7 +29,7 @@ class DiscardingLord(NamedTuple):
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / self.tau)
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return bool(test[VALUE] <= self.tau)
 
     def settle(self, row: Floats, test: Floats) -> None:

@@ -1,4 +1,4 @@
-"""LORD with a fading memory and a floor under its threshold, so that it never goes deaf."""
+"""LORD with a fading memory and a floor, so that its threshold never falls towards zero."""
 
 from typing import NamedTuple
 
@@ -18,8 +18,8 @@ class DecayLord(NamedTuple):
     gamma: Gamma
     discounted: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return deposits.opening(self.discounted, 0.0)
+    def initial_state(self, shards: int) -> Floats:
+        return deposits.initial_row(self.discounted, 0.0)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         share = max(sequence.at(self.gamma, test[NUMBER]), 1 - self.delta)

@@ -15,8 +15,8 @@ class ELond(NamedTuple):
     alpha: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return account.opening(0.0)
+    def initial_state(self, shards: int) -> Floats:
+        return account.initial_row(0.0)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return float(self.alpha * sequence.at(self.gamma, test[NUMBER]) * (row[DISCOVERIES] + 1))

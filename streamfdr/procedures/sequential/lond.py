@@ -20,8 +20,8 @@ class Lond(NamedTuple):
     dependent: bool
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return account.opening(0.0)
+    def initial_state(self, shards: int) -> Floats:
+        return account.initial_row(0.0)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         found = row[DISCOVERIES] + 1 if self.plus_one else max(row[DISCOVERIES], 1.0)

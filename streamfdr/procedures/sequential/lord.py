@@ -16,8 +16,8 @@ class Lord(NamedTuple):
     w0: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return deposits.opening(self.gamma, self.w0 / shards)
+    def initial_state(self, shards: int) -> Floats:
+        return deposits.initial_row(self.gamma, self.w0 / shards)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return deposits.allowance(row, self.gamma)

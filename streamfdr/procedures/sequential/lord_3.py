@@ -1,4 +1,4 @@
-"""LORD 3: after each discovery, spread the whole wealth anew."""
+"""LORD 3: after each discovery, γ starts again and spends the whole wealth."""
 
 from typing import NamedTuple
 
@@ -18,8 +18,8 @@ class Lord3(NamedTuple):
     b0: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        row = account.opening(self.w0)
+    def initial_state(self, shards: int) -> Floats:
+        row = account.initial_row(self.w0)
         row[WEALTH_THEN] = self.w0
         return row
 

@@ -19,8 +19,8 @@ class LordDep(NamedTuple):
     b0: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        row = account.opening(self.w0)
+    def initial_state(self, shards: int) -> Floats:
+        row = account.initial_row(self.w0)
         row[WEALTH_THEN] = self.w0
         return row
 

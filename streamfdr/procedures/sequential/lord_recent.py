@@ -16,8 +16,8 @@ class LordRecent(NamedTuple):
     b0: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return account.opening(self.w0)
+    def initial_state(self, shards: int) -> Floats:
+        return account.initial_row(self.w0)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         budget = self.b0 if row[DISCOVERIES] else self.w0

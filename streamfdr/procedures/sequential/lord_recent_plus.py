@@ -17,8 +17,8 @@ class LordRecentPlus(NamedTuple):
     w0: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return account.opening(self.w0)
+    def initial_state(self, shards: int) -> Floats:
+        return account.initial_row(self.w0)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return float(min(uncapped(self, row, test), row[WEALTH]))

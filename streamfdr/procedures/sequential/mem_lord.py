@@ -10,7 +10,7 @@ from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
 from streamfdr.procedures.gamma_params import read_gamma
 from streamfdr.procedures.params import Params
 
-OPENING_LEFT = MEMO  # w₀, which starts to fade at the first discovery
+INITIAL_LEFT = MEMO  # w₀, which starts to fade at the first discovery
 
 
 class MemLord(NamedTuple):
@@ -20,20 +20,20 @@ class MemLord(NamedTuple):
     gamma: Gamma
     discounted: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        row = deposits.opening(self.discounted, 0.0)
-        row[OPENING_LEFT] = self.w0
+    def initial_state(self, shards: int) -> Floats:
+        row = deposits.initial_row(self.discounted, 0.0)
+        row[INITIAL_LEFT] = self.w0
         return row
 
     def threshold(self, row: Floats, test: Floats) -> float:
-        opening = row[OPENING_LEFT] * sequence.at(self.gamma, test[NUMBER])
-        return float(opening + deposits.allowance(row, self.discounted))
+        from_w0 = row[INITIAL_LEFT] * sequence.at(self.gamma, test[NUMBER])
+        return float(from_w0 + deposits.allowance(row, self.discounted))
 
     def settle(self, row: Floats, test: Floats) -> None:
         deposits.settle(row, self.discounted, test, account.reward(row, test, self.alpha, self.w0))
         if row[DISCOVERIES]:
-            left = row[OPENING_LEFT] * self.delta
-            row[OPENING_LEFT] = left if left > 1e-200 else 0.0  # denormal numbers are slow
+            left = row[INITIAL_LEFT] * self.delta
+            row[INITIAL_LEFT] = left if left > 1e-200 else 0.0  # denormal numbers are slow
 
 
 def configure(given: Params) -> MemLord:
@@ -46,7 +46,8 @@ ENTRIES = [
     CatalogEntry(
         name="mem-lord++",
         configure=configure,
-        use="Only recent discoveries matter. It goes deaf sooner than lord++; see decay-lord.",
+        use="Only recent discoveries matter. Without any, its threshold falls faster than that of "
+        "lord++; see decay-lord.",
         formula="the sum over deposits of amount·γ(age)·δ^age, where w₀ fades only from the "
         "first discovery on",
         guarantee="decaying-fdr",

@@ -17,13 +17,13 @@ class OnlineFallback(NamedTuple):
     alpha: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return account.opening(self.alpha)
+    def initial_state(self, shards: int) -> Floats:
+        return account.initial_row(self.alpha)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return float(self.alpha * sequence.at(self.gamma, test[NUMBER]) + row[HANDED_ON])
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return not test[DISCOVERY]
 
     def settle(self, row: Floats, test: Floats) -> None:

@@ -17,8 +17,8 @@ class Saffron(NamedTuple):
     lambda_: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return deposits.opening(self.gamma, self.w0 / shards)
+    def initial_state(self, shards: int) -> Floats:
+        return deposits.initial_row(self.gamma, self.w0 / shards)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         return min(self.lambda_, (1 - self.lambda_) * deposits.allowance(row, self.gamma))
@@ -26,7 +26,7 @@ class Saffron(NamedTuple):
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / (1 - self.lambda_))
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return bool(test[VALUE] > self.lambda_)
 
     def settle(self, row: Floats, test: Floats) -> None:

@@ -15,8 +15,8 @@ class SaffronAi(NamedTuple):
     w0: float
     gamma: Gamma
 
-    def opening(self, shards: int) -> Floats:
-        return deposits.opening(self.gamma, self.w0 / shards)
+    def initial_state(self, shards: int) -> Floats:
+        return deposits.initial_row(self.gamma, self.w0 / shards)
 
     def threshold(self, row: Floats, test: Floats) -> float:
         allowance = deposits.allowance(row, self.gamma)
@@ -25,7 +25,7 @@ class SaffronAi(NamedTuple):
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / (1 - test[THRESHOLD]))
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return not test[DISCOVERY]
 
     def settle(self, row: Floats, test: Floats) -> None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfdr.jit.marks import inlined
-from streamfdr.ledger import account, lanes
+from streamfdr.ledger import account
 from streamfdr.ledger.account import (
     CHARGED,
     DISCOVERIES,
@@ -27,67 +27,69 @@ from streamfdr.ledger.account import (
     WEIGHT,
     Floats,
 )
-from streamfdr.ledger.lanes import Lanes
 from streamfdr.procedures import modes
 from streamfdr.procedures.entry import CONSERVATIVE, CatalogEntry, delayed
 from streamfdr.procedures.params import Params
 
-COUNT = lanes.WIDTH  # of pots
+COUNT = 20  # of pots
 POTS = HEADER  # in a row
 STAKES = PAYLOAD  # in a test's record: what it took from each pot
-LIFE = np.array([float(4**k) for k in range(1, COUNT + 1)])  # of each pot, in ticks
+LIFE = np.array([float(4**k) for k in range(1, COUNT + 1)])  # of each pot, in charged tests
 SHARE = 1 / LIFE  # staked at a weight of 1; exact, as these are powers of two
-OPENING_SHAPE = np.array([3**k / 4**k for k in range(1, COUNT + 1)])
+INITIAL_SHAPE = np.array([3**k / 4**k for k in range(1, COUNT + 1)])
 LONGEST_REACH = 16384.0  # keeps an old stream quick to follow a burst
-DUST = 1e-200  # denormal numbers are slow
+TINY = 1e-200  # a pot with less is emptied, since denormal numbers are slow
 
 
 class Steady(NamedTuple):
+    """Keeps its wealth in pots that are spent at different speeds. A test stakes part of each."""
+
     alpha: float
     w0: float
     first_reward: float
     lambda_: float
     tau: float
 
-    def opening(self, shards: int) -> Floats:
-        row = account.opening(0.0, POTS + COUNT)
-        _deposit(row, self.w0 / shards, OPENING_SHAPE)
+    def initial_state(self, shards: int) -> Floats:
+        row = account.initial_row(0.0, POTS + COUNT)
+        _deposit(row, self.w0 / shards, INITIAL_SHAPE, 1.0)
         return row
 
     def threshold(self, row: Floats, test: Floats) -> float:
-        weight = test[WEIGHT]
-        if weight == 1:  # the same bits, with no division
-            share = lanes.read(SHARE, 0)
-        else:
-            share = weight / (weight + (lanes.read(LIFE, 0) - 1.0))
-        stakes = lanes.read(row, POTS) * share
-        lanes.write(test, STAKES, stakes)
-        return min(self.lambda_, (self.tau - self.lambda_) * lanes.total(stakes))
+        weight, total = test[WEIGHT], 0.0
+        for k in range(COUNT):
+            # At a weight of 1 the formula gives exactly SHARE, so we can skip the division.
+            share = SHARE[k] if weight == 1 else weight / (weight + (LIFE[k] - 1.0))
+            test[STAKES + k] = row[POTS + k] * share
+            total += test[STAKES + k]
+        return min(self.lambda_, (self.tau - self.lambda_) * total)
 
     def cost(self, row: Floats, test: Floats) -> float:
         return float(test[THRESHOLD] / (self.tau - self.lambda_))
 
     def reserve(self, row: Floats, test: Floats) -> None:
-        left = lanes.read(row, POTS) - lanes.read(test, STAKES)
-        lanes.write(row, POTS, lanes.zero_below(left, DUST))
+        for k in range(COUNT):
+            left = row[POTS + k] - test[STAKES + k]
+            row[POTS + k] = 0.0 if left < TINY else left
 
-    def ticks(self, row: Floats, test: Floats) -> bool:
+    def is_charged(self, row: Floats, test: Floats) -> bool:
         return bool((self.lambda_ < test[VALUE]) & (test[VALUE] <= self.tau))
 
     def settle(self, row: Floats, test: Floats) -> None:
-        returned = 1.0 - test[CHARGED]  # which it is cannot be foreseen, so we do not branch
-        lanes.write(row, POTS, lanes.read(row, POTS) + returned * lanes.read(test, STAKES))
+        returned = 1.0 - test[CHARGED]  # a factor, since a branch on it would be mispredicted
+        for k in range(COUNT):
+            row[POTS + k] += returned * test[STAKES + k]
         if test[DISCOVERY]:
             # The proof needs a shape that depends on the number of tests, never on their results.
             reach = min(8 * math.sqrt(row[TESTS]), LONGEST_REACH)
             credit = self.first_reward if row[DISCOVERIES] == 1 else self.alpha
-            _deposit(row, credit, lanes.at_most(reach * lanes.read(SHARE, 0), 1.0))
+            _deposit(row, credit, SHARE, reach)
 
     def capped(self, test: Floats) -> bool:
         return bool(test[THRESHOLD] >= self.lambda_)
 
     def explain(self, row: Floats) -> list[str]:
-        pots = lanes.read(row, POTS)
+        pots = row[POTS : POTS + COUNT]
         return [
             f"Its {COUNT} pots hold {pots.sum():.6g}. A test of weight 1 stakes 1/4ᵏ of pot k, "
             f"which comes to {(pots * SHARE).sum():.6g}.",
@@ -97,8 +99,13 @@ class Steady(NamedTuple):
 
 
 @inlined
-def _deposit(row: Floats, credit: float, shape: Lanes) -> None:
-    lanes.write(row, POTS, lanes.read(row, POTS) + (credit / lanes.total(shape)) * shape)
+def _deposit(row: Floats, credit: float, shape: Floats, scale: float) -> None:
+    """Divide `credit` among the pots, in proportion to min(scale·shape, 1)."""
+    total = 0.0
+    for k in range(COUNT):
+        total += min(scale * shape[k], 1.0)
+    for k in range(COUNT):
+        row[POTS + k] += (credit / total) * min(scale * shape[k], 1.0)
     row[WEALTH] += credit
 
 
