@@ -20,7 +20,7 @@ from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.config.load import from_mapping
 from streamfdr.operations.exports import Manifest, write_export
-from streamfdr.procedures import catalog
+from streamfdr.procedures import catalog, modes
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import StateKey
 from tests.servers import Redis
@@ -62,11 +62,10 @@ def events():
 
 
 def policy_for(name):
-    timing = catalog.build(name).timing
-    waits = {"async": "expire_after", "batch": "max_wait", "minibatch": "max_wait"}
+    timeout = catalog.entry(name).mode.timeout_setting
     policy = {"input": "in", "output": "out", "procedure": name, "family": {"field": "team"}}
     policy |= {"forget_after": "1h", "dedup_window": 200}
-    return policy | ({waits[timing]: "150s"} if timing in waits else {})
+    return policy | ({timeout: "150s"} if timeout else {})
 
 
 class Rig:
@@ -101,7 +100,7 @@ def go_on(rule, tests):
     """The thresholds that a library rule gives, through whichever calls it takes."""
     procedure = catalog.build(rule.name, rule.alpha, rule.params)
     values = [test[procedure.value_field] for test in tests]
-    if procedure.timing in ("batch", "offline", "deadline"):
+    if not procedure.mode.one_at_a_time:
         return rule.test_batch(values).threshold.tolist()
     features = [test["features"] for test in tests] if "features" in procedure.reads else None
     return rule.test_many(values, features=features).threshold.tolist()
@@ -113,7 +112,7 @@ def files():
     yield "events.json", json.dumps(stream)
     for name in catalog.names():
         rule = streamfdr.procedure(name)
-        if catalog.build(name).timing != "deadline":  # which takes its whole stream at once
+        if catalog.entry(name).mode is not modes.DEADLINE:  # which takes its whole stream at once
             go_on(rule, tests[:300])
         if name.endswith("-async"):
             rule.start("open")
@@ -123,7 +122,7 @@ def files():
             yield f"models/{name}.model", json.dumps(model := rule.model())
             frozen = streamfdr.procedure(name, model=model)
             yield f"models/{name}.json", json.dumps(go_on(frozen, tests[300:]))
-        if catalog.build(name).timing not in ("offline", "deadline"):
+        if catalog.entry(name).mode.runs_in_worker:
             yield from _worker_files(name, stream)
 
 

@@ -23,7 +23,7 @@ def genes(name):
     return table[:, 0], table[:, 1:]
 
 
-def test_the_weights_on_bottomly():
+def test_the_weights_learnt_on_the_bottomly_data_are_as_expected():
     ps, features = genes("bottomly.csv")
     weights = decide("contextual", ps, features=features).weight[[199, 999, -1]]
     np.testing.assert_allclose(weights, [0.8604450, 1.0654515, 0.7403728], rtol=0, atol=5e-8)
@@ -32,7 +32,7 @@ def test_the_weights_on_bottomly():
 @pytest.mark.parametrize(
     ("file", "expected"), [("airway.csv", [4966, 5217, 3960]), ("bottomly.csv", [1666, 1744, 1261])]
 )
-def test_the_discoveries_among_genes(file, expected):
+def test_the_discoveries_in_gene_data_are_as_expected(file, expected):
     ps, features = genes(file)
     learnt = [decide(name, ps, features=features) for name in ("contextual", "cw-lord++")]
     assert [found.discovery.sum() for found in (decide("steady", ps), *learnt)] == expected
@@ -54,7 +54,7 @@ def test_the_default_learner_follows_its_formulas(d):
         ([5, 5, 5, 5, 5], {4: -4, 5: 0, 6: 4, 1e300: 0, -math.inf: 0, math.nan: 0}),
     ],
 )
-def test_scores(knots, expected):
+def test_features_are_standardised_by_their_quantiles(knots, expected):
     scale, z = np.zeros(scores.WIDTH), np.zeros(2)
     scale[:6] = [*knots, 1]
     for value, score in expected.items():
@@ -97,7 +97,7 @@ AWKWARD = {
 
 @LEARNING
 @pytest.mark.parametrize("kind", AWKWARD)
-def test_awkward_features_give_no_nan_and_no_dead_stream(name, kind):
+def test_awkward_features_give_no_nan_and_do_not_stop_discoveries(name, kind):
     draw = np.random.default_rng(2)
     effects = draw.random(20_000) < 0.1
     ps, features = p_values(draw, effects), AWKWARD[kind](draw.standard_normal((20_000, 3)))
@@ -135,7 +135,7 @@ def test_features_of_another_length_change_nothing(name):
 
 
 @LEARNING
-def test_the_most_features_that_a_test_may_have(name):
+def test_a_test_may_have_features_up_to_the_limit(name):
     ps, features, _ = informative(3, 300, 1024)
     rule, one_by_one = streamfdr.procedure(name), streamfdr.procedure(name)
     weights = rule.test_many(ps, features=features).weight
@@ -207,7 +207,7 @@ def test_explain_shows_the_weight_and_changes_nothing(name, seen):
     assert f"threshold of {answer['threshold']:.6g}." in text
 
 
-def test_the_guard_keeps_the_papers_rule_alive():
+def test_the_cap_on_stakes_keeps_a_cw_rule_from_losing_all_its_wealth():
     ps, features, _ = informative(8, 30_000)
     printed = decide("cw-lord++", ps, features=features, max_stake=1, taper=False)
     guarded, base = decide("cw-lord++", ps, features=features), decide("lord-recent++", ps)

@@ -13,7 +13,7 @@ from tests.weights.streams import decide, p_values
 
 ALPHA, LAMBDA, TAU = 0.1, 0.15, 0.5
 # A p-value for each thing that can befall a test, from the worst to the best.
-TICK, NOTHING, DISCOVERY = OUTCOMES = np.array([0.3, 0.9, 0.0])
+CHARGED, DISCARDED, DISCOVERY = OUTCOMES = np.array([0.3, 0.9, 0.0])
 ROUNDING = 1 + 1e-12
 
 
@@ -29,7 +29,7 @@ def spent(thresholds, ps):
     return np.cumsum(thresholds * ((ps > LAMBDA) & (ps <= TAU)), axis=-1) / (TAU - LAMBDA)
 
 
-def test_the_threshold_beyond_the_cap_on_a_deposits_reach():
+def test_the_threshold_is_right_once_a_deposits_reach_is_capped():
     ps = np.full(5_000_000, 0.3)
     ps[999::1000] = 0.0
     rule = streamfdr.procedure("steady", alpha=0.05)
@@ -38,7 +38,7 @@ def test_the_threshold_beyond_the_cap_on_a_deposits_reach():
     assert rule.next_threshold == pytest.approx(0.000802223229007, rel=1e-12)
 
 
-def test_the_threshold_after_a_million_tests_with_no_discovery():
+def test_the_threshold_is_right_after_a_million_tests_with_no_discovery():
     rule = streamfdr.procedure("steady", alpha=0.05)
     rule.test_many(np.tile(np.arange(1, 21) / 20 - 0.025, 50_000))
     assert 5.5e-10 < rule.next_threshold < 6.5e-10
@@ -48,7 +48,7 @@ def test_the_bits_are_those_of_the_formula_in_the_library_and_in_a_partition():
     draw = np.random.default_rng(0)
     ps = p_values(draw, draw.random(3000) < 0.05)
     weights = np.where(draw.random(3000) < 0.5, 1.0, 10 ** draw.uniform(-6, 2, 3000))
-    ps[1000:2800] = TICK  # long enough to empty the first pot
+    ps[1000:2800] = CHARGED  # long enough to empty the first pot
     formula = literal.Steady(ALPHA)
     expected = list(map(formula.test, ps.tolist(), weights.tolist()))
     assert decide("steady", ps, weights=weights).threshold.tolist() == expected
@@ -61,7 +61,7 @@ def test_the_bits_are_those_of_the_formula_in_the_library_and_in_a_partition():
 
 @pytest.mark.parametrize("plus_one", [False, True])
 @pytest.mark.parametrize("weights", [1.0, [1e3, 0.01, 1, 50, 1e6, 2, 1e-3, 1e9, 7]])
-def test_every_outcome_of_nine_tests(weights, plus_one):
+def test_the_proofs_conditions_hold_for_every_outcome_of_nine_tests(weights, plus_one):
     ps = np.array(list(itertools.product(OUTCOMES, repeat=9)))
     thresholds, discoveries = side_by_side("steady", ps, weights, plus_one=plus_one)
     found = np.cumsum(discoveries, axis=1)
@@ -78,13 +78,13 @@ def test_every_outcome_of_nine_tests(weights, plus_one):
 
 
 def play(accounts, ps, weights, ends):
-    """Test i ends once `ends[i]` tests have started. Half of those that tick are cancelled."""
+    """Test i ends once `ends[i]` tests have started. Half of the charged ones are cancelled."""
     family, script = accounts.open(), []
     for now, weight in enumerate(weights, 1):
         accounts.start(family, weight)
         script.append((True, now - 1))
         for i in np.flatnonzero(ends == now).tolist():
-            if ps[i] == TICK and i % 2:
+            if ps[i] == CHARGED and i % 2:
                 accounts.cancel(family, i + 1)
             else:
                 accounts.result(family, i + 1, ps[i])
@@ -93,7 +93,7 @@ def play(accounts, ps, weights, ends):
     return accounts.flush().thresholds, starts == 1, ps[tests]
 
 
-def test_random_pairs_of_streams_with_weights_and_delays():
+def test_the_proofs_conditions_hold_for_random_streams_with_weights_and_delays():
     accounts = catalog.build("steady-async", ALPHA).accounts()
     for seed in range(1500):
         draw = np.random.default_rng(seed)
@@ -106,7 +106,7 @@ def test_random_pairs_of_streams_with_weights_and_delays():
         assert (pair[0][0] <= pair[1][0] * ROUNDING).all(), seed
         for thresholds, starts, ps in pair:
             # An open test counts as spent, until its result says otherwise.
-            charges = np.where(starts, thresholds, -thresholds * (ps != TICK)) / (TAU - LAMBDA)
+            charges = np.where(starts, thresholds, -thresholds * (ps != CHARGED)) / (TAU - LAMBDA)
             found = np.cumsum(~starts & (ps == DISCOVERY))
             assert (np.cumsum(charges) <= ALPHA * np.maximum(found, 1) * ROUNDING).all(), seed
 
@@ -114,7 +114,7 @@ def test_random_pairs_of_streams_with_weights_and_delays():
 def test_partitions_keep_the_invariant_together():
     """Each spends all that it can, with and without one discovery."""
     for lucky in range(5):
-        ps = np.full((4, 300), TICK)
+        ps = np.full((4, 300), CHARGED)
         ps[:lucky, 0] = DISCOVERY
         thresholds, _ = side_by_side("steady", ps, 1e6, shards=4)
         total = spent(thresholds, ps)[:, -1].sum()
@@ -146,23 +146,23 @@ def test_harmful_weights_leave_the_fdr_under_alpha(harm, share):
     assert mean <= ALPHA + 3 * error
 
 
-def test_the_same_harm_breaks_a_rule_that_does_not_pay_for_its_weights():
+def test_harmful_weights_break_a_rule_that_does_not_pay_for_its_weights():
     draw = np.random.default_rng(1)
     effects = draw.random((200, 1000)) < 0.1
     assert fdr(side_by_side("weighted-saffron", p_values(draw, effects), 5.0)[1], effects)[0] > 0.5
 
 
 def test_a_cancelled_test_loses_its_stakes_and_a_discarded_one_does_not():
-    cancelled, ticked, discarded = (streamfdr.procedure("steady-async") for _ in range(3))
+    cancelled, charged, discarded = (streamfdr.procedure("steady-async") for _ in range(3))
     first = cancelled.start("a").threshold
     cancelled.cancel("a")
-    ticked.test(TICK)
+    charged.test(CHARGED)
     discarded.test(1.0)
-    assert cancelled.next_threshold == ticked.next_threshold < first
+    assert cancelled.next_threshold == charged.next_threshold < first
     assert discarded.next_threshold == pytest.approx(first)
 
 
-def test_open_stakes_outlive_a_restart():
+def test_the_stakes_of_open_tests_survive_a_restart():
     starts = [{"id": n, "type": "start", "weight": 0.5 + n} for n in range(20)]
     results = [{"id": n, "type": "result", "p_value": OUTCOMES[n % 3]} for n in range(20)]
     later = records([*reversed(results), {"p_value": 0.01}], 20)
@@ -174,10 +174,10 @@ def test_open_stakes_outlive_a_restart():
     assert [answer["weight"] for answer in told[:2]] == [19.5, 18.5]
 
 
-def test_plus_one_ignores_w0_and_says_what_it_promises():
+def test_plus_one_ignores_w0_and_states_its_guarantee():
     thresholds = {
         streamfdr.procedure("steady", plus_one=True, w0=w0).test(1) for w0 in (0.01, 0.04)
     }
     assert len(thresholds) == 1
-    assert "not published" in catalog.build("steady", 0.05, {"plus_one": True}).definition.assumes
-    assert "+ 1" in catalog.build("steady-async", 0.05, {"plus_one": True}).definition.assumes
+    assert "not published" in catalog.build("steady", 0.05, {"plus_one": True}).entry.assumes
+    assert "+ 1" in catalog.build("steady-async", 0.05, {"plus_one": True}).entry.assumes
