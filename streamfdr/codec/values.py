@@ -2,12 +2,12 @@
 
 import math
 import re
-import sys
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_COUNT, MAX_FEATURES, MAX_NAME_BYTES, Id
+from streamfdr.procedures.inputs import E_VALUE, P_VALUE, WEIGHT
 from streamfdr.text import quote_json
 
 _ROUNDING = 1e-9  # twice the smaller tail can come out just over 1
@@ -48,22 +48,22 @@ def _bound(path: str, value: Any, signs: tuple[str, ...], accept: bool) -> float
 
 def p_value(path: str, value: Any, accept_bounds: bool) -> float:
     p = _bound(path, value, ("<", "≤"), accept_bounds)
-    if not 0 <= p <= 1 + _ROUNDING:
+    if not P_VALUE.low <= p <= P_VALUE.high + _ROUNDING:
         hint = " Is this a -log10 p, a z-score or a percentage?" if p > 1 else ""
         raise invalid(path, value, f"A p-value is a number from 0 to 1.{hint}")
-    return min(p, 1.0)
+    return min(p, float(P_VALUE.high))
 
 
 def e_value(path: str, value: Any, accept_bounds: bool) -> float:
     e = _bound(path, value, (">", "≥"), accept_bounds)
-    if not e >= 0:
+    if not e >= E_VALUE.low:
         raise invalid(path, value, "An e-value is a number from 0 up.")
-    return min(e, sys.float_info.max)  # a likelihood ratio can overflow, and JSON has no infinity
+    return min(e, E_VALUE.high)  # a likelihood ratio can overflow, and JSON has no infinity
 
 
 def weight(path: str, value: Any) -> float:
     number = _number(value)
-    if not 0 < number < math.inf:
+    if not WEIGHT.includes(number):
         raise invalid(path, value, "A weight is a finite number above 0.")
     return number
 

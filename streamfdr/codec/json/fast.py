@@ -1,6 +1,5 @@
 """The fast path: a typed decoder, built for the policy, which declines any irregular record."""
 
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from operator import attrgetter
@@ -24,6 +23,7 @@ from streamfdr.events import (
     MAX_RECORD_BYTES,
     joined_id,
 )
+from streamfdr.procedures import inputs
 
 _SURELY_SHORT = MAX_NAME_BYTES // 4  # characters
 _Name = (
@@ -31,13 +31,19 @@ _Name = (
     | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 )
 _Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
+
+
+def _within(valid: inputs.Range) -> Any:
+    return Annotated[float, Meta(ge=valid.low, le=valid.high)]
+
+
 FIELD_TYPES: dict[str, Any] = {
     "id": _Name,
     "family": _Name,
     "batch": _Name,
-    "p_value": Annotated[float, Meta(ge=0, le=1)],
-    "e_value": Annotated[float, Meta(ge=0, le=sys.float_info.max)],
-    "weight": Annotated[float, Meta(gt=0, le=sys.float_info.max)],
+    "p_value": _within(inputs.P_VALUE),
+    "e_value": _within(inputs.E_VALUE),
+    "weight": _within(inputs.WEIGHT),
     "features": Annotated[list[float | None], Meta(max_length=MAX_FEATURES)],
     "lag": _Count,
     "deadline": _Count,
