@@ -2,10 +2,11 @@
 """Check that the lower bounds in pyproject.toml are right.
 
 Installs each direct dependency at its lowest allowed version into a temporary environment, then
-imports every module and runs the demo there. Use the oldest supported Python: old releases of
-the dependencies have no wheels for newer ones.
+imports every module, runs the demo and replays a compressed file there. Use the oldest supported
+Python: old releases of the dependencies have no wheels for newer ones.
 """
 
+import gzip
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 USER_EXTRAS = ("plot", "faust")
+# Compressed and not UTF-8, so that reading it uses xopen and charset-normalizer.
+SAMPLE = gzip.compress("id,p_value\ncafé,0.001\ncrème,0.7\n".encode("cp1252"))
 IMPORT_EVERY_MODULE = """
 import importlib, pkgutil, streamfdr
 for module in pkgutil.walk_packages(streamfdr.__path__, "streamfdr."):
@@ -45,15 +48,17 @@ def main() -> None:
         ],
         "Importing every module": ["-c", IMPORT_EVERY_MODULE],
         "Running the demo": ["-m", "streamfdr", "demo"],
+        "Replaying a file": ["-m", "streamfdr", "replay", "sample.csv.gz"],
     }
     with tempfile.TemporaryDirectory(prefix="streamfdr-lowest-") as folder:
         venv.create(folder, with_pip=True)
+        Path(folder, "sample.csv.gz").write_bytes(SAMPLE)
         for title, arguments in steps.items():
             print(title, flush=True)
             # Run outside the checkout, so that the installed copy is the one imported.
             if subprocess.run([f"{folder}/bin/python", *arguments], cwd=folder).returncode:
                 sys.exit(f"This step failed at the lowest bounds: {title}")
-    print("Every module imports, and the demo passes, at the lowest bounds.")
+    print("Every step passed at the lowest bounds.")
 
 
 if __name__ == "__main__":
