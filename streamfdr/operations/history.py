@@ -12,7 +12,7 @@ from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.find_offset import AFRESH
 from streamfdr.operations.output_index import DEAD_LETTER, OutputIndex
 from streamfdr.operations.recompute import Start
-from streamfdr.procedures import catalog
+from streamfdr.procedures import catalog, modes
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.ports import Committed, StateKey
 
@@ -155,8 +155,8 @@ class History:
             if low == 0 or (complete and not answered):
                 return low
         # Where every record is answered as it comes, the first answer shows the beginning.
-        timing = catalog.build(rules.procedure, rules.alpha, rules.params).timing
-        if complete and answered and timing != "batch":
+        mode = catalog.entry(rules.procedure).mode
+        if complete and answered and mode is not modes.BATCH:
             return answered.start
         return None
 

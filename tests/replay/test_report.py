@@ -75,8 +75,8 @@ def test_a_report_never_replaces_the_input(tmp_path):
 
 
 def test_rivals_take_the_same_events():
-    for timing, names in rivals.SUITABLE.items():
-        assert {catalog.build(name, 0.05, {}).timing for name in names} == {timing}
+    for mode, names in rivals.SUITABLE.items():
+        assert {catalog.build(name, 0.05, {}).mode for name in names} == {mode}
 
 
 def test_a_sketch_loses_no_test_as_its_columns_merge():

@@ -5,19 +5,19 @@ from typing import NamedTuple
 from msgspec import structs
 
 from streamfdr.files.records import Record
-from streamfdr.procedures import catalog
-from streamfdr.procedures.interface import Procedure
+from streamfdr.procedures import catalog, modes
+from streamfdr.procedures.catalog import Procedure
 from streamfdr.replay.run import Replay
 
 # Rules that take the same events. Each runs with its defaults.
 SUITABLE = {
-    "sequential": ("steady", "addis", "saffron", "lord++", "lond"),
-    "async": ("steady-async", "addis-async", "saffron-async", "lord-async", "lond-async"),
-    "lag": ("saffron-lag", "lord-lag", "lond-lag", "addis-spending-lag"),
-    "minibatch": ("saffron-minibatch", "lord-minibatch", "lond-minibatch"),
-    "batch": ("batch-storey-bh", "batch-bh", "batch-prds"),
-    "offline": ("d-storey-bh", "storey-bh", "bh"),
-    "deadline": ("toad", "online-bh"),
+    modes.SEQUENTIAL: ("steady", "addis", "saffron", "lord++", "lond"),
+    modes.ASYNC: ("steady-async", "addis-async", "saffron-async", "lord-async", "lond-async"),
+    modes.LAG: ("saffron-lag", "lord-lag", "lond-lag", "addis-spending-lag"),
+    modes.MINIBATCH: ("saffron-minibatch", "lord-minibatch", "lond-minibatch"),
+    modes.BATCH: ("batch-storey-bh", "batch-bh", "batch-prds"),
+    modes.OFFLINE: ("d-storey-bh", "storey-bh", "bh"),
+    modes.DEADLINE: ("toad", "online-bh"),
 }
 
 
@@ -30,7 +30,7 @@ class Rivals:
     def __init__(self, chosen: Replay) -> None:
         own, policy = chosen.procedure, chosen.policy
         self._found: dict[Replay, int] = {}
-        for name in SUITABLE[own.timing] if own.value_field == "p_value" else ():
+        for name in SUITABLE[own.mode] if own.value_field == "p_value" else ():
             if name != own.name:
                 params = dict(catalog.build(name, own.alpha, {}).params)
                 rules = structs.replace(policy.rules, procedure=name, params=params)
