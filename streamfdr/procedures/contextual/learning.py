@@ -154,7 +154,7 @@ def _reject_unused_settings(
         )
     if len(known) and (name != "mlp" or frozen):
         raise ConfigError(
-            f"`validation` of {owner} is used only by `learner: mlp`, while it is not frozen. "
+            f"`validation` of {owner} affects only `learner: mlp`, while it is not frozen. "
             "Remove it, or change those."
         )
     if model is not None and len(known) and known.shape[1] - 1 != model.features:
