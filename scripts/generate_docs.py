@@ -12,7 +12,7 @@ import msgspec
 from streamfdr import events
 from streamfdr.codec.json.fast import FIELD_TYPES
 from streamfdr.codec.layout import READ_IN
-from streamfdr.config.setting import UNITS
+from streamfdr.config.convert import UNITS
 from streamfdr.config.settings import DecisionSettings, Fields, Limits, Policy, Settings
 from streamfdr.procedures import catalog
 from streamfdr.worker.metrics import METRICS

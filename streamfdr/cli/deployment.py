@@ -21,7 +21,6 @@ from streamfdr.cli.options import (
 from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
-from streamfdr.files.murmur import partition_of
 from streamfdr.operations.deployment import Deployment, Servers
 from streamfdr.operations.exports import Export
 
@@ -99,14 +98,14 @@ def deployment_settings(
 
 def one_policy(policy_name: str | None, **flags: Any) -> Deployment:
     settings = deployment_settings(**flags)
-    return Deployment(Servers(settings), pick_policy(settings, policy_name), partition_of)
+    return Deployment(Servers(settings), pick_policy(settings, policy_name))
 
 
 def every_policy(policy_name: str | None, **flags: Any) -> list[Deployment]:
     """Return a deployment for each policy, or only for the one that --policy names."""
     servers = Servers(settings := deployment_settings(**flags))
     policies = [pick_policy(settings, policy_name)] if policy_name else settings.policies.values()
-    return [Deployment(servers, one, partition_of) for one in policies]
+    return [Deployment(servers, one) for one in policies]
 
 
 @contextmanager

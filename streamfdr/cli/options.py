@@ -1,6 +1,5 @@
 """Flags that describe a policy, either directly or by naming a config."""
 
-import codecs
 import os
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -8,8 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from streamfdr.config import document, load
-from streamfdr.config.setting import Setting
+from streamfdr.config import load
 from streamfdr.config.settings import Policy, Settings
 from streamfdr.errors import ConfigError
 
@@ -22,27 +20,7 @@ DEFAULT_REDIS = "redis://localhost:6379"
 
 def read_settings(path: str | Path, skip: Collection[str] = ()) -> Settings:
     """`skip` names sections that the command has no use for, such as `redis`."""
-    path = Path(path)
-    try:
-        with path.open("rb") as file:
-            data = file.read(document.MAX_BYTES + 1)
-    except OSError as error:
-        raise ConfigError(
-            f"Cannot read the config {path}: {error.strerror}. `streamfdr init` writes one."
-        ) from None
-    if len(data) > document.MAX_BYTES:
-        raise ConfigError(f"{path} is over the limit of 1 MiB for a config. Is it the right file?")
-    return load.parse(_decode(data, path), os.environ, str(path), path.parent, skip)
-
-
-def _decode(data: bytes, path: Path) -> str:
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ("utf-16",) if wide else ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    raise ConfigError(f"{path} is not text that we can read. Save it as UTF-8.")
+    return load.from_file(Path(path), os.environ, skip)
 
 
 def pick_policy(settings: Settings, name: str | None) -> Policy:
@@ -154,7 +132,7 @@ def _pairs(flag: str, given: Sequence[str]) -> dict[str, str]:
 def parse_params(given: Sequence[str], flag: str = "--param") -> dict[str, Any]:
     params: dict[str, Any] = {}
     for name, text in sorted(_pairs(flag, given).items()):
-        value = Setting(document.load(text, f"{flag} {name}"), name, environ=os.environ).plain()
+        value = load.parse_param(flag, name, text, os.environ)
         outer, _, inner = name.partition(".")
         if not inner:
             params[name] = value

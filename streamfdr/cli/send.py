@@ -12,8 +12,7 @@ from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.cli import options
 from streamfdr.cli.printing import UnusableRows, print_stderr, progress
 from streamfdr.codec.layout import find
-from streamfdr.config import rules
-from streamfdr.config.setting import Setting
+from streamfdr.config import load
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.file_warnings import FileWarnings
@@ -104,11 +103,8 @@ def _columns_from_flags(rule: dict[str, Any]) -> RequiredColumns:
     if rule.keys() - {"family", "fields"}:
         found = options.single_policy(rule)
         return replace(RequiredColumns.by(found), standard_names=True)
-    return RequiredColumns(
-        rules.fields(Setting(rule.get("fields"), "fields"), None),
-        rules.family(Setting(rule.get("family", "topic"), "family")),
-        standard_names=True,
-    )
+    fields, family = load.fields_and_family(rule)
+    return RequiredColumns(fields, family, standard_names=True)
 
 
 def _check_file(path: str, required: RequiredColumns, key: str | None) -> None:

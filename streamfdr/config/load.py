@@ -1,21 +1,58 @@
-"""From a config's text, or the same structure as Python data, to checked settings."""
+"""Loads checked settings from a config file, its text, or the same structure as Python data."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from msgspec import structs
 
-from streamfdr.config import document, rules, servers
-from streamfdr.config.setting import Setting
-from streamfdr.config.settings import DecisionSettings, Limits, Policy, Settings
+from streamfdr.config import checks, servers
+from streamfdr.config.convert import (
+    SettingError,
+    WrongValue,
+    block,
+    expand,
+    infer_types,
+    name_of,
+    to_struct,
+    to_type,
+)
+from streamfdr.config.document import MAX_BYTES, Document, KeyPath
+from streamfdr.config.settings import (
+    DecisionSettings,
+    Family,
+    Fields,
+    Limits,
+    Name,
+    Policy,
+    Settings,
+    Valid,
+)
+from streamfdr.errors import ConfigError
+from streamfdr.procedures import catalog
+from streamfdr.text import UnreadableFile, quote, read_text
 
 POLICY_KEYS = (
     *(name for name in Policy.__struct_fields__ if name not in ("name", "rules")),
     *DecisionSettings.__struct_fields__,
 )
+FILE_PARAMS = ("model", "validation")  # paths, relative to the config's folder
+SECRET_SECTIONS = ("kafka", "redis")
+
+FileName = Annotated[str, Valid("a file's name")]
+
+
+def from_file(path: Path, environ: Mapping[str, str], skip: Collection[str] = ()) -> Settings:
+    """Read a config file. `skip` is as in `parse`."""
+    try:
+        text = read_text(path, MAX_BYTES)
+    except UnreadableFile as error:
+        raise ConfigError(
+            f"Cannot read the config {path}: {error}. `streamfdr init` writes one."
+        ) from None
+    return parse(text, environ, str(path), path.parent, skip)
 
 
 def parse(
@@ -26,96 +63,118 @@ def parse(
     skip: Collection[str] = (),
 ) -> Settings:
     """`skip` names sections that the caller has no use for, whose variables may then be unset."""
-    root = Setting(document.load(text, source), source=source, environ=environ)
-    return _settings(root, folder, skip)
+    document = Document(text, source)
+    with _as_config_errors(document.data, document):
+        return _settings(document.data, environ, folder, skip)
 
 
 def from_mapping(mapping: Mapping[str, Any]) -> Settings:
-    return _settings(Setting(mapping), Path("."), ())
+    with _as_config_errors(mapping):
+        return _settings(dict(mapping), {}, Path("."), ())
 
 
-def _settings(root: Setting, folder: Path, skip: Collection[str]) -> Settings:
-    readers: dict[str, Callable[[Setting], Any]] = {
-        "kafka": servers.kafka,
-        "redis": servers.redis,
-        "group": _name,
-        "http": servers.http,
-        "save_interval": Setting.duration,
+def parse_param(flag: str, name: str, text: str, environ: Mapping[str, str]) -> Any:
+    """The value in a flag such as `--param NAME=TEXT`, read as it would be in a config."""
+    value = Document(text, f"{flag} {name}").data
+    with _as_config_errors({name: value}):
+        return infer_types(expand(value, environ, (name,)))
+
+
+def fields_and_family(policy: Mapping[str, Any]) -> tuple[Fields, Family]:
+    """Those two settings alone, for a command that reads a file without applying a rule."""
+    with _as_config_errors(policy):
+        fields = to_type(Fields, policy.get("fields"), ("fields",))
+        checks.field_lists(fields, ("fields",))
+        return fields, to_type(Family, policy.get("family", "topic"), ("family",))
+
+
+def _settings(
+    data: Any, environ: Mapping[str, str], folder: Path, skip: Collection[str]
+) -> Settings:
+    sections = block(data, (), [*Settings.__struct_fields__, "limits"])
+    given = expand({name: sections[name] for name in sections if name not in skip}, environ, ())
+    addresses = {name: read(given[name]) for name, read in servers.READERS.items() if name in given}
+    limits = to_type(Limits, given.get("limits"), ("limits",))
+    policies = {
+        name: _policy(section, ("policies", name), limits, folder)
+        for name, section in block(given.get("policies"), ("policies",)).items()
     }
-    given = root.block([*readers, "limits", "policies"])
-    values = {
-        name: read(given[name])
-        for name, read in readers.items()
-        if name in given and name not in skip
-    }
-    limits = _limits(given.get("limits"), Limits())
-    sections = given["policies"].block() if "policies" in given else {}
-    if not sections:
-        raise given.get("policies", root).error(
-            "there is no policy under `policies`. `streamfdr init` writes a config to start from."
+    if not policies:
+        raise SettingError(
+            ("policies",),
+            "there is no policy under `policies`. `streamfdr init` writes a config to start from.",
         )
-    policies = {name: _policy(section, limits, folder) for name, section in sections.items()}
-    return Settings(policies=policies, **values)
+    return to_struct(Settings, given, (), policies=policies, **addresses)
 
 
-def _policy(section: Setting, limits: Limits, folder: Path) -> Policy:
-    if section.path in POLICY_KEYS and not isinstance(section.value, Mapping):
-        raise section.error(
-            f"`{section.path}` stands where a policy's name should. Under `policies`, write a "
-            "name such as `checkout:`, and indent its settings under that."
+def _policy(section: Any, path: KeyPath, shared_limits: Limits, folder: Path) -> Policy:
+    name = path[-1]
+    if name in POLICY_KEYS and not isinstance(section, dict):
+        raise SettingError(
+            path,
+            f"`{name}` is where a policy's name should be. Under `policies`, write a name such as "
+            "`checkout:`, and indent its settings under that.",
         )
-    name = _name(replace(section, value=section.path, path="A policy's name"))
-    given = section.block(POLICY_KEYS)
-    for key in ("input", "output", "procedure"):
-        if key not in given:
-            raise section.error(f"policy {name!r} has no `{key}`. Add one.")
-    readers: dict[str, Callable[[Setting], Any]] = {
-        "input": _topic,
-        "output": _topic,
-        "dead_letter": _topic,
-        "start": lambda setting: setting.choice("earliest", "latest"),
-        "emit": lambda setting: setting.choice("all", "discoveries"),
-        "passthrough": lambda setting: tuple(item.text() for item in setting.items()),
-        "ticks": Setting.boolean,
-        "epoch": lambda setting: setting.integer(1, 2**31 - 1),
-    }
-    values = {key: read(given[key]) for key, read in readers.items() if key in given}
-    if "dead_letter" not in values:
-        default = replace(given["input"], value=values["input"] + ".dead", path="dead_letter")
-        values["dead_letter"] = _topic(default)
-    policy = Policy(
-        name=name,
-        limits=_limits(given.get("limits"), limits),
-        rules=rules.read(given, folder),
-        **values,
-    )
-    for one, other in (("output", "input"), ("dead_letter", "input"), ("dead_letter", "output")):
-        if values[one] == values[other]:
-            raise given.get(one, given[other]).error(
-                f"`{one}` and `{other}` are the same topic. Give each its own."
-            )
-    if policy.ticks and not any(key in given for key in rules.DURATIONS):
-        raise given["ticks"].error(
-            "`ticks` does nothing without `expire_after`, `max_wait` or `forget_after`. Remove it."
-        )
+    try:
+        to_type(Name, name, path)
+    except WrongValue as error:
+        raise SettingError(path, f"A policy's name must be {error}.") from None
+    given = block(section, path, POLICY_KEYS)
+    defaults = {"name": name, "dead_letter": f"{given.get('input')}.dead"}
+    limits = structs.asdict(shared_limits) | block(given.get("limits"), (*path, "limits"))
+    rules = _decision_settings(given, path, folder)
+    policy = to_struct(Policy, defaults | given | {"limits": limits}, path, rules=rules)
+    checks.policy(policy, path)
     return policy
 
 
-def _limits(section: Setting | None, defaults: Limits) -> Limits:
-    given = section.block(Limits.__struct_fields__) if section else {}
-    return structs.replace(defaults, **{name: given[name].integer(1) for name in given})
+def _decision_settings(given: dict[str, Any], path: KeyPath, folder: Path) -> DecisionSettings:
+    """The settings with the rule's canonical name, and every parameter filled in."""
+    written = block(given.get("params"), (*path, "params"))
+    params = infer_types(written)
+    for key in FILE_PARAMS:
+        if isinstance(written.get(key), str):
+            params[key] = str(folder / to_type(FileName, written[key], (*path, "params", key)))
+    rules = to_struct(DecisionSettings, given, path, params=params)
+    try:
+        procedure = catalog.build(rules.procedure, rules.alpha, params)
+    except ConfigError as error:
+        # Report the line of the first setting that the message names.
+        places: dict[str, KeyPath] = {key: (key,) for key in ("procedure", "alpha") if key in given}
+        places |= {key: ("params", key) for key in params}
+        named = (places[word] for word in re.findall(r"\w+", str(error)) if word in places)
+        raise SettingError(path + next(named, ("procedure",)), str(error)) from None
+    rules = structs.replace(rules, procedure=procedure.name, params=dict(procedure.params))
+    checks.fields(rules, procedure, given.get("fields") or {}, (*path, "fields"))
+    checks.decision_settings(rules, procedure, path)
+    return rules
 
 
-def _name(setting: Setting) -> str:
-    wanted = "printable text of at most 249 characters"
-    if len(name := setting.text(wanted)) > 249:
-        raise setting.wrong(wanted)
-    return name
+@contextmanager
+def _as_config_errors(data: Any, document: Document | None = None) -> Iterator[None]:
+    """Turn a `SettingError` about `data` into a `ConfigError` that has its file and line."""
+    try:
+        yield
+    except SettingError as error:
+        message = str(error)
+        if isinstance(error, WrongValue):
+            message = f"{name_of(error.path)} must be {message}{_found(data, error.path)}."
+        raise (document.error(error.path, message) if document else ConfigError(message)) from None
 
 
-def _topic(setting: Setting) -> str:
-    wanted = "a topic's name: at most 249 of the characters A-Z a-z 0-9 . _ -"
-    name = setting.text(wanted)
-    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name) or name in (".", ".."):
-        raise setting.wrong(wanted)
-    return name
+def _found(value: Any, path: KeyPath) -> str:
+    """Describe a wrong value as it was written, so a variable shows as `${NAME}`."""
+    for key in path:
+        if not isinstance(value, Mapping) or key not in value:  # a default was at fault
+            return ""
+        value = value[key]
+    if value is None:
+        return ", but is empty"
+    if isinstance(value, Mapping):
+        return ", not a block of settings"
+    if isinstance(value, list | tuple):
+        return ", not this list"
+    # With : = or @ it may be a URL with a password, or two lines run together.
+    if (path and path[0] in SECRET_SECTIONS) or re.search("[:=@]", str(value)):
+        return ""
+    return f", not {quote(str(value))}"

@@ -1,15 +1,18 @@
-"""The settings that say where Kafka, Redis and our own HTTP server are."""
+"""Reads and checks the sections `kafka`, `redis` and `http`."""
 
 import re
-from dataclasses import replace
+from collections.abc import Callable
+from typing import Annotated, Any
 from urllib.parse import parse_qs, urlsplit
 
-from streamfdr.config.document import mention
-from streamfdr.config.setting import Setting
+from streamfdr.config.convert import SettingError, WrongValue, block, to_type
+from streamfdr.config.document import KeyPath, quote_key
+from streamfdr.config.settings import MAX_INT32, Valid, whole_number
 
 ONCE = "Exactly-once delivery depends on it."
 
-# Properties that we set ourselves, aliases included: the values that agree with ours, and why.
+# The librdkafka properties that we set ourselves, and their aliases. Each has the values that a
+# config may repeat, and the reason why it may give no other.
 FIXED: dict[str, tuple[tuple[str, ...], str]] = {
     "isolation.level": (("read_committed",), ONCE),
     "enable.auto.commit": (("false",), ONCE),
@@ -33,76 +36,83 @@ FIXED: dict[str, tuple[tuple[str, ...], str]] = {
     "allow.auto.create.topics": (("false",), "`streamfdr check --create-topics` creates them."),
 }
 
-# What a transactional producer allows.
+# The ranges that a transactional producer allows.
 RANGES = {
-    "retries": (1, 2**31 - 1),
-    "message.send.max.retries": (1, 2**31 - 1),
-    "transaction.timeout.ms": (1000, 2**31 - 1),
+    "retries": (1, MAX_INT32),
+    "message.send.max.retries": (1, MAX_INT32),
+    "transaction.timeout.ms": (1000, MAX_INT32),
     "max.in.flight": (1, 5),
     "max.in.flight.requests.per.connection": (1, 5),
 }
 
-# The Python client takes objects under these names, which text cannot give.
+# The Python client needs callbacks or other objects for these, which a config cannot give.
 OBJECTS = re.compile(r".*_cb|logger|on_commit|on_delivery|default\.topic\.config")
 
 
-def kafka(section: Setting) -> dict[str, str]:
+def kafka(section: Any) -> dict[str, str]:
     properties = {}
-    for name, setting in replace(section, secret=True).block().items():
+    for name, given in block(section, ("kafka",)).items():
+        path = ("kafka", name)
         bare = name.removeprefix("topic.")  # librdkafka takes a topic's properties either way
         if not re.fullmatch(r"[a-z0-9_.]{1,100}", name) or OBJECTS.fullmatch(name):
-            raise setting.error(
-                f"{mention(name)} is not a librdkafka property. Write each on a line of its own, "
-                "as in `security.protocol: SASL_SSL`."
+            raise SettingError(
+                path,
+                f"{quote_key(name)} is not a librdkafka property. Write each on a line of its own, "
+                "as in `security.protocol: SASL_SSL`.",
             )
         if bare in RANGES:
-            value = str(setting.integer(*RANGES[bare]))
+            value = str(to_type(Annotated[int, whole_number(*RANGES[bare])], given, path))
         else:
-            value = ",".join(_property(item) for item in setting.items())
+            items = given if isinstance(given, list) else [given]
+            value = ",".join(_property(item, path) for item in items)
         if bare not in FIXED:
             properties[name] = value
         elif value.lower() not in FIXED[bare][0]:
-            raise setting.error(f"`{name}` cannot be changed: remove it. {FIXED[bare][1]}")
+            raise SettingError(path, f"`{name}` cannot be changed: remove it. {FIXED[bare][1]}")
     if "metadata.broker.list" in properties:
         properties.setdefault("bootstrap.servers", properties.pop("metadata.broker.list"))
     return properties
 
 
-def _property(setting: Setting) -> str:
-    value = setting.expanded()
+def _property(value: Any, path: KeyPath) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, str | int | float):
-        raise setting.wrong("one value (in quotes, if it begins with `#`)")
+        raise WrongValue(path, "one value (in quotes, if it begins with `#`)")
     return str(value)
 
 
-def redis(setting: Setting) -> str:
-    setting = replace(setting, secret=True)
+def redis(value: Any) -> str:
+    path = ("redis",)
     wanted = (
         "a URL such as redis://localhost:6379 or rediss://user:password@host:6380, "
         "with any of / ? # @ in the password percent-encoded"
     )
-    url = setting.text(wanted)
+    url: str = to_type(Annotated[str, Valid(wanted)], value, path)
     try:
         parts = urlsplit(url)
         tcp = parts.scheme in ("redis", "rediss") and parts.hostname and parts.port != 0
     except ValueError:
-        raise setting.wrong(wanted) from None
+        raise WrongValue(path, wanted) from None
     if "decode_responses" in parse_qs(parts.query):
-        raise setting.error("Saved state is not text. Remove `decode_responses` from `redis`.")
+        raise SettingError(path, "Saved state is not text. Remove `decode_responses` from `redis`.")
     # The part of a password before a ? or a # would pass for the port, and be shown in errors.
     cut_short = "@" in parts.query + parts.fragment
     if not tcp or cut_short or not re.fullmatch(r"/?[0-9]*", parts.path):
         if parts.scheme == "unix" and parts.path:
             return url
-        raise setting.wrong(wanted)
+        raise WrongValue(path, wanted)
     return url
 
 
-def http(setting: Setting) -> tuple[str, int]:
+def http(value: Any) -> tuple[str, int]:
+    path = ("http",)
     wanted = "a host and a port, such as 127.0.0.1:9464, or 0.0.0.0:9464 to let others in"
-    match = re.fullmatch(r"(?:([\w.-]+)|\[([\w:.%]+)\]):([0-9]{1,5})", setting.text(wanted))
+    address = to_type(Annotated[str, Valid(wanted)], value, path)
+    match = re.fullmatch(r"(?:([\w.-]+)|\[([\w:.%]+)\]):([0-9]{1,5})", address)
     if not match or int(match[3]) > 65535:
-        raise setting.wrong(wanted)
+        raise WrongValue(path, wanted)
     return match[1] or match[2], int(match[3])
+
+
+READERS: dict[str, Callable[[Any], Any]] = {"kafka": kafka, "redis": redis, "http": http}

@@ -1,64 +1,117 @@
-"""The settings, once they have been checked. Durations are in milliseconds."""
+"""Every setting, with its type and default. Durations are in milliseconds.
 
-from typing import Any, Literal
+To add a setting, add a typed line here: `load` reads it by its type. If it has a rule that the
+type cannot express, add that to `checks`. `DecisionSettings`, `Fields` and `FamilyField` are
+stored with the state, so never rename or reorder their fields.
+"""
 
-from msgspec import Struct, field
+from typing import Annotated, Any, Literal, NamedTuple
+
+from msgspec import Meta, Struct, field
+
+MAX_INT32 = 2**31 - 1
+MAX_EXACT = 2**53  # the largest whole number that every JSON reader keeps exactly
+
+
+class Valid(NamedTuple):
+    """What a config may give for a setting: in words for errors, and as msgspec constraints.
+
+    msgspec ignores this wrapper, so the constraints apply to configs and not to stored state.
+    """
+
+    description: str
+    constraints: Meta = Meta()
+
+
+def whole_number(least: int, most: int = MAX_EXACT) -> Valid:
+    upper = "up" if most == MAX_EXACT else f"to {most}"
+    return Valid(f"a whole number from {least} {upper}", Meta(ge=least, le=most))
+
+
+DURATION = Valid(
+    "a duration above zero with a unit (ms, s, m, h, d or w), such as 30s", Meta(ge=1, le=MAX_EXACT)
+)
+TOPIC = Valid(
+    "a topic's name: at most 249 of the characters A-Z a-z 0-9 . _ -",
+    Meta(pattern=r"^(?!\.\.?$)[A-Za-z0-9._-]{1,249}$"),
+)
+FIELD_NAMES = Valid("the name of a field, or a list of them")
+
+Count = Annotated[int, whole_number(1)]
+Duration = Annotated[int, DURATION]
+Topic = Annotated[str, TOPIC]
+Name = Annotated[str, Valid("printable text of at most 249 characters", Meta(max_length=249))]
+FieldName = Annotated[str, Valid("the name of one field")]
 
 
 class FamilyField(Struct, frozen=True):
-    field: str
+    """The setting `family: {field: NAME}`: each value of that field is a family."""
+
+    field: FieldName
+
+
+Family = Annotated[
+    Literal["topic", "key"] | FamilyField, Valid("`topic`, `key` or `{field: NAME}`")
+]
 
 
 class Fields(Struct, frozen=True):
-    """Where an event keeps each of its fields. A dot goes into an object."""
+    """The names under which events carry their fields. `a.b` is the field `b` of the object `a`."""
 
-    type: str = "type"
-    id: tuple[str, ...] = ("id",)  # several are joined into one id
-    p_value: str = "p_value"
-    e_value: str = "e_value"
-    weight: str = "weight"
-    features: str | tuple[str, ...] = "features"  # one list, or a field for each feature
-    batch: str = "batch"
-    lag: str = "lag"
-    deadline: str = "deadline"
-    time: str | None = None  # None: the record's timestamp
+    type: FieldName = "type"
+    id: Annotated[tuple[str, ...], FIELD_NAMES] = ("id",)  # several are joined into one id
+    p_value: FieldName = "p_value"
+    e_value: FieldName = "e_value"
+    weight: FieldName = "weight"
+    # One field that holds a list, or a field for each feature.
+    features: Annotated[str | tuple[str, ...], FIELD_NAMES] = "features"
+    batch: FieldName = "batch"
+    lag: FieldName = "lag"
+    deadline: FieldName = "deadline"
+    time: FieldName | None = None  # None: the record's timestamp
 
 
 class DecisionSettings(Struct, frozen=True, kw_only=True):
-    """All that can change a decision. It is saved with the state, and fixed within an epoch."""
+    """The settings that can change a decision: saved with the state, and fixed within an epoch."""
 
-    procedure: str
-    alpha: float = 0.05
-    params: dict[str, Any] = field(default_factory=dict)  # complete, as `Procedure.params`
-    family: Literal["topic", "key"] | FamilyField = "topic"
+    procedure: Annotated[str, Valid("a rule's name, as `streamfdr procedures` lists them")]
+    alpha: Annotated[float, Valid("a number such as 0.05, with a decimal point")] = 0.05
+    params: dict[str, Any] = field(default_factory=dict)  # with defaults, as `Procedure.params`
+    family: Family = "topic"
     fields: Fields = Fields()
-    shards: int | None = None  # None: the partition count when the epoch began
-    dedup_window: int = 100_000
+    # None: the partition count when the epoch began.
+    shards: Annotated[int, whole_number(1, MAX_INT32)] | None = None
+    dedup_window: Annotated[int, whole_number(0)] = 100_000
     accept_bounds: bool = False
-    expire_after: int | None = None
-    max_wait: int | None = None
-    forget_after: int | None = None
+    expire_after: Duration | None = None
+    max_wait: Duration | None = None
+    forget_after: Duration | None = None
 
 
 class Limits(Struct, frozen=True):
     """Bounds on a partition's state. Reaching one holds the partition, and changes no decision."""
 
-    open_tests: int = 100_000  # in one family
-    batched_tests: int = 1_000_000  # in all open batches
-    families: int = 1_000_000
+    open_tests: Count = 100_000  # in one family
+    batched_tests: Count = 1_000_000  # in all open batches
+    families: Count = 1_000_000
 
 
 class Policy(Struct, frozen=True, kw_only=True):
-    name: str
-    input: str
-    output: str
-    dead_letter: str
+    """One input topic, the rule that decides its tests, and the topics that get the results.
+
+    In a config, the settings of `rules` are written directly in the policy's block.
+    """
+
+    name: Name
+    input: Topic
+    output: Topic
+    dead_letter: Topic  # in a config, <input>.dead by default
     start: Literal["earliest", "latest"] = "earliest"
     emit: Literal["all", "discoveries"] = "all"
-    passthrough: tuple[str, ...] = ()
+    passthrough: Annotated[tuple[str, ...], FIELD_NAMES] = ()
     ticks: bool = False
     limits: Limits = Limits()
-    epoch: int = 1
+    epoch: Annotated[int, whole_number(1, MAX_INT32)] = 1
     rules: DecisionSettings
 
     def consumer_group(self, prefix: str) -> str:
@@ -67,12 +120,14 @@ class Policy(Struct, frozen=True, kw_only=True):
 
 
 class Settings(Struct, frozen=True, kw_only=True):
+    """A whole config: the policies, and the servers that they share."""
+
     policies: dict[str, Policy]
     kafka: dict[str, str] = field(default_factory=dict)  # librdkafka properties
     redis: str | None = None
-    group: str = "streamfdr"
+    group: Name = "streamfdr"
     http: tuple[str, int] = ("127.0.0.1", 9464)
-    save_interval: int = 1000
+    save_interval: Duration = 1000
 
     def __repr__(self) -> str:
         """Leave out `kafka` and `redis`, which may hold passwords."""

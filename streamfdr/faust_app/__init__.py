@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from streamfdr.config.load import parse
+from streamfdr.config.load import from_file
 from streamfdr.errors import ConfigError
 
 __all__ = ["add_agents"]
@@ -18,5 +18,4 @@ def add_agents(app: Any, config: str | Path) -> None:
         raise ConfigError(
             f"The Faust agent cannot be loaded: {error}. Install streamfdr with the extra `faust`."
         ) from None
-    path = Path(config)
-    install(app, parse(path.read_text("utf-8-sig"), os.environ, str(path), path.parent))
+    install(app, from_file(Path(config), os.environ))

@@ -10,6 +10,7 @@ from contextlib import ExitStack, closing
 from itertools import chain, islice
 from typing import Any, Self
 
+from confluent_kafka import murmur2
 from msgspec import Struct
 
 from streamfdr.codec.layout import find
@@ -20,7 +21,6 @@ from streamfdr.files.batches import Batches
 from streamfdr.files.cells import NumberedLines
 from streamfdr.files.columns import RequiredColumns, listed
 from streamfdr.files.lines import Lines
-from streamfdr.files.murmur import partition_of
 from streamfdr.files.rows import Row
 from streamfdr.files.spellings import Spellings
 from streamfdr.files.table import Table
@@ -90,7 +90,7 @@ class EventFile:
     def notes(self) -> list[str]:
         """How the file was read. Complete once it has been read to its end."""
         notes = list(self.columns.notes)
-        if self.lines.guessed_encoding:
+        if self.lines.text.used_windows_1252:
             notes.append("Text that is not UTF-8 is read as Windows-1252.")
         if self.columns.unused:
             notes.append(f"Unused columns: {listed(self.columns.unused)}.")
@@ -132,7 +132,7 @@ class EventFile:
                 )
             partition = 0
             if partitions > 1:
-                partition = self.rows % partitions if key is None else partition_of(key, partitions)
+                partition = self.rows % partitions if key is None else murmur2(key, partitions)
             self.rows += 1
             for spellings in self._spellings:
                 spellings.see(row)

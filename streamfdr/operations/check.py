@@ -8,7 +8,7 @@ from redis import ResponseError
 from streamfdr.adapters.kafka import setup
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
 from streamfdr.adapters.redis import RedisStore
-from streamfdr.config.rules import unsplittable
+from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.operations import grants

@@ -1,6 +1,6 @@
 """One policy on its servers, as the operator's commands see it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 from streamfdr.adapters.kafka.admin import Admin
@@ -13,8 +13,6 @@ from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Header, decode_header
 from streamfdr.errors import ConfigError, NewerFormat, StateError
 from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
-
-Partitioner = Callable[[bytes, int], int]  # a key and a count of partitions, to its partition
 
 
 class Servers:
@@ -48,10 +46,9 @@ class Servers:
 
 
 class Deployment:
-    def __init__(self, servers: Servers, policy: Policy, partitioner: Partitioner) -> None:
+    def __init__(self, servers: Servers, policy: Policy) -> None:
         self.servers = servers
         self.policy = policy
-        self.partitioner = partitioner
 
     @cached_property
     def topic(self) -> Topic:

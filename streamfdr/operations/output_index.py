@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import msgspec
+from confluent_kafka import murmur2
 
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
@@ -146,7 +147,7 @@ class OutputIndex:
     def home(self, source: int, key: bytes | None) -> Place:
         """Where a worker would put an answer today."""
         count = self._sizes[self._policy.output]
-        partition = source % count if key is None else self._deployment.partitioner(key, count)
+        partition = source % count if key is None else murmur2(key, count)
         return Place(self._policy.output, partition)
 
     def answers_are_at_home(self, source: int) -> bool:

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult, Records
-from streamfdr.config.rules import unsplittable
+from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.errors import ConfigError, InputError

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol
 
-from streamfdr.config.rules import unsplittable
+from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_OUTPUT_BYTES

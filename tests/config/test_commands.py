@@ -1,4 +1,4 @@
-"""Config files on disk, the flags that stand in for them, and `init`."""
+"""Config files on disk, the flags that can replace them, and `init`."""
 
 import re
 
@@ -27,7 +27,7 @@ def test_a_config_is_read_as_editors_save_it(tmp_path, encoding):
     assert list(options.read_settings(tmp_path / "c.yaml").policies) == ["größe", "other"]
 
 
-def test_a_missing_or_huge_config_is_named(tmp_path):
+def test_a_missing_or_oversized_config_is_refused(tmp_path):
     with pytest.raises(ConfigError, match=r"c\.yaml: No such file"):
         options.read_settings(tmp_path / "c.yaml")
     (tmp_path / "c.yaml").write_text(TWO + "#" * 2**20)
@@ -73,23 +73,25 @@ def test_a_wrong_flag_is_explained(params, family, says):
         options.rule_mapping("saffron", None, params, family, ())
 
 
-def test_init_writes_steady_and_replaces_nothing(tmp_path):
+def test_init_defaults_to_steady_and_never_overwrites_a_file(tmp_path):
     path = tmp_path / "streamfdr.yaml"
     assert init(path).exit_code == 0
     assert options.read_settings(path).policies["hypotheses"].rules.procedure == "steady"
     again = init(path, "--procedure", "saffron")
-    assert (again.exit_code, "already exists" in again.stderr) == (2, True)
+    assert again.exit_code == 2
+    assert "already exists" in again.stderr
     assert "procedure: steady" in path.read_text()
 
 
 @pytest.mark.parametrize("name", catalog.names())
-def test_inits_config_loads_with_every_comment_taken_up(name):
+def test_the_config_from_init_loads_with_every_setting_uncommented(name):
     text = init("-", "--procedure", name).stdout
     plain = load.parse(text, {}).policies["hypotheses"].rules
     assert plain.expire_after == (30 * 86_400_000 if name.endswith("-async") else None)
     uncommented = re.sub(r"(?m)^( +)# ([a-z_.]+: )", r"\1\2", text)
     full = load.parse(uncommented, {"KAFKA_PASSWORD": "x"}).policies["hypotheses"]
-    assert (full.passthrough, full.rules.params) == (("owner",), plain.params)
+    assert full.passthrough == ("owner",)
+    assert full.rules.params == plain.params
 
 
 def test_init_writes_awkward_values_as_they_were_given():

@@ -1,5 +1,6 @@
 import random
 
+import numpy as np
 import pytest
 
 from streamfdr.config import load
@@ -27,7 +28,7 @@ def parse(text, **environ):
     return load.parse(text, ENVIRON | environ)
 
 
-def refusal(text):
+def error_for(text):
     with pytest.raises(ConfigError) as caught:
         parse(text)
     return str(caught.value)
@@ -51,7 +52,7 @@ def test_a_config_becomes_settings():
     assert "0123" not in repr(settings)
 
 
-def test_rules_are_canonical_and_complete():
+def test_the_rules_name_is_canonical_and_its_defaults_are_filled_in():
     rules = policy(procedure="lord").rules
     assert rules.procedure == "lord++"
     assert rules.params["w0"] == pytest.approx(0.005)
@@ -74,6 +75,9 @@ def test_rules_are_canonical_and_complete():
         ("0.05", "${ALPHA}"),
         ("0.25", "'${LAMBDA}'"),
         ("params: {", "params: {<<: {tau: 0.9}, "),
+        ("alpha: 0.05", "alpha: .05\n    dedup_window: 100_000\n    epoch: 01"),
+        ("hypotheses\n    output: ", "&a hypotheses\n    output: &a "),
+        ("{field: team}\n", "{field: team}\n---\n"),
         ("0123\n", "0123\n  acks: all\n  enable.auto.commit: false\n"),
         ("bootstrap.servers", "metadata.broker.list"),
     ],
@@ -89,6 +93,8 @@ def test_other_spellings_give_the_same_settings(old, new):
         ("    alhpa: 0.1", "Did you mean `alpha`?"),
         ("    alpha: 0.1", "already set on line 10"),
         ("    ticks: no", "`true` or `false`, not 'no'"),
+        ("    ticks: 1", "`true` or `false`, not '1'"),
+        ("    passthrough: &a [*a]", "has no anchor"),
         ("    ticks: true", "does nothing without"),
         ("    forget_after: 30", "with a unit"),
         ("    epoch: ${EPOCH}", "EPOCH, which is not set"),
@@ -114,7 +120,7 @@ def test_other_spellings_give_the_same_settings(old, new):
     ],
 )
 def test_an_error_gives_line_cause_and_remedy(extra, says):
-    message = refusal(CLEAN + extra)
+    message = error_for(CLEAN + extra)
     assert message.startswith("streamfdr.yaml, line 13: ")
     assert says in message
 
@@ -132,8 +138,8 @@ def test_an_error_gives_line_cause_and_remedy(extra, says):
         ("  checkout:\n", "", 6, "where a policy's name should"),
     ],
 )
-def test_a_wrong_value_is_placed_on_its_line(old, new, line, says):
-    message = refusal(CLEAN.replace(old, new))
+def test_a_wrong_value_is_reported_with_its_line(old, new, line, says):
+    message = error_for(CLEAN.replace(old, new))
     assert f", line {line}: " in message
     assert says in message
 
@@ -159,7 +165,7 @@ def test_a_wrong_value_is_placed_on_its_line(old, new, line, says):
     ],
 )
 def test_properties_that_break_exactly_once_are_refused(line):
-    message = refusal(CLEAN.replace("sasl.password: 0123", line))
+    message = error_for(CLEAN.replace("sasl.password: 0123", line))
     assert f"line 3: `{line.split(':')[0]}`" in message
 
 
@@ -182,12 +188,16 @@ def test_properties_that_break_exactly_once_are_refused(line):
     ],
 )
 def test_no_error_shows_a_secret(old, new):
-    assert "unter2" not in refusal(CLEAN.replace(old, new))
+    assert "unter2" not in error_for(CLEAN.replace(old, new))
 
 
-def test_a_variable_is_a_value_and_never_yaml():
+def test_an_environment_variable_is_not_parsed_as_yaml():
     text = CLEAN.replace("0123", "${SECRET}-$${kept}")
     assert parse(text, SECRET="a\nb: ${X}").kafka["sasl.password"] == "a\nb: ${X}-${kept}"
+
+
+def test_a_numpy_number_is_accepted():
+    assert policy(alpha=np.float64(0.1)).rules.alpha == 0.1
 
 
 def test_a_skipped_section_needs_no_variables():
@@ -214,16 +224,16 @@ def test_python_data_gets_the_same_checks(settings, says):
         policy(**settings)
 
 
-LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
+ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
 
 @pytest.mark.parametrize(
     ("text", "says"),
-    [("# " + "é" * 2**19, "1 MiB"), ("a: " + "[" * 500_000, "64 levels"), (LAUGHS, "aliases")],
+    [("# " + "é" * 2**19, "1 MiB"), ("a: " + "[" * 500_000, "64 levels"), (ALIASES, "aliases")],
     ids=["size", "depth", "aliases"],
 )
 def test_a_config_past_a_limit_is_refused(text, says):
-    assert says in refusal(text)
+    assert says in error_for(text)
 
 
 def test_any_edit_gives_settings_or_a_config_error():

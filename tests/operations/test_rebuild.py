@@ -4,11 +4,10 @@ import json
 import threading
 
 import pytest
-from confluent_kafka import Producer
+from confluent_kafka import Producer, murmur2
 from msgspec.structs import replace
 
 from streamfdr.adapters.redis import state_name
-from streamfdr.files.murmur import partition_of
 from tests.operations.site import tests
 
 
@@ -200,7 +199,7 @@ def test_a_copy_on_another_cluster_must_give_the_same_digest(site):
 
 def test_output_retention(make_site):
     site = make_site(outputs=2)
-    homes = {partition_of(key, 2): key for key in (b"a", b"b", b"c", b"d", b"e")}
+    homes = {murmur2(key, 2): key for key in (b"a", b"b", b"c", b"d", b"e")}
     lost = crash_after(site, tests(0, 10), tests(10, 20), key=lambda t: homes[int(t["id"][1:]) % 2])
     site.send(tests(20, 24), key=lambda _: homes[0])
     site.lose_offsets()

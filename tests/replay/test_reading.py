@@ -6,8 +6,8 @@ import json
 import lzma
 
 import pytest
+from confluent_kafka import murmur2
 
-from streamfdr.files.murmur import murmur2
 from tests.replay import fuzz
 from tests.replay.running import answers, replay, run, table
 
@@ -266,7 +266,7 @@ def test_a_file_that_is_not_there_is_named(tmp_path):
         assert (result.exit_code, f"Cannot read {path}" in result.stderr) == (2, True)
 
 
-def test_murmur2_is_javas():
+def test_keys_are_partitioned_as_by_the_java_client():
     """The values in Apache Kafka's UtilsTest."""
     known = {
         b"21": -973932308,
@@ -276,7 +276,8 @@ def test_murmur2_is_javas():
         b"lkjh234lh9fiuh90y23oiuhsafujhadof229phr9h19h89h8": -58897971,
         b"abc": 479470107,
     }
-    assert {key: murmur2(key) for key in known} == {k: v % 2**32 for k, v in known.items()}
+    for key, digest in known.items():
+        assert murmur2(key, 1009) == (digest & 0x7FFFFFFF) % 1009
 
 
 @pytest.mark.parametrize(("count", "status"), [(1024, 0), (1025, 1)])

@@ -195,14 +195,14 @@ def test_an_undone_step_leaves_the_parameters_and_moves_the_moments():
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"", "0 columns named `label`"),
+        (b"", "no column named `label`"),
         (b"x,label\n", "both effects and nulls"),
         (b"x,label\n1,1\n2,1\n", "both effects and nulls"),
         (b"label\n0\n1\n", "from 1 to 1,024 features"),
         (b"x,label\n1,0\n2,2\n", "line 3, has a `label` that is neither"),
         (b"x,label\n1,0\n2\n", "line 3, has 1 cells"),
         (b"id,label\na,0\n", "line 2, has 'a' under 'id'"),
-        (b"x,label\n\xff,0\n", "UTF-8"),
+        (b"x,label\n\xff,0\n", "line 2, has 'ÿ' under"),
     ],
 )
 def test_a_bad_validation_set_is_refused_with_its_cause(content, cause, tmp_path):

@@ -3,17 +3,13 @@
 from pathlib import Path
 
 from streamfdr.errors import ConfigError
+from streamfdr.text import UnreadableFile, read_text
 
 MAX_BYTES = 4 * 2**20  # twice the largest model
 
 
-def read(path: Path, what: str) -> bytes:
+def read(path: Path, what: str) -> str:
     try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:  # the latter: a NUL in the name
-        cause = getattr(error, "strerror", None) or error
-        raise ConfigError(f"{what} cannot be read: {cause}. Check its path.") from None
-    if len(content) > MAX_BYTES:
-        raise ConfigError(f"{what} is over the limit of {MAX_BYTES >> 20} MiB. Use a smaller file.")
-    return content.removeprefix(b"\xef\xbb\xbf")  # some editors add a byte order mark
+        return read_text(path, MAX_BYTES)
+    except UnreadableFile as error:
+        raise ConfigError(f"{what} cannot be read: {error}. Check its path.") from None
