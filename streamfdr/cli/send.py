@@ -71,7 +71,7 @@ def command(
             _check_file(path, required, key)
         with EventFile(path, required, sender.partitions, key) as file:
             field = next(role for role in required.values if role in file.columns.roles)
-            value_warnings = FileWarnings(field, required.timing)
+            value_warnings = FileWarnings(field, required.mode)
             unusable = _send(file, sender, value_warnings, file.columns.roles[field])
     except KeyboardInterrupt:
         sender.finish()

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from streamfdr.config.settings import FamilyField, Fields, Policy
 from streamfdr.errors import InputError
-from streamfdr.procedures import catalog
+from streamfdr.procedures import catalog, modes
 
 # Matched against squashed names. Pr(>|t|) is R's, and P>|t| is statsmodels'.
 LIKE_P_VALUE = re.compile(r"(raw)?p(val(ue)?s?)?(raw)?|pr\(>.{1,7}\)|p>\|[tz]\|")
@@ -28,7 +28,7 @@ class RequiredColumns:
     values: tuple[str, ...] = ("p_value", "e_value")  # the file must have one of these
     reads: frozenset[str] = frozenset(OPTIONAL)
     closes_batches: bool = True
-    timing: str = "sequential"
+    mode: modes.Mode = modes.SEQUENTIAL
     standard_names: bool = False  # also write each field under its default name
 
     @classmethod
@@ -41,8 +41,8 @@ class RequiredColumns:
             policy.passthrough,
             (procedure.value_field,),
             procedure.reads,
-            closes_batches=procedure.timing in ("batch", "minibatch"),
-            timing=procedure.timing,
+            closes_batches=procedure.mode.has_batches,
+            mode=procedure.mode,
         )
 
     def names(self) -> list[tuple[str, str]]:

@@ -3,15 +3,16 @@
 import numpy as np
 
 from streamfdr.files.order import Order
+from streamfdr.procedures import modes
 from streamfdr.procedures.interface import Floats
 
 DECIMALS = 6  # as many as %f writes
 
 
 class FileWarnings:
-    def __init__(self, field: str, timing: str, partitions: int = 1) -> None:
+    def __init__(self, field: str, mode: modes.Mode, partitions: int = 1) -> None:
         self._field = field
-        self._timing = timing
+        self._mode = mode
         self._orders = [Order() for _ in range(partitions)]
         self._zeros = 0
         self._rounded = field == "p_value"
@@ -38,7 +39,7 @@ class FileWarnings:
         return warnings
 
     def _is_sorted(self) -> bool:
-        if self._timing == "offline":
+        if self._mode is modes.OFFLINE:
             return False
         # A batch is decided as a whole, so the order inside it is harmless.
-        return any(x.trends or (x.in_runs and self._timing != "batch") for x in self._orders)
+        return any(x.trends or (x.in_runs and self._mode is not modes.BATCH) for x in self._orders)

@@ -52,14 +52,6 @@ class Procedure:
         return self.entry.mode
 
     @property
-    def timing(self) -> str:  # TRANSITION
-        return self.entry.mode.name
-
-    @property
-    def definition(self) -> CatalogEntry:  # TRANSITION
-        return self.entry
-
-    @property
     def value_field(self) -> Literal["p_value", "e_value"]:
         return self.entry.value_field
 
@@ -171,7 +163,3 @@ def _divided(rule: Any, shards: int) -> Any:
         elif hasattr(value, "_asdict"):
             changes[name] = _divided(value, shards)
     return rule._replace(**changes)
-
-
-Configured = Procedure  # TRANSITION
-definition = entry  # TRANSITION

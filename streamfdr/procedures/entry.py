@@ -38,10 +38,6 @@ class CatalogEntry:
     # Takes the parameters, and returns new values for any fields above that depend on them.
     adjust: Callable[[Mapping[str, Any]], dict[str, Any]] | None = None
 
-    @property
-    def timing(self) -> str:  # TRANSITION
-        return self.mode.name
-
 
 _DELAYS = {
     ASYNC: (

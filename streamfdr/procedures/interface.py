@@ -6,7 +6,7 @@ which `isinstance` can check. Importing this module does not import numba.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,11 +73,6 @@ class Accounts(Protocol):
 
         Only a `weighted` procedure uses the test's weight or features.
         """
-
-    if TYPE_CHECKING:  # TRANSITION
-
-        def __getattr__(self, name: str) -> Any:
-            return None
 
 
 @runtime_checkable
@@ -154,15 +149,3 @@ class DecidesBatches(Accounts, Protocol):
         self, family: int, values: Floats, deadlines: Ints | None = None
     ) -> BatchOutcome:
         """Decide a batch that is not empty; for a `deadline` rule, the whole stream."""
-
-
-if TYPE_CHECKING:  # TRANSITION
-    from streamfdr.procedures.catalog import Procedure as Procedure
-else:
-
-    def __getattr__(name):
-        if name != "Procedure":
-            raise AttributeError(name)
-        from streamfdr.procedures.catalog import Procedure
-
-        return Procedure

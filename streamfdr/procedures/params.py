@@ -106,8 +106,6 @@ class Params:
     def invalid(self, name: str, valid: str, value: Any) -> ConfigError:
         return ConfigError(f"`{name}` of {self.owner} must be {valid}, not {quote(value)}.")
 
-    refusal = invalid  # TRANSITION
-
     def reject_unknown(self) -> None:
         known = [parameter.name for parameter in self.described]
         for name in self._given:
@@ -117,9 +115,6 @@ class Params:
                     f"{self.owner} has no parameter {quote(name)}."
                     f"{did_you_mean(name, known)} {takes}"
                 )
-
-
-shown = quote  # TRANSITION
 
 
 def is_number(value: Any) -> bool:

@@ -78,7 +78,7 @@ class Replay:
 
     def finish(self) -> list[Step]:
         """Only the rules that decide a whole stream at once do anything at its end."""
-        if self.procedure.timing not in ("offline", "deadline"):
+        if self.procedure.mode.runs_in_worker:
             return []
         return [
             Step(index, [], pipeline.finish(cancel=False))

@@ -5,6 +5,7 @@ from collections import Counter
 from streamfdr.config.settings import FamilyField
 from streamfdr.files.file_warnings import FileWarnings
 from streamfdr.files.records import EventFile
+from streamfdr.procedures import modes
 from streamfdr.replay.run import Replay, Step
 
 DEAF = 2e-5  # of alpha: a next threshold of 1e-6 at the usual level
@@ -18,8 +19,8 @@ class Summary:
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
         procedure = replay.procedure
-        self._signs = FileWarnings(procedure.value_field, procedure.timing, len(replay.partitions))
-        self._lacks_starts = procedure.timing == "async"
+        self._signs = FileWarnings(procedure.value_field, procedure.mode, len(replay.partitions))
+        self._lacks_starts = procedure.mode is modes.ASYNC
 
     def add(self, step: Step) -> None:
         result, procedure = step.result, self.replay.procedure
@@ -73,7 +74,7 @@ class Summary:
         )
 
     def _next_threshold(self) -> float | None:
-        if self.replay.procedure.timing in ("offline", "deadline"):
+        if not self.replay.procedure.mode.runs_in_worker:
             return None
         found = (partition.gauges(0).next_threshold for partition in self.replay.partitions)
         return min((threshold for threshold in found if threshold is not None), default=None)

@@ -27,7 +27,7 @@ def refuse(policy: Policy, problems: Iterable[str]) -> None:
 
 def policy_problems(policy: Policy) -> Iterator[str]:
     """Those that need no server to find."""
-    if catalog.definition(policy.rules.procedure).timing in ("offline", "deadline"):
+    if not catalog.entry(policy.rules.procedure).mode.runs_in_worker:
         yield (
             f"`{policy.rules.procedure}` decides only at the end of a stream, so a worker cannot "
             "run it. Use `streamfdr replay`, or pick an online rule with `streamfdr procedures`."

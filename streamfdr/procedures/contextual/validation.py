@@ -52,7 +52,7 @@ def read(given: Params) -> Floats:
         except msgspec.ValidationError as error:
             raise ConfigError(f"{what} is not a validation set: {error}. Give {VALID}.") from None
     else:
-        raise given.refusal("validation", VALID, content)
+        raise given.invalid("validation", VALID, content)
 
     if set(known.labels) != {0, 1}:
         raise ConfigError(f"{what} needs both effects and nulls: rows with `label` 1, and with 0.")
