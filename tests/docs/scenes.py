@@ -48,8 +48,8 @@ def next_epoch_begun(shell):
     shell.run(RUN)
 
 
-def offsets_lost(shell, group=None):
-    group, admin = group or f"{shell.suffix}.checkout", shell.kafka.admin
+def offsets_lost(shell):
+    group, admin = f"{shell.suffix}.checkout", shell.kafka.admin
     wait_until(lambda: not admin.delete_consumer_groups([group])[group].exception(), "no group")
 
 
@@ -59,13 +59,13 @@ def exported_and_lost(shell):
 
 
 def all_lost(shell):
-    offsets_lost(shell, f"streamfdr.readings-{shell.suffix}")
+    offsets_lost(shell)
     shell.redis.client().flushall()
 
 
 # For each page, what happens before the first block that has these words.
 SCENES = {
-    "reference/files.md": {"streamfdr send": deployed},
+    "how-to/files.md": {"streamfdr send": deployed},
     "holds.md": {
         "streamfdr check": decided,
         "state rebuild": offsets_lost,
@@ -73,7 +73,9 @@ SCENES = {
         "state import": exported_and_lost,
         "--offset earliest": next_epoch,
     },
-    "how-to/operate.md": {"state delete": lambda shell: (decided(shell), next_epoch_begun(shell))},
+    "how-to/operate.md": {
+        "state delete": lambda shell: (decided(shell), next_epoch_begun(shell)),
+        "state import": all_lost,
+    },
     "reference/commands.md": {"streamfdr check": decided, "--offset 1200": next_epoch},
-    "how-to/recipes.md": {"state import": all_lost},
 }

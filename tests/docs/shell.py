@@ -1,5 +1,6 @@
 """A reader's terminal: an empty folder, and a `streamfdr` that reaches only the test's servers."""
 
+import contextlib
 import os
 import re
 import shlex
@@ -9,9 +10,13 @@ import sys
 import uuid
 
 from tests.data import ROOT
+from tests.docs.worker import running
 
 # Nothing else is on the PATH, so no example can call a client that has a default address.
-TOOLS = ["bash", "cat", "sed", "sh"]
+TOOLS = ["bash", "cat", "curl", "grep", "sh"]
+
+# A command that ends with this comment runs until the end of its page.
+LEFT_RUNNING = "# leave it running"
 
 # The last flag wins, over a default and over a config. A new command must be put in one case.
 STREAMFDR = """\
@@ -42,10 +47,12 @@ class Shell:
         self._environment = os.environ | {
             "PATH": str(programs),
             "PYTHONPATH": str(ROOT),
+            "no_proxy": "*",
             "KAFKA": kafka.brokers if kafka else "",
             "REDIS": redis.url if redis else "",
         }
         self.suffix = uuid.uuid4().hex[:8]
+        self.background, self._worker_address = contextlib.ExitStack(), None
 
     def localise(self, script):
         """Our addresses for the manual's, and topics of this page's own on the shared broker."""
@@ -53,11 +60,24 @@ class Shell:
             script = script.replace("localhost:9092", self.kafka.brokers)
             script = script.replace("redis://localhost:6379", self.redis.url)
             script = re.sub(r"(--(?:input|output|topic) \S+)", rf"\1-{self.suffix}", script)
+        if self._worker_address:
+            script = script.replace("localhost:9464", self._worker_address)
         assert "localhost" not in script
         return script
 
+    def start_worker(self, command):
+        """Run a worker as if in another terminal, until `background` is closed."""
+        words = shlex.split(command, comments=True)[1:]
+        words += ["--brokers", self.kafka.brokers, "--redis", self.redis.url]
+        worker = self.background.enter_context(running(words, self.kafka.brokers))
+        worker.wait_saved()  # its metrics are then up to date
+        self._worker_address = worker.wait_logged("Started.")[0]["http"]
+
     def run(self, script):
         """Every command must succeed. A question is answered with yes."""
+        if script.endswith(LEFT_RUNNING):
+            self.start_worker(script)
+            return ""
         done = subprocess.run(
             ["bash", "-eu", "-o", "pipefail", "-c", self.localise(script)],
             cwd=self.folder,
@@ -67,4 +87,4 @@ class Shell:
             encoding="utf-8",
         )
         assert done.returncode == 0, f"{script}\n{done.stdout[-3000:]}\n{done.stderr[-3000:]}"
-        return done.stdout
+        return done.stdout.replace(f"-{self.suffix}", "")

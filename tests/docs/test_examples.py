@@ -130,10 +130,11 @@ def test_the_page_can_be_followed(page, request, tmp_path, monkeypatch):
         shell = Shell(tmp_path, kafka, redis)
         monkeypatch.chdir(shell.folder)
         reader, scenes = Reader(shell), dict(SCENES.get(page, {}))
-        for block in blocks(page):
-            for words in [words for words in scenes if words in block.text]:
-                scenes.pop(words)(shell)
-            reader.follow(block)
+        with shell.background:
+            for block in blocks(page):
+                for words in [words for words in scenes if words in block.text]:
+                    scenes.pop(words)(shell)
+                reader.follow(block)
         assert not scenes
 
 

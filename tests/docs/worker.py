@@ -1,5 +1,6 @@
 """What a reader does with `streamfdr run`: start it, wait until it has caught up, and stop it."""
 
+import contextlib
 import os
 import sys
 import tempfile
@@ -11,11 +12,13 @@ from confluent_kafka import Consumer, TopicPartition
 from tests.system.deployment import PATIENCE, STREAMFDR, Worker
 
 
-def main(words):
+@contextlib.contextmanager
+def running(words, brokers):
+    """A worker that has decided all of its input. It must stop cleanly afterwards."""
     config = yaml.safe_load(Path(words[words.index("-c") + 1]).read_text())
     [(name, policy)] = config["policies"].items()
     group = f"{config.get('group', 'streamfdr')}.{name}"
-    observer = Consumer({"bootstrap.servers": os.environ["KAFKA"], "group.id": group})
+    observer = Consumer({"bootstrap.servers": brokers, "group.id": group})
     topic = policy["input"]
     indexes = observer.list_topics(topic, PATIENCE).topics[topic].partitions
     partitions = [TopicPartition(topic, index) for index in indexes]
@@ -32,9 +35,11 @@ def main(words):
     command = [*STREAMFDR, *words, "--http", "127.0.0.1:0"]
     with tempfile.TemporaryDirectory() as folder, Worker(command, Path(folder, "log")) as worker:
         worker.wait_until(caught_up, "it had caught up")
+        yield worker
         assert worker.stop() == 0, worker.output
     observer.close()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    with running(sys.argv[1:], os.environ["KAFKA"]):
+        pass
