@@ -43,7 +43,8 @@ FIELD_TYPES: dict[str, Any] = {
     "batch": _Name,
     "p_value": _within(inputs.P_VALUE),
     "e_value": _within(inputs.E_VALUE),
-    "weight": _within(inputs.WEIGHT),
+    # The same range as `inputs.WEIGHT`, with its lower end as the published schema states it.
+    "weight": Annotated[float, Meta(gt=0, le=inputs.WEIGHT.high)],
     "features": Annotated[list[float | None], Meta(max_length=MAX_FEATURES)],
     "lag": _Count,
     "deadline": _Count,
