@@ -1,1 +1,1 @@
-"""The worker's ports filled in: Kafka, Redis, Prometheus, and embedded stand-ins."""
+"""Implementations of the worker's ports on Kafka, Redis and memory, and its HTTP endpoints."""

@@ -16,13 +16,13 @@ from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
 from streamfdr.worker.metrics import Stats
 
-# Seconds without a turn of a poll loop. Longer than a turn can wait for servers that are down,
-# since a restart would mend nothing then.
+# Seconds without a completed poll. It is longer than a poll can wait for servers that are down,
+# because a restart would not help then.
 STALLED_AFTER = 180.0
 
 
-class Watched(Protocol):
-    """A policy's poll loop."""
+class PollLoop(Protocol):
+    """What the endpoints read from a worker, or from a Faust agent's runner."""
 
     policy: Policy
     joined: bool
@@ -32,10 +32,10 @@ class Watched(Protocol):
 
 
 class Endpoints(ThreadingHTTPServer):
-    """Serves from a thread of its own while it is entered."""
+    """The HTTP server for metrics and probes. As a context manager, it serves in its own thread."""
 
     def __init__(self, address: tuple[str, int]) -> None:
-        self.workers: Sequence[Watched] = ()
+        self.workers: Sequence[PollLoop] = ()
         self.registry = CollectorRegistry()
         self.registry.register(StatsCollector(self._stats))
         if ":" in address[0]:
@@ -51,7 +51,7 @@ class Endpoints(ThreadingHTTPServer):
         self.url = f"http://{host}:{self.server_address[1]}"
 
     def server_bind(self) -> None:
-        """Without the base class's look-up of our own name, which stalls where DNS is broken."""
+        """Skip the base class's look-up of the host name, which stalls where DNS is broken."""
         TCPServer.server_bind(self)
 
     def __enter__(self) -> "Endpoints":
@@ -63,7 +63,7 @@ class Endpoints(ThreadingHTTPServer):
         self.server_close()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        """A client that hangs up is no news."""
+        """Do not print a traceback when a client disconnects."""
 
     def healthy(self) -> bool:
         return all(time.monotonic() - w.polled_at < STALLED_AFTER for w in self.workers)
@@ -94,7 +94,7 @@ class _Handler(BaseHTTPRequestHandler):
                 self._reply(404, b"try /metrics, /healthz or /readyz\n")
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Scrapes and probes would drown the log."""
+        """Do not log requests: scrapes and probes would fill the log."""
 
     def _probe(self, good: bool, otherwise: bytes) -> None:
         self._reply(*((200, b"ok\n") if good else (503, otherwise)))

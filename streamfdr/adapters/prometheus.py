@@ -8,18 +8,18 @@ from prometheus_client import Metric as Family
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from streamfdr.worker.metrics import METRICS, Histogram, Metric, Now, Reading, Stats
+from streamfdr.worker.metrics import METRICS, Histogram, Metric, ScrapeTime, Reading, Stats
 
 
 class StatsCollector(Collector):
-    """Reads the partitions that are ours at each scrape, so no series outlives its partition."""
+    """Reads the assigned partitions at each scrape, so a revoked partition's series disappear."""
 
     def __init__(self, partitions: Callable[[], Iterable[tuple[str, int, Stats]]]) -> None:
         self._partitions = partitions
 
     def collect(self) -> Iterator[Family]:
         partitions = list(self._partitions())
-        now = Now(time.monotonic(), time.time())
+        now = ScrapeTime(time.monotonic(), time.time())
         for metric in METRICS:
             family = Family(metric.name.removesuffix("_total"), metric.help, metric.kind)
             for policy, index, stats in partitions:

@@ -27,7 +27,7 @@ _TIMEOUT = 2.0  # seconds; the URL's `socket_timeout` overrides it
 _SLICE_FIELDS = 500
 _SLICE_BYTES = 1 << 20
 _STAGED_SECONDS = 600
-_LEASE_SECONDS = 10  # how long a reader that has died keeps saves waiting
+_LEASE_SECONDS = 10  # how long a crashed reader can delay saves
 _PUT, _DELETE = b"+", b"-"  # before each name in a patch
 
 # KEYS: state, patch, marker, staged. ARGV: the header expected, the number of staged fields.
@@ -110,19 +110,21 @@ def _parse(names: Iterable[bytes]) -> list[StateKey]:
 
 
 class RedisStore:
+    """Saved state in Redis: a hash for each `StateKey`, and a marker set for each partition."""
+
     def __init__(self, url: str) -> None:
         """Connect, and find out whether the server is part of a Cluster."""
         options: dict[str, Any] = {
             "socket_timeout": _TIMEOUT,
             "socket_connect_timeout": _TIMEOUT,
-            # Once more on a new connection, if the server closed an idle one; never after a wait.
+            # Reconnect once if the server closed an idle connection. Timeouts are not retried.
             "retry": Retry(NoBackoff(), 1, (redis.ConnectionError,)),
         }
         try:
             parts = urlsplit(url)
             self.address = parts.path if parts.scheme == "unix" else parts.netloc.split("@")[-1]
             self.client: Any = redis.Redis.from_url(url, **options)
-            with self.reaching():
+            with self._unavailable_on_error():
                 if self.client.info("cluster").get("cluster_enabled"):
                     self.client.close()
                     self.client = redis.RedisCluster.from_url(url, **options)
@@ -136,12 +138,12 @@ class RedisStore:
         self._fold = self.client.register_script(_FOLD)
 
     @contextmanager
-    def reaching(self) -> Iterator[None]:
+    def _unavailable_on_error(self) -> Iterator[None]:
         try:
             yield
         except (RedisError, RedisClusterException, OSError) as error:
             if isinstance(self.client, redis.Redis):
-                # After a failover the name leads to the new primary, and we are on a replica.
+                # After a failover we may be connected to a replica, so resolve the name again.
                 self.client.connection_pool.disconnect(inuse_connections=False)
             denied = isinstance(error, redis.AuthenticationError)
             cause = "the user or password is wrong or missing" if denied else str(error)[:200]
@@ -151,12 +153,12 @@ class RedisStore:
             ) from None
 
     def header(self, key: StateKey) -> bytes | None:
-        with self.reaching():
+        with self._unavailable_on_error():
             found: bytes | None = self.client.hget(state_name(key), HEADER)
         return found
 
     def load(self, key: StateKey) -> dict[bytes, bytes]:
-        """A state that takes longer to read than its saves are apart is asked to stand still."""
+        """Read a state. If a save interrupts that, take a lease that postpones routine saves."""
         fields = self._read(key, lambda: None)
         if fields is not None:
             return fields
@@ -164,13 +166,13 @@ class RedisStore:
         for _ in range(3):  # a save may have been under way
             fields = self._read(key, lambda: self.client.set(lease, b"", ex=_LEASE_SECONDS))
             if fields is not None:
-                with self.reaching():
+                with self._unavailable_on_error():
                     self.client.unlink(lease)
                 return fields
         raise Unavailable("The saved state keeps changing as it is read. Try again.")
 
     def being_read(self, key: StateKey) -> bool:
-        with self.reaching():
+        with self._unavailable_on_error():
             return bool(self.client.exists(_lease_name(key)))
 
     def update(self, key: StateKey, base: bytes, changes: Iterable[Change]) -> bool:
@@ -187,7 +189,7 @@ class RedisStore:
                     yield _PUT + name, value
 
         keys = self._keys(key)
-        with self.reaching():
+        with self._unavailable_on_error():
             count = self._stage(keys[3], patch())
             while (outcome := self._patch(keys, [base, count, header])) == -1:
                 self._fold_patch(keys)  # left by a save that was cut off
@@ -197,25 +199,39 @@ class RedisStore:
 
     def replace(self, key: StateKey, base: bytes | None, fields: Iterable[Field]) -> bool:
         keys = self._keys(key)
-        with self.reaching():
+        with self._unavailable_on_error():
             return bool(self._replace(keys, [base or b"", self._stage(keys[3], fields)]))
 
     def marked(self, policy: str, partition: int) -> list[StateKey]:
-        with self.reaching():
+        with self._unavailable_on_error():
             return _parse(self.client.smembers(_marker_name(policy, partition)))
 
     def keys(self) -> list[StateKey]:
-        """Those that only a marker remembers, too: they hold a partition all the same."""
-        with self.reaching():
+        """Every key, including those left only in a marker, which can still cause a hold."""
+        with self._unavailable_on_error():
             names = set(self.client.scan_iter("streamfdr:*", count=1000))
             marked = [self.client.smembers(name) for name in names if name.endswith(b"}")]
         return _parse(names.union(*marked))
 
     def delete(self, key: StateKey) -> None:
         name, patch, marker, _ = self._keys(key)
-        with self.reaching():
+        with self._unavailable_on_error():
             self.client.unlink(name, patch)
             self.client.srem(marker, name)
+
+    def server_configs(self, *names: str) -> list[dict[str, str]] | None:
+        """These settings of each primary, or None if the server refuses CONFIG."""
+        nodes = [self.client]
+        if isinstance(self.client, redis.RedisCluster):
+            nodes = list(map(self.client.get_redis_connection, self.client.get_primaries()))
+        with self._unavailable_on_error():
+            try:
+                return [
+                    {key: value for name in names for key, value in node.config_get(name).items()}
+                    for node in nodes
+                ]
+            except redis.ResponseError:
+                return None
 
     def _keys(self, key: StateKey) -> list[str]:
         name = state_name(key)
@@ -223,7 +239,7 @@ class RedisStore:
         return [name, f"{name}:patch", marker, f"{name}:staged:{uuid.uuid4().hex}"]
 
     def _read(self, key: StateKey, each_slice: Callable[[], object]) -> dict[bytes, bytes] | None:
-        """None if a save took effect meanwhile."""
+        """A state with its patch applied, or None if a save took effect during the read."""
 
         def scan(name: str) -> dict[bytes, bytes]:
             found, cursor = {}, None
@@ -234,8 +250,8 @@ class RedisStore:
             return found
 
         header = self.header(key)
-        with self.reaching():
-            # The patch first: what is folded in meanwhile is then met in the state.
+        with self._unavailable_on_error():
+            # Read the patch first, so that a field folded in meanwhile is found in the state.
             patch = scan(f"{state_name(key)}:patch")
             fields = scan(state_name(key))
         if not self.header(key) == header == fields.get(HEADER):

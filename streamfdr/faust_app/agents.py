@@ -1,4 +1,4 @@
-"""The Faust side: an agent for each input topic, and a service that drives the followers."""
+"""The Faust side: an agent for each input topic, and a service that drives the runners."""
 
 import asyncio
 from collections import defaultdict
@@ -21,12 +21,12 @@ from streamfdr.engine.partition import warm_up
 from streamfdr.errors import ConfigError, Unavailable
 from streamfdr.events import TICK, Headers
 from streamfdr.faust_app.driver import consumer_class
-from streamfdr.faust_app.follower import Follower, Row
+from streamfdr.faust_app.runner import PolicyRunner, Row
 from streamfdr.worker import preflight
 from streamfdr.worker.ports import StateKey
 
-TURN = 0.02  # seconds between turns
-INBOX = 20_000  # rows of a partition; the follower reads for itself those that find no room
+POLL_INTERVAL = 0.02  # seconds
+MAX_BUFFERED = 20_000  # records of a partition; the runner fetches any others from Kafka itself
 SEND_TIMEOUT = 60.0
 
 Outgoing = tuple[str, int | None, bytes, bytes | None, Headers | None]
@@ -37,41 +37,43 @@ def install(app: Any, settings: Settings) -> None:
         raise ConfigError("No Redis is named. Set `redis:` in the config.")
     if app.conf.processing_guarantee.value == "exactly_once" or app.conf.producer_acks != -1:
         raise ConfigError(
-            "The agent saves its state once the broker has its answers for good. It needs Faust's "
-            "defaults for processing_guarantee and producer_acks; or use `streamfdr run`."
+            "The agent saves its state only after the broker has acknowledged its answers. It "
+            "needs Faust's defaults for processing_guarantee and producer_acks; or use `streamfdr run`."
         )
     for policy in settings.policies.values():
         preflight.refuse(policy, preflight.policy_problems(policy))
 
-    desk = _Desk(app, settings)
-    app.transport.Consumer = consumer_class(desk.may_commit)
-    app.on_partitions_revoked.connect(desk.on_revoked, weak=False)
-    app.on_partitions_assigned.connect(desk.on_assigned, weak=False)
+    bridge = _Bridge(app, settings)
+    app.transport.Consumer = consumer_class(bridge.may_commit)
+    app.on_partitions_revoked.connect(bridge.on_revoked, weak=False)
+    app.on_partitions_assigned.connect(bridge.on_assigned, weak=False)
     for name in {policy.input for policy in settings.policies.values()}:
         topic = app.topic(name, key_serializer="raw", value_serializer="raw", allow_empty=True)
-        app.agent(topic, name=f"streamfdr.{name}")(desk.collect)
+        app.agent(topic, name=f"streamfdr.{name}")(bridge.collect)
 
     @app.service
     class Streamfdr(mode.Service):  # type: ignore[misc]
         async def on_start(self) -> None:
-            await desk.start()
+            await bridge.start()
 
         async def on_stop(self) -> None:
-            await desk.stop()
+            await bridge.stop()
 
         @mode.Service.task  # type: ignore[untyped-decorator]
         async def poll_once(self) -> None:
             while not self.should_stop:
-                await self.sleep(TURN)
-                await desk.poll_once()
+                await self.sleep(POLL_INTERVAL)
+                await bridge.poll_once()
 
 
-class _Desk:
+class _Bridge:
+    """Connects Faust's event loop to the policies' runners, which block and so get a thread."""
+
     def __init__(self, app: Any, settings: Settings) -> None:
         self._app, self._settings = app, settings
-        self._followers: list[Follower] = []
+        self._runners: list[PolicyRunner] = []
         self._assigned: set[tuple[str, int]] | None = None
-        self._inbox: dict[str, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
+        self._buffered: dict[str, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
         self._endpoints = ExitStack()
         # One call at a time, even if the task that awaits it is cancelled.
         self._thread = ThreadPoolExecutor(1, "streamfdr")
@@ -79,16 +81,16 @@ class _Desk:
     async def collect(self, stream: Any) -> None:
         async for event in stream.events():
             message = event.message
-            rows = self._inbox[message.topic][message.partition]
-            if len(rows) < INBOX:
+            rows = self._buffered[message.topic][message.partition]
+            if len(rows) < MAX_BUFFERED:
                 headers = list(message.headers or ()) or None
                 timestamp = -1 if message.timestamp is None else round(1000 * message.timestamp)
                 rows.append((message.offset, message.value, message.key, headers, timestamp))
 
     def may_commit(self, topic: str, index: int) -> bool:
-        """An offset with no state behind it would later look like state that was lost."""
+        """Allow a commit only after a save: an offset without state would look like lost state."""
         readers = [p.name for p in self._settings.policies.values() if p.input == topic]
-        saved = [f.policy.name for f in self._followers if f.has_saved(index)]
+        saved = [runner.policy.name for runner in self._runners if runner.has_saved(index)]
         return set(readers) <= set(saved)
 
     async def start(self) -> None:
@@ -97,9 +99,9 @@ class _Desk:
         await self._call(self._assign)
 
     async def poll_once(self) -> None:
-        inbox, self._inbox = self._inbox, defaultdict(lambda: defaultdict(list))
-        for follower in self._followers:
-            await self._call(partial(follower.poll_once, inbox[follower.policy.input]))
+        buffered, self._buffered = self._buffered, defaultdict(lambda: defaultdict(list))
+        for runner in self._runners:
+            await self._call(partial(runner.poll_once, buffered[runner.policy.input]))
 
     async def on_revoked(self, *_: Any, **__: Any) -> None:
         await self.on_assigned(self._app, set())
@@ -115,14 +117,14 @@ class _Desk:
     async def _call(self, function: Callable[[], None]) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, function)
 
-    # What follows runs in the thread.
+    # The methods below run in that thread.
 
     def _connect(self) -> None:
         settings, conf = self._settings, self._app.conf
         brokers = ",".join(f"{url.host}:{url.port or 9092}" for url in conf.broker)
         admin = Admin({"bootstrap.servers": brokers} | settings.kafka)
         store, cluster = RedisStore(str(settings.redis)), admin.cluster_id()
-        followers = []
+        runners = []
         for policy in settings.policies.values():
             preflight.refuse(policy, preflight.topic_problems(policy, admin))
             warm_up(policy)
@@ -130,15 +132,15 @@ class _Desk:
             write = partial(self._write, policy, admin.topic(policy.output).partitions)
             tick = partial(self._tick, policy)
             interval = settings.save_interval / 1000
-            followers.append(Follower(policy, admin, store, key, interval, write, tick))
-        admin.patience = 0  # from here on, every partition would wait for one silent leader
-        self._endpoints.enter_context(Endpoints(settings.http)).workers = followers
-        self._followers = followers
+            runners.append(PolicyRunner(policy, admin, store, key, interval, write, tick))
+        admin.retry_seconds = 0  # or one unreachable leader would block every partition
+        self._endpoints.enter_context(Endpoints(settings.http)).workers = runners
+        self._runners = runners
 
     def _assign(self) -> None:
         if (assigned := self._assigned) is not None:
-            for follower in self._followers:
-                follower.assign(i for topic, i in assigned if topic == follower.policy.input)
+            for runner in self._runners:
+                runner.assign(i for topic, i in assigned if topic == runner.policy.input)
 
     def _write(self, policy: Policy, outputs: int, index: int, result: EncodedResult) -> None:
         answers = result.outputs

@@ -1,4 +1,4 @@
-"""The two things that we change in Faust's consumer. They reach into the pinned aiokafka."""
+"""Two changes to Faust's consumer. They use private parts of the pinned Faust and aiokafka."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ from faust.transport.drivers.aiokafka import AIOKafkaConsumerThread, Consumer
 
 
 class _CommittedOnly(AIOKafkaConsumerThread):  # type: ignore[misc]
-    """Outside its own exactly-once mode, Faust hands over aborted transactions' records."""
+    """Skips aborted records, which Faust delivers unless it is in its own exactly-once mode."""
 
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
@@ -16,15 +16,15 @@ class _CommittedOnly(AIOKafkaConsumerThread):  # type: ignore[misc]
 
 
 def consumer_class(may_commit: Callable[[str, int], bool]) -> type:
-    """`may_commit` takes a topic and a partition."""
+    """A consumer that reads committed records, and commits if `may_commit(topic, partition)`."""
 
     class GuardedConsumer(Consumer):  # type: ignore[misc]
         def _new_consumer_thread(self) -> Any:
             return _CommittedOnly(self, loop=self.loop, beacon=self.beacon)
 
         def _new_offset(self, where: Any) -> Any:
-            # Faust works an offset out only once. If that one were dropped, it would commit no
-            # later one either, so we keep it from starting.
+            # Faust computes each offset only once, and if we dropped it later, Faust would commit
+            # no further ones. So we prevent the computation itself.
             return super()._new_offset(where) if may_commit(*where) else None
 
     return GuardedConsumer

@@ -1,1 +1,1 @@
-"""The order of effects: consume, step, commit, save, recover."""
+"""The worker: it polls, processes, commits, saves and recovers, through the ports in ports.py."""

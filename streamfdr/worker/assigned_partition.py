@@ -1,10 +1,10 @@
 """One partition while this worker has it: from assignment, through recovery, to deciding."""
 
 import logging
-from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
+from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy
 from streamfdr.engine.state.seal import Seal
@@ -12,8 +12,10 @@ from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.worker import holds
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.metrics import Stats
+from streamfdr.worker.periodic import TICK_INTERVAL, timeout_is_due
 from streamfdr.worker.ports import (
     Clock,
+    CommitFailed,
     Committed,
     PartitionFetch,
     StateKey,
@@ -28,159 +30,233 @@ logger = logging.getLogger(__name__)
 
 RETRY = 0.05  # seconds; doubled after each failure in a row
 LONGEST_RETRY = 2.0
-HOLD_RETRY = 5.0  # a remedy such as `state import` needs no restart
+HOLD_RETRY = 5.0  # holds are retried, so that a remedy such as `state import` needs no restart
 LONGEST_HOLD_RETRY = 300.0
 
 
 class Phase(Enum):
-    WAITING = auto()  # paused, with no state: to be recovered at `retry_at`
-    REPLAYING = auto()  # stepping records that are already answered
-    VERIFYING = auto()  # paused at the committed offset: to check the seal, and save
-    LIVE = auto()  # deciding
+    WAITING = auto()  # paused, with no state; to be recovered at `retry_at`
+    REPLAYING = auto()  # processing records that are already answered, and writing nothing
+    VERIFYING = auto()  # paused at the committed offset, to compare with the seal and then save
+    LIVE = auto()  # deciding new records
 
 
 class AssignedPartition:
-    saver: Saver  # while LIVE
+    """An input partition that the group has assigned to this worker.
+
+    It owns the partition's pipeline and saver, and only its methods change its phase, position
+    and metrics. State is never rolled back: after any doubt it is discarded and recovered.
+    """
+
     seal: Seal  # while LIVE: the last one committed
 
     def __init__(
-        self, policy: Policy, key: StateKey, log: Transport, store: Store, clock: Clock
+        self, policy: Policy, key: StateKey, transport: Transport, store: Store, clock: Clock
     ) -> None:
-        self.key, self.index = key, key.partition
+        self.index = key.partition
         self.phase = Phase.WAITING
-        self.position = 0  # the next record to step
+        self.position = 0  # the offset of the next record to process
         self.retry_at = 0.0
-        self.failed_commits = 0  # in a row, rebalances aside
-        self.idle_since: float | None = None  # when it came to the partition's end
+        self.save_tried_at = 0.0
         self.stats = Stats(saved_at=clock.monotonic())
-        self.where = {"policy": policy.name, "partition": self.index}
-        self._log = log
+        self.log_fields = {"policy": policy.name, "partition": self.index}
+        self._key = key
+        self._transport = transport
+        self._store = store
         self._clock = clock
-        self._recovery = Recovery(policy, log, store, key)
+        self._recovery = Recovery(policy, transport, store, key)
         self._plan = Plan()
-        self._began = 0.0
-        self._retry = RETRY
-        self._last_complaint = ""
+        self._pipeline: Pipeline | None = None
+        self._saver: Saver | None = None
+        self._recovery_began = 0.0
+        self._retry_delay = RETRY
+        self._failed_commits = 0  # in a row, not counting rebalances
+        self._idle_since: float | None = None  # when it reached the end of its input
+        self._last_logged = ""
 
-    def recover(self, commit: Callable[[Transaction], bool]) -> None:
-        """Take the next steps toward LIVE that need no records."""
-        try:
-            if self.phase is Phase.WAITING:
-                self._begin()
-            if self.phase is Phase.VERIFYING:
-                self._arrive(commit)
-        except Hold as hold:
-            self.hold(hold)
-        except NewerFormat as error:
-            self.hold(Hold("newer_format", str(error)))
-        except Unavailable as error:
-            self._back_off()
-            if self._retry == LONGEST_RETRY:
-                self._complain(logging.WARNING, f"Recovery is waiting. {error}")
+    # While it is live.
 
-    def replay(self, run: PartitionFetch) -> None:
-        goal, saver = self._plan.goal, self._plan.saver
-        assert goal and saver
-        answered = run.records[: bisect_left(run.records.offsets, goal.offset)]
-        if stop := saver.pipeline.process(answered).stop:
-            self.hold(Hold("over_limit", stop.message))
+    @property
+    def pipeline(self) -> Pipeline:
+        assert self._pipeline, "the partition has no state"
+        return self._pipeline
+
+    @property
+    def commits_keep_failing(self) -> bool:
+        return self._failed_commits >= 2
+
+    def seal_at(self, offset: int) -> Seal:
+        """The seal to commit once every record before `offset` has been processed."""
+        return self.pipeline.partition.seal_at(offset, self.seal)
+
+    def committed(
+        self, offset: int, result: EncodedResult, seconds: float, timestamps: Sequence[int]
+    ) -> None:
+        """Advance to `offset`, after a commit of `result` that took `seconds`."""
+        self._advance(self.seal_at(offset), result)
+        self.stats.add_timings(seconds, self._clock.time(), timestamps)
+        for warning in result.warnings:
+            logger.warning("%s", warning, extra=self.log_fields)
+
+    def commit_failed(self, failure: CommitFailed) -> None:
+        if failure.cause == "refusal" and self.commits_keep_failing:
+            self.hold(holds.refused(failure))
+        else:
+            self._failed_commits += failure.cause != "rebalance"
+            self.discard()
+
+    def track_idleness(self, fetch: PartitionFetch) -> None:
+        at_end = fetch.next_offset(self.position) == fetch.end
+        self._idle_since = self._clock.monotonic() if at_end else None
+
+    def add_tick_if_due(self, transaction: Transaction) -> None:
+        now = self._clock.monotonic()
+        idle = self._idle_since is not None and now >= self._idle_since + TICK_INTERVAL
+        if idle and timeout_is_due(self.pipeline.partition, self._clock):
+            self._idle_since = now
+            transaction.ticks.append(self.index)
+            transaction.add(self.index, self.seal)  # so that the group fences the tick
+
+    def save(self, can_wait: bool) -> None:
+        """Save the committed state. If `can_wait`, skip a save that would restart a long load."""
+        assert self._saver
+        self.save_tried_at = self._clock.monotonic()
+        if can_wait and self._store.being_read(self._key):
             return
-        self.position = min(run.next_offset(self.position), goal.offset)
-        if self.position == goal.offset:
-            self._log.pause(self.index)
-            self.phase = Phase.VERIFYING
-
-    def save(self) -> None:
         try:
-            if self.saver.save(self.seal):
+            if self._saver.save(self.seal):
                 self.stats.saved(self.seal.offset, self._clock.monotonic())
         except NewerFormat as error:
-            self.hold(Hold("newer_format", str(error)))
+            self.hold(holds.from_error(error))
 
-    def committed(self, seal: Seal) -> None:
-        self.seal, self.position = seal, seal.offset
-        self.stats.committed = seal.offset
-        self.failed_commits = 0
-        self._retry = RETRY
-        self._release()
+    def update_gauges(self) -> None:
+        self.stats.end = max(self._transport.last_seen_end(self.index), self.position)
+        self.stats.update_gauges(self.pipeline.partition, self.position)
+
+    def _advance(self, seal: Seal, result: EncodedResult) -> None:
+        self.stats.count(result)
+        self.seal = seal
+        self.position = self.stats.committed = seal.offset
+        self._failed_commits = 0
+        self._retry_delay = RETRY
+        self._clear_hold()
+
+    # Stopping.
 
     def discard(self) -> None:
-        """Throw the state away: it may be ahead of what was committed. There is no undo."""
+        """Drop the state, which may be ahead of what was committed, and schedule a recovery."""
         if self.phase in (Phase.REPLAYING, Phase.LIVE):
-            self._log.pause(self.index)
-        self.phase, self._plan, self.idle_since = Phase.WAITING, Plan(), None
-        vars(self).pop("saver", None)
+            self._transport.pause(self.index)
+        self.phase, self._plan = Phase.WAITING, Plan()
+        self._pipeline = self._saver = self._idle_since = None
         self._back_off()
 
     def hold(self, hold: Hold) -> None:
+        """Drop the state, report the hold, and schedule a later recovery."""
         now = self._clock.monotonic()
-        # A hold that took a long load or replay to find is not worth finding again at once.
-        effort = 0 if self.phase is Phase.LIVE else now - self._began
-        wait = min(max(HOLD_RETRY, 20 * effort), LONGEST_HOLD_RETRY)
+        # If it took a long load or replay to find the hold, wait longer before repeating that.
+        spent = 0 if self.phase is Phase.LIVE else now - self._recovery_began
         self.discard()
-        # Only a restart with a higher limit can help, and a retry would look like a recovery.
-        self.retry_at = float("inf") if hold.reason == "over_limit" else now + wait
+        self.retry_at = now + hold.retry_delay(min(max(HOLD_RETRY, 20 * spent), LONGEST_HOLD_RETRY))
         self.stats.held = hold.reason
-        self._complain(logging.ERROR, f"Partition held. {hold}", reason=hold.reason)
+        self._log_once(logging.ERROR, f"Partition held. {hold}", reason=hold.reason)
 
-    def _begin(self) -> None:
-        self._began = self._clock.monotonic()
+    def update_lag(self, committed: Committed | None) -> None:
+        low, self.stats.end = self._transport.bounds(self.index)
+        self.stats.committed = committed.offset if committed else low
+
+    # Recovering.
+
+    def recover(self, commit: Callable[[Transaction], bool]) -> None:
+        """Go as far towards LIVE as is possible without reading records."""
+        try:
+            if self.phase is Phase.WAITING:
+                self._start_recovery()
+            if self.phase is Phase.VERIFYING and self._plan.successor:
+                self._begin_epoch(self._plan.successor, commit)
+            elif self.phase is Phase.VERIFYING:
+                self._go_live()
+        except (Hold, NewerFormat) as error:
+            self.hold(holds.from_error(error))
+        except Unavailable as error:
+            self._back_off()
+            if self._retry_delay == LONGEST_RETRY:
+                self._log_once(logging.WARNING, f"Recovery is waiting. {error}")
+
+    def replay(self, fetch: PartitionFetch) -> None:
+        """Bring the state up to date with fetched records that are already answered."""
+        goal = self._plan.goal
+        assert goal
+        if stop := self.pipeline.step(fetch.records_before(goal.offset)).stop:
+            self.hold(holds.over_limit(stop))
+            return
+        self.position = min(fetch.next_offset(self.position), goal.offset)
+        if self.position == goal.offset:
+            self._transport.pause(self.index)
+            self.phase = Phase.VERIFYING
+
+    def _start_recovery(self) -> None:
+        self._recovery_began = self._clock.monotonic()
         plan = self._recovery.plan()
-        replaying = plan.saver and plan.goal and plan.position < plan.goal.offset
+        replaying = plan.snapshots and plan.goal and plan.position < plan.goal.offset
         if replaying:
-            self._log.read_from(self.index, plan.position)
+            self._transport.read_from(self.index, plan.position)
+        if plan.snapshots:
+            self._pipeline = Pipeline(plan.snapshots.partition)
+            self._saver = Saver(self._store, self._key, plan.snapshots, plan.unusable_header)
         self._plan, self.position = plan, plan.position
         self.phase = Phase.REPLAYING if replaying else Phase.VERIFYING
 
-    def _arrive(self, commit: Callable[[Transaction], bool]) -> None:
-        goal, saver, successor = self._plan.goal, self._plan.saver, self._plan.successor
-        sound = goal and saver and saver.partition.matches(goal)
-        if successor:
-            last_answers = saver.pipeline.finish() if saver and sound else EncodedResult()
-            offset = Committed(successor.offset, successor.encode())
-            if commit(Transaction({self.index: offset}, {self.index: last_answers})):
-                self.committed(successor)
-                self._report_epoch(successor, 0 if sound or not goal else goal.open)
-                self.discard()  # the new epoch is recovered like any other
-                self.retry_at = 0.0
-            return
-
-        assert goal and saver
-        if not sound:
+    def _go_live(self) -> None:
+        goal = self._plan.goal
+        assert goal and self._saver
+        if not self.pipeline.partition.matches(goal):
             raise holds.seal_mismatch(goal)
-        if not saver.save(goal):
+        if not self._saver.save(goal):
             raise Unavailable("Another worker is saving this partition.")
-        self._log.read_from(self.index, goal.offset)
-        self.phase, self.saver, self.seal = Phase.LIVE, saver, goal
-        self.stats.resumed(goal.offset, self._clock.monotonic())
-        if self.stats.held not in ("refused", "unreadable"):  # only a commit shows they are over
-            self._release()
+        self._transport.read_from(self.index, goal.offset)
+        self.phase, self.seal = Phase.LIVE, goal
+        self.stats.recovered(goal.offset, self._clock.monotonic())
+        if self.stats.held not in ("refused", "unreadable"):  # only a commit shows these are over
+            self._clear_hold()
         replayed = goal.offset - self._plan.position
         details = {"epoch": goal.epoch, "offset": goal.offset, "replayed": replayed}
-        logger.info("Partition recovered.", extra=self.where | details)
+        logger.info("Partition recovered.", extra=self.log_fields | details)
 
-    def _report_epoch(self, seal: Seal, unanswered: int) -> None:
-        details = {"epoch": seal.epoch, "offset": seal.first, "shards": seal.shards}
-        logger.info("Epoch begun.", extra=self.where | details)
-        if unanswered:
+    def _begin_epoch(self, first_seal: Seal, commit: Callable[[Transaction], bool]) -> None:
+        """Commit an epoch's first seal, together with the last answers of the epoch before."""
+        previous = self._plan.goal
+        recovered = previous and self._pipeline and self._pipeline.partition.matches(previous)
+        last_answers = self.pipeline.finish() if recovered else EncodedResult()
+        transaction = Transaction()
+        transaction.add(self.index, first_seal, last_answers)
+        if not commit(transaction):
+            return
+        self._advance(first_seal, last_answers)
+        details = {"epoch": first_seal.epoch, "offset": self.position, "shards": first_seal.shards}
+        logger.info("Epoch begun.", extra=self.log_fields | details)
+        if previous and previous.open and not recovered:
             logger.warning(
                 "The last epoch's state could not be recovered, so the %d tests that it had open "
                 "get no answer. Send them again if they still matter.",
-                unanswered,
-                extra=self.where,
+                previous.open,
+                extra=self.log_fields,
             )
+        self.discard()  # the new epoch is recovered like any other
+        self.retry_at = 0.0
 
-    def _release(self) -> None:
-        self._last_complaint = ""
+    def _clear_hold(self) -> None:
+        self._last_logged = ""
         if self.stats.held:
             self.stats.held = None
-            logger.info("Partition no longer held.", extra=self.where)
+            logger.info("Partition no longer held.", extra=self.log_fields)
 
     def _back_off(self) -> None:
-        self.retry_at = self._clock.monotonic() + self._retry
-        self._retry = min(2 * self._retry, LONGEST_RETRY)
+        self.retry_at = self._clock.monotonic() + self._retry_delay
+        self._retry_delay = min(2 * self._retry_delay, LONGEST_RETRY)
 
-    def _complain(self, level: int, message: str, **details: str) -> None:
-        if message != self._last_complaint:
-            self._last_complaint = message
-            logger.log(level, "%s", message, extra=self.where | details)
+    def _log_once(self, level: int, message: str, **details: str) -> None:
+        """Log a problem, unless a retry has only met the same one again."""
+        if message != self._last_logged:
+            self._last_logged = message
+            logger.log(level, "%s", message, extra=self.log_fields | details)

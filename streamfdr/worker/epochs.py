@@ -10,6 +10,7 @@ from streamfdr.worker.ports import Bounds, Committed, Topic
 
 
 def seals_of(committed: Mapping[int, Committed], topic: Topic) -> list[Seal]:
+    """The seals among a group's offsets, without any from an earlier topic of the same name."""
     seals = (read_seal(*offset) for offset in committed.values())
     return [seal for seal in seals if seal and seal.topic_id == topic.id]
 
@@ -17,8 +18,8 @@ def seals_of(committed: Mapping[int, Committed], topic: Topic) -> list[Seal]:
 def first_seal(policy: Policy, index: int, topic: Topic, first: int, others: list[Seal]) -> Seal:
     """The seal with which a partition enters the policy's epoch at offset `first`.
 
-    It follows the partitions that are there already: one added later that counted the
-    partitions for itself would bring extra wealth.
+    It copies the number of shards from a partition that is already in the epoch. If a partition
+    that was added later counted the partitions for itself, it would bring extra wealth.
     """
     for other in others:
         if other.epoch > policy.epoch:
@@ -35,14 +36,14 @@ def first_seal(policy: Policy, index: int, topic: Topic, first: int, others: lis
         fingerprint=fingerprint(policy.rules),
     )
     require_agreement(policy, seal, others)
-    require_room(policy, index, seal, topic)
+    require_covered(policy, index, seal, topic)
     return Partition(policy, index, seal.shards).seal_at(first, seal)
 
 
 def new_stream_offset(
     policy: Policy, index: int, topic: Topic, bounds: Bounds, others: list[Seal]
 ) -> int:
-    """`start: latest` skips what came before the policy, and a partition added since has none."""
+    """Where a new stream starts. `start: latest` does not apply to a partition added later."""
     skip = policy.start == "latest" and index < _original_partitions(topic, others)
     return bounds.high if skip else bounds.low
 
@@ -52,6 +53,7 @@ def _original_partitions(topic: Topic, others: list[Seal]) -> int:
 
 
 def require_agreement(policy: Policy, seal: Seal, others: list[Seal]) -> None:
+    """Raise `Hold` if another partition began the same epoch with different settings."""
     for other in others:
         if other.epoch != seal.epoch:
             continue
@@ -62,8 +64,15 @@ def require_agreement(policy: Policy, seal: Seal, others: list[Seal]) -> None:
             raise holds.settings_changed(seal.epoch, [change])
 
 
-def require_room(policy: Policy, index: int, seal: Seal, topic: Topic) -> None:
-    """Hold a partition that the epoch's budget does not cover, as the topic now stands."""
+def require_resumable(policy: Policy, index: int, seal: Seal, topic: Topic) -> None:
+    """Raise `Hold` unless `seal`'s epoch can continue with this policy and this topic."""
+    if changes := changed_settings(seal, policy.rules):
+        raise holds.settings_changed(seal.epoch, changes)
+    require_covered(policy, index, seal, topic)
+
+
+def require_covered(policy: Policy, index: int, seal: Seal, topic: Topic) -> None:
+    """Raise `Hold` if the topic has changed so that the epoch's budget does not cover `index`."""
     if seal.topic_id != topic.id:
         raise holds.topic_replaced(seal.topic_id, topic.id)
     if policy.rules.family == "key":

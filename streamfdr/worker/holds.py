@@ -2,8 +2,9 @@
 
 from typing import Literal, get_args
 
+from streamfdr.engine.results import Stop
 from streamfdr.engine.state.seal import Seal
-from streamfdr.errors import StreamfdrError
+from streamfdr.errors import NewerFormat, StreamfdrError
 from streamfdr.procedures.interface import RULES_VERSION
 
 Reason = Literal[
@@ -23,9 +24,23 @@ REASONS: tuple[Reason, ...] = get_args(Reason)
 
 
 class Hold(StreamfdrError):
+    """Stops one partition. `reason` is the metric's label, and the message names the remedy."""
+
     def __init__(self, reason: Reason, message: str) -> None:
         super().__init__(message)
         self.reason = reason
+
+    def retry_delay(self, usual: float) -> float:
+        """`over_limit` is never retried: it needs a restart, and a retry would seem to succeed."""
+        return float("inf") if self.reason == "over_limit" else usual
+
+
+def from_error(error: Hold | NewerFormat) -> Hold:
+    return error if isinstance(error, Hold) else Hold("newer_format", str(error))
+
+
+def over_limit(stop: Stop) -> Hold:
+    return Hold("over_limit", stop.message)
 
 
 def no_seal(cause: str) -> Hold:
@@ -33,7 +48,7 @@ def no_seal(cause: str) -> Hold:
         "no_seal",
         f"{cause}, so we cannot tell which tests have been answered. Stop the group's workers "
         "and run `streamfdr state rebuild`, which finds out from the output topic; or raise "
-        "`epoch` and run it with `--offset N` to begin afresh at N.",
+        "`epoch` and run it with `--offset N` to start from scratch at N.",
     )
 
 
@@ -51,7 +66,7 @@ def state_past_retention(needed: int, oldest: int) -> Hold:
         "past_retention",
         f"Recovering the state needs the records from offset {needed}, but the oldest left is "
         f"{oldest}. Run `streamfdr state import` with an export from offset {oldest} or later, "
-        "or raise `epoch` to begin afresh.",
+        "or raise `epoch` to start from scratch.",
     )
 
 
@@ -59,23 +74,24 @@ def unread_past_retention(committed: int, oldest: int) -> Hold:
     return Hold(
         "past_retention",
         f"Offsets {committed} to {oldest - 1} were deleted before they were decided. "
-        "Raise `epoch` to begin afresh at the oldest record, and lengthen the topic's retention.",
+        "Raise `epoch` to start from scratch at the oldest record, and lengthen the topic's "
+        "retention.",
     )
 
 
 def settings_changed(epoch: int, changes: list[str]) -> Hold:
     return Hold(
         "settings_changed",
-        f"Within epoch {epoch}, {'; '.join(changes)}. A change in midstream would void the "
-        "guarantee. Set it back, or raise `epoch` to begin afresh.",
+        f"Within epoch {epoch}, {'; '.join(changes)}. Changing a setting mid-epoch would void the "
+        "guarantee. Set it back, or raise `epoch` to start from scratch.",
     )
 
 
 def topic_replaced(was: str, now: str) -> Hold:
     return Hold(
         "log_changed",
-        f"The input topic had the id {was} and now has {now}: it is not the log that was "
-        "decided. Stop the group's workers, raise `epoch`, and run "
+        f"The input topic had the id {was} and now has {now}: it was recreated after its "
+        "records were decided. Stop the group's workers, raise `epoch`, and run "
         "`streamfdr state rebuild --offset earliest`.",
     )
 
@@ -84,12 +100,12 @@ def log_shortened(committed: int, end: int) -> Hold:
     return Hold(
         "log_changed",
         f"The input was decided up to offset {committed}, but now ends at {end}: the broker has "
-        "lost records. Raise `epoch` to begin afresh.",
+        "lost records. Raise `epoch` to start from scratch.",
     )
 
 
 def seal_mismatch(seal: Seal) -> Hold:
-    cause = "the log is not the one that was decided"
+    cause = "the input has changed since it was decided"
     if seal.rules_version != RULES_VERSION:
         cause = (
             f"the epoch began under rules version {seal.rules_version}, and this release, with "
@@ -99,7 +115,7 @@ def seal_mismatch(seal: Seal) -> Hold:
         "log_changed",
         f"The records up to offset {seal.offset} do not give the answers that were committed: "
         f"{cause}. Run `streamfdr state import` with an export from that offset, or raise "
-        "`epoch` to begin afresh.",
+        "`epoch` to start from scratch.",
     )
 
 
@@ -115,14 +131,14 @@ def partitions_changed(was: int, now: int) -> Hold:
     return Hold(
         "partitions_changed",
         f"The input went from {was} to {now} partitions. With `family: key`, a key that moved "
-        "would get a second budget. Raise `epoch` to begin afresh.",
+        "would get a second budget. Raise `epoch` to start from scratch.",
     )
 
 
 def refused(error: Exception) -> Hold:
     return Hold(
         "refused",
-        f"The broker refuses this partition's answers: {error}. Mend the topic's settings or the "
+        f"The broker refuses this partition's answers: {error}. Fix the topic's settings or the "
         "access rights, which `streamfdr check` tests. The worker tries again by itself.",
     )
 
@@ -131,6 +147,6 @@ def unreadable(topic: str, offset: int, cause: str) -> Hold:
     return Hold(
         "unreadable",
         f"The records of {topic!r} from offset {offset} are damaged: {cause.rstrip('.')}. Make a "
-        "sound replica the partition's leader. If the input has none, stop the group's workers, "
+        "healthy replica the partition's leader. If there is none, stop the group's workers, "
         "raise `epoch`, and run `streamfdr state rebuild --offset N` with an N past the damage.",
     )

@@ -9,18 +9,22 @@ import numpy as np
 
 from streamfdr.codec.records import EncodedResult
 from streamfdr.engine.gauges import Gauges
+from streamfdr.engine.partition import Partition
 from streamfdr.events import REASONS
 from streamfdr.procedures.interface import Floats
 
 FAMILY_CAP = 20  # families of a partition that get a series of their own
+GAUGE_INTERVAL = 0.25  # seconds between readings of a partition's gauges
 
 _P_VALUES = (1e-8, 1e-6, 1e-4, 0.001, 0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _DELAYS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0, 600.0, 3600.0)
 _COMMITS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0)
-_DELAY_SAMPLES = 16  # of a chunk's timestamps, each standing for its share of the records
+_DELAY_SAMPLES = 16  # timestamps sampled from a fetch, each counted for its share of the records
 
 
 class Histogram:
+    """Counts by bucket, not cumulative. The last bucket is for values above every bound."""
+
     def __init__(self, bounds: Sequence[float]) -> None:
         self.bounds = bounds
         self.counts = [0] * (len(bounds) + 1)
@@ -39,10 +43,9 @@ class Histogram:
 
 @dataclass
 class Stats:
-    """One partition's committed work, since this worker was given it."""
+    """One partition's metric values. They count only work committed since it was assigned."""
 
     saved_at: float
-    save_tried_at: float = 0.0
     saved_offset: int | None = None
     committed: int | None = None
     end: int | None = None
@@ -55,7 +58,7 @@ class Stats:
     delays: Histogram = field(default_factory=lambda: Histogram(_DELAYS))
     commits: Histogram = field(default_factory=lambda: Histogram(_COMMITS))
     gauges: Gauges | None = None
-    _measured: int | None = None  # the offset that `gauges` is from
+    _gauges_offset: int | None = None  # where the partition was when `gauges` was read
 
     def count(self, result: EncodedResult) -> None:
         self.tests += len(result.values)
@@ -65,7 +68,7 @@ class Stats:
         for letter in result.dead_letters:
             self.dead_letters[letter.reason] += 1
 
-    def timed(self, commit_seconds: float, now: float, timestamps: Sequence[int]) -> None:
+    def add_timings(self, commit_seconds: float, now: float, timestamps: Sequence[int]) -> None:
         self.commits.add(commit_seconds)
         stride = len(timestamps) // _DELAY_SAMPLES + 1
         for i in range(0, len(timestamps), stride):
@@ -76,16 +79,16 @@ class Stats:
     def saved(self, offset: int, now: float) -> None:
         self.saved_offset, self.saved_at = offset, now
 
-    def resumed(self, offset: int, now: float) -> None:
-        self.committed, self._measured = offset, None
+    def recovered(self, offset: int, now: float) -> None:
+        self.committed, self._gauges_offset = offset, None
         self.saved(offset, now)
 
-    def measure(self, offset: int, gauges: Callable[[], Gauges]) -> None:
-        if offset != self._measured:
-            self.gauges, self._measured = gauges(), offset
+    def update_gauges(self, partition: Partition, offset: int) -> None:
+        if offset != self._gauges_offset:
+            self.gauges, self._gauges_offset = partition.gauges(FAMILY_CAP), offset
 
 
-class Now(NamedTuple):
+class ScrapeTime(NamedTuple):
     monotonic: float
     time: float
 
@@ -95,14 +98,16 @@ Reading = float | Histogram | Mapping[str, float] | None
 
 
 class Metric(NamedTuple):
+    """A Prometheus metric, and how to read its value from a partition's `Stats`."""
+
     name: str
     kind: Literal["counter", "gauge", "histogram"]
     help: str
-    read: Callable[[Stats, Now], Reading]
-    label: str | None = None  # beside `policy` and `partition`; its values are few
+    read: Callable[[Stats, ScrapeTime], Reading]
+    label: str | None = None  # a label besides `policy` and `partition`, with few values
 
 
-def _gauge(name: str) -> Callable[[Stats, Now], Reading]:
+def _gauge(name: str) -> Callable[[Stats, ScrapeTime], Reading]:
     return lambda stats, _: None if stats.gauges is None else getattr(stats.gauges, name)
 
 
@@ -110,7 +115,7 @@ def _gap(ahead: int | None, behind: int | None) -> int | None:
     return None if ahead is None or behind is None else max(0, ahead - behind)
 
 
-def _open_test_age(stats: Stats, now: Now) -> float | None:
+def _open_test_age(stats: Stats, now: ScrapeTime) -> float | None:
     if stats.gauges is None:
         return None
     oldest = stats.gauges.oldest_open

@@ -1,15 +1,17 @@
-"""All that the worker knows of the world.
+"""The interfaces through which the worker reaches Kafka, the state store and the clock.
 
-It expects `Unavailable` from any call to the store, from `read_from`, and from the log's questions
-about offsets and the topic. Any other error stops the worker, which is as safe as a crash.
+It expects `Unavailable` from any call to the store, from `read_from`, and from the methods of
+`InputMetadata`. Any other error stops the worker, which is as safe as a crash.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
 from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.engine.state.formats import Change, Field
+from streamfdr.engine.state.seal import Seal
 
 
 class Topic(NamedTuple):
@@ -18,47 +20,70 @@ class Topic(NamedTuple):
 
 
 class Committed(NamedTuple):
+    """A consumer group's committed offset. Ours have a seal as their metadata."""
+
     offset: int
     metadata: str | None
 
 
 class Bounds(NamedTuple):
+    """A partition's watermarks."""
+
     low: int  # the oldest record that retention has left
     high: int  # where the next record will go
+
+    def clamp(self, offset: int) -> int:
+        return min(max(offset, self.low), self.high)
 
 
 @dataclass
 class PartitionFetch:
-    """What one poll brought for one partition."""
+    """What one poll returned for one partition."""
 
     records: Records
     end: int | None = None  # the partition was seen to end here, perhaps before later records
-    out_of_range: bool = False  # the log no longer has the offset that we were reading
+    out_of_range: bool = False  # the partition no longer has the offset that we were reading
     damage: str | None = None  # why what follows `records` cannot be read
 
     def next_offset(self, position: int) -> int:
-        """Where reading stands after this run: past any transaction markers at the end."""
+        """The offset to read after this fetch, past any transaction markers at its end."""
         last = self.records.offsets[-1] + 1 if len(self.records) else 0
         return max(position, last, self.end or 0)
+
+    def continues_from(self, position: int) -> bool:
+        """False if the partition was truncated or deleted under a reader at `position`."""
+        went_back = len(self.records) and self.records.offsets[0] < position
+        return not (self.out_of_range or went_back)
+
+    def records_before(self, offset: int) -> Records:
+        return self.records[: bisect_left(self.records.offsets, offset)]
 
 
 @dataclass
 class PollResult:
+    """What one poll returned, by partition."""
+
     fetches: dict[int, PartitionFetch]
-    membership: object  # our place in the group as the poll returned, which fences the commit
+    membership: object  # the consumer's group metadata after the poll, which fences the commit
 
 
 @dataclass
 class Transaction:
-    """Everything here is written, or nothing."""
+    """What one Kafka transaction writes: all of it, or nothing."""
 
     offsets: dict[int, Committed] = field(default_factory=dict)
     results: dict[int, EncodedResult] = field(default_factory=dict)
     ticks: list[int] = field(default_factory=list)  # input partitions to write a tick to
 
+    def add(self, partition: int, seal: Seal, result: EncodedResult | None = None) -> None:
+        """Commit `seal` with its offset, and write the records of `result`."""
+        self.offsets[partition] = Committed(seal.offset, seal.encode())
+        if result is not None:
+            self.results[partition] = result
+
 
 class CommitFailed(Exception):
-    """A transaction was aborted, or its fate is unknown."""
+    """A transaction was aborted, or it is not known whether it was committed."""
 
     def __init__(self, cause: Literal["rebalance", "outage", "refusal"], message: str) -> None:
         super().__init__(message)
@@ -66,18 +91,32 @@ class CommitFailed(Exception):
 
 
 class Listener(Protocol):
-    """Called from inside `Transport.poll` and `Transport.close`."""
+    """Rebalance callbacks, called from inside `Transport.poll` and `Transport.close`."""
 
     def assigned(self, partitions: list[int]) -> None:
-        """They come paused."""
+        """The partitions start out paused."""
 
     def revoked(self, partitions: list[int]) -> None: ...
 
     def lost(self, partitions: list[int]) -> None:
-        """Another worker may have them already."""
+        """The partitions were taken without notice, and another worker may have them already."""
 
 
-class Transport(Protocol):
+class InputMetadata(Protocol):
+    """What recovery needs to know about the input topic and the group's offsets in it."""
+
+    def committed(self, partition: int) -> Committed | None:
+        """The stable offset. Raises `Unavailable` while an open transaction may change it."""
+
+    def all_committed(self) -> Mapping[int, Committed]:
+        """Every partition's offset, without waiting for open transactions."""
+
+    def topic(self) -> Topic: ...
+
+    def bounds(self, partition: int) -> Bounds: ...
+
+
+class Transport(InputMetadata, Protocol):
     """One policy's consumer, group and transactional producer."""
 
     def subscribe(self, listener: Listener) -> None: ...
@@ -93,24 +132,16 @@ class Transport(Protocol):
     def commit(self, transaction: Transaction, membership: object) -> None:
         """Raises `CommitFailed`, and is then ready for another transaction."""
 
-    def committed(self, partition: int) -> Committed | None:
-        """The stable offset: `Unavailable` while an open transaction may yet change it."""
-
-    def all_committed(self) -> Mapping[int, Committed]:
-        """Every partition's offset, without waiting for open transactions."""
-
-    def topic(self) -> Topic: ...
-
-    def bounds(self, partition: int) -> Bounds: ...
-
     def last_seen_end(self, partition: int) -> int:
-        """The partition's end as of the last fetch, or -1. It asks no server."""
+        """The partition's end as of the last fetch, or -1. It makes no request."""
 
     def close(self) -> None:
         """Leave the group."""
 
 
 class StateKey(NamedTuple):
+    """Identifies one partition's saved state in one epoch."""
+
     policy: str
     partition: int
     cluster: str
@@ -119,12 +150,12 @@ class StateKey(NamedTuple):
 
 
 class Store(Protocol):
-    """Saved state. A write is all or nothing, however large, and marks the partition as seen."""
+    """Saved state. A write of any size is atomic, and adds its key to the partition's marker."""
 
     def header(self, key: StateKey) -> bytes | None: ...
 
     def load(self, key: StateKey) -> dict[bytes, bytes]:
-        """Every field of one save, or none."""
+        """Every field of one save, or an empty dict if there is no state."""
 
     def being_read(self, key: StateKey) -> bool:
         """Whether a long `load` is under way, which a save would make begin again."""
@@ -133,19 +164,19 @@ class Store(Protocol):
         """Apply `changes` if the header is still `base`."""
 
     def replace(self, key: StateKey, base: bytes | None, fields: Iterable[Field]) -> bool:
-        """Leave `fields` and no others, if the header is still `base`."""
+        """Replace the whole state with `fields`, if the header is still `base`."""
 
     def marked(self, policy: str, partition: int) -> list[StateKey]:
-        """What has been saved for this partition, under any cluster, group or epoch."""
+        """The keys in a partition's marker: all that were saved, in any cluster, group or epoch."""
 
     def keys(self) -> list[StateKey]: ...
 
     def delete(self, key: StateKey) -> None:
-        """Remove the state and its mark."""
+        """Remove the state, and its key from the marker."""
 
 
 class Clock(Protocol):
-    """It paces saves, retries and ticks. No decision reads it."""
+    """The time, for pacing saves, retries and ticks. No decision depends on it."""
 
     def monotonic(self) -> float: ...
 

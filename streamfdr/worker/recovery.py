@@ -5,56 +5,60 @@ from dataclasses import dataclass
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.state.seal import Seal, changed_settings, read_seal
+from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import HEADER, Header, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.worker import epochs, holds
-from streamfdr.worker.ports import Bounds, Committed, StateKey, Store, Topic, Transport
-from streamfdr.worker.saver import Saver
+from streamfdr.worker.ports import Bounds, Committed, InputMetadata, StateKey, Store, Topic
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass
 class Plan:
-    """Step `saver.partition` from `position` to the `goal`, with the output dropped.
+    """How to recover: replay `snapshots.partition` from `position` to `goal`, writing nothing.
 
-    Then either go on deciding or, with a `successor`, wind the old epoch up and commit that
-    seal. With no `goal` there is nothing to recover, and only the successor to commit.
+    Then go on deciding or, if there is a `successor`, close the old epoch and commit that seal.
+    With no `snapshots` there is nothing to replay, and only the successor to commit.
     """
 
     goal: Seal | None = None
-    saver: Saver | None = None
+    snapshots: Snapshots | None = None
     position: int = 0
-    successor: Seal | None = None
+    successor: Seal | None = None  # the first seal of a new epoch
+    unusable_header: bytes | None = None  # of a saved state that must be overwritten
 
 
 @dataclass
 class _Saved:
+    """What the store has under one key."""
+
     raw: bytes | None  # the header as stored
-    header: Header | None = None  # None unless the whole state is sound
+    header: Header | None = None  # None unless the whole state is valid
     snapshots: Snapshots | None = None
     damage: str | None = None
 
 
 class Recovery:
-    def __init__(self, policy: Policy, log: Transport, store: Store, key: StateKey) -> None:
+    """Compares a partition's seal, saved state and input, and plans its recovery. It only reads."""
+
+    def __init__(self, policy: Policy, metadata: InputMetadata, store: Store, key: StateKey) -> None:
         self._policy = policy
-        self._log = log
+        self._metadata = metadata
         self._store = store
         self._key = key
         self._index = key.partition
-        self._where = {"policy": policy.name, "partition": key.partition}
+        self._log_fields = {"policy": policy.name, "partition": key.partition}
 
     def plan(self) -> Plan:
         """Raises `Hold` or `NewerFormat`; or `Unavailable`, which never means "no state"."""
-        # Waiting for a stable offset is the likeliest delay, so meet it before a long load.
-        self._log.committed(self._index)
-        # The store is read before the offset that counts, so a true state is never ahead of it.
+        # An unstable offset is the likeliest reason to retry, so check for it before a long load.
+        self._metadata.committed(self._index)
+        # Read the store before the offset that we use, so that valid state is never ahead of it.
         marked = self._store.marked(self._policy.name, self._index)
         saved = self._load(self._key)
-        committed = self._log.committed(self._index)
-        topic, bounds = self._log.topic(), self._log.bounds(self._index)
+        committed = self._metadata.committed(self._index)
+        topic, bounds = self._metadata.topic(), self._metadata.bounds(self._index)
 
         seal = read_seal(*committed) if committed else None
         if seal is None:
@@ -86,40 +90,36 @@ class Recovery:
                 f"{known.group!r}, epoch {known.epoch} (the offsets expired, the group was "
                 "renamed, or another deployment has a policy of this name)"
             )
-        others = self._seals_unless_new(topic)
+        others = self._seals_for_new_partition(topic)
         first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
         return Plan(successor=epochs.first_seal(self._policy, self._index, topic, first, others))
 
     def _resume(self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds) -> Plan:
-        if changes := changed_settings(seal, self._policy.rules):
-            raise holds.settings_changed(seal.epoch, changes)
-        epochs.require_room(self._policy, self._index, seal, topic)
+        epochs.require_resumable(self._policy, self._index, seal, topic)
         if seal.offset == seal.first:
             # Two workers may have begun the epoch at once, each unseen by the other.
             epochs.require_agreement(self._policy, seal, self._other_seals(topic))
 
         if saved.header and saved.snapshots and saved.header.seal.same_origin(seal):
-            position = saved.header.seal.offset
-            saver = Saver(self._store, self._key, saved.snapshots)
+            plan = Plan(seal, saved.snapshots, saved.header.seal.offset)
         else:
-            position = seal.first
-            fresh = Partition(self._policy, self._index, seal.shards)
-            snapshots = Snapshots(fresh)
-            saver = Saver(self._store, self._key, snapshots, unusable=saved.raw)
+            empty = Snapshots(Partition(self._policy, self._index, seal.shards))
+            plan = Plan(seal, empty, seal.first, unusable_header=saved.raw)
 
-        if position > seal.offset:
+        if plan.position > seal.offset:
             raise holds.no_seal(
-                f"The state in Redis is at offset {position}, ahead of the group's {seal.offset}"
+                f"The state in Redis is at offset {plan.position}, "
+                f"ahead of the group's {seal.offset}"
             )
         if seal.offset > bounds.high:
             raise holds.log_shortened(seal.offset, bounds.high)
         if seal.offset < bounds.low:
             raise holds.unread_past_retention(seal.offset, bounds.low)
-        if position < bounds.low:
-            raise holds.state_past_retention(position, bounds.low)
+        if plan.position < bounds.low:
+            raise holds.state_past_retention(plan.position, bounds.low)
         if saved.damage:
-            logger.warning("%s It will be rebuilt from the input.", saved.damage, extra=self._where)
-        return Plan(seal, saver, position)
+            logger.warning("%s It will be rebuilt from the input.", saved.damage, extra=self._log_fields)
+        return plan
 
     def _change_epoch(self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds) -> Plan:
         if saved.header and saved.header.seal.topic_id == topic.id:
@@ -127,17 +127,16 @@ class Recovery:
                 f"The group's offset is from epoch {seal.epoch}, yet Redis shows that epoch "
                 f"{self._policy.epoch} has begun"
             )
-        first = min(max(seal.offset, bounds.low), bounds.high)
+        first = bounds.clamp(seal.offset)
         others = [seal, *self._other_seals(topic)]
         successor = epochs.first_seal(self._policy, self._index, topic, first, others)
         if seal.open:
-            key = self._key._replace(epoch=seal.epoch)
-            old = self._load(key)
+            old = self._load(self._key._replace(epoch=seal.epoch))
             if old.header and old.snapshots and old.header.seal.same_origin(seal):
                 position = old.header.seal.offset
                 readable = bounds.low <= position < seal.offset <= bounds.high
                 if readable or position == seal.offset:
-                    return Plan(seal, Saver(self._store, key, old.snapshots), position, successor)
+                    return Plan(seal, old.snapshots, position, successor)
         return Plan(seal, successor=successor)
 
     def _load(self, key: StateKey) -> _Saved:
@@ -155,16 +154,16 @@ class Recovery:
         except StateError as error:
             return _Saved(raw, damage=str(error))
 
-    def _seals_unless_new(self, topic: Topic) -> list[Seal]:
-        """For a partition that has never run. Only a seal can tell it its share of the wealth."""
+    def _seals_for_new_partition(self, topic: Topic) -> list[Seal]:
+        """The other partitions' seals, which tell one that has never run its share of wealth."""
         if others := self._other_seals(topic):
             return others
         marked = any(self._store.marked(self._policy.name, i) for i in range(topic.partitions))
-        committed = self._log.all_committed()  # again: a partition may have begun meanwhile
+        committed = self._metadata.all_committed()  # again: a partition may have begun meanwhile
         others = epochs.seals_of(committed, topic)
         if (marked or committed) and not others:
             raise holds.no_seal("Other partitions have run before, yet none of them has a seal")
         return others
 
     def _other_seals(self, topic: Topic) -> list[Seal]:
-        return epochs.seals_of(self._log.all_committed(), topic)
+        return epochs.seals_of(self._metadata.all_committed(), topic)

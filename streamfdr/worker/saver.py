@@ -1,6 +1,8 @@
-"""Saving committed state. Whoever writes, and however late, the store holds only what was true."""
+"""Saving a partition's state.
 
-from streamfdr.codec.pipeline import Pipeline
+Only committed state is saved, so a late write from a stale worker is harmless.
+"""
+
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.snapshot import Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
@@ -8,24 +10,24 @@ from streamfdr.worker.ports import StateKey, Store
 
 
 class Saver:
+    """Writes one partition's snapshots to the store: as changes if possible, and else whole."""
+
     def __init__(
         self, store: Store, key: StateKey, snapshots: Snapshots, unusable: bytes | None = None
     ) -> None:
         """`unusable` is the header of a state that recovery found and could not use."""
-        self.partition = snapshots.partition
-        self.pipeline = Pipeline(self.partition)
         self._store = store
         self._key = key
         self._snapshots = snapshots
         self._unusable = unusable
 
     def save(self, seal: Seal) -> bool:
-        """Whether the store is now at least as far as `seal`, where the partition must stand.
+        """Save the partition, which must be at `seal`. Return whether the store has got that far.
 
-        With nothing new this still writes, if the store has lost what it had.
+        It writes even if nothing has changed, in case the store has lost the state.
         """
         found = self._store.header(self._key)
-        # Damaged fields may lie under the very header that we would write, so ask this first.
+        # Damaged state can have the same header as ours, so rule that out before comparing.
         usable = None if found == self._unusable else found
         if usable is not None and usable == self._snapshots.header:
             saved = self._store.update(self._key, usable, self._snapshots.changes(seal))
@@ -43,6 +45,6 @@ def _reaches(header: bytes | None, offset: int) -> bool:
     try:
         return decode_header(header).seal.offset >= offset
     except NewerFormat:
-        raise  # never to be overwritten
+        raise  # a later release's state must not be overwritten
     except StateError:
         return False

@@ -1,4 +1,4 @@
-"""A log and a store in memory, for `demo` and the fault simulation.
+"""A broker and a store in memory, for `demo` and the fault simulation.
 
-The contract tests hold them to what real Kafka and Redis do.
+The contract tests check that they behave like real Kafka and Redis.
 """

@@ -1,4 +1,4 @@
-"""As much of Kafka as exactly-once rests on: topics, transactions, and fenced group offsets."""
+"""The parts of Kafka that exactly-once needs: topics, transactions and fenced group offsets."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -13,6 +13,8 @@ from streamfdr.worker.ports import Bounds, Committed, PartitionFetch, Topic
 
 @dataclass(eq=False)
 class Txn:
+    """A transaction, with the partitions that it has written to and its pending offsets."""
+
     state: Literal["open", "committed", "aborted"] = "open"
     logs: dict["PartitionLog", int] = field(default_factory=dict)  # with its first offset there
     offsets: dict[tuple["Group", str, int], Committed] = field(default_factory=dict)
@@ -31,6 +33,8 @@ class Txn:
 
 
 class Entry(NamedTuple):
+    """One record in a partition."""
+
     value: bytes | None
     key: bytes | None = None
     headers: Headers | None = None
@@ -39,6 +43,8 @@ class Entry(NamedTuple):
 
 
 class PartitionLog:
+    """One partition's records and transaction markers. An entry's index is its offset."""
+
     def __init__(self) -> None:
         self.entries: list[Entry | None] = []  # None is a transaction's marker
         self.low = 0
@@ -54,7 +60,7 @@ class PartitionLog:
         return Bounds(self.low, len(self.entries))
 
     def read(self, offset: int, limit: int | None = None) -> tuple[PartitionFetch, int]:
-        """What a `read_committed` reader gets from `offset` on, and where it then stands."""
+        """What a `read_committed` reader gets from `offset` on, and its next offset."""
         if not self.low <= offset <= len(self.entries):
             return PartitionFetch(Records([], [], [], [], []), out_of_range=True), offset
         stable = max(offset, min((txn.logs[self] for txn in self.open), default=len(self.entries)))
@@ -69,7 +75,7 @@ class PartitionLog:
 
 
 class Group:
-    """A cooperative group: a partition moves only once its owner has let go, or been expelled."""
+    """A cooperative group: a partition moves only after its owner releases it or is expelled."""
 
     def __init__(self) -> None:
         self.generation = 0
@@ -99,7 +105,7 @@ class Group:
         return sorted(revoked), sorted(assigned)
 
     def admits(self, member: int, generation: int) -> bool:
-        """As in Kafka, who owns the partition is not checked."""
+        """Whether a member may commit. As in Kafka, partition ownership is not checked."""
         return member in self.members and generation == self.generation
 
     def stage(self, txn: Txn, topic: str, partition: int, offset: Committed) -> None:
@@ -113,6 +119,8 @@ class Group:
 
 
 class Broker:
+    """Topics and consumer groups, in memory."""
+
     def __init__(self) -> None:
         self.topics: dict[str, list[PartitionLog]] = {}
         self.groups: dict[str, Group] = defaultdict(Group)
@@ -120,7 +128,7 @@ class Broker:
         self._ids = count(1)
 
     def create_topic(self, name: str, partitions: int = 1) -> None:
-        """In place of any topic of that name, whose offsets go with it."""
+        """Create a topic. One of the same name is deleted first, with its committed offsets."""
         self.topics[name] = [PartitionLog() for _ in range(partitions)]
         self._topic_ids[name] = f"embedded-{next(self._ids)}"
         for group in self.groups.values():

@@ -8,6 +8,8 @@ from streamfdr.worker.ports import StateKey
 
 
 class EmbeddedStore:
+    """Saved states and their markers, in memory."""
+
     def __init__(self) -> None:
         self.states: dict[StateKey, dict[bytes, bytes]] = {}
         self.marks: set[StateKey] = set()

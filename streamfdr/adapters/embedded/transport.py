@@ -19,11 +19,13 @@ from streamfdr.worker.ports import (
 
 
 class EmbeddedTransport:
+    """One group member's consumer and transactional producer on a `Broker`."""
+
     def __init__(self, broker: Broker, policy: Policy, group: str, clock: Clock) -> None:
         self.broker = broker
         self.group = broker.groups[group]
         self.member = 0
-        self.chunk = 2_000  # offsets of a partition in one poll
+        self.max_fetch = 2_000  # offsets of a partition in one poll
         self._policy = policy
         self._clock = clock
         self._owned: set[int] = set()
@@ -34,19 +36,19 @@ class EmbeddedTransport:
         self._listener = listener
 
     def poll(self, timeout: float) -> PollResult:
-        self._follow_group()
+        self._rebalance()
         fetches = {}
         for index, offset in list(self._reading.items()):
             log = self.broker.topics[self._policy.input][index]
-            run, self._reading[index] = log.read(offset, self.chunk)
-            if run.out_of_range:
+            fetch, self._reading[index] = log.read(offset, self.max_fetch)
+            if fetch.out_of_range:
                 self.pause(index)
-            if run.end == self._ends.get(index):
-                run.end = None
-            elif run.end is not None:
-                self._ends[index] = run.end
-            if len(run.records) or run.end is not None or run.out_of_range:
-                fetches[index] = run
+            if fetch.end == self._ends.get(index):
+                fetch.end = None
+            elif fetch.end is not None:
+                self._ends[index] = fetch.end
+            if len(fetch.records) or fetch.end is not None or fetch.out_of_range:
+                fetches[index] = fetch
         return PollResult(fetches, (self.member, self.group.generation))
 
     def read_from(self, partition: int, offset: int) -> None:
@@ -82,7 +84,7 @@ class EmbeddedTransport:
     def send_offsets(self, txn: Txn, transaction: Transaction, membership: Any) -> None:
         if not self.group.admits(*membership):
             txn.end(commit=False)
-            raise CommitFailed("rebalance", "The group has moved on.")
+            raise CommitFailed("rebalance", "The group has rebalanced.")
         if txn.state == "open":
             for index, offset in transaction.offsets.items():
                 self.group.stage(txn, self._policy.input, index, offset)
@@ -111,21 +113,21 @@ class EmbeddedTransport:
     def close(self) -> None:
         self.group.leave(self.member)
 
-    def _follow_group(self) -> None:
+    def _rebalance(self) -> None:
         joining = self.member not in self.group.members
         if joining:
             if self._owned:
-                self._listener.lost(self._let_go(sorted(self._owned)))
+                self._listener.lost(self._release(sorted(self._owned)))
             self.member = self.group.join()
         partitions = len(self.broker.topics[self._policy.input])
         revoked, assigned = self.group.rebalance(self.member, partitions)
         self._owned.update(assigned)
         if revoked:
-            self._listener.revoked(self._let_go(revoked))
+            self._listener.revoked(self._release(revoked))
         if assigned or joining:
             self._listener.assigned(assigned)
 
-    def _let_go(self, partitions: list[int]) -> list[int]:
+    def _release(self, partitions: list[int]) -> list[int]:
         for index in partitions:
             self._owned.remove(index)
             self.pause(index)

@@ -1,6 +1,5 @@
-"""Questions to the cluster about topics and groups."""
+"""Admin requests about topics and groups."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -22,12 +21,13 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
-from streamfdr.adapters.kafka.clients import CONSUMER, Clients
+from streamfdr.adapters.kafka.calls import retry
+from streamfdr.adapters.kafka.clients import CONSUMER, Clients, raise_partition_error
 from streamfdr.errors import Unavailable
 from streamfdr.worker.ports import Bounds, Committed, Topic
 
-# What a healthy cluster says while a leader or a coordinator moves.
-PASSING = {
+# Errors that a healthy cluster returns while a leader or a coordinator moves.
+TRANSIENT = {
     KafkaError._TIMED_OUT,
     KafkaError._TIMED_OUT_QUEUE,
     KafkaError._TRANSPORT,
@@ -45,7 +45,7 @@ PASSING = {
     KafkaError.REPLICA_NOT_AVAILABLE,
     KafkaError.REQUEST_TIMED_OUT,
 }
-_OUTSIDER = {
+_OFFSETS_CONSUMER = {
     "retry.backoff.ms": 10,  # a busy worker's offsets are stable only for moments
     "retry.backoff.max.ms": 20,
     "session.timeout.ms": 2000,  # how long a commit waits for a coordinator
@@ -53,37 +53,39 @@ _OUTSIDER = {
 
 
 class MissingGroup(Unavailable):
-    pass
+    """The consumer group does not exist."""
 
 
 class MissingTopic(Unavailable):
-    pass
+    """The topic does not exist."""
 
 
-class _Silence(Unavailable):
-    pass
+class _TransientFailure(Unavailable):
+    """A request failed with one of the `TRANSIENT` errors."""
 
 
 class Admin:
+    """An admin client that retries transient errors, and raises `Unavailable` for the rest."""
+
     def __init__(self, properties: Mapping[str, str], timeout: float = 10.0) -> None:
         self.clients = Clients(properties)
         self.client = self._connect()
         self.timeout = timeout  # seconds, for one broker to answer
-        self.patience = 30.0  # for the cluster to name another
-        self._outsiders: dict[tuple[str, str], Consumer] = {}
+        self.retry_seconds = 30.0  # for the cluster to replace a broker that does not
+        self._offsets_consumers: dict[tuple[str, str], Consumer] = {}
 
     def _connect(self) -> AdminClient:
         return self.clients.make(AdminClient, {}, {"allow.auto.create.topics": False})
 
     def cluster_id(self) -> str:
-        found = self.ask(
+        found = self.request(
             "get an answer", lambda: self.client.describe_cluster(request_timeout=self.timeout)
         )
         return str(found.cluster_id)
 
     def topic(self, name: str) -> Topic:
         names = TopicCollection([name])
-        found = self.ask(
+        found = self.request(
             f"describe the topic {name!r}",
             lambda: self.client.describe_topics(names, request_timeout=self.timeout)[name],
             topic=name,
@@ -92,7 +94,7 @@ class Admin:
 
     def topic_config(self, name: str) -> dict[str, str]:
         topic = ConfigResource(ResourceType.TOPIC, name)
-        entries = self.ask(
+        entries = self.request(
             f"read the settings of {name!r}",
             lambda: self.client.describe_configs([topic], request_timeout=self.timeout)[topic],
             topic=name,
@@ -104,7 +106,7 @@ class Admin:
         return Bounds(low, self._offset(topic, partition, OffsetSpec.latest()))
 
     def stable_end(self, topic: str, partition: int) -> int:
-        """Where a `read_committed` reader has to wait."""
+        """The last stable offset, at which a `read_committed` reader has to wait."""
         committed = IsolationLevel.READ_COMMITTED
         return self._offset(topic, partition, OffsetSpec.latest(), isolation_level=committed)
 
@@ -116,12 +118,12 @@ class Admin:
             ).values()
             return one
 
-        return int(self.ask(f"read the offsets of {topic!r}", request, topic=topic).offset)
+        return int(self.request(f"read the offsets of {topic!r}", request, topic=topic).offset)
 
     def committed(self, group: str, topic: str) -> dict[int, Committed]:
-        """Without waiting for open transactions."""
+        """A group's offsets, without waiting for open transactions."""
         partitions = range(self.topic(topic).partitions)
-        with self.clients.asking(f"read the offsets of the group {group!r}"):
+        with self.clients.unavailable_on_error(f"read the offsets of the group {group!r}"):
             return self.offsets(group, topic, partitions, "read_uncommitted")
 
     def offsets(
@@ -129,65 +131,63 @@ class Admin:
     ) -> dict[int, Committed]:
         """Raises `KafkaException`. Under `read_committed`, an open transaction is a timeout."""
         wanted = [TopicPartition(topic, index) for index in partitions]
-        with self.outsider(group, isolation) as consumer:
+        with self.offsets_consumer(group, isolation) as consumer:
             found = consumer.committed(wanted, self.timeout)
-        for partition in found:
-            if partition.error:
-                raise KafkaException(partition.error)
+        raise_partition_error(found)
         return {p.partition: Committed(p.offset, p.metadata) for p in found if p.offset >= 0}
 
     @contextmanager
-    def outsider(self, group: str, isolation: str) -> Iterator[Consumer]:
-        """A consumer that never joins, to read and set the group's offsets with.
+    def offsets_consumer(self, group: str, isolation: str) -> Iterator[Consumer]:
+        """A consumer for reading and setting a group's offsets. It never joins the group.
 
         In librdkafka 2.16, an admin client that does so while the group's coordinator is moving
         crashes the process.
         """
-        if (group, isolation) not in self._outsiders:
+        if (group, isolation) not in self._offsets_consumers:
             own = {"group.id": group, "isolation.level": isolation}
-            self._outsiders[group, isolation] = self.clients.make(
-                Consumer, {}, CONSUMER | _OUTSIDER | own
+            self._offsets_consumers[group, isolation] = self.clients.make(
+                Consumer, {}, CONSUMER | _OFFSETS_CONSUMER | own
             )
-        consumer = self._outsiders[group, isolation]
+        consumer = self._offsets_consumers[group, isolation]
         try:
             yield consumer
         except KafkaException:
-            # Denied the name of the coordinator, it only times out, and says why just once.
+            # Without access to the group a call just times out. The cause comes once, as an event.
             for error in filter(None, (event.error() for event in consumer.consume(100, 0))):
                 if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
-                    del self._outsiders[group, isolation]
+                    del self._offsets_consumers[group, isolation]
                     raise KafkaException(error) from None
             raise
         consumer.poll(0)
 
-    def ask(self, what: str, request: Callable[[], Future[Any]], topic: str | None = None) -> Any:
-        """Ask again after a silence, if the cluster is up.
+    def request(self, what: str, send: Callable[[], Future[Any]], topic: str | None = None) -> Any:
+        """Send a request, and retry transient failures for as long as some broker is up.
 
-        A question goes to one broker, and the cluster takes a while to stop naming a dead one.
+        A request goes to one broker, and a dead one stays in the cluster's metadata for a while.
         """
-        deadline = time.monotonic() + self.patience
-        while True:
+
+        def require_some_broker(failure: _TransientFailure) -> None:
             try:
-                return self.answer(what, request(), topic=topic)
-            except _Silence:
-                if time.monotonic() > deadline or not self._some_broker_answers(topic):
-                    raise
-                time.sleep(0.2)
+                self.client.list_topics(topic or "__consumer_offsets", self.timeout / 2)
+            except KafkaException:
+                raise failure from None
 
-    def _some_broker_answers(self, topic: str | None) -> bool:
-        try:
-            self.client.list_topics(topic or "__consumer_offsets", self.timeout / 2)
-        except KafkaException:
-            return False
-        return True
+        return retry(
+            lambda: self.result(what, send(), topic=topic),
+            when=lambda error: isinstance(error, _TransientFailure),
+            seconds=self.retry_seconds,
+            pause=0.2,
+            before_retry=require_some_broker,
+        )
 
-    def answer(self, what: str, asked: Future[Any], *, topic: str | None = None) -> Any:
+    def result(self, what: str, future: Future[Any], *, topic: str | None = None) -> Any:
+        """Wait for one request's result. `what` completes the message "Could not ..."."""
         try:
-            found = asked.result(self.timeout + 60)  # in case the client loses the request
-            # With its leader out of reach, a partition's offset comes as -1001, and with no error.
+            found = future.result(self.timeout + 60)  # in case the client loses the request
+            # If a partition's leader is unreachable, its offset comes back as -1001 with no error.
             if not (isinstance(found, ListOffsetsResultInfo) and found.offset < 0):
                 return found
-            failure = KafkaException(KafkaError(KafkaError._TRANSPORT, "Its leader is silent"))
+            failure = KafkaException(KafkaError(KafkaError._TRANSPORT, "Its leader is unreachable"))
         except TimeoutError:
             failure = KafkaException(KafkaError(KafkaError._TIMED_OUT))
         except KafkaException as error:
@@ -200,10 +200,10 @@ class Admin:
                 raise MissingGroup(str(self.clients.unavailable(what, error))) from None
             failure = error
         finally:
-            self.client.poll(0)  # hear the client's own account of any failure
+            self.client.poll(0)  # run the error callback, which may have a better explanation
         unavailable = self.clients.unavailable(what, failure)
-        if failure.args[0].code() not in PASSING:
+        if failure.args[0].code() not in TRANSIENT:
             raise unavailable
         # A client keeps stale leaders, and after a broker's restart may never find a coordinator.
         self.client = self._connect()
-        raise _Silence(str(unavailable))
+        raise _TransientFailure(str(unavailable))

@@ -1,11 +1,11 @@
-"""Making librdkafka clients, and saying what went wrong with them."""
+"""Creating librdkafka clients, and turning their errors into messages."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from streamfdr.errors import ConfigError, Unavailable
 
@@ -13,7 +13,7 @@ logger = logging.getLogger("streamfdr.kafka")
 
 Client = TypeVar("Client")
 
-# What exactly-once needs of every consumer. The config refuses these.
+# What exactly-once needs of every consumer. Users cannot override these in the config.
 CONSUMER = {
     "isolation.level": "read_committed",
     "enable.auto.commit": False,
@@ -28,7 +28,7 @@ CONSUMER = {
 
 
 class Clients:
-    """Makes clients from the user's properties, and remembers their last complaint."""
+    """Creates clients from the user's properties, and remembers the last error they reported."""
 
     def __init__(self, properties: Mapping[str, str]) -> None:
         self.properties = properties
@@ -37,7 +37,7 @@ class Clients:
             raise ConfigError(
                 "No brokers are named. Pass --brokers, or set `bootstrap.servers` under `kafka:`."
             )
-        self.complaint = ""
+        self._last_error = ""
 
     def make(
         self,
@@ -48,19 +48,19 @@ class Clients:
         # A failed connection reaches us as an error, so the client need not log it too, nor
         # that a producer has no use for a consumer's property. `debug` brings its log back.
         quiet = {} if "debug" in self.properties else {"log_level": 2}
-        hooks = {"error_cb": self._note, "logger": logger}
+        hooks = {"error_cb": self._on_error, "logger": logger}
         try:
             return kind(
                 {"client.id": "streamfdr", **quiet, **defaults, **self.properties, **fixed, **hooks}
             )
         except KafkaException as error:
             raise ConfigError(
-                f"The Kafka client refuses its properties: {self._scrub(describe(error))} "
-                "Mend them under `kafka:`."
+                f"The Kafka client refuses its properties: {self._hide_secrets(describe(error))} "
+                "Fix them under `kafka:`."
             ) from None
 
     @contextmanager
-    def asking(self, what: str) -> Iterator[None]:
+    def unavailable_on_error(self, what: str) -> Iterator[None]:
         try:
             yield
         except KafkaException as error:
@@ -69,20 +69,28 @@ class Clients:
     def unavailable(self, what: str, error: KafkaException) -> Unavailable:
         cause = describe(error)
         if error.args[0].code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
-            cause = f"{self.complaint or cause} Check the address, and any TLS and SASL settings."
+            cause = f"{self._last_error or cause} Check the address, and any TLS and SASL settings."
         elif error.args[0].name().endswith("AUTHORIZATION_FAILED"):
             cause += " `streamfdr check --acls` prints the grants that are needed."
-        return Unavailable(f"Could not {what} from Kafka at {self.brokers}: {self._scrub(cause)}")
+        cause = self._hide_secrets(cause)
+        return Unavailable(f"Could not {what} from Kafka at {self.brokers}: {cause}")
 
-    def _note(self, error: KafkaError) -> None:
+    def _on_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
-            self.complaint = error.str().split(" (after ")[0].rstrip(".") + "."
+            self._last_error = error.str().split(" (after ")[0].rstrip(".") + "."
 
-    def _scrub(self, text: str) -> str:
+    def _hide_secrets(self, text: str) -> str:
         for name, value in self.properties.items():
             if value and any(word in name for word in ("password", "secret", "pem", "jaas")):
                 text = text.replace(value, "***")
         return text
+
+
+def raise_partition_error(partitions: list[TopicPartition]) -> None:
+    """Raise the first error in a result, since the client only attaches it to its partition."""
+    for partition in partitions:
+        if partition.error:
+            raise KafkaException(partition.error)
 
 
 def describe(error: KafkaException) -> str:

@@ -1,4 +1,4 @@
-"""From the client's messages to the engine's columns, with no Python code run for each record."""
+"""Converting the client's messages to columns, with no Python code run for each record."""
 
 import gc
 from collections import defaultdict
@@ -18,8 +18,8 @@ _BLOCK = 1000  # messages that stay in the CPU's cache while we pass over them
 _DAMAGE = {KafkaError._BAD_MSG, KafkaError._BAD_COMPRESSION, KafkaError._NOT_IMPLEMENTED}
 
 
-def to_runs(messages: list[Message]) -> tuple[dict[int, PartitionFetch], list[KafkaError]]:
-    """Each partition's run, and the errors that no run accounts for."""
+def to_fetches(messages: list[Message]) -> tuple[dict[int, PartitionFetch], list[KafkaError]]:
+    """Group messages by partition. Also returns the errors that a fetch has no field for."""
     grouped: dict[int, list[Any]] = defaultdict(list)
     for partition, group in groupby(messages, _Message.partition):
         grouped[partition].extend(group)
@@ -34,14 +34,14 @@ def to_runs(messages: list[Message]) -> tuple[dict[int, PartitionFetch], list[Ka
             records.pop()
         elif events:
             records = [record for record in records if not record.error()]
-        fetches[partition] = run = PartitionFetch(to_records(records))
+        fetches[partition] = fetch = PartitionFetch(to_records(records))
         if damaged is not None:
-            run.damage = damaged.error().str()
+            fetch.damage = damaged.error().str()
         for event in events:
             if event.error().code() == KafkaError._PARTITION_EOF:
-                run.end = event.offset()
+                fetch.end = event.offset()
             elif event.error().code() == KafkaError._AUTO_OFFSET_RESET:
-                run.out_of_range = True
+                fetch.out_of_range = True
             else:
                 errors.append(event.error())
     return fetches, errors
@@ -68,14 +68,14 @@ def _headers(messages: list[Message]) -> list[Headers | None]:
             headers.extend(remaining)
             return headers
         except (UnicodeDecodeError, SystemError):
-            headers.append(_mended_headers(messages[len(headers)]))
+            headers.append(_headers_with_invalid_name(messages[len(headers)]))
 
 
-def _mended_headers(message: Any) -> Headers | None:
-    """A name that is not UTF-8 becomes the replacement character.
+def _headers_with_invalid_name(message: Any) -> Headers | None:
+    """A message's headers, with the replacement character for each name that is not UTF-8.
 
-    Asked a second time, the client hands over pairs with a hole where such a name would be, and
-    to read the hole would crash the interpreter. Only the collector can look at them safely.
+    On a second call, the client returns tuples with a null pointer in place of such a name.
+    Reading that would crash the interpreter, but `gc.get_referents` skips it safely.
     """
     try:
         pairs = message.headers()

@@ -8,24 +8,26 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.errors import Unavailable
 
-PATIENCE = 5.0  # seconds to wait for the brokers' first answer, and after a failure for their last
+TIMEOUT = 5.0  # seconds to wait for the brokers at the start, and for deliveries after a failure
 
 DEFAULTS = {
     "linger.ms": 20,
     "message.timeout.ms": 30_000,
-    "message.max.bytes": 2 << 20,  # the broker has the last word
+    "message.max.bytes": 2 << 20,  # high, so that the topic's own limit is the one that applies
     "queue.buffering.max.kbytes": 32_768,
 }
 FIXED = {
     "enable.idempotence": True,
-    "enable.gapless.guarantee": True,  # after a record fails, no later one may pass it
+    "enable.gapless.guarantee": True,  # after a record fails, no later one may be written
     "allow.auto.create.topics": False,
 }
 
 
 class Sender:
+    """An idempotent producer for one topic, which stops at the first failed delivery."""
+
     def __init__(self, properties: Mapping[str, str], topic: str) -> None:
-        admin = Admin(properties, PATIENCE)
+        admin = Admin(properties, TIMEOUT)
         self.topic = topic
         self.partitions = admin.topic(topic).partitions
         self.delivered = 0
@@ -70,7 +72,7 @@ class Sender:
 
     def _failed(self) -> Unavailable:
         self._producer.purge(in_flight=False)
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while len(self._producer) and time.monotonic() < deadline:
             self._poll(0.1)
         cause = self._failure.str().rstrip(".") if self._failure else ""

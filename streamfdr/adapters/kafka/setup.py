@@ -1,6 +1,5 @@
-"""What `check` asks of the cluster: new topics, and trials of our access rights."""
+"""Cluster requests for `check`: creating topics, and testing our access rights."""
 
-import time
 import uuid
 from collections.abc import Mapping
 
@@ -8,46 +7,43 @@ from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollectio
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.adapters.kafka.calls import retry
 
 _TRANSACTION_TIMEOUT = 30.0  # seconds; a new cluster first has to create its transaction log
 
 
 def create_topic(admin: Admin, name: str, partitions: int, config: Mapping[str, str]) -> None:
-    """With the broker's replication factor. It returns once the topic can be described."""
+    """Create a topic with the default replication factor, and wait until it can be described."""
     topic = NewTopic(name, partitions, config=dict(config))
-    asked = admin.client.create_topics([topic], request_timeout=admin.timeout)[name]
-    error = asked.exception()
+    future = admin.client.create_topics([topic], request_timeout=admin.timeout)[name]
+    error = future.exception()
     if not (error and error.args[0].code() == KafkaError.TOPIC_ALREADY_EXISTS):
-        admin.answer(f"create the topic {name!r}", asked)
-    deadline = time.monotonic() + admin.timeout
-    while True:
-        try:
-            admin.topic(name)
-            admin.topic_config(name)
-            return
-        except MissingTopic:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.05)
+        admin.result(f"create the topic {name!r}", future)
+    retry(
+        lambda: (admin.topic(name), admin.topic_config(name)),
+        when=lambda error: isinstance(error, MissingTopic),
+        seconds=admin.timeout,
+        pause=0.05,
+    )
 
 
 def topic_rights(admin: Admin, name: str) -> set[str] | None:
     """Our rights on a topic, as in "DescribeConfigs". None if the broker does not say."""
-    asked = admin.client.describe_topics(
+    future = admin.client.describe_topics(
         TopicCollection([name]), include_authorized_operations=True, request_timeout=admin.timeout
     )[name]
-    error = asked.exception()
+    error = future.exception()
     if error and error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
         # The broker tells us nothing without Describe, which Read or Write would bring.
         resource = ConfigResource(ResourceType.TOPIC, name)
-        asked = admin.client.describe_configs([resource], request_timeout=admin.timeout)[resource]
-        return set() if asked.exception() else {"DescribeConfigs"}
-    rights = admin.answer(f"describe the topic {name!r}", asked, topic=name).authorized_operations
+        future = admin.client.describe_configs([resource], request_timeout=admin.timeout)[resource]
+        return set() if future.exception() else {"DescribeConfigs"}
+    rights = admin.result(f"describe the topic {name!r}", future, topic=name).authorized_operations
     return {right.name.title().replace("_", "") for right in rights} if rights else None
 
 
 def may_transact(admin: Admin, prefix: str) -> bool:
-    """Tried under an id of its own, so that no worker is fenced."""
+    """Whether we may use transactional ids with `prefix`. It tries a new id, to fence no worker."""
     fixed = {"transactional.id": f"{prefix}{uuid.uuid4().hex[:12]}"}
     producer = admin.clients.make(Producer, {"transaction.timeout.ms": 30_000}, fixed)
     try:

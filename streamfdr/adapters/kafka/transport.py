@@ -7,8 +7,9 @@ from typing import Any
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from streamfdr.adapters.kafka.admin import Admin
-from streamfdr.adapters.kafka.clients import CONSUMER
-from streamfdr.adapters.kafka.messages import to_runs
+from streamfdr.adapters.kafka.calls import close_consumer
+from streamfdr.adapters.kafka.clients import CONSUMER, raise_partition_error
+from streamfdr.adapters.kafka.messages import to_fetches
 from streamfdr.adapters.kafka.writer import Writer
 from streamfdr.config.settings import Policy
 from streamfdr.errors import StreamfdrError
@@ -24,33 +25,36 @@ from streamfdr.worker.ports import (
 
 logger = logging.getLogger("streamfdr.kafka")
 
-CHUNK = 20_000  # records in a transaction, at most
+MAX_POLL_RECORDS = 20_000  # and so the most records in one transaction
 
 DEFAULTS = {
     # A partition that we resume waits for the fetch under way to return.
     "fetch.wait.max.ms": 100,
-    # Once its queue has filled, the client by default rests a second, and the queue runs dry.
-    # Much less than this, and it spins.
+    # By default the client stops fetching for a second once its queue is full, and the queue
+    # empties meanwhile. A much lower value makes it spin.
     "fetch.queue.backoff.ms": 100,
     "retry.backoff.ms": 10,  # an offset is unstable for a moment after its commit
-    # By default a new partition would lie unread, and unseen in the metrics, for five minutes.
+    # By default a new partition would go unread, and have no metrics, for five minutes.
     "topic.metadata.refresh.interval.ms": 5_000,
     "metadata.max.age.ms": 900_000,  # or it would shrink with the interval
 }
-_TIMEOUT = 2.0  # of a question asked from the poll loop, which the other partitions wait for
+_TIMEOUT = 2.0  # seconds, for a request from the poll loop, which blocks the other partitions
 
 
 class KafkaTransport:
+    """One policy's consumer, transactional producer and admin client."""
+
     def __init__(self, properties: Mapping[str, str], policy: Policy, group: str) -> None:
         self._input = policy.input
         self._group = group
-        self._where = {"policy": policy.name}
+        self._log_fields = {"policy": policy.name}
         self._admin = Admin(properties)
         self._clients = self._admin.clients
         outputs = self._admin.topic(policy.output).partitions
-        self._admin.timeout, self._admin.patience = _TIMEOUT, 0
+        self._admin.timeout, self._admin.retry_seconds = _TIMEOUT, 0
         self._writer = Writer(self._clients, policy, group, outputs)
-        with self._clients.asking(f"get a transactional id that starts with {group!r}"):
+        what = f"get a transactional id that starts with {group!r}"
+        with self._clients.unavailable_on_error(what):
             self._writer.connect()
         self._consumer = self._clients.make(Consumer, DEFAULTS, CONSUMER | {"group.id": group})
         # The broker fences nothing when the generation is -1, as it is now and whenever the
@@ -64,11 +68,11 @@ class KafkaTransport:
             return [partition.partition for partition in partitions]
 
         def on_assign(consumer: Consumer, partitions: list[TopicPartition]) -> None:
-            # At a number: the look-up of a logical offset, such as the end, can land after our
-            # seek and skip records.
-            parked = [TopicPartition(self._input, i, 0) for i in indices(partitions)]
-            consumer.incremental_assign(parked)
-            consumer.pause(parked)
+            # Assign offset 0, because the look-up of a logical offset, such as the end, can
+            # finish after our seek and skip records.
+            paused = [TopicPartition(self._input, i, 0) for i in indices(partitions)]
+            consumer.incremental_assign(paused)
+            consumer.pause(paused)
             listener.assigned(indices(partitions))
 
         self._consumer.subscribe(
@@ -83,30 +87,30 @@ class KafkaTransport:
             # Asked for many at once, the client would wait out the timeout to fill the list.
             messages = self._consumer.consume(1, timeout)
             if messages:
-                messages += self._consumer.consume(CHUNK - 1, 0)
+                messages += self._consumer.consume(MAX_POLL_RECORDS - 1, 0)
             else:
                 self._writer.poll()
             membership = self._consumer.consumer_group_metadata()
         except KafkaException as error:
             raise _fatal(error.args[0]) from None
-        fetches, errors = to_runs(messages)
+        fetches, errors = to_fetches(messages)
         for problem in errors:
             if problem.fatal():
                 raise _fatal(problem)
             if problem.str() != self._last_error:
                 self._last_error = problem.str()
-                logger.warning("%s", self._last_error, extra=self._where)
+                logger.warning("%s", self._last_error, extra=self._log_fields)
         return PollResult(fetches, membership)
 
     def read_from(self, partition: int, offset: int) -> None:
-        where = TopicPartition(self._input, partition, offset)
-        with self._clients.asking(f"read partition {partition}"):
-            self._consumer.resume([where])  # the other way round, the first fetch waits a second
+        position = TopicPartition(self._input, partition, offset)
+        with self._clients.unavailable_on_error(f"read partition {partition}"):
+            self._consumer.resume([position])  # after the seek, it would delay fetching a second
             try:
-                self._consumer.seek(where)
+                self._consumer.seek(position)
             except KafkaException:  # it has not started fetching, or stopped at a missing offset
-                self._consumer.incremental_unassign([where])
-                self._consumer.incremental_assign([where])
+                self._consumer.incremental_unassign([position])
+                self._consumer.incremental_assign([position])
 
     def pause(self, partition: int) -> None:
         self._consumer.pause([TopicPartition(self._input, partition)])
@@ -117,12 +121,12 @@ class KafkaTransport:
         self._writer.commit(transaction, membership)
 
     def committed(self, partition: int) -> Committed | None:
+        what = "get an offset that no open transaction may change"
         # A crashed worker's open transaction is the usual cause of a timeout here.
-        with self._clients.asking("get an offset that no open transaction may change"):
-            self._writer.connect(patient=False)  # or we would wait for our own to time out
+        with self._clients.unavailable_on_error(what):
+            self._writer.connect(retrying=False)  # ends any transaction that we left open
             [found] = self._consumer.committed([TopicPartition(self._input, partition)], _TIMEOUT)
-            if found.error:
-                raise KafkaException(found.error)
+            raise_partition_error([found])
         return Committed(found.offset, found.metadata) if found.offset >= 0 else None
 
     def all_committed(self) -> Mapping[int, Committed]:
@@ -136,13 +140,13 @@ class KafkaTransport:
 
     def last_seen_end(self, partition: int) -> int:
         try:
-            where = TopicPartition(self._input, partition)
-            return self._consumer.get_watermark_offsets(where, cached=True)[1]
+            position = TopicPartition(self._input, partition)
+            return self._consumer.get_watermark_offsets(position, cached=True)[1]
         except KafkaException:
             return -1
 
     def close(self) -> None:
-        self._consumer.close()
+        close_consumer(self._consumer)
 
 
 def _fatal(error: Any) -> StreamfdrError:

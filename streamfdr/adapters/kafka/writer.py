@@ -1,15 +1,13 @@
 """One policy's transactional producer."""
 
-import threading
-import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
+from streamfdr.adapters.kafka.calls import call_or_abandon, retry
 from streamfdr.adapters.kafka.clients import Clients, describe
 from streamfdr.codec.records import DeadLetter, Outputs
 from streamfdr.config.settings import Policy
@@ -50,26 +48,28 @@ _REFUSALS = {
 
 
 class Writer:
+    """Writes a `Transaction`'s answers, dead letters, ticks and offsets to Kafka atomically."""
+
     def __init__(self, clients: Clients, policy: Policy, group: str, outputs: int) -> None:
         """`outputs` is the number of partitions of the output topic."""
         self._clients = clients
         self._policy = policy
         self._outputs = outputs
         self._id = f"{group}.{uuid.uuid4().hex[:12]}"
-        self._patience = int(clients.properties.get("transaction.timeout.ms", _LIFETIME_MS)) / 1000
+        self._lifetime = int(clients.properties.get("transaction.timeout.ms", _LIFETIME_MS)) / 1000
         self._producer: Producer | None = None
         self._undelivered: KafkaError | None = None
         self._failing: set[int] = set()  # input partitions whose last transaction failed
 
-    def connect(self, *, patient: bool = True) -> Producer:
-        """A new producer under the same id settles whatever the last one left in doubt."""
+    def connect(self, *, retrying: bool = True) -> Producer:
+        """Return the producer. Creating one ends any transaction that the last one left open."""
         if self._producer is None:
             fixed = {"transactional.id": self._id, "allow.auto.create.topics": False}
             producer = self._clients.make(Producer, DEFAULTS, fixed)
-            if patient:
+            if retrying:
                 self._call(producer.init_transactions)
             else:
-                _attempt(producer.init_transactions)
+                _call_once(producer.init_transactions)
             self._producer = producer
         return self._producer
 
@@ -105,57 +105,41 @@ class Writer:
             answers, letters = result.outputs, result.dead_letters
             # Answers with no key would be scattered, and lose their order.
             unkeyed = index % self._outputs
-            # A report for each record would cost a fifth of our time, and the commit fails without
-            # one too. It only says why, so we ask for it on a second try.
-            report = self._note_delivery if index in self._failing else None
+            # Delivery reports would cost a fifth of our time. A commit fails without them too,
+            # and they only give the cause, so we ask for them only after a failure.
+            report = self._on_delivery if index in self._failing else None
             _produce(producer, policy.output, answers, unkeyed, report)
             _produce(producer, policy.dead_letter, _outputs_of(letters), report=report)
         for index in transaction.ticks:
             _produce(producer, policy.input, Outputs([TICK], [None], [None]), index)
 
     def _abort(self) -> None:
-        """And drop the producer: a gap in its sequence numbers would fail the next transaction."""
+        """Abort, and drop the producer: a gap in its sequence would fail the next transaction."""
         producer, self._producer = self._producer, None
         if producer is not None:
             try:
-                _attempt(producer.abort_transaction)
-            except KafkaException:  # `connect` will settle it
+                _call_once(producer.abort_transaction)
+            except KafkaException:  # the next producer will abort it
                 producer.purge(blocking=False)
 
     def _call(self, method: Callable[..., object], *args: Any) -> None:
-        """Repeat a call for as long as the client allows and the transaction can still live."""
-        deadline = time.monotonic() + self._patience
-        while True:
-            try:
-                _attempt(method, *args)
-                return
-            except KafkaException as error:
-                if not error.args[0].retriable() or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.01)
+        """Make a transactional call, and repeat it after retriable errors until it is too late."""
+        retry(
+            lambda: _call_once(method, *args),
+            when=lambda error: isinstance(error, KafkaException) and error.args[0].retriable(),
+            seconds=self._lifetime,
+            pause=0.01,
+        )
 
-    def _note_delivery(self, error: KafkaError | None, _message: object) -> None:
+    def _on_delivery(self, error: KafkaError | None, _message: object) -> None:
         if error is not None and error.code() in _REFUSALS:
             self._undelivered = self._undelivered or error
 
 
-def _attempt(method: Callable[..., object], *args: Any) -> None:
-    """Make one transactional call, from a thread that we can leave behind.
-
-    When a broker goes down, librdkafka 2.16 can lose a call and never return, whatever its
-    timeout. The next producer fences the one that is left.
-    """
-    outcome: Future[object] = Future()
-
-    def call() -> None:
-        try:
-            outcome.set_result(method(*args, _CALL_TIMEOUT))
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=call, daemon=True).start()
+def _call_once(method: Callable[..., object], *args: Any) -> None:
+    """Make a transactional call. If it hangs, the next producer fences the abandoned one."""
     try:
-        outcome.result(2 * _CALL_TIMEOUT)
+        call_or_abandon(lambda: method(*args, _CALL_TIMEOUT), 2 * _CALL_TIMEOUT)
     except TimeoutError:
         raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "The client hangs")) from None
 

@@ -1,4 +1,4 @@
-"""Where an agent takes a partition up. It has no seal: the state in Redis is all that it knows."""
+"""Recovery for a Faust agent. Faust commits no seal, so it relies on the state in Redis alone."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,7 +8,7 @@ from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.state.seal import Seal, changed_settings
+from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.worker import epochs, holds
@@ -17,55 +17,53 @@ from streamfdr.worker.ports import Bounds, StateKey, Store, Topic
 from streamfdr.worker.saver import Saver
 
 
-class Resumption:
+class AgentRecovery:
+    """Loads one partition's state, after beginning its stream or a new epoch if necessary."""
+
     def __init__(self, policy: Policy, admin: Admin, store: Store, key: StateKey) -> None:
         self._policy, self._admin, self._store, self._key = policy, admin, store, key
         self._index = key.partition
 
-    def resume(self, write: Callable[[EncodedResult], None]) -> tuple[Saver, Seal]:
-        """`write` takes the last answers of an earlier epoch."""
+    def recover(self, write: Callable[[EncodedResult], None]) -> tuple[Snapshots, Seal]:
+        """Return the state and its seal. `write` is given the last answers of an earlier epoch."""
         # An offset is committed only after a save, so ask about it first.
         has_run = self._index in self._admin.committed(self._key.group, self._policy.input)
         marked = self._store.marked(self._policy.name, self._index)
-        ours = self._ours(marked)
+        own = self._own_keys(marked)
         topic = self._admin.topic(self._policy.input)
         bounds = self._admin.bounds(self._policy.input, self._index)
-        if not ours:
+        if not own:
             if has_run or marked:
                 raise _no_state("The partition has been read before, yet Redis has no state of it")
             others = self._other_seals(topic)
             first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
-            self._begin(epochs.first_seal(self._policy, self._index, topic, first, others))
-        elif ours[-1].epoch > self._policy.epoch:
-            raise holds.newer_epoch(ours[-1].epoch, self._policy.epoch)
-        elif ours[-1].epoch < self._policy.epoch:
-            self._change_epoch(ours[-1], topic, bounds, write)
+            self._save_empty_state(epochs.first_seal(self._policy, self._index, topic, first, others))
+        elif own[-1].epoch > self._policy.epoch:
+            raise holds.newer_epoch(own[-1].epoch, self._policy.epoch)
+        elif own[-1].epoch < self._policy.epoch:
+            self._change_epoch(own[-1], topic, bounds, write)
 
         # Read back even what we have just saved: another agent may have been first.
         snapshots, seal = self._load(self._key)
-        if changes := changed_settings(seal, self._policy.rules):
-            raise holds.settings_changed(seal.epoch, changes)
-        epochs.require_room(self._policy, self._index, seal, topic)
+        epochs.require_resumable(self._policy, self._index, seal, topic)
         epochs.require_agreement(self._policy, seal, self._other_seals(topic))
         if seal.offset < bounds.low:
             raise holds.state_past_retention(seal.offset, bounds.low)
         if seal.offset > bounds.high:
             raise holds.log_shortened(seal.offset, bounds.high)
-        return Saver(self._store, self._key, snapshots), seal
+        return snapshots, seal
 
     def _change_epoch(
         self, old: StateKey, topic: Topic, bounds: Bounds, write: Callable[[EncodedResult], None]
     ) -> None:
         snapshots, seal = self._load(old)
-        first = bounds.low
-        if seal.topic_id == topic.id:
-            first = min(max(seal.offset, bounds.low), bounds.high)
+        first = bounds.clamp(seal.offset) if seal.topic_id == topic.id else bounds.low
         others = self._other_seals(topic)
         successor = epochs.first_seal(self._policy, self._index, topic, first, others)
         write(Pipeline(snapshots.partition).finish())
-        self._begin(successor)
+        self._save_empty_state(successor)
 
-    def _begin(self, seal: Seal) -> None:
+    def _save_empty_state(self, seal: Seal) -> None:
         fresh = Snapshots(Partition(self._policy, self._index, seal.shards))
         if not Saver(self._store, self._key, fresh).save(seal):
             raise Unavailable("Another agent is saving this partition.")
@@ -80,16 +78,16 @@ class Resumption:
         except StateError:
             raise _no_state(f"The state of epoch {key.epoch} is missing or damaged") from None
 
-    def _ours(self, marked: list[StateKey]) -> list[StateKey]:
-        """This app's, from the earliest epoch to the latest."""
+    def _own_keys(self, marked: list[StateKey]) -> list[StateKey]:
+        """The keys that belong to this app, from the earliest epoch to the latest."""
         app = self._key.cluster, self._key.group
         return [key for key in marked if (key.cluster, key.group) == app]
 
     def _other_seals(self, topic: Topic) -> list[Seal]:
-        """Of each partition's latest epoch: an earlier one knows which partitions came later."""
+        """Each partition's latest seal. Even an old epoch's shows which partitions were added."""
         seals = []
         for index in range(topic.partitions):
-            for key in self._ours(self._store.marked(self._policy.name, index))[-1:]:
+            for key in self._own_keys(self._store.marked(self._policy.name, index))[-1:]:
                 with suppress(StateError):
                     seals.append(decode_header(self._store.header(key)).seal)
         return [seal for seal in seals if seal.topic_id == topic.id]

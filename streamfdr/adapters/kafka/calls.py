@@ -1,0 +1,58 @@
+"""Calling a Kafka client that may fail for a while, or hang."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer
+from tenacity import Retrying, retry_if_exception, stop_after_delay, wait_fixed
+
+T = TypeVar("T")
+
+_CLOSE_TIMEOUT = 5.0  # seconds
+
+
+def retry(
+    call: Callable[[], T],
+    *,
+    when: Callable[[Any], bool],
+    seconds: float,
+    pause: float,
+    before_retry: Callable[[Any], object] = lambda error: None,
+) -> T:
+    """Repeat `call` while `when` accepts its error. After `seconds`, raise the last error.
+
+    `before_retry` is given the error only if there is time for another try, and may raise.
+    """
+    return Retrying(
+        retry=retry_if_exception(when),
+        stop=stop_after_delay(seconds),
+        wait=wait_fixed(pause),
+        before_sleep=lambda state: before_retry(state.outcome and state.outcome.exception()),
+        reraise=True,
+    )(call)
+
+
+def call_or_abandon(call: Callable[[], T], seconds: float) -> T:
+    """Run `call` in a daemon thread. After `seconds`, abandon it and raise `TimeoutError`.
+
+    When a broker goes down, librdkafka 2.16 can lose a call and never return, whatever its timeout.
+    """
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome.result(seconds)
+
+
+def close_consumer(consumer: Consumer) -> None:
+    """Close a consumer, or abandon it if that hangs. Its group then expels it after a timeout."""
+    with suppress(TimeoutError):
+        call_or_abandon(consumer.close, _CLOSE_TIMEOUT)
