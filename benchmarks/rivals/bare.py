@@ -45,7 +45,8 @@ def main(brokers, group, source, sink, redis_url=None):
     store = redis.Redis.from_url(redis_url) if redis_url else None
     decode, encode = msgspec.json.Decoder(Event).decode, msgspec.json.Encoder().encode
     produce = producer.produce
-    chunk = transport.CHUNK // 4 if store else transport.CHUNK  # or a transaction could time out
+    # With Redis, fewer records, or a transaction could time out.
+    chunk = transport.MAX_POLL_RECORDS // 4 if store else transport.MAX_POLL_RECORDS
     threshold, wealth = 0.0054686270725123456, 0.12345678901234567
     producer.init_transactions()
     consumer.subscribe([source])

@@ -8,7 +8,7 @@ from prometheus_client import Metric as Family
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from streamfdr.worker.metrics import METRICS, Histogram, Metric, ScrapeTime, Reading, Stats
+from streamfdr.worker.metrics import METRICS, Histogram, Metric, Reading, ScrapeTime, Stats
 
 
 class StatsCollector(Collector):

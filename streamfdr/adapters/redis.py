@@ -222,7 +222,7 @@ class RedisStore:
     def server_configs(self, *names: str) -> list[dict[str, str]] | None:
         """These settings of each primary, or None if the server refuses CONFIG."""
         nodes = [self.client]
-        if isinstance(self.client, redis.RedisCluster):
+        if not isinstance(self.client, redis.Redis):  # a Cluster
             nodes = list(map(self.client.get_redis_connection, self.client.get_primaries()))
         with self._unavailable_on_error():
             try:

@@ -38,7 +38,8 @@ def install(app: Any, settings: Settings) -> None:
     if app.conf.processing_guarantee.value == "exactly_once" or app.conf.producer_acks != -1:
         raise ConfigError(
             "The agent saves its state only after the broker has acknowledged its answers. It "
-            "needs Faust's defaults for processing_guarantee and producer_acks; or use `streamfdr run`."
+            "needs Faust's defaults for processing_guarantee and producer_acks; "
+            "or use `streamfdr run`."
         )
     for policy in settings.policies.values():
         preflight.refuse(policy, preflight.policy_problems(policy))

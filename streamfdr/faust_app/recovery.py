@@ -37,7 +37,9 @@ class AgentRecovery:
                 raise _no_state("The partition has been read before, yet Redis has no state of it")
             others = self._other_seals(topic)
             first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
-            self._save_empty_state(epochs.first_seal(self._policy, self._index, topic, first, others))
+            self._save_empty_state(
+                epochs.first_seal(self._policy, self._index, topic, first, others)
+            )
         elif own[-1].epoch > self._policy.epoch:
             raise holds.newer_epoch(own[-1].epoch, self._policy.epoch)
         elif own[-1].epoch < self._policy.epoch:

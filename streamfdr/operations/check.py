@@ -1,13 +1,12 @@
 """`check`: all that would stop a worker from starting, or hold one of its partitions."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal, NamedTuple, cast
-
-from redis import ResponseError
+from typing import Literal, NamedTuple
 
 from streamfdr.adapters.kafka import setup
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
 from streamfdr.adapters.redis import RedisStore
+from streamfdr.codec.pipeline import Pipeline
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import NewerFormat, Unavailable
@@ -15,7 +14,7 @@ from streamfdr.operations import grants
 from streamfdr.operations.deployment import Deployment, Servers
 from streamfdr.worker import holds, preflight
 from streamfdr.worker.holds import Hold
-from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic, Transport
+from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
 from streamfdr.worker.recovery import Plan, Recovery
 
 LONGEST_REPLAY = 1_000_000  # offsets; past this, a partition's seal is left to the worker
@@ -75,27 +74,20 @@ def _redis(servers: Servers) -> Iterator[Result]:
 
 def _redis_warnings(store: RedisStore) -> set[str]:
     why = "Once retention passes an epoch's first offset, Redis has the only copy of its state."
-    client, warnings = store.client, set()
-    nodes = [client]
-    if hasattr(client, "get_primaries"):  # a Cluster
-        nodes = [client.get_redis_connection(node) for node in client.get_primaries()]
-    with store.reaching():
-        for node in nodes:
-            try:
-                config: dict[str, Any] = {}
-                for name in ("appendonly", "save", "maxmemory-policy"):
-                    config |= node.config_get(name)
-            except ResponseError:
-                return {
-                    "It refuses CONFIG, as managed services do. See for yourself that it persists "
-                    f"its data, and has no allkeys-* eviction policy. {why}"
-                }
-            if config.get("appendonly") != "yes" and not config.get("save"):
-                warnings.add(f"It has no persistence: set `appendonly yes`. {why}")
-            if (eviction := config.get("maxmemory-policy", "")).startswith("allkeys-"):
-                warnings.add(
-                    f"Under {eviction} it may evict state: set `maxmemory-policy noeviction`. {why}"
-                )
+    configs = store.server_configs("appendonly", "save", "maxmemory-policy")
+    if configs is None:
+        return {
+            "It refuses CONFIG, as managed services do. See for yourself that it persists "
+            f"its data, and has no allkeys-* eviction policy. {why}"
+        }
+    warnings = set()
+    for config in configs:
+        if config.get("appendonly") != "yes" and not config.get("save"):
+            warnings.add(f"It has no persistence: set `appendonly yes`. {why}")
+        if (eviction := config.get("maxmemory-policy", "")).startswith("allkeys-"):
+            warnings.add(
+                f"Under {eviction} it may evict state: set `maxmemory-policy noeviction`. {why}"
+            )
     return warnings
 
 
@@ -159,8 +151,8 @@ def _missing_rights(deployment: Deployment) -> Iterator[str]:
             yield grant.lacking(grant.rights)
 
 
-class _Onlooker:
-    """The part of a `Transport` that recovery plans with, for one who is not in the group."""
+class _Metadata:
+    """The `InputMetadata` that recovery needs, read without joining the group."""
 
     def __init__(self, deployment: Deployment) -> None:
         self._deployment = deployment
@@ -180,17 +172,17 @@ class _Onlooker:
 
 
 def _holds(deployment: Deployment) -> Iterator[Result]:
-    policy, log = deployment.policy, cast(Transport, _Onlooker(deployment))
+    policy, metadata = deployment.policy, _Metadata(deployment)
     clear = new = 0
     for index in deployment.partitions(()):
         key = deployment.key(index, policy.epoch)
         try:
-            plan = Recovery(policy, log, deployment.servers.store, key).plan()
+            plan = Recovery(policy, metadata, deployment.servers.store, key).plan()
             _replay(deployment, index, plan)
             clear += 1
             new += plan.goal is None
         except (Hold, NewerFormat) as hold:
-            reason = hold.reason if isinstance(hold, Hold) else "newer_format"
+            reason = holds.from_error(hold).reason
             yield Result("failed", policy.name, f"Partition {index} is held ({reason}). {hold}")
         except Unavailable as error:
             yield Result("warning", policy.name, f"Partition {index} was not checked. {error}")
@@ -213,21 +205,22 @@ def _has_output(deployment: Deployment) -> bool:
 
 def _replay(deployment: Deployment, index: int, plan: Plan) -> None:
     """Raises what a worker would meet on its way to the seal."""
-    goal, saver = plan.goal, plan.saver
-    if plan.successor or not (goal and saver):
+    goal = plan.goal
+    if plan.successor or not (goal and plan.snapshots):
         return
+    pipeline = Pipeline(plan.snapshots.partition)
     if goal.offset - plan.position > LONGEST_REPLAY:
         raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
     for records in deployment.records(index, plan.position, goal.offset):
-        if stop := saver.pipeline.step(records).stop:
-            raise Hold("over_limit", stop.message)
-    if not saver.partition.matches(goal):
+        if stop := pipeline.step(records).stop:
+            raise holds.over_limit(stop)
+    if not pipeline.partition.matches(goal):
         raise holds.seal_mismatch(goal)
     # A partition at one of its limits is held by the very next record.
     high = deployment.bounds(index).high
     for records in deployment.records(index, goal.offset, min(goal.offset + 1, high)):
-        if stop := saver.pipeline.step(records).stop:
-            raise Hold("over_limit", stop.message)
+        if stop := pipeline.step(records).stop:
+            raise holds.over_limit(stop)
 
 
 def _partitions(count: int) -> str:

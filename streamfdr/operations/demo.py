@@ -13,7 +13,7 @@ from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.clients import CONSUMER
-from streamfdr.adapters.kafka.messages import to_runs
+from streamfdr.adapters.kafka.messages import to_fetches
 from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.adapters.kafka.setup import create_topic
 from streamfdr.config.settings import Settings
@@ -135,7 +135,7 @@ def real_setup(settings: Settings) -> Iterator[DemoSetup]:
             f"Kafka at {admin.clients.brokers} and Redis at {store.address}",
             worker,
             send,
-            lambda: to_runs(reader.consume(10_000, 0.02))[0].get(0),
+            lambda: to_fetches(reader.consume(10_000, 0.02))[0].get(0),
             lambda: admin.bounds(policy.output, 0).high,
         )
 
@@ -146,4 +146,4 @@ def _temporary_topic(admin: Admin, name: str) -> Iterator[None]:
     try:
         yield
     finally:
-        admin.answer(f"delete {name!r}", admin.client.delete_topics([name])[name])
+        admin.result(f"delete {name!r}", admin.client.delete_topics([name])[name])

@@ -1,4 +1,4 @@
-"""What would wedge a partition or void its guarantee, and so is refused before we join a group."""
+"""Checks before a worker joins its group, for what would stall it or void its guarantee."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol
@@ -15,18 +15,21 @@ LATEST_TIMESTAMP = 3_600_000  # milliseconds ahead of the broker's clock
 
 
 class Topics(Protocol):
+    """The part of an admin client that the checks need."""
+
     def topic(self, name: str) -> Topic: ...
 
     def topic_config(self, name: str) -> Mapping[str, str]: ...
 
 
 def refuse(policy: Policy, problems: Iterable[str]) -> None:
+    """Raise a `ConfigError` that lists the problems, if there are any."""
     if lines := [f"Policy {policy.name!r}: {problem}" for problem in problems]:
         raise ConfigError("\n".join(lines))
 
 
 def policy_problems(policy: Policy) -> Iterator[str]:
-    """Those that need no server to find."""
+    """The problems that can be found without a server."""
     if not catalog.entry(policy.rules.procedure).mode.runs_in_worker:
         yield (
             f"`{policy.rules.procedure}` decides only at the end of a stream, so a worker cannot "
@@ -37,7 +40,7 @@ def policy_problems(policy: Policy) -> Iterator[str]:
 
 
 def topic_problems(policy: Policy, topics: Topics) -> Iterator[str]:
-    """Raises `Unavailable` for a topic that is missing."""
+    """The problems with the policy's topics. Raises `Unavailable` if one is missing."""
     rules = policy.rules
     partitions = topics.topic(policy.input).partitions
     if partitions > 1 and (why := unsplittable(rules)):
@@ -51,7 +54,7 @@ def topic_problems(policy: Policy, topics: Topics) -> Iterator[str]:
         config = topics.topic_config(name)
         if "compact" in config.get("cleanup.policy", ""):
             yield (
-                f"{name!r} is compacted, which deletes records that count. "
+                f"{name!r} is compacted, which deletes records that are needed. "
                 "Set its cleanup.policy to delete."
             )
         largest = int(config.get("max.message.bytes", LARGEST_OUTPUT))

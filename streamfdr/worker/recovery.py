@@ -42,7 +42,9 @@ class _Saved:
 class Recovery:
     """Compares a partition's seal, saved state and input, and plans its recovery. It only reads."""
 
-    def __init__(self, policy: Policy, metadata: InputMetadata, store: Store, key: StateKey) -> None:
+    def __init__(
+        self, policy: Policy, metadata: InputMetadata, store: Store, key: StateKey
+    ) -> None:
         self._policy = policy
         self._metadata = metadata
         self._store = store
@@ -118,7 +120,9 @@ class Recovery:
         if plan.position < bounds.low:
             raise holds.state_past_retention(plan.position, bounds.low)
         if saved.damage:
-            logger.warning("%s It will be rebuilt from the input.", saved.damage, extra=self._log_fields)
+            logger.warning(
+                "%s It will be rebuilt from the input.", saved.damage, extra=self._log_fields
+            )
         return plan
 
     def _change_epoch(self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds) -> Plan:

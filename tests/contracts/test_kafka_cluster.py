@@ -11,17 +11,18 @@ from tests.servers import KafkaCluster
 pytestmark = pytest.mark.servers
 
 
-def test_questions_are_answered_while_the_cluster_still_names_the_dead_broker():
+def test_requests_succeed_while_the_metadata_still_lists_the_dead_broker():
     """Each client is sent to a broker at random, so some of twenty are sent to the dead one."""
     with KafkaCluster() as kafka:
         topic = kafka.create_topic(3)
 
         def ask(number):
             admin = Admin(kafka.config())
-            admin.patience = 120
+            admin.retry_seconds = 120
             ends = [admin.bounds(topic, index) for index in range(admin.topic(topic).partitions)]
             group = Group(admin, f"group-{number}", topic)  # some have the dead one to coordinate
-            assert group.may_commit() and group.stable_offsets() == {}
+            assert group.may_commit()
+            assert group.stable_offsets() == {}
             return admin.cluster_id(), admin.topic_config(topic)["min.insync.replicas"], ends
 
         kafka.wait_whole()

@@ -17,11 +17,12 @@ def test_any_rebalance_fences_a_step_even_on_a_partition_that_stays(kafka, clien
     clients.member(topic)
     (kept,) = first.assignment()
     error = failure(clients.commit, TopicPartition(topic, kept.partition, 1, "seal"), before)
-    assert (error.code(), kind(error)) == (KafkaError.ILLEGAL_GENERATION, "abortable")
+    assert error.code() == KafkaError.ILLEGAL_GENERATION
+    assert kind(error) == "abortable"
 
 
 def test_the_broker_does_not_check_who_owns_a_partition(kafka, clients):
-    """So metadata taken after a later poll would let a chunk of a lost partition commit."""
+    """So metadata taken after a later poll would let the records of a lost partition commit."""
     topic = kafka.create_topic(2)
     first = clients.member(topic)
     second = clients.member(topic)
@@ -57,7 +58,8 @@ def test_a_member_that_stopped_polling_is_fenced_and_hears_of_it_only_in_a_poll(
     wait_until(group_is_empty, "the member to be expelled")
     for metadata in before, member.consumer_group_metadata():
         error = failure(clients.commit, TopicPartition(topic, 0, 1, "seal"), metadata)
-        assert (error.code(), kind(error)) == (KafkaError.UNKNOWN_MEMBER_ID, "abortable")
+        assert error.code() == KafkaError.UNKNOWN_MEMBER_ID
+        assert kind(error) == "abortable"
 
     assert not lost
     clients.poll_until(lambda: lost, "on_lost")
@@ -87,7 +89,8 @@ def test_with_no_committed_offset_a_consumer_reports_an_error_and_reads_nothing(
     kafka.produce(topic, [b"x"] * 3)
     consumer.subscribe([topic])
     offsets, event = until_event(consumer)
-    assert (offsets, event.error().code()) == ([], KafkaError._AUTO_OFFSET_RESET)
+    assert offsets == []
+    assert event.error().code() == KafkaError._AUTO_OFFSET_RESET
 
 
 def test_after_a_reset_error_seek_fails_until_the_partition_is_assigned_again(kafka, clients):
@@ -97,7 +100,8 @@ def test_after_a_reset_error_seek_fails_until_the_partition_is_assigned_again(ka
     kafka.delete_records(topic, before=3)
     read_from(member, TopicPartition(topic, 0, 1))
     offsets, event = until_event(member)
-    assert (offsets, event.error().code()) == ([], KafkaError._AUTO_OFFSET_RESET)
+    assert offsets == []
+    assert event.error().code() == KafkaError._AUTO_OFFSET_RESET
 
     assert failure(member.seek, TopicPartition(topic, 0, 3)).code() == KafkaError._STATE
     read_from(member, TopicPartition(topic, 0, 3))
@@ -113,7 +117,8 @@ def test_a_partition_parked_at_a_number_is_then_read_without_a_gap(kafka, client
         time.sleep(delay)
         read_from(member, TopicPartition(topic, 0, 5))
         offsets, end = until_event(member)
-        assert (offsets, end.offset()) == (list(range(5, count)), count)
+        assert offsets == list(range(5, count))
+        assert end.offset() == count
 
 
 def test_a_pause_outlasts_assigning_again(kafka, clients):

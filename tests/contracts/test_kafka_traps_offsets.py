@@ -24,7 +24,8 @@ def test_a_seal_has_at_most_4095_bytes_and_no_nul(kafka, clients):
     metadata = consumer.consumer_group_metadata()
     clients.commit(TopicPartition(topic, 0, 1, "a" * 4095), metadata)
     error = failure(clients.commit, TopicPartition(topic, 0, 2, "a" * 4096), metadata)
-    assert (error.code(), kind(error)) == (KafkaError.OFFSET_METADATA_TOO_LARGE, "abortable")
+    assert error.code() == KafkaError.OFFSET_METADATA_TOO_LARGE
+    assert kind(error) == "abortable"
     assert committed(consumer, topic) == (1, "a" * 4095)
     with pytest.raises(ValueError, match="null"):
         TopicPartition(topic, 0, 2, "a\0b")
@@ -41,7 +42,8 @@ def test_an_offset_in_an_open_transaction_is_a_timeout(kafka, clients, ending, a
 
     error = failure(committed, consumer, topic, 0, 0.5)
     # It means "ask again", although it is not flagged so.
-    assert (error.code(), kind(error)) == (KafkaError._TIMED_OUT, "unflagged")
+    assert error.code() == KafkaError._TIMED_OUT
+    assert kind(error) == "unflagged"
     assert committed(consumer, topic, 1) == NOTHING
     both = [TopicPartition(topic, 0), TopicPartition(topic, 1)]
     assert failure(consumer.committed, both, 0.5).code() == KafkaError._TIMED_OUT

@@ -31,7 +31,9 @@ def test_only_the_end_event_gets_past_markers_and_aborted_records(kafka, clients
 
     consumer.assign([start])
     offsets, event = until_event(consumer)
-    assert (offsets, event.error().code(), event.offset()) == ([0], KafkaError._PARTITION_EOF, 5)
+    assert offsets == [0]
+    assert event.error().code() == KafkaError._PARTITION_EOF
+    assert event.offset() == 5
 
 
 def test_an_abandoned_transaction_stalls_readers_and_recovery_until_it_times_out(kafka, clients):
@@ -53,7 +55,8 @@ def test_an_abandoned_transaction_stalls_readers_and_recovery_until_it_times_out
 
     # Its producer, had it only been slow, is now useless: aborting does not revive it.
     error = failure(crashed.commit_transaction, 60)
-    assert (error.code(), kind(error)) == (KafkaError._FENCED, "fatal")
+    assert error.code() == KafkaError._FENCED
+    assert kind(error) == "fatal"
     assert kind(failure(crashed.abort_transaction, 60)) == "fatal"
 
 
@@ -77,9 +80,11 @@ def test_a_commit_that_timed_out_can_only_be_repeated(kafka, clients):
         conflict = failure(producer.abort_transaction, 0.3)
     finally:
         kafka.resume()
-    assert (in_doubt.code(), kind(in_doubt)) == (KafkaError._TIMED_OUT, "retriable")
+    assert in_doubt.code() == KafkaError._TIMED_OUT
+    assert kind(in_doubt) == "retriable"
     # Flagged retriable, but repeating the abort would never end.
-    assert (conflict.code(), kind(conflict)) == (KafkaError._CONFLICT, "retriable")
+    assert conflict.code() == KafkaError._CONFLICT
+    assert kind(conflict) == "retriable"
     producer.commit_transaction(60)
     assert wait_until(lambda: values(kafka, topic), "the commit") == [b"once"]
 
@@ -88,13 +93,15 @@ def test_a_record_that_the_broker_refuses_also_spoils_the_next_transaction(kafka
     topic, producer = kafka.create_topic(config={"max.message.bytes": 1000}), clients.producer()
     begin(producer, topic, b"x" * 2000)
     error = failure(producer.commit_transaction, 60)
-    assert (error.code(), kind(error)) == (KafkaError.MSG_SIZE_TOO_LARGE, "abortable")
+    assert error.code() == KafkaError.MSG_SIZE_TOO_LARGE
+    assert kind(error) == "abortable"
     producer.abort_transaction(60)
 
     # The refused record used up a sequence number, and only the second abort resets them.
     begin(producer, topic, b"blameless")
     error = failure(producer.commit_transaction, 60)
-    assert (error.code(), kind(error)) == (KafkaError.OUT_OF_ORDER_SEQUENCE_NUMBER, "abortable")
+    assert error.code() == KafkaError.OUT_OF_ORDER_SEQUENCE_NUMBER
+    assert kind(error) == "abortable"
     producer.abort_transaction(60)
     begin(producer, topic, b"small")
     producer.commit_transaction(60)
@@ -105,7 +112,8 @@ def test_a_record_that_the_client_refuses_leaves_the_transaction_able_to_commit(
     topic, producer = kafka.create_topic(), clients.producer()
     begin(producer, topic, b"x" * LARGEST_OUTPUT)
     error = failure(producer.produce, topic, b"x" * 2**20)
-    assert (error.code(), kind(error)) == (KafkaError.MSG_SIZE_TOO_LARGE, "unflagged")
+    assert error.code() == KafkaError.MSG_SIZE_TOO_LARGE
+    assert kind(error) == "unflagged"
     producer.commit_transaction(60)
     assert wait_until(lambda: values(kafka, topic), "the commit") == [b"x" * LARGEST_OUTPUT]
 

@@ -39,7 +39,7 @@ def many(count, tag=b"v"):
     return {b"field-%d" % i: tag + b"%d" % i for i in range(count)}
 
 
-def test_nothing_is_there_at_first(store, key):
+def test_a_new_key_has_no_state(store, key):
     assert store.header(key) is None
     assert store.load(key) == {}
     assert store.marked(key.policy, key.partition) == []
@@ -113,10 +113,11 @@ def test_the_marker_is_named_by_policy_and_partition_alone(store, key):
     store.delete(key)
     assert store.marked(key.policy, key.partition) == [renamed]
     assert store.load(key) == {}
-    assert key not in store.keys() and renamed in store.keys()  # noqa: SIM118
+    assert key not in store.keys()  # noqa: SIM118
+    assert renamed in store.keys()  # noqa: SIM118
 
 
-def test_names_stay_text(store, key):
+def test_special_characters_in_names_do_not_collide(store, key):
     names = ["a:b", "a%3Ab", "{a}", "}", "*", "größe 試験", "a\nb"]
     keys = [StateKey(key.policy + name, 0, name, name, 1) for name in names]
     for i, each in enumerate(keys):
@@ -143,7 +144,7 @@ def test_a_state_that_is_saved_faster_than_it_is_read(store, key, monkeypatch):
     assert not store.being_read(key)
 
 
-def test_a_reader_that_dies_keeps_saves_waiting_only_for_a_while(redis_server, key, monkeypatch):
+def test_a_reader_that_dies_postpones_saves_until_its_lease_expires(redis_server, key, monkeypatch):
     store = RedisStore(redis_server.url)
     monkeypatch.setattr(store, "header", lambda _: uuid.uuid4().bytes)
     with pytest.raises(Unavailable, match="keeps changing"):

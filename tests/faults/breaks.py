@@ -1,4 +1,4 @@
-"""Mistakes that would break the promise, each made on purpose by patching the real code."""
+"""Mistakes that would break exactly-once, each made on purpose by patching the real code."""
 
 from contextlib import suppress
 from unittest import mock
@@ -37,43 +37,44 @@ def unstable_offsets(stable_offset, group, topic, partition):
     return group.offsets.get((topic, partition))
 
 
-@instead_of(Worker, "_settle")
-def save_before_the_commit(settle, worker, transaction, chunk):
+@instead_of(Worker, "_commit_results")
+def save_before_the_commit(commit_results, worker, transaction, polled):
     for index, committed in transaction.offsets.items():
         with suppress(Unavailable):
-            worker.claims[index].saver.save(read_seal(*committed))
-    settle(worker, transaction, chunk)
+            worker.assignment[index]._saver.save(read_seal(*committed))
+    commit_results(worker, transaction, polled)
 
 
 @instead_of(Worker, "_commit")
-def state_kept_after_an_abort(commit, worker, chunk, transaction):
-    savers = {c: c.saver for c in worker.claims.values() if c.phase is Phase.LIVE}
-    committed = commit(worker, chunk, transaction)
-    for claim, saver in savers.items():
-        if claim.phase is not Phase.LIVE:
-            claim.phase, claim.saver = Phase.LIVE, saver
-            EmbeddedTransport.read_from(worker._log, claim.index, claim.position)
+def state_kept_after_an_abort(commit, worker, transaction, polled):
+    live = [each for each in worker.assignment.values() if each.phase is Phase.LIVE]
+    states = {each: (each._pipeline, each._saver) for each in live}
+    committed = commit(worker, transaction, polled)
+    for assigned, state in states.items():
+        if assigned.phase is not Phase.LIVE:
+            assigned.phase = Phase.LIVE
+            assigned._pipeline, assigned._saver = state
+            EmbeddedTransport.read_from(worker._transport, assigned.index, assigned.position)
     return committed
 
 
 @instead_of(FaultyTransport, "commit")
-def chunk_kept_over_a_poll(commit, log, transaction, membership):
+def records_kept_over_a_poll(commit, transport, transaction, membership):
     """The commit carries our place in the group as a later poll would find it."""
-    if log.member not in log.group.members:
-        log.member = log.group.join()
+    if transport.member not in transport.group.members:
+        transport.member = transport.group.join()
     try:
-        commit(log, transaction, (log.member, log.group.generation))
+        commit(transport, transaction, (transport.member, transport.group.generation))
     finally:
-        if log.member != membership[0]:  # so that the next poll still tells what was lost
-            log.group.leave(log.member)
+        if transport.member != membership[0]:  # so that the next poll still tells what was lost
+            transport.group.leave(transport.member)
 
 
 @instead_of(Recovery, "_without_seal")
 def going_on_with_no_seal(without_seal, recovery, committed, marked, saved, topic, bounds):
     if not saved.header:
         return without_seal(recovery, committed, marked, saved, topic, bounds)
-    saver = Saver(recovery._store, recovery._key, saved.snapshots)
-    return Plan(saved.header.seal, saver, saved.header.seal.offset)
+    return Plan(saved.header.seal, saved.snapshots, saved.header.seal.offset)
 
 
 @instead_of(Saver, "save")
@@ -92,9 +93,9 @@ def full_save_that_merges(replace, store, key, base, fields):
 
 
 @instead_of(AssignedPartition, "save")
-def no_idle_save(save, claim):
-    if claim.stats.saved_offset != claim.seal.offset:
-        save(claim)
+def no_idle_save(save, assigned, can_wait):
+    if assigned.stats.saved_offset != assigned.seal.offset:
+        save(assigned, can_wait)
 
 
 @instead_of(Recovery, "plan")
@@ -102,10 +103,10 @@ def epoch_going_back(plan, recovery):
     try:
         return plan(recovery)
     except Hold as hold:
-        log, index = recovery._log, recovery._index
-        if hold.reason != "newer_epoch" or not (committed := log.committed(index)):
+        transport, index = recovery._metadata, recovery._index
+        if hold.reason != "newer_epoch" or not (committed := transport.committed(index)):
             raise
-        seal = epochs.first_seal(recovery._policy, index, log.topic(), committed.offset, [])
+        seal = epochs.first_seal(recovery._policy, index, transport.topic(), committed.offset, [])
         return Plan(successor=seal)
 
 
@@ -115,7 +116,7 @@ BREAKS = {
     "unstable offsets": (unstable_offsets, "'s answer should be|also wrote"),
     "a save before the commit": (save_before_the_commit, "which is not committed"),
     "state kept after an abort": (state_kept_after_an_abort, "'s answer should be"),
-    "a chunk kept over a poll": (chunk_kept_over_a_poll, "'s answer should be|also wrote"),
+    "records kept over a poll": (records_kept_over_a_poll, "'s answer should be|also wrote"),
     "going on with no seal": (going_on_with_no_seal, "'s answer should be|also wrote"),
     "a delta on another header": (delta_on_another_header, "is not the true one"),
     "a full save that merges": (full_save_that_merges, "is not the true one"),

@@ -1,4 +1,4 @@
-"""What can befall a deployment. Each returns whether there was anything for it to strike."""
+"""The faults that a simulation injects. Each returns whether it had any effect."""
 
 import copy
 
@@ -8,7 +8,7 @@ from streamfdr.worker.ports import Committed
 from tests.faults.process import Crash
 from tests.faults.traffic import MOST_PARTITIONS, random_rules
 
-# These strike the worker that is making a call.
+# These affect the worker that is making a call.
 
 
 def crash(sim, process):
@@ -18,7 +18,7 @@ def crash(sim, process):
 def freeze(sim, process):
     """The others run, from inside this one's call. Most often they take its partitions over."""
     if sim.rng.random() < 0.7:
-        sim.later(sim.rng.uniform(0, 1), lambda: sim.group.leave(process.log.member))
+        sim.later(sim.rng.uniform(0, 1), lambda: sim.group.leave(process.transport.member))
         if not sim.idle_processes():
             sim.start()
     for _ in range(sim.rng.choice([1, 4, 12, 25])):
@@ -26,7 +26,7 @@ def freeze(sim, process):
     sim.note(f"{process.name} thaws")
 
 
-# These can happen at any moment.
+# These can happen at any fault_point.
 
 
 def worker_joins(sim):
@@ -103,7 +103,7 @@ def offsets_moved(sim):
 
 
 def _all_marked(sim, marks):
-    """With a partition's offset and its marker both lost, the promise does not hold."""
+    """With a partition's offset and its marker both lost, exactly-once does not hold."""
     return sim.judge.committed.keys() <= {key.partition for key in marks}
 
 
@@ -173,8 +173,8 @@ def partition_added(sim):
 
 
 # With the share of schedules that each is switched on in, and its weight there.
-OF_A_WORKER = {crash: (0.7, 3), freeze: (0.7, 4)}
-OF_THE_WORLD = {
+WORKER_FAULTS = {crash: (0.7, 3), freeze: (0.7, 4)}
+CLUSTER_FAULTS = {
     worker_joins: (0.7, 2),
     worker_leaves: (0.6, 2),
     worker_expelled: (0.6, 2),
@@ -192,11 +192,13 @@ OF_THE_WORLD = {
     partition_added: (0.12, 0.7),
 }
 # Those that the ports in process.py ask about, with the chance at each call.
-OF_A_CALL = {
+CALL_FAULTS = {
     "Kafka does not answer": 0.02,
     "transaction aborted": 0.04,
     "commit in doubt": 0.08,
     "save cut off": 0.08,
     "save's reply lost": 0.08,
 }
-KINDS = [fault.__name__.replace("_", " ") for fault in OF_A_WORKER | OF_THE_WORLD] + [*OF_A_CALL]
+KINDS = [fault.__name__.replace("_", " ") for fault in WORKER_FAULTS | CLUSTER_FAULTS] + [
+    *CALL_FAULTS
+]

@@ -1,4 +1,4 @@
-"""What must be true, worked out from the input with one uninterrupted `Partition` an epoch."""
+"""Checks a simulation against one uninterrupted `Partition` for each epoch."""
 
 from dataclasses import dataclass, field
 
@@ -28,13 +28,15 @@ class Span:
     last: int
     offsets: set = field(default_factory=set)  # all that were committed
     state_lost: bool = False  # for a while, at least: its open tests may then go unanswered
-    ticks_owed: bool = False
+    tick_pending: bool = False
     states: dict = field(default_factory=dict)  # the true fields, by offset
-    follower: Driver | None = None
-    followed: int = 0
+    reference: Driver | None = None
+    reference_offset: int = 0
 
 
 class Judge:
+    """Watches every commit and save, and checks the output at the end."""
+
     def __init__(self, sim):
         self.committed = {}  # by partition, whatever has since been done to the group's offsets
         self.offsets_lost = False
@@ -46,9 +48,9 @@ class Judge:
         return [spans[-1] for spans in self._spans.values()]
 
     def saved_offset(self, index, epoch):
-        """Of the state in the store, if that is sound."""
+        """Of the state in the store, if that is valid."""
         for key, fields in self._sim.store.states.items():
-            if (key.partition, key.epoch) == (index, epoch) and self._sound(fields):
+            if (key.partition, key.epoch) == (index, epoch) and self._is_valid(fields):
                 return decode_header(fields[HEADER]).seal.offset
         return None
 
@@ -90,7 +92,7 @@ class Judge:
         require(header.checksum == _checksum(true), f"{what} at {offset} has a wrong checksum")
 
     def saw_loss(self):
-        """A fault has struck the store or deleted records."""
+        """A fault has changed the store or deleted records."""
         for index, spans in self._spans.items():
             saved = self.saved_offset(index, spans[-1].epoch)
             spans[-1].state_lost |= saved is None or saved < self._sim.inputs[index].low
@@ -104,7 +106,7 @@ class Judge:
         for span in spans:
             partition = self._new_partition(index, span)
             result = partition.step(self._records(index, span.first, span.last))
-            span.ticks_owed = partition.next_due() is not None
+            span.tick_pending = partition.next_due() is not None
             expected = [(x.value, x.key, x.headers) for x in result.dead_letters]
             answers = _after(_rows(result.outputs), answers, f"partition {index}'s answer")
             letters = _after(expected, letters, f"partition {index}'s dead letter")
@@ -132,7 +134,7 @@ class Judge:
         span = spans[-1]
         if span.last != sim.inputs[index].bounds().high:
             return False
-        return not (sim.policy.ticks and span.ticks_owed)
+        return not (sim.policy.ticks and span.tick_pending)
 
     def check_saved(self, index, when):
         span = self._spans[index][-1]
@@ -141,7 +143,7 @@ class Judge:
         require(keys or saved == span.last, f"partition {index}'s state is not saved {when}")
 
     def justifies(self, index, reason):
-        """Whether the world is really as a hold says."""
+        """Whether the cause that a hold names is really present."""
         sim, policy = self._sim, self._sim.policy
         peers = [span for span in self.latest_spans() if span.epoch == policy.epoch]
         match reason:
@@ -164,10 +166,10 @@ class Judge:
     def _true_state(self, index, span, offset):
         """Saves seldom go back, so one partition that is never restored follows them."""
         if offset not in span.states:
-            if span.follower is None or span.followed > offset:
-                span.follower, span.followed = self._new_partition(index, span), span.first
-            span.follower.step(self._records(index, span.followed, offset))
-            span.followed, span.states[offset] = offset, dict(span.follower.fields())
+            if span.reference is None or span.reference_offset > offset:
+                span.reference, span.reference_offset = self._new_partition(index, span), span.first
+            span.reference.step(self._records(index, span.reference_offset, offset))
+            span.reference_offset, span.states[offset] = offset, dict(span.reference.fields())
         return span.states[offset]
 
     def _new_partition(self, index, span):
@@ -185,7 +187,7 @@ class Judge:
     def _read(self, topic, index):
         return _rows(self._sim.broker.topics[topic][index].read(0)[0].records)
 
-    def _sound(self, fields):
+    def _is_valid(self, fields):
         try:
             return decode_header(fields.get(HEADER)).checksum == _checksum(fields)
         except ValueError:

@@ -18,10 +18,10 @@ class Process:
     def __init__(self, sim, policy, name):
         self.policy, self.name = policy, name
         self.running = False  # it is in the middle of a call, perhaps frozen
-        self.log = FaultyTransport(sim, self)
+        self.transport = FaultyTransport(sim, self)
         self.worker = Worker(
             policy,
-            self.log,
+            self.transport,
             FaultyStore(sim, self),
             sim.clock,
             cluster="cluster",
@@ -32,11 +32,11 @@ class Process:
 
 def _exposed(name, can_fail=False):
     def call(self, *args):
-        self._moment(f"before {name}")
-        if can_fail and self._sim.strikes("Kafka does not answer"):
+        self._fault_point(f"before {name}")
+        if can_fail and self._sim.injects("Kafka does not answer"):
             raise Unavailable("Kafka did not answer.")
         result = getattr(EmbeddedTransport, name)(self, *args)
-        self._moment(f"after {name}")
+        self._fault_point(f"after {name}")
         return result
 
     return call
@@ -45,7 +45,7 @@ def _exposed(name, can_fail=False):
 class FaultyTransport(EmbeddedTransport):
     def __init__(self, sim, process):
         super().__init__(sim.broker, process.policy, "group", sim.clock)
-        self.chunk = sim.rng.choice([1, 3, 10, 1000])
+        self.max_fetch = sim.rng.choice([1, 3, 10, 1000])
         self._sim, self._process = sim, process
 
     poll = _exposed("poll")
@@ -58,46 +58,48 @@ class FaultyTransport(EmbeddedTransport):
     bounds = _exposed("bounds", can_fail=True)
 
     def write(self, txn, transaction):
-        self._moment("before a commit's records")
+        self._fault_point("before a commit's records")
         super().write(txn, transaction)
         self._sim.transactions.append(txn)
         self._sim.later(TRANSACTION_TIMEOUT, lambda: txn.end(commit=False))
 
     def send_offsets(self, txn, transaction, membership):
-        self._moment("between a commit's records and its offsets")
+        self._fault_point("between a commit's records and its offsets")
         self._maybe_abort(txn)
         super().send_offsets(txn, transaction, membership)
 
     def end(self, txn):
         sim = self._sim
-        self._moment("between a commit's offsets and its end")
+        self._fault_point("between a commit's offsets and its end")
         self._maybe_abort(txn)
-        if sim.strikes("commit in doubt"):
+        if sim.injects("commit in doubt"):
             # The request lands at once, late, or after the transaction has timed out.
             if sim.rng.random() < 0.4:
-                self._land(txn)
+                self._apply_commit(txn)
             else:
-                sim.later(sim.rng.uniform(0, 1.5 * TRANSACTION_TIMEOUT), lambda: self._land(txn))
+                sim.later(
+                    sim.rng.uniform(0, 1.5 * TRANSACTION_TIMEOUT), lambda: self._apply_commit(txn)
+                )
             if sim.rng.random() < 0.3:
                 raise Crash
             raise CommitFailed("outage", "No reply came")
-        self._land(txn)
+        self._apply_commit(txn)
         super().end(txn)
-        self._moment("after a commit")
+        self._fault_point("after a commit")
 
-    def _land(self, txn):
+    def _apply_commit(self, txn):
         if txn.state == "open":
             txn.end(commit=True)
             for (_, _, index), committed in txn.offsets.items():
                 self._sim.judge.saw_commit(index, committed)
 
     def _maybe_abort(self, txn):
-        if self._sim.strikes("transaction aborted"):
+        if self._sim.injects("transaction aborted"):
             txn.end(commit=False)
             raise CommitFailed(self._sim.rng.choice(["outage", "refusal"]), "It was aborted")
 
-    def _moment(self, when):
-        self._sim.moment(self._process, when)
+    def _fault_point(self, when):
+        self._sim.fault_point(self._process, when)
 
 
 class FaultyStore:
@@ -131,19 +133,19 @@ class FaultyStore:
     def _write(self, name, key, base, fields):
         sim = self._sim
         self._reach(f"before {name}")
-        if sim.strikes("save cut off"):
+        if sim.injects("save cut off"):
             list(islice(fields, sim.rng.choice([1, 2, None])))
             raise Unavailable("The connection broke.")
         staged = list(fields)
         self._reach(f"between staging and {name}")
         if written := getattr(sim.store, name)(key, base, staged):
             sim.judge.saw_save(key, base, whole=name == "replace")
-        if sim.strikes("save's reply lost"):
+        if sim.injects("save's reply lost"):
             raise Unavailable("No reply came.")
         self._reach(f"after {name}")
         return written
 
     def _reach(self, when):
-        self._sim.moment(self._process, when)
+        self._sim.fault_point(self._process, when)
         if self._sim.clock.now < self._sim.store_down_until:
             raise Unavailable("Redis is down.")

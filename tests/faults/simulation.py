@@ -17,24 +17,26 @@ from tests.worker.rig import Clock
 
 
 class Simulation:
-    def __init__(self, seed, tell=None):
-        """`tell` is given a line for each thing that happens."""
+    """Workers, an embedded broker and store, and the faults that one seed chooses."""
+
+    def __init__(self, seed, trace=None):
+        """`trace` is given a line for each thing that happens."""
         self.rng = rng = random.Random(seed)
-        self.struck, self.outcome = Counter(), Counter()
+        self.injected, self.outcome = Counter(), Counter()
         self.clock, self.broker, self.store = Clock(), Broker(), EmbeddedStore()
         self.judge = Judge(self)
         self.policies, self.processes, self.transactions, self.dumps = {}, [], [], []
         self.store_down_until = 0.0
-        self._tell = tell
+        self._trace = trace
         self._timers, self._producers = [], []
         self._names, self._serials = count(1), count()
         self._steps_left = rng.choice([40, 60, 110])
 
         # Each schedule has only some kinds of fault, so that none always hides another.
         self._rate = rng.choice([0.01, 0.02, 0.05])
-        kinds = faults.OF_A_WORKER | faults.OF_THE_WORLD
+        kinds = faults.WORKER_FAULTS | faults.CLUSTER_FAULTS
         self._weights = {f: weight for f, (share, weight) in kinds.items() if rng.random() < share}
-        self._chances = {k: p for k, p in faults.OF_A_CALL.items() if rng.random() < 0.5}
+        self._chances = {k: p for k, p in faults.CALL_FAULTS.items() if rng.random() < 0.5}
 
         self.broker.create_topic("input", 0)
         self.broker.create_topic("output", MOST_PARTITIONS)
@@ -49,13 +51,13 @@ class Simulation:
             if not any(process.policy is self.policy for process in self.processes):
                 self.start()
             self.step()
-        self._calm()
-        self._settle()
+        self._stop_faults()
+        self._run_until_stable()
         self._verdict()
         return self
 
     def step(self):
-        """Time passes, input comes, and a worker that is not frozen takes a turn."""
+        """Time passes, input comes, and a worker that is not frozen polls once."""
         rng = self.rng
         self._steps_left -= 1
         self._wait(rng.choice([0.02, 0.1, 0.3, 0.6]))
@@ -70,24 +72,24 @@ class Simulation:
 
     # For the ports.
 
-    def moment(self, process, when):
+    def fault_point(self, process, when):
         # The commit's few moments are where most can go wrong.
         rate = self._rate * (3 if "commit's" in when else 1)
         if self.rng.random() >= rate or self._steps_left <= 0 or not self._weights:
             return
         [fault] = self.rng.choices(list(self._weights), self._weights.values())
         kind = fault.__name__.replace("_", " ")
-        if fault in faults.OF_A_WORKER:
+        if fault in faults.WORKER_FAULTS:
             self._count(kind, f": {process.name}, {when}")
             fault(self, process)
         elif fault(self):
             self._count(kind, f", with {process.name} {when}")
 
-    def strikes(self, kind):
-        struck = self._steps_left > 0 and self.rng.random() < self._chances.get(kind, 0)
-        if struck:
+    def injects(self, kind):
+        injected = self._steps_left > 0 and self.rng.random() < self._chances.get(kind, 0)
+        if injected:
             self._count(kind)
-        return struck
+        return injected
 
     # For the faults.
 
@@ -123,11 +125,11 @@ class Simulation:
         heapq.heappush(self._timers, (self.clock.now + seconds, next(self._serials), action))
 
     def note(self, what):
-        if self._tell:
-            self._tell(f"{self.clock.now:7.2f}  {what}")
+        if self._trace:
+            self._trace(f"{self.clock.now:7.2f}  {what}")
 
     def _count(self, kind, details=""):
-        self.struck[kind] += 1
+        self.injected[kind] += 1
         self.note(kind + details)
 
     def _call(self, process, method):
@@ -136,7 +138,7 @@ class Simulation:
             method()
         except Crash:
             self.processes.remove(process)
-            self.later(self.rng.uniform(0, 2), lambda: self.group.leave(process.log.member))
+            self.later(self.rng.uniform(0, 2), lambda: self.group.leave(process.transport.member))
         process.running = False
 
     def _wait(self, seconds):
@@ -146,8 +148,8 @@ class Simulation:
 
     # The end.
 
-    def _calm(self):
-        """The workers that are left go on with whatever state they have, but for old ones."""
+    def _stop_faults(self):
+        """Stop the workers of old epochs. The others go on with whatever state they have."""
         self.note("the faults stop")
         for producer in self._producers:
             producer.end_transaction()
@@ -157,25 +159,27 @@ class Simulation:
         if not self.processes:
             self.start()
         for process in self.processes:
-            process.log.chunk = max(process.log.chunk, 50)
+            process.transport.max_fetch = max(process.transport.max_fetch, 50)
 
-    def _settle(self):
+    def _run_until_stable(self):
         """Until the input has been read, and then for long enough to retry every hold and save."""
-        calm_rounds = 0
+        stable_rounds = 0
         for _ in range(60):
             before = self._progress()
             self._round()
             moving = self._progress() != before or any(
-                claim.phase in (Phase.REPLAYING, Phase.VERIFYING)
-                for claim in self._claims().values()
+                assigned.phase in (Phase.REPLAYING, Phase.VERIFYING)
+                for assigned in self._assignment().values()
             )
-            calm_rounds = 0 if moving else calm_rounds + 1
-            if calm_rounds == 3:
+            stable_rounds = 0 if moving else stable_rounds + 1
+            if stable_rounds == 3:
                 return
-        raise Violation("the workers never came to rest")
+        raise Violation("the workers never became stable")
 
     def _progress(self):
-        live = {index for index, claim in self._claims().items() if claim.phase is Phase.LIVE}
+        live = {
+            index for index, assigned in self._assignment().items() if assigned.phase is Phase.LIVE
+        }
         ends = [log.bounds().high for log in self.inputs]  # ticks move them
         return dict(self.judge.committed), self.group.generation, live, ends
 
@@ -184,17 +188,19 @@ class Simulation:
         for process in self.processes:
             process.worker.poll_once()
 
-    def _claims(self):
-        return {i: claim for each in self.processes for i, claim in each.worker.claims.items()}
+    def _assignment(self):
+        return {
+            i: assigned for each in self.processes for i, assigned in each.worker.assignment.items()
+        }
 
     def _verdict(self):
-        judge, claims, live = self.judge, self._claims(), []
+        judge, assignment, live = self.judge, self._assignment(), []
         for index in range(len(self.inputs)):
             answers, letters = judge.check_output(index)
             self.outcome.update({"answers": answers, "dead letters": letters})
         judge.check_shares()
         for index in range(len(self.inputs)):
-            if reason := claims[index].stats.held:
+            if reason := assignment[index].stats.held:
                 require(judge.justifies(index, reason), f"partition {index} is held: {reason}")
                 self.outcome[f"partitions held: {reason}"] += 1
             else:
@@ -209,9 +215,9 @@ class Simulation:
             judge.check_saved(index, "again once it is idle and Redis has lost it")
 
 
-def simulate(seed, tell=None):
+def simulate(seed, trace=None):
     try:
-        return Simulation(seed, tell).run()
+        return Simulation(seed, trace).run()
     except Exception as error:
         error.add_note(f"Seed {seed}. To see it again: python -m tests.faults --seed {seed}")
         raise

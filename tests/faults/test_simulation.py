@@ -17,18 +17,18 @@ def quiet(caplog):
     caplog.set_level(logging.CRITICAL, "streamfdr")
 
 
-def test_the_promise_is_kept_through_every_kind_of_fault():
-    struck, outcome = Counter(), Counter()
+def test_exactly_once_holds_through_every_kind_of_fault():
+    injected, outcome = Counter(), Counter()
     for sim in map(simulate, range(400)):
-        struck += sim.struck
+        injected += sim.injected
         outcome += sim.outcome
-    assert struck.keys() == set(KINDS)
-    # Holding everything would keep the promise too.
+    assert injected.keys() == set(KINDS)
+    # Holding everything would satisfy exactly-once too.
     held = sum(count for name, count in outcome.items() if "held" in name)
     assert outcome["partitions finished"] > 5 * held > 0
 
 
-def test_a_seed_decides_everything():
+def test_the_same_seed_gives_the_same_run():
     for seed in range(5):
         first, second = [], []
         assert simulate(seed, first.append).outcome == simulate(seed, second.append).outcome

@@ -46,7 +46,7 @@ def random_policy(rng):
 
 
 class Producer:
-    """Feeds one partition: mostly sound events, some repeated, some junk, some in transactions."""
+    """Feeds one partition: mostly valid events, some repeated, some junk, some in transactions."""
 
     def __init__(self, rng, log, clock):
         self._rng, self._log, self._clock = rng, log, clock

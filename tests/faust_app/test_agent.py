@@ -75,7 +75,7 @@ def first_copies(answers):
 
 
 @pytest.mark.parametrize("source", ["generated", "public"])
-def test_replays_decisions_across_a_kill_and_a_second_agent(app, source, tmp_path):
+def test_decisions_match_replay_across_a_kill_and_a_second_agent(app, source, tmp_path):
     file = streams.table("airway", source, tmp_path)
     policy = app.deployment.policy(partitions=2)
     records = policy.stage(file)
@@ -210,7 +210,7 @@ def kafka_offsets(kafka, group):
         ({}, "bh", "cannot run it"),
     ],
 )
-def test_what_would_break_the_promise_is_refused(tmp_path, options, procedure, words):
+def test_what_would_lose_answers_is_refused(tmp_path, options, procedure, words):
     policy = {"input": "in", "output": "out", "procedure": procedure}
     config = {"redis": f"redis://127.0.0.1:{free_port()}", "policies": {"p": policy}}
     (tmp_path / "c.yaml").write_text(json.dumps(config))

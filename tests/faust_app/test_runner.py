@@ -6,14 +6,14 @@ import pytest
 
 from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.config.load import from_mapping
-from streamfdr.faust_app.follower import Follower
+from streamfdr.faust_app.runner import PolicyRunner
 from streamfdr.worker.ports import Bounds, StateKey, Topic
 
 ROWS = [(i, b'{"id": %d, "p_value": 0.5}' % i, None, None, 0) for i in range(3)]
 
 
 class Cluster:
-    """Stands in for `Admin`. The follower is handed every record, so it reads none itself."""
+    """Stands in for `Admin`. The runner is handed every record, so it reads none itself."""
 
     clients = None
 
@@ -35,13 +35,13 @@ class Cluster:
     def write(self, index, result):
         self.answers += map(json.loads, result.outputs.values)
 
-    def follower(self, write=None, **settings):
+    def runner(self, write=None, **settings):
         given = {"input": "in", "output": "out", "procedure": "saffron", **settings}
         policy = from_mapping({"policies": {"p": given}}).policies["p"]
         key = StateKey("p", 0, "cluster", "app", policy.epoch)
-        follower = Follower(policy, self, self.store, key, 3600, write or self.write, None)
-        follower.assign(range(len(self.ends)))
-        return follower
+        runner = PolicyRunner(policy, self, self.store, key, 3600, write or self.write, None)
+        runner.assign(range(len(self.ends)))
+        return runner
 
 
 def test_state_is_not_saved_past_a_write_that_failed_in_an_unforeseen_way():
@@ -49,21 +49,21 @@ def test_state_is_not_saved_past_a_write_that_failed_in_an_unforeseen_way():
         raise RuntimeError("the producer has stopped")
 
     cluster = Cluster([3])
-    follower = cluster.follower(fail)
+    runner = cluster.runner(fail)
     with pytest.raises(RuntimeError):
-        follower.poll_once({0: ROWS})
-    follower.assign(())  # as Faust does on its way down
+        runner.poll_once({0: ROWS})
+    runner.assign(())  # as Faust does on its way down
 
-    cluster.follower().poll_once({0: ROWS})
+    cluster.runner().poll_once({0: ROWS})
     assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]
 
 
 def test_start_latest_skips_nothing_on_a_partition_that_waited_for_a_new_epoch():
     cluster = Cluster([0])
-    cluster.follower(start="latest").poll_once({})
+    cluster.runner(start="latest").poll_once({})
     cluster.ends.append(3)
-    (held := cluster.follower(start="latest")).poll_once({1: ROWS})
+    (held := cluster.runner(start="latest")).poll_once({1: ROWS})
     assert held.stats()[1].held == "beyond_shards"
 
-    cluster.follower(start="latest", epoch=2).poll_once({1: ROWS})
+    cluster.runner(start="latest", epoch=2).poll_once({1: ROWS})
     assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]

@@ -90,7 +90,7 @@ class Site:
             while not stopping.is_set():
                 worker.poll_once()
             if not save:
-                worker.claims.clear()
+                worker.assignment.clear()
             worker.close()
 
         thread = threading.Thread(target=work)
@@ -129,7 +129,9 @@ class Site:
         with self.working(save) as worker:
             self.catch_up(readable)
             wait_until(
-                lambda: [claim.phase.name for claim in worker.claims.copy().values()] == live,
+                lambda: (
+                    [assigned.phase.name for assigned in worker.assignment.copy().values()] == live
+                ),
                 "every partition to be live",
             )
 

@@ -25,7 +25,7 @@ def test_an_open_transaction_is_waited_for_and_then_named(make_site, monkeypatch
 
     assert seen.stable_offsets([1]) == {1: (2, "other")}
     with monkeypatch.context() as patch, pytest.raises(Unavailable, match="is still open"):
-        patch.setattr(group, "_PATIENCE", 1)
+        patch.setattr(group, "_RETRY_SECONDS", 1)
         seen.stable_offsets()
     producer.commit_transaction(60)
     assert seen.stable_offsets() == {0: (5, "second"), 1: (2, "other")}

@@ -134,7 +134,7 @@ def test_a_wrong_password_is_named_but_not_shown(kafka, tmp_path):
 
 
 def test_an_unreachable_broker_is_named(monkeypatch, capfd):
-    monkeypatch.setattr(sender, "PATIENCE", 0.5)
+    monkeypatch.setattr(sender, "TIMEOUT", 0.5)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # and never listens
         address = f"127.0.0.1:{ours.getsockname()[1]}"

@@ -25,7 +25,7 @@ PARTITIONS = set(range(8))
 
 
 class Chaos:
-    """Each fault begins with every partition being decided, and checks that it really struck."""
+    """Each fault begins with every partition being decided, and checks that it really happened."""
 
     def __init__(self, deployment, seed):
         self.deployment, self.kafka, self.redis = deployment, deployment.kafka, deployment.redis
@@ -34,13 +34,13 @@ class Chaos:
         self.workers = [deployment.start()]
         self.kills = 0
         self.old_dump = None
-        self._turns = itertools.count()
+        self._broker_numbers = itertools.count()
 
-    def settle(self):
+    def wait_stable(self):
         """Wait until every worker is deciding, and readers have got past all earlier writes."""
         policy, goal = self.policy, {}
 
-        def settled():
+        def is_stable():
             shares = [worker.deciding() for worker in self.workers]
             if not all(shares) or sorted(i for share in shares for i in share) != [*PARTITIONS]:
                 return False
@@ -51,7 +51,7 @@ class Chaos:
                 return False
             return all(stable[index] > goal[index] for index in PARTITIONS)
 
-        self.deployment.wait_until(settled, "every partition to be decided again")
+        self.deployment.wait_until(is_stable, "every partition to be decided again")
 
     def kill(self, worker=None):
         worker = worker or self.rng.choice(self.workers)
@@ -128,9 +128,9 @@ class Chaos:
     def _without_a_broker(self, end):
         """Each in turn, so both coordinators are hit. Deciding must go on while it is down."""
         self.kafka.wait_whole()
-        node = self.kafka.nodes[next(self._turns) % len(self.kafka.nodes)]
+        node = self.kafka.nodes[next(self._broker_numbers) % len(self.kafka.nodes)]
         end(node)
-        self.settle()
+        self.wait_stable()
         node.start()
 
     def dump_redis(self):
@@ -143,7 +143,7 @@ class Chaos:
     def stop_and_empty_redis(self):
         """Deciding goes on while it is down. Then nobody has the state."""
         self.redis.stop()
-        self.settle()
+        self.wait_stable()
         assert all(e["replayed"] == e["offset"] for e in self._start_redis_before_workers())
 
     def restore_old_dump(self):
@@ -166,7 +166,7 @@ class Chaos:
             self.kills += 1
         self.redis.start()
         self.workers = [self.deployment.start() for _ in self.workers]
-        self.settle()
+        self.wait_stable()
         found = [entry for worker in self.workers for entry in worker.logged("Partition recovered")]
         latest_first = sorted(found, key=lambda entry: entry["time"], reverse=True)
         return {entry["partition"]: entry for entry in latest_first}.values()
@@ -177,26 +177,26 @@ class Chaos:
 
     def _freeze_and_thaw(self, properties, offsets_sent):
         """False if the transaction timed out too soon, and so showed nothing."""
-        [sleeper] = self.workers
+        [frozen] = self.workers
         if properties:
-            assert sleeper.stop() == 0
-            self.workers = [sleeper := self.deployment.start(properties=properties)]
-            self.settle()
+            assert frozen.stop() == 0
+            self.workers = [frozen := self.deployment.start(properties=properties)]
+            self.wait_stable()
         caught = self.deployment.freeze(
-            sleeper,
+            frozen,
             AFTER_OFFSETS if offsets_sent else BEFORE_OFFSETS,
             lambda: self.policy.offsets_in_doubt() == offsets_sent and self._open(),
         )
-        seen = len(sleeper.logged())
+        seen = len(frozen.logged())
         successor = self.deployment.start()
         successor.wait_until(lambda: successor.deciding() == PARTITIONS, "it had taken over")
         still_open = caught.items() <= self._open().items()
-        sleeper.resume()
+        frozen.resume()
         self.workers.append(successor)
-        self.settle()
-        refused = any("A transaction failed" in e["message"] for e in sleeper.logged()[seen:])
+        self.wait_stable()
+        refused = any("A transaction failed" in e["message"] for e in frozen.logged()[seen:])
         self.scale_to_one()
-        self.settle()
+        self.wait_stable()
         return refused and still_open != offsets_sent
 
 
@@ -250,11 +250,11 @@ def run(folder, faults, events, rate, seed=1, servers=Kafka):
         with Flow(chaos.policy, file, rate, seed) as flow:
             for number, fault in enumerate(faults):
                 flow.wait_sent(events * number / len(faults))
-                chaos.settle()
+                chaos.wait_stable()
                 print(f"{time.monotonic() - began:5.0f} s {flow.sent:>11,} sent: {fault.__name__}")
                 fault(chaos)
             flow.wait_sent(events)
-            chaos.settle()
+            chaos.wait_stable()
         chaos.policy.wait_decided()
 
         verdict = verify(chaos.policy)

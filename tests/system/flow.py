@@ -1,4 +1,4 @@
-"""A producer that never rests, so that whatever a test does meets events in flight."""
+"""A producer that runs continuously, so that whatever a test does meets events in flight."""
 
 import json
 import random

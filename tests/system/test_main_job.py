@@ -24,7 +24,8 @@ def test_one_partition_with_a_restart_in_the_middle(deployment, source, tmp_path
     policy.wait_decided()
 
     recovered = second.logged("Partition recovered.")[0]
-    assert (recovered["offset"], recovered["replayed"]) == (half, 0)
+    assert recovered["offset"] == half
+    assert recovered["replayed"] == 0
     answers = policy.answers()
     assert answers == policy.replay(file)
     assert verify(policy) == Verdict(right=len(streams.rows(file)))

@@ -91,7 +91,7 @@ def test_keys_and_headers_are_kept(deployment, kafka):
     assert worker.stop() == 0
 
 
-def test_records_near_the_size_limits_wedge_nothing(deployment, kafka):
+def test_records_near_the_size_limits_stall_no_partition(deployment, kafka):
     least = {"max.message.bytes": LARGEST + 1_000}  # that a worker accepts
     policy = deployment.policy(
         input=kafka.create_topic(config={"max.message.bytes": 2 << 20}),

@@ -1,4 +1,4 @@
-"""What operators and brokers do to a stream ends in right decisions, or in a hold with a remedy."""
+"""After an operator's or broker's fault, decisions are right or a hold names the remedy."""
 
 import json
 

@@ -36,7 +36,7 @@ def test_a_restart_over_sasl_and_tls_finds_its_state(kafka, store, tmp_path):
     assert verify(policy) == Verdict(right=1600)
 
 
-def test_a_redis_that_became_a_replica_is_dialled_again(deployment, redis):
+def test_a_redis_that_became_a_replica_is_reconnected_to(deployment, redis):
     deployment.policy()
     worker = deployment.start()
     worker.wait_logged("Partition recovered.")

@@ -24,7 +24,7 @@ def stop_cleanly(worker):
     assert worker.logged("Stopped.")
 
 
-def test_in_full_flow_it_saves_and_leaves_the_group(deployment, tmp_path):
+def test_sigterm_under_load_saves_and_leaves_the_group(deployment, tmp_path):
     deployment.settings["save_interval"] = "1h"
     policy = deployment.policy(partitions=2)
     # Had it not left the group, its successor would wait for longer than this test does.
@@ -44,7 +44,7 @@ def test_in_full_flow_it_saves_and_leaves_the_group(deployment, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows a process's threads")
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_when_the_signal_comes_to_another_thread_than_the_main_one(deployment, number):
+def test_a_signal_to_another_thread_stops_the_worker(deployment, number):
     """The kernel may pick any thread. Sent to a thread's id, a signal prefers that thread."""
     policy = deployment.policy()
     worker = deployment.start()
@@ -80,7 +80,7 @@ def test_a_later_signal_ends_it_at_once(deployment, redis):
     assert worker.wait() == 128 + signal.SIGINT
 
 
-def test_while_it_starts(deployment):
+def test_sigterm_stops_a_worker_that_is_starting(deployment):
     deployment.policy()
     address = f"127.0.0.1:{free_port()}"
     worker = deployment.start("--brokers", f"127.0.0.1:{free_port()}", "--http", address)
@@ -93,7 +93,7 @@ def test_while_it_starts(deployment):
     stop_cleanly(worker)
 
 
-def test_while_redis_does_not_answer(deployment, redis):
+def test_sigterm_stops_a_worker_while_redis_does_not_answer(deployment, redis):
     policy = deployment.policy(partitions=8)
     worker = deployment.start()
     streams.send(policy, 10)
@@ -106,7 +106,7 @@ def test_while_redis_does_not_answer(deployment, redis):
 
 
 @pytest.mark.servers
-def test_while_the_broker_is_down(redis, tmp_path):
+def test_sigterm_stops_a_worker_while_the_broker_is_down(redis, tmp_path):
     """With the default time-outs. One worker is in mid-transaction, and one is idle."""
     with (
         Kafka() as kafka,

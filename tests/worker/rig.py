@@ -1,4 +1,4 @@
-"""Real workers on the embedded log and store, turned by hand under a clock that we set."""
+"""Real workers on the embedded broker and store, polled by the test under a fake clock."""
 
 import json
 
@@ -54,13 +54,15 @@ def key(index=0, epoch=1):
 
 
 class Rig:
+    """An embedded broker and store, with the workers that run on them."""
+
     def __init__(self, partitions=1):
         self.clock, self.broker, self.store = Clock(), Broker(), Store()
         self.broker.create_topic("input", partitions)
         self.broker.create_topic("output", 8)  # so that each input partition has its own
         self.broker.create_topic("dead", 8)
         self.group = self.broker.groups["group"]
-        self.logs = {}  # by worker
+        self.transports = {}  # by worker
 
     @property
     def inputs(self):
@@ -83,10 +85,10 @@ class Rig:
 
     def join(self, chosen=None, group="group", save_interval=1.0):
         chosen = chosen or policy()
-        log = EmbeddedTransport(self.broker, chosen, group, self.clock)
+        transport = EmbeddedTransport(self.broker, chosen, group, self.clock)
         names = {"cluster": "cluster", "group": group, "save_interval": save_interval}
-        worker = Worker(chosen, log, self.store, self.clock, **names)
-        self.logs[worker] = log
+        worker = Worker(chosen, transport, self.store, self.clock, **names)
+        self.transports[worker] = transport
         return worker
 
     def start(self, *args, **kwargs):
@@ -95,18 +97,18 @@ class Rig:
         return worker
 
     def run(self, seconds=8.0):
-        """By default, long enough for every chore and for a hold to be tried again."""
+        """By default, long enough for every periodic task and for a hold to be tried again."""
         for _ in range(int(4 * seconds)):
             self.clock.now += 0.25
-            for worker in list(self.logs):
+            for worker in list(self.transports):
                 worker.poll_once()
 
     def stop(self, worker):
         worker.close()
-        del self.logs[worker]
+        del self.transports[worker]
 
     def kill(self, worker):
-        self.logs.pop(worker).close()
+        self.transports.pop(worker).close()
 
     def crashed(self, chosen=None, saved=5, committed=10):
         """Leave partition 0 as a worker does that dies some time after its last save."""
@@ -114,7 +116,8 @@ class Rig:
         self.stop(self.start(chosen))
         self.send_tests(committed - saved)
         self.kill(self.start(chosen, save_interval=1e9))
-        assert (self.saved(), self.seal().offset) == (saved, committed)
+        assert self.saved() == saved
+        assert self.seal().offset == committed
 
     def seal(self, index=0):
         committed = self.group.offsets.get(("input", index))

@@ -1,4 +1,4 @@
-"""What becomes of a step whose commit fails, that a limit stops, or that waits for time."""
+"""Failed commits, limits that stop a step, and ticks."""
 
 import pytest
 
@@ -12,28 +12,29 @@ REFUSAL = CommitFailed("refusal", "Record too large")
 
 @pytest.mark.parametrize("took_effect", [False, True])
 def test_a_commit_in_doubt_is_answered_once(rig, took_effect):
-    log = rig.logs[rig.start()]
-    failed = fail(log, "commit", CommitFailed("outage", "No reply"), after=took_effect)
+    transport = rig.transports[rig.start()]
+    failed = fail(transport, "commit", CommitFailed("outage", "No reply"), after=took_effect)
     rig.send_tests(5)
     rig.send(b"junk")
     rig.run()
-    assert failed and rig.answers() == rig.uninterrupted()
+    assert failed
+    assert rig.answers() == rig.uninterrupted()
     assert rig.read("dead") == [b"junk"]
 
 
-def test_a_worker_frozen_before_its_commit_is_fenced_and_saves_nothing_false(rig):
+def test_a_worker_frozen_before_its_commit_is_fenced_and_saves_no_uncommitted_state(rig):
     frozen = rig.start()
-    log = rig.logs.pop(frozen)
+    transport = rig.transports.pop(frozen)
     rig.send_tests(5)
 
     def thawed_late(*args):
-        del log.commit
-        log.close()
+        del transport.commit
+        transport.close()
         rig.send_tests(5)
         rig.stop(rig.start())
-        log.commit(*args)
+        transport.commit(*args)
 
-    log.commit = thawed_late
+    transport.commit = thawed_late
     frozen.poll_once()
     assert frozen.stats()[0].tests == 0
     frozen.close()
@@ -41,50 +42,53 @@ def test_a_worker_frozen_before_its_commit_is_fenced_and_saves_nothing_false(rig
     assert rig.saved() == 10
 
 
-def test_a_chunk_that_a_rebalance_cut_into_is_read_again(rig):
+def test_records_polled_during_a_rebalance_are_read_again(rig):
     rig.add_partition()
     first, second = rig.start(), rig.join()
     second.poll_once()
     for index in (0, 1):
         rig.send_tests(5, to=index)
     first.poll_once()
-    assert (list(first.stats()), rig.answers()) == ([0], [])
+    assert list(first.stats()) == [0]
+    assert rig.answers() == []
     rig.run()
     assert all(rig.answers(i) == rig.uninterrupted(index=i, shards=2) for i in (0, 1))
 
 
 def test_a_worker_that_fails_in_a_step_leaves_the_group_and_saves_nothing(rig):
     worker = rig.start()
-    fail(rig.logs[worker], "commit", MemoryError)
+    fail(rig.transports[worker], "commit", MemoryError)
     rig.send_tests(5)
     with pytest.raises(MemoryError):
         worker.run(lambda: False)
-    assert (rig.group.members, rig.saved()) == ({}, 0)
+    assert rig.group.members == {}
+    assert rig.saved() == 0
 
 
-def test_only_the_partition_that_the_broker_refuses_is_held_and_only_until_it_relents(rig, caplog):
+def test_only_the_partition_that_the_broker_refuses_is_held_until_it_is_accepted(rig, caplog):
     rig.add_partition()
     worker = rig.start()
-    log = rig.logs[worker]
-    fail(log, "commit", REFUSAL, when=lambda txn, _: 1 in txn.offsets, times=None)
+    transport = rig.transports[worker]
+    fail(transport, "commit", REFUSAL, when=lambda txn, _: 1 in txn.offsets, times=None)
     for index in (0, 1):
         rig.send_tests(5, to=index)
     rig.run(4)
     for _ in range(60):  # it stays reported through its retries
         rig.run(0.25)
         assert held(worker) == {1: "refused"}
-    assert (len(rig.answers(0)), rig.answers(1)) == (5, [])
+    assert len(rig.answers(0)) == 5
+    assert rig.answers(1) == []
     assert "refuses this partition's answers: Record too large" in caplog.text
 
-    del log.commit
+    del transport.commit
     rig.run()
     assert held(worker) == {}
     assert rig.answers(1) == rig.uninterrupted(index=1, shards=2)
 
 
-def test_a_refused_first_seal_is_no_longer_held_once_it_is_taken(rig):
+def test_a_refused_first_seal_is_no_longer_held_once_it_is_accepted(rig):
     worker = rig.join()
-    fail(rig.logs[worker], "commit", REFUSAL, times=3)
+    fail(rig.transports[worker], "commit", REFUSAL, times=3)
     rig.run(4)
     assert held(worker) == {0: "refused"}
     rig.run()
@@ -92,14 +96,15 @@ def test_a_refused_first_seal_is_no_longer_held_once_it_is_taken(rig):
 
 
 @pytest.mark.parametrize("cause", ["rebalance", "outage"])
-def test_other_failures_hold_nothing_however_many(rig, cause):
+def test_repeated_rebalances_and_outages_cause_no_hold(rig, cause):
     worker = rig.start()
-    failed = fail(rig.logs[worker], "commit", CommitFailed(cause, "No"), times=8)
+    failed = fail(rig.transports[worker], "commit", CommitFailed(cause, "No"), times=8)
     rig.send_tests(5)
     for _ in range(100):
         rig.run(0.25)
         assert held(worker) == {}
-    assert len(failed) == 8 and rig.answers() == rig.uninterrupted()
+    assert len(failed) == 8
+    assert rig.answers() == rig.uninterrupted()
 
 
 LIMITED = {
@@ -115,7 +120,9 @@ def test_a_limit_holds_at_its_record_and_raising_it_changes_no_decision(rig, cap
     rig.send(*(event | {"id": i} for i in range(5)), {"type": "close_batch", "batch": "b"})
     for _ in range(2):  # a restart alone does not help
         worker = rig.start(policy(procedure, limits=Limits(**{limit: 3}), **rules))
-        assert (held(worker), rig.seal().offset, rig.saved()) == ({0: "over_limit"}, 3, 3)
+        assert held(worker) == {0: "over_limit"}
+        assert rig.seal().offset == 3
+        assert rig.saved() == 3
         rig.stop(worker)
     assert f"limits.{limit}" in caplog.text
     assert held(rig.start(policy(procedure, **rules))) == {}
@@ -127,7 +134,9 @@ def test_a_limit_lowered_under_what_was_committed_holds_the_replay(rig):
     by_id = {"family": FamilyField("id")}
     rig.crashed(policy(**by_id), saved=2, committed=10)
     worker = rig.start(policy(limits=Limits(families=5), **by_id))
-    assert (held(worker), rig.saved(), len(rig.answers())) == ({0: "over_limit"}, 2, 10)
+    assert held(worker) == {0: "over_limit"}
+    assert rig.saved() == 2
+    assert len(rig.answers()) == 10
 
 
 TIMED = {
@@ -153,13 +162,14 @@ def test_one_tick_is_written_when_something_is_due_and_a_replay_sees_it(rig, end
 def test_without_ticks_the_input_is_never_written_to(rig):
     rig.send({"type": "start", "id": "a"})
     rig.start(policy("saffron-async", expire_after=1_000))
-    assert (len(rig.read("input")), len(rig.answers())) == (1, 1)
+    assert len(rig.read("input")) == 1
+    assert len(rig.answers()) == 1
 
 
 def test_no_tick_is_written_while_there_is_a_backlog(rig):
     rig.send(*({"type": "start", "id": i} for i in range(40)))
     worker = rig.join(policy("saffron-async", expire_after=1_000, ticks=True))
-    rig.logs[worker].chunk = 1
+    rig.transports[worker].max_fetch = 1
     rig.run()
     assert TICK not in rig.read("input")
     rig.run()

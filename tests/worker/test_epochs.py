@@ -33,7 +33,9 @@ def test_a_new_epoch_has_fresh_wealth_and_leaves_the_old_state(rig):
     rig.send_tests(5)
     rig.start(NEXT)
     assert rig.answers() == before + rig.uninterrupted(NEXT, first=10)
-    assert (rig.seal().epoch, rig.seal().first, rig.saved(epoch=2)) == (2, 10, 15)
+    assert rig.seal().epoch == 2
+    assert rig.seal().first == 10
+    assert rig.saved(epoch=2) == 15
     assert rig.store.states[key()] == old_state
 
 
@@ -55,10 +57,11 @@ def test_open_batches_are_decided_as_if_they_had_been_closed(rig):
 @pytest.mark.parametrize("took_effect", [False, True])
 def test_the_last_answers_come_once_if_their_commit_is_in_doubt(rig, took_effect):
     answered = leave_open(rig, ASYNC, starts("a", "b"))
-    log = rig.logs[rig.join(NEXT)]
-    failed = fail(log, "commit", CommitFailed("outage", "No reply"), after=took_effect)
+    transport = rig.transports[rig.join(NEXT)]
+    failed = fail(transport, "commit", CommitFailed("outage", "No reply"), after=took_effect)
     rig.run()
-    assert failed and [answer["id"] for answer in rig.answers()[answered:]] == ["a", "b", "new"]
+    assert failed
+    assert [answer["id"] for answer in rig.answers()[answered:]] == ["a", "b", "new"]
 
 
 @pytest.mark.parametrize("loss", ["emptied", "damaged", "retention", "changed record"])
@@ -150,7 +153,8 @@ def test_an_added_partition_with_no_shard_is_held_until_a_new_epoch(rig):
     for index in (0, 1):
         rig.send_tests(5, to=index)
     rig.run()
-    assert (held(worker), rig.answers(1)) == ({1: "beyond_shards"}, [])
+    assert held(worker) == {1: "beyond_shards"}
+    assert rig.answers(1) == []
     assert rig.answers() == rig.uninterrupted(shards=1)
     rig.stop(worker)
     assert held(rig.start(policy(epoch=2))) == {}
@@ -170,7 +174,8 @@ def test_an_added_partition_brings_no_wealth_while_the_others_have_no_seal(rig, 
     assert held(worker) == {0: "no_seal", 1: "no_seal"}
     rig.group.offsets["input", 0] = true
     rig.run()
-    assert (held(worker), rig.answers(1)) == ({1: "beyond_shards"}, [])
+    assert held(worker) == {1: "beyond_shards"}
+    assert rig.answers(1) == []
 
 
 def test_an_added_partition_checks_the_others_settings(rig):
@@ -192,22 +197,24 @@ def test_workers_that_begin_an_epoch_at_once_with_other_settings_do_not_both_dec
     rig.store.down = True  # until each has its partition
     rig.run()
     rig.store.down = False
-    log = rig.logs[first]
+    transport = rig.transports[first]
 
     def overtaken(*args):
-        del log.commit
+        del transport.commit
         for _ in range(3):
             second.poll_once()
-        log.commit(*args)
+        transport.commit(*args)
 
-    log.commit = overtaken
+    transport.commit = overtaken
     for index in (0, 1):
         rig.send_tests(5, to=index)
     rig.clock.now += 5
     first.poll_once()
     rig.run()
     assert rig.seal(0).fingerprint != rig.seal(1).fingerprint
-    assert (held(first), rig.answers(0), len(rig.answers(1))) == ({0: "settings_changed"}, [], 5)
+    assert held(first) == {0: "settings_changed"}
+    assert rig.answers(0) == []
+    assert len(rig.answers(1)) == 5
 
 
 def test_with_families_by_key_an_added_partition_holds_them_all(rig):

@@ -1,14 +1,14 @@
-"""Metrics count committed work only, and go with their partition."""
+"""Metrics count committed work only, and are removed with their partition."""
 
 import pytest
 
-from streamfdr.worker.metrics import METRICS, Now
+from streamfdr.worker.metrics import METRICS, ScrapeTime
 from streamfdr.worker.ports import CommitFailed
 from tests.worker.rig import fail, policy
 
 
 def readings(rig, worker, index=0):
-    now = Now(rig.clock.monotonic(), rig.clock.time())
+    now = ScrapeTime(rig.clock.monotonic(), rig.clock.time())
     stats = worker.stats()[index]
     return {metric.name.removeprefix("streamfdr_"): metric.read(stats, now) for metric in METRICS}
 
@@ -27,19 +27,21 @@ def counts(found):
 def test_aborted_work_is_not_counted_and_its_wealth_is_never_shown(rig):
     worker = rig.start()
     before = readings(rig, worker)
-    fail(rig.logs[worker], "commit", CommitFailed("outage", "No"), times=None)
+    fail(rig.transports[worker], "commit", CommitFailed("outage", "No"), times=None)
     send_a_mixture(rig)
     for _ in range(30):
         rig.run(0.25)
         found = readings(rig, worker)
-        assert (counts(found), found["wealth"]) == ((0, 0, 0, {}, 0), before["wealth"])
+        assert counts(found) == (0, 0, 0, {}, 0)
+        assert found["wealth"] == before["wealth"]
     assert found["consumer_lag"] == 8
 
-    del rig.logs[worker].commit
+    del rig.transports[worker].commit
     rig.run()
     found = readings(rig, worker)
     assert counts(found) == (6, 2, 1, {"malformed": 1}, 6)
-    assert (found["wealth"], found["consumer_lag"]) == (rig.answers()[-1]["wealth"], 0)
+    assert found["wealth"] == rig.answers()[-1]["wealth"]
+    assert found["consumer_lag"] == 0
     assert sum(found["commit_seconds"].counts) == 1
 
 
@@ -58,14 +60,16 @@ def test_the_next_threshold_is_the_one_that_the_next_test_gets(rig):
     assert rig.answers()[-1]["threshold"] == promised
 
 
-def test_a_partitions_figures_leave_with_it(rig):
+def test_a_revoked_partitions_metrics_are_removed(rig):
     rig.add_partition()
     rig.send_tests(5, to=1)
     first, second = rig.start(), rig.start()
-    assert (list(first.stats()), list(second.stats())) == ([0], [1])
+    assert list(first.stats()) == [0]
+    assert list(second.stats()) == [1]
     rig.stop(second)
     rig.run()
-    assert (second.stats(), readings(rig, first, 1)["tests_total"]) == ({}, 0)
+    assert second.stats() == {}
+    assert readings(rig, first, 1)["tests_total"] == 0
 
 
 def test_the_states_lag_and_age_grow_while_redis_is_down(rig):
@@ -74,11 +78,13 @@ def test_the_states_lag_and_age_grow_while_redis_is_down(rig):
     rig.send_tests(5)
     rig.run(30)
     found = readings(rig, worker)
-    assert (found["state_lag"], found["state_age_seconds"]) == (5, pytest.approx(30, abs=1))
+    assert found["state_lag"] == 5
+    assert found["state_age_seconds"] == pytest.approx(30, abs=1)
     rig.store.down = False
     rig.run(30)  # idle all the while
     found = readings(rig, worker)
-    assert found["state_lag"] == 0 and found["state_age_seconds"] <= 1
+    assert found["state_lag"] == 0
+    assert found["state_age_seconds"] <= 1
 
 
 def test_a_held_partition_shows_its_reason_and_its_growing_lag(rig):
@@ -87,7 +93,8 @@ def test_a_held_partition_shows_its_reason_and_its_growing_lag(rig):
     rig.send_tests(7)
     rig.run()
     found = readings(rig, worker)
-    assert (found["partition_held"], found["consumer_lag"]) == ({"settings_changed": 1}, 7)
+    assert found["partition_held"] == {"settings_changed": 1}
+    assert found["consumer_lag"] == 7
     assert found["wealth"] is found["state_age_seconds"] is None
 
 
@@ -96,5 +103,7 @@ def test_delays_and_the_oldest_open_test_are_timed_from_the_records(rig):
     rig.clock.now += 100
     found = readings(rig, rig.start(policy("saffron-async")))
     delays = found["decision_delay_seconds"]
-    assert (sum(delays.counts), delays.sum) == (100, pytest.approx(100 * 100, rel=0.02))
-    assert (found["open_tests"], found["open_test_age_seconds"]) == (100, 108)
+    assert sum(delays.counts) == 100
+    assert delays.sum == pytest.approx(100 * 100, rel=0.02)
+    assert found["open_tests"] == 100
+    assert found["open_test_age_seconds"] == 108

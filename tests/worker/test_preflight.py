@@ -38,43 +38,43 @@ def problems(chosen=None, **cluster):
     return "\n".join(found)
 
 
-def test_a_brokers_defaults_will_do():
+def test_a_brokers_defaults_are_accepted():
     assert problems(partitions=8) == ""
 
 
 @pytest.mark.parametrize("name", TOPICS)
-def test_a_missing_topic(name):
+def test_a_missing_topic_is_refused(name):
     with pytest.raises(Unavailable, match=name):
         problems(missing=name)
 
 
 @pytest.mark.parametrize("cleanup", ["compact", "compact,delete"])
 @pytest.mark.parametrize("name", TOPICS)
-def test_a_compacted_topic(name, cleanup):
+def test_a_compacted_topic_is_refused(name, cleanup):
     assert f"{name!r} is compacted" in problems(**{name: {"cleanup.policy": cleanup}})
 
 
 @pytest.mark.parametrize(
     "same", [{"output": "input"}, {"dead_letter": "input"}, {"dead_letter": "output"}]
 )
-def test_one_topic_in_two_roles(same):
+def test_one_topic_in_two_roles_is_refused(same):
     assert "three different topics" in problems(policy(**same))
 
 
 @pytest.mark.parametrize("name", TOPICS)
-def test_a_topic_too_small_for_our_largest_output(name):
+def test_a_topic_too_small_for_our_largest_output_is_refused(name):
     assert problems(**{name: {"max.message.bytes": "901000"}}) == ""
     found = problems(**{name: {"max.message.bytes": "900999"}})
     assert ("Raise its max.message.bytes to 901,000" in found) == (name != "input")
 
 
 @pytest.mark.parametrize("procedure", ["bh", "toad"])
-def test_a_rule_that_decides_only_at_the_end(procedure):
+def test_a_rule_that_decides_only_at_the_end_is_refused(procedure):
     assert "streamfdr replay" in problems(policy(procedure))
 
 
 @pytest.mark.parametrize("procedure", ["batch-bh", "saffron-minibatch", "saffron-lag"])
-def test_a_rule_that_cannot_span_partitions(procedure):
+def test_a_rule_that_cannot_span_partitions_is_refused_on_several(procedure):
     assert "cannot span" in problems(policy(procedure), partitions=2)
     assert problems(policy(procedure), partitions=1) == ""
     assert problems(policy(procedure, family="key"), partitions=2) == ""

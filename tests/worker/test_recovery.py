@@ -13,7 +13,7 @@ from streamfdr.worker.ports import Committed
 from tests.worker.rig import fail, held, key, policy
 
 
-def goes_on(rig, chosen=None):
+def assert_recovers(rig, chosen=None):
     rig.send_tests(5)
     worker = rig.start(chosen)
     assert held(worker) == {}
@@ -22,7 +22,7 @@ def goes_on(rig, chosen=None):
     return worker
 
 
-def holds(rig, reason, chosen=None, **options):
+def assert_held(rig, reason, chosen=None, **options):
     """A worker starts, is held, and writes nothing anywhere."""
 
     def everything():
@@ -38,7 +38,7 @@ def holds(rig, reason, chosen=None, **options):
     return worker
 
 
-def a_new_epoch_mends_it(rig, worker, first):
+def assert_new_epoch_clears_hold(rig, worker, first):
     rig.stop(worker)
     before, chosen = rig.answers(), replace(worker.policy, epoch=2)
     successor = rig.start(chosen)
@@ -58,7 +58,7 @@ def replayed(caplog):
 def test_the_records_since_the_save_are_replayed_and_not_answered_again(rig, caplog):
     rig.crashed(saved=4, committed=10)
     rig.inputs[0].low = 4
-    goes_on(rig)
+    assert_recovers(rig)
     assert replayed(caplog) == 6
 
 
@@ -66,7 +66,7 @@ def test_the_replay_is_cut_into_polls_and_saved_before_anything_is_decided(rig):
     rig.crashed(saved=2, committed=10)
     rig.send_tests(5)
     worker = rig.join(save_interval=1e9)
-    rig.logs[worker].chunk = 3
+    rig.transports[worker].max_fetch = 3
     progress = []
     for _ in range(6):
         worker.poll_once()
@@ -80,10 +80,11 @@ def test_a_commit_goes_past_the_markers_that_end_the_input(rig):
     rig.send({"id": "aborted", "p_value": 1e-9}, txn=(txn := Txn()))
     txn.end(commit=False)
     rig.kill(rig.start(save_interval=1e9))
-    assert (rig.saved(), rig.seal().offset) == (3, 5)
+    assert rig.saved() == 3
+    assert rig.seal().offset == 5
     rig.stop(rig.start())  # whose replay meets no record, only the end
     rig.inputs[0].low = 5
-    goes_on(rig)
+    assert_recovers(rig)
     assert "aborted" not in [answer["id"] for answer in rig.answers()]
 
 
@@ -91,12 +92,13 @@ def test_a_commit_goes_past_the_markers_that_end_the_input(rig):
 def test_recovery_waits_for_a_dead_workers_open_transaction(rig, commits):
     worker = rig.start()
     rig.send_tests(5)
-    ends = fail(rig.logs[worker], "end", KeyboardInterrupt)
+    ends = fail(rig.transports[worker], "end", KeyboardInterrupt)
     with pytest.raises(KeyboardInterrupt):
         worker.poll_once()
     rig.kill(worker)
     successor = rig.start()
-    assert (held(successor), rig.seal().offset) == ({}, 0)
+    assert held(successor) == {}
+    assert rig.seal().offset == 0
     ends[0][0].end(commit=commits)
     rig.run()
     assert rig.answers() == rig.uninterrupted()
@@ -134,14 +136,14 @@ def test_unusable_state_is_rebuilt_and_replaced(rig, caplog, damage):
     rig.stop(rig.start())
     assert replayed(caplog) == 10
     assert rig.store.states[key()] == true
-    goes_on(rig)
+    assert_recovers(rig)
 
 
 def test_a_rebuild_is_announced_only_if_it_can_be_done(rig, caplog):
     rig.crashed()
     DAMAGE["no family"](rig.store.states[key()])
     rig.inputs[0].low = 1
-    holds(rig, "past_retention")
+    assert_held(rig, "past_retention")
     assert "will be rebuilt" not in caplog.text
     rig.inputs[0].low = 0
     rig.run()
@@ -155,7 +157,8 @@ def test_damaged_state_is_replaced_even_if_the_first_try_fails(rig):
     DAMAGE["changed family"](rig.store.states[key()])
     failed = fail(rig.store, "replace", Unavailable("Cut off."), when=lambda *args: list(args[2]))
     rig.start()
-    assert failed and rig.store.states[key()] == true
+    assert failed
+    assert rig.store.states[key()] == true
 
 
 # No offset, and no marker.
@@ -173,7 +176,7 @@ def test_a_new_stream_is_sealed_then_saved_and_only_then_decided(rig):
 
 
 def test_with_the_offsets_and_redis_both_lost_the_stream_is_answered_again(rig):
-    """The limit of the promise."""
+    """This is the documented limit of exactly-once."""
     rig.crashed()
     rig.group.offsets.clear()
     rig.store.empty()
@@ -197,10 +200,11 @@ def test_an_offset_with_no_seal_is_held_until_the_seal_is_back(rig, caplog, move
     true = rig.group.offsets.pop(("input", 0))
     if moved := move(true):
         rig.group.offsets["input", 0] = moved
-    worker = holds(rig, "no_seal")
-    [complaint] = [r for r in caplog.records if r.levelname == "ERROR"]  # though it tried again
-    assert (complaint.reason, complaint.partition) == ("no_seal", 0)
-    assert "streamfdr state rebuild" in complaint.message
+    worker = assert_held(rig, "no_seal")
+    [error] = [r for r in caplog.records if r.levelname == "ERROR"]  # though it tried again
+    assert error.reason == "no_seal"
+    assert error.partition == 0
+    assert "streamfdr state rebuild" in error.message
 
     rig.group.offsets["input", 0] = true
     rig.run()
@@ -212,18 +216,18 @@ def test_the_marker_alone_shows_that_the_stream_is_not_new(rig):
     rig.crashed()
     rig.group.offsets.clear()
     rig.store.states.clear()
-    holds(rig, "no_seal")
+    assert_held(rig, "no_seal")
 
 
 def test_a_higher_epoch_does_not_get_round_lost_offsets(rig):
     rig.crashed()
     rig.group.offsets.clear()
-    holds(rig, "no_seal", policy(epoch=2))
+    assert_held(rig, "no_seal", policy(epoch=2))
 
 
 def test_a_renamed_group_is_held(rig, caplog):
     rig.crashed()
-    holds(rig, "no_seal", group="renamed")
+    assert_held(rig, "no_seal", group="renamed")
     assert "state from the group 'group'" in caplog.text
 
 
@@ -234,7 +238,7 @@ def test_an_old_seal_put_back_is_held_as_the_state_is_ahead(rig, epoch):
     rig.send_tests(5)
     rig.stop(rig.start(policy(epoch=epoch)))
     rig.group.offsets = old
-    holds(rig, "no_seal", policy(epoch=epoch))
+    assert_held(rig, "no_seal", policy(epoch=epoch))
 
 
 # Past retention.
@@ -246,7 +250,7 @@ def test_state_from_before_the_oldest_record_is_held_until_a_later_one_is_there(
     rig.stop(rig.start())
     later, rig.store.states[key()] = rig.store.states[key()], old
     rig.inputs[0].low = 6
-    worker = holds(rig, "past_retention")
+    worker = assert_held(rig, "past_retention")
     assert "from offset 5, but the oldest left is 6" in caplog.text
     rig.store.states[key()] = later  # as `state import` does
     rig.run()
@@ -258,7 +262,7 @@ def test_no_state_and_no_first_record_is_held(rig):
     rig.crashed()
     rig.store.empty()
     rig.inputs[0].low = 1
-    a_new_epoch_mends_it(rig, holds(rig, "past_retention"), first=10)
+    assert_new_epoch_clears_hold(rig, assert_held(rig, "past_retention"), first=10)
 
 
 def test_records_deleted_under_a_running_worker_hold_it_with_its_state_saved(rig, caplog):
@@ -268,9 +272,11 @@ def test_records_deleted_under_a_running_worker_hold_it_with_its_state_saved(rig
     rig.send_tests(5)
     rig.inputs[0].low = 7
     rig.run()
-    assert (held(worker), len(rig.answers()), rig.saved()) == ({0: "past_retention"}, 5, 5)
+    assert held(worker) == {0: "past_retention"}
+    assert len(rig.answers()) == 5
+    assert rig.saved() == 5
     assert "Offsets 5 to 6 were deleted" in caplog.text
-    a_new_epoch_mends_it(rig, worker, first=7)
+    assert_new_epoch_clears_hold(rig, worker, first=7)
 
 
 # Another fingerprint.
@@ -278,15 +284,17 @@ def test_records_deleted_under_a_running_worker_hold_it_with_its_state_saved(rig
 
 def test_changed_settings_are_held_and_named_until_they_are_set_back(rig, caplog):
     rig.crashed()
-    rig.stop(holds(rig, "settings_changed", policy(alpha=0.1)))
+    rig.stop(assert_held(rig, "settings_changed", policy(alpha=0.1)))
     assert "alpha was 0.05 and is now 0.1" in caplog.text
-    goes_on(rig)
+    assert_recovers(rig)
 
 
 def test_changed_settings_are_noticed_with_no_state_too(rig):
     rig.crashed()
     rig.store.empty()
-    a_new_epoch_mends_it(rig, holds(rig, "settings_changed", policy("addis")), first=10)
+    assert_new_epoch_clears_hold(
+        rig, assert_held(rig, "settings_changed", policy("addis")), first=10
+    )
 
 
 def test_what_is_not_in_the_fingerprint_may_change(rig):
@@ -297,14 +305,14 @@ def test_what_is_not_in_the_fingerprint_may_change(rig):
     assert last == rig.uninterrupted()[12] | {"data": {"id": 12}}
 
 
-# Another log.
+# A changed input.
 
 
 def test_a_recreated_topic_is_held(rig, caplog):
     rig.crashed()
     rig.broker.create_topic("input")
-    holds(rig, "log_changed")
-    assert "not the log that was decided" in caplog.text
+    assert_held(rig, "log_changed")
+    assert "it was recreated" in caplog.text
 
 
 @pytest.mark.parametrize("pause", [0, 8])
@@ -315,20 +323,21 @@ def test_a_running_worker_decides_nothing_of_a_recreated_topic(rig, pause):
     assert held(worker) == ({0: "log_changed"} if pause else {})
     rig.send_tests(5)
     rig.run()
-    assert (held(worker), rig.answers()) == ({0: "log_changed"}, [])
+    assert held(worker) == {0: "log_changed"}
+    assert rig.answers() == []
 
 
-def test_a_record_that_has_changed_misses_the_seal(rig):
+def test_a_changed_record_fails_the_checksum_and_is_held(rig):
     rig.crashed()
     entries = rig.inputs[0].entries
     entries[7] = entries[7]._replace(value=b'{"id": 7, "p_value": 0.71}')
-    a_new_epoch_mends_it(rig, holds(rig, "log_changed"), first=10)
+    assert_new_epoch_clears_hold(rig, assert_held(rig, "log_changed"), first=10)
 
 
 def test_a_log_that_has_lost_its_end_is_held(rig, caplog):
     rig.crashed(saved=1, committed=10)
     del rig.inputs[0].entries[2:]
-    a_new_epoch_mends_it(rig, holds(rig, "log_changed"), first=7)
+    assert_new_epoch_clears_hold(rig, assert_held(rig, "log_changed"), first=7)
     assert "now ends at 7" in caplog.text
 
 
@@ -358,7 +367,7 @@ FUTURE = json.dumps({"streamfdr": 2, "all": "else has changed"})
 def test_a_newer_seal_is_held(rig, caplog):
     rig.crashed()
     rig.group.offsets["input", 0] = Committed(10, FUTURE)
-    holds(rig, "newer_format")
+    assert_held(rig, "newer_format")
     assert "Run the release that wrote it" in caplog.text
 
 
@@ -370,7 +379,8 @@ def test_newer_state_is_held_and_never_overwritten(rig, running):
     rig.run()
     rig.send_tests(5)
     rig.run()
-    assert (held(worker), len(rig.answers())) == ({0: "newer_format"}, 10)
+    assert held(worker) == {0: "newer_format"}
+    assert len(rig.answers()) == 10
     rig.stop(worker)
     assert rig.store.states[key()] == {HEADER: FUTURE.encode()}
 

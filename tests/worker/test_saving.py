@@ -12,34 +12,36 @@ def test_state_is_saved_by_the_interval(rig):
     rig.start(save_interval=10)
     rig.send_tests(5)
     rig.run(1)
-    assert (rig.seal().offset, rig.saved()) == (5, 0)
+    assert rig.seal().offset == 5
+    assert rig.saved() == 0
     rig.run(2)
     assert rig.saved() == 5
 
 
-def test_a_reader_keeps_routine_saves_waiting_but_not_the_last(rig):
+def test_a_reader_postpones_routine_saves_but_not_the_final_one(rig):
     worker = rig.start()
     rig.run()
     rig.store.being_read = lambda _: True
     rig.send_tests(5)
     rig.run(10)
-    assert (rig.seal().offset, rig.saved()) == (5, 0)
+    assert rig.seal().offset == 5
+    assert rig.saved() == 0
     worker.close()
     assert rig.saved() == 5
 
 
-@pytest.mark.parametrize(("parting", "saved"), [("stop", 5), ("revoked", 5), ("lost", 0)])
-def test_state_is_saved_on_parting_unless_another_worker_may_have_it(rig, parting, saved):
+@pytest.mark.parametrize(("departure", "saved"), [("stop", 5), ("revoked", 5), ("lost", 0)])
+def test_state_is_saved_on_leaving_unless_another_worker_may_have_it(rig, departure, saved):
     rig.add_partition()
     worker = rig.start(save_interval=1e9)
     rig.send_tests(5, to=1)
     rig.run()
-    if parting == "stop":
+    if departure == "stop":
         worker.run(lambda: True)
     else:
         rig.group.join()
-        if parting == "lost":
-            rig.group.leave(rig.logs[worker].member)
+        if departure == "lost":
+            rig.group.leave(rig.transports[worker].member)
             rig.group.join()
         worker.poll_once()
     assert 1 not in worker.stats()
@@ -75,7 +77,8 @@ def test_an_idle_partition_puts_back_what_redis_has_lost(rig, loss):
     if loss != "marker":
         rig.store.states = {key(): older} if loss == "older dump" else {}
     rig.run(1)
-    assert (rig.store.states, rig.store.marks) == ({key(): true}, {key()})
+    assert rig.store.states == {key(): true}
+    assert rig.store.marks == {key()}
 
 
 @pytest.mark.parametrize("took_effect", [False, True])
@@ -99,10 +102,11 @@ def test_changes_are_not_forgotten_when_their_save_is_in_doubt(rig, took_effect)
     saved = dict(rig.store.states[key()])
     rig.store.empty()
     rig.run()  # which writes it whole
-    assert rig.saved() == 6 and saved == rig.store.states[key()]
+    assert rig.saved() == 6
+    assert saved == rig.store.states[key()]
 
 
-def test_a_stale_worker_does_not_take_the_state_back(rig):
+def test_a_stale_worker_does_not_overwrite_newer_state(rig):
     stale = rig.start(save_interval=1e9)
     rig.send_tests(5)
     rig.run()
@@ -118,21 +122,24 @@ def test_while_redis_is_down_deciding_goes_on_and_recovery_waits(rig, caplog):
     rig.store.down = True
     rig.send_tests(5)
     rig.run()
-    assert (len(rig.answers()), rig.saved()) == (5, 0)
+    assert len(rig.answers()) == 5
+    assert rig.saved() == 0
     assert caplog.text.count("State is not being saved. Redis is down.") == 1
 
     rig.stop(worker)
     rig.send_tests(5)
     worker = rig.start()
-    assert (held(worker), len(rig.answers())) == ({}, 5)
+    assert held(worker) == {}
+    assert len(rig.answers()) == 5
     assert caplog.text.count("Recovery is waiting. Redis is down.") == 1
 
     rig.store.down = False
     rig.run()
-    assert (rig.answers(), rig.saved()) == (rig.uninterrupted(), 10)
+    assert rig.answers() == rig.uninterrupted()
+    assert rig.saved() == 10
 
 
-def test_with_redis_down_no_stream_is_taken_for_new(rig):
+def test_with_redis_down_no_stream_is_treated_as_new(rig):
     rig.store.down = True
     rig.send_tests(5)
     rig.start()
@@ -146,11 +153,12 @@ def test_a_partition_whose_node_is_down_keeps_no_other_from_being_saved(rig):
     for index in (0, 1):
         rig.send_tests(5, to=index)
     rig.run()
-    assert (rig.saved(0), rig.saved(1)) == (0, 5)
+    assert rig.saved(0) == 0
+    assert rig.saved(1) == 5
 
 
 @pytest.mark.parametrize(("took", "rest"), [(2, 2 * REST), (3600, LONGEST_REST)])
-def test_a_slow_chore_is_followed_by_a_rest_of_bounded_length(took, rest):
+def test_a_slow_task_is_followed_by_a_rest_of_bounded_length(took, rest):
     clock, began = Clock(), []
 
     def work():

@@ -37,7 +37,7 @@ def test_other_metadata_is_no_seal(metadata):
     assert read_seal(1, metadata) is None
 
 
-def test_no_part_of_a_seal_is_a_seal():
+def test_a_truncated_seal_is_not_read():
     text = seal_of(RULES).encode()
     assert not any(read_seal(1, text[:cut]) for cut in range(len(text)))
 
@@ -96,8 +96,10 @@ def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
     )
     seal = seal_of(rules, 2**63 - 1)
     shown = seal.fingerprint["fields.type"]
-    assert json.loads(shown) == worst and len(shown) == 48
-    assert seal.encode().isascii() and "\0" not in seal.encode()
+    assert json.loads(shown) == worst
+    assert len(shown) == 48
+    assert seal.encode().isascii()
+    assert "\0" not in seal.encode()
 
     params = (f"params.{each.name}" for each in catalog.build(name).described)
     every = dict.fromkeys((*seal.fingerprint, *DecisionSettings.__struct_fields__, *params), shown)
@@ -123,4 +125,5 @@ def test_the_header_holds_the_settings_and_the_seal(rig):
     rig.send_tests(5)
     rig.stop(rig.start(chosen))
     header = decode_header(rig.store.states[key(epoch=3)][HEADER])
-    assert (header.seal, header.apply_to(policy())) == (rig.seal(), chosen)
+    assert header.seal == rig.seal()
+    assert header.apply_to(policy()) == chosen

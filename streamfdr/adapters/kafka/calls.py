@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer
-from tenacity import Retrying, retry_if_exception, stop_after_delay, wait_fixed
+from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_delay, wait_fixed
 
 T = TypeVar("T")
 
@@ -26,11 +26,15 @@ def retry(
 
     `before_retry` is given the error only if there is time for another try, and may raise.
     """
+
+    def before_sleep(state: RetryCallState) -> None:
+        before_retry(state.outcome and state.outcome.exception())
+
     return Retrying(
         retry=retry_if_exception(when),
         stop=stop_after_delay(seconds),
         wait=wait_fixed(pause),
-        before_sleep=lambda state: before_retry(state.outcome and state.outcome.exception()),
+        before_sleep=before_sleep,
         reraise=True,
     )(call)
 

@@ -67,7 +67,7 @@ class Group:
         )
 
     def commit(self, offsets: Mapping[int, Committed]) -> None:
-        """Set offsets, outside a transaction so that the broker refuses if the group has members."""
+        """Set offsets. Outside a transaction, the broker refuses if the group has members."""
         if error := self._alter(offsets):
             raise self._admin.clients.unavailable(
                 f"set the offsets of the group {self.name!r}, which must have no members,",

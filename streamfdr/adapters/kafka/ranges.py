@@ -41,7 +41,9 @@ def read_ranges(
         close_consumer(consumer)
 
 
-def _read(consumer: Consumer, topic: str, remaining: dict[int, range]) -> Iterator[tuple[int, Records]]:
+def _read(
+    consumer: Consumer, topic: str, remaining: dict[int, range]
+) -> Iterator[tuple[int, Records]]:
     deadline = time.monotonic() + _STALL_TIMEOUT
     while remaining:
         fetches, errors = to_fetches(consumer.consume(_MAX_POLL_RECORDS, 0.02))
