@@ -214,7 +214,7 @@ METRICS = (
     Metric(
         "streamfdr_decision_delay_seconds",
         "histogram",
-        "Time from a record's timestamp to its commit, sampled evenly within each chunk.",
+        "Time from a record's timestamp to its commit, sampled evenly within each poll.",
         lambda s, _: s.delays,
     ),
     Metric(

@@ -22,7 +22,7 @@ def instead_of(owner, name):
 
     def patch(wrong):
         right = getattr(owner, name)
-        return mock.patch.object(owner, name, lambda *args: wrong(right, *args))
+        return mock.patch.object(owner, name, lambda *args, **named: wrong(right, *args, **named))
 
     return patch
 
