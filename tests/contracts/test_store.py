@@ -126,7 +126,7 @@ def test_special_characters_in_names_do_not_collide(store, key):
     assert set(keys) <= set(store.keys())
 
 
-def test_a_state_that_is_saved_faster_than_it_is_read(store, key, monkeypatch):
+def test_a_state_that_is_saved_faster_than_it_is_read_still_loads(store, key, monkeypatch):
     store.replace(key, None, (many(3000) | {b"header": b"0"}).items())
     if isinstance(store, RedisStore):
         hscan = store.client.hscan
@@ -171,7 +171,7 @@ def test_a_patch_left_half_folded_is_read_and_then_finished(redis_server, key, m
 
 
 @pytest.mark.servers
-def test_a_server_that_is_down_or_full_is_never_an_empty_store(key):
+def test_a_server_that_is_down_or_full_is_not_mistaken_for_an_empty_store(key):
     with Redis() as server:
         store = RedisStore(server.url + "?socket_timeout=2")
         fields = {b"a": b"1", b"header": b"one"}

@@ -24,6 +24,8 @@ def policy_on(create):
 
 
 class Embedded:
+    """Sets up and inspects topics on the embedded broker."""
+
     def __init__(self):
         self.broker = Broker()
         self.policy = policy_on(self._create)
@@ -59,6 +61,8 @@ class Embedded:
 
 
 class Real:
+    """Sets up and inspects topics on real Kafka."""
+
     def __init__(self, kafka):
         self.kafka = kafka
         self.policy = policy_on(kafka.create_topic)
@@ -108,6 +112,8 @@ class Real:
 
 
 class Member:
+    """A group member that records its rebalance callbacks."""
+
     def __init__(self, transport):
         self.transport, self.owned, self.calls = transport, set(), []
         transport.subscribe(self)
@@ -163,7 +169,7 @@ def join(backend):
                 member.poll()
             return sorted(i for m in members for i in m.owned) == [0, 1] and members[-1].owned
 
-        wait_until(stable_group, "the group to settle")
+        wait_until(stable_group, "the group to be stable")
         for member in members:
             member.poll()
         return members[-1]
@@ -209,7 +215,7 @@ def test_partitions_come_paused_and_are_read_from_the_given_offset(backend, join
     assert records.headers[0] == [("h", b"v"), ("none", None)]
     assert records.timestamps[0] == 1234
     assert member.offsets(0, 3) == [0, 1, 2]
-    assert member.offsets(3, 3) == []  # the end is told again after every seek
+    assert member.offsets(3, 3) == []  # the end is reported again after every seek
     assert member.transport.last_seen_end(0) == 3
 
     member.transport.pause(0)
@@ -250,8 +256,8 @@ def test_a_commit_writes_answers_dead_letters_ticks_and_the_seal(backend, join):
     assert retrying(member.transport.all_committed) == {}
     headers = [("h", b"v")]
     result = EncodedResult(
-        Outputs([b"one", b"two"], [b"k", None], [headers, None]),
-        [DeadLetter(0, "malformed", "", b"\xff", b"k", headers)],
+        outputs=Outputs([b"one", b"two"], [b"k", None], [headers, None]),
+        dead_letters=[DeadLetter(0, "malformed", "", b"\xff", b"k", headers)],
     )
     seal = Committed(7, '{"seal": "\\u00e9"}')
     member.transport.commit(Transaction({0: seal}, {0: result}, ticks=[0]), member.membership)

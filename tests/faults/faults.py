@@ -16,7 +16,7 @@ def crash(sim, process):
 
 
 def freeze(sim, process):
-    """The others run, from inside this one's call. Most often they take its partitions over."""
+    """Run the other workers from inside this one's call. They usually take its partitions."""
     if sim.rng.random() < 0.7:
         sim.later(sim.rng.uniform(0, 1), lambda: sim.group.leave(process.transport.member))
         if not sim.idle_processes():
@@ -172,7 +172,7 @@ def partition_added(sim):
     return len(sim.inputs) < MOST_PARTITIONS and sim.add_partition()
 
 
-# With the share of schedules that each is switched on in, and its weight there.
+# For each fault: the share of schedules that enable it, and its weight in those.
 WORKER_FAULTS = {crash: (0.7, 3), freeze: (0.7, 4)}
 CLUSTER_FAULTS = {
     worker_joins: (0.7, 2),
@@ -191,7 +191,7 @@ CLUSTER_FAULTS = {
     alpha_changed_within_epoch: (0.15, 1),
     partition_added: (0.12, 0.7),
 }
-# Those that the ports in process.py ask about, with the chance at each call.
+# Faults of a single call in process.py, with the probability at each call.
 CALL_FAULTS = {
     "Kafka does not answer": 0.02,
     "transaction aborted": 0.04,

@@ -1,4 +1,4 @@
-"""A real worker on embedded ports, which offer the simulation a fault around every call."""
+"""A real worker on embedded ports, where the simulation can inject a fault around every call."""
 
 from itertools import islice
 
@@ -30,7 +30,7 @@ class Process:
         )
 
 
-def _exposed(name, can_fail=False):
+def _with_faults(name, can_fail=False):
     def call(self, *args):
         self._fault_point(f"before {name}")
         if can_fail and self._sim.injects("Kafka does not answer"):
@@ -48,14 +48,14 @@ class FaultyTransport(EmbeddedTransport):
         self.max_fetch = sim.rng.choice([1, 3, 10, 1000])
         self._sim, self._process = sim, process
 
-    poll = _exposed("poll")
-    pause = _exposed("pause")
-    close = _exposed("close")
-    read_from = _exposed("read_from", can_fail=True)
-    committed = _exposed("committed", can_fail=True)
-    all_committed = _exposed("all_committed", can_fail=True)
-    topic = _exposed("topic", can_fail=True)
-    bounds = _exposed("bounds", can_fail=True)
+    poll = _with_faults("poll")
+    pause = _with_faults("pause")
+    close = _with_faults("close")
+    read_from = _with_faults("read_from", can_fail=True)
+    committed = _with_faults("committed", can_fail=True)
+    all_committed = _with_faults("all_committed", can_fail=True)
+    topic = _with_faults("topic", can_fail=True)
+    bounds = _with_faults("bounds", can_fail=True)
 
     def write(self, txn, transaction):
         self._fault_point("before a commit's records")

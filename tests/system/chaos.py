@@ -153,14 +153,14 @@ class Chaos:
         self.redis.dump.unlink()
 
     def restore_old_dump_under_workers(self):
-        """Their next saves meet a state that is not the one that they made their changes to."""
+        """The workers' next saves find an older state than the one their changes build on."""
         self.redis.stop()
         self.redis.dump.write_bytes(self.old_dump)
         self.redis.start()
         self.redis.dump.unlink()
 
     def _start_redis_before_workers(self):
-        """Returns what the log says of each partition's first recovery."""
+        """Returns the log entry of each partition's first recovery."""
         for worker in self.workers:
             worker.kill()
             self.kills += 1

@@ -1,4 +1,4 @@
-"""Rules that keep tests or batches open, or learn, lose nothing of that to a crash."""
+"""Open tests, open batches and learnt models survive a crash."""
 
 import json
 from datetime import datetime, timedelta
@@ -11,7 +11,7 @@ from tests.system.deployment import QUICK
 pytestmark = pytest.mark.parametrize("source", ["generated", "public"])
 
 
-def crash_on_the_way(deployment, policy, records, cut, least_open=0):
+def feed_with_a_crash(deployment, policy, records, cut, least_open=0):
     """Kill the worker after `cut` records that it has saved, and one that it may not have."""
     worker = deployment.start(properties=QUICK)
     policy.feed(records[:cut])
@@ -38,7 +38,7 @@ def inside_a_batch(records):
     return next(n for n in cuts if batches[n] and batches[n - 2 : n + 2] == [batches[n]] * 4)
 
 
-def test_overlapping_experiments_of_14_days(deployment, source, tmp_path):
+def test_overlapping_experiments_survive_a_crash(deployment, source, tmp_path):
     rows, events = streams.rows(streams.table("upworthy", source, tmp_path)), []
     for row in rows:
         started = datetime.fromisoformat(row["started"])
@@ -49,7 +49,7 @@ def test_overlapping_experiments_of_14_days(deployment, source, tmp_path):
     file.write_text("".join(json.dumps(event) + "\n" for _, event in events))
 
     policy = deployment.policy(procedure="addis-async")
-    crash_on_the_way(deployment, policy, policy.stage(file), len(rows), least_open=20)
+    feed_with_a_crash(deployment, policy, policy.stage(file), len(rows), least_open=20)
     answers = policy.answers()
     assert answers == policy.replay(file)
     kinds = [json.loads(answer)["type"] for answer in answers]
@@ -59,22 +59,22 @@ def test_overlapping_experiments_of_14_days(deployment, source, tmp_path):
 @pytest.mark.parametrize(
     ("name", "procedure"), [("upworthy", "batch-bh"), ("asos", "saffron-minibatch")]
 )
-def test_batches(deployment, source, name, procedure, tmp_path):
+def test_an_open_batch_survives_a_crash(deployment, source, name, procedure, tmp_path):
     file = streams.table(name, source, tmp_path)
     policy = deployment.policy(procedure=procedure)
     records = policy.stage(file)
-    crash_on_the_way(deployment, policy, records, inside_a_batch(records), least_open=2)
+    feed_with_a_crash(deployment, policy, records, inside_a_batch(records), least_open=2)
     answers = policy.answers()
     assert answers == policy.replay(file)
     assert len(answers) == len(streams.rows(file))
 
 
-def test_a_learner_through_a_crash_and_an_emptied_redis(deployment, redis, source, tmp_path):
+def test_a_learner_survives_a_crash_and_an_emptied_redis(deployment, redis, source, tmp_path):
     file = streams.table("airway", source, tmp_path)
     policy = deployment.policy(procedure="contextual", fields={"features": ["x_log_count"]})
     records = policy.stage(file)
     third = len(records) // 3
-    crash_on_the_way(deployment, policy, records[: 2 * third], third)
+    feed_with_a_crash(deployment, policy, records[: 2 * third], third)
 
     deployment.workers[-1].kill()  # first, or it would fill Redis again
     redis.client().flushall()

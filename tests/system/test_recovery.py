@@ -26,7 +26,9 @@ def first_offsets(policy, epoch):
     return {x["partition"]: x["offset"] for x in answers if x["epoch"] == epoch}
 
 
-def test_records_deleted_past_the_saved_offset(deployment, kafka, redis, tmp_path):
+def test_records_deleted_past_the_saved_offset_hold_until_state_is_imported(
+    deployment, kafka, redis, tmp_path
+):
     policy = deployment.policy()
     worker = deployment.start()
     decide(policy)
@@ -48,7 +50,7 @@ def test_records_deleted_past_the_saved_offset(deployment, kafka, redis, tmp_pat
     assert verify(policy, records=records) == Verdict(right=600)
 
 
-def test_records_deleted_before_they_were_decided(deployment, kafka):
+def test_records_deleted_before_they_were_decided_hold_until_a_new_epoch(deployment, kafka):
     policy = deployment.policy()
     worker = deployment.start()
     decide(policy)
@@ -70,7 +72,7 @@ def test_records_deleted_before_they_were_decided(deployment, kafka):
     assert first_offsets(policy, 2) == {0: 250}
 
 
-def test_an_input_that_ends_in_an_aborted_transaction(deployment, kafka):
+def test_an_input_that_ends_in_an_aborted_transaction_is_recovered(deployment, kafka):
     deployment.settings["save_interval"] = "1h"
     policy = deployment.policy()
     worker = deployment.start(properties=QUICK)
@@ -97,7 +99,7 @@ def test_an_input_that_ends_in_an_aborted_transaction(deployment, kafka):
     assert verify(policy, records=records + kafka.read(policy.input)) == Verdict(right=400)
 
 
-def test_redis_paused_for_longer_than_the_poll_interval(deployment, redis, tmp_path):
+def test_a_redis_pause_beyond_the_poll_interval_loses_nothing(deployment, redis, tmp_path):
     """The worker is told to wait for Redis, and so drops out of its group."""
     policy = deployment.policy(partitions=2)
     worker = deployment.start(
@@ -136,7 +138,7 @@ def test_while_redis_is_down_deciding_goes_on_and_recovery_waits(deployment, red
     assert verify(policy) == Verdict(right=800)
 
 
-def test_offsets_reset_by_hand(deployment, kafka):
+def test_offsets_reset_by_hand_hold_until_a_rebuild(deployment, kafka):
     deployment.settings["save_interval"] = "1h"  # so Redis is behind the answers
     policy = deployment.policy(partitions=2)
     worker = deployment.start(properties=QUICK)
@@ -158,7 +160,7 @@ def test_offsets_reset_by_hand(deployment, kafka):
     assert verify(policy) == Verdict(right=800)
 
 
-def test_alpha_changed_without_an_epoch(deployment):
+def test_alpha_changed_without_an_epoch_holds_until_it_is_set_back(deployment):
     policy = deployment.policy()
     worker = deployment.start()
     decide(policy)
@@ -212,7 +214,7 @@ def test_a_rolling_change_of_epoch_and_its_rollback(deployment, tmp_path):
     assert all(first_offsets(policy, epoch).keys() == everything for epoch in (1, 2, 3))
 
 
-def test_partitions_added(deployment, kafka):
+def test_added_partitions_are_held_unless_there_are_spare_shards(deployment, kafka):
     tight = deployment.policy("tight", partitions=2)
     roomy = deployment.policy("roomy", input=tight.input, shards=4)
     keyed = deployment.policy("keyed", input=tight.input, family="key")
@@ -249,7 +251,7 @@ def test_partitions_added(deployment, kafka):
     assert verify(keyed, {1: Epoch(), 2: Epoch()}) == Verdict(right=800)
 
 
-def test_a_topic_recreated(deployment, kafka):
+def test_a_recreated_topic_holds_until_a_rebuild(deployment, kafka):
     policy = deployment.policy()
     worker = deployment.start()
     decide(policy)

@@ -1,4 +1,4 @@
-"""A fault of the Kafka client that a broker's restart brings out only now and then."""
+"""The Kafka client can hang in a call, though a real broker restart only rarely causes that."""
 
 import threading
 

@@ -32,14 +32,14 @@ class Verdict(NamedTuple):
 def saffron(p_values, alpha=0.05, shards=1):
     """Each test's threshold, in a partition that opens with its share of the first wealth."""
     w0 = alpha / 2
-    ticks = sum(p > LAMBDA for p in p_values) + 1
-    gamma = 0.4374901658 / np.arange(1, ticks + 1) ** 1.6
+    steps = sum(p > LAMBDA for p in p_values) + 1
+    gamma = 0.4374901658 / np.arange(1, steps + 1) ** 1.6
     worth = w0 / shards * gamma  # of all deposits so far, after each number of non-candidates
     thresholds, clock, reward = [], 0, alpha - w0
     for p in p_values:
         thresholds.append(min(LAMBDA, (1 - LAMBDA) * float(worth[clock])))
         if p <= thresholds[-1]:
-            worth[clock:] += reward * gamma[: ticks - clock]
+            worth[clock:] += reward * gamma[: steps - clock]
             reward = alpha
         clock += p > LAMBDA
     return thresholds

@@ -72,7 +72,7 @@ class Rig:
         self.inputs.append(PartitionLog())
 
     def send(self, *events, to=0, txn=None):
-        """An event is a dict, or else a record's value as it stands."""
+        """Each event is a dict, or the bytes of a record's value."""
         for event in events:
             value = json.dumps(event).encode() if isinstance(event, dict) else event
             self.inputs[to].append(Entry(value, b"key", None, int(1000 * self.clock.time()), txn))
@@ -111,7 +111,7 @@ class Rig:
         self.transports.pop(worker).close()
 
     def crashed(self, chosen=None, saved=5, committed=10):
-        """Leave partition 0 as a worker does that dies some time after its last save."""
+        """Leave partition 0 as if its worker had crashed some time after its last save."""
         self.send_tests(saved)
         self.stop(self.start(chosen))
         self.send_tests(committed - saved)

@@ -54,10 +54,10 @@ def test_replayed_work_is_not_counted_again(rig):
 
 def test_the_next_threshold_is_the_one_that_the_next_test_gets(rig):
     rig.send_tests(5)
-    promised = readings(rig, rig.start())["next_threshold"]
+    predicted = readings(rig, rig.start())["next_threshold"]
     rig.send_tests(1)
     rig.run()
-    assert rig.answers()[-1]["threshold"] == promised
+    assert rig.answers()[-1]["threshold"] == predicted
 
 
 def test_a_revoked_partitions_metrics_are_removed(rig):

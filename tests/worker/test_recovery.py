@@ -151,7 +151,7 @@ def test_a_rebuild_is_announced_only_if_it_can_be_done(rig, caplog):
 
 
 def test_damaged_state_is_replaced_even_if_the_first_try_fails(rig):
-    """The second try finds the very header that the first one made."""
+    """The stored header equals the one that the failed save would have written."""
     rig.crashed(saved=10, committed=10)
     true = dict(rig.store.states[key()])
     DAMAGE["changed family"](rig.store.states[key()])
@@ -219,7 +219,7 @@ def test_the_marker_alone_shows_that_the_stream_is_not_new(rig):
     assert_held(rig, "no_seal")
 
 
-def test_a_higher_epoch_does_not_get_round_lost_offsets(rig):
+def test_a_higher_epoch_does_not_bypass_lost_offsets(rig):
     rig.crashed()
     rig.group.offsets.clear()
     assert_held(rig, "no_seal", policy(epoch=2))
@@ -232,7 +232,7 @@ def test_a_renamed_group_is_held(rig, caplog):
 
 
 @pytest.mark.parametrize("epoch", [1, 2])
-def test_an_old_seal_put_back_is_held_as_the_state_is_ahead(rig, epoch):
+def test_an_old_seal_put_back_is_held_because_the_state_is_ahead(rig, epoch):
     rig.crashed()
     old = dict(rig.group.offsets)
     rig.send_tests(5)

@@ -1,4 +1,4 @@
-"""When state is saved, what is written, and what happens while Redis is away."""
+"""When state is saved, what is written, and what happens while Redis is down."""
 
 import pytest
 
