@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 FAMILIES = 100_000
+DAYS = 28  # for which an experiment runs
 
 
 def plain(n, p):
@@ -30,6 +31,21 @@ def batched(n, p):
 
 def featured(n, p):
     return plain(n, p) | {"features": [round(n * k * 0.618034 % 1, 4) for k in range(1, 11)]}
+
+
+def looking(n, p):
+    """Each day one experiment launches, and 28 get a look. A tenth have an effect."""
+    day, age = divmod(n, DAYS)
+    test, units = day - age, 1000 * (age + 1)
+    noise = round((p - 0.5) * units**0.5)
+    successes = units // 10 + (units // 100 if test % 10 == 0 else 0) + noise
+    return {
+        "id": f"test-{test}",
+        "planned": 2000 * DAYS,
+        "share": 0.5,
+        "control": {"n": units, "successes": units // 10},
+        "treatment": {"n": units, "successes": successes},
+    }
 
 
 def team(n):
@@ -59,6 +75,7 @@ STREAMS = {
     "wide": Stream(lambda n, p: plain(n, p) | {"meta": {"note": "x" * 200, "tags": ["a"]}}, {}),
     "strings": Stream(lambda n, p: plain(n, str(p)), {}),
     "async": Stream(overlapping, {"procedure": "addis-async", "expire_after": "30d"}),
+    "looks": Stream(looking, {"procedure": "steady-async", "evidence": "arms"}),
     "minibatch": Stream(batched, {"procedure": "saffron-minibatch"}),
     "batch": Stream(batched, {"procedure": "batch-bh", "max_wait": "30d"}),
     "contextual": Stream(featured, {"procedure": "contextual"}),

@@ -14,6 +14,7 @@ from streamfdr.codec.json.fast import FIELD_TYPES
 from streamfdr.codec.layout import READ_IN
 from streamfdr.config.convert import UNITS
 from streamfdr.config.settings import DecisionSettings, Fields, Limits, Policy, Settings
+from streamfdr.evidence.arms import ARMS, TOTALS
 from streamfdr.procedures import catalog
 from streamfdr.worker.metrics import METRICS
 
@@ -30,6 +31,11 @@ def event_in():
     for field in Fields.__struct_fields__:
         if field in ("id", "batch"):
             properties[field] = name
+        elif field in ARMS:
+            totals = {x: msgspec.json.schema(FIELD_TYPES[f"{field}.{x}"]) for x in TOTALS}
+            forms = [{"required": ["successes"]}, {"required": ["mean", "variance"]}]
+            arm = {"type": "object", "properties": totals, "required": ["n"], "oneOf": forms}
+            properties[field] = arm
         elif field not in ("type", "time"):
             properties[field] = msgspec.json.schema(FIELD_TYPES[field])
 
@@ -37,7 +43,8 @@ def event_in():
         absent_counts = {} if "test" in types else {"required": ["type"]}
         return {"if": {"properties": {"type": {"enum": types}}} | absent_counts, "then": schema}
 
-    a_value = {"anyOf": [{"required": ["p_value"]}, {"required": ["e_value"]}]}
+    arms = {"required": list(ARMS)}
+    a_value = {"anyOf": [{"required": ["p_value"]}, {"required": ["e_value"]}, arms]}
     return {
         "description": "A clean record of an input topic, with its fields under their own names.",
         "type": "object",
@@ -45,6 +52,7 @@ def event_in():
         "allOf": [
             needs(list(READ_IN["value"]), a_value),
             needs([kind for kind in READ_IN["id"] if kind != "test"], {"required": ["id"]}),
+            needs(["look"], arms),
             needs(["close_batch"], {"required": ["batch"]}),
         ],
     }
@@ -56,7 +64,8 @@ def event_out():
 
 
 def config():
-    fields = _block(Fields, id=TEXTS, features=TEXTS, time=TEXT)
+    arms = dict.fromkeys(ARMS, _object(dict.fromkeys(TOTALS, TEXT)))
+    fields = _block(Fields, id=TEXTS, features=TEXTS, time=TEXT, **arms)
     family = {"anyOf": [{"enum": ["topic", "key"]}, _object({"field": TEXT}, ["field"])]}
     rules = _block(
         DecisionSettings,
@@ -68,7 +77,8 @@ def config():
     )
     limits = _block(Limits)
     own = _block(Policy, name=None, rules=None, passthrough=TEXTS, limits=limits)
-    policy = _object(own["properties"] | rules["properties"], ["input", "output", "procedure"])
+    policy = _object(own["properties"] | rules["properties"], ["input", "output"])
+    policy["anyOf"] = [{"required": ["procedure"]}, {"required": ["evidence"]}]
     settings = _block(
         Settings,
         policies={"type": "object", "minProperties": 1, "additionalProperties": policy},

@@ -12,7 +12,7 @@ MAX_FEATURES = 1024
 MAX_COUNT = 1 << 53  # a lag or a deadline
 MAX_OUTPUT_BYTES = 900_000  # with key and headers; default clients and brokers take this much
 
-EVENT_TYPES = ("test", "start", "result", "cancel", "close_batch", "tick")
+EVENT_TYPES = ("test", "start", "result", "cancel", "close_batch", "tick", "look")
 TICK = b'{"type":"tick"}'
 
 REASONS = (
@@ -26,9 +26,10 @@ REASONS = (
     "missing_family",
     "closed_batch",
     "past_horizon",
+    "sample_ratio",
 )
 
-AnswerType = Literal["decision", "threshold", "cancelled", "expired"]
+AnswerType = Literal["decision", "threshold", "cancelled", "expired", "progress"]
 Id = str | int
 Headers = list[tuple[str, bytes | None]]
 
@@ -56,6 +57,10 @@ class Answer(Struct, kw_only=True):
     batch_level: float | None = None
     weight: float | None = None
     data: dict[str, Any] | None = None
+    effect: float | None = None  # the treatment's mean minus the control's
+    low: float | None = None
+    high: float | None = None
+    reason: str | None = None  # why a look cancelled its test
 
 
 def family_name(raw: bytes) -> str:

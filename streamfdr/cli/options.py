@@ -10,6 +10,7 @@ import click
 from streamfdr.config import load
 from streamfdr.config.settings import Policy, Settings
 from streamfdr.errors import ConfigError
+from streamfdr.evidence.rules import DEFAULT_RULE as DEFAULT_FOR_ARMS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -86,6 +87,16 @@ rule_flags = combine(
         metavar="FIELD=NAME",
         help="Where events keep a field, such as p_value=pval or features=x_a,x_b.",
     ),
+    click.option(
+        "--evidence",
+        type=click.Choice(["values", "arms"]),
+        help="What events hold: p-values, or the totals of an experiment's arms.",
+    ),
+    click.option(
+        "--side",
+        type=click.Choice(["both", "high", "low"]),
+        help="With arms, the effects that can be discovered.  [default: both]",
+    ),
 )
 policy_name_flag = click.option(
     "--policy", "policy_name", metavar="NAME", help="Which of the config's policies to use."
@@ -105,10 +116,14 @@ def rule_mapping(
     params: Sequence[str],
     family: str | None,
     fields: Sequence[str],
+    evidence: str | None,
+    side: str | None,
 ) -> dict[str, Any]:
     """Return the policy settings that the flags gave, as a config would spell them."""
     mapping = {
-        "procedure": procedure,
+        "evidence": evidence,
+        "side": side,
+        "procedure": procedure or (DEFAULT_FOR_ARMS if evidence == "arms" else None),
         "alpha": alpha,
         "params": parse_params(params) or None,
         "family": None if family is None else _family(family),
@@ -157,4 +172,9 @@ def parse_fields(given: Sequence[str]) -> dict[str, Any]:
     for name in ("id", "features"):
         if "," in fields.get(name, ""):
             fields[name] = [part.strip() for part in fields[name].split(",") if part.strip()]
+    for name in [name for name in fields if "." in name]:  # such as control.n
+        arm, _, total = name.partition(".")
+        if not isinstance(fields.setdefault(arm, {}), dict):
+            raise ConfigError(f"--field gives both {arm!r} and {name!r}. Keep one.")
+        fields[arm][total] = fields.pop(name)
     return fields

@@ -10,6 +10,9 @@ from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
 from streamfdr.events import Answer
 
+WITH_VALUE = ("decision", "progress")  # the types that have a p-value, and with arms an effect
+STILL_OPEN = ("threshold", "progress")  # the types that have no `discovery`
+
 
 def constant_fields(partition: Partition) -> dict[str, Any]:
     """The fields that are the same in all of a partition's answers."""
@@ -29,6 +32,7 @@ def rows(partition: Partition, answers: Answers) -> Iterator[Answer]:
     thresholds, discoveries = outcomes.thresholds.tolist(), outcomes.discoveries.tolist()
     wealth = outcomes.wealth.tolist()
     weights = None if outcomes.weights is None else outcomes.weights.tolist()
+    estimates = None if answers.estimates is None else answers.estimates.tolist()
     for row, offset in enumerate(answers.offsets):
         answer = Answer(
             type=answers.types[row] if answers.types else "decision",
@@ -42,8 +46,14 @@ def rows(partition: Partition, answers: Answers) -> Iterator[Answer]:
             weight=weights[row] if weights else None,
             **constants,
         )
-        if answer.type == "decision":
+        if answer.type in WITH_VALUE:
             setattr(answer, procedure.value_field, values[row])
+        if estimates:
+            answer.effect, answer.low, answer.high = (
+                None if math.isnan(x) else x for x in estimates[row]
+            )
+        if answers.reasons:
+            answer.reason = answers.reasons[row]
         if answers.batch_levels:
             answer.batch_level = answers.batch_levels[row]
         if partition.policy.passthrough:

@@ -9,6 +9,7 @@ from streamfdr.config.settings import Policy
 from streamfdr.engine.events import NO_EVENT, READ_IN, Events, Rejections
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
+from streamfdr.evidence import arms
 
 _HOUR = 3_600_000
 
@@ -19,11 +20,12 @@ def to_events(policy: Policy, records: Records, columns: Columns, rejections: Re
     """Add each event's family, time and position, and reject those that these make unusable."""
     types = columns["type"]
     absent: list[Any] = [None] * len(types)
+    has_arms = policy.rules.evidence == "arms"  # then the engine fills in values and evidence
     events = Events(
         types,
         columns["id"],
         _families(policy, columns, records.keys, rejections),
-        columns["value"],
+        absent.copy() if has_arms else columns["value"],
         columns.get("weight", absent),
         columns.get("features", absent),
         columns.get("batch", absent),
@@ -34,6 +36,8 @@ def to_events(policy: Policy, records: Records, columns: Columns, rejections: Re
         records.offsets,
         records.keys,
         records.headers,
+        _arms(columns, rejections) if has_arms else absent,
+        absent.copy() if has_arms else absent,
     )
     for row, too_large in sizes.oversized(events, policy):
         rejections.setdefault(row, too_large)
@@ -42,6 +46,26 @@ def to_events(policy: Policy, records: Records, columns: Columns, rejections: Re
     for row in rejections:
         types[row] = NO_EVENT
     return events
+
+
+def _arms(columns: Columns, rejections: Rejections) -> list[Any]:
+    """Each event's `Arms`, joined from the columns of their fields."""
+    types, fields = columns["type"], [columns[name] for name in arms.FIELDS]
+    rows: Sequence[int] = range(len(types))
+    if not set(types).issubset(READ_IN["arms"]):
+        rows = [row for row, kind in enumerate(types) if kind in READ_IN["arms"]]
+        fields = [[field[row] for row in rows] for field in fields]
+    made: list[Any] = []
+    rest = map(arms.make_arms, *fields)
+    while len(made) < len(rows):
+        try:
+            made.extend(rest)  # keeps what it had when a row fails
+        except Untestable as error:
+            rejections.setdefault(rows[len(made)], error.detached())
+            made.append(None)
+    if len(rows) == len(types):
+        return made
+    return list(map(dict(zip(rows, made, strict=True)).get, range(len(types))))
 
 
 def _families(

@@ -1,5 +1,7 @@
 """The general path: one decoded object to an event's fields, or to the reason why it has none."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -8,9 +10,10 @@ from streamfdr.codec.layout import Layout, find
 from streamfdr.engine.events import READ_IN
 from streamfdr.errors import Untestable
 from streamfdr.events import EVENT_TYPES, Id, joined_id
+from streamfdr.procedures.inputs import ARMS_NUMBERS
 from streamfdr.text import closest, quote_json
 
-_CONVERTERS = {
+_CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     "family": values.name,
     "batch": values.name,
     "weight": values.weight,
@@ -18,6 +21,9 @@ _CONVERTERS = {
     "lag": values.count,
     "deadline": values.count,
     "time": values.time,
+    **{name: partial(values.within, valid) for name, valid in ARMS_NUMBERS.items()},
+    "side": values.side,
+    "final": values.flag,
 }
 
 
@@ -69,7 +75,7 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
     path = layout.paths["type"][0]
     kind = present(document, path)
     if kind is None:
-        return "test"
+        return layout.default_type
     if kind in layout.types:
         return str(kind)
     procedure = layout.procedure
@@ -78,6 +84,10 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
             f"{procedure.name} takes {', '.join(layout.types)}. If this field means something "
             "else, point `fields.type` at another name."
         )
+    elif kind == "look" and layout.has_arms:
+        remedy = f'{procedure.name} takes one look, as "type": "test". For more, use steady-async.'
+    elif kind == "look":
+        remedy = "the policy takes p-values. For looks at running totals, set `evidence: arms`."
     elif kind == "close_batch":
         remedy = f"{procedure.name} has no batches. Use a batch rule or a -minibatch rule."
     else:

@@ -24,15 +24,18 @@ class Layout:
         fields = rules.fields
         self.procedure = procedure
         self.accept_bounds = rules.accept_bounds
-        self.types = procedure.mode.event_types
+        self.has_arms = rules.evidence == "arms"
+        looks = self.has_arms and procedure.mode is modes.ASYNC
+        self.types = (*procedure.mode.event_types, "look") if looks else procedure.mode.event_types
+        self.default_type = "look" if looks else "test"  # of an event that has no `type`
         self.features_in_list = isinstance(fields.features, str)
 
         # The paths of each field that is read. Only `id` and `features` can have several.
-        self.paths: dict[str, tuple[str, ...]] = {
-            "type": (fields.type,),
-            "id": fields.id,
-            "value": (getattr(fields, procedure.value_field),),
-        }
+        self.paths: dict[str, tuple[str, ...]] = {"type": (fields.type,), "id": fields.id}
+        if self.has_arms:
+            self.paths |= {name: (path,) for name, path in fields.of_arms().items()}
+        else:
+            self.paths["value"] = (getattr(fields, procedure.value_field),)
         if isinstance(rules.family, FamilyField):
             self.paths["family"] = (rules.family.field,)
         for name in sorted(procedure.reads):
@@ -43,7 +46,10 @@ class Layout:
         self.all_paths = [path for paths in self.paths.values() for path in paths]
 
         # The types of event that require each field.
-        self.needed_in: dict[str, tuple[str, ...]] = {"value": READ_IN["value"]}
+        evidence = ("control.n", "treatment.n") if self.has_arms else ("value",)
+        self.needed_in: dict[str, tuple[str, ...]] = {name: READ_IN[name] for name in evidence}
+        if looks:
+            self.needed_in["id"] = ("look",)
         if "family" in self.paths:
             self.needed_in["family"] = READ_IN["family"]
         for kind, names in procedure.mode.required_fields.items():

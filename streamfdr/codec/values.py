@@ -7,13 +7,18 @@ from typing import Any
 
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_COUNT, MAX_FEATURES, MAX_NAME_BYTES, Id
-from streamfdr.procedures.inputs import E_VALUE, P_VALUE, WEIGHT
+from streamfdr.evidence.arms import SIDES
+from streamfdr.procedures.inputs import E_VALUE, P_VALUE, WEIGHT, Range
 from streamfdr.text import quote_json
 
 _ROUNDING = 1e-9  # twice the smaller tail can come out just over 1
 _NUMBER = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 _INFINITIES = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"}
 _MISSING_FEATURE = {"", "na", "n/a", "nan", "null", "none"}
+_FLAGS = {
+    **dict.fromkeys(("true", "t", "yes", "1", "1.0"), True),
+    **dict.fromkeys(("false", "f", "no", "0", "0.0"), False),
+}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
 
@@ -73,6 +78,27 @@ def count(path: str, value: Any) -> int:
     if not (0 <= number <= MAX_COUNT and number.is_integer()):
         raise invalid(path, value, "It counts tests, so send a whole number from 0 up.")
     return int(number)
+
+
+def within(valid: Range, path: str, value: Any) -> float:
+    number = _number(value)
+    if not valid.includes(number) or (valid.whole and not number.is_integer()):
+        raise invalid(path, value, f"{valid.noun.capitalize()} is {valid.valid}.")
+    return number
+
+
+def side(path: str, value: Any) -> str:
+    if not isinstance(value, str) or value.strip().lower() not in SIDES:
+        raise invalid(path, value, "Send `both`, `high` or `low`.")
+    return value.strip().lower()
+
+
+def flag(path: str, value: Any) -> bool:
+    """True or false, as JSON, a database or a spreadsheet writes it."""
+    found = _FLAGS.get(str(value).strip().lower()) if isinstance(value, str | int | float) else None
+    if found is None:
+        raise invalid(path, value, "Send true or false.")
+    return found
 
 
 def features(path: str, value: Any) -> list[float | None]:

@@ -8,7 +8,8 @@ from streamfdr.config.document import KeyPath
 from streamfdr.config.settings import DecisionSettings, Fields, Policy
 from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_FEATURES
-from streamfdr.procedures import catalog
+from streamfdr.evidence.rules import objection
+from streamfdr.procedures import catalog, modes
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.contextual.learning import check_features
 
@@ -50,6 +51,27 @@ def decision_settings(rules: DecisionSettings, procedure: Procedure, path: KeyPa
         raise refusal("shards", f"{why}. Use `family: key` instead.")
 
 
+def evidence(rules: DecisionSettings, procedure: Procedure, path: KeyPath) -> None:
+    """Refuse a rule or a setting that does not go with the policy's kind of evidence."""
+
+    def refusal(setting: str, why: str) -> SettingError:
+        return SettingError((*path, setting), f"`{setting}` cannot be used here: {why}")
+
+    if rules.evidence != "arms":
+        if rules.side != "both":
+            raise refusal("side", "a p-value has no sign. Remove it, or set `evidence: arms`.")
+        return
+    overlaps = procedure.mode is modes.ASYNC
+    if why := objection(procedure.name, procedure.value_field, overlaps, procedure.params):
+        raise SettingError((*path, "procedure"), f"With `evidence: arms`: {why}")
+    if rules.accept_bounds:
+        raise refusal("accept_bounds", "with `evidence: arms` no p-value is read. Remove it.")
+    if overlaps and not rules.dedup_window:
+        raise refusal(
+            "dedup_window", "at 0, each look after a decision would start its test again. Raise it."
+        )
+
+
 def unsplittable(rules: DecisionSettings) -> str | None:
     """Why this policy cannot run on several partitions; None if it can."""
     if rules.family == "key":  # a key's records are all in one partition
@@ -69,9 +91,20 @@ def fields(
 ) -> None:
     """Refuse to rename a field that the rule does not read, or features that its model lacks."""
     field_lists(rules.fields, path)
-    read = {"type", "id", "time", procedure.value_field, *procedure.reads}
+    arms = rules.fields.of_arms()
+    for_arms = {name.partition(".")[0] for name in arms}
+    read = {"type", "id", "time", *procedure.reads}
+    read |= for_arms if rules.evidence == "arms" else {procedure.value_field}
+    for name, field in arms.items():
+        if (other := next(other for other in arms if arms[other] == field)) != name:
+            message = f"`{other}` and `{name}` are both read from `{field}`. Give each its own."
+            raise SettingError((*path, name.partition(".")[0]), message)
     for name in given:
         if name not in read and given[name] != name:
+            if name in for_arms or name == procedure.value_field:
+                only = "only with" if name in for_arms else "only without"
+                message = f"`{name}` is read {only} `evidence: arms`. Remove it from `fields`, or "
+                raise SettingError((*path, name), message + "change `evidence`.")
             raise SettingError(
                 (*path, name),
                 f"{procedure.name} does not read `{name}`. Remove it from `fields`, or pick a "

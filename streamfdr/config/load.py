@@ -31,6 +31,7 @@ from streamfdr.config.settings import (
     Valid,
 )
 from streamfdr.errors import ConfigError
+from streamfdr.evidence import rules as arms_rules
 from streamfdr.procedures import catalog
 from streamfdr.text import UnreadableFile, quote, read_text
 
@@ -135,9 +136,15 @@ def _decision_settings(given: dict[str, Any], path: KeyPath, folder: Path) -> De
     for key in FILE_PARAMS:
         if isinstance(written.get(key), str):
             params[key] = str(folder / to_type(FileName, written[key], (*path, "params", key)))
-    rules = to_struct(DecisionSettings, given, path, params=params)
+    default = {"procedure": arms_rules.DEFAULT_RULE} if "evidence" in given else {}
+    rules = to_struct(DecisionSettings, default | given, path, params=params)
+    filled = params
+    if rules.evidence == "arms":
+        filled = arms_rules.with_defaults(rules.procedure, rules.alpha, params)
+    elif "procedure" not in given:
+        raise SettingError(path, f"{name_of(path)} has no `procedure`. Add one.")
     try:
-        procedure = catalog.build(rules.procedure, rules.alpha, params)
+        procedure = catalog.build(rules.procedure, rules.alpha, filled)
     except ConfigError as error:
         # Report the line of the first setting that the message names.
         places: dict[str, KeyPath] = {key: (key,) for key in ("procedure", "alpha") if key in given}
@@ -145,6 +152,7 @@ def _decision_settings(given: dict[str, Any], path: KeyPath, folder: Path) -> De
         named = (places[word] for word in re.findall(r"\w+", str(error)) if word in places)
         raise SettingError(path + next(named, ("procedure",)), str(error)) from None
     rules = structs.replace(rules, procedure=procedure.name, params=dict(procedure.params))
+    checks.evidence(rules, procedure, path)
     checks.fields(rules, procedure, given.get("fields") or {}, (*path, "fields"))
     checks.decision_settings(rules, procedure, path)
     return rules

@@ -55,6 +55,15 @@ Family = Annotated[
 ]
 
 
+class ArmFields(Struct, frozen=True):
+    """The fields that hold one arm's totals. None is the default name, such as `control.n`."""
+
+    n: FieldName | None = None
+    successes: FieldName | None = None
+    mean: FieldName | None = None
+    variance: FieldName | None = None
+
+
 class Fields(Struct, frozen=True):
     """The names under which events carry their fields. `a.b` is the field `b` of the object `a`."""
 
@@ -69,6 +78,21 @@ class Fields(Struct, frozen=True):
     lag: FieldName = "lag"
     deadline: FieldName = "deadline"
     time: FieldName | None = None  # None: the record's timestamp
+    control: ArmFields = ArmFields()
+    treatment: ArmFields = ArmFields()
+    planned: FieldName = "planned"
+    share: FieldName = "share"
+    side: FieldName = "side"
+    final: FieldName = "final"
+
+    def of_arms(self) -> dict[str, str]:
+        """The path of each field that `evidence: arms` reads, by its default path."""
+        paths = {
+            f"{arm}.{total}": getattr(getattr(self, arm), total) or f"{arm}.{total}"
+            for arm in ("control", "treatment")
+            for total in ArmFields.__struct_fields__
+        }
+        return paths | {name: getattr(self, name) for name in ("planned", "share", "side", "final")}
 
 
 class DecisionSettings(Struct, frozen=True, kw_only=True):
@@ -86,6 +110,9 @@ class DecisionSettings(Struct, frozen=True, kw_only=True):
     expire_after: Duration | None = None
     max_wait: Duration | None = None
     forget_after: Duration | None = None
+    # What events hold: p-values or e-values, or the totals of an experiment's two arms.
+    evidence: Literal["values", "arms"] = "values"
+    side: Literal["both", "high", "low"] = "both"  # with arms, which effects can be discovered
 
 
 class Limits(Struct, frozen=True):

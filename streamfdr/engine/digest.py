@@ -9,7 +9,7 @@ from streamfdr.engine.results import Answers, Rejection
 from streamfdr.engine.state.formats import Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 
-_TYPE_CODES = {"decision": 0.0, "threshold": 1.0, "cancelled": 2.0, "expired": 3.0}
+_TYPE_CODES = {"decision": 0.0, "threshold": 1.0, "cancelled": 2.0, "expired": 3.0, "progress": 4.0}
 
 
 class Digest(StatePart):
@@ -29,6 +29,11 @@ class Digest(StatePart):
         numbers[:, 1] = [_TYPE_CODES[kind] for kind in answers.types] if answers.types else 0.0
         numbers[:, 2] = answers.values
         numbers[:, 3] = answers.outcomes.thresholds
+        if answers.estimates is not None:
+            # NaN has many bit patterns, and no estimate is infinite.
+            estimates = np.where(np.isnan(answers.estimates), np.inf, answers.estimates)
+            reasons = list(map(bool, answers.reasons)) if answers.reasons else [0] * len(numbers)
+            numbers = np.column_stack([numbers, estimates, reasons]).astype("<f8", order="C")
         self._answers = zlib.crc32(numbers.data, self._answers)
 
     def add_rejection(self, rejection: Rejection) -> None:

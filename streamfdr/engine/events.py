@@ -8,21 +8,24 @@ from msgspec import Struct, structs
 
 from streamfdr.errors import Untestable
 from streamfdr.events import Headers, Id
+from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
+from streamfdr.evidence.formulas import Evidence
 
 # The type given to a tombstone or a rejected record. Like a tick, it can only advance the clock.
 NO_EVENT = "no_event"
 
 # The types of event in which each field has a meaning.
 READ_IN = {
-    "id": ("test", "start", "result", "cancel"),
-    "family": ("test", "start", "result", "cancel", "close_batch"),
+    "id": ("test", "start", "result", "cancel", "look"),
+    "family": ("test", "start", "result", "cancel", "close_batch", "look"),
     "value": ("test", "result"),
-    "weight": ("test", "start"),
+    "weight": ("test", "start", "look"),
     "features": ("test",),
     "batch": ("test", "close_batch"),
     "lag": ("test",),
     "deadline": ("test",),
-    "time": ("test", "start", "result", "cancel", "close_batch", "tick"),
+    "time": ("test", "start", "result", "cancel", "close_batch", "tick", "look"),
+    **dict.fromkeys(("arms", *ARMS_FIELDS), ("test", "result", "look")),
 }
 
 Rejections = dict[int, Untestable]  # why events cannot be tested, by their row in `Events`
@@ -45,6 +48,8 @@ class Event(Struct, gc=False):
     offset: int
     key: bytes | None
     headers: Headers | None
+    arms: Any  # under `evidence: arms`, an `Arms`
+    evidence: Evidence | None  # what the engine has found in `arms`, which gives `value`
 
 
 class Events(Struct):
@@ -64,6 +69,8 @@ class Events(Struct):
     offset: Sequence[int]
     key: Sequence[bytes | None]
     headers: Sequence[Headers | None]
+    arms: list[Any]
+    evidence: list[Any]
 
     def __len__(self) -> int:
         return len(self.type)

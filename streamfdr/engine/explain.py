@@ -20,7 +20,7 @@ def explain(partition: Partition, event: Event) -> list[str]:
     family = processor.families.by_name.get(event.family)
     lines = [f"Its family is {quote_json(event.family)}{'' if family else ', which is new'}."]
     lines += processor.explain(event)
-    if event.type in ("result", "cancel"):
+    if event.type in ("result", "cancel") or processor.is_open(event):
         return lines
     number = family.number if family else accounts.open()
     if partition.procedure.weighted:

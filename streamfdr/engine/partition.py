@@ -7,12 +7,13 @@ from typing import Any, Self
 import msgspec
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine import gauges
+from streamfdr.engine import arms, gauges
 from streamfdr.engine.digest import Digest
 from streamfdr.engine.events import Events, Rejections
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.processors.batch import BatchProcessor
+from streamfdr.engine.processors.looks import LookProcessor
 from streamfdr.engine.processors.minibatch import MinibatchProcessor
 from streamfdr.engine.processors.sequential import SequentialProcessor
 from streamfdr.engine.results import Rejection, StepResult
@@ -21,6 +22,7 @@ from streamfdr.engine.state.parts import State
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.errors import InputError
+from streamfdr.evidence import formulas
 from streamfdr.procedures import modes
 from streamfdr.procedures.catalog import Procedure, build
 
@@ -47,7 +49,14 @@ class Partition:
         self.procedure = _procedure(rules.procedure, rules.alpha, msgspec.json.encode(rules.params))
         # All of a key's records come to one partition, so its family shares nothing.
         accounts = self.procedure.accounts(1 if rules.family == "key" else shards)
-        self.processor = _PROCESSORS[self.procedure.mode](policy, self.procedure, accounts)
+        self._has_arms = rules.evidence == "arms"
+        self.takes_looks = self._has_arms and self.procedure.mode is modes.ASYNC
+        if self._has_arms:
+            formulas.kernels()  # compile now, as the accounts have, and not in a step
+        kind: type[Processor[Any]] = _PROCESSORS[self.procedure.mode]
+        if self.takes_looks:
+            kind = LookProcessor
+        self.processor = kind(policy, self.procedure, accounts)
         self._warnings = StreamWarnings(self.procedure)
         self._digest = Digest()
         self.state = State([self._digest, *self.processor.state_parts()])
@@ -61,6 +70,8 @@ class Partition:
 
     def step(self, events: Events, rejections: Rejections) -> StepResult:
         """Apply the next events. `rejections` has those that the codec could not decode."""
+        if self._has_arms:
+            arms.weigh_tests(events, self.policy.rules.side, rejections)
         result = self.processor.process(events, rejections)
         self.processor.trim()
         for row, error in sorted(rejections.items()):
@@ -76,8 +87,11 @@ class Partition:
     def _record(self, result: StepResult) -> StepResult:
         """Add a result to the digest, and look in it for suspect p-values."""
         for answers in result.answers:
+            if self._has_arms:
+                arms.add_estimates(answers)
             self._digest.add_answers(answers)
-            result.warnings += self._warnings.check(answers.decided_values())
+            if not self.takes_looks:  # where small p-values rightly come first
+                result.warnings += self._warnings.check(answers.decided_values())
         for rejection in result.rejections:
             self._digest.add_rejection(rejection)
         return result

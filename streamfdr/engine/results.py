@@ -18,14 +18,18 @@ class Answers(Struct):
     types: Sequence[AnswerType] | None  # None if all are decisions
     ids: list[Any]
     families: list[str]
-    values: Floats  # 0 unless the answer is a decision
+    values: Floats  # 0 unless the answer is a decision or progress
     batches: list[Any]
     data: list[Any]
     offsets: Sequence[int]
     keys: Sequence[bytes | None]
     headers: Sequence[Headers | None]
     outcomes: Outcomes
+    evidence: list[Any]  # as in `Event`
     batch_levels: list[float] | None = None
+    # Only under `evidence: arms`.
+    estimates: Floats | None = None  # a row of effect, low and high for each; NaN where absent
+    reasons: list[str | None] | None = None  # why a look cancelled its test; None if none did
 
     @classmethod
     def of_columns(cls, tests: Events, values: Floats, outcomes: Outcomes) -> Self:
@@ -40,6 +44,7 @@ class Answers(Struct):
             tests.key,
             tests.headers,
             outcomes,
+            tests.evidence,
         )
 
     @classmethod
@@ -55,6 +60,7 @@ class Answers(Struct):
             [test.key for test in tests],
             [test.headers for test in tests],
             outcomes,
+            [test.evidence for test in tests],
         )
 
     def decided_values(self) -> Floats:

@@ -12,7 +12,7 @@ import shutil
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent.parent
-COMPILED_FOLDERS = ("jit", "ledger", "procedures")  # every folder with code that numba compiles
+COMPILED_FOLDERS = ("jit", "ledger", "evidence", "procedures")  # all with code that numba compiles
 KEPT_VERSIONS = 8  # several installations may share a cache
 
 

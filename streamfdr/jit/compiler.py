@@ -20,6 +20,7 @@ OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 INTS_IN = numba.types.Array(numba.int64, 1, "A", readonly=True)
 FLOATS_IN = numba.types.Array(numba.float64, 1, "A", readonly=True)
 INT = numba.int64
+FLOAT = numba.float64
 FLOATS = numba.float64[::1]
 BOOLS = numba.boolean[::1]
 INT_TABLE = numba.int64[:, ::1]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamfdr.errors import Untestable
+from streamfdr.evidence.arms import ARMS, MAX_MEAN, MAX_VARIANCE
 from streamfdr.procedures.interface import Floats
 from streamfdr.procedures.params import is_number
 from streamfdr.text import quote
@@ -65,6 +66,19 @@ VALUES = {"p_value": P_VALUE, "e_value": E_VALUE}
 WEIGHT = Range("a weight", "a finite number > 0", 5e-324, sys.float_info.max)
 LAG = Range("a lag", "a whole number ≥ 0", 0, 2**62, whole=True)
 DEADLINE = Range("a deadline", "a test's number, from 1", 1, 2**62, whole=True)
+
+_TOTALS = {
+    "n": Range("an arm's size", "a whole number ≥ 0", 0, 2**53, whole=True),
+    "successes": Range("a count of successes", "a whole number ≥ 0", 0, 2**53, whole=True),
+    "mean": Range("a mean", f"a number within ±{MAX_MEAN:g}", -MAX_MEAN, MAX_MEAN),
+    "variance": Range("a variance", f"a number from 0 to {MAX_VARIANCE:g}", 0, MAX_VARIANCE),
+}
+# The numbers that `evidence: arms` reads, by their names in an event.
+ARMS_NUMBERS = {
+    **{f"{arm}.{total}": valid for arm in ARMS for total, valid in _TOTALS.items()},
+    "planned": Range("a planned size", "a number of units ≥ 1, over both arms", 1, 2**53),
+    "share": Range("a share", "a number above 0 and below 1, such as 0.5", 5e-324, 1 - 2**-53),
+}
 
 
 def features(values: Any, count: int | None = None) -> Floats:

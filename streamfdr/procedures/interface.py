@@ -132,6 +132,12 @@ class StartsTests(DecidesTests, Protocol):
 
     def cancel(self, family: int, ticket: int) -> None: ...
 
+    def report(self, family: int, ticket: int) -> None:
+        """Queue an event that changes nothing. Its outcome has the open test's threshold."""
+
+    def threshold(self, family: int, ticket: int) -> float:
+        """An open test's threshold. This may be called at any time, and changes no outcome."""
+
 
 @runtime_checkable
 class ClosesBatches(DecidesTests, Protocol):

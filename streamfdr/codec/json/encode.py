@@ -1,14 +1,14 @@
 """Answers to JSON records."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import compress, repeat
 from typing import Any
 
 import msgspec
 from msgspec import UNSET, Raw, Struct
 
-from streamfdr.codec.answers import constant_fields
+from streamfdr.codec.answers import STILL_OPEN, WITH_VALUE, constant_fields
 from streamfdr.codec.records import Outputs
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
@@ -31,6 +31,10 @@ class _Line(Struct, gc=False):
     weight: Any = UNSET
     batch: Any = UNSET
     batch_level: Any = UNSET
+    effect: Any = UNSET
+    low: Any = UNSET
+    high: Any = UNSET
+    reason: Any = UNSET
 
 
 class _EValueLine(_Line, gc=False):
@@ -65,10 +69,11 @@ class JsonEncoder:
         outcomes, types, unset = answers.outcomes, answers.types, repeat(UNSET)
         values: list[Any] = answers.values.tolist()
         discoveries: list[Any] = found
+        estimates = [] if answers.estimates is None else answers.estimates.T.tolist()
         if types:
-            values = [x if t == "decision" else UNSET for t, x in zip(types, values, strict=True)]
+            _leave_out([values, *estimates], [t not in WITH_VALUE for t in types])
             discoveries = [
-                UNSET if t == "threshold" else x for t, x in zip(types, found, strict=True)
+                UNSET if t in STILL_OPEN else x for t, x in zip(types, found, strict=True)
             ]
         columns: list[Iterable[Any]] = [
             types or repeat("decision"),
@@ -85,7 +90,16 @@ class JsonEncoder:
             unset if outcomes.weights is None else outcomes.weights.tolist(),
             [UNSET if x is None else x for x in answers.batches] if self._has_batches else unset,
             answers.batch_levels or unset,
+            *estimates,
+            [reason or UNSET for reason in answers.reasons] if answers.reasons else unset,
         ]
         while columns[-1] is unset:
             columns.pop()
         return columns
+
+
+def _leave_out(columns: list[list[Any]], where: Sequence[bool]) -> None:
+    rows = list(compress(range(len(where)), where))
+    for column in columns:
+        for row in rows:
+            column[row] = UNSET

@@ -34,7 +34,8 @@ _Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
 
 
 def _within(valid: inputs.Range) -> Any:
-    return Annotated[float, Meta(ge=valid.low, le=valid.high)]
+    step = 1 if valid.whole else None
+    return Annotated[float, Meta(ge=valid.low, le=valid.high, multiple_of=step)]
 
 
 FIELD_TYPES: dict[str, Any] = {
@@ -49,6 +50,9 @@ FIELD_TYPES: dict[str, Any] = {
     "lag": _Count,
     "deadline": _Count,
     "time": int | float | str,
+    **{name: _within(valid) for name, valid in inputs.ARMS_NUMBERS.items()},
+    "side": Literal["both", "high", "low"],
+    "final": bool,
 }
 
 Leaves = tuple[tuple[str, Any], ...]  # each path, and the type of its value
@@ -140,8 +144,8 @@ class FastDecoder:
             name: self._field(decoded, name, paths, declined)
             for name, paths in layout.paths.items()
         }
-        types = columns["type"]
-        types = [kind or "test" for kind in types] if any(types) else ["test"] * len(types)
+        types, default = columns["type"], layout.default_type
+        types = [kind or default for kind in types] if any(types) else [default] * len(types)
         columns["type"] = types
         for name, needed_in in layout.needed_in.items():
             if None in columns[name]:
@@ -164,6 +168,9 @@ class FastDecoder:
         first, *others = self._getters[path]
         column = list(map(first, decoded))
         for getter in others:
+            if column.count(None) == len(column):
+                column = list(map(getter, decoded))
+                continue
             pairs = zip(column, map(getter, decoded), strict=True)
             column = [other if found is None else found for found, other in pairs]
         return column

@@ -58,7 +58,7 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
 
     def _limit_reached(self, event: Event) -> str | None:
         limit = self._policy.limits.open_tests
-        if self.open_count >= limit and event.type == "start" and self._is_new(event):
+        if self.open_count >= limit and event.type != "test" and self._is_new(event):
             count = len(self._open_in.get(event.family, ()))
             if count >= limit:
                 return (
@@ -76,6 +76,9 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
 
     def oldest_open(self) -> int | None:
         return next(iter(self._open.values())).time if self._open else None
+
+    def is_open(self, event: Event) -> bool:
+        return self._name(event) in self._open
 
     def finish(self, cancel: bool) -> None:
         while cancel and self._open:
@@ -114,7 +117,7 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
         if event.type == "test":
             raise Untestable(
                 "conflicting_id",
-                f'Test {quote_json(event.id)} has started. Send its p-value with "type": "result".',
+                f'Test {quote_json(event.id)} has started. End it with "type": "result".',
             )
         number = self.families.use(event.family).number
         if event.type == "cancel":

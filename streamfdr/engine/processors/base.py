@@ -108,7 +108,9 @@ class Processor(StatePart, ABC, Generic[A]):
     def _is_new(self, event: Event) -> bool:
         """Whether the event brings a test that has not been seen."""
         name = self._name(event)
-        return event.type in ("test", "start") and (name is None or self.ids.get(name) is None)
+        return event.type in ("test", "start", "look") and (
+            name is None or self.ids.get(name) is None
+        )
 
     # Timeouts
 
@@ -168,6 +170,10 @@ class Processor(StatePart, ABC, Generic[A]):
     def oldest_open(self) -> int | None:
         """The partition's time when the oldest open test or batch arrived."""
         return None
+
+    def is_open(self, event: Event) -> bool:
+        """Whether the event's test has started, and has not ended."""
+        return False
 
     def finish(self, cancel: bool) -> None:
         """Close every open batch and, if `cancel`, cancel every open test."""

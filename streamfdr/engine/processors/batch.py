@@ -79,6 +79,7 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
                 event.offset,
                 event.key,
                 event.headers,
+                event.evidence,
             )
         )
         if name is not None:

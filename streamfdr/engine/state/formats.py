@@ -5,6 +5,7 @@
     ids:<n>            `Segment` n of the ids that are remembered
     closed:<n>         the same, of the names of closed batches
     open:<n>           `OpenTest`, the nth to be started
+    design:<n>         `Design` of that test, once it has had a look
     batch:<n>          `OpenBatch`, the nth to be opened
     members:<n>:<k>    part k of that batch's tests, a list of `PendingTest`
 
@@ -16,6 +17,7 @@ import struct
 from msgspec import Struct
 
 from streamfdr.events import Headers, Id
+from streamfdr.evidence.formulas import Evidence
 
 FORMAT = 1
 IDS_IN_SEGMENT = 1024
@@ -55,7 +57,7 @@ class Segment(Struct, array_like=True):
     values: list[float]
 
 
-class PendingTest(Struct, array_like=True, gc=False):
+class PendingTest(Struct, array_like=True, gc=False, omit_defaults=True):
     """A test whose answer is still to come, with all that the answer will need."""
 
     id: Id | None
@@ -67,6 +69,7 @@ class PendingTest(Struct, array_like=True, gc=False):
     offset: int
     key: bytes | None
     headers: Headers | None
+    evidence: Evidence | None = None  # of a batched test under `evidence: arms`
 
 
 class OpenTest(Struct, array_like=True, gc=False):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamfdr.errors import Untestable
-from streamfdr.ledger.account import NUMBER
+from streamfdr.ledger.account import NUMBER, TESTS, THRESHOLD
 from streamfdr.procedures.accounts.sequential import SequentialAccounts, pack_event
 from streamfdr.procedures.entry import CatalogEntry
 from streamfdr.procedures.interface import ClosesBatches, Outcomes, StartsTests
@@ -86,6 +86,10 @@ class DelayedAccounts(SequentialAccounts):
 class AsyncAccounts(DelayedAccounts, StartsTests):
     """A result is learnt when it arrives."""
 
+    def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
+        super().__init__(entry, rule, shards, horizon)
+        self._early: list[Outcomes] = []  # of queued events that `threshold` had to decide
+
     def start(self, family: int, weight: float = 1.0) -> int:
         if self._horizon is not None:
             self._check_horizon(family)
@@ -96,6 +100,26 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
 
     def cancel(self, family: int, ticket: int) -> None:
         self._end(LEARN, family, ticket)
+
+    def report(self, family: int, ticket: int) -> None:
+        self._events += pack_event(0, family, self._slots[family][ticket], 1.0, 1.0, 0)
+
+    def threshold(self, family: int, ticket: int) -> float:
+        if family in self._started and ticket > self._rows.get(family, TESTS):
+            self._early.append(super().flush())  # its start was still queued
+        return float(self._records.item(self._slots[family][ticket], THRESHOLD))
+
+    def flush(self) -> Outcomes:
+        if not self._early:
+            return super().flush()
+        parts, self._early = [*self._early, super().flush()], []
+        thresholds, discoveries, wealth, weights = zip(*parts, strict=True)
+        return Outcomes(
+            np.concatenate(thresholds),
+            np.concatenate(discoveries),
+            np.concatenate(wealth),
+            np.concatenate(weights) if self._entry.weighted else None,
+        )
 
 
 class LagAccounts(DelayedAccounts):

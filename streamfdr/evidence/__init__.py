@@ -1,0 +1,1 @@
+"""P-values made from raw data: an experiment's totals, or a metric's readings."""

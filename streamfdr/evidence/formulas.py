@@ -1,0 +1,153 @@
+"""The arithmetic that turns two arms' totals into a p-value, an effect and an interval.
+
+docs/explanation/looks.md derives it. It uses only + − × ÷ √ and the portable exp and log, in a
+fixed order, so every machine gives the same bits. Importing this does not import numba.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamfdr.jit.marks import compiled
+from streamfdr.ledger import portable
+
+Floats = NDArray[np.float64]
+
+LEAST_UNITS = 100.0  # in each arm, before the normal approximation is trusted
+FOR_PEEKING, FOR_THE_END = 0.2, 0.8  # how a plan divides a test's threshold
+PLAN_TUNING = 25.0  # the mixture is tuned to effects whose z would be about 5 at the plan
+LEAST_TUNING = 1000.0  # with no plan it is tuned to the first look's size, but to no less
+MISMATCH_LEVEL = 0.001  # of the sample-ratio check
+ONE_LOOK = -1.0  # in place of the first look's size, for a test that is looked at only once
+
+# What `weigh` finds. A plain tuple, since there is one for every look. Its places:
+Evidence = tuple[float, float, float, float, float, float]
+P = 0
+EFFECT = 1
+ERROR = 2  # the effect's standard error; 0 if there is no estimate
+RATIO = 3  # the mixture's r; 0 for a test of fixed size
+LEVEL = 4  # the interval's level, as a multiple of the test's threshold
+MISMATCH = 5  # 1 if the arms' sizes contradict `share`
+NO_EVIDENCE: Evidence = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+_ROOT_TWO_OVER_PI = 0.7978845608028654
+_LEAST_LEVEL = 1e-290  # the portable exp stops near 1e-304
+
+
+@compiled
+def tail(z: float) -> float:
+    """P(|Z| ≥ |z|) for a standard normal Z, by a series near 0 and a continued fraction beyond."""
+    x = abs(z)
+    density = _ROOT_TWO_OVER_PI * float(portable.exp(-x * x / 2))
+    if x < 2.5:
+        total = 1.0
+        for k in range(40, 0, -1):
+            total = 1 + total * x * x / (2 * k + 1)
+        return 1 - density * x * total
+    total = x
+    for k in range(80, 0, -1):
+        total = x + k / total
+    return density / total
+
+
+@compiled
+def mix(z: float, r: float) -> float:
+    """1 over the likelihood ratio, averaged over effects that give z a mean drawn from N(0, r)."""
+    return math.sqrt(1 + r) * float(portable.exp(-z * z * r / (2 * (1 + r))))
+
+
+@compiled
+def critical_value(level: float, r: float) -> float:
+    """The |z| at which `mix(z, r)` falls to `level`; or `tail(z)` does, if r is 0."""
+    log_level = portable.log(level)
+    if r > 0:
+        return math.sqrt(max(0.0, (1 + r) / r * (portable.log(1 + r) - 2 * log_level)))
+    if level >= 1:
+        return 0.0
+    # Newton's method on log tail, which is concave: from above the root it cannot overshoot.
+    c = math.sqrt(-2 * log_level)
+    for _ in range(6):
+        beyond = tail(c)
+        density = _ROOT_TWO_OVER_PI * float(portable.exp(-c * c / 2))
+        c += (portable.log(beyond) - log_level) * beyond / density
+    return c
+
+
+def weigh(
+    n0: float,
+    m0: float,
+    v0: float,
+    n1: float,
+    m1: float,
+    v1: float,
+    side: float,
+    share: float,
+    planned: float,
+    first: float,
+) -> Evidence:
+    """The evidence in the size, mean and variance of the control (0) and the treatment (1).
+
+    `side` is the sign of the effects that may be discovered, or 0 for both. `share` and `planned`
+    are 0 if not given. `first` is the size of the test's first look, or `ONE_LOOK`.
+    """
+    n = n0 + n1
+    r, part = 0.0, 1.0
+    if first != ONE_LOOK:
+        r = PLAN_TUNING * n / planned if planned else n / max(first, LEAST_TUNING)
+
+    if share and n * min(share, 1 - share) >= LEAST_UNITS:
+        y = (n1 - n * share) / math.sqrt(n * share * (1 - share))
+        if (mix(y, r) if r else tail(y)) <= MISMATCH_LEVEL:
+            return (1.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+    if min(n0, n1) < LEAST_UNITS:
+        return NO_EVIDENCE
+
+    # With rare events and uneven arms, either variance alone can be far too small.
+    d = m1 - m0
+    pooled = (n0 * v0 + n1 * v1) / n + (n0 / n) * (n1 / n) * d * d
+    error = math.sqrt(max(v0 / n0 + v1 / n1, pooled / n0 + pooled / n1))
+    if error == 0:
+        return NO_EVIDENCE
+    z = d / error
+
+    if first != ONE_LOOK and planned:
+        r, part = (r, FOR_PEEKING) if n < planned else (0.0, FOR_THE_END)
+    if not side:
+        p = mix(z, r) if r else tail(z)
+    elif side * d > 0:
+        p = mix(z, r) / (2 - tail(z * math.sqrt(r / (1 + r)))) if r else tail(z) / 2
+    else:
+        p = 1.0
+    return (min(1.0, p / part), d, error, r, 2 * part if side else part, 0.0)
+
+
+def fill_intervals(evidence: Floats, thresholds: Floats, found: Floats) -> None:
+    """Write each row's effect and its interval to `found`. What does not exist is left as it is."""
+    for i in range(len(thresholds)):
+        if evidence[i, ERROR]:
+            found[i, 0] = evidence[i, EFFECT]
+            level = evidence[i, LEVEL] * thresholds[i]
+            if level >= _LEAST_LEVEL:
+                reach = critical_value(level, evidence[i, RATIO]) * evidence[i, ERROR]
+                found[i, 1] = evidence[i, EFFECT] - reach
+                found[i, 2] = evidence[i, EFFECT] + reach
+
+
+class Kernels(NamedTuple):
+    weigh: Callable[..., Evidence]
+    fill_intervals: Callable[[Floats, Floats, Floats], None]
+
+
+@functools.cache
+def kernels() -> Kernels:
+    """The compiled functions. The first call imports numba."""
+    from streamfdr.jit import compiler as c
+
+    return Kernels(
+        c.kernel(weigh, (c.FLOAT,) * 10),
+        c.kernel(fill_intervals, (c.FLOAT_TABLE, c.FLOATS_IN, c.FLOAT_TABLE)),
+    )

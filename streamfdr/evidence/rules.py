@@ -1,0 +1,26 @@
+"""Which rules can decide tests from their arms, and with what defaults."""
+
+from collections.abc import Mapping
+from typing import Any
+
+DEFAULT_RULE = "steady-async"
+
+
+def with_defaults(name: str, alpha: float, params: Mapping[str, Any]) -> dict[str, Any]:
+    """`params` with the defaults that suit looks, whose p-values are conservative."""
+    if name != DEFAULT_RULE:
+        return dict(params)
+    return {"tau": 1.0} | ({} if "lambda_" in params else {"lambda": alpha}) | dict(params)
+
+
+def objection(name: str, value_field: str, overlaps: bool, params: Mapping[str, Any]) -> str | None:
+    """Why this rule cannot be used with arms, and the remedy; None if it can."""
+    if value_field != "p_value":
+        return f"{name} takes e-values, and arms give p-values. Use {DEFAULT_RULE}."
+    if overlaps and params.get("tau", 1) < 1:
+        return (
+            f"{name} has `tau` {params['tau']:g}, so a test that ends with a larger p-value costs "
+            "nothing. Stopping dull experiments early would then void the guarantee. Set `tau` to "
+            f"1, or use {DEFAULT_RULE} with its defaults."
+        )
+    return None

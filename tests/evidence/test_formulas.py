@@ -1,0 +1,86 @@
+"""The arithmetic of looks, against scipy and against its own promises."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from streamfdr.evidence import formulas
+from streamfdr.evidence.arms import estimates
+from streamfdr.evidence.formulas import EFFECT, ERROR, ONE_LOOK, P
+
+# The side, the plan and the first look's size, for looks of 20,000 units.
+DESIGNS = [
+    (side, *sizes)
+    for side in (0.0, 1.0, -1.0)
+    for sizes in [(0.0, 2000.0), (40_000.0, 2000.0), (20_000.0, 2000.0), (0.0, ONE_LOOK)]
+]
+
+
+def arguments(z, side, planned, first):
+    return (1e4, 0.0, 1.0, 1e4, z * math.sqrt(2e-4), 1.0, side, 0.5, planned, first)
+
+
+def test_the_tail_is_the_normal_one():
+    for z in [*np.linspace(0, 6, 61), 2.4999999, 10, 30, -3]:
+        assert formulas.tail(z) == pytest.approx(2 * stats.norm.sf(abs(z)), rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("level", [1e-280, 1e-30, 1e-6, 0.003, 0.05, 0.5, 0.999])
+def test_a_critical_value_is_where_the_p_value_reaches_the_level(level):
+    assert formulas.critical_value(level, 0.0) == pytest.approx(stats.norm.isf(level / 2), 1e-11)
+    assert formulas.mix(formulas.critical_value(level, 3.0), 3.0) == pytest.approx(level, 1e-11, 0)
+
+
+@pytest.mark.parametrize("side", [0.0, 1.0])
+def test_a_p_value_is_one_over_an_averaged_likelihood_ratio(side):
+    evidence = formulas.weigh(*arguments(3.5, side, 0.0, 2000.0))
+    z, prior = evidence[EFFECT] / evidence[ERROR], stats.norm(0, math.sqrt(10))
+    ratio, _ = integrate.quad(
+        lambda mean: math.exp(z * mean - mean**2 / 2) * prior.pdf(mean), 0 if side else -20, 20
+    )
+    assert evidence[P] == pytest.approx(1 / (2 * ratio if side else ratio))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_compiled_and_interpreted_code_give_the_same_bits(design):
+    rows = [arguments(z, *design) for z in np.linspace(-7, 7, 29).tolist()]
+    evidence = [formulas.weigh(*row) for row in rows]
+    assert [formulas.kernels().weigh(*row) for row in rows] == evidence
+    thresholds, found = np.full(len(rows), 0.003), np.zeros((len(rows), 3))
+    formulas.fill_intervals(np.array(evidence), thresholds, found)
+    assert estimates(evidence, thresholds).tolist() == found.tolist()
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_interval_of_a_discovery_excludes_zero(design):
+    evidence = [formulas.kernels().weigh(*arguments(z, *design)) for z in np.linspace(-7, 7, 999)]
+    _, low, high = estimates(evidence, np.full(len(evidence), 0.003)).T
+    found, excludes_zero = np.array(evidence)[:, P] <= 0.003, (low > 0) | (high < 0)
+    assert found.any()
+    assert excludes_zero[found].all()
+    if design[0] == 0:
+        assert not excludes_zero[~found].any()
+
+
+def test_a_threshold_of_zero_gives_an_effect_and_no_interval():
+    [[effect, low, high]] = estimates([formulas.weigh(*arguments(1, 0, 0, 2000))], np.zeros(1))
+    assert effect > 0
+    assert math.isnan(low)
+    assert math.isnan(high)
+
+
+@pytest.mark.parametrize("planned", [0.0, 60_000.0])
+@pytest.mark.parametrize(("share", "rate"), [(0.5, 0.1), (0.1, 0.002)])
+@pytest.mark.parametrize("side", [0.0, 1.0])
+def test_a_null_test_seldom_crosses_at_any_look(side, share, rate, planned):
+    random, trials, looks, level = np.random.default_rng(1), 1500, 30, 0.05
+    sizes = [round(2000 * (1 - share)), round(2000 * share)]
+    n0, n1 = (size * np.arange(1.0, looks + 1) for size in sizes)
+    s0, s1 = (random.binomial(size, rate, (trials, looks)).cumsum(axis=1) for size in sizes)
+    weigh, crossed = formulas.kernels().weigh, 0
+    for m0, m1 in zip(s0 / n0, s1 / n1, strict=True):
+        totals = np.array([n0, m0, m0 * (1 - m0), n1, m1, m1 * (1 - m1)]).T.tolist()
+        crossed += any(weigh(*row, side, 0.0, planned, 2000.0)[P] <= level for row in totals)
+    assert crossed / trials <= level + 2 * math.sqrt(level * (1 - level) / trials)
