@@ -1,42 +1,37 @@
 """`streamfdr procedures`: list the rules, and help to choose one."""
 
 import json
+from collections import defaultdict
+from typing import Any
 
 import click
 from rich.console import Console, Group
+from rich.padding import Padding
 from rich.table import Table
 
 from streamfdr.procedures import catalog
+from streamfdr.procedures.guarantees import GUARANTEES
 
-SITUATIONS = {
-    "A long or endless stream of independent tests": "steady",
-    "The same, with a published rule": "saffron",
-    "Tests overlap in time, or can end early": "addis-async",
-    "Each experiment has several dependent metrics": "saffron-minibatch",
-    "Tests come in batches, and decisions can wait": "batch-bh",
-    "Null p-values pile up near 1": "addis",
-    "Features may tell which tests are promising": "contextual",
-    "Dependence that you cannot describe": "lond, with dependent=true",
-    "Even one false discovery is too many": "online-fallback",
-}
-GUARANTEES = {
-    "fdr": "at any fixed time, the expected share of false discoveries is at most α",
-    "fdr-if-monotone": "fdr, provided that lowering a p-value never reduces later discoveries; "
-    "the rule does not always meet that condition",
-    "mfdr": "at any fixed time, expected false discoveries over expected discoveries (counted as "
-    "at least 1) is at most α",
-    "fwer": "the chance of even one false discovery is at most α",
-    "decaying-fdr": "as fdr, but with older discoveries discounted by δ a test, and for each "
-    "partition alone; the whole stream's FDR can be higher",
+# A rule for each situation, with the parameters under which it needs only valid p-values.
+SITUATIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "Independent tests": ("tandem", {}),
+    "Independent tests, and you want a published rule": ("saffron", {}),
+    "Tests overlap in time, or can end early": ("steady-async", {"tau": 1}),
+    "Each experiment has several dependent metrics": ("steady-minibatch", {"tau": 1}),
+    "Tests come in batches, and decisions can wait": ("batch-bh", {}),
+    "Features may tell which tests are promising": ("contextual", {"tau": 1}),
+    "Tests are positively dependent": ("lond", {"form": "max"}),
+    "Dependence that you cannot describe": ("lond", {"dependent": True}),
+    "Even one false discovery is too many": ("online-fallback", {}),
 }
 
 
 @click.command()
 @click.argument("name", required=False)
-@click.option("--all", "everything", is_flag=True, help="Say when to pick each rule.")
+@click.option("--all", "everything", is_flag=True, help="List every rule, and when to pick it.")
 @click.option("--json", "as_json", is_flag=True, help="Print every detail as JSON.")
 def command(name: str | None, everything: bool, as_json: bool) -> None:
-    """List the rules, or give one's parameters, guarantee and assumptions."""
+    """List the rules to pick from, or give one rule's parameters, guarantee and assumptions."""
     console = Console(markup=False, highlight=False, emoji=False)
     if as_json:
         found = _details(name) if name else [_details(each) for each in catalog.names()]
@@ -44,24 +39,41 @@ def command(name: str | None, everything: bool, as_json: bool) -> None:
     elif name:
         _show_one(console, catalog.build(name))
     elif everything:
-        table = _table("rule", "guarantee", "when to pick it")
-        for entry in map(catalog.entry, catalog.names()):
-            table.add_row(entry.name, entry.guarantee, entry.use)
-        console.print(table)
+        _show_all(console)
     else:
         _show_guide(console)
 
 
 def _show_guide(console: Console) -> None:
-    guide = _table("your situation", "start with")
-    for situation, rule in SITUATIONS.items():
-        guide.add_row(situation, rule)
-    rules = _table("guarantee", "every rule that gives it, if its assumptions hold")
-    for label in GUARANTEES:
-        names = [name for name in catalog.names() if catalog.build(name).guarantee == label]
-        rules.add_row(label, ", ".join(names))
-    hint = "`streamfdr procedures NAME` gives a rule's assumptions and parameters."
-    console.print(Group(guide, "", rules, "", hint))
+    labels = {}
+    for situation, (name, params) in SITUATIONS.items():
+        procedure = catalog.build(name, params=params)
+        labels[procedure.guarantee] = GUARANTEES[procedure.guarantee]
+        flags = "".join(f" --param {key}={_text(value)}" for key, value in params.items())
+        console.print(situation, style="bold")
+        console.print(Padding.indent(f"--procedure {name}{flags}", 2))
+        console.print(
+            Padding.indent(f"{procedure.guarantee}. {procedure.condition}", 2), style="dim"
+        )
+    meanings = _table("guarantee", "what it promises")
+    for label, promise in labels.items():
+        meanings.add_row(label, promise)
+    hint = "`streamfdr procedures NAME` gives a rule's parameters, and --all lists every rule."
+    console.print(Group("", meanings, "", hint))
+
+
+def _show_all(console: Console) -> None:
+    """Group the rules by what they promise and need at their defaults."""
+    groups: defaultdict[tuple[str, str], list[catalog.Procedure]] = defaultdict(list)
+    for procedure in map(catalog.build, catalog.names()):
+        groups[procedure.guarantee, procedure.condition].append(procedure)
+    for (label, condition), procedures in sorted(groups.items()):
+        rules = Table.grid(padding=(0, 2))
+        rules.add_column(no_wrap=True, min_width=max(map(len, catalog.names())))
+        for procedure in procedures:
+            rules.add_row(procedure.name, procedure.entry.use)
+        console.print(f"{label}: {GUARANTEES[label]}. {condition}", style="bold")
+        console.print(Group(Padding.indent(rules, 2), ""))
 
 
 def _show_one(console: Console, procedure: catalog.Procedure) -> None:
@@ -71,6 +83,7 @@ def _show_one(console: Console, procedure: catalog.Procedure) -> None:
     facts.add_row(entry.name, entry.use)
     facts.add_row("threshold", entry.formula)
     facts.add_row("guarantee", f"{entry.guarantee}: {GUARANTEES[entry.guarantee]}")
+    facts.add_row("condition", procedure.condition)
     facts.add_row("assumes", entry.assumes)
     facts.add_row("reads", ", ".join([entry.value_field, *sorted(entry.reads)]))
     if not entry.mode.runs_in_worker:
@@ -87,6 +100,7 @@ def _details(name: str) -> dict[str, object]:
     procedure = catalog.build(name)
     fields = ("name", "aliases", "use", "formula", "guarantee", "assumes", "source")
     return {field: getattr(procedure.entry, field) for field in fields} | {
+        "condition": procedure.condition,
         "timing": procedure.mode.name,
         "reads": [procedure.value_field, *sorted(procedure.reads)],
         "defaults": {"alpha": procedure.alpha, **procedure.params},

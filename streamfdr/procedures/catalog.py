@@ -9,12 +9,12 @@ from typing import Any, Literal
 
 from streamfdr import procedures
 from streamfdr.errors import ConfigError
-from streamfdr.procedures import formula, modes
+from streamfdr.procedures import formula, guarantees, modes
 from streamfdr.procedures.accounts.batch import BatchAccounts, DeadlineAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.contextual import learner
-from streamfdr.procedures.entry import CatalogEntry
+from streamfdr.procedures.entry import UNIFORMLY_CONSERVATIVE, CatalogEntry
 from streamfdr.procedures.interface import Accounts
 from streamfdr.procedures.modes import Mode
 from streamfdr.procedures.params import Described, Params
@@ -48,6 +48,21 @@ class Procedure:
         return self.entry.guarantee
 
     @property
+    def condition(self) -> str:
+        """When the guarantee holds, in plain sentences. Print it wherever the guarantee is."""
+        return guarantees.condition(self.entry, self.params)
+
+    @property
+    def discards(self) -> bool:
+        """Whether it needs uniformly conservative nulls, and not only valid ones."""
+        return guarantees.discards(self.params)
+
+    @property
+    def bounds_false_discoveries(self) -> bool:
+        """Whether `guarantees.false_discovery_bound` holds for it."""
+        return guarantees.bounds_false_discoveries(self.name, self.params)
+
+    @property
     def mode(self) -> Mode:
         return self.entry.mode
 
@@ -69,6 +84,15 @@ class Procedure:
     def async_twin(self) -> str | None:
         """The rule to use for `start` and `result`, if there is one."""
         return self.entry.async_twin
+
+    @property
+    def async_advice(self) -> str:
+        """Completes "Use ...", for `start` and `result`. It asks no more of the p-values."""
+        if self.async_twin is None:
+            return "an -async rule"
+        if build(self.async_twin).discards and not self.discards:
+            return f"{self.async_twin} with `tau: 1`"
+        return self.async_twin
 
     @property
     def horizon(self) -> int | None:
@@ -97,6 +121,8 @@ def build(name: str, alpha: float = 0.05, params: Mapping[str, Any] | None = Non
     _check_methods(rule, _methods_called(found.mode))
     if found.adjust is not None:
         found = replace(found, **found.adjust(given.values))
+    if not guarantees.discards(given.values):
+        found = replace(found, assumes=found.assumes.replace(UNIFORMLY_CONSERVATIVE, ""))
     return Procedure(
         found, rule, given.described, found.name, given.alpha, given.values, given.constants
     )

@@ -9,7 +9,8 @@ from streamfdr.procedures.modes import ASYNC, LAG, MINIBATCH, SEQUENTIAL, Mode
 from streamfdr.procedures.params import Params
 
 INDEPENDENT = "null p-values are independent of each other and of the rest"
-CONSERVATIVE = f"{INDEPENDENT}, and uniformly conservative"
+UNIFORMLY_CONSERVATIVE = ", and uniformly conservative"  # dropped where nothing is discarded
+CONSERVATIVE = INDEPENDENT + UNIFORMLY_CONSERVATIVE
 VALID_GIVEN_PAST = "each null p-value is valid given the results before it"
 ANY_DEPENDENCE = "each null p-value is valid; any dependence is allowed"
 
@@ -25,12 +26,15 @@ class CatalogEntry:
     guarantee: str
     assumes: str
     source: str
+    dependence: Literal["none", "positive", "any"] = "none"  # allowed, besides what its mode allows
+    caveat: str = ""  # in plain words, anything that `guarantees.condition` would leave out
     mode: Mode = SEQUENTIAL
     aliases: tuple[str, ...] = ()
     async_twin: str | None = None
     # Over P partitions, either the initial wealth is divided by P, or all of alpha, w0 and b0.
     splits: Literal["w0", "alpha"] = "alpha"
     has_wealth: bool = True
+    estimate_adds_one: bool = False  # its FDP estimate divides by R + 1, and not by max(R, 1)
     value_field: Literal["p_value", "e_value"] = "p_value"
     reads: frozenset[str] = frozenset()
     weighted: bool = False
@@ -63,7 +67,7 @@ def delayed(base: CatalogEntry, mode: Mode, **changes: Any) -> CatalogEntry:
     """The entry for the same rule in a mode where it learns results late."""
     situation, assumes, reads = _DELAYS[mode]
     if base.assumes == CONSERVATIVE:
-        assumes += ", and uniformly conservative"
+        assumes += UNIFORMLY_CONSERVATIVE
     fields: dict[str, Any] = {
         "name": f"{base.name.removesuffix('++')}-{mode.name}",
         "use": f"As {base.name}, when {situation}.",

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfdr.errors import ConfigError, Untestable
-from streamfdr.procedures import catalog, inputs, saved
+from streamfdr.procedures import catalog, guarantees, inputs, saved
 from streamfdr.procedures.accounts.batch import BatchAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
@@ -84,6 +84,11 @@ class Rule:
         return self._procedure.guarantee
 
     @property
+    def condition(self) -> str:
+        """When the guarantee holds, in plain words."""
+        return self._procedure.condition
+
+    @property
     def wealth(self) -> float | None:
         return self._status("wealth")
 
@@ -94,8 +99,19 @@ class Rule:
 
     @property
     def fdp_estimate(self) -> float | None:
-        """The estimated false discovery proportion: the wealth spent over max(discoveries, 1)."""
+        """The wealth spent over max(discoveries, 1); for `tandem`, over discoveries + 1."""
         return self._status("fdp_estimate")
+
+    @property
+    def false_discovery_bound(self) -> int | None:
+        """With a chance of 95%, the false discoveries are at most this, however often you look.
+
+        None unless the bound is proved for this rule and its parameters.
+        """
+        if not self._procedure.bounds_false_discoveries:
+            return None
+        accounts = self._accounts_for("false_discovery_bound", SequentialAccounts)
+        return guarantees.false_discovery_bound(*accounts.totals(self._family))
 
     def test(
         self,
@@ -237,7 +253,7 @@ class Rule:
         if not self._procedure.mode.one_at_a_time:
             remedy = "Use `test_batch`."
         elif kind is AsyncAccounts:
-            remedy = f"Use {self._procedure.async_twin or 'an -async rule'}."
+            remedy = f"Use {self._procedure.async_advice}."
         else:
             remedy = "Use `test_many`, or a batch- or -minibatch rule."
         raise Untestable("unsupported_type", f"{self.name} has no `{method}`. {remedy}")

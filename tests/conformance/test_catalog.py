@@ -57,6 +57,7 @@ def test_alpha_and_unknown_parameters_are_refused(name):
         ("lord-recent", {"w0": 0.02, "b0": 0.01}, "0.02 ≤ b0 ≤ 0.03"),
         ("lord-recent++", {"w0": 0.02}, "0.025 ≤ w0 < 0.05"),
         ("lord-dep", {"gamma": "log"}, "Σγ(j)·(1 + log j) ≤ alpha/b0 = 1.11111"),
+        ("lord-dep", {"gamma": {"c": 0.139307 / 0.9}}, "= 1.1111111111, not 1.11111"),
         ("decay-lord", {"delta": 1.5}, "0 < delta ≤ 1"),
         ("batch-bh", {"max_level": 2}, "0 < max_level ≤ 1"),
         ("lond", {"form": "min"}, "one of plus-one, max"),
@@ -132,17 +133,56 @@ def test_an_async_twin_exists(name):
 @rules()
 def test_the_command_and_the_manual_describe_each_rule(name):
     procedure = catalog.build(name)
-    assert name in CliRunner().invoke(main, ["procedures"]).output
+    assert name in CliRunner().invoke(main, ["procedures", "--all"]).output
     printed = " ".join(CliRunner().invoke(main, ["procedures", name]).output.split())
     assert GUARANTEES[procedure.guarantee] in printed
+    assert procedure.condition in printed
     assert all(parameter in printed for parameter in procedure.params)
     details = json.loads(CliRunner().invoke(main, ["procedures", name, "--json"]).output)
     assert details["defaults"] == {"alpha": 0.05, **procedure.params}
     assert f"`{name}`" in (ROOT / "docs" / "reference/procedures.md").read_text()
 
 
-def test_the_guide_names_real_rules():
-    assert {advice.split(",")[0] for advice in SITUATIONS.values()} <= set(catalog.names())
+def test_the_guide_is_short_and_leads_only_to_rules_that_need_no_more_than_valid_p_values():
+    printed = " ".join(CliRunner().invoke(main, ["procedures"]).output.split())
+    assert printed.startswith("Independent tests --procedure tandem fdr. The guarantee holds if")
+    assert "--procedure steady-async --param tau=1" in printed
+    assert "addis" not in printed
+    for name, params in SITUATIONS.values():
+        assert not catalog.build(name, params=params).discards
+
+
+@rules()
+def test_the_condition_warns_of_discrete_p_values_exactly_if_the_rule_discards(name):
+    procedure = catalog.build(name)
+    assert ("discrete" in procedure.condition) == ("tau" in procedure.params)
+    assert ("uniformly conservative" in procedure.entry.assumes) == ("tau" in procedure.params)
+    if "tau" in procedure.params:
+        safe = catalog.build(name, params={"tau": 1})
+        assert "discrete" not in safe.condition
+        assert "conservative" not in safe.entry.assumes
+
+
+@pytest.mark.parametrize(
+    ("name", "params", "words"),
+    [
+        ("tandem", {}, "valid and independent, and no result affects which tests are run"),
+        ("tandem", {"discard": True}, "discrete and always-valid p-values often do not"),
+        ("lond", {}, "valid and independent,"),
+        ("lond", {"form": "max"}, "positively dependent"),
+        ("lond", {"dependent": True}, "however they depend on each other"),
+        ("steady-async", {}, "what was known when its test started"),
+        ("steady-minibatch", {}, "the batches that closed before it"),
+    ],
+)
+def test_the_condition_follows_the_parameters(name, params, words):
+    assert words in catalog.build(name, params=params).condition
+
+
+def test_advice_for_overlapping_tests_asks_no_more_of_the_p_values():
+    assert catalog.build("tandem").async_advice == "steady-async with `tau: 1`"
+    assert catalog.build("steady").async_advice == "steady-async"
+    assert catalog.build("saffron").async_advice == "saffron-async"
 
 
 def test_neither_building_nor_listing_imports_numba():

@@ -105,6 +105,11 @@ def test_partitions_share_one_budget(name):
         smaller = catalog.build(name, ALPHA / shards, {**procedure.params, **budgets})
         assert shared.bits() == Player(smaller).play(script).bits()
         return
+    if name == "tandem":  # it has no w₀; tests/weights/test_tandem.py checks its budget
+        assert (
+            Player(procedure, shards).play([Event("test", 0.3)]).status().wealth == ALPHA / shards
+        )
+        return
     # Each opens with w₀/P, and its first discovery earns α less the undivided w₀.
     w0 = procedure.params["w0"] / (procedure.params["tau"] if name == "d-lord" else 1)
     player, deposits = Player(procedure, shards), w0 / shards

@@ -92,6 +92,8 @@ def test_thresholds_and_discoveries_match_the_reference(case):
     procedure = build(case)
     accounts = procedure.accounts()
     levels, discoveries = DRIVERS[procedure.mode.name](accounts, accounts.open(), case["input"])
+    if "digits" in case:  # the reference is rounded, so round ours in the same way
+        levels = [float(f"{level:.{case['digits']}g}") for level in levels]
     np.testing.assert_allclose(levels, case["expected"]["level"], rtol=1e-9, atol=0)
     assert discoveries.tolist() == [bool(flag) for flag in case["expected"]["discovery"]]
 

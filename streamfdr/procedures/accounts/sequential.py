@@ -132,10 +132,15 @@ class SequentialAccounts(DecidesTests):
         steps, slots = _repeat(OFFER, count), _repeat(NO_SLOT, count)
         offered = self._run(steps, families, slots, ones, ones, _repeat(0, count), features)
         column = functools.partial(self._rows.column, families)
-        estimate = (column(SPENT) + column(RESERVED)) / np.maximum(column(DISCOVERIES), 1)
+        found = np.maximum(column(DISCOVERIES) + self._entry.estimate_adds_one, 1)
+        estimate = (column(SPENT) + column(RESERVED)) / found
         if not self._entry.has_wealth:
             estimate[:] = math.nan
         return FamilyStatus(offered.wealth, offered.thresholds, estimate)
+
+    def totals(self, family: int) -> tuple[float, int]:
+        """What the family has spent for good, and its number of discoveries."""
+        return self._rows[family].item(SPENT), self._rows.get(family, DISCOVERIES)
 
     def dump(self, families: Iterable[int]) -> Iterator[bytes]:
         families = list(families)

@@ -44,6 +44,8 @@ ENTRIES = [
         "less, for batch t of n tests after R discoveries",
         guarantee="fdr",
         assumes="batches are independent, with positive dependence (PRDS) inside each",
+        dependence="positive",
+        caveat="Different batches must be independent.",
         source=SOURCE,
         mode=modes.BATCH,
         reads=frozenset({"batch"}),

@@ -50,6 +50,7 @@ ENTRIES = [
         formula="α·k/n, for the largest k such that k of the n p-values are at or below it",
         guarantee="fdr",
         assumes=f"{_ALONE} p-values are independent, or positively dependent (PRDS)",
+        dependence="positive",
         source="Benjamini and Hochberg (1995)",
         mode=modes.OFFLINE,
     ),
@@ -66,7 +67,7 @@ ENTRIES = [
     CatalogEntry(
         name="d-storey-bh",
         configure=configure_discarding,
-        use="As storey-bh, when null p-values pile up near 1.",
+        use="As storey-bh, when null p-values are continuous and lean towards 1.",
         formula="the cutoff of BH at α/π₀ among p ≤ τ, where π₀ = (1 + #{λ < p ≤ τ})/(n·(τ − λ))",
         guarantee="fdr",
         assumes=f"{_ALONE} {CONSERVATIVE}",

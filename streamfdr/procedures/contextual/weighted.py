@@ -58,6 +58,9 @@ def _entry(
         formula=f"the test's weight times the threshold of {base_name} run on p/weight, at most 1",
         guarantee=guarantee,
         assumes=assumes,
+        dependence="any" if base_name == "lord-dep" else "none",
+        caveat="Among tests with no effect, the weights must be independent of each other and of "
+        "the p-values, and average at most 1.",
         source="Chen and Kasiviswanathan (2020)",
         reads=frozenset({"weight"}),
         weighted=True,

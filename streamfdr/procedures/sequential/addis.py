@@ -46,7 +46,8 @@ def configure(given: Params) -> Addis:
 ADDIS = CatalogEntry(
     name="addis",
     configure=configure,
-    use="Independent tests whose null p-values pile up near 1, as one-sided tests' often do.",
+    use="Independent tests whose p-values are continuous and, with no effect, lean towards 1, as "
+    "one-sided z-tests' often do. Not for discrete p-values.",
     formula="min(λ, (τ − λ)·S), where S is the present worth of its deposits",
     guarantee="fdr",
     assumes=CONSERVATIVE,

@@ -34,6 +34,7 @@ ENTRIES = [
         formula="α·γ(t)",
         guarantee="fwer",
         assumes=ANY_DEPENDENCE,
+        dependence="any",
         source="Foster and Stine (2008)",
     )
 ]

@@ -49,7 +49,7 @@ ENTRIES = [
     CatalogEntry(
         name="d-lord",
         configure=configure,
-        use="As lord++, when null p-values pile up near 1.",
+        use="As lord++, when null p-values are continuous and lean towards 1.",
         formula="min(τ, τ·S), where S is the present worth of its deposits",
         guarantee="fdr",
         assumes=CONSERVATIVE,

@@ -37,6 +37,7 @@ ENTRIES = [
         formula="α·γ(t)·(discoveries + 1), and a discovery needs e ≥ 1/threshold",
         guarantee="fdr",
         assumes="each null e-value has a mean of at most 1; any dependence is allowed",
+        dependence="any",
         source="Xu and Ramdas (2024)",
         has_wealth=False,
         value_field="e_value",

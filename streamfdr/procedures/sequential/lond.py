@@ -1,6 +1,7 @@
 """LOND: alpha-spending, multiplied by the number of discoveries."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from streamfdr.ledger import account
 from streamfdr.ledger import gamma as sequence
@@ -42,10 +43,17 @@ def configure_delayed(given: Params) -> Lond:
     return Lond(given.alpha, False, False, read_gamma(given, "log"))
 
 
+def _dependence(params: Mapping[str, Any]) -> dict[str, Any]:
+    if params["dependent"]:
+        return {"dependence": "any"}
+    return {"dependence": "positive" if params["form"] == "max" else "none"}
+
+
 LOND = CatalogEntry(
     name="lond",
     configure=configure,
-    use="Tests are dependent in ways that you cannot describe: set `dependent: true`.",
+    use="Dependent tests. Set `form: max` if the dependence is positive, and `dependent: true` "
+    "if you cannot describe it.",
     formula="α·γ(t)·(discoveries + 1); `form: max` takes max(discoveries, 1), and `dependent` "
     "divides by 1 + 1/2 + ... + 1/t",
     guarantee="fdr",
@@ -54,12 +62,14 @@ LOND = CatalogEntry(
     source="Javanmard and Montanari (2018); Zrnic, Ramdas and Jordan (2021)",
     has_wealth=False,
     async_twin="lond-async",
+    adjust=_dependence,
 )
 ENTRIES = [LOND] + [
     delayed(
         LOND,
         mode,
         configure=configure_delayed,
+        adjust=None,
         formula="α·γ(t)·max(discoveries learnt, 1)",
         source="Zrnic, Ramdas and Jordan (2021)",
     )

@@ -37,10 +37,11 @@ def configure(given: Params) -> LordDep:
     w0, b0 = given.w0_and_b0(given.alpha / 10, ordered=True)
     gamma = read_gamma(given, "log-cubed")
     total = sequence.total_with_logs(gamma, given.values["horizon"])
-    if total > given.alpha / b0 * (1 + TOLERANCE):
+    limit = given.alpha / b0
+    if total > limit * (1 + TOLERANCE):
         raise ConfigError(
             f"`gamma` of {given.owner} must have Σγ(j)·(1 + log j) ≤ alpha/b0 = "
-            f"{given.alpha / b0:.6g}, not {total:.6g}. Lower γ, or `b0`."
+            f"{limit:.11g}, not {total:.11g}, which is {total - limit:.2g} more. Lower γ, or `b0`."
         )
     return LordDep(w0, b0, gamma)
 
@@ -53,6 +54,7 @@ ENTRIES = [
         formula="γ(t) times the wealth just after the latest discovery",
         guarantee="fdr",
         assumes=ANY_DEPENDENCE,
+        dependence="any",
         source="Javanmard and Montanari (2018)",
     )
 ]

@@ -53,6 +53,7 @@ ENTRIES = [
         guarantee="decaying-fdr",
         assumes=f"{INDEPENDENT}. Its first discovery can lower later thresholds, which the proof "
         "forbids, so the bound that is sure is α + w₀",
+        caveat="The level that is proved is α + w₀, and not α.",
         source="Ramdas, Yang, Wainwright and Jordan (2017)",
         has_wealth=False,
     )

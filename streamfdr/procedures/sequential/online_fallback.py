@@ -42,6 +42,7 @@ ENTRIES = [
         formula="α·γ(t), plus the last test's threshold if that test was a discovery",
         guarantee="fwer",
         assumes=ANY_DEPENDENCE,
+        dependence="any",
         source="Tian and Ramdas (2021)",
     )
 ]

@@ -120,8 +120,6 @@ def configure(given: Params) -> Steady:
 def terms(entry: CatalogEntry, params: Mapping[str, Any]) -> dict[str, Any]:
     """What `entry` assumes with these parameters."""
     assumes = entry.assumes
-    if params["tau"] == 1:
-        assumes = assumes.replace(", and uniformly conservative", "")
     if params["plus_one"] and entry.guarantee == "fdr":
         assumes += "; with `plus_one`, the proof is our own and is not published"
     elif params["plus_one"]:
@@ -132,7 +130,8 @@ def terms(entry: CatalogEntry, params: Mapping[str, Any]) -> dict[str, Any]:
 STEADY = CatalogEntry(
     name="steady",
     configure=configure,
-    use="A long stream of independent tests, above all if effects are rare. It needs no γ.",
+    use="A long stream of independent tests with continuous p-values. If they may be discrete or "
+    "always-valid, set `tau: 1`.",
     formula="min(λ, (τ − λ)·s), where s is the test's stake from the pots that hold the wealth",
     guarantee="fdr",
     assumes=f"{CONSERVATIVE}; any weights are independent of them",
@@ -149,4 +148,13 @@ STEADY_ASYNC = delayed(
     assumes="each null p-value is valid given what was known at its start, its weight included, "
     "and uniformly conservative",
 )
-ENTRIES = [replace(entry, adjust=partial(terms, entry)) for entry in (STEADY, STEADY_ASYNC)]
+STEADY_MINIBATCH = delayed(
+    STEADY,
+    modes.MINIBATCH,
+    assumes="each null p-value is valid given its weight and the batches that closed before it, "
+    "and uniformly conservative; any dependence inside a batch is allowed",
+)
+ENTRIES = [
+    replace(entry, adjust=partial(terms, entry))
+    for entry in (STEADY, STEADY_ASYNC, STEADY_MINIBATCH)
+]
