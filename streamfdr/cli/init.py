@@ -52,7 +52,7 @@ policies:
 TIMEOUT_LINES = {
     None: "",
     "expire_after": (
-        "    expire_after: 30d  # end a test with no result by then; its charge stays spent\n"
+        "    expire_after: 365d  # end a test with no result by then; its charge stays spent\n"
     ),
     "max_wait": "    # max_wait: 1h  # close a batch that no close_batch has closed by then\n",
 }
@@ -106,7 +106,7 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         raise ConfigError(f"Cannot write {file}: {error.strerror}.") from None
     click.echo(f"Wrote {file}. Next: streamfdr check -c {file} --create-topics", err=True)
     if timeout == "expire_after":
-        click.echo("It has `expire_after: 30d`. Raise that if a test can run longer.", err=True)
+        click.echo("It has `expire_after: 365d`. A later result is not tested.", err=True)
 
 
 def _example_params(params: dict[str, Any]) -> dict[str, Any]:

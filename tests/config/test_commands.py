@@ -87,7 +87,7 @@ def test_init_defaults_to_steady_and_never_overwrites_a_file(tmp_path):
 def test_the_config_from_init_loads_with_every_setting_uncommented(name):
     text = init("-", "--procedure", name).stdout
     plain = load.parse(text, {}).policies["hypotheses"].rules
-    assert plain.expire_after == (30 * 86_400_000 if name.endswith("-async") else None)
+    assert plain.expire_after == (365 * 86_400_000 if name.endswith("-async") else None)
     uncommented = re.sub(r"(?m)^( +)# ([a-z_.]+: )", r"\1\2", text)
     full = load.parse(uncommented, {"KAFKA_PASSWORD": "x"}).policies["hypotheses"]
     assert full.passthrough == ("owner",)
@@ -103,5 +103,5 @@ def test_init_writes_awkward_values_as_they_were_given():
 
 
 def test_init_says_when_it_makes_tests_expire(tmp_path):
-    assert "expire_after: 30d" in init(tmp_path / "a.yaml", "--procedure", "addis-async").stderr
+    assert "expire_after: 365d" in init(tmp_path / "a.yaml", "--procedure", "addis-async").stderr
     assert "expire_after" not in init(tmp_path / "b.yaml").stderr
