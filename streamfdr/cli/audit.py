@@ -40,15 +40,17 @@ def command(partitions: tuple[int, ...], export_path: Path | None, **flags: Any)
                 show(message, f"{kind:9}", fg="red")
             elif counts.total() == MAX_LISTED_ON_TERMINAL + 1:
                 show("There are more. To list them all, add `> findings.txt`.")
-    lines = audit.summaries | {i: f"out of reach. {why}" for i, why in audit.out_of_reach.items()}
+    lines = audit.summaries | {
+        i: f"cannot be recomputed. {why}" for i, why in audit.skipped.items()
+    }
     for index, line in sorted(lines.items()):
         show(f"Partition {index}: {line}")
     if counts:
         found = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
         show(found + ".", "The audit failed: ", fg="red")
         raise click.exceptions.Exit(1)
-    if audit.out_of_reach:
+    if audit.skipped:
         raise StreamfdrError(
-            f"{len(audit.out_of_reach)} of {len(lines)} partitions could not be audited."
+            f"{len(audit.skipped)} of {len(lines)} partitions could not be audited."
         )
     show("", "The audit passed.", fg="green")

@@ -22,7 +22,7 @@ from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
 from streamfdr.operations.deployment import Deployment, Servers
-from streamfdr.operations.exports import Export
+from streamfdr.operations.state.export import Export
 
 # The arguments of `deployment_settings`.
 deployment_flags = combine(

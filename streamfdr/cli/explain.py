@@ -15,7 +15,7 @@ from streamfdr.cli.deployment import (
 from streamfdr.cli.printing import show
 from streamfdr.errors import StreamfdrError
 from streamfdr.operations.explain import Explanation
-from streamfdr.operations.recompute import OutOfReach, start_toward
+from streamfdr.operations.recompute import CannotRecompute, starting_state
 
 
 @click.command("explain")
@@ -37,19 +37,19 @@ def command(
     and 2 if it may be in a partition that cannot be recomputed.
     """
     deployment = one_policy(**flags)
-    seals, found, out_of_reach = deployment.seals(), False, False
+    seals, found, skipped = deployment.seals(), False, False
     misses = []
     with open_export(export_path, deployment) as export:
         for index in deployment.partitions(partitions):
             try:
-                start = start_toward(deployment, index, seals.get(index), export)
-                passages = Explanation(deployment, start, id, in_family).passages(seals[index])
-            except OutOfReach as error:
-                out_of_reach = True
-                show(f"Partition {index} is out of reach. {error}")
+                start = starting_state(deployment, index, seals.get(index), export)
+                entries = Explanation(deployment, start, id, in_family).entries(seals[index])
+            except CannotRecompute as error:
+                skipped = True
+                show(f"Partition {index} cannot be recomputed. {error}")
                 continue
             misses.append(f"Not in partition {index} from offset {start.seal.offset} on.")
-            for offset, outcome, reasons in passages:
+            for offset, outcome, reasons in entries:
                 if found:
                     click.echo()
                 found = True
@@ -60,7 +60,7 @@ def command(
         return
     for line in misses:
         show(line)
-    if out_of_reach:
-        raise StreamfdrError(f"No test {id!r} is within reach.")
+    if skipped:
+        raise StreamfdrError(f"No test {id!r} was found, but some partitions were not searched.")
     show(f"Epoch {deployment.policy.epoch} has no test {id!r} in what was searched.")
     raise click.exceptions.Exit(1)

@@ -19,7 +19,13 @@ from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile
 from streamfdr.procedures import modes
-from streamfdr.replay.output import CsvOutput, JsonOutput, ignore_broken_pipe, printable, silence
+from streamfdr.replay.output import (
+    CsvOutput,
+    JsonOutput,
+    ignore_broken_pipe,
+    printable,
+    redirect_to_null,
+)
 from streamfdr.replay.report.page import Report
 from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
@@ -35,7 +41,7 @@ def _report_write_errors() -> Iterator[None]:
     except OSError as error:
         if error.filename:  # an error from writing to a stream has no file name
             raise
-        silence(sys.stdout)
+        redirect_to_null(sys.stdout)
         raise ConfigError(f"The output is cut short: {error.strerror}.") from None
 
 
@@ -121,7 +127,7 @@ def _run(summary: Summary, form: str, page: Report | None, saves: bool) -> None:
     unusable = UnusableRows(file)
     output: JsonOutput | CsvOutput | None = None
     if form == "jsonl":
-        output = JsonOutput(sys.stdout.buffer, replay.policy)
+        output = JsonOutput(sys.stdout.buffer)
     elif form == "csv":
         output = CsvOutput(sys.stdout.buffer, replay.policy, file)
     with progress(file, "Deciding", quiet=output is not None and sys.stdout.isatty()) as chunks:
@@ -129,8 +135,8 @@ def _run(summary: Summary, form: str, page: Report | None, saves: bool) -> None:
             for step in steps:
                 summary.add(step)
                 with ignore_broken_pipe(sys.stderr):
-                    for letter in step.result.dead_letters:
-                        unusable.add(step.record(letter.offset), letter.reason, letter.message)
+                    for offset, reason, message in step.result.rejections:
+                        unusable.add(step.record(offset), reason, message)
             if page:
                 page.write(chunk, steps)
             if output:

@@ -8,10 +8,10 @@ import click
 from streamfdr.cli.deployment import every_policy, one_policy, operator_flags, partition_flag
 from streamfdr.cli.printing import format_table, show
 from streamfdr.errors import NewerFormat, StateError, StreamfdrError
-from streamfdr.operations import saved
 from streamfdr.operations.deployment import Deployment, Servers
-from streamfdr.operations.exports import Export
-from streamfdr.operations.rebuild import SOUND, Offset, Rebuild
+from streamfdr.operations.state import saved
+from streamfdr.operations.state.export import Export
+from streamfdr.operations.state.rebuild import VALID_SEAL_ADVICE, Offset, Rebuild
 from streamfdr.worker.ports import StateKey
 
 FAMILIES_SHOWN = 10
@@ -169,9 +169,9 @@ def rebuild(partitions: tuple[int, ...], offset: Offset | None, **flags: Any) ->
     else:
         job.begin_epoch(offset)
     job.write()
-    for index, line in sorted(job.lines.items()):
+    for index, line in sorted(job.summaries.items()):
         show(f"Partition {index}: {line}")
-    show("Start the workers." if job.seals else f"Nothing was changed. {SOUND}")
+    show("Start the workers." if job.seals else f"Nothing was changed. {VALID_SEAL_ADVICE}")
 
 
 @command.command()
@@ -186,7 +186,7 @@ def delete(
     """Delete the state of an epoch that is over."""
     deployment = one_policy(**flags)
     keys = saved.keys_of(deployment, epoch or deployment.policy.epoch, partitions, cluster)
-    saved.require_dead(deployment, keys)
+    saved.require_unused(deployment, keys)
     what = (
         f"the state of the policy {keys[0].policy!r} in epoch {keys[0].epoch}, under the group "
         f"{keys[0].group!r}, partitions {', '.join(str(key.partition) for key in keys)}"
@@ -201,7 +201,7 @@ def delete(
             click.confirm(f"Delete {what}?", abort=True)
         except click.Abort:
             raise StreamfdrError("Nothing was deleted. Answer y, or pass --yes.") from None
-        saved.require_dead(deployment, keys)  # a worker may have started during the prompt
+        saved.require_unused(deployment, keys)  # a worker may have started during the prompt
     for key in keys:
         deployment.servers.store.delete(key)
     show(f"Deleted {what}.")

@@ -13,10 +13,20 @@ class Decoded(NamedTuple):
     warnings: list[str]
 
 
+class TestName(NamedTuple):
+    """The id and family that a record gives for a test."""
+
+    id: str
+    family: str
+
+
 class Decoder(Protocol):
     """Turns a policy's input records into events."""
 
     def decode(self, records: Records) -> Decoded: ...
+
+    def identify(self, value: bytes | None, key: bytes | None) -> list[TestName]:
+        """The tests that a rejected record names, as far as it can be read. For `explain`."""
 
 
 class Encoder(Protocol):

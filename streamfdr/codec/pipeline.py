@@ -7,7 +7,7 @@ from streamfdr.codec.dead_letters import dead_letter
 from streamfdr.codec.interface import Decoder, Encoder
 from streamfdr.codec.json.decode import JsonDecoder
 from streamfdr.codec.json.encode import JsonEncoder
-from streamfdr.codec.records import EncodedResult, Records
+from streamfdr.codec.records import EncodedResult, Outputs, Records
 from streamfdr.engine.events import READ_IN
 from streamfdr.engine.explain import explain
 from streamfdr.engine.partition import Partition
@@ -47,6 +47,13 @@ class Pipeline:
         whole = EncodedResult()
         self._encode(self.partition.finish(cancel=cancel), whole)
         return whole
+
+    def encode(self, result: StepResult) -> Outputs:
+        """The output records for those of a result's answers that `emit` selects."""
+        outputs = Outputs()
+        for part in result.answers:
+            outputs.extend(self._encoder.encode(part))
+        return outputs
 
     def rows(self, result: StepResult) -> Iterator[Answer]:
         """A result's answers one by one, as a reader of the output topic would decode them."""

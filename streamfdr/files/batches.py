@@ -1,4 +1,4 @@
-"""In a file with no types, a batch closes when its family's batch name changes, and at the end."""
+"""Adds `close_batch` records to a file that has batches but no event types."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -11,19 +11,21 @@ from streamfdr.errors import Untestable
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.rows import Row
 
-Closer = tuple[int, bytes | None, bytes]  # a close_batch record's partition, key and value
+ClosingRecord = tuple[int, bytes | None, bytes]  # a close_batch record's partition, key and value
 
 
-class Batches:
-    def __init__(self, wanted: RequiredColumns, columns: Mapping[str, str]) -> None:
-        self._wanted = wanted
+class BatchCloser:
+    """Closes a family's batch when its batch name changes, and every batch at the file's end."""
+
+    def __init__(self, required: RequiredColumns, columns: Mapping[str, str]) -> None:
+        self._required = required
         self._columns = columns
-        self._open: dict[tuple[int, Any], tuple[str, Closer]] = {}  # by partition and family
+        self._open: dict[tuple[int, Any], tuple[str, ClosingRecord]] = {}  # by partition and family
 
-    def enter(self, partition: int, key: bytes | None, row: Row) -> Closer | None:
-        """The record that must go before this row, if it begins another batch."""
+    def close_before(self, partition: int, key: bytes | None, row: Row) -> ClosingRecord | None:
+        """If this row starts a new batch, return the record that closes its family's last one."""
         batch = self._name(row, "batch")
-        family: Any = key if self._wanted.family == "key" else ""
+        family: Any = key if self._required.family == "key" else ""
         if "family" in self._columns:
             family = self._name(row, "family")
         if batch is None or family is None:
@@ -32,11 +34,12 @@ class Batches:
         if earlier and earlier[0] == batch:
             return None
         self._open.pop((partition, family), None)  # so that the oldest closes first at the end
-        self._open[partition, family] = batch, (partition, key, self._close(batch, family))
+        self._open[partition, family] = batch, (partition, key, self._encode_close(batch, family))
         return earlier[1] if earlier else None
 
-    def closers(self) -> Iterator[Closer]:
-        return (closer for _, closer in self._open.values())
+    def close_all(self) -> Iterator[ClosingRecord]:
+        """The records that close the batches still open, oldest first."""
+        return (record for _, record in self._open.values())
 
     def _name(self, row: Row, role: str) -> str | None:
         try:
@@ -44,11 +47,11 @@ class Batches:
         except Untestable:
             return None
 
-    def _close(self, batch: str, family: Any) -> bytes:
-        wanted = self._wanted
-        event = {wanted.fields.type: "close_batch", wanted.fields.batch: batch}
-        if wanted.standard_names:
+    def _encode_close(self, batch: str, family: Any) -> bytes:
+        required = self._required
+        event = {required.fields.type: "close_batch", required.fields.batch: batch}
+        if required.standard_names:
             event |= {"type": "close_batch", "batch": batch}
-        if isinstance(wanted.family, FamilyField):
-            event[wanted.family.field] = family
+        if isinstance(required.family, FamilyField):
+            event[required.family.field] = family
         return json.dumps(event, separators=(",", ":")).encode()

@@ -1,8 +1,8 @@
-"""Signs in a file's values that it voids the guarantee. `replay` and `send` both look."""
+"""Warnings about a file whose values void the guarantee. `replay` and `send` both give them."""
 
 import numpy as np
 
-from streamfdr.files.order import Order
+from streamfdr.files.order import SortDetector
 from streamfdr.procedures import modes
 from streamfdr.procedures.interface import Floats
 
@@ -10,15 +10,17 @@ DECIMALS = 6  # as many as %f writes
 
 
 class FileWarnings:
+    """Watches a file's p-values or e-values, and warns if they look sorted or rounded."""
+
     def __init__(self, field: str, mode: modes.Mode, partitions: int = 1) -> None:
         self._field = field
         self._mode = mode
-        self._orders = [Order() for _ in range(partitions)]
+        self._detectors = [SortDetector() for _ in range(partitions)]
         self._zeros = 0
         self._rounded = field == "p_value"
 
     def add(self, values: Floats, partition: int = 0) -> None:
-        self._orders[partition].add(values)
+        self._detectors[partition].add(values)
         if self._rounded:
             self._zeros += int(np.count_nonzero(values == 0))
             self._rounded = np.array_equal(values.round(DECIMALS), values)
@@ -42,4 +44,5 @@ class FileWarnings:
         if self._mode is modes.OFFLINE:
             return False
         # A batch is decided as a whole, so the order inside it is harmless.
-        return any(x.trends or (x.in_runs and self._mode is not modes.BATCH) for x in self._orders)
+        runs_matter = self._mode is not modes.BATCH
+        return any(x.has_trend or (runs_matter and x.has_sorted_runs) for x in self._detectors)

@@ -1,4 +1,4 @@
-"""JSON lines. A line is sent as it stands, unless a field must be copied to the policy's name."""
+"""Reads JSON lines. A line is sent unchanged, unless a field must be copied to another name."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.lines import Lines
 from streamfdr.files.rows import Event, Row, with_copies
 
-REMARKS = ("#", "//", "```")
+COMMENT_PREFIXES = ("#", "//", "```")
 
 decode = msgspec.json.Decoder(Event).decode
 
@@ -27,20 +27,26 @@ def is_json(head: list[tuple[int, str]]) -> bool:
 
 def _content(lines: NumberedLines) -> NumberedLines:
     stripped = ((number, line.strip()) for number, line in lines)
-    return ((number, line) for number, line in stripped if line and not line.startswith(REMARKS))
+    return (
+        (number, line)
+        for number, line in stripped
+        if line and not line.startswith(COMMENT_PREFIXES)
+    )
 
 
 class JsonLines:
+    """The rows of a file with one JSON object on each line. Its first lines give the columns."""
+
     def __init__(
         self,
         lines: Lines,
         head: list[tuple[int, str]],
         rest: NumberedLines,
-        wanted: RequiredColumns,
+        required: RequiredColumns,
         key: str | None,
     ) -> None:
         self._body = _content(rest)
-        self._paths = [name for _, name in wanted.names()] + ([key] if key else [])
+        self._paths = [name for _, name in required.names()] + ([key] if key else [])
         self._sample = sample = [self._row(number, line) for number, line in _content(iter(head))]
         events = [row.event for row in sample if row.event]
         if sample[0].cells[0].startswith("[") or sample[0].cells[0] == "{":
@@ -57,11 +63,11 @@ class JsonLines:
             for path in dict.fromkeys(self._paths)
             if path not in self.header and any(find(event, path) is not None for event in events)
         ]
-        self.has_types = bool(columns.candidates(wanted.fields.type, names))
-        if self.has_types and not wanted.value_columns(names):
-            names.append(getattr(wanted.fields, wanted.values[0]))  # results may come far later
-        self.columns = columns.match(names, wanted, key, lines.name)
-        self._copies = self.columns.copies(wanted)
+        self.has_types = bool(columns.candidates(required.fields.type, names))
+        if self.has_types and not required.value_columns(names):
+            names.append(getattr(required.fields, required.values[0]))  # results may come far later
+        self.columns = columns.match(names, required, key, lines.name)
+        self._copies = self.columns.copies(required)
 
     def __iter__(self) -> Iterator[Row]:
         yield from map(self._with_copies, self._sample)
@@ -69,12 +75,12 @@ class JsonLines:
             yield self._with_copies(self._row(number, line))
 
     def _row(self, number: int, line: str) -> Row:
-        # A comma after each object is what is left of an array without its brackets.
+        # Allow a trailing comma, as in lines that were copied out of a JSON array.
         value = (line[:-1] if line.endswith("},") else line).encode()
         try:
             event = self._event(value)
-        except Untestable as refusal:
-            return Row(number, [line], value, {}, str(refusal))
+        except Untestable as error:
+            return Row(number, [line], value, {}, str(error))
         return Row(number, [line], value, event)
 
     def _with_copies(self, row: Row) -> Row:
@@ -91,8 +97,8 @@ class JsonLines:
             pass
         return parse(value, self._paths)
 
-    def written(self, row: Row) -> list[str]:
-        """A cell for each name in `header`; or, for a line that is no event, the line."""
+    def output_cells(self, row: Row) -> list[str]:
+        """The row's cells for CSV output: one for each name in `header`, or the unparsed line."""
         values = (row.event.get(name) for name in self.header)
         texts = ["" if x is None else x if isinstance(x, str) else json.dumps(x) for x in values]
         return texts if row.event else row.cells

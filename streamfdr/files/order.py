@@ -1,13 +1,15 @@
-"""Noticing that a file is sorted by its results, in bounded memory."""
+"""Detects a file that is sorted by its results, in bounded memory."""
 
 import numpy as np
 
 from streamfdr.procedures.interface import Floats
 
-SAMPLE = 512
+SAMPLE_SIZE = 512
 
 
-class Order:
+class SortDetector:
+    """Counts the rises and falls in a stream of values, and keeps an evenly spaced sample."""
+
     def __init__(self) -> None:
         self._last = np.empty(0)
         self._rises = self._falls = self._seen = 0
@@ -22,18 +24,21 @@ class Order:
         taken = values[-self._seen % self._stride :: self._stride]
         self._sample = np.concatenate([self._sample, taken])
         self._seen += len(values)
-        while len(self._sample) > SAMPLE:
+        while len(self._sample) > SAMPLE_SIZE:
             self._sample, self._stride = self._sample[::2], self._stride * 2
 
     @property
-    def in_runs(self) -> bool:
-        """Nearly every step goes one way: it is sorted, if only within groups."""
+    def has_sorted_runs(self) -> bool:
+        """Whether nearly all steps go in one direction, as when rows are sorted within groups."""
         steps = self._rises + self._falls
         return steps >= 7 and min(self._rises, self._falls) <= steps // 16
 
     @property
-    def trends(self) -> bool:
-        """Rank follows position, as after sorting by an adjusted p-value, which has many ties."""
+    def has_trend(self) -> bool:
+        """Whether rank correlates with position, as after sorting by an adjusted p-value.
+
+        Adjusted p-values have many ties, within which the raw values are in no order.
+        """
         ordered = np.sort(self._sample)
         if len(ordered) < 12 or ordered[0] == ordered[-1]:
             return False

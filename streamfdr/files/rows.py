@@ -1,4 +1,4 @@
-"""A file's rows as events: what tables and JSON lines have in common."""
+"""The row type that the table reader and the JSON lines reader both produce."""
 
 from typing import Any
 
@@ -8,11 +8,13 @@ Event = dict[str, Any]
 
 
 class Row(Struct, gc=False):
+    """One row of a file: its original text, its parsed event and its record value."""
+
     line: int
     cells: list[str]  # as the file has them; for JSON lines, the line
-    value: bytes  # the record
-    event: Event  # by column
-    problem: str | None = None  # why it is no event; its record then becomes a dead letter
+    value: bytes  # the value of its Kafka record
+    event: Event  # the parsed values, by column name
+    problem: str | None = None  # why it cannot be parsed; its record then becomes a dead letter
 
 
 def with_copies(event: Event, copies: list[tuple[str, str]]) -> Event:

@@ -99,7 +99,7 @@ class Table:
             problem = "This looks like a row of totals. Remove it, or if it is a test, rename it."
             yield _unusable(held.line, held.cells, problem)
 
-    def written(self, row: Row) -> list[str]:
+    def output_cells(self, row: Row) -> list[str]:
         return row.cells
 
     def _rows(self) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""`check`: all that would stop a worker from starting, or hold one of its partitions."""
+"""`check`: finds whatever would stop a worker from starting, or hold one of its partitions."""
 
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
@@ -7,46 +7,53 @@ from streamfdr.adapters.kafka import setup
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import Records
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.operations import grants
 from streamfdr.operations.deployment import Deployment, Servers
+from streamfdr.operations.recompute import SealMismatch, replay_to_seal
 from streamfdr.worker import holds, preflight
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
 from streamfdr.worker.recovery import Plan, Recovery
 
-LONGEST_REPLAY = 1_000_000  # offsets; past this, a partition's seal is left to the worker
+LONGEST_REPLAY = 1_000_000  # offsets; a partition that needs a longer replay is not checked
 
 
-class Result(NamedTuple):
+class CheckResult(NamedTuple):
+    """The outcome of one check, which the command prints as one line."""
+
     status: Literal["ok", "warning", "failed"]
     subject: str
     message: str
 
 
-def check(deployments: list[Deployment], create_with: int | None) -> Iterator[Result]:
-    """`create_with` is the number of partitions for topics that are missing, if they are made."""
+def check(deployments: list[Deployment], create_with: int | None) -> Iterator[CheckResult]:
+    """Check the config, Redis, Kafka and each policy.
+
+    If `create_with` is given, missing topics are created with up to that many partitions.
+    """
     servers = deployments[0].servers
     refused = set()
     for deployment in deployments:
         policy = deployment.policy
         for problem in preflight.policy_problems(policy):
             refused.add(policy.name)
-            yield Result("failed", "config", f"Policy {policy.name!r}: {problem}")
+            yield CheckResult("failed", "config", f"Policy {policy.name!r}: {problem}")
     if not refused:
         names = ", ".join(deployment.policy.name for deployment in deployments)
-        yield Result("ok", "config", f"Policies: {names}.")
+        yield CheckResult("ok", "config", f"Policies: {names}.")
 
     redis = list(_redis(servers))
     yield from redis
     try:
-        yield Result(
+        yield CheckResult(
             "ok", "kafka", f"Cluster {servers.cluster} at {servers.admin.clients.brokers}."
         )
     except Unavailable as error:
-        yield Result("failed", "kafka", str(error))
+        yield CheckResult("failed", "kafka", str(error))
         return
 
     runnable = [one for one in deployments if one.policy.name not in refused]
@@ -56,20 +63,20 @@ def check(deployments: list[Deployment], create_with: int | None) -> Iterator[Re
         try:
             yield from _policy(deployment, with_redis=redis[0].status == "ok")
         except Unavailable as error:
-            yield Result("failed", deployment.policy.name, str(error))
+            yield CheckResult("failed", deployment.policy.name, str(error))
 
 
-def _redis(servers: Servers) -> Iterator[Result]:
+def _redis(servers: Servers) -> Iterator[CheckResult]:
     try:
         store = servers.store
-        # A write that expects a header which no state has: it runs our script, and keeps nothing.
+        # No state has this header, so the write runs our script but stores nothing.
         store.replace(StateKey("", 0, "check", servers.settings.group, 0), b"-", [(b"a", b"b")])
     except Unavailable as error:
-        yield Result("failed", "redis", str(error))
+        yield CheckResult("failed", "redis", str(error))
         return
-    yield Result("ok", "redis", f"{store.address} takes writes and scripts.")
+    yield CheckResult("ok", "redis", f"{store.address} accepts writes and scripts.")
     for warning in sorted(_redis_warnings(store)):
-        yield Result("warning", "redis", warning)
+        yield CheckResult("warning", "redis", warning)
 
 
 def _redis_warnings(store: RedisStore) -> set[str]:
@@ -77,7 +84,7 @@ def _redis_warnings(store: RedisStore) -> set[str]:
     configs = store.server_configs("appendonly", "save", "maxmemory-policy")
     if configs is None:
         return {
-            "It refuses CONFIG, as managed services do. See for yourself that it persists "
+            "It refuses CONFIG, as managed services do. Check that it persists "
             f"its data, and has no allkeys-* eviction policy. {why}"
         }
     warnings = set()
@@ -91,7 +98,7 @@ def _redis_warnings(store: RedisStore) -> set[str]:
     return warnings
 
 
-def _create_topics(admin: Admin, policies: list[Policy], partitions: int) -> Iterator[Result]:
+def _create_topics(admin: Admin, policies: list[Policy], partitions: int) -> Iterator[CheckResult]:
     counts: dict[str, int] = {}
     configs: dict[str, dict[str, str]] = {}
     for policy in policies:
@@ -112,23 +119,28 @@ def _create_topics(admin: Admin, policies: list[Policy], partitions: int) -> Ite
                 admin.topic(name)
             except MissingTopic:
                 setup.create_topic(admin, name, count, configs[name])
-                yield Result("ok", "kafka", f"Created {name!r} with {_partitions(count)}.")
+                yield CheckResult(
+                    "ok", "kafka", f"Created {name!r} with {_count_partitions(count)}."
+                )
         except Unavailable as error:
-            yield Result("failed", "kafka", str(error))
+            yield CheckResult("failed", "kafka", str(error))
 
 
-def _policy(deployment: Deployment, with_redis: bool) -> Iterator[Result]:
+def _policy(deployment: Deployment, with_redis: bool) -> Iterator[CheckResult]:
     policy, admin = deployment.policy, deployment.servers.admin
     problems = list(_missing_rights(deployment))
     if not problems:
         group = deployment.group.name
-        yield Result("ok", policy.name, f"The group {group!r} and its transactions can be used.")
+        yield CheckResult(
+            "ok", policy.name, f"The group {group!r} and its transactions can be used."
+        )
         problems = list(preflight.topic_problems(policy, admin))
     for problem in problems:
-        yield Result("failed", policy.name, problem)
+        yield CheckResult("failed", policy.name, problem)
     if not problems:
-        topics = f"{policy.input!r} ({_partitions(deployment.topic.partitions)}), {policy.output!r}"
-        yield Result("ok", policy.name, f"{topics} and {policy.dead_letter!r} are fit for use.")
+        size = _count_partitions(deployment.topic.partitions)
+        topics = f"{policy.input!r} ({size}), {policy.output!r}"
+        yield CheckResult("ok", policy.name, f"{topics} and {policy.dead_letter!r} are usable.")
         if with_redis:
             yield from _holds(deployment)
 
@@ -138,17 +150,17 @@ def _missing_rights(deployment: Deployment) -> Iterator[str]:
     for grant in grants.for_worker(deployment.policy, deployment.group.name):
         if grant.kind == "topic":
             try:
-                held = setup.topic_rights(admin, grant.name)
+                granted = setup.topic_rights(admin, grant.name)
             except MissingTopic as error:
                 yield str(error)
                 continue
-            if held is not None and (lacking := [r for r in grant.rights if r not in held]):
-                yield grant.lacking(lacking)
+            if granted is not None and (lacking := [r for r in grant.rights if r not in granted]):
+                yield grant.missing_message(lacking)
         elif grant.kind == "group":
             if not deployment.group.may_commit():
-                yield grant.lacking(grant.rights)
+                yield grant.missing_message(grant.rights)
         elif not setup.may_transact(admin, grant.name):
-            yield grant.lacking(grant.rights)
+            yield grant.missing_message(grant.rights)
 
 
 class _Metadata:
@@ -171,25 +183,28 @@ class _Metadata:
         return self._deployment.bounds(partition)
 
 
-def _holds(deployment: Deployment) -> Iterator[Result]:
+def _holds(deployment: Deployment) -> Iterator[CheckResult]:
+    """Try each partition's recovery as a worker would, and report those that would be held."""
     policy, metadata = deployment.policy, _Metadata(deployment)
-    clear = new = 0
+    ready = new = 0
     for index in deployment.partitions(()):
         key = deployment.key(index, policy.epoch)
         try:
             plan = Recovery(policy, metadata, deployment.servers.store, key).plan()
             _replay(deployment, index, plan)
-            clear += 1
+            ready += 1
             new += plan.goal is None
         except (Hold, NewerFormat) as hold:
             reason = holds.from_error(hold).reason
-            yield Result("failed", policy.name, f"Partition {index} is held ({reason}). {hold}")
+            yield CheckResult(
+                "failed", policy.name, f"Partition {index} is held ({reason}). {hold}"
+            )
         except Unavailable as error:
-            yield Result("warning", policy.name, f"Partition {index} was not checked. {error}")
-    if clear:
-        yield Result("ok", policy.name, f"{_partitions(clear)} can be decided.")
+            yield CheckResult("warning", policy.name, f"Partition {index} was not checked. {error}")
+    if ready:
+        yield CheckResult("ok", policy.name, f"{_count_partitions(ready)} can be decided.")
     if new == deployment.topic.partitions and _has_output(deployment):
-        yield Result(
+        yield CheckResult(
             "warning",
             policy.name,
             f"It has no offsets and no state, so it will begin a new stream; yet {policy.output!r} "
@@ -204,24 +219,29 @@ def _has_output(deployment: Deployment) -> bool:
 
 
 def _replay(deployment: Deployment, index: int, plan: Plan) -> None:
-    """Raises what a worker would meet on its way to the seal."""
+    """Replay a recovery plan, and raise the `Hold` that a worker would run into, if any."""
     goal = plan.goal
     if plan.successor or not (goal and plan.snapshots):
         return
     pipeline = Pipeline(plan.snapshots.partition)
     if goal.offset - plan.position > LONGEST_REPLAY:
         raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
-    for records in deployment.records(index, plan.position, goal.offset):
-        if stop := pipeline.step(records).stop:
-            raise holds.over_limit(stop)
-    if not pipeline.partition.matches(goal):
-        raise holds.seal_mismatch(goal)
-    # A partition at one of its limits is held by the very next record.
+
+    def step(records: Records) -> list[Hold]:
+        stop = pipeline.step(records).stop
+        return [holds.over_limit(stop)] if stop else []
+
+    try:
+        for hold in replay_to_seal(deployment, pipeline.partition, plan.position, goal, step):
+            raise hold
+    except SealMismatch:
+        raise holds.seal_mismatch(goal) from None
+    # A partition that is at one of its limits would be held by the next record.
     high = deployment.bounds(index).high
     for records in deployment.records(index, goal.offset, min(goal.offset + 1, high)):
-        if stop := pipeline.step(records).stop:
-            raise holds.over_limit(stop)
+        for hold in step(records):
+            raise hold
 
 
-def _partitions(count: int) -> str:
+def _count_partitions(count: int) -> str:
     return f"{count} partition{'' if count == 1 else 's'}"

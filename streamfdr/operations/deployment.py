@@ -1,4 +1,4 @@
-"""One policy on its servers, as the operator's commands see it."""
+"""Access to a policy's topics, consumer group and saved state, for the operator's commands."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -16,7 +16,7 @@ from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
 
 
 class Servers:
-    """Each is reached when it is first needed."""
+    """The Kafka and Redis clients of one config. Each connects when it is first used."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -36,7 +36,7 @@ class Servers:
         return RedisStore(self.settings.redis)
 
     def header(self, key: StateKey) -> Header | None:
-        """None if it is missing or damaged. Raises `NewerFormat`."""
+        """A saved state's header, or None if it is missing or damaged. Raises `NewerFormat`."""
         try:
             return decode_header(self.store.header(key))
         except NewerFormat:
@@ -46,6 +46,8 @@ class Servers:
 
 
 class Deployment:
+    """One policy together with the servers that it runs on."""
+
     def __init__(self, servers: Servers, policy: Policy) -> None:
         self.servers = servers
         self.policy = policy
@@ -56,9 +58,9 @@ class Deployment:
 
     @cached_property
     def group(self) -> Group:
-        return self.group_under(self.servers.settings.group)
+        return self.group_with_prefix(self.servers.settings.group)
 
-    def group_under(self, prefix: str) -> Group:
+    def group_with_prefix(self, prefix: str) -> Group:
         return Group(self.servers.admin, self.policy.consumer_group(prefix), self.policy.input)
 
     def key(self, index: int, epoch: int) -> StateKey:
@@ -66,18 +68,18 @@ class Deployment:
         return StateKey(self.policy.name, index, servers.cluster, servers.settings.group, epoch)
 
     def saved_keys(self) -> list[StateKey]:
-        """Under any group, cluster or epoch."""
+        """The keys of this policy's saved states, for every group, cluster and epoch."""
         return [key for key in self.servers.store.keys() if key.policy == self.policy.name]  # noqa: SIM118
 
-    def partitions(self, picked: Sequence[int]) -> list[int]:
-        """Those that were picked, or else all."""
+    def partitions(self, selected: Sequence[int]) -> list[int]:
+        """The selected input partitions, or all of them if none is selected."""
         count = self.topic.partitions
-        if picked and max(picked) >= count:
+        if selected and max(selected) >= count:
             raise ConfigError(
-                f"{self.policy.input!r} has no partition {max(picked)}. "
+                f"{self.policy.input!r} has no partition {max(selected)}. "
                 f"Give --partition a number from 0 to {count - 1}."
             )
-        return sorted(set(picked) or range(count))
+        return sorted(set(selected) or range(count))
 
     def bounds(self, index: int) -> Bounds:
         return self.servers.admin.bounds(self.policy.input, index)
@@ -86,12 +88,12 @@ class Deployment:
         return read_ranges(self.servers.admin.clients, self.group.name, topic, ranges)
 
     def records(self, index: int, start: int, stop: int) -> Iterator[Records]:
-        """Of the input."""
+        """Read an input partition in chunks, from offset `start` up to but not including `stop`."""
         for _, records in self.read(self.policy.input, {index: range(start, stop)}):
             yield records
 
     def seals(self, committed: Mapping[int, Committed] | None = None) -> dict[int, Seal]:
-        """Of the partitions that have one, on the topic as it is now."""
+        """The seal of each partition that has one. Seals from a deleted topic are left out."""
         committed = self.group.stable_offsets() if committed is None else committed
         seals = {index: read_seal(*offset) for index, offset in committed.items()}
         return {i: seal for i, seal in seals.items() if seal and seal.topic_id == self.topic.id}

@@ -1,123 +1,112 @@
-"""`explain`: what became of one test, and why."""
+"""`explain`: what happened to one test, and why."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from streamfdr.codec.json import document
-from streamfdr.codec.layout import find
 from streamfdr.codec.pipeline import Pipeline
-from streamfdr.codec.records import EncodedResult, Records
-from streamfdr.config.settings import FamilyField
+from streamfdr.codec.records import Records
 from streamfdr.engine.events import NO_EVENT, READ_IN
+from streamfdr.engine.results import StepResult
 from streamfdr.engine.state.seal import Seal
-from streamfdr.errors import Untestable
-from streamfdr.events import Answer, family_name, joined_id
+from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.output_index import decode_answer
-from streamfdr.operations.recompute import OutOfReach, Start
+from streamfdr.operations.recompute import (
+    CannotRecompute,
+    SealMismatch,
+    StartingState,
+    replay_to_seal,
+)
 
 
-class Subject(NamedTuple):
-    type: str
-    id: object
-    family: str | None
+class Entry(NamedTuple):
+    """One thing that happened to the test, in sentences."""
 
-
-class Passage(NamedTuple):
     offset: int
     outcome: str
     reasons: list[str]
 
 
 class Explanation:
-    """The passages on one id in one partition, in the order in which they happened."""
+    """Recomputes one partition, and describes each record and answer that has a given id."""
 
-    def __init__(self, deployment: Deployment, start: Start, id: str, family: str | None) -> None:
+    def __init__(
+        self, deployment: Deployment, start: StartingState, id: str, family: str | None
+    ) -> None:
         self._deployment = deployment
         self._start = start
-        self._partition = start.partition()
-        self._pipeline = Pipeline(self._partition)
+        self._pipeline = Pipeline(start.partition())
         self._id = id
         self._family = family
 
-    def passages(self, seal: Seal) -> list[Passage]:
-        deployment, index = self._deployment, self._start.index
-        passages: list[Passage] = []
-        for records in deployment.records(index, self._start.seal.offset, seal.offset):
-            done = 0
-            for row in self._rows(records):
-                passages += self._late(self._pipeline.process(records[done:row]))
-                passages += self._own(records[row : row + 1])
-                done = row + 1
-            passages += self._late(self._pipeline.process(records[done:]))
-        if not self._partition.matches(seal):
-            raise OutOfReach(
-                "Its input does not give the answers that were sealed, so any explanation could "
-                "be wrong. `streamfdr audit` says why."
+    def entries(self, seal: Seal) -> list[Entry]:
+        """What happened up to `seal`, in order, and then the records that are not yet decided."""
+        deployment, start, partition = self._deployment, self._start, self._pipeline.partition
+        try:
+            entries = list(
+                replay_to_seal(deployment, partition, start.seal.offset, seal, self._step)
             )
-        low, high = deployment.bounds(index)
-        for records in deployment.records(index, max(low, seal.offset), high):
-            waiting = f"Not decided yet: the group has come to offset {seal.offset}."
-            passages += [Passage(records.offsets[row], waiting, []) for row in self._rows(records)]
-        return passages
+        except SealMismatch:
+            raise CannotRecompute(
+                "Replaying its input gave a different checksum from the one committed, so any "
+                "explanation could be wrong. `streamfdr audit` says why."
+            ) from None
+        low, high = deployment.bounds(start.index)
+        waiting = f"Not decided yet: the group has committed up to offset {seal.offset}."
+        for records in deployment.records(start.index, max(low, seal.offset), high):
+            entries += [Entry(records.offsets[row], waiting, []) for row in self._find(records)]
+        return entries
 
-    def _rows(self, records: Records) -> Iterator[int]:
-        for row, event in enumerate(self._pipeline.decoder.decode(records).events):
-            subject = None
+    def _step(self, records: Records) -> Iterator[Entry]:
+        """Process records, pausing before each that names the test to look at the state."""
+        done = 0
+        for row in self._find(records):
+            yield from self._step_others(records[done:row])
+            yield from self._step_match(records[row : row + 1])
+            done = row + 1
+        yield from self._step_others(records[done:])
+
+    def _find(self, records: Records) -> Iterator[int]:
+        """The rows of the records that name the test, whether or not they are valid."""
+        decoder = self._pipeline.decoder
+        for row, event in enumerate(decoder.decode(records).events):
             if event.type == NO_EVENT:
-                subject = self._subject_of_unusable(records.values[row], records.keys[row])
-            elif event.type in READ_IN["id"]:
-                subject = Subject(event.type, event.id, event.family)
-            if subject and self._is_ours(subject.id, subject.family):
+                names = decoder.identify(records.values[row], records.keys[row])
+                if any(self._is_the_test(*name) for name in names):
+                    yield row
+            elif event.type in READ_IN["id"] and self._is_the_test(event.id, event.family):
                 yield row
 
-    def _is_ours(self, id: object, family: str | None) -> bool:
+    def _is_the_test(self, id: object, family: str | None) -> bool:
         return id is not None and str(id) == self._id and self._family in (None, family)
 
-    def _subject_of_unusable(self, value: bytes | None, key: bytes | None) -> Subject | None:
-        """A record with a bad p-value is refused whole, but may still name its test."""
-        rules = self._start.policy.rules
-        try:
-            event = document.parse(value or b"", rules.fields.id)
-        except Untestable:
-            return None
-        parts = tuple(find(event, path) for path in rules.fields.id)
-        if not all(isinstance(part, str | int) for part in parts):
-            return None
-        family = self._start.policy.input
-        if isinstance(rules.family, FamilyField):
-            family = str(find(event, rules.family.field))
-        elif rules.family == "key":
-            family = family_name(key or b"")
-        return Subject("test", str(parts[0]) if len(parts) == 1 else joined_id(parts), family)
-
-    def _own(self, record: Records) -> Iterator[Passage]:
+    def _step_match(self, record: Records) -> Iterator[Entry]:
+        """Process one record that names the test."""
         [offset] = record.offsets
         reasons = self._pipeline.explain(record)
-        result = self._pipeline.process(record)
-        answers = list(self._answers(result))
-        yield from (self._told(answer, []) for answer in answers if answer.offset != offset)
-        if result.dead_letters:
-            [letter] = result.dead_letters
-            outcome = f"A dead letter ({letter.reason}): not tested, and nothing was spent."
-            yield Passage(offset, outcome, [letter.message])
+        result = self._pipeline.step(record)
+        answers = self._answers(result)
+        yield from (self._describe(answer, []) for answer in answers if answer.offset != offset)
+        if result.rejections:
+            for _, reason, message in result.rejections:
+                outcome = f"A dead letter ({reason}): not tested, and nothing was spent."
+                yield Entry(offset, outcome, [message])
         elif result.duplicates:
-            outcome = "A duplicate: not tested again, and nothing was spent."
-            yield Passage(offset, outcome, [])
+            yield Entry(offset, "A duplicate: not tested again, and nothing was spent.", [])
         elif own := [answer for answer in answers if answer.offset == offset]:
-            yield from (self._told(answer, reasons) for answer in own)
+            yield from (self._describe(answer, reasons) for answer in own)
         else:
-            yield Passage(offset, "It joined a batch, to be decided when that closes.", reasons)
+            yield Entry(offset, "It joined a batch, to be decided when that closes.", reasons)
 
-    def _late(self, result: EncodedResult) -> Iterator[Passage]:
-        """Answers that another record brought about, by closing a batch or showing a time."""
-        return (self._told(answer, []) for answer in self._answers(result))
+    def _step_others(self, records: Records) -> list[Entry]:
+        """Process other records. One may answer the test, by closing its batch or expiring it."""
+        answers = self._answers(self._pipeline.step(records))
+        return [self._describe(answer, []) for answer in answers]
 
-    def _answers(self, result: EncodedResult) -> Iterator[Answer]:
-        answers = map(decode_answer, result.outputs.values)
-        return (answer for answer in answers if self._is_ours(answer.id, answer.family))
+    def _answers(self, result: StepResult) -> list[Answer]:
+        answers = self._pipeline.rows(result)
+        return [answer for answer in answers if self._is_the_test(answer.id, answer.family)]
 
-    def _told(self, answer: Answer, reasons: list[str]) -> Passage:
+    def _describe(self, answer: Answer, reasons: list[str]) -> Entry:
         after = []
         if answer.weight is not None:
             after.append(f"Its weight was {answer.weight:.6g}, and its threshold allows for that.")
@@ -130,7 +119,7 @@ class Explanation:
             after.append(f"Afterwards the family's wealth was {answer.wealth:.6g}.")
         if self._start.policy.emit == "discoveries" and not answer.discovery:
             after.append("Under `emit: discoveries`, this is not written to the output.")
-        return Passage(answer.offset, _outcome(answer), reasons + after)
+        return Entry(answer.offset, _outcome(answer), reasons + after)
 
 
 def _outcome(answer: Answer) -> str:

@@ -8,11 +8,14 @@ from streamfdr.config.settings import Policy
 
 
 class Grant(NamedTuple):
+    """The rights that are needed on one Kafka resource."""
+
     kind: Literal["topic", "group", "transactional-id"]
-    name: str  # of a transactional id, its prefix
+    name: str  # for a transactional id, the prefix
     rights: tuple[str, ...]
 
     def command(self) -> str:
+        """The shell command that grants them."""
         words = [word for right in self.rights for word in ("--operation", right)]
         words += [f"--{self.kind}", self.name]
         if self.kind == "transactional-id":
@@ -22,7 +25,7 @@ class Grant(NamedTuple):
             + shlex.join(words)
         )
 
-    def lacking(self, rights: Iterable[str]) -> str:
+    def missing_message(self, rights: Iterable[str]) -> str:
         what = {
             "topic": "the topic",
             "group": "the group",
@@ -35,7 +38,7 @@ class Grant(NamedTuple):
 
 
 def for_worker(policy: Policy, group: str) -> list[Grant]:
-    """Read and Write each bring Describe with them."""
+    """The grants that a worker needs. In Kafka, Read and Write each imply Describe."""
     ticks = ("Write",) if policy.ticks else ()
     return [
         Grant("topic", policy.input, ("Read", *ticks, "DescribeConfigs")),
@@ -47,5 +50,5 @@ def for_worker(policy: Policy, group: str) -> list[Grant]:
 
 
 def for_operator(policy: Policy) -> list[Grant]:
-    """What `audit` and `state rebuild` need beside a worker's."""
+    """The grants that `audit` and `state rebuild` need in addition to a worker's."""
     return [Grant("topic", name, ("Read",)) for name in (policy.output, policy.dead_letter)]

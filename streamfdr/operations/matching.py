@@ -1,120 +1,154 @@
-"""Recomputed answers and dead letters, set against those that the topics hold."""
+"""Compares recomputed answers and dead letters with those that the topics hold."""
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 from msgspec import structs
 
-from streamfdr.codec.records import EncodedResult
-from streamfdr.operations.output_index import DEAD_LETTER, Found, OutputIndex, Place, decode_answer
-from streamfdr.operations.recompute import Start
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.engine.results import StepResult
+from streamfdr.events import Answer
+from streamfdr.operations.output_index import (
+    DEAD_LETTER,
+    OutputIndex,
+    OutputRecord,
+    TopicPartition,
+)
+from streamfdr.operations.recompute import StartingState
 from streamfdr.text import quote_json
 
 
 class Expected(NamedTuple):
-    offset: int
-    kind: str
-    content: bytes
+    """An answer or dead letter that recomputing the input gave."""
+
+    offset: int  # of its input record
+    kind: str  # an answer's type, or DEAD_LETTER
+    content: Answer | str  # the answer, or the dead letter's reason
     key: bytes | None
-    required: bool  # not if `emit` filters it out
+    required: bool  # False if `emit` filters it out
 
 
 class Finding(NamedTuple):
-    kind: str  # forged, missing, doubled, or a finding of `audit`'s own
+    """One disagreement between the input and the output."""
+
+    kind: str  # forged, missing or doubled; `audit` adds changed and split
     message: str
 
 
 class Matcher:
-    """Give it one partition's checkpoints in order. What it matches, it drops from `written`."""
+    """Recomputes one partition, and looks up each result in an `OutputIndex`.
 
-    def __init__(self, written: OutputIndex, start: Start) -> None:
+    Pass `match` the results of `pipeline` in order. It removes the records that it finds from
+    the index, so those that remain at the end have no cause in the input.
+    """
+
+    def __init__(self, output: OutputIndex, start: StartingState) -> None:
+        self.pipeline = Pipeline(start.partition())
         self.matched = 0
-        self.deleted = 0  # not there, but retention may have taken them
-        self._written = written
+        self.deleted = 0  # results that are absent, but that retention may have deleted
+        self._output = output
         self._policy = start.policy
-        self._ours = start.index, start.seal.epoch
-        self._at_home = written.answers_are_at_home(start.index)
-        # Retention deletes from the front: where we have met one record, all later ones are left.
-        intact = written.forget_before(*self._ours, start.seal.offset, start.open_offsets())
-        self._doubtful = written.trimmed - intact
+        self._index, self._epoch = start.index, start.seal.epoch
+        self._default_partitioning = output.has_default_partitioning(start.index)
+        # Retention deletes the oldest records first. Once we have found a record in a partition,
+        # none of the later ones there can have been deleted.
+        intact = output.remove_before(
+            self._index, self._epoch, start.seal.offset, start.open_offsets()
+        )
+        self._may_have_gaps = output.trimmed - intact
 
-    def match(self, result: EncodedResult, *, written: bool = True) -> list[Finding]:
-        """With `written` false, it may have been committed only after the topics were read."""
+    def match(self, result: StepResult, *, report_missing: bool = True) -> list[Finding]:
+        """Compare a step's result with the topics.
+
+        Turn off `report_missing` for a result that may have been committed after they were read.
+        """
         expected = list(self.expected(result))
         found = defaultdict(list)
-        for one in self._written.at(*self._ours, [one.offset for one in expected]):
-            found[one.offset, one.kind].append(one)
+        for record in self._output.at(self._index, self._epoch, [one.offset for one in expected]):
+            found[_identity(record)].append(record)
 
         findings: list[Finding] = []
         rows: list[int] = []
-        for wanted in expected:
-            copies = found.get((wanted.offset, wanted.kind))
-            if copies:
+        for one in expected:
+            if copies := found.get(_identity(one)):
                 rows += [copy.row for copy in copies]
-                findings += self._judge(wanted, copies)
-            elif wanted.required and written:
-                if self.may_be_deleted(wanted):
+                findings += self._compare(one, copies)
+            elif one.required and report_missing:
+                if self.may_be_deleted(one):
                     self.deleted += 1
                 else:
-                    findings.append(Finding("missing", f"{describe(wanted)} was never written."))
-        self._written.forget(rows)
+                    findings.append(Finding("missing", f"{describe(one)} was never written."))
+        self._output.remove(rows)
         return findings
 
-    def expected(self, result: EncodedResult) -> Iterator[Expected]:
-        everything = self._policy.emit == "all"
-        for line, key in zip(result.outputs.values, result.outputs.keys, strict=True):
-            answer = decode_answer(line)
-            yield Expected(answer.offset, answer.type, line, key, everything or answer.discovery)
-        for letter in result.dead_letters:
-            yield Expected(letter.offset, DEAD_LETTER, letter.reason.encode(), letter.key, True)
+    def expected(self, result: StepResult) -> Iterator[Expected]:
+        emits_all = self._policy.emit == "all"
+        keys = chain.from_iterable(part.keys for part in result.answers)
+        for answer, key in zip(self.pipeline.rows(result), keys, strict=True):
+            yield Expected(answer.offset, answer.type, answer, key, emits_all or answer.discovery)
+        for rejection in result.rejections:
+            yield Expected(rejection.offset, DEAD_LETTER, rejection.reason, None, True)
 
-    def may_be_deleted(self, wanted: Expected) -> bool:
-        return bool(self._doubtful) and not self._doubtful.isdisjoint(self._places(wanted))
+    def may_be_deleted(self, expected: Expected) -> bool:
+        """Whether retention can explain why this result is not in the topics."""
+        gaps = self._may_have_gaps
+        return bool(gaps) and not gaps.isdisjoint(self._destinations(expected))
 
-    def unmatched(self) -> Iterator[Found]:
-        return self._written.of(*self._ours)
+    def unmatched(self) -> Iterator[OutputRecord]:
+        return self._output.records(self._index, self._epoch)
 
-    def _places(self, wanted: Expected) -> list[Place]:
-        """Where it may have been written."""
-        if wanted.kind == DEAD_LETTER:
-            return self._written.places(self._policy.dead_letter)
-        if self._at_home:
-            return [self._written.home(self._ours[0], wanted.key)]
-        return self._written.places(self._policy.output)
+    def _destinations(self, expected: Expected) -> list[TopicPartition]:
+        """The partitions that a worker may have written this result to."""
+        if expected.kind == DEAD_LETTER:
+            return self._output.partitions(self._policy.dead_letter)
+        if self._default_partitioning:
+            return [self._output.default_partition(self._index, expected.key)]
+        return self._output.partitions(self._policy.output)
 
-    def _judge(self, wanted: Expected, copies: list[Found]) -> Iterator[Finding]:
+    def _compare(self, expected: Expected, copies: list[OutputRecord]) -> Iterator[Finding]:
         original = None
         for copy in copies:
-            if copy.content != wanted.content and (differences := _differences(wanted, copy)):
-                yield Finding("forged", f"{describe(wanted)}, at {copy.where}, has {differences}.")
+            if differences := _differences(expected.content, copy.content):
+                message = f"{describe(expected)}, at {copy.location}, has {differences}."
+                yield Finding("forged", message)
             elif original:
-                where = f"at {original.where}, and again at {copy.where}"
-                yield Finding("doubled", f"{describe(wanted)} is {where}.")
+                locations = f"at {original.location}, and again at {copy.location}"
+                yield Finding("doubled", f"{describe(expected)} is {locations}.")
             else:
                 original = copy
                 self.matched += 1
-                if self._doubtful:
-                    self._doubtful.discard(copy.place)
+                if self._may_have_gaps:
+                    self._may_have_gaps.discard(copy.topic_partition)
 
 
-def describe(one: Expected | Found) -> str:
-    if one.kind == DEAD_LETTER:
+def _identity(one: Expected | OutputRecord) -> tuple[int, str]:
+    """What tells one result from the others of its partition and epoch."""
+    return one.offset, one.kind
+
+
+def describe(one: Expected | OutputRecord) -> str:
+    """Name an answer or dead letter, as the subject of a sentence."""
+    content = one.content
+    if isinstance(content, str):
         return f"The dead letter for offset {one.offset}"
-    answer = decode_answer(one.content)
     what = one.kind if one.kind in ("decision", "threshold") else f"{quote_json(one.kind)} answer"
-    test = "" if answer.id is None else f"test {quote_json(answer.id)} at "
+    test = "" if content.id is None else f"test {quote_json(content.id)} at "
     return f"The {what} for {test}offset {one.offset}"
 
 
-def _differences(wanted: Expected, copy: Found) -> str:
-    """`data` is left out, since `passthrough` can change within an epoch."""
-    if wanted.kind == DEAD_LETTER:
-        right, given = ({"reason": one.content.decode(errors="replace")} for one in (wanted, copy))
-    else:
-        right, given = (structs.asdict(decode_answer(one.content)) for one in (wanted, copy))
+def _differences(expected: Answer | str, found: Answer | str) -> str:
+    """List the fields that differ, except `data`: `passthrough` can change within an epoch."""
+    if expected == found:
+        return ""
+    actual = _fields(found)
     return ", ".join(
-        f"{name} {quote_json(given[name])} instead of {quote_json(value)}"
-        for name, value in right.items()
-        if name != "data" and given[name] != value
+        f"{name} {quote_json(actual[name])} instead of {quote_json(value)}"
+        for name, value in _fields(expected).items()
+        if name != "data" and actual[name] != value
     )
+
+
+def _fields(content: Answer | str) -> dict[str, Any]:
+    return {"reason": content} if isinstance(content, str) else structs.asdict(content)

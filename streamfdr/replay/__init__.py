@@ -1,1 +1,1 @@
-"""Events from a file in, decisions out, with no server."""
+"""Decides the events in a file as a worker would, without Kafka or Redis."""

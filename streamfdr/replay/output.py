@@ -1,4 +1,4 @@
-"""A replay's answers on standard output: as events, or as the input's rows with their outcomes."""
+"""Prints a replay's answers, as JSON lines or as the input's rows with added columns."""
 
 import csv
 import io
@@ -10,56 +10,51 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO, TextIO
 
-import msgspec
-
 from streamfdr.config.settings import Policy
-from streamfdr.events import Answer
+from streamfdr.engine.results import Answers
 from streamfdr.files.cells import is_number
 from streamfdr.files.records import EventFile, Record
 from streamfdr.replay.run import Step
 
-ADDED = ["outcome", "threshold", "discovery", "reason"]
-# Where a spreadsheet would begin a formula. Some cut cells at semicolons, whatever the quotes.
+ADDED_COLUMNS = ["outcome", "threshold", "discovery", "reason"]
+# Where a spreadsheet would begin a formula. Some split cells at semicolons, even inside quotes.
 FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[ \"]*[=+\-@＝＋－＠])")
-
-decode_answer = msgspec.json.Decoder(Answer).decode
 
 
 def printable(text: str) -> str:
-    """Escape what a terminal would obey or hide, as JSON does."""
+    """Escape control and invisible characters as JSON does, so that a terminal shows them."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in text)
 
 
 def escape_formula(cell: str) -> str:
-    """Keep a spreadsheet from running a cell."""
+    """Add an apostrophe wherever a spreadsheet would otherwise run the cell as a formula."""
     return cell if not FORMULA.search(cell) or is_number(cell) else FORMULA.sub("'", cell)
 
 
-def silence(stream: TextIO) -> None:
-    """Drop all that is written from now on, or Python would try again at exit."""
+def redirect_to_null(stream: TextIO) -> None:
+    """Discard all further output to a failed stream, which Python would flush again at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 @contextmanager
 def ignore_broken_pipe(stream: TextIO) -> Iterator[None]:
-    """The work goes on if this stream's reader, such as `head`, has seen enough."""
+    """Carry on if the stream's reader, such as `head`, has closed it."""
     try:
         yield
     except BrokenPipeError:
-        silence(stream)
+        redirect_to_null(stream)
 
 
 class JsonOutput:
-    def __init__(self, stream: BinaryIO, policy: Policy) -> None:
+    """Prints the records that a worker would write to the output topic, one on each line."""
+
+    def __init__(self, stream: BinaryIO) -> None:
         self._stream = stream
-        self._only_discoveries = policy.emit == "discoveries"
 
     def write(self, chunk: list[Record], steps: list[Step]) -> None:
-        lines = [line for step in steps for line in step.result.outputs.values]
-        if self._only_discoveries:
-            lines = [line for line in lines if decode_answer(line).discovery]
+        lines = [line for step in steps for line in step.pipeline.encode(step.result).values]
         if self._stream.isatty():
             lines = [printable(line.decode()).encode() for line in lines]
         self._stream.write(b"\n".join([*lines, b""]))
@@ -69,7 +64,10 @@ class JsonOutput:
 
 
 class CsvOutput:
-    """Rows go out in the file's order, so each waits for any before it that is still undecided."""
+    """Prints the file's rows as CSV, each followed by its outcome.
+
+    Rows keep the file's order, so a row is printed only when all earlier rows have their outcomes.
+    """
 
     def __init__(self, stream: BinaryIO, policy: Policy, file: EventFile) -> None:
         self._stream = stream
@@ -77,9 +75,11 @@ class CsvOutput:
         self._may_expire = bool(policy.rules.expire_after or policy.rules.forget_after)
         self._waiting: deque[Record] = deque()
         self._outcomes: dict[tuple[int, int], list[str]] = {}  # by partition and offset
-        self._starts: dict[tuple[int, str, str], int] = {}  # the offsets of those that may expire
-        self._unsettled: set[tuple[int, int]] = set()
-        self._print([[*file.source.header, *ADDED]])
+        self._starts: dict[
+            tuple[int, str, str], int
+        ] = {}  # open tests' offsets, if they can expire
+        self._provisional: set[tuple[int, int]] = set()  # rows whose outcome may yet be `expired`
+        self._print([[*file.source.header, *ADDED_COLUMNS]])
 
     def write(self, chunk: list[Record], steps: list[Step]) -> None:
         for record in chunk:
@@ -88,44 +88,52 @@ class CsvOutput:
                 if self._file.kind(record.row) in ("tick", "close_batch"):
                     self._outcomes[record.partition, record.offset] = ["skipped", "", "", ""]
         for step in steps:
-            self._note(step)
-        self._release(everything=False)
+            self._note_step(step)
+        self._print_ready_rows(everything=False)
 
-    def _note(self, step: Step) -> None:
+    def _note_step(self, step: Step) -> None:
         result = step.result
-        refused = [(offset, "duplicate", "") for offset in result.duplicates]
-        refused += [(x.offset, "dead_letter", x.reason) for x in result.dead_letters]
-        for offset, outcome, reason in refused:
+        untested = [(offset, "duplicate", "") for offset in result.duplicates]
+        untested += [(x.offset, "dead_letter", x.reason) for x in result.rejections]
+        for offset, outcome, reason in untested:
             if step.record(offset).row:
                 self._outcomes[step.partition, offset] = [outcome, "", "", reason]
-        for answer in map(decode_answer, result.outputs.values):
-            found = "" if answer.type == "threshold" else str(answer.discovery).lower()
-            place = step.partition, answer.offset
-            self._outcomes[place] = [answer.type, repr(answer.threshold), found, ""]
-            test = step.partition, answer.family, str(answer.id)
-            if answer.type == "threshold" and self._may_expire:
-                self._starts[test] = answer.offset
-                self._unsettled.add(place)
-            elif answer.id is not None and test in self._starts:
-                self._unsettled.remove((step.partition, self._starts.pop(test)))
+        for answers in result.answers:
+            self._note_answers(step.partition, answers)
+
+    def _note_answers(self, partition: int, answers: Answers) -> None:
+        thresholds = answers.outcomes.thresholds.tolist()
+        discoveries = answers.outcomes.discoveries.tolist()
+        for row, offset in enumerate(answers.offsets):
+            kind = answers.types[row] if answers.types else "decision"
+            discovery = "" if kind == "threshold" else str(discoveries[row]).lower()
+            self._outcomes[partition, offset] = [kind, repr(thresholds[row]), discovery, ""]
+            if not self._may_expire:
+                continue
+            test = partition, answers.families[row], str(answers.ids[row])
+            if kind == "threshold":
+                self._starts[test] = offset
+                self._provisional.add((partition, offset))
+            elif answers.ids[row] is not None and test in self._starts:
+                self._provisional.remove((partition, self._starts.pop(test)))
 
     def close(self) -> None:
-        self._release(everything=True)
+        self._print_ready_rows(everything=True)
         self._stream.flush()
 
-    def _release(self, everything: bool) -> None:
+    def _print_ready_rows(self, everything: bool) -> None:
         source, rows = self._file.source, []
         width = len(source.header)
         while self._waiting:
-            place = self._waiting[0].partition, self._waiting[0].offset
-            if not everything and (place not in self._outcomes or place in self._unsettled):
+            position = self._waiting[0].partition, self._waiting[0].offset
+            if not everything and (position not in self._outcomes or position in self._provisional):
                 break
             row = self._waiting.popleft().row
             assert row is not None
-            cells = source.written(row)
+            cells = source.output_cells(row)
             if any(cells[width:]):  # a ragged row keeps its text, in the last column
                 cells = [*cells[: width - 1], ",".join(cells[width - 1 :])]
-            outcome = self._outcomes.pop(place, ["open", "", "", ""])
+            outcome = self._outcomes.pop(position, ["open", "", "", ""])
             rows.append([*cells[:width], *[""] * (width - len(cells)), *outcome])
         self._print(rows)
 

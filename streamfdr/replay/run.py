@@ -1,34 +1,39 @@
-"""A file's records through the same partitions that a worker runs."""
+"""Passes a file's records through the same pipeline that a worker runs."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from msgspec import structs
-
 from streamfdr.codec.pipeline import Pipeline
-from streamfdr.codec.records import EncodedResult, Records
+from streamfdr.codec.records import Records
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
+from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.records import Record
 from streamfdr.procedures import catalog
 
 
 class Step(NamedTuple):
-    partition: int
+    """The records of one chunk that went to one partition, and their result."""
+
+    pipeline: Pipeline
     records: list[Record]
-    result: EncodedResult
+    result: StepResult
+
+    @property
+    def partition(self) -> int:
+        return self.pipeline.partition.index
 
     def record(self, offset: int) -> Record:
         return self.records[offset - self.records[0].offset]
 
 
 class Replay:
-    """Gives every answer, whatever the policy's `emit`.
+    """A policy's partitions in memory, fed from a file.
 
-    `timestamp` is that of every record, as if `send` had written them all at that moment.
+    Every record gets the same `timestamp`, as if `send` had written them all at that moment.
     """
 
     def __init__(self, policy: Policy, partitions: int = 1, timestamp: int = -1) -> None:
@@ -47,11 +52,11 @@ class Replay:
                 f"There are {shards} partitions, and {why}. "
                 "Use one partition, or `--family key --key COLUMN`."
             )
-        everything = structs.replace(policy, emit="all")
-        self.partitions = [Partition(everything, index, shards) for index in range(partitions)]
+        self.partitions = [Partition(policy, index, shards) for index in range(partitions)]
         self._pipelines = list(map(Pipeline, self.partitions))
 
     def run(self, chunks: Iterable[list[Record]]) -> Iterator[tuple[list[Record], list[Step]]]:
+        """Yield each chunk with its steps, and then the steps that the end of the file causes."""
         for chunk in chunks:
             yield chunk, self.step(chunk)
         yield [], self.finish()
@@ -70,17 +75,18 @@ class Replay:
             [None] * len(part),
             [self.timestamp] * len(part),
         )
-        step = Step(index, part, self._pipelines[index].process(records))
+        pipeline = self._pipelines[index]
+        step = Step(pipeline, part, pipeline.step(records))
         if stop := step.result.stop:
             row = step.record(stop.offset).row
             raise InputError(f"Stopped at line {row.line}. {stop.message}" if row else stop.message)
         return step
 
     def finish(self) -> list[Step]:
-        """Only the rules that decide a whole stream at once do anything at its end."""
+        """Let an offline or deadline rule make its final decisions. Other rules do nothing."""
         if self.procedure.mode.runs_in_worker:
             return []
         return [
-            Step(index, [], pipeline.finish(cancel=False))
-            for index, pipeline in enumerate(self._pipelines)
+            Step(pipeline, [], pipeline.partition.finish(cancel=False))
+            for pipeline in self._pipelines
         ]

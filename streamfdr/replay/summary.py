@@ -1,4 +1,4 @@
-"""What a replay came to, in figures and sentences that the terminal and the report share."""
+"""The figures, notes and warnings of a replay, which the terminal and the report both show."""
 
 from collections import Counter
 
@@ -8,10 +8,12 @@ from streamfdr.files.records import EventFile
 from streamfdr.procedures import modes
 from streamfdr.replay.run import Replay, Step
 
-DEAF = 2e-5  # of alpha: a next threshold of 1e-6 at the usual level
+LOW_THRESHOLD = 2e-5  # as a share of alpha; at alpha 0.05, this is a threshold of 1e-6
 
 
 class Summary:
+    """Running totals of a replay. `add` each step, then read the figures, notes and warnings."""
+
     def __init__(self, file: EventFile, replay: Replay) -> None:
         self.file = file
         self.replay = replay
@@ -19,7 +21,9 @@ class Summary:
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
         procedure = replay.procedure
-        self._signs = FileWarnings(procedure.value_field, procedure.mode, len(replay.partitions))
+        self._file_warnings = FileWarnings(
+            procedure.value_field, procedure.mode, len(replay.partitions)
+        )
         self._lacks_starts = procedure.mode is modes.ASYNC
 
     def add(self, step: Step) -> None:
@@ -27,9 +31,9 @@ class Summary:
         self.tests += len(result.values)
         self.discoveries += result.discoveries
         self.duplicates += len(result.duplicates)
-        self.unusable.update(letter.reason for letter in result.dead_letters)
+        self.unusable.update(rejection.reason for rejection in result.rejections)
         self._warnings.update(dict.fromkeys(result.warnings))
-        self._signs.add(result.values, step.partition)
+        self._file_warnings.add(result.values, step.partition)
         if self._lacks_starts:
             kinds = (self.file.kind(record.row) for record in step.records if record.row)
             self._lacks_starts = "start" not in kinds
@@ -101,7 +105,7 @@ class Summary:
 
     def warnings(self) -> list[str]:
         rules, procedure = self.replay.policy.rules, self.replay.procedure
-        warnings = [*self.file.warnings, *self._warnings, *self._signs.warnings()]
+        warnings = [*self.file.warnings, *self._warnings, *self._file_warnings.warnings()]
         if self._lacks_starts and self.tests:
             warnings.append(
                 f"The file has no `start` rows, so {procedure.name} takes no test as overlapping "
@@ -117,11 +121,16 @@ class Summary:
                 "No time passes in a file, so nothing expires. Name a column in `fields.time`."
             )
         threshold = self._next_threshold()
-        if threshold is not None and threshold < DEAF * rules.alpha and not procedure.horizon:
+        if (
+            threshold is not None
+            and threshold < LOW_THRESHOLD * rules.alpha
+            and not procedure.horizon
+        ):
             who = "The stream" if rules.family == "topic" else "At least one family"
-            remedy = "" if "steady" in procedure.name else "`steady` fades far more slowly; "
+            remedy = "" if "steady" in procedure.name else "`steady` loses power far more slowly; "
             warnings.append(
-                f"{who} has gone deaf: its next threshold is {threshold:.2g}. For long streams "
-                f"with few effects, {remedy}`decay-lord` has a floor, but a weaker guarantee."
+                f"{who} has almost no power left: its next threshold is {threshold:.2g}. For long "
+                f"streams with few effects, {remedy}`decay-lord` has a floor, but a weaker "
+                "guarantee."
             )
         return warnings

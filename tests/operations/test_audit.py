@@ -16,7 +16,7 @@ def findings(output):
     )
 
 
-def test_a_forged_a_missing_and_a_doubled_decision(make_site):
+def test_audit_reports_forged_missing_and_doubled_records(make_site):
     site = make_site(outputs=2)
     site.send([*tests(0, 20), b"junk", *tests(0, 2)])
     site.work()
@@ -42,7 +42,8 @@ def test_a_forged_a_missing_and_a_doubled_decision(make_site):
     site.send([letter.value()], topic=site.dead, headers=letter.headers())
 
     output = site.run("audit", status=1)
-    assert "The audit failed" in output and "\x1b" not in output
+    assert "The audit failed" in output
+    assert "\x1b" not in output
     expected = [
         ("doubled", "dead letter for offset 20"),
         ("doubled", 'test "t10" at offset 10'),
@@ -89,17 +90,18 @@ def test_a_running_group_passes(make_site):
             feeder.join()
 
 
-def test_a_key_on_two_partitions(make_site):
+def test_audit_reports_a_key_on_two_partitions(make_site):
     site = make_site(partitions=2, family="key", emit="discoveries")
     site.send(tests(0, 8), 0, key=lambda test: "both" if test["id"] == "t1" else "left")
     site.send(tests(9, 10), 1, key=lambda _: "both")
     site.work()
     [(kind, text)] = findings(site.run("audit", status=1))
-    assert kind == "split" and '"both" is on partitions 0 and 1' in text
+    assert kind == "split"
+    assert '"both" is on partitions 0 and 1' in text
     site.run("audit", "--partition", 0)
 
 
-def test_what_is_out_of_reach(site, tmp_path):
+def test_audit_says_why_a_partition_cannot_be_recomputed(site, tmp_path):
     site.send(tests(0, 10))
     assert "has no seal" in site.run("audit", status=2)
     site.work()
@@ -108,7 +110,7 @@ def test_what_is_out_of_reach(site, tmp_path):
     site.work()
 
     site.trim(site.output, before=4)
-    assert "Retention has put 4 more out of reach" in site.run("audit")
+    assert "Retention may have deleted 4 more" in site.run("audit")
     site.trim(site.input, before=6)
     assert "deleted its input from offset 0 to 5" in site.run("audit", status=2)
     assert "10 answers and dead letters match" in site.run("audit", "--from", export)
@@ -117,7 +119,7 @@ def test_what_is_out_of_reach(site, tmp_path):
     assert "alpha was 0.05" in site.run("audit", status=2)
 
 
-def test_a_seal_that_the_input_does_not_give(site, monkeypatch):
+def test_a_checksum_mismatch_is_reported_by_audit_check_and_explain(site, monkeypatch):
     site.send(tests(0, 10))
     site.work()
     seal = json.loads(site.seals()[0].encode())

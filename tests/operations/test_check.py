@@ -22,9 +22,11 @@ def test_created_topics_pass_and_faults_are_named(make_site):
     site = make_site(create=False, procedure="saffron-async", expire_after="1d")
     assert site.run("check", status=1).count("has no topic") == 3
     output = site.run("check", "--create-topics", "--partitions", 3)
-    assert "3 partitions can be decided" in output and "no persistence" in output
+    assert "3 partitions can be decided" in output
+    assert "no persistence" in output
     assert "Created" not in site.run("check", "--create-topics")
-    assert site.seals() == {} and site.saved() == []
+    assert site.seals() == {}
+    assert site.saved() == []
 
     site.policy["output"] = site.kafka.create_topic(config={"cleanup.policy": "compact"})
     assert "is compacted" in site.run("check", status=1)
@@ -34,7 +36,7 @@ def test_created_topics_pass_and_faults_are_named(make_site):
     site.run("check", status=2)
 
 
-def test_it_names_what_a_new_config_would_be_held_for(make_site):
+def test_check_names_the_hold_that_a_new_config_would_cause(make_site):
     site = make_site(family={"field": "id"})
     site.send(tests(0, 3))
     site.work()
@@ -79,10 +81,12 @@ def test_redis_warnings(site, options, warnings):
     with Redis(password="hunter2", options=options) as site.redis:
         output = site.run("check")
         found = [line for line in output.splitlines() if line.startswith("warning")]
-        assert len(found) == len(warnings) and all(map(str.__contains__, found, warnings))
+        assert len(found) == len(warnings)
+        assert all(map(str.__contains__, found, warnings))
         site.redis.password = "hunter3"
         output += site.run("check", status=1)
-    assert "password is wrong" in output and "hunter" not in output
+    assert "password is wrong" in output
+    assert "hunter" not in output
 
 
 def test_a_redis_cluster_is_checked(site):
@@ -135,7 +139,8 @@ def test_a_worker_runs_on_the_printed_grants_and_a_missing_one_is_named(site):
         output = site.run("check", status=1)
         failed = [line for line in output.splitlines() if line.startswith("failed")]
         for line, (right, binding) in zip(failed, lacking, strict=True):
-            assert f"lacks {right} on" in line and repr(binding.name) in line
+            assert f"lacks {right} on" in line
+            assert repr(binding.name) in line
         assert site.kafka.password not in output
         with pytest.raises(Unavailable, match="check --acls"):
             site.work()
@@ -149,7 +154,8 @@ def test_a_worker_runs_on_the_printed_grants_and_a_missing_one_is_named(site):
     site.run("check")
     site.send([*tests(0, 10), b"junk"])
     site.work()
-    assert len(site.answers()) == 10 and len(site.kafka.read(site.dead)) == 1
+    assert len(site.answers()) == 10
+    assert len(site.kafka.read(site.dead)) == 1
     assert "check --acls" in site.run("audit", status=2)
     allow(worker + operator)
     site.run("audit")

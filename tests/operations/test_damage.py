@@ -1,4 +1,4 @@
-"""A byte that changes on the broker's disk is neither believed nor skipped."""
+"""A byte that changes on the broker's disk is detected, and its record is not skipped."""
 
 import json
 
@@ -37,7 +37,7 @@ def offsets(site):
     return [(answer["epoch"], answer["offset"]) for answer in site.answers()]
 
 
-def test_it_is_held_there_until_the_records_are_sound(site, flip):
+def test_a_partition_is_held_at_a_damaged_record_until_it_is_repaired(site, flip):
     flip()
     with site.working() as worker:
         wait_held(worker)

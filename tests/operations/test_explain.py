@@ -3,7 +3,7 @@
 from tests.operations.site import tests
 
 
-def test_a_decision_a_duplicate_and_dead_letters(make_site, tmp_path):
+def test_explain_describes_a_decision_a_duplicate_and_dead_letters(make_site, tmp_path):
     site = make_site(family={"field": "team"})
     site.send(tests(0, 6, team="a"))
     site.work()
@@ -25,12 +25,16 @@ def test_a_decision_a_duplicate_and_dead_letters(make_site, tmp_path):
     decision, duplicate, letter = explanation.split("\n\n")
     assert f"A discovery: p = 1e-09 is within its threshold of {threshold}." in decision
     assert f"That gives test 9 a threshold of {threshold}." in decision
-    assert "offset 9" in duplicate and "A duplicate" in duplicate
-    assert "offset 10" in letter and "conflicting_id" in letter
+    assert "offset 9" in duplicate
+    assert "A duplicate" in duplicate
+    assert "offset 10" in letter
+    assert "conflicting_id" in letter
     assert "No discovery: p = 0.5" in site.run("explain", "t8")
 
     output = site.run("explain", "\x1b[2J[red]")
-    assert "invalid_value" in output and "[red]" in output and "\x1b" not in output
+    assert "invalid_value" in output
+    assert "[red]" in output
+    assert "\x1b" not in output
     assert "Not decided yet" in site.run("explain", "t9")
     assert "no test 'absent'" in site.run("explain", "absent", status=1)
 
@@ -39,7 +43,7 @@ def test_a_decision_a_duplicate_and_dead_letters(make_site, tmp_path):
     assert site.run("explain", "t8", "--in-family", "a", "--from", export) == explanation
 
 
-def test_a_test_in_a_batch(make_site):
+def test_explain_shows_a_test_joining_its_batch_and_being_decided(make_site):
     site = make_site(procedure="batch-bh")
     site.send([*tests(0, 4, batch="a"), {"type": "close_batch", "batch": "a"}])
     site.work()
@@ -48,10 +52,11 @@ def test_a_test_in_a_batch(make_site):
     assert f"the level {site.answers()[0]['batch_level']:.6g}" in decided
 
 
-def test_a_test_that_started_earlier(make_site):
+def test_explain_shows_the_start_and_the_result_of_an_async_test(make_site):
     site = make_site(procedure="saffron-async")
     site.send([{"type": "start", "id": 7}, *tests(0, 2), {"type": "result", "id": 7, "p_value": 1}])
     site.work()
     started, decided = site.run("explain", "7").split("\n\n")
     assert f"{site.answers()[0]['threshold']:.6g} reserved" in started
-    assert "No discovery" in decided and "its start, at offset 0" in decided
+    assert "No discovery" in decided
+    assert "its start, at offset 0" in decided

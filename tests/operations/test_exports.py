@@ -9,7 +9,7 @@ from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import NewerFormat, StateError, StreamfdrError
-from streamfdr.operations.exports import Export, Manifest, write_export
+from streamfdr.operations.state.export import Export, Manifest, write_export
 from streamfdr.worker.epochs import first_seal
 from streamfdr.worker.ports import Topic
 
@@ -57,7 +57,7 @@ def test_any_damage_is_refused(tmp_path, states):
             Export(unreadable)
 
 
-def test_a_failed_export_leaves_the_last_one(tmp_path, states):
+def test_a_failed_export_keeps_the_previous_file(tmp_path, states):
     def failing():
         yield states[0]
         raise StateError("Redis went away.")
@@ -65,7 +65,8 @@ def test_a_failed_export_leaves_the_last_one(tmp_path, states):
     (path := tmp_path / "export").write_bytes(b"the last one")
     with pytest.raises(StateError):
         write_export(path, MANIFEST, failing())
-    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"the last one"
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == b"the last one"
     for unwritable in (tmp_path, tmp_path / "absent" / "export"):
         with pytest.raises(StreamfdrError):
             write_export(unwritable, MANIFEST, states)

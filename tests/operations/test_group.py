@@ -31,7 +31,7 @@ def test_an_open_transaction_is_waited_for_and_then_named(make_site, monkeypatch
     assert seen.stable_offsets() == {0: (5, "second"), 1: (2, "other")}
 
 
-def test_offsets_cannot_be_set_under_a_worker(site):
+def test_offsets_cannot_be_set_while_a_worker_runs(site):
     seen = group.Group(site.admin, f"{site.group}.{site.name}", site.input)
     assert seen.members() == 0
     with site.working():

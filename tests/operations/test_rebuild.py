@@ -24,7 +24,7 @@ def crash_after(site, saved, unsaved, **where):
     return site.seals()
 
 
-def test_a_renamed_group_goes_on_where_the_answers_end(make_site):
+def test_a_renamed_group_resumes_after_the_last_answer(make_site):
     site = make_site(partitions=2, outputs=3)
     neighbour = make_site(output=site.output)
     neighbour.send(tests(0, 90))
@@ -33,7 +33,7 @@ def test_a_renamed_group_goes_on_where_the_answers_end(make_site):
         site, tests(0, 30), [*tests(20, 40), b"junk", *tests(40, 60)], partition=-1, key=by_id
     )
     site.send(tests(60, 80), partition=-1, key=by_id)
-    assert "has a sound seal already" in site.run("state", "rebuild")
+    assert "has a valid seal already" in site.run("state", "rebuild")
     assert site.seals() == lost
 
     with site.working():
@@ -84,7 +84,7 @@ def result(id, p_value):
     ],
     ids=["duplicates", "discoveries", "batches", "async"],
 )
-def test_the_seal_follows_the_last_record_that_wrote(
+def test_the_rebuilt_offset_follows_the_last_record_that_produced_output(
     make_site, policy, saved, unsaved, silent, unread
 ):
     site = make_site(**policy)
@@ -117,7 +117,7 @@ def test_it_waits_for_a_neighbours_transaction_and_skips_aborted_answers(site):
     assert site.seals() == lost
 
 
-def test_an_expiry_is_sealed_after_the_record_that_showed_its_time(make_site):
+def test_the_rebuilt_offset_follows_the_tick_that_expired_a_test(make_site):
     site = make_site(procedure="saffron-async", expire_after="1m", fields={"time": "at"})
     at = ["2020-01-01T00:00:00Z", "2020-01-01T00:00:30Z", "2020-01-01T00:01:10Z"]
     saved = [start("a") | {"at": at[0]}, start("b") | {"at": at[1]}]
@@ -129,7 +129,7 @@ def test_an_expiry_is_sealed_after_the_record_that_showed_its_time(make_site):
     assert "Expired" in site.run("explain", "a")
 
 
-def test_with_redis_and_the_offsets_both_lost(make_site):
+def test_rebuild_works_with_redis_and_the_offsets_both_lost(make_site):
     site = make_site(start="latest")
     site.send(tests(0, 7))
     site.work()
@@ -155,7 +155,7 @@ def test_with_redis_and_the_offsets_both_lost(make_site):
     assert site.seals() == {}
 
 
-def test_damaged_state_a_stale_seal_and_another_cluster(site):
+def test_rebuild_recovers_from_a_stale_seal_damaged_state_and_a_cluster_move(site):
     site.send(tests(0, 10))
     site.work()
     stale = site.seals()[0]
@@ -197,7 +197,7 @@ def test_a_copy_on_another_cluster_must_give_the_same_digest(site):
     assert "does not match" in site.run("state", "rebuild", status=2)
 
 
-def test_output_retention(make_site):
+def test_rebuild_refuses_only_if_retention_may_have_deleted_the_last_answers(make_site):
     site = make_site(outputs=2)
     homes = {murmur2(key, 2): key for key in (b"a", b"b", b"c", b"d", b"e")}
     lost = crash_after(site, tests(0, 10), tests(10, 20), key=lambda t: homes[int(t["id"][1:]) % 2])
@@ -218,14 +218,14 @@ def test_output_retention(make_site):
     assert "has never held any" in site.run("state", "rebuild", status=2)
 
 
-def test_one_bad_partition_stops_them_all(make_site):
+def test_nothing_is_written_if_one_partition_cannot_be_rebuilt(make_site):
     site = make_site(partitions=2)
     crash_after(site, tests(0, 10), tests(10, 30), partition=-1, key=by_id)
     headers = [site.store.header(key) for key in site.saved()]
     last = [answer for answer in site.answers() if answer["partition"] == 1][-1]
     site.send([last | {"offset": 500}], topic=site.output)
     site.lose_offsets()
-    assert "Partition 1: What was written" in site.run("state", "rebuild", status=2)
+    assert "Partition 1: The output does not match" in site.run("state", "rebuild", status=2)
     assert site.seals() == {}
     assert [site.store.header(key) for key in site.saved()] == headers
     site.run("state", "rebuild", "--partition", 0)
@@ -248,7 +248,7 @@ def test_an_epoch_begins_on_a_recreated_topic(site):
     assert "from 0 to 0" in site.run("state", "rebuild", "--offset", 3, status=2)
     assert site.seals() == {}
     site.run("state", "rebuild", "--offset", 3, "--partition", 0)
-    assert "Partition 0: has a sound seal" in site.run("state", "rebuild", "--offset", "earliest")
+    assert "Partition 0: has a valid seal" in site.run("state", "rebuild", "--offset", "earliest")
     assert {i: (s.first, s.shards) for i, s in site.seals().items()} == {0: (3, 2), 1: (0, 2)}
     site.work()
     assert [a["offset"] for a in site.answers() if a["epoch"] == 2] == list(range(3, 10))

@@ -35,10 +35,11 @@ def test_an_import_releases_a_held_worker(site, tmp_path):
     site.run("audit", "--from", export)
 
     shown = site.run("state", "show")
-    assert "offset 30" in shown and f"{site.answers()[-1]['wealth']:.6g}" in shown
+    assert "offset 30" in shown
+    assert f"{site.answers()[-1]['wealth']:.6g}" in shown
 
 
-def test_what_import_refuses(make_site, tmp_path):
+def test_import_refuses_an_export_that_does_not_fit_the_deployment(make_site, tmp_path):
     site = make_site()
     site.send(tests(0, 5))
     site.work()
@@ -54,7 +55,7 @@ def test_what_import_refuses(make_site, tmp_path):
         assert site.saved() == []
         return output
 
-    assert "not of" in make_site(create=False).run("state", "import", export, status=2)
+    assert "not for" in make_site(create=False).run("state", "import", export, status=2)
     site.policy["alpha"] = 0.1
     assert "alpha was 0.05 and is now 0.1" in refusal()
     del site.policy["alpha"]

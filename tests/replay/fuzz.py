@@ -21,7 +21,7 @@ from streamfdr.files import cells
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.jsonl import JsonLines
 from streamfdr.files.records import EventFile
-from streamfdr.replay.output import CsvOutput, decode_answer
+from streamfdr.replay.output import CsvOutput
 from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
 
@@ -115,8 +115,8 @@ def decide(path, policy):
             output.write(chunk, steps)
             for step in steps:
                 summary.add(step)
-                decisions += map(decode_answer, step.result.outputs.values)
-                refused = {letter.offset for letter in step.result.dead_letters}
+                decisions += step.pipeline.rows(step.result)
+                refused = {rejection.offset for rejection in step.result.rejections}
                 assert all(x.offset in refused for x in step.records if x.row and x.row.problem)
             if isinstance(file.source, JsonLines):
                 _check_json(chunk)
@@ -130,7 +130,7 @@ def decide(path, policy):
 
 
 def _check_json(chunk):
-    """The quick decoder sees the keys that the lenient one does."""
+    """The fast decoder finds the same keys as the general one."""
     for record in chunk:
         if record.row and record.row.event:
             line = record.row.cells[0].removesuffix(",").encode()
@@ -174,7 +174,7 @@ def main():
             read += check(given.seed + count - 1, folder)
             if time.monotonic() > end:
                 break
-    print(f"{count:,} sound files read rightly. Of as many damaged ones, {read:,} were read")
+    print(f"{count:,} valid files read correctly. Of as many damaged ones, {read:,} were read")
     print("with an outcome for each row, and the others refused with a message.")
 
 

@@ -65,7 +65,8 @@ def read(result):
 def test_every_form_gives_the_same_answers(form):
     result = replay(FORMS[form])
     assert read(result) == TESTS
-    assert (result.exit_code, result.stdout) == (0, replay(CLEAN).stdout)
+    assert result.exit_code == 0
+    assert result.stdout == replay(CLEAN).stdout
 
 
 def test_generated_files_are_read_rightly_and_damaged_ones_raise_nothing(tmp_path):
@@ -107,7 +108,8 @@ def test_generated_files_are_read_rightly_and_damaged_ones_raise_nothing(tmp_pat
 )
 def test_a_file_that_cannot_be_read_is_refused_with_its_cause(data, says):
     result = replay(data)
-    assert (result.exit_code, result.stdout) == (2, "")
+    assert result.exit_code == 2
+    assert result.stdout == ""
     assert says in result.stderr
 
 
@@ -135,7 +137,8 @@ def test_a_file_that_cannot_be_read_is_refused_with_its_cause(data, says):
 )
 def test_an_unusable_row_is_listed_and_changes_nothing(row, says):
     result = replay(CLEAN + row)
-    assert (result.exit_code, result.stdout) == (1, replay(CLEAN).stdout)
+    assert result.exit_code == 1
+    assert result.stdout == replay(CLEAN).stdout
     assert "standard input, line 4: " in result.stderr
     assert says in result.stderr
 
@@ -147,7 +150,8 @@ def test_a_test_may_be_called_total():
 def test_unquoted_decimal_commas_are_not_taken_for_row_names():
     assert [x["p_value"] for x in answers(replay("p_value\n0,1\n0,05\n"))] == [0.1, 0.05]
     result = replay("id,p_value\na,0,1\nb,0,05\n")
-    assert (result.exit_code, result.stdout) == (2, "")
+    assert result.exit_code == 2
+    assert result.stdout == ""
     assert "use a decimal point" in result.stderr
 
 
@@ -155,12 +159,14 @@ def test_unquoted_decimal_commas_are_not_taken_for_row_names():
 @pytest.mark.parametrize("end", ["", ","])
 def test_a_stray_comma_is_seen_though_the_last_column_is_empty(row, end):
     result = replay(f"id,se,p,note\na,7,0.4,{end}\n{row}{end}\nc,9,0.3,x{end}\n")
-    assert (read(result), result.exit_code) == ([("a", 0.4), ("c", 0.3)], 1)
+    assert read(result) == [("a", 0.4), ("c", 0.3)]
+    assert result.exit_code == 1
 
 
 def test_a_number_that_is_cut_short_is_not_zero():
     result = replay("id,p,se\na,0.5,1\nb,0.0")
-    assert (read(result), "cut short" in result.stderr) == ([("a", 0.5)], True)
+    assert read(result) == [("a", 0.5)]
+    assert "cut short" in result.stderr
     assert read(replay("id,p,se\na,0.5,1\nb,0.0\n")) == [("a", 0.5), ("b", 0)]
 
 
@@ -170,7 +176,8 @@ def test_decimal_commas_in_a_lone_column_may_be_mixed_with_whole_numbers():
 
 def test_a_missing_cell_does_not_shift_columns_that_spaces_separate():
     result = replay("id p_value x\na 0.5 0.7\nb 0.001\n")
-    assert (read(result), result.exit_code) == ([("a", 0.5)], 1)
+    assert read(result) == [("a", 0.5)]
+    assert result.exit_code == 1
 
 
 @pytest.mark.parametrize(
@@ -226,7 +233,7 @@ def test_the_summary_says_how_the_file_was_read():
     assert "header is on line 2" in said
 
 
-def test_a_named_column_is_used_or_missed():
+def test_a_named_column_is_used_or_reported_missing():
     data = "gene,set,stats.p,padj\ng,1,0.1,0.2\n"
     assert read(replay(data, "--field", "p_value=stats.p", "--field", "id=gene,set")) == [
         ("g/1", 0.1)
@@ -263,7 +270,8 @@ def test_a_row_past_the_limit_is_refused(data):
 def test_a_file_that_is_not_there_is_named(tmp_path):
     for path in (tmp_path / "absent.csv", tmp_path):
         result = run("replay", path, "--procedure", "saffron")
-        assert (result.exit_code, f"Cannot read {path}" in result.stderr) == (2, True)
+        assert result.exit_code == 2
+        assert f"Cannot read {path}" in result.stderr
 
 
 def test_keys_are_partitioned_as_by_the_java_client():
@@ -283,4 +291,5 @@ def test_keys_are_partitioned_as_by_the_java_client():
 @pytest.mark.parametrize(("count", "status"), [(1024, 0), (1025, 1)])
 def test_the_limit_on_features_in_a_cell_is_exact(count, status):
     result = replay(f'p,features\n0.5,"{[1] * count}"\n', procedure="contextual")
-    assert (result.exit_code, "limit is 1,024" in result.stderr) == (status, bool(status))
+    assert result.exit_code == status
+    assert ("limit is 1,024" in result.stderr) == bool(status)

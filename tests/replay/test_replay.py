@@ -30,7 +30,8 @@ def test_public_data_give_the_reference_counts(name):
 
     def count(procedure, alpha):
         result = run("replay", path, "--procedure", procedure, "--alpha", alpha)
-        assert (result.exit_code, "sorted by p" in result.stderr) == (0, False)
+        assert result.exit_code == 0
+        assert "sorted by p" not in result.stderr
         return result.stdout_bytes.count(b'"discovery":true')
 
     rules = ("lord++", "saffron", "addis", "bh")
@@ -76,7 +77,9 @@ def test_a_config_needs_no_servers_and_emit_changes_no_count(tmp_path):
 )
 def test_flags_that_cannot_work_are_refused(flags, says):
     result = replay(screen(5), *flags)
-    assert (result.exit_code, result.stdout, says in result.stderr) == (2, "", True)
+    assert result.exit_code == 2
+    assert result.stdout == ""
+    assert says in result.stderr
 
 
 def test_partitions_share_the_opening_wealth_and_count_their_own_offsets():
@@ -110,7 +113,7 @@ def test_a_batch_closes_when_its_familys_name_changes(procedure, monkeypatch):
     )
 
 
-def test_with_types_the_end_closes_nothing():
+def test_batches_stay_open_at_the_end_of_a_file_with_event_types():
     data = "type,id,p,batch\n,a,0.01,07\n,b,0.01,8\nclose_batch,,,8\n"
     result = replay(data, "--format", "csv", procedure="batch-bh")
     assert [row["outcome"] for row in table(result)] == ["open", "decision", "skipped"]
@@ -121,7 +124,8 @@ def test_json_lines_with_a_late_type_are_not_closed_early(tmp_path):
     tests = [f'{{"p_value":0.5,"batch":{index % 2}}}' for index in range(1200)]
     (tmp_path / "f").write_text("\n".join([*tests, '{"type":"close_batch","batch":1}']))
     result = run("replay", tmp_path / "f", "--procedure", "batch-bh")
-    assert (result.exit_code, len(answers(result))) == (0, 600)
+    assert result.exit_code == 0
+    assert len(answers(result)) == 600
 
 
 def test_overlapping_tests_expire_by_the_files_own_time(tmp_path, monkeypatch):
@@ -218,7 +222,7 @@ def test_p_values_rounded_to_zero_are_warned_of():
     assert "rounded" not in replay("e_value\n0\n2\n", procedure="e-lond").stderr
 
 
-def test_an_async_rule_that_is_told_of_no_overlap_is_warned_of(monkeypatch):
+def test_an_async_rule_warns_if_the_file_has_no_start_rows(monkeypatch):
     monkeypatch.setattr(records, "CHUNK_RECORDS", 1)
     data = "type,id,p\n,a,0.1\n{},b,0.2\n,c,0.3\n"
     assert "no `start` rows" in replay(column([0.1]), procedure="addis-async").stderr
@@ -234,7 +238,7 @@ def test_the_engines_warnings_are_shown_once():
 
 
 @pytest.mark.parametrize(("rule", "field"), [("lord-minibatch", "batch"), ("lord-lag", "lag")])
-def test_a_rule_for_dependent_tests_that_is_told_of_no_dependence_is_warned_of(rule, field):
+def test_a_rule_for_dependent_tests_warns_if_its_column_is_missing(rule, field):
     data = "p_value,group\n0.5,0\n"
     assert f"has no `{field}`" in replay(data, procedure=rule).stderr
     assert "has no" not in replay(data, "--field", f"{field}=group", procedure=rule).stderr
@@ -243,7 +247,8 @@ def test_a_rule_for_dependent_tests_that_is_told_of_no_dependence_is_warned_of(r
 def test_a_family_that_may_be_forgotten_is_not_split(tmp_path):
     path = config(tmp_path, {"procedure": "saffron", "forget_after": "1h"})
     result = replay(screen(9), "-c", path, "--partitions", 2, procedure=None)
-    assert result.exit_code == 2 and "fresh wealth" in result.stderr
+    assert result.exit_code == 2
+    assert "fresh wealth" in result.stderr
 
 
 def test_overlapping_tests_are_not_sent_to_a_rule_that_takes_no_start():
@@ -259,13 +264,13 @@ def test_a_late_result_names_the_setting_that_expired_it(tmp_path):
     assert "raise `expire_after`" in said
 
 
-def test_a_deaf_stream_and_a_floor_are_stated():
+def test_the_summary_reports_lost_power_and_a_threshold_floor():
     nulls = column([0.9, 0.7] * 1000)
-    assert "has gone deaf" in replay(nulls).stderr
-    assert "has gone deaf" not in replay(screen(2000)).stderr
+    assert "almost no power left" in replay(nulls).stderr
+    assert "almost no power left" not in replay(screen(2000)).stderr
     floored = replay(nulls, procedure="decay-lord").stderr
     assert "500 false alarms per million" in floored
-    assert "has gone deaf" not in floored
+    assert "almost no power left" not in floored
 
 
 def test_help_does_not_import_numba():

@@ -6,8 +6,8 @@ import pytest
 
 from streamfdr.events import Answer
 from streamfdr.procedures import catalog
-from streamfdr.replay.report import charts, rivals
-from streamfdr.replay.report.sketch import Sketch
+from streamfdr.replay.report import charts, comparison
+from streamfdr.replay.report.chart_data import ChartData
 from tests.replay.running import answers, p_values, replay, run, screen
 
 
@@ -74,12 +74,12 @@ def test_a_report_never_replaces_the_input(tmp_path):
     assert path.read_text() == screen(3)
 
 
-def test_rivals_take_the_same_events():
-    for mode, names in rivals.SUITABLE.items():
+def test_compared_rules_have_the_same_mode():
+    for mode, names in comparison.COMPARABLE_RULES.items():
         assert {catalog.build(name, 0.05, {}).mode for name in names} == {mode}
 
 
-def test_a_sketch_loses_no_test_as_its_columns_merge():
+def test_chart_data_loses_no_test_as_its_columns_merge():
     same = {
         "policy": "",
         "family": "",
@@ -88,7 +88,7 @@ def test_a_sketch_loses_no_test_as_its_columns_merge():
         "guarantee": "",
         "partition": 0,
     }
-    ps, sketch = p_values(5000), Sketch()
+    ps, chart = p_values(5000), ChartData()
     decisions = [
         Answer(
             type="decision",
@@ -102,16 +102,16 @@ def test_a_sketch_loses_no_test_as_its_columns_merge():
         for i, p in enumerate(ps)
     ]
     for start in range(0, 5000, 333):
-        sketch.add(decisions[start : start + 333])
-    assert sketch.width == 16
-    assert sketch.dots[:312].sum(axis=(1, 2)).tolist() == [16] * 312
-    assert sketch.dots[:, :, 1].sum() == sum(p <= 0.01 for p in ps)
-    assert sketch.wealth.mean[:312].tolist() == (np.arange(312) * 16 + 7.5).tolist()
-    assert [found.value for found in sketch.strongest] == sorted(ps)[:500]
+        chart.add(decisions[start : start + 333])
+    assert chart.width == 16
+    assert chart.dots[:312].sum(axis=(1, 2)).tolist() == [16] * 312
+    assert chart.dots[:, :, 1].sum() == sum(p <= 0.01 for p in ps)
+    assert chart.wealth.mean[:312].tolist() == (np.arange(312) * 16 + 7.5).tolist()
+    assert [found.value for found in chart.strongest] == sorted(ps)[:500]
 
 
 def test_the_fullest_chart_leaves_a_report_under_3_mb():
-    sketch = Sketch()
-    sketch.tests, sketch.width, sketch.dots[:] = 512 * 1024, 1024, 1
+    chart = ChartData()
+    chart.tests, chart.width, chart.dots[:] = 512 * 1024, 1024, 1
     longest_table = 500 * (2 * 80 * len("&quot;") + 200)
-    assert len(charts.thresholds(sketch, "p")) + longest_table < 2_900_000
+    assert len(charts.thresholds(chart, "p")) + longest_table < 2_900_000

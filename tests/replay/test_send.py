@@ -46,7 +46,8 @@ def test_what_is_sent_is_decided_as_in_a_replay(kafka, tmp_path, policy, partiti
     data = screen(500).replace("p_value", "pval").replace("t7,", "t,7,")
     (tmp_path / "f.csv").write_text(data)
     sent = run("send", tmp_path / "f.csv", *flags)
-    assert (sent.exit_code, "line 9: malformed" in sent.stderr) == (1, True)
+    assert sent.exit_code == 1
+    assert "line 9: malformed" in sent.stderr
     replayed = replay(data, *flags, "--partitions", partitions, procedure=None).stdout_bytes
     policy = read_settings(flags[1], skip=["redis"]).policies["hypotheses"]
     assert decided(kafka.read(topic), policy, partitions) == replayed.splitlines()
@@ -62,13 +63,15 @@ def test_keys_go_where_librdkafkas_murmur2_puts_them(kafka):
         producer.produce(theirs, b"", key)
     producer.flush(30)
     places = [{x.key(): x.partition() for x in kafka.read(topic)} for topic in (ours, theirs)]
-    assert (places[0], len(places[0])) == (places[1], 100)
+    assert places[0] == places[1]
+    assert len(places[0]) == 100
 
 
 def test_with_no_policy_numbers_are_numbers_and_batches_close(kafka):
     topic = kafka.create_topic()
     result = send(kafka, topic, "id;raw;batch;lag\n007;0,5;058875;2,0\n", "--field", "p_value=raw")
-    assert (result.exit_code, "close_batch" in result.stderr) == (0, True)
+    assert result.exit_code == 0
+    assert "close_batch" in result.stderr
     assert [json.loads(message.value()) for message in kafka.read(topic)] == [
         {"id": "007", "raw": 0.5, "p_value": 0.5, "batch": "058875", "lag": 2},
         {"type": "close_batch", "batch": "058875"},
@@ -79,13 +82,16 @@ def test_a_damaged_file_sends_nothing(kafka, tmp_path):
     topic = kafka.create_topic()
     (tmp_path / "f.gz").write_bytes(gzip.compress(screen(10_000).encode())[:-100])
     result = run("send", tmp_path / "f.gz", "--topic", topic, "--brokers", kafka.brokers)
-    assert (result.exit_code, "cut short" in result.stderr, kafka.read(topic)) == (2, True, [])
+    assert result.exit_code == 2
+    assert "cut short" in result.stderr
+    assert kafka.read(topic) == []
 
 
 def test_sorted_and_rounded_values_are_warned_of(kafka):
     data = "p\n" + "".join(f"{index / 20:.2f}\n" for index in range(20))
     said = send(kafka, kafka.create_topic(), data).stderr
-    assert "looks sorted" in said and "look rounded" in said
+    assert "looks sorted" in said
+    assert "look rounded" in said
     assert "Warning" not in send(kafka, kafka.create_topic(), screen(50)).stderr
 
 
@@ -108,12 +114,14 @@ def test_a_closed_pipe_does_not_end_the_sending(kafka, tmp_path):
     with started("send", tmp_path / "f", *flags) as child:
         child.stdout.close()
         child.stderr.close()
-    assert (child.returncode, len(kafka.read(topic))) == (1, 500)
+    assert child.returncode == 1
+    assert len(kafka.read(topic)) == 500
 
 
 def test_a_missing_topic_is_named(kafka):
     result = send(kafka, "no-such-topic", screen(1))
-    assert (result.exit_code, "has no topic 'no-such-topic'" in result.stderr) == (2, True)
+    assert result.exit_code == 2
+    assert "has no topic 'no-such-topic'" in result.stderr
 
 
 def test_a_record_that_the_broker_refuses_stops_all_after_it(kafka):
@@ -121,7 +129,8 @@ def test_a_record_that_the_broker_refuses_stops_all_after_it(kafka):
     rows = [f"{index},0.5,{'x' * (index == 5000) * 200_000}\n" for index in range(30_000)]
     result = send(kafka, topic, "id,p,note\n" + "".join(rows))
     arrived = [int(json.loads(message.value())["id"]) for message in kafka.read(topic)]
-    assert (result.exit_code, "did not take a record" in result.stderr) == (2, True)
+    assert result.exit_code == 2
+    assert "did not take a record" in result.stderr
     assert arrived == list(range(len(arrived)))
     assert f"confirmed {len(arrived):,}." in result.stderr
 
@@ -129,7 +138,8 @@ def test_a_record_that_the_broker_refuses_stops_all_after_it(kafka):
 def test_a_wrong_password_is_named_but_not_shown(kafka, tmp_path):
     top = f"kafka: {json.dumps(kafka.secure_config() | {'sasl.password': 'hunter2'})}\n"
     result = run("send", "-", "-c", config(tmp_path, {"procedure": "saffron"}, top), stdin="")
-    assert (result.exit_code, "SASL authentication" in result.stderr) == (2, True)
+    assert result.exit_code == 2
+    assert "SASL authentication" in result.stderr
     assert "hunter2" not in result.output
 
 
@@ -139,11 +149,13 @@ def test_an_unreachable_broker_is_named(monkeypatch, capfd):
         ours.bind(("127.0.0.1", 0))  # and never listens
         address = f"127.0.0.1:{ours.getsockname()[1]}"
         result = run("send", "-", "--topic", "t", "--brokers", address, stdin=screen(1))
-    assert (result.exit_code, f"Kafka at {address}" in result.stderr) == (2, True)
+    assert result.exit_code == 2
+    assert f"Kafka at {address}" in result.stderr
     assert capfd.readouterr().err == ""
 
 
 def test_an_unknown_property_is_named(kafka, tmp_path):
     path = config(tmp_path, {"procedure": "saffron"}, "kafka: {linger: 5}\n")
     result = send(kafka, "any", "", "-c", path)
-    assert (result.exit_code, '"linger"' in result.stderr) == (2, True)
+    assert result.exit_code == 2
+    assert '"linger"' in result.stderr

@@ -38,7 +38,9 @@ def test_the_input_is_not_overwritten_under_another_name(path):
 def test_an_unwritable_report_is_refused_before_the_work(path, monkeypatch):
     monkeypatch.setattr(os, "access", lambda *_: False)  # root may write anywhere
     result = run("replay", path, "--report", path.with_name("page.html"))
-    assert (result.exit_code, result.stdout, "no permission" in result.stderr) == (2, "", True)
+    assert result.exit_code == 2
+    assert result.stdout == ""
+    assert "no permission" in result.stderr
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
@@ -46,17 +48,19 @@ def test_an_unwritable_report_is_refused_before_the_work(path, monkeypatch):
 def test_a_full_disk_is_named(path, form):
     with open("/dev/full", "w") as full:
         status, said = ended(path, "--format", form, stdout=full)
-    assert (status, "cut short: No space" in said) == (2, True)
+    assert status == 2
+    assert "cut short: No space" in said
 
 
 def test_the_report_is_written_though_the_pipe_closes(path):
     page = path.with_name("page.html")
     with started("replay", path, *RULE, "--report", page) as child:
         child.stdout.close()
-    assert (child.returncode, page.read_text().rstrip()[-7:]) == (0, "</html>")
+    assert child.returncode == 0
+    assert page.read_text().rstrip()[-7:] == "</html>"
 
 
-def test_the_answers_are_whole_though_standard_error_closes(path):
+def test_all_answers_are_printed_even_if_standard_error_closes(path):
     path.write_text(DATA.replace("t7,", "t,7,"))
     with started("replay", path, *RULE) as child:
         child.stderr.close()
@@ -64,11 +68,12 @@ def test_the_answers_are_whole_though_standard_error_closes(path):
     assert child.returncode == 1
 
 
-def test_ctrl_c_does_not_pass_for_a_finished_run():
+def test_an_interrupted_replay_exits_with_2():
     with started("replay", "-", *RULE, stdin=subprocess.PIPE) as child:
         child.stdin.write(screen(4200).encode())
         child.stdin.flush()
         child.stdout.readline()
         child.send_signal(signal.SIGINT)
         said = child.communicate()[1]
-    assert (child.returncode, b"Interrupted" in said) == (2, True)
+    assert child.returncode == 2
+    assert b"Interrupted" in said

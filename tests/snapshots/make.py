@@ -19,7 +19,7 @@ from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.config.load import from_mapping
-from streamfdr.operations.exports import Manifest, write_export
+from streamfdr.operations.state.export import Manifest, write_export
 from streamfdr.procedures import catalog, modes
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import StateKey

@@ -8,7 +8,7 @@ import pytest
 
 import streamfdr
 from streamfdr.adapters.redis import RedisStore
-from streamfdr.operations.exports import Export
+from streamfdr.operations.state.export import Export
 from streamfdr.procedures import catalog
 from streamfdr.worker.ports import Committed
 from tests.snapshots.make import KEY, SAVED, Rig, go_on

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamfdr.procedures.interface import Floats
-from streamfdr.replay.report.sketch import BINS, DECADES, ROWS_A_DECADE, Band, Sketch
+from streamfdr.replay.report.chart_data import BINS, DECADES, ROWS_PER_DECADE, Band, ChartData
 
 LEFT, RIGHT, TOP, BOTTOM = 64, 28, 12, 44
-SHADES = ((1, 2), (2, 5), (5, 20), (20, math.inf))  # tests in one dot
+SHADES = ((1, 2), (2, 5), (5, 20), (20, math.inf))  # ranges of tests per dot, lightest first
 
-Ticks = list[tuple[float, str]]
+AxisLabels = list[tuple[float, str]]
 
 
 @dataclass(frozen=True)
 class Frame:
+    """A chart's size and axis ranges. It maps values to SVG coordinates, and draws the axes."""
+
     width: int
     height: int
     x_range: tuple[float, float]
@@ -32,16 +34,18 @@ class Frame:
     def points(self, xs: Floats, ys: Floats) -> list[str]:
         return [f"{self.x(x):.1f} {self.y(y):.1f}" for x, y in zip(xs, ys, strict=True)]
 
-    def svg(self, marks: str, x_ticks: Ticks, y_ticks: Ticks, x_name: str, y_name: str) -> str:
+    def svg(
+        self, marks: str, x_labels: AxisLabels, y_labels: AxisLabels, x_name: str, y_name: str
+    ) -> str:
         right, base = self.width - RIGHT, self.height - BOTTOM
         parts = [
             f'<path class="grid" d="M{LEFT} {self.y(value):.1f}H{right}"/>'
             f'<text x="{LEFT - 8}" y="{self.y(value) + 4:.1f}" text-anchor="end">{label}</text>'
-            for value, label in y_ticks
+            for value, label in y_labels
         ]
         parts += [
             f'<text x="{self.x(value):.1f}" y="{base + 19}">{label}</text>'
-            for value, label in x_ticks
+            for value, label in x_labels
         ]
         return (
             f'<svg viewBox="0 0 {self.width} {self.height}" text-anchor="middle" role="img" '
@@ -51,58 +55,61 @@ class Frame:
         )
 
 
-def thresholds(sketch: Sketch, value_name: str) -> str:
-    filled = np.flatnonzero(sketch.dots.any(axis=(0, 2)))
-    reach = max(filled.max() / ROWS_A_DECADE, sketch.thresholds.high.max(), 1)
-    top = min(math.ceil(reach), DECADES)
-    frame = Frame(1000, 400, (0, sketch.tests + 1), (-top / 100, top))
-    size = 7 if sketch.tests <= 100 else 4 if sketch.tests <= 5000 else 2.4
+def thresholds(data: ChartData, value_name: str) -> str:
+    filled = np.flatnonzero(data.dots.any(axis=(0, 2)))
+    highest = max(filled.max() / ROWS_PER_DECADE, data.thresholds.high.max(), 1)
+    top = min(math.ceil(highest), DECADES)
+    frame = Frame(1000, 400, (0, data.tests + 1), (-top / 100, top))
+    size = 7 if data.tests <= 100 else 4 if data.tests <= 5000 else 2.4
     marks = []
     for found, kind in enumerate(("other", "found")):
         for shade, (least, most) in enumerate(SHADES):
-            counts = sketch.dots[:, :, found] * (found or sketch.dots[:, :, 1] == 0)  # else hidden
+            # A discovery hides the other tests in its dot.
+            counts = data.dots[:, :, found] * (found or data.dots[:, :, 1] == 0)
             columns, rows = np.nonzero((counts >= least) & (counts < most))
-            dots = frame.points(_middles(sketch, columns), rows / ROWS_A_DECADE)
+            dots = frame.points(_column_centres(data, columns), rows / ROWS_PER_DECADE)
             marks.append(
                 f'<path class="dots {kind}" opacity="{0.55 + 0.15 * shade:.2f}" '
                 f'stroke-width="{size}" d="{"".join(f"M{dot}h0" for dot in dots)}"/>'
             )
-    marks.append(_band(frame, sketch, sketch.thresholds, "threshold"))
-    y_ticks: Ticks = [
+    marks.append(_band(frame, data, data.thresholds, "threshold"))
+    y_labels: AxisLabels = [
         (decade, f"{'≤' * (decade == DECADES)}1e-{decade}" if decade else "1")
         for decade in range(0, top + 1, 2 if top > 8 else 1)
     ]
-    x_ticks = _ticks(0, sketch.tests, 8, whole=True)
-    return frame.svg("".join(marks), x_ticks, y_ticks, "test", value_name)
+    x_labels = _axis_labels(0, data.tests, 8, whole=True)
+    return frame.svg("".join(marks), x_labels, y_labels, "test", value_name)
 
 
-def wealth(sketch: Sketch) -> str:
-    low, high = min(sketch.wealth.low.min(), 0), max(sketch.wealth.high.max(), 1e-9) * 1.05
-    frame = Frame(490, 270, (0, sketch.tests + 1), (low, high))
-    marks = _band(frame, sketch, sketch.wealth, "wealth")
-    x_ticks = _ticks(0, sketch.tests, 5, whole=True)
-    return frame.svg(marks, x_ticks, _ticks(low, high, 5), "test", "wealth")
+def wealth(data: ChartData) -> str:
+    low, high = min(data.wealth.low.min(), 0), max(data.wealth.high.max(), 1e-9) * 1.05
+    frame = Frame(490, 270, (0, data.tests + 1), (low, high))
+    marks = _band(frame, data, data.wealth, "wealth")
+    x_labels = _axis_labels(0, data.tests, 5, whole=True)
+    return frame.svg(marks, x_labels, _axis_labels(low, high, 5), "test", "wealth")
 
 
-def histogram(sketch: Sketch, value_name: str) -> str:
-    high = float(sketch.histogram.max()) * 1.05
+def histogram(data: ChartData, value_name: str) -> str:
+    high = float(data.histogram.max()) * 1.05
     frame = Frame(490, 270, (0, 1), (0, high))
     bars = "".join(
         f'<rect class="bar" x="{frame.x(index / BINS) + 1:.1f}" y="{frame.y(count):.1f}" '
         f'width="{frame.x(1 / BINS) - LEFT - 2:.1f}" height="{frame.y(0) - frame.y(count):.1f}">'
         f"<title>{count:,} from {index / BINS:g} to {(index + 1) / BINS:g}</title></rect>"
-        for index, count in enumerate(sketch.histogram.tolist())
+        for index, count in enumerate(data.histogram.tolist())
     )
-    return frame.svg(bars, _ticks(0, 1, 5), _ticks(0, high, 5, whole=True), value_name, "tests")
+    return frame.svg(
+        bars, _axis_labels(0, 1, 5), _axis_labels(0, high, 5, whole=True), value_name, "tests"
+    )
 
 
-def _middles(sketch: Sketch, columns: np.ndarray) -> Floats:
-    return np.asarray(np.minimum(columns * sketch.width + (sketch.width + 1) / 2, sketch.tests))
+def _column_centres(data: ChartData, columns: np.ndarray) -> Floats:
+    return np.asarray(np.minimum(columns * data.width + (data.width + 1) / 2, data.tests))
 
 
-def _band(frame: Frame, sketch: Sketch, band: Band, kind: str) -> str:
+def _band(frame: Frame, data: ChartData, band: Band, kind: str) -> str:
     columns = np.flatnonzero(band.count)
-    xs = _middles(sketch, columns)
+    xs = _column_centres(data, columns)
     outline = frame.points(xs, band.low[columns]) + frame.points(xs, band.high[columns])[::-1]
     return (
         f'<path class="range {kind}" d="M{"L".join(outline)}z"/>'
@@ -110,8 +117,8 @@ def _band(frame: Frame, sketch: Sketch, band: Band, kind: str) -> str:
     )
 
 
-def _ticks(low: float, high: float, most: int, whole: bool = False) -> Ticks:
-    """Round values: a step of 1, 2 or 5 times a power of ten."""
+def _axis_labels(low: float, high: float, most: int, whole: bool = False) -> AxisLabels:
+    """At most about `most` round values, in steps of 1, 2 or 5 times a power of ten."""
     rough = max((high - low) / most, 1 if whole else 0)
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)

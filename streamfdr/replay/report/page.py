@@ -1,4 +1,4 @@
-"""Gathers a replay, and writes the page. All text from a file or a config goes through `text`."""
+"""Builds the HTML report. All text from a file or a config must go through `escape`."""
 
 import html
 import json
@@ -8,55 +8,57 @@ from string import Template
 
 from streamfdr.config.settings import FamilyField
 from streamfdr.files.records import Record
-from streamfdr.replay.output import decode_answer, printable
+from streamfdr.replay.output import printable
 from streamfdr.replay.report import charts
-from streamfdr.replay.report.rivals import Result, Rivals
-from streamfdr.replay.report.sketch import Sketch
+from streamfdr.replay.report.chart_data import ChartData
+from streamfdr.replay.report.comparison import Comparison, RuleResult
 from streamfdr.replay.run import Step
 from streamfdr.replay.summary import Summary
 
 
-def text(value: str) -> str:
+def escape(value: str) -> str:
     return html.escape(printable(value))
 
 
 class Report:
+    """Collects a replay's results as it runs, and renders them as one self-contained page."""
+
     def __init__(self, summary: Summary) -> None:
         self._summary = summary
-        self._sketch = Sketch()
-        self._rivals = Rivals(summary.replay)
+        self._data = ChartData()
+        self._comparison = Comparison(summary.replay)
         self._value_name = "p-value" if summary.replay.procedure.value_field == "p_value" else "1/e"
 
     def write(self, chunk: list[Record], steps: list[Step]) -> None:
-        self._rivals.step(chunk)
-        answers = (decode_answer(x) for step in steps for x in step.result.outputs.values)
+        self._comparison.step(chunk)
+        answers = (answer for step in steps for answer in step.pipeline.rows(step.result))
         if decisions := [answer for answer in answers if answer.type == "decision"]:
-            self._sketch.add(decisions)
+            self._data.add(decisions)
 
     def page(self) -> str:
-        summary, sketch = self._summary, self._sketch
+        summary, data = self._summary, self._data
         template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
         no_tests = "<p>No test was decided.</p>"
-        no_wealth = "<p>This rule keeps no wealth.</p>" if sketch.tests else no_tests
+        no_wealth = "<p>This rule keeps no wealth.</p>" if data.tests else no_tests
         return Template(template).substitute(
-            file=text(PurePath(summary.file.lines.name).name),
-            rule=text(summary.title),
-            settings=text(self._settings()),
+            file=escape(PurePath(summary.file.lines.name).name),
+            rule=escape(summary.title),
+            settings=escape(self._settings()),
             figures="".join(
                 f"<div><dt>{name}</dt><dd>{value}</dd></div>"
                 for name, value in summary.figures().items()
             ),
-            warnings="".join(f'<p class="warning">{text(x)}</p>' for x in summary.warnings()),
-            notes=text(" ".join(summary.notes())),
+            warnings="".join(f'<p class="warning">{escape(x)}</p>' for x in summary.warnings()),
+            notes=escape(" ".join(summary.notes())),
             value_name=self._value_name,
-            grouping=f" Each column holds {sketch.width:,} tests; the line is the geometric mean "
+            grouping=f" Each column holds {data.width:,} tests; the line is the geometric mean "
             "of their thresholds, and the band their range."
-            if sketch.width > 1
+            if data.width > 1
             else "",
-            thresholds=charts.thresholds(sketch, self._value_name) if sketch.tests else no_tests,
-            wealth=charts.wealth(sketch) if sketch.wealth.count.any() else no_wealth,
-            histogram=charts.histogram(sketch, self._value_name) if sketch.tests else no_tests,
-            rivals=self._rival_rows(),
+            thresholds=charts.thresholds(data, self._value_name) if data.tests else no_tests,
+            wealth=charts.wealth(data) if data.wealth.count.any() else no_wealth,
+            histogram=charts.histogram(data, self._value_name) if data.tests else no_tests,
+            comparison=self._comparison_rows(),
             discoveries=self._discoveries(),
         )
 
@@ -75,12 +77,12 @@ class Report:
             if value != "null"
         )
 
-    def _rival_rows(self) -> str:
+    def _comparison_rows(self) -> str:
         summary = self._summary
         own = summary.replay.procedure
-        results = [Result(own, summary.discoveries), *self._rivals.finish()]
+        results = [RuleResult(own, summary.discoveries), *self._comparison.finish()]
         rows = [
-            ("own" if rule is own else "rival", rule.name, rule.guarantee, found)
+            ("own" if rule is own else "compared", rule.name, rule.guarantee, found)
             for rule, found in sorted(results, key=lambda result: -result.discoveries)
         ]
         plain = f"{self._value_name} ≤ {own.alpha:g}, uncorrected"
@@ -94,12 +96,12 @@ class Report:
         )
 
     def _discoveries(self) -> str:
-        listed, total = self._sketch.strongest, self._summary.discoveries
+        listed, total = self._data.strongest, self._summary.discoveries
         if not listed:
             return "<p>There are none.</p>"
         rows = "".join(
-            f'<tr><td class="number">{found.number:,}</td><td>{text(found.id)}</td>'
-            f'<td>{text(found.family)}</td><td class="number">{found.value:.3g}</td>'
+            f'<tr><td class="number">{found.number:,}</td><td>{escape(found.id)}</td>'
+            f'<td>{escape(found.family)}</td><td class="number">{found.value:.3g}</td>'
             f'<td class="number">{found.threshold:.3g}</td></tr>'
             for found in listed
         )

@@ -1,4 +1,4 @@
-"""Saved state in Redis: looking at it, taking it out, putting it back, and deleting it."""
+"""Loads, exports and imports the state in Redis, and checks that it is safe to delete."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,34 +8,34 @@ from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.exports import Export, Manifest, write_export
-from streamfdr.operations.recompute import Start
+from streamfdr.operations.recompute import StartingState
+from streamfdr.operations.state.export import Export, Manifest, write_export
 from streamfdr.worker.ports import StateKey
 
 _UNSEALED = "The group has no seal: run `streamfdr state rebuild`, unless it is a Faust app's."
 
 
 def keys_of(
-    deployment: Deployment, epoch: int, picked: Sequence[int], cluster: str | None = None
+    deployment: Deployment, epoch: int, selected: Sequence[int], cluster: str | None = None
 ) -> list[StateKey]:
-    """This group's, in one epoch. There is at least one."""
+    """The keys of this group's states in one epoch. Raises `StateError` if there are none."""
     servers = deployment.servers
     ours = servers.settings.group, cluster or servers.cluster, epoch
     keys = [key for key in deployment.saved_keys() if (key.group, key.cluster, key.epoch) == ours]
-    if not keys or not {key.partition for key in keys}.issuperset(picked):
-        absent = sorted(set(picked) - {key.partition for key in keys})
+    if not keys or not {key.partition for key in keys}.issuperset(selected):
+        absent = sorted(set(selected) - {key.partition for key in keys})
         raise StateError(
             f"Redis has no state of {f'partition {absent[0]} of ' if absent else ''}the policy "
             f"{deployment.policy.name!r} in epoch {epoch} under the group {ours[0]!r}. "
             "`streamfdr state list` shows what it has."
         )
-    return [key for key in keys if not picked or key.partition in picked]
+    return [key for key in keys if not selected or key.partition in selected]
 
 
-def load(deployment: Deployment, key: StateKey) -> Start:
-    """Raises `StateError` unless the whole state is sound."""
+def load(deployment: Deployment, key: StateKey) -> StartingState:
+    """Load a state from Redis. Raises `StateError` if any part of it is missing or damaged."""
     try:
-        start = Start.saved(deployment.policy, deployment.servers.store.load(key))
+        start = StartingState.saved(deployment.policy, deployment.servers.store.load(key))
         start.partition()
     except NewerFormat:
         raise
@@ -48,6 +48,7 @@ def load(deployment: Deployment, key: StateKey) -> Start:
 
 
 def export_state(deployment: Deployment, keys: list[StateKey], path: Path) -> dict[int, Seal]:
+    """Write these states to an export file, and return each partition's seal."""
     seals = {}
 
     def states() -> Iterator[dict[bytes, bytes]]:
@@ -60,11 +61,11 @@ def export_state(deployment: Deployment, keys: list[StateKey], path: Path) -> di
     return seals
 
 
-def import_state(deployment: Deployment, export: Export, picked: Sequence[int]) -> Iterator[str]:
-    """Every partition is checked before any is written. Yields what became of each."""
-    if absent := set(picked) - export.headers.keys():
+def import_state(deployment: Deployment, export: Export, selected: Sequence[int]) -> Iterator[str]:
+    """Check every partition, then write them to Redis. Yields a line to print for each."""
+    if absent := set(selected) - export.headers.keys():
         raise StateError(f"{export.path} has no partition {min(absent)}. Use another export.")
-    store, indices = deployment.servers.store, sorted(set(picked) or export.headers)
+    store, indices = deployment.servers.store, sorted(set(selected) or export.headers)
     keys = {i: deployment.key(i, export.headers[i].seal.epoch) for i in indices}
     # Redis is read before the seals, so that a running worker's state is never ahead of them.
     present = {index: store.header(key) for index, key in keys.items()}
@@ -72,17 +73,17 @@ def import_state(deployment: Deployment, export: Export, picked: Sequence[int]) 
     for index, key in keys.items():
         header, seal = export.headers[index], seals.get(index)
         try:
-            _require_fit(deployment, header, seal)
-            Start.saved(deployment.policy, export.fields(index)).partition()
-            kept[index] = _better_state(deployment, key, header.seal, seal)
+            _require_compatible(deployment, header, seal)
+            StartingState.saved(deployment.policy, export.fields(index)).partition()
+            kept[index] = _state_to_keep(deployment, key, header.seal, seal)
             if not kept[index]:
-                _require_reach(deployment, header, seal)
+                _require_input_retained(deployment, header, seal)
         except StateError as error:
             raise StateError(f"Partition {index}: {error} Nothing was imported.") from None
 
     for index, key in keys.items():
-        if better := kept[index]:
-            yield f"Partition {index}: left alone, as Redis has it at offset {better.offset}."
+        if existing := kept[index]:
+            yield f"Partition {index}: left alone, as Redis has it at offset {existing.offset}."
             continue
         if not store.replace(key, present[index], export.fields(index).items()):
             raise Unavailable(f"A worker has just saved partition {index}. Run this again.")
@@ -90,18 +91,18 @@ def import_state(deployment: Deployment, export: Export, picked: Sequence[int]) 
         yield f"Partition {index}: imported at offset {export.headers[index].seal.offset}.{then}"
 
 
-def _require_fit(deployment: Deployment, header: Header, seal: Seal | None) -> None:
+def _require_compatible(deployment: Deployment, header: Header, seal: Seal | None) -> None:
     policy, saved = deployment.policy, header.seal
     if saved.topic_id != deployment.topic.id:
         raise StateError(
-            f"The export is of the topic with the id {saved.topic_id}, and {policy.input!r} has "
-            f"the id {deployment.topic.id}. State cannot move to another topic."
+            f"The export is from the topic with the id {saved.topic_id}, and {policy.input!r} "
+            f"has the id {deployment.topic.id}. State cannot move to another topic."
         )
-    # An earlier epoch's state is of use for as long as it has not been wound up.
+    # An earlier epoch's state is still needed until a worker has closed that epoch.
     if saved.epoch > policy.epoch or (seal and seal.epoch != saved.epoch):
         now = seal.epoch if seal and seal.epoch != saved.epoch else policy.epoch
         raise StateError(
-            f"The export is of epoch {saved.epoch}, and the policy is in epoch {now}. "
+            f"The export is from epoch {saved.epoch}, and the policy is in epoch {now}. "
             "Use an export and a config of the same epoch as the group."
         )
     if saved.epoch == policy.epoch and (changes := changed_settings(saved, policy.rules)):
@@ -116,19 +117,19 @@ def _require_fit(deployment: Deployment, header: Header, seal: Seal | None) -> N
             "Use an earlier export, or check --group."
         )
     if not saved.same_origin(seal) or (saved.offset == seal.offset and saved != seal):
-        raise StateError("The export is not of the run that the group has sealed. Check --group.")
+        raise StateError("The export and the group's seal are from different runs. Check --group.")
 
 
-def _require_reach(deployment: Deployment, header: Header, seal: Seal | None) -> None:
+def _require_input_retained(deployment: Deployment, header: Header, seal: Seal | None) -> None:
     low = deployment.bounds(header.partition).low
     if header.seal.offset < low and header.seal != seal:
         raise StateError(
             f"The export is at offset {header.seal.offset}, and the oldest record left is {low}. "
-            "Use a later export, or raise `epoch` to begin afresh."
+            "Use a later export, or raise `epoch` to start from scratch."
         )
 
 
-def _better_state(
+def _state_to_keep(
     deployment: Deployment, key: StateKey, offered: Seal, seal: Seal | None
 ) -> Seal | None:
     """The seal of the state in Redis, if the export must not replace it."""
@@ -145,12 +146,12 @@ def _better_state(
     return present if present.offset >= offered.offset else None
 
 
-def require_dead(deployment: Deployment, keys: list[StateKey]) -> None:
-    """Refuse state that a worker uses, or that alone keeps a stream from looking new."""
+def require_unused(deployment: Deployment, keys: list[StateKey]) -> None:
+    """Refuse to delete state that is in use, or without which a stream would look new."""
     policy, group, others = deployment.policy, deployment.group, deployment.saved_keys()
-    here = keys[0].cluster == deployment.servers.cluster
-    seals = _seals(deployment) if here else {}
-    running = here and group.members()
+    same_cluster = keys[0].cluster == deployment.servers.cluster
+    seals = _seals(deployment) if same_cluster else {}
+    running = same_cluster and group.members()
     for key in keys:
         seal = seals.get(key.partition)
         if seal and seal.epoch > key.epoch:
@@ -161,12 +162,12 @@ def require_dead(deployment: Deployment, keys: list[StateKey]) -> None:
                 f"{'has its seal' if seal else 'is running'} there. Raise `epoch` and let the "
                 "workers move on. To retire the group, stop it and delete it from Kafka first."
             )
-        heirs = [
+        successors = [
             other
             for other in others
             if other != key and other.partition == key.partition and other.epoch >= key.epoch
         ]
-        if key.epoch >= policy.epoch and not heirs:
+        if key.epoch >= policy.epoch and not successors:
             raise StateError(
                 f"Epoch {key.epoch} is live in the config, and without its state partition "
                 f"{key.partition} would look new and be answered again. Run `streamfdr state "

@@ -1,4 +1,4 @@
-"""`state rebuild`: giving a stopped group the seals that it has lost, or a new epoch's."""
+"""`state rebuild`: restores a stopped group's lost seals, or starts a new epoch at an offset."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,29 +10,33 @@ from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import ConfigError, StateError, StreamfdrError, Unavailable
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.find_offset import find_end
-from streamfdr.operations.history import History
 from streamfdr.operations.output_index import OutputIndex
+from streamfdr.operations.state.find_offset import find_offset
+from streamfdr.operations.state.history import History
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.ports import Committed
 
 Offset = int | Literal["earliest", "latest"]
 
-SOUND = (
-    "Start the workers: with a sound seal they recover the state by themselves. If a partition is "
-    "held all the same, `streamfdr check` names the remedy. To begin afresh, raise `epoch`."
+VALID_SEAL_ADVICE = (
+    "Start the workers: with a valid seal they recover the state by themselves. If a partition is "
+    "still held, `streamfdr check` names the remedy. To start from scratch, raise `epoch`."
 )
 
 
 class Rebuild:
-    """`recover` or `begin_epoch` works out every partition, and only `write` changes anything."""
+    """One run of `state rebuild`.
 
-    def __init__(self, deployment: Deployment, picked: Sequence[int]) -> None:
-        self.lines: dict[int, str] = {}  # what becomes of each partition
+    `recover` or `begin_epoch` computes the seal and state of every selected partition. Nothing
+    changes until `write` is called, so an error in one partition leaves them all as they were.
+    """
+
+    def __init__(self, deployment: Deployment, selected: Sequence[int]) -> None:
+        self.summaries: dict[int, str] = {}  # what the rebuild does to each partition
         self.seals: dict[int, Seal] = {}
         self._deployment = deployment
         self._policy = deployment.policy
-        self._picked = deployment.partitions(picked)
+        self._selected = deployment.partitions(selected)
         self._states: dict[int, list[Field]] = {}
         self._new_epoch = False
         self._require_stopped(deployment.servers.settings.group)
@@ -40,58 +44,62 @@ class Rebuild:
         self._history = History(deployment, self._committed)
 
     def recover(self) -> None:
+        """Compute a seal for each selected partition that has no valid one."""
         history, lost = self._history, []
-        for index in self._picked:
-            with _naming(index):
-                if seal := history.sound_seal(index):
-                    self.lines[index] = _left_alone(seal)
+        for index in self._selected:
+            with _errors_name_partition(index):
+                if seal := history.valid_seal(index):
+                    self.summaries[index] = _unchanged(seal)
                 else:
                     lost.append(index)
         if not lost:
             return
         for prefix in history.other_groups(lost):
             self._require_stopped(prefix)
-        with OutputIndex(self._deployment) as written:
-            history.written = written.epochs()
+        with OutputIndex(self._deployment) as output:
+            history.output_epochs = output.epochs()
             for index in lost:
-                with _naming(index):
-                    self._recover(index, written)
+                with _errors_name_partition(index):
+                    self._recover(index, output)
 
-    def _recover(self, index: int, written: OutputIndex) -> None:
+    def _recover(self, index: int, output: OutputIndex) -> None:
         history = self._history
         if not history.epochs(index) and index not in self._committed:
-            self.lines[index] = "nothing shows that it was ever decided; a worker will begin it."
+            self.summaries[index] = (
+                "nothing shows that it was ever decided; a worker will begin it."
+            )
             return
-        start, passed = history.start(index, written, list(self.seals.values()))
-        end = find_end(self._deployment, written, start, passed)
+        start, known = history.start(index, output, list(self.seals.values()))
+        end = find_offset(self._deployment, output, start, known)
         self.seals[index], self._states[index] = end.seal, end.fields
-        self.lines[index] = (
+        self.summaries[index] = (
             f"sealed at offset {end.seal.offset} in epoch {end.seal.epoch}. Recomputed from offset "
             f"{start.seal.offset}, and matched {end.matched:,} answers and dead letters."
         )
 
     def begin_epoch(self, offset: Offset) -> None:
+        """Compute the seals that start the config's epoch at `offset`."""
         history, policy = self._history, self._policy
         begun = {i: seal for i, seal in history.seals.items() if seal.epoch == policy.epoch}
-        with OutputIndex(self._deployment) as written:
-            history.written = written.epochs()
-        # The partitions share one budget, so those that were not picked count too.
+        with OutputIndex(self._deployment) as output:
+            history.output_epochs = output.epochs()
+        # The partitions share one budget, so those that were not selected count too.
         for index in sorted(history.partitions()):
             latest = max(history.epochs(index), default=0)
-            under_way = index in begun and not begun.keys() >= set(self._picked)
+            under_way = index in begun and not begun.keys() >= set(self._selected)
             if latest > policy.epoch or (latest == policy.epoch and not under_way):
                 highest = max(max(history.epochs(i), default=0) for i in history.partitions())
                 raise StateError(
                     f"Partition {index} has been in epoch {latest} already, as "
                     f"{history.epochs(index)[latest]} shows, and --offset starts fresh wealth. "
-                    f"Set `epoch: {highest + 1}` to begin afresh, or leave out --offset to go on "
-                    "where the answers end."
+                    f"Set `epoch: {highest + 1}` to start from scratch, or leave out --offset to "
+                    "continue where the answers end."
                 )
-        for index in self._picked:
+        for index in self._selected:
             if index in begun:
-                self.lines[index] = _left_alone(begun[index])
+                self.summaries[index] = _unchanged(begun[index])
                 continue
-            with _naming(index):
+            with _errors_name_partition(index):
                 self._begin(index, self._resolve(index, offset))
         self._new_epoch = True
 
@@ -100,14 +108,14 @@ class Rebuild:
         seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
         snapshots = Snapshots(Partition(policy, index, seal.shards))
         self.seals[index], self._states[index] = seal, list(snapshots.whole(seal))
-        self.lines[index] = f"epoch {seal.epoch} begins at offset {first}."
+        self.summaries[index] = f"epoch {seal.epoch} begins at offset {first}."
         old = self._history.seals.get(index)
         if old and first < old.offset:
-            self.lines[index] += f" Offsets {first} to {old.offset - 1} will be tested again."
+            self.summaries[index] += f" Offsets {first} to {old.offset - 1} will be tested again."
         if old and first > old.offset:
-            self.lines[index] += f" Offsets {old.offset} to {first - 1} will never be tested."
+            self.summaries[index] += f" Offsets {old.offset} to {first - 1} will never be tested."
         if old and old.open:
-            self.lines[index] += f" Epoch {old.epoch}'s {old.open:,} open tests get no answer."
+            self.summaries[index] += f" Epoch {old.epoch}'s {old.open:,} open tests get no answer."
 
     def _resolve(self, index: int, offset: Offset) -> int:
         low, high = self._deployment.bounds(index)
@@ -121,6 +129,7 @@ class Rebuild:
         return offset
 
     def write(self) -> None:
+        """Save the computed states in Redis, and commit their seals."""
         if not self.seals:
             return
         group = self._deployment.group
@@ -131,7 +140,7 @@ class Rebuild:
                 "written. Keep its workers stopped, and run this again."
             )
         offsets = {i: Committed(seal.offset, seal.encode()) for i, seal in self.seals.items()}
-        # In either order, a run that is cut off between the two leaves nothing untrue.
+        # Each order is chosen so that stopping between the two writes leaves a consistent state.
         if self._new_epoch:
             group.commit(offsets)
             self._save()
@@ -152,21 +161,21 @@ class Rebuild:
                 )
 
     def _require_stopped(self, prefix: str) -> None:
-        group = self._deployment.group_under(prefix)
+        group = self._deployment.group_with_prefix(prefix)
         if members := group.members():
             raise StreamfdrError(
                 f"The group {group.name!r} has {members} running "
                 f"{'worker' if members == 1 else 'workers'}. Stop every one, and run this again. "
-                "One that was killed counts until its session.timeout.ms has passed."
+                "One that was killed counts until its session.timeout.ms has known."
             )
 
 
-def _left_alone(seal: Seal) -> str:
-    return f"has a sound seal already, at offset {seal.offset} in epoch {seal.epoch}."
+def _unchanged(seal: Seal) -> str:
+    return f"has a valid seal already, at offset {seal.offset} in epoch {seal.epoch}."
 
 
 @contextmanager
-def _naming(index: int) -> Iterator[None]:
+def _errors_name_partition(index: int) -> Iterator[None]:
     try:
         yield
     except (StateError, ConfigError, holds.Hold) as error:

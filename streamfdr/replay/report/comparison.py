@@ -1,4 +1,4 @@
-"""What other rules find in the same records."""
+"""Runs other rules on the same records, for the report's comparison table."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ from streamfdr.procedures import catalog, modes
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.replay.run import Replay
 
-# Rules that take the same events. Each runs with its defaults.
-SUITABLE = {
+# For each mode, the rules that accept the same events. Each runs with its defaults.
+COMPARABLE_RULES = {
     modes.SEQUENTIAL: ("steady", "addis", "saffron", "lord++", "lond"),
     modes.ASYNC: ("steady-async", "addis-async", "saffron-async", "lord-async", "lond-async"),
     modes.LAG: ("saffron-lag", "lord-lag", "lond-lag", "addis-spending-lag"),
@@ -21,28 +21,30 @@ SUITABLE = {
 }
 
 
-class Result(NamedTuple):
+class RuleResult(NamedTuple):
     procedure: Procedure
     discoveries: int
 
 
-class Rivals:
+class Comparison:
+    """Counts the discoveries that comparable rules make, alongside the chosen rule's replay."""
+
     def __init__(self, chosen: Replay) -> None:
         own, policy = chosen.procedure, chosen.policy
-        self._found: dict[Replay, int] = {}
-        for name in SUITABLE[own.mode] if own.value_field == "p_value" else ():
+        self._discoveries: dict[Replay, int] = {}
+        for name in COMPARABLE_RULES[own.mode] if own.value_field == "p_value" else ():
             if name != own.name:
                 params = dict(catalog.build(name, own.alpha, {}).params)
                 rules = structs.replace(policy.rules, procedure=name, params=params)
-                rival = structs.replace(policy, rules=rules)
-                self._found[Replay(rival, len(chosen.partitions), chosen.timestamp)] = 0
+                other = structs.replace(policy, rules=rules)
+                self._discoveries[Replay(other, len(chosen.partitions), chosen.timestamp)] = 0
 
     def step(self, chunk: list[Record]) -> None:
-        for rival in self._found:
-            self._found[rival] += sum(step.result.discoveries for step in rival.step(chunk))
+        for other in self._discoveries:
+            self._discoveries[other] += sum(step.result.discoveries for step in other.step(chunk))
 
-    def finish(self) -> list[Result]:
+    def finish(self) -> list[RuleResult]:
         return [
-            Result(rival.procedure, found + sum(x.result.discoveries for x in rival.finish()))
-            for rival, found in self._found.items()
+            RuleResult(other.procedure, found + sum(x.result.discoveries for x in other.finish()))
+            for other, found in self._discoveries.items()
         ]

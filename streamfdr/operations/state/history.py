@@ -1,4 +1,4 @@
-"""What the seals, Redis and the output show of a policy's past, and where a rebuild can start."""
+"""Works out a policy's past epochs, and the state from which a rebuild can start."""
 
 from collections.abc import Iterable, Mapping
 
@@ -9,21 +9,22 @@ from streamfdr.engine.state.seal import Seal, changed_settings, read_seal
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.find_offset import AFRESH
 from streamfdr.operations.output_index import DEAD_LETTER, OutputIndex
-from streamfdr.operations.recompute import Start
+from streamfdr.operations.recompute import StartingState
+from streamfdr.operations.state.find_offset import START_NEW_EPOCH
 from streamfdr.procedures import catalog, modes
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.ports import Committed, StateKey
 
 
 class History:
+    """What the committed seals, Redis and the output topic record about a policy's past."""
+
     def __init__(self, deployment: Deployment, committed: Mapping[int, Committed]) -> None:
         servers = deployment.servers
         self.seals = deployment.seals(committed)
-        self.written: dict[
-            int, dict[int, int]
-        ] = {}  # `OutputIndex.epochs`, once the output is read
+        # The caller sets this to `OutputIndex.epochs()` once it has read the output.
+        self.output_epochs: dict[int, dict[int, int]] = {}
         self.raw_headers = {key: servers.store.header(key) for key in deployment.saved_keys()}
         self._headers = {key: servers.header(key) for key in self.raw_headers}
         self._deployment = deployment
@@ -31,18 +32,18 @@ class History:
         self._committed = committed
 
     def partitions(self) -> set[int]:
-        return {*self._committed, *self.written, *(key.partition for key in self._headers)}
+        return {*self._committed, *self.output_epochs, *(key.partition for key in self._headers)}
 
     def epochs(self, index: int) -> dict[int, str]:
-        """Each epoch that the partition has been in, and what shows it."""
-        shown = dict.fromkeys(self.written.get(index, ()), "the output")
-        shown |= {key.epoch: "Redis" for key in self._headers if key.partition == index}
+        """Each epoch that the partition has been in, with the name of the source that shows it."""
+        sources = dict.fromkeys(self.output_epochs.get(index, ()), "the output")
+        sources |= {key.epoch: "Redis" for key in self._headers if key.partition == index}
         if index in self._committed and (seal := read_seal(*self._committed[index])):
-            shown[seal.epoch] = "its seal"
-        return shown
+            sources[seal.epoch] = "its seal"
+        return sources
 
     def other_groups(self, indices: Iterable[int]) -> set[str]:
-        """Those on this cluster that have decided these partitions of this topic."""
+        """The other groups on this cluster that have saved state for these partitions."""
         servers, indices = self._deployment.servers, set(indices)
         return {
             key.group
@@ -51,7 +52,7 @@ class History:
             if header is None or header.seal.topic_id == self._deployment.topic.id
         } - {servers.settings.group}
 
-    def sound_seal(self, index: int) -> Seal | None:
+    def valid_seal(self, index: int) -> Seal | None:
         """The partition's seal, unless Redis shows that it is behind what was committed."""
         seal, epoch = self.seals.get(index), self._policy.epoch
         if seal is None:
@@ -65,9 +66,9 @@ class History:
         return None if ahead or seal.epoch < epoch else seal
 
     def start(
-        self, index: int, written: OutputIndex, rebuilt: list[Seal]
-    ) -> tuple[Start, Seal | None]:
-        """Where to recompute from, and a seal that is known to have been committed."""
+        self, index: int, output: OutputIndex, rebuilt: list[Seal]
+    ) -> tuple[StartingState, Seal | None]:
+        """The state to recompute from, and a seal that is known to have been committed, if any."""
         epoch = max(self.epochs(index), default=self._policy.epoch)
         if epoch > self._policy.epoch:
             raise _config_behind(epoch, self._policy.epoch)
@@ -77,7 +78,7 @@ class History:
             if header and (key.partition, key.epoch) == (index, epoch)
         }
         if not saved:
-            return self._from_nothing(index, epoch, written, rebuilt), None
+            return self._start_without_state(index, epoch, output, rebuilt), None
 
         topic, own = self._deployment.topic, self._deployment.key(index, epoch)
         key = max(
@@ -91,39 +92,41 @@ class History:
             raise holds.settings_changed(epoch, changes)
         policy = header.apply_to(self._policy)
         if header.seal.topic_id == topic.id:
-            if start := self._load(key, header, written):
+            if start := self._load(key, header, output):
                 return start, start.seal
         elif key.cluster == own.cluster:
             raise holds.topic_replaced(header.seal.topic_id, topic.id)
-        # The state is damaged, or the topic may be a copy on a new cluster: the digest will tell.
+        # The state is damaged, or the topic may be a copy on a new cluster. Replay from the start
+        # of the epoch: the checksum will show whether the records are the same.
         seal = msgspec.structs.replace(header.seal, topic_id=topic.id)
-        return Start.fresh(policy, index, seal), seal
+        return StartingState.initial(policy, index, seal), seal
 
-    def _load(self, key: StateKey, header: Header, written: OutputIndex) -> Start | None:
+    def _load(self, key: StateKey, header: Header, output: OutputIndex) -> StartingState | None:
+        """Load a saved state, or return None if it is damaged."""
         fields = self._deployment.servers.store.load(key)
         try:
-            start = Start.saved(self._policy, fields)
+            start = StartingState.saved(self._policy, fields)
             start.partition()
         except NewerFormat:
             raise
         except StateError:
             return None
         answered = msgspec.json.decode(fields[b"partition"], type=Totals).answers_crc != 0
-        whole = written.trimmed.isdisjoint(written.places(self._policy.output))
-        found = any(one.kind != DEAD_LETTER for one in written.of(key.partition, key.epoch))
-        if answered and whole and not found and self._policy.emit == "all":
+        untrimmed = output.trimmed.isdisjoint(output.partitions(self._policy.output))
+        found = any(one.kind != DEAD_LETTER for one in output.records(key.partition, key.epoch))
+        if answered and untrimmed and not found and self._policy.emit == "all":
             raise StateError(
                 f"The group {key.group!r} answered tests before offset {header.seal.offset}, but "
                 f"{self._policy.output!r} has never held any of them. Name the output that it "
                 "wrote to. If it is another deployment, give this policy another name, or "
-                f"{AFRESH}."
+                f"{START_NEW_EPOCH}."
             )
         return start
 
-    def _from_nothing(
-        self, index: int, epoch: int, written: OutputIndex, rebuilt: list[Seal]
-    ) -> Start:
-        """With no saved state, the epoch's first offset has to follow from the topics."""
+    def _start_without_state(
+        self, index: int, epoch: int, output: OutputIndex, rebuilt: list[Seal]
+    ) -> StartingState:
+        """Start at the epoch's first offset, which must be inferred from the topics."""
         policy, topic = self._policy, self._deployment.topic
         if epoch != policy.epoch:
             raise StateError(
@@ -136,25 +139,26 @@ class History:
             for seal in (*self.seals.values(), *rebuilt, *headers)
             if seal.topic_id == topic.id and seal.epoch <= epoch
         ]
-        first = self._first_offset(index, written)
+        first = self._first_offset(index, output)
         if first is None:
             raise StateError(
                 "Redis has no state for it, and the topics do not show where its epoch began. "
-                f"Run `streamfdr state import` and then this again, or {AFRESH}."
+                f"Run `streamfdr state import` and then this again, or {START_NEW_EPOCH}."
             )
-        return Start(policy, index, epochs.first_seal(policy, index, topic, first, others))
+        return StartingState(policy, index, epochs.first_seal(policy, index, topic, first, others))
 
-    def _first_offset(self, index: int, written: OutputIndex) -> int | None:
+    def _first_offset(self, index: int, output: OutputIndex) -> int | None:
+        """The offset at which the current epoch began, or None if the topics do not show it."""
         policy, rules = self._policy, self._policy.rules
-        answered = written.offsets(index, policy.epoch)
-        complete = policy.emit == "all" and not written.trimmed
+        answered = output.offsets(index, policy.epoch)
+        complete = policy.emit == "all" and not output.trimmed
         only_epoch = policy.epoch == 1 or (complete and self.epochs(index).keys() <= {policy.epoch})
         if policy.start == "earliest" and only_epoch:
             low = self._deployment.bounds(index).low
             # A complete output with nothing in it shows that nothing was decided.
             if low == 0 or (complete and not answered):
                 return low
-        # Where every record is answered as it comes, the first answer shows the beginning.
+        # If every record is answered on arrival, the first answer has the epoch's first offset.
         mode = catalog.entry(rules.procedure).mode
         if complete and answered and mode is not modes.BATCH:
             return answered.start

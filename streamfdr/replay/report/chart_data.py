@@ -1,4 +1,4 @@
-"""A stream of decisions boiled down to what a page can show. Its size has a fixed bound."""
+"""Aggregates a stream of decisions for the report's charts, in a fixed amount of memory."""
 
 import heapq
 from typing import NamedTuple
@@ -8,16 +8,18 @@ import numpy as np
 from streamfdr.events import Answer
 from streamfdr.procedures.interface import Floats
 
-COLUMNS = 512  # when they are full, each pair is merged
-DECADES = 16  # smaller values are drawn at the edge
-ROWS_A_DECADE = 12
-ROWS = DECADES * ROWS_A_DECADE + 1
+COLUMNS = 512  # of the charts; when all are full, neighbouring pairs are merged
+DECADES = 16  # powers of ten on the p-value axis; smaller values are drawn at its edge
+ROWS_PER_DECADE = 12
+ROWS = DECADES * ROWS_PER_DECADE + 1
 BINS = 20
-LISTED = 500
+MAX_LISTED = 500
 LONGEST_NAME = 80
 
 
 class Discovery(NamedTuple):
+    """A row of the report's table of discoveries."""
+
     value: float  # as a p-value
     number: int  # among the tests, from 1
     id: str
@@ -26,7 +28,7 @@ class Discovery(NamedTuple):
 
 
 class Band:
-    """The least, mean and greatest of a figure in each column."""
+    """The minimum, mean and maximum of a quantity in each column of a chart."""
 
     def __init__(self) -> None:
         self.low = np.full(COLUMNS, np.inf)
@@ -53,12 +55,14 @@ class Band:
         return self._sum / np.maximum(self.count, 1)
 
 
-class Sketch:
+class ChartData:
+    """Binned p-values, thresholds and wealth, and the strongest discoveries so far."""
+
     def __init__(self) -> None:
         self.tests = 0
         self.width = 1  # tests in a column
-        self.dots = np.zeros((COLUMNS, ROWS, 2), np.int64)  # others, then discoveries
-        self.thresholds = Band()  # in decades
+        self.dots = np.zeros((COLUMNS, ROWS, 2), np.int64)  # counts: non-discoveries, discoveries
+        self.thresholds = Band()  # as -log10
         self.wealth = Band()
         self.histogram = np.zeros(BINS, np.int64)
         self.strongest: list[Discovery] = []
@@ -73,7 +77,7 @@ class Sketch:
             self.thresholds.halve()
             self.wealth.halve()
         columns = np.arange(first, self.tests) // self.width
-        rows = np.rint(_decades(values) * ROWS_A_DECADE).astype(np.int64)
+        rows = np.rint(_decades(values) * ROWS_PER_DECADE).astype(np.int64)
         np.add.at(self.dots, (columns, rows, found), 1)
         self.thresholds.add(columns, _decades(np.array([x.threshold for x in decisions])))
         self.wealth.add(columns, np.array([x.wealth for x in decisions], float))
@@ -82,11 +86,11 @@ class Sketch:
             _discovery(decisions[index], float(values[index]), first + index + 1)
             for index in np.flatnonzero(found).tolist()
         )
-        self.strongest = heapq.nsmallest(LISTED, [*self.strongest, *new])
+        self.strongest = heapq.nsmallest(MAX_LISTED, [*self.strongest, *new])
 
 
 def _as_p(answer: Answer) -> float:
-    """An e-value is compared with its threshold as 1/e."""
+    """The value that was compared with the threshold: the p-value, or 1/e for an e-value."""
     return answer.p_value if answer.p_value is not None else 1 / max(answer.e_value or 0, 1)
 
 
@@ -96,10 +100,10 @@ def _decades(values: Floats) -> Floats:
 
 def _discovery(answer: Answer, value: float, number: int) -> Discovery:
     name = "" if answer.id is None else str(answer.id)
-    return Discovery(value, number, _short(name), _short(answer.family), answer.threshold)
+    return Discovery(value, number, _shorten(name), _shorten(answer.family), answer.threshold)
 
 
-def _short(name: str) -> str:
+def _shorten(name: str) -> str:
     return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…"
 
 

@@ -1,11 +1,11 @@
-"""The export file. Files in this format must be readable for ever.
+"""Writes and reads the export file. Every later release must be able to read this format.
 
 streamfdr-state 1 \\n                  the format
 {"policy": ..., "input": ...} \\n      a `Manifest`, in JSON
 for each partition, its fields as Redis has them, with `header` last. Each is
     two little-endian 32-bit lengths, then the name and the value
 two lengths of zero
-the SHA-256 of all before it
+the SHA-256 of all the preceding bytes
 """
 
 import hashlib
@@ -31,26 +31,28 @@ _BLOCK = 1 << 20
 
 
 class Manifest(msgspec.Struct):
+    """The policy and input topic that an export belongs to."""
+
     policy: str
     input: str
 
 
 def write_export(path: Path, manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> None:
-    """`path` gets the whole file or is left as it was. Only its owner can read it."""
+    """Write an export atomically, as a file that only its owner can read."""
     if path.exists() and not path.is_file():
         raise StreamfdrError(f"{path} is not a regular file. Name a file for the export.")
     try:
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".streamfdr-") as folder:
-            draft, digest = Path(folder, "export"), hashlib.sha256()
-            draft.touch(0o600)
-            with draft.open("wb") as file:
+            temporary, digest = Path(folder, "export"), hashlib.sha256()
+            temporary.touch(0o600)
+            with temporary.open("wb") as file:
                 for piece in _pieces(manifest, states):
                     digest.update(piece)
                     file.write(piece)
                 file.write(digest.digest())
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(path)
+            temporary.replace(path)
     except OSError as error:
         raise StreamfdrError(f"Cannot write {path}: {error.strerror}. Name another.") from None
 
@@ -64,7 +66,7 @@ def _pieces(manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> Iterato
 
 
 class Export:
-    """An export that has passed its checksum. It reads one partition at a time."""
+    """An open export file whose checksum has been verified. It reads one partition at a time."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -92,11 +94,12 @@ class Export:
     def require_policy(self, name: str, topic: str) -> None:
         if (self.manifest.policy, self.manifest.input) != (name, topic):
             raise StateError(
-                f"{self.path} is of the policy {self.manifest.policy!r} on the topic "
-                f"{self.manifest.input!r}, not of {name!r} on {topic!r}. Use this policy's export."
+                f"{self.path} is for the policy {self.manifest.policy!r} on the topic "
+                f"{self.manifest.input!r}, not for {name!r} on {topic!r}. Use this policy's export."
             )
 
     def fields(self, index: int) -> dict[bytes, bytes]:
+        """One partition's state, as the fields of its Redis hash."""
         self._file.seek(self._starts[index])
         fields: dict[bytes, bytes] = {}
         for name, value in self._fields():
@@ -109,7 +112,7 @@ class Export:
         first = _FIRST_LINE.fullmatch(self._file.readline(_LONGEST_LINE))
         if not first:
             raise StateError(
-                f"{self.path} is no export. Name a file that `streamfdr state export` wrote."
+                f"{self.path} is not an export. Name a file that `streamfdr state export` wrote."
             )
         if int(first[1]) > FORMAT:
             raise NewerFormat(
@@ -141,10 +144,10 @@ class Export:
             raise self._damaged()
 
     def _fields(self) -> Iterator[Field]:
-        while (lengths := _LENGTHS.unpack(self._take(_LENGTHS.size))) != (0, 0):
-            yield self._take(lengths[0]), self._take(lengths[1])
+        while (lengths := _LENGTHS.unpack(self._read_exactly(_LENGTHS.size))) != (0, 0):
+            yield self._read_exactly(lengths[0]), self._read_exactly(lengths[1])
 
-    def _take(self, count: int) -> bytes:
+    def _read_exactly(self, count: int) -> bytes:
         if self._file.tell() + count > self._size:
             raise self._damaged()
         return self._file.read(count)

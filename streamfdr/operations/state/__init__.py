@@ -1,0 +1,1 @@
+"""The `streamfdr state` commands: show, export, import, rebuild and delete saved state."""
