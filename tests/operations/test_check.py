@@ -146,7 +146,7 @@ def test_a_worker_runs_on_the_printed_grants_and_a_missing_one_is_named(site):
             site.work()
 
     allow([one for one in worker if one[1].restype != ResourceType.GROUP])
-    with pytest.raises(Unavailable, match=r"as the group .* --acls"):
+    with pytest.raises(Unavailable, match=r"access to the consumer group .* --acls"):
         site.work()
     assert "check --acls" in site.run("state", "rebuild", status=2)
 
