@@ -193,9 +193,11 @@ class Policy:
 class Deployment:
     """Kills its workers on exit. `settings` is the config: each command reads it as it is then."""
 
-    def __init__(self, kafka, redis, folder, *, properties=CALM, can_freeze=False, **settings):
+    def __init__(
+        self, kafka, redis, folder, *, properties=CALM, can_freeze=False, program=None, **settings
+    ):
         self.kafka, self.redis, self.folder = kafka, redis, Path(folder)
-        self._program = STREAMFDR
+        self._program = program or STREAMFDR
         if can_freeze:
             self._program = [sys.executable, "-P", freezable.__file__, folder]
         self.workers = []
