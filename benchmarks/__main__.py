@@ -4,9 +4,13 @@ import argparse
 import sys
 from contextlib import ExitStack
 
-from benchmarks import bench, delay, plot, results, rules, size, startup, throughput
+from benchmarks import bench, delay, duplicates, plot, results, rules, size, startup, throughput
 
-WITHOUT_SERVERS = {"rules": rules.measure, "startup": startup.measure}
+WITHOUT_SERVERS = {
+    "rules": rules.measure,
+    "startup": startup.measure,
+    "duplicates": duplicates.measure,
+}
 ON_SERVERS = {
     "throughput": throughput.measure,
     "delay": delay.measure,

@@ -1,19 +1,23 @@
 """Recognising a test that has been sent before."""
 
-from collections import Counter
 from collections.abc import Iterator
 from itertools import compress
 from typing import Any
 
 import msgspec
+import numpy as np
 
-from streamfdr.engine.events import Event, rows_of
+from streamfdr.engine.events import Event
 from streamfdr.engine.state.formats import IDS_IN_SEGMENT, Change, Field, Saved, Segment, Totals
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.errors import Untestable
 from streamfdr.text import quote_json
 
-_FEW = 16  # repeated names, for each of which it is worth searching a list
+# Searching the window once costs about as much as putting 1/500 of its names in a dict.
+_SEARCH_SHARE = 500
+_BLOCK = 128  # names that are added together, or one by one if they hold a repeat
+_RECENT = 256  # names that are searched first, as a producer's retry comes soon
+_CLOSE_REPEATS = 16  # after so many in a row, the dict is worth filling
 
 
 def check_repeat(event: Event, earlier: float) -> bool:
@@ -39,8 +43,12 @@ class DedupWindow(StatePart):
         self._label = label
         self._prefix = label.encode()
         self._size = size
-        # A set is much faster to update than a dict, so the dict is filled only for a repeat.
+        # A set is much faster to update than a dict, so a name's number is found only for a repeat:
+        # by searching the names' hashes while repeats are rare, and in a dict while they are not.
         self._known: set[str] = set()
+        self._hashes = bytearray()  # of the first of `_names`, cut to two bytes each
+        self._count_at_repeat = 0
+        self._close_repeats = 0
         self._looked_up: dict[str, float] = {}
         self._looked_up_count = 0
         # In order, with some that have left the window. `_dropped` more came before.
@@ -55,8 +63,26 @@ class DedupWindow(StatePart):
         return self._dropped + len(self._names)
 
     def get(self, name: str) -> float | None:
-        if name not in self._known:
-            return None
+        return self._value_of(name) if name in self._known else None
+
+    def _value_of(self, name: str) -> float:
+        is_close = self.count - self._count_at_repeat <= self._size // _SEARCH_SHARE
+        self._close_repeats = self._close_repeats + 1 if is_close else 0
+        self._count_at_repeat = self.count
+        return self._search(name) if self._close_repeats < _CLOSE_REPEATS else self._look_up(name)
+
+    def _search(self, name: str) -> float:
+        recent = self._names[: -1 - _RECENT : -1]
+        if name in recent:
+            return self._values[-1 - recent.index(name)]
+        # Hashes differ from one process to the next, so they may only narrow the search.
+        new = self._names[len(self._hashes) // 2 :]
+        self._hashes += np.fromiter(map(hash, new), np.int64, len(new)).astype(np.uint16).tobytes()
+        matches = np.frombuffer(self._hashes, np.uint16) == hash(name) & 0xFFFF
+        rows = np.flatnonzero(matches).tolist()
+        return self._values[max(row for row in rows if self._names[row] == name)]
+
+    def _look_up(self, name: str) -> float:
         behind = self.count - self._looked_up_count
         if behind > self._size or len(self._looked_up) > 2 * self._size:
             self._looked_up, behind = {}, len(self._known)
@@ -81,23 +107,17 @@ class DedupWindow(StatePart):
 
     def add_new(self, names: list[str | None], values: list[float]) -> list[tuple[int, float]]:
         """Add each name in turn unless it is in the window. Returns those rows and numbers."""
-        new = set(names)
-        suspects: set[str | None] = new & self._known
-        if len(new) < len(names):
-            suspects.update(name for name, count in Counter(names).items() if count > 1)
-        suspects.discard(None)
-        if len(suspects) <= _FEW:
-            rows = sorted(row for name in suspects for row in rows_of(name, names))
-        else:
-            rows = [row for row, name in enumerate(names) if name in suspects]
-        repeats, start = [], 0
-        for row in rows:
-            self.add_many(names[start:row], values[start:row])
-            start = row
-            if (earlier := self.get(names[row] or "")) is not None:
-                repeats.append((row, earlier))
-                start += 1
-        self.add_many(names[start:], values[start:])
+        repeats = []
+        for start in range(0, len(names), _BLOCK):
+            block = names[start : start + _BLOCK]
+            if self.all_new(block):
+                self.add_many(block, values[start : start + _BLOCK])
+                continue
+            for row, name in enumerate(block, start):
+                if name in self._known:
+                    repeats.append((row, self._value_of(name)))
+                elif name is not None:
+                    self.add(name, values[row])
         return repeats
 
     def add_many(self, names: list[Any], values: list[float]) -> None:
@@ -115,7 +135,7 @@ class DedupWindow(StatePart):
         """Free the segments that have left the window, once that is worth moving the rest."""
         gone = (len(self._names) - self._size) // IDS_IN_SEGMENT * IDS_IN_SEGMENT
         if gone > self._size // 16:
-            del self._names[:gone], self._values[:gone]
+            del self._names[:gone], self._values[:gone], self._hashes[: 2 * gone]
             self._dropped += gone
 
     def totals(self) -> dict[str, int]:

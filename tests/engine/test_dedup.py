@@ -69,3 +69,11 @@ def test_adding_many_names_finds_the_same_repeats_as_adding_them_one_by_one(size
                 single.add(name, values[row])
         assert many.add_new(names, values) == repeats
         assert list(many.fields()) == list(single.fields())
+
+
+def test_names_with_one_hash_are_told_apart(monkeypatch):
+    monkeypatch.setattr("streamfdr.engine.dedup.hash", lambda name: 7, raising=False)
+    window = DedupWindow("ids", 1000)
+    assert window.add_new(["a", "b", None, "a", "c"], [1.0, 2.0, 3.0, 4.0, 5.0]) == [(3, 1.0)]
+    window.add_many([str(n) for n in range(500)], [0.5] * 500)
+    assert window.add_new(["d", "b"], [6.0, 7.0]) == [(1, 2.0)]

@@ -37,14 +37,14 @@ class SequentialProcessor(Processor[A]):
         if not tests or not self._has_room_for_families(tests):
             return None
         result, names = StepResult(), self._names(tests)
-        if not self.ids.all_new(names):
+        if "features" in procedure.reads:
             # The accounts may yet refuse a test's features, and remembering ids cannot be undone.
-            if "features" in procedure.reads:
+            if not self.ids.all_new(names) or not _equally_long(tests.features):
                 return None
-            tests = self._without_repeats(events, skipped, names, result, rejections)
+        else:
+            if repeats := self.ids.add_new(names, tests.value):
+                tests = _without_repeats(events, skipped, repeats, result, rejections)
             names = []
-        if "features" in procedure.reads and not _equally_long(tests.features):
-            return None
         if tests:
             values = _floats(tests.value)
             try:
@@ -62,27 +62,6 @@ class SequentialProcessor(Processor[A]):
         known = self.families.by_name
         room = self._policy.limits.families - len(known)
         return len(tests) <= room or len(set(tests.family).difference(known)) <= room
-
-    def _without_repeats(
-        self,
-        events: Events,
-        skipped: list[int],
-        names: list[str | None],
-        result: StepResult,
-        rejections: Rejections,
-    ) -> Events:
-        """Remember the new tests' ids, and leave out the tests whose id was already known."""
-        rows = np.delete(np.arange(len(events)), skipped)
-        values = events.without(skipped).value if skipped else events.value
-        repeats = []
-        for place, earlier in self.ids.add_new(names, values):
-            repeats.append(row := int(rows[place]))
-            try:
-                check_repeat(events[row], earlier)
-                result.duplicates.append(events.offset[row])
-            except Untestable as error:
-                rejections[row] = error.detached()
-        return events.without(sorted(skipped + repeats))
 
     def _extra_columns(self, tests: Events) -> list[Floats | None]:
         """The weights and then the features, if the rule reads them."""
@@ -119,6 +98,26 @@ class SequentialProcessor(Processor[A]):
 
     def _outcomes(self) -> Outcomes | None:
         return self.accounts.flush() if self._unanswered else None
+
+
+def _without_repeats(
+    events: Events,
+    skipped: list[int],
+    repeats: list[tuple[int, float]],
+    result: StepResult,
+    rejections: Rejections,
+) -> Events:
+    """The new tests. A repeat has its place among the rows not `skipped`, and its earlier value."""
+    rows = np.delete(np.arange(len(events)), skipped) if skipped else range(len(events))
+    left_out = skipped.copy()
+    for place, earlier in repeats:
+        left_out.append(row := int(rows[place]))
+        try:
+            check_repeat(events[row], earlier)
+            result.duplicates.append(events.offset[row])
+        except Untestable as error:
+            rejections[row] = error.detached()
+    return events.without(sorted(left_out))
 
 
 def _floats(numbers: list[float]) -> Floats:
