@@ -19,6 +19,7 @@ from redis.exceptions import RedisClusterException, RedisError
 from redis.retry import Retry
 
 from streamfdr.engine.state.formats import Change, Field
+from streamfdr.engine.state.slices import Sliced, complete, drain
 from streamfdr.engine.state.snapshot import HEADER
 from streamfdr.errors import ConfigError, Unavailable
 from streamfdr.worker.ports import StateKey
@@ -158,13 +159,24 @@ class RedisStore:
         return found
 
     def load(self, key: StateKey) -> dict[bytes, bytes]:
+        return complete(self.load_in_slices(key))
+
+    def update(self, key: StateKey, base: bytes, changes: Iterable[Change]) -> bool:
+        return complete(self.update_in_slices(key, base, changes))
+
+    def replace(self, key: StateKey, base: bytes | None, fields: Iterable[Field]) -> bool:
+        return complete(self.replace_in_slices(key, base, fields))
+
+    def load_in_slices(self, key: StateKey) -> Sliced[dict[bytes, bytes]]:
         """Read a state. If a save interrupts that, take a lease that postpones routine saves."""
-        fields = self._read(key, lambda: None)
+        fields = yield from self._read(key, lambda: None)
         if fields is not None:
             return fields
         lease = _lease_name(key)
         for _ in range(3):  # a save may have been under way
-            fields = self._read(key, lambda: self.client.set(lease, b"", ex=_LEASE_SECONDS))
+            fields = yield from self._read(
+                key, lambda: self.client.set(lease, b"", ex=_LEASE_SECONDS)
+            )
             if fields is not None:
                 with self._unavailable_on_error():
                     self.client.unlink(lease)
@@ -175,7 +187,9 @@ class RedisStore:
         with self._unavailable_on_error():
             return bool(self.client.exists(_lease_name(key)))
 
-    def update(self, key: StateKey, base: bytes, changes: Iterable[Change]) -> bool:
+    def update_in_slices(
+        self, key: StateKey, base: bytes, changes: Iterable[Change]
+    ) -> Sliced[bool]:
         header = b""
 
         def patch() -> Iterator[Field]:
@@ -190,17 +204,20 @@ class RedisStore:
 
         keys = self._keys(key)
         with self._unavailable_on_error():
-            count = self._stage(keys[3], patch())
+            count = yield from self._stage(keys[3], patch())
             while (outcome := self._patch(keys, [base, count, header])) == -1:
-                self._fold_patch(keys)  # left by a save that was cut off
+                yield from self._fold_patch(keys)  # left by a save that was cut off
             if outcome and count:
-                self._fold_patch(keys)
+                yield from self._fold_patch(keys)
         return bool(outcome)
 
-    def replace(self, key: StateKey, base: bytes | None, fields: Iterable[Field]) -> bool:
+    def replace_in_slices(
+        self, key: StateKey, base: bytes | None, fields: Iterable[Field]
+    ) -> Sliced[bool]:
         keys = self._keys(key)
         with self._unavailable_on_error():
-            return bool(self._replace(keys, [base or b"", self._stage(keys[3], fields)]))
+            count = yield from self._stage(keys[3], fields)
+            return bool(self._replace(keys, [base or b"", count]))
 
     def marked(self, policy: str, partition: int) -> list[StateKey]:
         with self._unavailable_on_error():
@@ -238,12 +255,16 @@ class RedisStore:
         marker = _marker_name(key.policy, key.partition)
         return [name, f"{name}:patch", marker, f"{name}:staged:{uuid.uuid4().hex}"]
 
-    def _read(self, key: StateKey, each_slice: Callable[[], object]) -> dict[bytes, bytes] | None:
+    def _read(
+        self, key: StateKey, each_slice: Callable[[], object]
+    ) -> Sliced[dict[bytes, bytes] | None]:
         """A state with its patch applied, or None if a save took effect during the read."""
 
-        def scan(name: str) -> dict[bytes, bytes]:
+        def scan(name: str) -> Sliced[dict[bytes, bytes]]:
             found, cursor = {}, None
             while cursor != 0:
+                if cursor:
+                    yield
                 each_slice()
                 cursor, page = self.client.hscan(name, cursor or 0, count=_SLICE_FIELDS)
                 found.update(page)
@@ -252,20 +273,24 @@ class RedisStore:
         header = self.header(key)
         with self._unavailable_on_error():
             # Read the patch first, so that a field folded in meanwhile is found in the state.
-            patch = scan(f"{state_name(key)}:patch")
-            fields = scan(state_name(key))
+            patch = yield from scan(f"{state_name(key)}:patch")
+            fields = yield from scan(state_name(key))
         if not self.header(key) == header == fields.get(HEADER):
             return None
-        for field, value in patch.items():
-            if field.startswith(_PUT):
-                fields[field[1:]] = value
-            else:
-                fields.pop(field[1:], None)
+        for part in drain(patch):
+            for field, value in part:
+                if field.startswith(_PUT):
+                    fields[field[1:]] = value
+                else:
+                    fields.pop(field[1:], None)
+            yield
         return fields
 
-    def _stage(self, name: str, fields: Iterable[Field]) -> int:
+    def _stage(self, name: str, fields: Iterable[Field]) -> Sliced[int]:
         count = 0
         for part in _slices(fields):
+            if count:
+                yield
             pipeline = self.client.pipeline(transaction=False)
             pipeline.execute_command("HSET", name, *chain.from_iterable(part))
             pipeline.expire(name, _STAGED_SECONDS)
@@ -276,10 +301,10 @@ class RedisStore:
             count += len(part)
         return count
 
-    def _fold_patch(self, keys: list[str]) -> None:
+    def _fold_patch(self, keys: list[str]) -> Sliced[None]:
         cursor = b"0"
-        while cursor is not None:
-            cursor = self._fold(keys[:2], [cursor, _SLICE_FIELDS])
+        while (cursor := self._fold(keys[:2], [cursor, _SLICE_FIELDS])) is not None:
+            yield
 
 
 def _slices(fields: Iterable[Field]) -> Iterator[list[Field]]:

@@ -8,9 +8,12 @@ import numpy as np
 from msgspec import Struct
 
 from streamfdr.engine.clock import Clock
+from streamfdr.engine.state import slices
 from streamfdr.engine.state.formats import FAMILY, Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.procedures.interface import Accounts, Ints
+
+MANY = 10_000  # changed families, beyond which it may be quicker to save all
 
 
 class Family(Struct, gc=False):
@@ -103,33 +106,45 @@ class Families(StatePart):
         }
 
     def fields(self) -> Iterator[Field]:
-        return self._fields(self.by_name)
+        return self._fields(self.by_name.values())
 
     def changes(self) -> Iterator[Change]:
         for name in sorted(self._deleted - self._changed):
             yield b"family:" + name.encode(), None
-        yield from self._fields(self._changed)
+        yield from self._fields(map(self.by_name.__getitem__, self._changed))
 
     def mark_saved(self) -> None:
         self._changed.clear()
         self._deleted.clear()
         self._saved_created = self.created
 
-    def restore(self, saved: Saved, totals: Totals) -> None:
+    def mostly_changed(self) -> bool:
+        return len(self._changed) > max(MANY, 2 * len(self.by_name) // 3)
+
+    def restore_in_slices(self, saved: Saved, totals: Totals) -> slices.Sliced[None]:
         self.created, self.events = totals.families_created, totals.family_events
-        families = [
-            Family(
-                name.decode(), self._accounts.load(data[FAMILY.size :]), *FAMILY.unpack_from(data)
-            )
-            for name, data in saved.pop(b"family", {}).items()
-        ]
-        if len(families) != totals.families:
+        fields = saved.pop(b"family", {})
+        if len(fields) != totals.families:
             raise ValueError("it has the wrong number of families")
-        families.sort(key=lambda family: family.serial)
-        self.by_name.update((family.name, family) for family in families)
+        families: list[Family] = []
+        numbers, serials, last_events = np.zeros((3, len(fields)), np.int64)
+        for part in slices.drain(fields):
+            loaded = [self._accounts.load(data[FAMILY.size :]) for _, data in part]
+            new = [
+                Family(name.decode(), number, *FAMILY.unpack_from(data))
+                for (name, data), number in zip(part, loaded, strict=True)
+            ]
+            rows = slice(len(families), len(families) + len(new))
+            numbers[rows] = loaded
+            serials[rows] = [family.serial for family in new]
+            last_events[rows] = [family.last_event for family in new]
+            families += new
+            yield
+        oldest_first = serials.argsort()
+        self._numbers = numbers[oldest_first]
+        yield from _fill(self.by_name, families, oldest_first)
         if self._forget_after is not None:
-            families.sort(key=lambda family: family.last_event)
-            self._by_idleness.update((family.name, family) for family in families)
+            yield from _fill(self._by_idleness, families, last_events.argsort())
 
     def _create(self, name: str) -> Family:
         family = self.by_name[name] = Family(name, self._accounts.open(), self.created)
@@ -137,11 +152,18 @@ class Families(StatePart):
         self._numbers = None
         return family
 
-    def _fields(self, names: Iterable[str]) -> Iterator[Field]:
-        families = [self.by_name[name] for name in names]
-        accounts = self._accounts.dump([family.number for family in families])
-        for family, account in zip(families, accounts, strict=True):
-            own = FAMILY.pack(
-                family.serial, family.last_time, family.last_event, family.horizon_used
-            )
-            yield b"family:" + family.name.encode(), own + account
+    def _fields(self, chosen: Iterable[Family]) -> Iterator[Field]:
+        remaining, pack = iter(chosen), FAMILY.pack
+        while families := list(islice(remaining, slices.SIZE)):
+            accounts = self._accounts.dump([family.number for family in families])
+            for family, account in zip(families, accounts, strict=True):
+                own = pack(family.serial, family.last_time, family.last_event, family.horizon_used)
+                yield b"family:" + family.name.encode(), own + account
+
+
+def _fill(by_name: dict[str, Family], families: list[Family], order: Ints) -> slices.Sliced[None]:
+    for part in slices.ranges(len(order)):
+        for row in order[part].tolist():
+            family = families[row]
+            by_name[family.name] = family
+        yield

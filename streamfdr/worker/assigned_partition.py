@@ -1,6 +1,7 @@
 """One partition while this worker has it: from assignment, through recovery, to deciding."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
@@ -8,11 +9,12 @@ from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy
 from streamfdr.engine.state.seal import Seal
+from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.worker import holds
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.metrics import Stats
-from streamfdr.worker.periodic import TICK_INTERVAL, timeout_is_due
+from streamfdr.worker.periodic import TICK_INTERVAL, rest_after, timeout_is_due
 from streamfdr.worker.ports import (
     Clock,
     CommitFailed,
@@ -68,6 +70,9 @@ class AssignedPartition:
         self._plan = Plan()
         self._pipeline: Pipeline | None = None
         self._saver: Saver | None = None
+        self._unfinished: Sliced[None] | None = None  # a load or a save that spans polls
+        self._save_seconds = 0.0  # spent on the latest save
+        self._no_save_until = 0.0  # the end of the rest that follows a save that spanned polls
         self._recovery_began = 0.0
         self._retry_delay = RETRY
         self._failed_commits = 0  # in a row, not counting rebalances
@@ -84,6 +89,11 @@ class AssignedPartition:
     @property
     def commits_keep_failing(self) -> bool:
         return self._failed_commits >= 2
+
+    @property
+    def saving(self) -> bool:
+        """Whether a save spans polls. Until it ends, the partition must process no record."""
+        return self.phase is Phase.LIVE and self._unfinished is not None
 
     def seal_at(self, offset: int) -> Seal:
         """The seal to commit once every record before `offset` has been processed."""
@@ -117,17 +127,46 @@ class AssignedPartition:
             transaction.ticks.append(self.index)
             transaction.add(self.index, self.seal)  # so that the group fences the tick
 
-    def save(self, can_wait: bool) -> None:
-        """Save the committed state. If `can_wait`, skip a save that would restart a long load."""
-        assert self._saver
-        self.save_tried_at = self._clock.monotonic()
-        if can_wait and self._store.being_read(self._key):
-            return
+    def save(self, can_wait: bool, deadline: float = math.inf) -> None:
+        """Save the committed state. If `can_wait`, skip a save that would restart a long load.
+
+        If the save has not ended by `deadline`, the partition pauses, and the next call goes on.
+        """
+        was_saving, began = self.saving, self._clock.monotonic()
+        if not was_saving:
+            self.save_tried_at, self._save_seconds = began, 0.0
+            if can_wait and (self._store.being_read(self._key) or began < self._no_save_until):
+                return
         try:
-            if self._saver.save(self.seal):
-                self.stats.saved(self.seal.offset, self._clock.monotonic())
+            self._work_until(deadline, self._save)
         except NewerFormat as error:
             self.hold(holds.from_error(error))
+        finally:
+            self._save_seconds += self._clock.monotonic() - began
+            if self.saving and not was_saving:
+                self._transport.pause(self.index)
+            elif was_saving and not self.saving and self.phase is Phase.LIVE:
+                self._resume_after_save()
+
+    def _save(self) -> Sliced[None]:
+        assert self._saver
+        if (yield from self._saver.save_in_slices(self.seal)):
+            self.stats.saved(self.seal.offset, self._clock.monotonic())
+
+    def _resume_after_save(self) -> None:
+        self._no_save_until = self._clock.monotonic() + rest_after(self._save_seconds)
+        try:
+            self._transport.read_from(self.index, self.position)
+        except Unavailable:
+            self.discard()
+
+    def _work_until(self, deadline: float, begin: Callable[[], Sliced[None]]) -> None:
+        """Go on with the unfinished work, or else `begin`. It always does at least one slice."""
+        work, self._unfinished = self._unfinished or begin(), None
+        for _ in work:
+            if (now := self._clock.monotonic()) > deadline:
+                self._unfinished, self.retry_at = work, now  # so that others get their turn first
+                return
 
     def update_gauges(self) -> None:
         self.stats.end = max(self._transport.last_seen_end(self.index), self.position)
@@ -148,7 +187,7 @@ class AssignedPartition:
         if self.phase in (Phase.REPLAYING, Phase.LIVE):
             self._transport.pause(self.index)
         self.phase, self._plan = Phase.WAITING, Plan()
-        self._pipeline = self._saver = self._idle_since = None
+        self._pipeline = self._saver = self._idle_since = self._unfinished = None
         self._back_off()
 
     def hold(self, hold: Hold) -> None:
@@ -167,15 +206,15 @@ class AssignedPartition:
 
     # Recovering.
 
-    def recover(self, commit: Callable[[Transaction], bool]) -> None:
-        """Go as far towards LIVE as is possible without reading records."""
+    def recover(self, commit: Callable[[Transaction], bool], deadline: float) -> None:
+        """Go as far towards LIVE as is possible by `deadline`, without reading records."""
         try:
             if self.phase is Phase.WAITING:
-                self._start_recovery()
+                self._work_until(deadline, self._start_recovery)
             if self.phase is Phase.VERIFYING and self._plan.successor:
                 self._begin_epoch(self._plan.successor, commit)
             elif self.phase is Phase.VERIFYING:
-                self._go_live()
+                self._work_until(deadline, self._go_live)
         except (Hold, NewerFormat) as error:
             self.hold(holds.from_error(error))
         except Unavailable as error:
@@ -195,9 +234,9 @@ class AssignedPartition:
             self._transport.pause(self.index)
             self.phase = Phase.VERIFYING
 
-    def _start_recovery(self) -> None:
+    def _start_recovery(self) -> Sliced[None]:
         self._recovery_began = self._clock.monotonic()
-        plan = self._recovery.plan()
+        plan = yield from self._recovery.plan_in_slices()
         replaying = plan.snapshots and plan.goal and plan.position < plan.goal.offset
         if replaying:
             self._transport.read_from(self.index, plan.position)
@@ -207,12 +246,12 @@ class AssignedPartition:
         self._plan, self.position = plan, plan.position
         self.phase = Phase.REPLAYING if replaying else Phase.VERIFYING
 
-    def _go_live(self) -> None:
+    def _go_live(self) -> Sliced[None]:
         goal = self._plan.goal
         assert goal and self._saver
         if not self.pipeline.partition.matches(goal):
             raise holds.seal_mismatch(goal)
-        if not self._saver.save(goal):
+        if not (yield from self._saver.save_in_slices(goal)):
             raise Unavailable("Another worker is saving this partition.")
         self._transport.read_from(self.index, goal.offset)
         self.phase, self.seal = Phase.LIVE, goal

@@ -1,6 +1,7 @@
 """One policy's poll loop: poll, process, commit. The Kafka transaction is its only commit point."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -27,8 +28,8 @@ logger = logging.getLogger(__name__)
 
 # In seconds.
 IDLE_POLL = 0.25
-BUSY_POLL = 0.02  # while some partition is due to be recovered
-RECOVERY_BUDGET = 0.5  # after this long, no further recovery starts before the next poll
+BUSY_POLL = 0.02  # while some partition is due to be recovered, or is saving
+BUDGET = 0.2  # for recovering, and again for saving, between one poll and the next
 TOPIC_INTERVAL = 2.0
 BUSY_TOPIC_INTERVAL = 0.1  # while records are arriving
 
@@ -60,9 +61,7 @@ class Worker:
         self._store_down = False
         self._tasks = [
             PeriodicTask(clock, GAUGE_INTERVAL, self._update_gauges),
-            PeriodicTask(
-                clock, save_interval, lambda: self._save(self._in(Phase.LIVE), can_wait=True)
-            ),
+            PeriodicTask(clock, save_interval, self._begin_saving),
             PeriodicTask(clock, TOPIC_INTERVAL, self._check_topic),
             PeriodicTask(clock, TOPIC_INTERVAL, self._update_lag_of_stopped),
         ]
@@ -83,13 +82,14 @@ class Worker:
         """Poll, process and commit; then do any recovery, ticks and periodic tasks that are due."""
         soon = self._clock.monotonic() + IDLE_POLL
         recovering = any(each.retry_at < soon for each in self._in(Phase.WAITING, Phase.VERIFYING))
-        polled = self._transport.poll(BUSY_POLL if recovering else IDLE_POLL)
+        polled = self._transport.poll(BUSY_POLL if recovering or self._saving() else IDLE_POLL)
         if self._rebalanced:
             self._seek_after_rebalance()
         elif polled.fetches:
             self._busy_topic_check.run_if_due()
             self._process_and_commit(polled)
         self._recover(polled)
+        self._save(self._saving(), can_wait=True)
         if self.policy.ticks:
             self._write_ticks(polled)
         for task in self._tasks:
@@ -112,6 +112,8 @@ class Worker:
         for index, fetch in polled.fetches.items():
             assigned = self.assignment.get(index)
             if assigned is None or assigned.phase not in (Phase.REPLAYING, Phase.LIVE):
+                continue
+            if assigned.saving:  # it will fetch these records again
                 continue
             if not fetch.continues_from(assigned.position):
                 self._save_and_stop(assigned)  # recovery finds out what happened to the input
@@ -216,12 +218,12 @@ class Worker:
     # Recovering and saving.
 
     def _recover(self, polled: PollResult) -> None:
-        deadline = self._clock.monotonic() + RECOVERY_BUDGET
+        deadline = self._clock.monotonic() + BUDGET
         waiting = self._in(Phase.WAITING, Phase.VERIFYING)
         for assigned in sorted(waiting, key=lambda each: each.retry_at):
             if not assigned.retry_at <= self._clock.monotonic() <= deadline:
                 return
-            assigned.recover(partial(self._commit, polled=polled))
+            assigned.recover(partial(self._commit, polled=polled), deadline)
 
     def _save_and_stop(self, assigned: AssignedPartition, hold: Hold | None = None) -> None:
         """Hold a partition whose state is all committed or, with no `hold`, have it recovered.
@@ -235,14 +237,26 @@ class Worker:
         else:
             assigned.discard()
 
+    def _begin_saving(self) -> None:
+        if not self._saving():
+            self._save(self._in(Phase.LIVE), can_wait=True)
+
+    def _saving(self) -> list[AssignedPartition]:
+        return [each for each in self.assignment.values() if each.saving]
+
     def _save(self, partitions: list[AssignedPartition], *, can_wait: bool = False) -> None:
         """Save committed state. If the store is down, deciding goes on and the state lag grows."""
         if not partitions:
             return
+        # A save that spans polls costs its partition a new fetch, which only others gain from.
+        may_span_polls = can_wait and len(self.assignment) > 1
         try:
             # After one failure the rest could each wait as long, so they go first next time.
             for assigned in sorted(partitions, key=lambda each: each.save_tried_at):
-                assigned.save(can_wait)
+                deadline = self._clock.monotonic() + BUDGET if may_span_polls else math.inf
+                assigned.save(can_wait, deadline)
+                if assigned.saving:
+                    return
         except Unavailable as error:
             if not self._store_down:
                 logger.warning("State is not being saved. %s", error, extra=self._log_fields)

@@ -18,6 +18,11 @@ def timeout_is_due(partition: Partition, clock: Clock) -> bool:
     return due is not None and due <= 1000 * clock.time()
 
 
+def rest_after(seconds: float) -> float:
+    """How long to wait before repeating a task that took so many seconds."""
+    return min(REST * seconds, LONGEST_REST)
+
+
 class PeriodicTask:
     """A function that a poll loop runs at most once every `interval` seconds."""
 
@@ -32,5 +37,4 @@ class PeriodicTask:
         if began >= self._due:
             self._work()
             ended = self._clock.monotonic()
-            rest = min(REST * (ended - began), LONGEST_REST)
-            self._due = max(began + self._interval, ended + rest)
+            self._due = max(began + self._interval, ended + rest_after(ended - began))

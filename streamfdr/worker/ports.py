@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple, Protocol
 from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.engine.state.formats import Change, Field
 from streamfdr.engine.state.seal import Seal
+from streamfdr.engine.state.slices import Sliced
 
 
 class Topic(NamedTuple):
@@ -173,6 +174,24 @@ class Store(Protocol):
 
     def delete(self, key: StateKey) -> None:
         """Remove the state, and its key from the marker."""
+
+    # The worker calls these, and polls between slices. A store that can be slow overrides them.
+
+    def load_in_slices(self, key: StateKey) -> Sliced[dict[bytes, bytes]]:
+        yield from ()
+        return self.load(key)
+
+    def update_in_slices(
+        self, key: StateKey, base: bytes, changes: Iterable[Change]
+    ) -> Sliced[bool]:
+        yield from ()
+        return self.update(key, base, changes)
+
+    def replace_in_slices(
+        self, key: StateKey, base: bytes | None, fields: Iterable[Field]
+    ) -> Sliced[bool]:
+        yield from ()
+        return self.replace(key, base, fields)
 
 
 class Clock(Protocol):

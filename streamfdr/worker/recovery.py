@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal, read_seal
+from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.engine.state.snapshot import HEADER, Header, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.worker import epochs, holds
@@ -54,11 +55,14 @@ class Recovery:
 
     def plan(self) -> Plan:
         """Raises `Hold` or `NewerFormat`; or `Unavailable`, which never means "no state"."""
+        return complete(self.plan_in_slices())
+
+    def plan_in_slices(self) -> Sliced[Plan]:
         # An unstable offset is the likeliest reason to retry, so check for it before a long load.
         self._metadata.committed(self._index)
         # Read the store before the offset that we use, so that valid state is never ahead of it.
         marked = self._store.marked(self._policy.name, self._index)
-        saved = self._load(self._key)
+        saved = yield from self._load(self._key)
         committed = self._metadata.committed(self._index)
         topic, bounds = self._metadata.topic(), self._metadata.bounds(self._index)
 
@@ -70,7 +74,7 @@ class Recovery:
         if seal.epoch > self._policy.epoch:
             raise holds.newer_epoch(seal.epoch, self._policy.epoch)
         if seal.epoch < self._policy.epoch:
-            return self._change_epoch(seal, saved, topic, bounds)
+            return (yield from self._change_epoch(seal, saved, topic, bounds))
         return self._resume(seal, saved, topic, bounds)
 
     def _without_seal(
@@ -125,7 +129,9 @@ class Recovery:
             )
         return plan
 
-    def _change_epoch(self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds) -> Plan:
+    def _change_epoch(
+        self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds
+    ) -> Sliced[Plan]:
         if saved.header and saved.header.seal.topic_id == topic.id:
             raise holds.no_seal(
                 f"The group's offset is from epoch {seal.epoch}, yet Redis shows that epoch "
@@ -135,7 +141,7 @@ class Recovery:
         others = [seal, *self._other_seals(topic)]
         successor = epochs.first_seal(self._policy, self._index, topic, first, others)
         if seal.open:
-            old = self._load(self._key._replace(epoch=seal.epoch))
+            old = yield from self._load(self._key._replace(epoch=seal.epoch))
             if old.header and old.snapshots and old.header.seal.same_origin(seal):
                 position = old.header.seal.offset
                 readable = bounds.low <= position < seal.offset <= bounds.high
@@ -143,8 +149,8 @@ class Recovery:
                     return Plan(seal, old.snapshots, position, successor)
         return Plan(seal, successor=successor)
 
-    def _load(self, key: StateKey) -> _Saved:
-        fields = self._store.load(key)
+    def _load(self, key: StateKey) -> Sliced[_Saved]:
+        fields = yield from self._store.load_in_slices(key)
         if not fields:
             return _Saved(None)
         raw = fields.get(HEADER)
@@ -152,7 +158,8 @@ class Recovery:
             header = decode_header(raw)
             if (header.policy, header.partition) != (key.policy, key.partition):
                 raise StateError("The saved state is another partition's.")
-            return _Saved(raw, header, Snapshots.restore(self._policy, fields))
+            snapshots = yield from Snapshots.restore_in_slices(self._policy, fields)
+            return _Saved(raw, header, snapshots)
         except NewerFormat:
             raise
         except StateError as error:

@@ -4,6 +4,7 @@ Only committed state is saved, so a late write from a stale worker is harmless.
 """
 
 from streamfdr.engine.state.seal import Seal
+from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.engine.state.snapshot import Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.worker.ports import StateKey, Store
@@ -26,17 +27,25 @@ class Saver:
 
         It writes even if nothing has changed, in case the store has lost the state.
         """
-        found = self._store.header(self._key)
+        return complete(self.save_in_slices(seal))
+
+    def save_in_slices(self, seal: Seal) -> Sliced[bool]:
+        """The same. The partition must not change until the last slice is done."""
+        store, key, snapshots = self._store, self._key, self._snapshots
+        found = store.header(key)
         # Damaged state can have the same header as ours, so rule that out before comparing.
         usable = None if found == self._unusable else found
-        if usable is not None and usable == self._snapshots.header:
-            saved = self._store.update(self._key, usable, self._snapshots.changes(seal))
+        if usable is not None and usable == snapshots.header:
+            if snapshots.partition.state.mostly_changed():  # Redis handles a change twice
+                saved = yield from store.replace_in_slices(key, usable, snapshots.whole(seal))
+            else:
+                saved = yield from store.update_in_slices(key, usable, snapshots.changes(seal))
         elif _reaches(usable, seal.offset):
             return True
         else:
-            saved = self._store.replace(self._key, found, self._snapshots.whole(seal))
+            saved = yield from store.replace_in_slices(key, found, snapshots.whole(seal))
         if saved:
-            self._snapshots.mark_saved()
+            snapshots.mark_saved()
             self._unusable = None
         return saved
 

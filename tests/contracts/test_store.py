@@ -158,7 +158,7 @@ def test_a_patch_left_half_folded_is_read_and_then_finished(redis_server, key, m
     store.replace(key, None, (many(3000) | {b"header": b"one"}).items())
     after = many(2000, b"w") | {b"header": b"two"}
     with monkeypatch.context() as patch:
-        patch.setattr(store, "_fold_patch", lambda keys: store._fold(keys[:2], [0, 500]))
+        patch.setattr(store, "_fold_patch", lambda keys: [store._fold(keys[:2], [0, 500])])
         store.update(key, b"one", (dict.fromkeys(many(3000)) | after).items())
     assert 0 < store.client.hlen(state_name(key) + ":patch") < 3000
     assert store.load(key) == after

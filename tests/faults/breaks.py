@@ -77,14 +77,14 @@ def going_on_with_no_seal(without_seal, recovery, committed, marked, saved, topi
     return Plan(saved.header.seal, saved.snapshots, saved.header.seal.offset)
 
 
-@instead_of(Saver, "save")
+@instead_of(Saver, "save_in_slices")
 def delta_on_another_header(save, saver, seal):
     found = saver._store.header(saver._key)
     if saver._snapshots.header and found and not _reaches(found, seal.offset):
         saved = saver._store.update(saver._key, found, saver._snapshots.changes(seal))
         saver._snapshots.mark_saved()
         return saved
-    return save(saver, seal)
+    return (yield from save(saver, seal))
 
 
 @instead_of(EmbeddedStore, "replace")
@@ -93,15 +93,15 @@ def full_save_that_merges(replace, store, key, base, fields):
 
 
 @instead_of(AssignedPartition, "save")
-def no_idle_save(save, assigned, can_wait):
+def no_idle_save(save, assigned, *arguments):
     if assigned.stats.saved_offset != assigned.seal.offset:
-        save(assigned, can_wait)
+        save(assigned, *arguments)
 
 
-@instead_of(Recovery, "plan")
+@instead_of(Recovery, "plan_in_slices")
 def epoch_going_back(plan, recovery):
     try:
-        return plan(recovery)
+        return (yield from plan(recovery))
     except Hold as hold:
         transport, index = recovery._metadata, recovery._index
         if hold.reason != "newer_epoch" or not (committed := transport.committed(index)):

@@ -196,6 +196,7 @@ CALL_FAULTS = {
     "Kafka does not answer": 0.02,
     "transaction aborted": 0.04,
     "commit in doubt": 0.08,
+    "slow store": 0.1,
     "save cut off": 0.08,
     "save's reply lost": 0.08,
 }

@@ -4,7 +4,7 @@ from itertools import islice
 
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.errors import Unavailable
-from streamfdr.worker.loop import Worker
+from streamfdr.worker.loop import BUDGET, Worker
 from streamfdr.worker.ports import CommitFailed
 
 TRANSACTION_TIMEOUT = 4.0  # seconds; short, so that a schedule outlasts it
@@ -123,6 +123,25 @@ class FaultyStore:
 
     def replace(self, key, base, fields):
         return self._write("replace", key, base, fields)
+
+    def load_in_slices(self, key):
+        fields = self.load(key)
+        yield from self._maybe_span_polls()
+        return fields
+
+    def update_in_slices(self, key, base, changes):
+        yield from self._maybe_span_polls()
+        return self.update(key, base, changes)
+
+    def replace_in_slices(self, key, base, fields):
+        yield from self._maybe_span_polls()
+        return self.replace(key, base, fields)
+
+    def _maybe_span_polls(self):
+        if self._sim.injects("slow store"):
+            for _ in range(self._sim.rng.randint(1, 3)):
+                self._sim.clock.now += 1.5 * BUDGET
+                yield
 
     def _read(self, name, *args):
         self._reach(f"before {name}")

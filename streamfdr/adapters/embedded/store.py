@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 from streamfdr.engine.state.formats import Change, Field
 from streamfdr.engine.state.snapshot import HEADER
-from streamfdr.worker.ports import StateKey
+from streamfdr.worker.ports import StateKey, Store
 
 
-class EmbeddedStore:
+class EmbeddedStore(Store):
     """Saved states and their markers, in memory."""
 
     def __init__(self) -> None:

@@ -1,11 +1,13 @@
 """A partition's state as a list of parts, each of which saves and restores its own fields."""
 
 import struct
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import msgspec
 
 from streamfdr.engine.state.formats import FORMAT, Change, Field, Format, Saved, Totals
+from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.errors import NewerFormat, StateError
 
 
@@ -30,6 +32,15 @@ class StatePart:
     def restore(self, saved: Saved, totals: Totals) -> None:
         """Remove the part's fields from `saved` and load them. Raises `ValueError` if damaged."""
 
+    def restore_in_slices(self, saved: Saved, totals: Totals) -> Sliced[None]:
+        """A part that can be very large overrides this in place of `restore`."""
+        self.restore(saved, totals)
+        yield
+
+    def mostly_changed(self) -> bool:
+        """Whether the part is very large, and most of it has changed since `mark_saved`."""
+        return False
+
 
 class State:
     """All the parts of one partition's state, in the order in which they are restored."""
@@ -51,17 +62,25 @@ class State:
         for part in self._parts:
             part.mark_saved()
 
+    def mostly_changed(self) -> bool:
+        return any(part.mostly_changed() for part in self._parts)
+
     def restore(self, fields: Iterable[Field], owner: str) -> None:
         """Fill new parts from fields in any order. `owner` names the partition in errors."""
-        saved: Saved = {}
-        for name, data in fields:
-            prefix, _, rest = name.partition(b":")
-            saved.setdefault(prefix, {})[rest] = data
+        complete(self.restore_in_slices([fields], owner))
+
+    def restore_in_slices(self, slices: Iterable[Iterable[Field]], owner: str) -> Sliced[None]:
+        saved: Saved = defaultdict(dict)
+        for fields in slices:
+            for name, data in fields:
+                prefix, _, rest = name.partition(b":")
+                saved[prefix][rest] = data
+            yield
         saved.pop(b"header", None)  # belongs to the snapshot
         try:
             totals = _decode_totals(saved[b"partition"].pop(b""))
             for part in self._parts:
-                part.restore(saved, totals)
+                yield from part.restore_in_slices(saved, totals)
             if any(saved.values()):
                 raise ValueError("it has a field that does not belong")
         except StateError:

@@ -1,21 +1,21 @@
 """A partition's state as named fields, with a header that holds their checksum."""
 
 import zlib
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Iterator
+from itertools import islice
 
 import msgspec
 
 from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine.partition import Partition
+from streamfdr.engine.state import slices
 from streamfdr.engine.state.formats import Change, Field
 from streamfdr.engine.state.seal import Seal, require_known_format
 from streamfdr.errors import StateError
 
 FORMAT = 1
 HEADER = b"header"
-
-F = TypeVar("F", bound=Change)
+_CHECKSUMMED_AT_ONCE = 100  # fields; few, as each may be large
 
 
 class Header(msgspec.Struct, frozen=True, kw_only=True):
@@ -57,6 +57,13 @@ class Checksum:
         self._crcs: dict[bytes, int] = {}
         self.total = 0
 
+    def add(self, fields: list[Field]) -> None:
+        """`update` for many fields, all of them new."""
+        crc32 = zlib.crc32
+        crcs = {name: crc32(value, crc32(name)) for name, value in fields}
+        self._crcs.update(crcs)
+        self.total += sum(crcs.values())
+
     def update(self, name: bytes, value: bytes | None) -> None:
         self.total -= self._crcs.pop(name, 0)
         if value is not None:
@@ -79,40 +86,47 @@ class Snapshots:
     @classmethod
     def restore(cls, policy: Policy, fields: dict[bytes, bytes]) -> "Snapshots":
         """Check `fields` and make a partition of them, emptying the dict to spare memory."""
+        return slices.complete(cls.restore_in_slices(policy, fields))
+
+    @classmethod
+    def restore_in_slices(
+        cls, policy: Policy, fields: dict[bytes, bytes]
+    ) -> slices.Sliced["Snapshots"]:
         raw = fields.pop(HEADER, None)
         header = decode_header(raw)
-        checksum = Checksum()
-        for name, value in fields.items():
-            checksum.update(name, value)
+        checksum, items = Checksum(), iter(fields.items())
+        while part := list(islice(items, slices.SIZE)):
+            checksum.add(part)
+            yield
         if checksum.total != header.checksum:
             raise StateError("The saved state is damaged: its fields do not match its checksum.")
-        policy = header.apply_to(policy)
-        drained = (fields.popitem() for _ in range(len(fields)))
-        partition = Partition.restore(policy, header.partition, header.seal.shards, drained)
+        partition = Partition(header.apply_to(policy), header.partition, header.seal.shards)
+        owner = f"policy {policy.name!r}, partition {header.partition},"
+        yield from partition.state.restore_in_slices(slices.drain(fields), owner)
         restored = cls(partition)
         restored.header, restored._checksum = raw, checksum
         return restored
 
     def whole(self, seal: Seal) -> Iterator[Field]:
-        self._checksum = Checksum()
-        yield from self._checksummed(self.partition.state.fields())
+        self._checksum, self.header = Checksum(), None
+        fields = self.partition.state.fields()
+        while part := list(islice(fields, _CHECKSUMMED_AT_ONCE)):
+            self._checksum.add(part)
+            yield from part
         yield HEADER, self._header(seal)
 
     def changes(self, seal: Seal) -> Iterator[Change]:
         """What has changed since the snapshot whose header is `self.header`."""
-        yield from self._checksummed(self.partition.state.changes())
+        self.header = None
+        update = self._checksum.update
+        for change in self.partition.state.changes():
+            update(*change)
+            yield change
         yield HEADER, self._header(seal)
 
     def mark_saved(self) -> None:
         self.partition.state.mark_saved()
         self.header = self._unsaved_header
-
-    def _checksummed(self, fields: Iterable[F]) -> Iterator[F]:
-        self.header = None
-        update = self._checksum.update
-        for field in fields:
-            update(*field)
-            yield field
 
     def _header(self, seal: Seal) -> bytes:
         self._unsaved_header = encode_header(
