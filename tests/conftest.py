@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from streamfdr.jit.switch import Switch
 from tests.servers import Kafka, Redis, Unavailable
 
 
@@ -19,6 +20,16 @@ def redis_server():
     """A Redis shared by all tests: use keys of your own, and do not stop or empty it."""
     with Redis() as server:
         yield server
+
+
+@pytest.fixture
+def use_compiled(monkeypatch):
+    """Call it with True or False to have new accounts run compiled code, or plain Python."""
+
+    def choose(compiled):
+        monkeypatch.setattr(Switch, "should_compile", lambda self, seconds: compiled)
+
+    return choose
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -23,7 +23,7 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.errors import InputError
 from streamfdr.evidence import formulas
-from streamfdr.procedures import modes
+from streamfdr.procedures import kernel, modes
 from streamfdr.procedures.catalog import Procedure, build
 
 _PROCESSORS: dict[modes.Mode, type[Processor[Any]]] = {
@@ -146,7 +146,9 @@ class Partition:
 
 def warm_up(policy: Policy) -> None:
     """Compile the policy's kernel, so that no step has to wait for that."""
-    Partition(policy, 0, 1)
+    procedure = Partition(policy, 0, 1).procedure
+    if procedure.mode.one_at_a_time:
+        kernel.warm_up(procedure.rule)
 
 
 @lru_cache(maxsize=256)

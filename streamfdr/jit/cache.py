@@ -31,8 +31,7 @@ DIGEST = source_digest()
 def folder() -> Path | None:
     """A writable folder for this version of the source, or None if there can be none."""
     try:
-        base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-        ours = Path(base or Path.home() / ".cache") / "streamfdr" / "kernels" / DIGEST
+        ours = _path()
         ours.mkdir(parents=True, exist_ok=True)
         os.utime(ours)
     except (OSError, RuntimeError):  # the latter: a user with no home
@@ -41,10 +40,23 @@ def folder() -> Path | None:
     return ours if os.access(ours, os.W_OK) else None
 
 
+def holds(kernel_name: str) -> bool:
+    """Whether a kernel of this name is cached, for some types. It writes nothing."""
+    try:
+        return any(_path().glob(f"*/*.{kernel_name}_*.nbc"))
+    except (OSError, RuntimeError):
+        return False
+
+
 def discard(folder: Path, kernel_name: str) -> None:
     with contextlib.suppress(OSError):
         for path in folder.rglob(f"*{kernel_name}*"):
             path.unlink()
+
+
+def _path() -> Path:
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return Path(base or Path.home() / ".cache") / "streamfdr" / "kernels" / DIGEST
 
 
 def _prune(root: Path) -> None:

@@ -1,6 +1,8 @@
 """Compiles a kernel for one set of argument types. Import numba only through this."""
 
+import functools
 import hashlib
+import logging
 import pickle
 import threading
 import types
@@ -11,6 +13,8 @@ import numba
 from numba.extending import overload
 
 from streamfdr.jit import cache, marks
+
+logger = logging.getLogger(__name__)
 
 # No `fastmath`: a reordered sum could flip a close decision. Without its runtime (`_nrt`) numba
 # counts no references to array views, which would cost more than the arithmetic does.
@@ -31,12 +35,15 @@ _kernels: dict[tuple[Any, ...], Callable[..., Any]] = {}
 _lock = threading.Lock()
 
 
-def kernel(function: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+def kernel(
+    function: Callable[..., Any], signature: tuple[Any, ...], name: str = ""
+) -> Callable[..., Any]:
+    """The compiled function. `name` is what the cache knows it by, if not by its own."""
     with _lock:
         if (function, signature) not in _kernels:
             while marks.unregistered:
                 _register(marks.unregistered.pop())
-            _kernels[function, signature] = _compile(function, signature)
+            _kernels[function, signature] = _compile(function, signature, name or function.__name__)
         return _kernels[function, signature]
 
 
@@ -49,18 +56,30 @@ def _register(mark: marks.Mark) -> None:
     overload(mark.called, jit_options={**OPTIONS, "forceinline": mark.inline}, strict=False)(choose)
 
 
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...], name: str) -> Any:
     # numba keeps one index for each function, and two processes that add to it at once can get
     # each other's code. So each signature gets a name, and therefore an index, of its own.
     copy = types.FunctionType(function.__code__, function.__globals__)
-    copy.__qualname__ += "_" + hashlib.sha256(repr(signature).encode()).hexdigest()[:16]
+    copy.__qualname__ = f"{name}_{hashlib.sha256(repr(signature).encode()).hexdigest()[:16]}"
     folder = cache.folder()
-    if folder is not None:
+    if folder is None:
+        _warn_of_no_cache()
+    else:
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
             return numba.njit([signature], cache=True, nogil=True, **OPTIONS)(copy)
-        except (OSError, EOFError, RuntimeError, pickle.UnpicklingError):
+        except (OSError, EOFError, RuntimeError, pickle.UnpicklingError) as error:
             cache.discard(folder, copy.__qualname__)  # a full disk, or a damaged entry
+            if isinstance(error, OSError | RuntimeError):
+                _warn_of_no_cache()
         finally:
             numba.config.CACHE_DIR = previous
     return numba.njit([signature], nogil=True, **OPTIONS)(copy)
+
+
+@functools.cache  # so that it is said once
+def _warn_of_no_cache() -> None:
+    logger.warning(
+        "The cache of compiled rules cannot be written, so every run spends seconds compiling. "
+        "Set NUMBA_CACHE_DIR to a folder that is writable and has free space."
+    )

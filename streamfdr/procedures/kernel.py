@@ -1,8 +1,11 @@
-"""The one compiled loop, which applies events of any kind to any sequential rule."""
+"""The one loop, plain or compiled, that applies events of any kind to any sequential rule."""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from streamfdr.jit import switch
 from streamfdr.ledger import account
 from streamfdr.ledger.account import (
     CHARGED,
@@ -34,6 +37,10 @@ LEARN = 8  # let later tests see its result; without an earlier DECIDE, it count
 WHOLE_TEST = OFFER | RESERVE | DECIDE | LEARN
 
 NO_SLOT = -1  # for a test that does not outlive its event
+
+# Roughly what an event costs as plain Python, in seconds.
+PLAIN_EVENT = 25e-6
+PLAIN_ROW_ENTRY = 0.2e-6  # more for each number in its family's row, such as a learner's weights
 
 
 def run(
@@ -114,4 +121,39 @@ def compiled_for(rule: Formula) -> Callable[..., Any]:
     state = (c.type_of(rule), c.FLOATS, c.INT_TABLE, c.FLOAT_TABLE, c.FLOATS, c.INT)
     events = (c.INTS_IN, c.INTS_IN, c.INTS_IN, c.FLOATS_IN, c.FLOATS_IN, c.INTS_IN, c.FLOATS_IN)
     outcomes = (c.FLOATS, c.BOOLS, c.FLOATS, c.FLOATS)
-    return c.kernel(run, (*state, *events, *outcomes, c.INT))
+    return c.kernel(run, (*state, *events, *outcomes, c.INT), _name(rule))
+
+
+def warm_up(rule: Formula) -> None:
+    """Compile now, and use the compiled code for every later event of such a rule."""
+    compiled_for(rule)
+    switch.named(_name(rule)).compiled = True
+
+
+class Runner:
+    """Chooses between plain and compiled `run` for one rule."""
+
+    def __init__(self, rule: Formula) -> None:
+        self._rule = rule
+        self._switch = switch.named(_name(rule))
+        self._compiled: Callable[..., Any] | None = None
+
+    def choose(self, events: int, row_length: int) -> Callable[..., Any]:
+        """The function with which to decide the next `events` events."""
+        if self._compiled is None:
+            seconds = events * (PLAIN_EVENT + PLAIN_ROW_ENTRY * row_length)
+            if not self._switch.should_compile(seconds):
+                return run_plain
+            self._compiled = compiled_for(self._rule)
+        return self._compiled
+
+
+def run_plain(*arguments: Any) -> int:
+    """`run` as plain Python. Like compiled code, it overflows and divides by zero in silence."""
+    with np.errstate(all="ignore"):
+        return run(*arguments)
+
+
+def _name(rule: Any) -> str:
+    """The names of the rule's class and of those inside it, which tell kernels apart."""
+    return type(rule).__name__ + "".join(_name(part) for part in rule if hasattr(part, "_fields"))

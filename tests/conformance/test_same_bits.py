@@ -25,13 +25,34 @@ def test_chunking_interleaving_and_restarts_do_not_change_results(name, seed):
 
 
 @rules(lambda procedure: procedure.mode.one_at_a_time)
-def test_compiled_code_gives_the_bits_of_plain_python(name, monkeypatch):
+def test_compiled_code_gives_the_bits_of_plain_python(name, use_compiled):
     """So the compiler has fused or reordered nothing for this machine's processor."""
     procedure = catalog.build(name, 0.1)
     script = events(procedure, 0, count=150)
-    compiled = Player(procedure).play(script).bits()
-    monkeypatch.setattr(kernel, "compiled_for", lambda rule: kernel.run)
-    assert Player(procedure).play(script).bits() == compiled
+    use_compiled(False)
+    plain = Player(procedure).play(script)
+    switched = Player(procedure).play(script[:70])
+    assert switched.accounts._runner.choose(0, 0) is kernel.run_plain
+    use_compiled(True)
+    assert Player(procedure).play(script).bits() == plain.bits()
+    assert switched.play(script[70:]).bits() == plain.bits()
+    assert switched.accounts._runner.choose(0, 0).signatures  # only compiled code has them
+
+
+@rules(lambda procedure: procedure.mode.spans_partitions)
+@pytest.mark.filterwarnings("error")
+def test_extreme_numbers_give_the_same_bits_and_no_warning(name, use_compiled):
+    procedure, draw = catalog.build(name, 0.1), np.random.default_rng(0)
+    huge = [1e308] if procedure.value_field == "e_value" else []
+    ps = draw.choice([0.0, 5e-324, 1e-300, 0.3, 1.0, *huge], 120)
+    weights = draw.choice([5e-324, 1.0, 1e308], 120)
+    features = draw.choice([-1e308, 0.0, 5e-324, 1e308, np.nan], (120, 2))
+    found = []
+    for compiled in (False, True):
+        use_compiled(compiled)
+        accounts = procedure.accounts()
+        found.append(accounts.test_many(np.full(120, accounts.open()), ps, weights, features))
+    np.testing.assert_equal(*found)
 
 
 @rules(lambda procedure: procedure.mode.spans_partitions)

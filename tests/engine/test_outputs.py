@@ -171,9 +171,10 @@ def test_explain_allows_for_timeouts_that_fire_first():
     "procedure",
     ["saffron", "addis-async", "saffron-minibatch", "batch-bh", "toad", "contextual"],
 )
-def test_after_warm_up_no_step_compiles(procedure):
+def test_after_warm_up_no_step_compiles(procedure, monkeypatch):
     from numba.core import event
 
+    monkeypatch.setattr("streamfdr.procedures.kernel.run_plain", None)
     warm_up(policy(procedure))
     test = {"p_value": 0.01, "batch": "a", "features": [1.0, 2.0]}
     events = [

@@ -9,16 +9,21 @@ from streamfdr.jit import cache
 
 PROGRAM = """
 import streamfdr
+from streamfdr.jit import cache
+from streamfdr.procedures import kernel
 rule = streamfdr.procedure("alpha-spending", gamma={"values": [0.5]})
-print(rule.test(0.9).threshold, len(rule._accounts._kernel.stats.cache_hits))
+kernel.warm_up(rule._accounts._rule)
+hits = len(rule._accounts._runner.choose(0, 0).stats.cache_hits)
+assert not hits or cache.holds(kernel._name(rule._accounts._rule))
+print(rule.test(0.9).threshold, hits)
 """
 
 
-def run(tmp_path, cache_folder):
+def run(tmp_path, cache_folder, more=""):
     """The first threshold, and whether its code came from the cache."""
     settings = {"NUMBA_CACHE_DIR": str(cache_folder), "PYTHONDONTWRITEBYTECODE": "1"}
     output = subprocess.check_output(
-        [sys.executable, "-c", PROGRAM], cwd=tmp_path, env=os.environ | settings, text=True
+        [sys.executable, "-c", PROGRAM + more], cwd=tmp_path, env=os.environ | settings, text=True
     )
     threshold, hits = output.split()
     return float(threshold), hits == "1"
@@ -46,10 +51,12 @@ def test_the_cache_is_used_survives_damage_and_never_runs_an_old_formula(tmp_pat
     assert {path.name for path in folder.glob("*/*/*")} == {before, cache.source_digest(package)}
 
 
-def test_rules_compile_where_no_cache_folder_can_be_made(tmp_path):
+def test_rules_compile_where_no_cache_folder_can_be_made_and_say_so_once(tmp_path, capfd):
     copy_package(tmp_path)
     (tmp_path / "file").touch()
-    assert run(tmp_path, tmp_path / "file" / "cache") == (0.025, False)
+    second_kernel = "from streamfdr.jit import compiler; compiler.kernel(lambda: 0, (), 'other')"
+    assert run(tmp_path, tmp_path / "file" / "cache", second_kernel) == (0.025, False)
+    assert capfd.readouterr().err.count("cannot be written") == 1
     assert not list(tmp_path.rglob("*.nbi"))
 
 

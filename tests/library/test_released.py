@@ -65,7 +65,8 @@ def record(name):
 
 
 @pytest.mark.parametrize("name", RELEASED)
-def test_each_rule_gives_the_same_bits_as_when_it_was_released(name):
+def test_each_rule_gives_the_same_bits_as_when_it_was_released(name, use_compiled):
+    use_compiled(True)
     assert record(name) == RELEASED[name]
 
 

@@ -16,6 +16,7 @@ class Rows:
     def __init__(self) -> None:
         self.heap = np.zeros(0, "<f8")
         self.spans = np.zeros((4, 2), np.int64)  # each family's start and end in the heap
+        self.longest = 0  # the length of the longest row so far
         self._used = 0
         self._count = 0
         self._free_families: list[int] = []
@@ -70,6 +71,7 @@ class Rows:
         else:
             start = self._used
             self._used += len(row)
+            self.longest = max(self.longest, len(row))
             if self._used > len(self.heap):
                 # In place and by small steps, so that memory never holds two copies.
                 self.heap.resize(self._used + self._used // 16, refcheck=False)

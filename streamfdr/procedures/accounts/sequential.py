@@ -44,7 +44,7 @@ class SequentialAccounts(DecidesTests):
         self._initial_row: Floats = rule.initial_state(shards)
         self._learns = "features" in entry.reads
         self._envelope = Envelope(entry.name)
-        self._kernel = kernel.compiled_for(rule)
+        self._runner = kernel.Runner(rule)
         self._rows = Rows()
         self._width = account.PAYLOAD + entry.payload
         self._records = np.zeros((0, self._width))  # of open tests
@@ -234,9 +234,9 @@ class SequentialAccounts(DecidesTests):
         count, rows, weighted = len(steps), self._rows, self._entry.weighted
         thresholds, discoveries, wealth = np.empty(count), np.empty(count, bool), np.empty(count)
         weights = np.empty(count) if weighted and not all_ones else _NOTHING
-        done = 0
+        run, done = self._runner.choose(count, rows.longest), 0
         while True:
-            done = self._kernel(
+            done = run(
                 *(self._rule, rows.heap, rows.spans, self._records, self._scratch, self._width),
                 *(steps, families, *details),
                 *(thresholds, discoveries, wealth, weights, done),
