@@ -37,6 +37,21 @@ class TextFile:
             line = self._text.readline(limit)
         except UnicodeError as error:
             raise _unreadable(error) from None
+        return self._decoded(line, limit)
+
+    def read_lines(self, limit: int) -> list[str]:
+        """A few kilobytes of whole lines, split at their ends. So the last is empty, unless the
+        file ends without a line end or that line is over `limit` characters and was cut.
+        """
+        try:
+            text = self._text.read(8192) + self._text.readline(limit)
+        except UnicodeError as error:
+            raise _unreadable(error) from None
+        if text.isascii() or not ("\ufeff" in text or NOT_UTF8.search(text)):
+            return text.split("\n")
+        return [self._decoded(line, limit) for line in text.split("\n")]
+
+    def _decoded(self, line: str, limit: int) -> str:
         if line.isascii():
             return line
         # A pipe cannot be read twice, and its first accent may come at any point, so the choice
@@ -45,7 +60,7 @@ class TextFile:
             self.used_windows_1252 = True
             data = line.encode(errors="surrogateescape").removeprefix(codecs.BOM_UTF8)
             return data.decode("cp1252", "backslashreplace")
-        if len(line) == limit:  # removing a mark would hide that the line was cut
+        if len(line) >= limit:  # removing a mark would hide that the line was cut
             return line
         return line.lstrip("\ufeff")  # joined files have a byte order mark on later lines too
 

@@ -11,7 +11,6 @@ from streamfdr.evidence.arms import SIDES
 from streamfdr.procedures.inputs import E_VALUE, P_VALUE, WEIGHT, Range
 from streamfdr.text import quote_json
 
-_ROUNDING = 1e-9  # twice the smaller tail can come out just over 1
 _NUMBER = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 _INFINITIES = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"}
 _MISSING_FEATURE = {"", "na", "n/a", "nan", "null", "none"}
@@ -53,7 +52,7 @@ def _bound(path: str, value: Any, signs: tuple[str, ...], accept: bool) -> float
 
 def p_value(path: str, value: Any, accept_bounds: bool) -> float:
     p = _bound(path, value, ("<", "≤"), accept_bounds)
-    if not P_VALUE.low <= p <= P_VALUE.high + _ROUNDING:
+    if not P_VALUE.low <= p <= P_VALUE.high + P_VALUE.rounding:
         hint = " Is this a -log10 p, a z-score or a percentage?" if p > 1 else ""
         raise invalid(path, value, f"A p-value is a number from 0 to 1.{hint}")
     return min(p, float(P_VALUE.high))

@@ -5,6 +5,9 @@ The codec takes the ranges of p-values, e-values and weights from here too.
 
 import numbers
 import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,17 +27,20 @@ class Range(NamedTuple):
     low: float
     high: float
     whole: bool = False
+    rounding: float = 0  # a value at most this far above `high` is read as `high`
 
     def includes(self, number: float) -> bool:
         return self.low <= number <= self.high
 
     def one(self, value: Any) -> float:
         """A valid value as a float. Anything else raises `Untestable`."""
-        if not (is_number(value) and self.includes(value)):
+        if isinstance(value, Decimal) and value.is_finite():
+            value = float(value)
+        if not (is_number(value) and self.low <= value <= self.high + self.rounding):
             raise self._out_of_range(quote(value))
         if self.whole and value != int(value):
             raise self._out_of_range(quote(value))
-        return float(value)
+        return float(min(value, self.high))
 
     def many(self, values: Any, count: int | None = None) -> Floats:
         """Valid values as an array, whose length must be `count` if that is given."""
@@ -42,6 +48,8 @@ class Range(NamedTuple):
             array = np.asarray(values)
         except ValueError:  # rows of uneven lengths
             array = np.asarray(None)
+        if array.ndim == 1 and (array.dtype.kind == "O" or not hasattr(values, "dtype")):
+            array = _without_other_types(array, values)
         if array.ndim != 1 or array.dtype.kind not in "fiu" or np.ma.is_masked(values):
             raise invalid(f"Expected a flat list or array of numbers, not {quote(values)}.")
         if count is not None and len(array) != count:
@@ -49,18 +57,33 @@ class Range(NamedTuple):
         array = array.astype(np.float64, copy=False)
         outside = len(array) and not self.low <= array.min() <= array.max() <= self.high
         if outside or self.whole:
-            good = (array >= self.low) & (array <= self.high)
+            good = (array >= self.low) & (array <= self.high + self.rounding)
             good &= array == np.floor(array) if self.whole else True
             if not good.all():
                 index = int(good.argmin())
                 raise self._out_of_range(f"{array[index]} (at index {index})")
-        return array
+        return np.minimum(array, self.high) if outside else array
 
     def _out_of_range(self, value: str) -> Untestable:
         return invalid(f"{self.noun[0].upper()}{self.noun[1:]} must be {self.valid}, not {value}.")
 
 
-P_VALUE = Range("a p-value", "a number from 0 to 1", 0, 1)
+def _without_other_types(array: np.ndarray, values: Any) -> np.ndarray:
+    """Python objects as floats; if one is no number, an array that `Range.many` refuses.
+
+    numpy would read False as 0 in a list, and text as a number in an array of objects.
+    """
+    kinds = set(map(type, values if isinstance(values, Iterable) else array))
+    if array.dtype.kind != "O":
+        return array.astype(object) if kinds & {bool, np.bool_} else array
+    if bool not in kinds and all(issubclass(kind, numbers.Real | Decimal) for kind in kinds):
+        with suppress(ValueError, OverflowError):
+            return array.astype(np.float64)
+    return array
+
+
+# Twice the smaller tail can come out just over 1.
+P_VALUE = Range("a p-value", "a number from 0 to 1", 0, 1, rounding=1e-9)
 E_VALUE = Range("an e-value", "a finite number ≥ 0", 0, sys.float_info.max)
 VALUES = {"p_value": P_VALUE, "e_value": E_VALUE}
 WEIGHT = Range("a weight", "a finite number > 0", 5e-324, sys.float_info.max)

@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from streamfdr.codec import values
 from streamfdr.codec.json.document import too_deep
+from streamfdr.codec.json.flat import FlatRecords, plain_key
 from streamfdr.codec.layout import Layout
 from streamfdr.codec.sizes import longest
 from streamfdr.engine.events import rows_of
@@ -106,11 +107,6 @@ def _shape(leaves: Leaves) -> tuple[Any, dict[str, list[str]]]:
     return msgspec.defstruct("Record", fields, rename=keys, frozen=True, gc=False), places
 
 
-def plain_key(path: str) -> bool:
-    """Whether msgspec can use this as the name of a field."""
-    return path.isprintable() and '"' not in path and "\\" not in path
-
-
 class FastDecoder:
     """Decodes many records straight to columns, with little Python code run for each."""
 
@@ -125,9 +121,10 @@ class FastDecoder:
             types["features"] = float
         leaves = [(path, types[name]) for name, paths in layout.paths.items() for path in paths]
         leaves += [(path, Literal[""]) for path in unwanted]
+        self._leaves = tuple(leaves)
         self._usable = all(plain_key(path) for path, _ in leaves)
         if self._usable:
-            struct, places = _shape(tuple(leaves))
+            struct, places = _shape(self._leaves)
             self._decode_one = msgspec.json.Decoder(struct).decode
             self._blank = struct()
             self._getters = {path: list(map(attrgetter, found)) for path, found in places.items()}
@@ -137,8 +134,12 @@ class FastDecoder:
         layout = self._layout
         if not self._usable:
             return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
-        decoded, failed = decode_all(self._decode_one, records, self._blank)
-        declined = {*failed, *_over_limit(records)}
+        decoded: Any = records.checked(self._leaves) if isinstance(records, FlatRecords) else None
+        declined: set[int] = set()
+        if decoded is None:
+            records = list(records) if isinstance(records, FlatRecords) else records
+            decoded, failed = decode_all(self._decode_one, records, self._blank)
+            declined = {*failed, *_over_limit(records)}
 
         columns = {
             name: self._field(decoded, name, paths, declined)
@@ -154,7 +155,7 @@ class FastDecoder:
         return columns, declined
 
     def _field(
-        self, decoded: list[Any], name: str, paths: tuple[str, ...], declined: set[int]
+        self, decoded: Any, name: str, paths: tuple[str, ...], declined: set[int]
     ) -> list[Any]:
         if name == "features" and not self._layout.features_in_list:
             parts = [self._column(decoded, path) for path in paths]
@@ -164,7 +165,9 @@ class FastDecoder:
         column = self._column(decoded, paths[0])
         return _times(paths[0], column, declined) if name == "time" else column
 
-    def _column(self, decoded: list[Any], path: str) -> list[Any]:
+    def _column(self, decoded: Any, path: str) -> list[Any]:
+        if isinstance(decoded, dict):  # the records came as columns
+            return list(decoded[path])
         first, *others = self._getters[path]
         column = list(map(first, decoded))
         for getter in others:

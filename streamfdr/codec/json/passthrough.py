@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 
 from streamfdr.codec.json import document
-from streamfdr.codec.json.fast import decode_all, plain_key
+from streamfdr.codec.json.fast import decode_all
+from streamfdr.codec.json.flat import plain_key
 from streamfdr.codec.layout import Layout, find
 from streamfdr.errors import Untestable
 
