@@ -1,6 +1,7 @@
 """The methods that a study compares, and how a stream is fed to a rule of each mode."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,8 @@ from streamfdr.procedures.interface import Bools, Floats, Ints
 from streamfdr.simulate.streams import Stream
 
 Decide = Callable[[Stream], Bools]
+# Always-valid tests run in rounds. With 30 looks each, up to 10 tests are then open.
+STARTS_PER_ROUND, LOOKS_PER_ROUND = 5, 15
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,14 @@ UNCORRECTED = Method("uncorrected", None)
 
 def named(*names: str, **settings: Any) -> tuple[Method, ...]:
     return tuple(Method(name, name, **settings) for name in names)
+
+
+def with_params(
+    name: str, *, batch: int | None = None, partitions: int = 1, **params: Any
+) -> Method:
+    """Its label is what `-p` would take."""
+    pairs = ",".join(f"{key}={str(value).lower()}" for key, value in params.items())
+    return Method(f"{name}:{pairs}", name, params, batch, partitions)
 
 
 def bh_on_each_batch(size: int) -> Method:
@@ -84,6 +95,8 @@ class _Feeder:
 
     def _one_at_a_time(self, families: Ints, values: Floats, stream: Stream) -> Bools:
         weights = stream.weights if "weight" in self._procedure.reads else None
+        if self._procedure.mode is modes.ASYNC and stream.running_p is not None:
+            return self._until_crossing(families, stream.running_p)
         if self._procedure.mode is modes.ASYNC and stream.delays is not None:
             return self._overlapping(families, values, weights, stream.delays)
         found: Bools = self._accounts.test_many(
@@ -109,6 +122,24 @@ class _Feeder:
         found = np.empty(2 * n, bool)
         found[order] = self._flush()
         return found[n:]
+
+    def _until_crossing(self, families: Ints, running_p: Floats) -> Bools:
+        """Send each test's p-value at the first look that reaches its threshold, or at the last."""
+        n, looks = running_p.shape
+        accounts, family, found = self._accounts, families.tolist(), np.zeros(n, bool)
+        due: defaultdict[int, list[tuple[int, int, int]]] = defaultdict(list)
+        for now, first in enumerate(range(0, n + looks * STARTS_PER_ROUND, STARTS_PER_ROUND)):
+            ending, starting = due.pop(now, []), range(n)[first : first + STARTS_PER_ROUND]
+            for test, ticket, look in ending:
+                accounts.result(family[test], ticket, running_p[test, look])
+            tickets = [accounts.start(family[test]) for test in starting]
+            outcomes = accounts.flush()
+            found[[test for test, _, _ in ending]] = outcomes.discoveries[: len(ending)]
+            stops = running_p[starting] <= outcomes.thresholds[len(ending) :, None]
+            stops[:, -1] = True
+            for test, ticket, look in zip(starting, tickets, stops.argmax(axis=1), strict=True):
+                due[now + 1 + look // LOOKS_PER_ROUND].append((test, ticket, look))
+        return found
 
     def _lags(self, family: int, values: Floats) -> Bools:
         for batch in self._split(values):

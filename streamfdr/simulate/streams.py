@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from numpy.random import Generator
@@ -24,6 +25,7 @@ class Stream:
     features: Floats | None = None  # a row for each test
     delays: Ints | None = None  # how many later tests start before each result comes
     unsent_effects: int = 0  # effects that the producer left out; they count as missed
+    running_p: Floats | None = None  # a row for each test: its always-valid p-value at each look
 
 
 def upper_tail(z: Floats) -> Floats:
@@ -44,6 +46,7 @@ class Gaussian:
     spread: float = 0.0  # the standard deviation of the effects' means
     batch: int = 1
     correlation: float = 0.0  # between any two tests of a batch
+    autocorrelation: float = 0.0  # between each test and the next, as in an AR(1) series
     delay: float = 0.0  # the mean of a geometric distribution
     e_values: bool = False
     weights: bool = False
@@ -56,6 +59,8 @@ class Gaussian:
         effect[: round(self.quiet * n)] = False
         if self.bursts:
             effect &= _in_a_burst(random.random(n))
+        if self.autocorrelation:
+            z = _autoregressive(z, self.autocorrelation)
         if self.correlation:
             common = random.standard_normal(math.ceil(n / self.batch))[np.arange(n) // self.batch]
             z = math.sqrt(self.correlation) * common + math.sqrt(1 - self.correlation) * z
@@ -73,6 +78,13 @@ class Gaussian:
         if self.delay:
             delays = random.geometric(1 / (1 + self.delay), n) - 1
         return Stream(upper_tail(z), effect, e, weights, features, delays)
+
+
+def _autoregressive(noise: Floats, correlation: float) -> Floats:
+    """Each value is still standard normal."""
+    fresh = math.sqrt(1 - correlation**2)
+    series = accumulate(noise.tolist(), lambda last, new: correlation * last + fresh * new)
+    return np.fromiter(series, np.float64, len(noise))
 
 
 def _in_a_burst(draws: Floats) -> Bools:

@@ -47,6 +47,11 @@ def _flag(
     help="A rule to measure, such as saffron or addis:lambda=0.1,tau=0.6. May be repeated.",
 )
 @_flag("--alpha", click.FLOAT, "A", "The target error rate.")
+@click.option(
+    "--stream",
+    type=click.Choice(list(custom.STREAMS)),
+    help="One-sided z-tests, exact Poisson tests, or tests that stop early.  Default: z.",
+)
 @_flag("--tests", click.IntRange(1, 10_000_000), "N", "Tests in a stream.")
 @click.option(
     "--share",
@@ -55,16 +60,17 @@ def _flag(
     metavar="S[,S...]",
     help="The share of tests that are effects; several make a curve.  Default: 0.1.",
 )
-@_flag("--mean", Number(0, 100, min_open=True), "Z", "An effect's mean z-score.")
+@_flag("--mean", Number(0, 100, min_open=True), "Z", "An effect's mean z-score or count.")
 @_flag("--null-mean", Number(-100, 0), "Z", "A null's mean z-score; below 0 it is conservative.")
 @_flag("--batch", click.IntRange(1, 10_000_000), "N", "Tests in a batch.")
 @_flag("--correlation", Number(0, 1), "R", "The correlation between the tests of a batch.")
+@_flag("--autocorrelation", Number(0, 1), "R", "The correlation between each test and the next.")
 @_flag("--delay", Number(0, 10_000_000), "N", "The mean wait for a result, in tests.")
 @_flag("--partitions", click.IntRange(1, 10_000), "N", "Partitions that share the guarantee.")
 @click.option("--weights", is_flag=True, help="Give tests weights that favour effects.")
 @click.option("--features", is_flag=True, help="Give tests features that hint at effects.")
 @click.option("--preset", type=click.Choice(list(presets.PRESETS)), help="A ready-made study.")
-@click.option("--data", metavar="FOLDER", help="Public data, for --preset steady or contextual.")
+@click.option("--data", metavar="FOLDER", help="Public data, for the presets that use it.")
 @click.option(
     "--trials",
     type=click.IntRange(2, 1_000_000),
@@ -83,13 +89,14 @@ def _flag(
 @click.option("--suggest", metavar="FILE", help="Only suggest λ and τ, from past p-values.")
 @click.option("--field", metavar="p_value=NAME", help="For --suggest, the p-values' column.")
 def command(**flags: Any) -> None:
-    """Measure FDR and power on generated streams of one-sided z-tests.
+    """Measure FDR and power on generated streams, by default of one-sided z-tests.
 
     With no -p, the usual rules for the stream are compared. Uncorrected testing is always shown,
     and with --batch so is BH repeated on each batch.
 
     \b
     streamfdr simulate --tests 100000 --share 0.01
+    streamfdr simulate --stream discrete --tests 10000 --share 0.01 --mean 4
     streamfdr simulate -p batch-bh --batch 100 --share 0.01,0.1,0.3 --plot batches.png
     streamfdr simulate --preset papers --plot figures
     streamfdr simulate --suggest last-year.csv

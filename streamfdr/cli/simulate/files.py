@@ -16,6 +16,7 @@ from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile
 from streamfdr.procedures import catalog
+from streamfdr.procedures.guarantees import DISCARDING
 from streamfdr.simulate import tuning
 from streamfdr.simulate.streams import Stream
 
@@ -78,9 +79,7 @@ def suggest(path: str, field: str | None) -> None:
         "Use them on later tests only. Tuning on the tests to be decided voids the guarantee."
     )
     if best.tau < 1:
-        click.echo(
-            "With τ below 1, nulls must be uniformly conservative; discrete ones may not be."
-        )
+        click.echo(f"With τ below 1, the guarantee requires that {DISCARDING}. tandem does not.")
 
 
 def _number(value: Any) -> float:
