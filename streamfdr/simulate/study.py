@@ -66,6 +66,7 @@ class Result(NamedTuple):
     fdr: Estimate
     mfdr: Estimate
     fwer: Estimate
+    day: Estimate = Estimate()  # on which a real effect is found, if tests get daily looks
 
 
 def measure(study: Study, on_trial: Callable[[float], None] = lambda _: None) -> list[Result]:
@@ -78,6 +79,7 @@ def _measure(study: Study, case: Case, on_trial: Callable[[float], None]) -> lis
     deciders = [method.prepare(study.alpha) for method in methods]
     found = np.zeros((len(deciders), case.trials))
     true = np.full_like(found, math.nan)
+    days = true.copy()  # summed over true discoveries
     effects = np.zeros(case.trials)
     for trial in range(case.trials):
         stream = case.draw(np.random.default_rng(study.seed_of(trial)))
@@ -87,12 +89,16 @@ def _measure(study: Study, case: Case, on_trial: Callable[[float], None]) -> lis
             discoveries = decide(stream)
             found[index, trial] = np.count_nonzero(discoveries)
             if stream.effect is not None:
-                true[index, trial] = np.count_nonzero(discoveries & stream.effect)
+                true[index, trial] = np.count_nonzero(discoveries[stream.effect])
+                if discoveries.dtype != bool:
+                    days[index, trial] = discoveries[stream.effect].sum()
         on_trial(1 / (case.trials * len(study.cases)))
     results = [
         summarise(case, method.label, found[index], true[index], effects)
         for index, method in enumerate(methods)
     ]
+    for index in np.flatnonzero(days.sum(axis=1) > 0):
+        results[index] = results[index]._replace(day=_ratio(days[index], true[index]))
     results, rivals = results[: len(case.methods)], results[len(case.methods) :]
     return [*results, max(rivals, key=lambda result: result.power.mean)] if rivals else results
 

@@ -39,24 +39,24 @@ def random_events(rng, count):
     events, running = [], []
     while len(events) < count:
         if not running or rng.random() < 0.12:
-            running.append(_launch(rng, len(events)))
+            running.append(launch(rng, len(events)))
             if rng.random() < 0.2:
                 events.append(running[-1]["fixed"] | {"type": "start"})
         test = rng.choice(running[-12:])
-        events.append(_next_look(rng, test))
+        events.append(next_look(rng, test))
         if rng.random() < 0.1:
             events.append(rng.choice(events[-30:]))
     return events[:count]
 
 
-def _launch(rng, id):
+def launch(rng, id):
     fixed = {"id": id, "team": rng.choice("aab"), "weight": rng.choice([1, 2])}
     fixed |= rng.choice([{}, {"planned": 8000}, {"planned": 1500}])
     fixed |= rng.choice([{}, {}, {"side": "high"}, {"share": 0.5}, {"share": 0.4}])
     return {"fixed": fixed, "n": 0, "totals": [0, 0], "rates": [0.3, rng.choice([0.3, 0.2, 0.4])]}
 
 
-def _next_look(rng, test):
+def next_look(rng, test):
     more = rng.choice([40, 400, 800])
     test["n"] += more
     for arm, rate in enumerate(test["rates"]):

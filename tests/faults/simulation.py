@@ -62,7 +62,7 @@ class Simulation:
         self._steps_left -= 1
         self._wait(rng.choice([0.02, 0.1, 0.3, 0.6]))
         if rng.random() < 0.4:
-            rng.choice(self._producers).send(self.policy.rules.procedure)
+            rng.choice(self._producers).send(self.policy.rules)
         if rng.random() < 0.1:
             states = {key: dict(fields) for key, fields in self.store.states.items()}
             self.dumps.append((states, set(self.store.marks), copy.deepcopy(self.judge.damaged)))

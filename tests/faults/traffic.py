@@ -4,6 +4,7 @@ import json
 
 from streamfdr.adapters.embedded.broker import Entry, Txn
 from streamfdr.config.settings import DecisionSettings, FamilyField, Policy
+from tests.evidence.events import launch, next_look
 
 TEAM = FamilyField("team")
 RULES = (
@@ -13,6 +14,8 @@ RULES = (
     {"procedure": "saffron", "family": "key", "forget_after": 2_000},
     {"procedure": "saffron-async"},
     {"procedure": "saffron-async", "family": TEAM, "expire_after": 4_000},
+    {"procedure": "steady-async", "params": {"tau": 1}, "evidence": "arms"},
+    {"procedure": "saffron-async", "evidence": "arms", "family": TEAM, "expire_after": 4_000},
     {"procedure": "batch-bh", "family": "key"},
     {"procedure": "batch-bh", "family": "key", "max_wait": 3_000},
     {"procedure": "saffron-minibatch", "family": "key", "max_wait": 3_000},
@@ -52,10 +55,11 @@ class Producer:
         self._rng, self._log, self._clock = rng, log, clock
         self._sent = []
         self._started = []
+        self._experiments = []
         self._batch = 0
         self._txn = None
 
-    def send(self, procedure):
+    def send(self, rules):
         rng = self._rng
         if self._txn is None and rng.random() < 0.25:
             self._txn = Txn()
@@ -63,7 +67,8 @@ class Producer:
             if rng.random() < 0.07:
                 value, key = rng.choice(JUNK), None
             else:
-                self._sent.append(event := self._event(procedure))
+                event = self._look() if rules.evidence == "arms" else self._event(rules.procedure)
+                self._sent.append(event)
                 value, key = json.dumps(event).encode(), event["team"].encode()
             headers = [("trace", b"%d" % len(self._sent))] if rng.random() < 0.2 else None
             timestamp = int(1000 * self._clock.time()) - rng.randrange(500)
@@ -75,6 +80,14 @@ class Producer:
         if self._txn:
             self._txn.end(commit=self._rng.random() < 0.6)
             self._txn = None
+
+    def _look(self):
+        rng = self._rng
+        if self._sent and rng.random() < 0.1:
+            return rng.choice(self._sent[-8:])
+        if not self._experiments or rng.random() < 0.25:
+            self._experiments.append(launch(rng, len(self._sent)))
+        return next_look(rng, rng.choice(self._experiments[-4:]))
 
     def _event(self, procedure):
         rng = self._rng

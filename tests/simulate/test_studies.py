@@ -59,7 +59,7 @@ def test_every_preset_names_valid_rules(name):
         for case in study.cases:
             methods = [*case.methods, *case.best_of]
             assert len({each.label for each in methods}) == len(methods)
-            for each in methods:
+            for each in (each for each in methods if each.procedure):
                 catalog.build(each.procedure, study.alpha * each.alpha_share, each.params)
 
 

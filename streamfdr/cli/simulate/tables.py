@@ -7,7 +7,7 @@ from itertools import groupby
 from streamfdr.cli.printing import format_table
 from streamfdr.simulate.study import Estimate, Result, Study
 
-FIGURES = ("fdr", "power", "discoveries", "mfdr", "fwer")
+FIGURES = ("fdr", "power", "discoveries", "mfdr", "fwer", "day")
 CSV_HEADER = [
     *("study", "stream", "x_name", "x", "rule", "alpha", "trials"),
     *(name for figure in FIGURES for name in (figure, f"{figure}_se")),
@@ -27,8 +27,10 @@ def csv_rows(study: Study, results: list[Result]) -> Iterator[list[str]]:
 
 def table(study: Study, results: list[Result]) -> Iterator[str]:
     # One table for all cases, so that their columns line up.
-    rows = [("rule", "FDR", "mFDR", "power", "discoveries"), *map(_cells, results)]
-    header, *lines = format_table(rows, right_aligned=[4])
+    rows = [("rule", "FDR", "mFDR", "power", "discoveries", "day found"), *map(_cells, results)]
+    if all(math.isnan(result.day.mean) for result in results):
+        rows = [row[:-1] for row in rows]
+    header, *lines = format_table(rows, right_aligned=range(4, len(rows[0])))
     yield f"{study.title}. α = {study.alpha:g}; ± is one standard error."
     for case, group in groupby(zip(results, lines, strict=True), lambda pair: pair[0].case):
         trials = f"; {case.trials:,} trials" if case.trials > 1 else ""
@@ -40,7 +42,8 @@ def table(study: Study, results: list[Result]) -> Iterator[str]:
 
 def _cells(result: Result) -> tuple[str, ...]:
     rates = _with_error(result.fdr, 4), _with_error(result.mfdr, 4), _with_error(result.power, 3)
-    return result.rule, *rates, f"{result.discoveries.mean:,.1f}"
+    day = "-" if math.isnan(result.day.mean) else f"{result.day.mean:.1f}"
+    return result.rule, *rates, f"{result.discoveries.mean:,.1f}", day
 
 
 def _with_error(estimate: Estimate, digits: int) -> str:

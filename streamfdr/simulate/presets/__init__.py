@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from streamfdr.simulate.presets import contextual, papers, partitions, producers, steady
+from streamfdr.simulate.presets import contextual, papers, partitions, peeking, producers, steady
 from streamfdr.simulate.presets.data import Data
 from streamfdr.simulate.study import Study
 
@@ -15,6 +15,7 @@ PRESETS: dict[str, Callable[[Data], list[Study]]] = {
     "contextual": lambda data: [contextual.study(data)],
     "learners": lambda _: [contextual.learners()],
     "producers": lambda _: [producers.study()],
+    "peeking": lambda _: [peeking.study()],
     "partitions": lambda _: [partitions.study()],
 }
 
