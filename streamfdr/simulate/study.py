@@ -97,7 +97,7 @@ def _measure(study: Study, case: Case, on_trial: Callable[[float], None]) -> lis
         summarise(case, method.label, found[index], true[index], effects)
         for index, method in enumerate(methods)
     ]
-    for index in np.flatnonzero(days.sum(axis=1) > 0):
+    for index in np.flatnonzero(days.sum(axis=1) > 0).tolist():
         results[index] = results[index]._replace(day=_ratio(days[index], true[index]))
     results, rivals = results[: len(case.methods)], results[len(case.methods) :]
     return [*results, max(rivals, key=lambda result: result.power.mean)] if rivals else results
