@@ -91,7 +91,7 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
     elif kind == "close_batch":
         remedy = f"{procedure.name} has no batches. Use a batch rule or a -minibatch rule."
     else:
-        twin = procedure.async_twin or "an -async rule"
+        twin = procedure.async_advice
         remedy = f"{procedure.name} takes only finished tests. Use {twin} for tests that overlap."
     raise Untestable("unsupported_type", f"`{path}` is {quote_json(kind)}, but {remedy}")
 

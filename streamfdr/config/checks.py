@@ -35,7 +35,7 @@ def decision_settings(rules: DecisionSettings, procedure: Procedure, path: KeyPa
 
     name, mode = procedure.name, procedure.mode
     if rules.expire_after and mode.timeout_setting != "expire_after":
-        twin = procedure.async_twin or "an -async rule"
+        twin = procedure.async_advice
         raise refusal(
             "expire_after", f"{name} has no open tests to expire. Remove it, or use {twin}."
         )

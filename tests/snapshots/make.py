@@ -1,8 +1,9 @@
 """Record what this release stores, for every later release to open.
 
-    python -m tests.snapshots.make NAME
+    python -m tests.snapshots.make NAME [RULE...]
 
-Run it when a stored format changes, under a new name. Never remake or edit an old one.
+Run it when a stored format changes, under a new name. For new rules, name only them.
+Never remake or edit an old snapshot.
 """
 
 import json
@@ -106,11 +107,11 @@ def go_on(rule, tests):
     return rule.test_many(values, features=features).threshold.tolist()
 
 
-def files():
+def files(names):
     stream = events()
     tests = [event for event in stream if "type" not in event]
     yield "events.json", json.dumps(stream)
-    for name in catalog.names():
+    for name in names:
         rule = streamfdr.procedure(name)
         if catalog.entry(name).mode is not modes.DEADLINE:  # which takes its whole stream at once
             go_on(rule, tests[:300])
@@ -165,7 +166,7 @@ def _as_redis_holds(state):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)  # each rule warns of the fields that are meant for others
-    made = list(files())
+    made = list(files(sys.argv[2:] or catalog.names()))
     with zipfile.ZipFile(
         Path(__file__).with_name(f"{sys.argv[1]}.zip"), "x", zipfile.ZIP_LZMA
     ) as z:

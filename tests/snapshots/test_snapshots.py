@@ -20,6 +20,7 @@ def each(folder, suffix):
     found = [
         pytest.param(release, file.name.removesuffix(suffix), id=f"{release.name}-{file.stem}")
         for release in RELEASES
+        if (release / folder).exists()
         for file in (release / folder).iterdir()
         if file.name.endswith(suffix)
     ]
@@ -59,7 +60,9 @@ def test_a_worker_goes_on_from_an_old_state_and_seal(release, name, tmp_path):
         assert old.items() <= new.items()  # a later release may add fields
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+@pytest.mark.parametrize(
+    "release", [r for r in RELEASES if (r / "redis.json").exists()], ids=lambda r: r.name
+)
 def test_old_keys_in_redis_are_found(release, redis_server, tmp_path):
     for command in read(release, "redis.json"):
         redis_server.client().execute_command(*(word.encode("latin-1") for word in command))
