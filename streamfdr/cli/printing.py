@@ -5,16 +5,17 @@ import sys
 import textwrap
 from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from itertools import starmap, zip_longest
+from typing import TYPE_CHECKING, Any
 
 import click
-from rich.console import Console
-from rich.progress import Progress, ProgressColumn, TextColumn
-from rich.table import Table
-from rich.text import Text
+from rich.cells import cell_len
 
 from streamfdr.files.records import EventFile, Record
 from streamfdr.replay.output import printable
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, ProgressColumn
 
 MAX_LISTED_ON_TERMINAL = 50
 
@@ -39,17 +40,21 @@ def format_table(rows: Iterable[Sequence[object]], right_aligned: Container[int]
 
     Cells are never wrapped, cut short or read as markup, so a script can parse the lines.
     """
-    table = Table.grid(padding=(0, 2))
-    for row in rows:
-        table.add_row(*(Text(printable(str(cell))) for cell in row))
-    for index, column in enumerate(table.columns):
-        column.justify = "right" if index in right_aligned else "left"
-    lines = Console(width=sys.maxsize).render_lines(table, pad=False)
-    return ["".join(segment.text for segment in line).rstrip() for line in lines]
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip_longest(*cells, fillvalue="")]
+
+    def pad(index: int, cell: str) -> str:
+        spaces = " " * (widths[index] - cell_len(cell))
+        return spaces + cell if index in right_aligned else cell + spaces
+
+    return ["  ".join(starmap(pad, enumerate(row))).rstrip() for row in cells]
 
 
-def progress_bar(*extra_columns: ProgressColumn) -> Progress:
+def progress_bar(*extra_columns: "ProgressColumn") -> "Progress":
     """Return a progress bar on standard error, which is erased when it ends."""
+    from rich.console import Console  # slow to import, and needed only on a terminal
+    from rich.progress import Progress
+
     columns = *Progress.get_default_columns(), *extra_columns
     return Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
 
@@ -60,6 +65,8 @@ def progress(file: EventFile, label: str, quiet: bool = False) -> Iterator[Itera
     if quiet or not sys.stderr.isatty():
         yield file.chunks()
         return
+    from rich.progress import TextColumn
+
     with progress_bar(TextColumn("{task.fields[rows]:,} rows")) as bar:
         task = bar.add_task(label, total=file.lines.size, rows=0)
 

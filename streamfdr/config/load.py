@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from msgspec import structs
 
@@ -19,7 +19,7 @@ from streamfdr.config.convert import (
     to_struct,
     to_type,
 )
-from streamfdr.config.document import MAX_BYTES, Document, KeyPath
+from streamfdr.config.document import MAX_BYTES, KeyPath
 from streamfdr.config.settings import (
     DecisionSettings,
     Family,
@@ -34,6 +34,9 @@ from streamfdr.errors import ConfigError
 from streamfdr.evidence import rules as arms_rules
 from streamfdr.procedures import catalog
 from streamfdr.text import UnreadableFile, quote, read_text
+
+if TYPE_CHECKING:
+    from streamfdr.config.yaml_document import Document
 
 POLICY_KEYS = (
     *(name for name in Policy.__struct_fields__ if name not in ("name", "rules")),
@@ -64,7 +67,7 @@ def parse(
     skip: Collection[str] = (),
 ) -> Settings:
     """`skip` names sections that the caller has no use for, whose variables may then be unset."""
-    document = Document(text, source)
+    document = _parse_yaml(text, source)
     with _as_config_errors(document.data, document):
         return _settings(document.data, environ, folder, skip)
 
@@ -76,7 +79,7 @@ def from_mapping(mapping: Mapping[str, Any]) -> Settings:
 
 def parse_param(flag: str, name: str, text: str, environ: Mapping[str, str]) -> Any:
     """The value in a flag such as `--param NAME=TEXT`, read as it would be in a config."""
-    value = Document(text, f"{flag} {name}").data
+    value = _parse_yaml(text, f"{flag} {name}").data
     with _as_config_errors({name: value}):
         return infer_types(expand(value, environ, (name,)))
 
@@ -158,8 +161,14 @@ def _decision_settings(given: dict[str, Any], path: KeyPath, folder: Path) -> De
     return rules
 
 
+def _parse_yaml(text: str, source: str) -> "Document":
+    from streamfdr.config.yaml_document import Document  # PyYAML is slow to import
+
+    return Document(text, source)
+
+
 @contextmanager
-def _as_config_errors(data: Any, document: Document | None = None) -> Iterator[None]:
+def _as_config_errors(data: Any, document: "Document | None" = None) -> Iterator[None]:
     """Turn a `SettingError` about `data` into a `ConfigError` that has its file and line."""
     try:
         yield

@@ -10,7 +10,6 @@ from contextlib import ExitStack, closing
 from itertools import chain, islice
 from typing import Any, Self
 
-from confluent_kafka import murmur2
 from msgspec import Struct
 
 from streamfdr.codec.layout import find
@@ -132,6 +131,8 @@ class EventFile:
 
     def _records(self) -> Iterator[Record]:
         partitions = len(self._offsets)
+        if partitions > 1:
+            from confluent_kafka import murmur2  # slow to import, and most replays do without
         key_column = self.columns.roles.get("key")
         batches = BatchCloser(self._required, self.columns.roles) if self.closes_batches else None
         for row in self.source:
