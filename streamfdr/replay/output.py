@@ -79,7 +79,7 @@ class CsvOutput:
             tuple[int, str, str], int
         ] = {}  # open tests' offsets, if they can expire
         self._provisional: set[tuple[int, int]] = set()  # rows whose outcome may yet be `expired`
-        self._print([[*file.source.header, *ADDED_COLUMNS]])
+        write_csv(self._stream, [[*file.source.header, *ADDED_COLUMNS]])
 
     def write(self, chunk: list[Record], steps: list[Step]) -> None:
         for record in chunk:
@@ -135,17 +135,19 @@ class CsvOutput:
                 cells = [*cells[: width - 1], ",".join(cells[width - 1 :])]
             outcome = self._outcomes.pop(position, ["open", "", "", ""])
             rows.append([*cells[:width], *[""] * (width - len(cells)), *outcome])
-        self._print(rows)
+        write_csv(self._stream, rows)
 
-    def _print(self, rows: list[list[str]]) -> None:
-        if self._stream.isatty():
-            rows = [list(map(printable, row)) for row in rows]
-        text = io.StringIO()
-        # The writer quotes only the line ends that it uses, so give it both, and drop one after.
-        writer = csv.writer(text, lineterminator="\r\n")
-        for row in rows:
-            writer.writerow(map(escape_formula, row))
-            text.seek(text.tell() - 2)
-            text.write("\n")
-            text.truncate()
-        self._stream.write(text.getvalue().encode(errors="backslashreplace"))
+
+def write_csv(stream: BinaryIO, rows: list[list[str]]) -> None:
+    """Write rows that neither a spreadsheet nor a terminal will take for commands."""
+    if stream.isatty():
+        rows = [list(map(printable, row)) for row in rows]
+    text = io.StringIO()
+    # The writer quotes only the line ends that it uses, so give it both, and drop one after.
+    writer = csv.writer(text, lineterminator="\r\n")
+    for row in rows:
+        writer.writerow(map(escape_formula, row))
+        text.seek(text.tell() - 2)
+        text.write("\n")
+        text.truncate()
+    stream.write(text.getvalue().encode(errors="backslashreplace"))

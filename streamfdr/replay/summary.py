@@ -3,9 +3,11 @@
 from collections import Counter
 
 from streamfdr.config.settings import FamilyField
+from streamfdr.engine.results import Answers
 from streamfdr.files.file_warnings import FileWarnings
 from streamfdr.files.records import EventFile
 from streamfdr.procedures import modes
+from streamfdr.replay import headline
 from streamfdr.replay.run import Replay, Step
 
 LOW_THRESHOLD = 2e-5  # as a share of alpha; at alpha 0.05, this is a threshold of 1e-6
@@ -17,23 +19,26 @@ class Summary:
     def __init__(self, file: EventFile, replay: Replay) -> None:
         self.file = file
         self.replay = replay
-        self.tests = self.discoveries = self.duplicates = self.uncorrected = 0
+        self.counts = headline.Counts()
+        self.duplicates = self.uncorrected = 0
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
         procedure = replay.procedure
         self._file_warnings = FileWarnings(
             procedure.value_field, procedure.mode, len(replay.partitions)
         )
-        self._lacks_starts = procedure.mode is modes.ASYNC
+        self._takes_looks = replay.partitions[0].takes_looks
+        self._lacks_starts = procedure.mode is modes.ASYNC and not self._takes_looks
 
     def add(self, step: Step) -> None:
         result, procedure = step.result, self.replay.procedure
-        self.tests += len(result.values)
-        self.discoveries += result.discoveries
+        for answers in result.answers:
+            self._count(answers)
         self.duplicates += len(result.duplicates)
         self.unusable.update(rejection.reason for rejection in result.rejections)
         self._warnings.update(dict.fromkeys(result.warnings))
-        self._file_warnings.add(result.values, step.partition)
+        if not self._takes_looks:  # where small p-values rightly come first
+            self._file_warnings.add(result.values, step.partition)
         if self._lacks_starts:
             kinds = (self.file.kind(record.row) for record in step.records if record.row)
             self._lacks_starts = "start" not in kinds
@@ -42,26 +47,46 @@ class Summary:
         else:
             self.uncorrected += int((result.values >= 1 / procedure.alpha).sum())
 
+    def _count(self, answers: Answers) -> None:
+        counts, found = self.counts, answers.outcomes.discoveries
+        counts.tests += len(answers.decided_values())
+        counts.discoveries += int(found.sum())
+        if answers.types:
+            counts.expired += answers.types.count("expired")
+            counts.cancelled += answers.types.count("cancelled")
+        if answers.estimates is not None:
+            effects = answers.estimates[found, 0]
+            counts.wins += int((effects > 0).sum())
+            counts.harms += int((effects < 0).sum())
+
     @property
     def title(self) -> str:
-        procedure = self.replay.procedure
-        return f"{procedure.name} at alpha {procedure.alpha:g} (guarantee: {procedure.guarantee})"
+        return headline.title(self.replay.procedure)
+
+    def conclusion(self) -> str:
+        """What was found and what may be claimed for it, as the report's first lines say it."""
+        self.counts.open = self.open_tests()
+        outcome = headline.outcome(self.counts)
+        if not self.counts.discoveries:
+            return outcome
+        many_families = self.replay.policy.rules.family != "topic"
+        return f"{outcome} {headline.promise(self.replay.procedure, many_families)}"
+
+    def open_tests(self) -> int:
+        return sum(partition.open_count for partition in self.replay.partitions)
 
     def figures(self) -> dict[str, str]:
         gauges = [partition.gauges(0) for partition in self.replay.partitions]
         families = sum(gauge.families for gauge in gauges)
-        counts = {
+        self.counts.open = self.open_tests()
+        others = {
             "Duplicates": self.duplicates,
             "Unusable rows": self.unusable.total(),
-            "Still open": sum(gauge.open_tests for gauge in gauges),
             "Families": 0 if self._family_is_shared() else families,
         }
-        figures = {
-            "Rows": f"{self.file.rows:,}",
-            "Tests": f"{self.tests:,}",
-            "Discoveries": f"{self.discoveries:,}",
-            **{name: f"{count:,}" for name, count in counts.items() if count},
-        }
+        counts = {"Rows": self.file.rows, **self.counts.figures()}
+        counts |= {name: count for name, count in others.items() if count}
+        figures = {name: f"{count:,}" for name, count in counts.items()}
         least = " (least)" if families > 1 else ""
         wealths = [gauge.wealth for gauge in gauges if gauge.wealth is not None]
         if wealths:
@@ -88,8 +113,8 @@ class Summary:
         procedure = self.replay.procedure
         if self.unusable:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.unusable.items())
-            notes.append(f"Unusable rows spend no wealth: {reasons}.")
-        if self.unusable["unsupported_type"] and not self.tests:
+            notes.append(f"Unusable rows were not tested: {reasons}.")
+        if self.unusable["unsupported_type"] and not self.counts.tests:
             notes.append("If the `type` column means something else, add --field type=none.")
         if procedure.name == "decay-lord":
             floor = procedure.alpha * procedure.params["eta"] * (1 - procedure.params["delta"])
@@ -106,7 +131,9 @@ class Summary:
     def warnings(self) -> list[str]:
         rules, procedure = self.replay.policy.rules, self.replay.procedure
         warnings = [*self.file.warnings, *self._warnings, *self._file_warnings.warnings()]
-        if self._lacks_starts and self.tests:
+        if self.counts.expired:
+            warnings.append(headline.expiry_warning(self.counts.expired))
+        if self._lacks_starts and self.counts.tests:
             warnings.append(
                 f"The file has no `start` rows, so {procedure.name} takes no test as overlapping "
                 "another. If some did, give each test a `start` row and a `result` row, by time."

@@ -125,7 +125,7 @@ def decide(path, policy):
     rows = list(csv.reader(io.StringIO(printed.getvalue().decode(), newline="")))
     assert len(rows) == file.rows + 1
     assert {len(row) for row in rows} == {len(rows[0])}
-    assert sum(row[-4] == "decision" for row in rows[1:]) == summary.tests
+    assert sum(row[-4] == "decision" for row in rows[1:]) == summary.counts.tests
     return decisions
 
 

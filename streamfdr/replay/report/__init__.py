@@ -1,1 +1,1 @@
-"""`replay --report`: one self-contained page, of bounded size however long the stream."""
+"""`--report`: one self-contained page, of bounded size however long the stream."""

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 
 from streamfdr.procedures.interface import Floats
+from streamfdr.replay.listing import moment
 from streamfdr.replay.report.chart_data import BINS, DECADES, ROWS_PER_DECADE, Band, ChartData
 
 LEFT, RIGHT, TOP, BOTTOM = 64, 28, 12, 44
 SHADES = ((1, 2), (2, 5), (5, 20), (20, math.inf))  # ranges of tests per dot, lightest first
+DAY = 86_400_000  # in milliseconds
 
 AxisLabels = list[tuple[float, str]]
 
@@ -53,6 +56,25 @@ class Frame:
             f'<text x="{(LEFT + right) / 2}" y="{self.height - 4}">{x_name}</text>'
             f'<text transform="translate(12 {(TOP + base) / 2}) rotate(-90)">{y_name}</text></svg>'
         )
+
+
+def progress(data: ChartData, width: int) -> str:
+    """The running count of discoveries: by date if tests are days apart, and else by test."""
+    columns = np.arange(math.ceil(data.tests / data.width))
+    found = data.dots[columns, :, 1].sum(axis=1).cumsum()
+    first, last = data.times.low.min(), data.times.high.max()
+    if last - first >= 2 * DAY:
+        xs = np.maximum(np.maximum.accumulate(data.times.high[columns]), first)
+        x_labels, x_name = _date_labels(first, last, width // 120), "date"
+    else:
+        first, last = 0, data.tests
+        xs = np.minimum((columns + 1) * data.width, last)
+        x_labels, x_name = _axis_labels(0, last, width // 100, whole=True), "tests so far"
+    high = max(found[-1], 1) * 1.05
+    frame = Frame(width, 240, (first, last), (0, high))
+    steps = "".join(f"H{frame.x(x):.1f}V{frame.y(y):.1f}" for x, y in zip(xs, found, strict=True))
+    line = f'<path class="line found" d="M{LEFT} {frame.y(0):.1f}{steps}"/>'
+    return frame.svg(line, x_labels, _axis_labels(0, high, 5, whole=True), x_name, "discoveries")
 
 
 def thresholds(data: ChartData, value_name: str) -> str:
@@ -124,6 +146,18 @@ def _axis_labels(low: float, high: float, most: int, whole: bool = False) -> Axi
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
     indexes = range(math.ceil(low / step), math.floor(high / step + 1e-9) + 1)
     return [(index * step, _label(index * step)) for index in indexes]
+
+
+def _date_labels(first: float, last: float, most: int) -> AxisLabels:
+    """At most `most` labels: at the starts of months if there are several, and else of days."""
+    if last - first < 92 * DAY:
+        days = range(math.ceil(first / DAY), math.floor(last / DAY) + 1)
+        starts = [moment(day * DAY) for day in days[:: math.ceil(len(days) / most)]]
+        return [(x.timestamp() * 1000, f"{x.day} {x:%b}") for x in starts]
+    low, high = (12 * x.year + x.month for x in (moment(int(first)), moment(int(last))))
+    months = range(low, high, math.ceil((high - low) / most))  # from 0, so `low` is the next one
+    starts = [datetime(month // 12, month % 12 + 1, 1, tzinfo=UTC) for month in months]
+    return [(x.timestamp() * 1000, f"{x:%b %Y}") for x in starts]
 
 
 def _label(value: float) -> str:

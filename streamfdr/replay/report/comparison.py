@@ -35,6 +35,8 @@ class Comparison:
         for name in COMPARABLE_RULES[own.mode] if own.value_field == "p_value" else ():
             if name != own.name:
                 params = dict(catalog.build(name, own.alpha, {}).params)
+                if chosen.partitions[0].takes_looks and params.get("tau", 1) < 1:
+                    continue  # it would have no guarantee
                 rules = structs.replace(policy.rules, procedure=name, params=params)
                 other = structs.replace(policy, rules=rules)
                 self._discoveries[Replay(other, len(chosen.partitions), chosen.timestamp)] = 0

@@ -1,119 +1,257 @@
-"""Builds the HTML report. All text from a file or a config must go through `escape`."""
+"""Writes the page: first what a manager needs, then the charts and the terms."""
 
-import html
 import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib import resources
-from pathlib import PurePath
 from string import Template
 
-from streamfdr.config.settings import FamilyField
-from streamfdr.files.records import Record
-from streamfdr.replay.output import printable
-from streamfdr.replay.report import charts
-from streamfdr.replay.report.chart_data import ChartData
-from streamfdr.replay.report.comparison import Comparison, RuleResult
-from streamfdr.replay.run import Step
-from streamfdr.replay.summary import Summary
+from streamfdr.config.settings import FamilyField, Policy
+from streamfdr.procedures import catalog
+from streamfdr.procedures.catalog import Procedure
+from streamfdr.replay import headline
+from streamfdr.replay.report import charts, tables, terms
+from streamfdr.replay.report.tables import ComparedRule, escape
+from streamfdr.replay.report.tally import Tally
+
+OPEN_SHOWN = 200
+
+_PARTIAL = (
+    "These may be only some of the tests. The limit on false discoveries covers all of a family's "
+    "tests together, so it cannot be claimed for this selection."
+)
+_UNKNOWN = "Its settings could not be looked up, so this page cannot state its guarantee."
+_ARMS = " The p-values are made from the totals of each arm, and are valid for large samples."
+_EFFECTS = (
+    "An effect is the treatment's mean minus the control's. Effects that stand out tend to be "
+    "overstated, so plan on the end of the interval that is nearer to 0."
+)
 
 
-def escape(value: str) -> str:
-    return html.escape(printable(value))
+@dataclass(kw_only=True)
+class About:
+    """What the page needs that the answers do not say."""
+
+    command: str  # that made it
+    source: str  # the file or the policy
+    policies: Mapping[int, Policy | None]  # by epoch; None if its settings are unknown
+    selection: Sequence[str] = ()  # the filters that were used, in words
+    partial: bool = False  # the answers may be a part that no guarantee covers
+    only_discoveries: bool = False  # no other answer was written
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    figures: Mapping[str, str] = field(default_factory=dict)  # for the technical part
+    comparison: Sequence[ComparedRule] = ()
 
 
-class Report:
-    """Collects a replay's results as it runs, and renders them as one self-contained page."""
+def render(tally: Tally, about: About) -> str:
+    counts = tables.figures(tally.counts, about.only_discoveries)
+    technical = {name: value for name, value in about.figures.items() if name not in counts}
+    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    return Template(template).substitute(
+        source=escape(about.source),
+        scope=escape(" · ".join([about.source, *about.selection, *_period(tally)])),
+        outcome=headline.outcome(tally.counts, about.only_discoveries),
+        promises="".join(f'<p class="lead">{escape(x)}</p>' for x in _promises(tally, about)),
+        warnings=_warnings(about.warnings),
+        figures=_figures({name: f"{count:,}" for name, count in counts.items()}),
+        findings="".join(_findings(tally, about)),
+        rules="".join(_rules(about)),
+        technical_figures=_figures(technical),
+        notes="".join(f"<p>{_message(note)}</p>" for note in about.notes),
+        charts="".join(_charts(tally, about)),
+        terms=_terms(tally, about),
+        command=about.command,
+    )
 
-    def __init__(self, summary: Summary) -> None:
-        self._summary = summary
-        self._data = ChartData()
-        self._comparison = Comparison(summary.replay)
-        self._value_name = "p-value" if summary.replay.procedure.value_field == "p_value" else "1/e"
 
-    def write(self, chunk: list[Record], steps: list[Step]) -> None:
-        self._comparison.step(chunk)
-        answers = (answer for step in steps for answer in step.pipeline.rows(step.result))
-        if decisions := [answer for answer in answers if answer.type == "decision"]:
-            self._data.add(decisions)
+def _section(title: str, introduction: str, body: str, style: str = "") -> str:
+    return f'<section class="{style}"><h2>{title}</h2><p>{introduction}</p>{body}</section>'
 
-    def page(self) -> str:
-        summary, data = self._summary, self._data
-        template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-        no_tests = "<p>No test was decided.</p>"
-        no_wealth = "<p>This rule keeps no wealth.</p>" if data.tests else no_tests
-        return Template(template).substitute(
-            file=escape(PurePath(summary.file.lines.name).name),
-            rule=escape(summary.title),
-            settings=escape(self._settings()),
-            figures="".join(
-                f"<div><dt>{name}</dt><dd>{value}</dd></div>"
-                for name, value in summary.figures().items()
-            ),
-            warnings="".join(f'<p class="warning">{escape(x)}</p>' for x in summary.warnings()),
-            notes=escape(" ".join(summary.notes())),
-            value_name=self._value_name,
-            grouping=f" Each column holds {data.width:,} tests; the line is the geometric mean "
-            "of their thresholds, and the band their range."
-            if data.width > 1
-            else "",
-            thresholds=charts.thresholds(data, self._value_name) if data.tests else no_tests,
-            wealth=charts.wealth(data) if data.wealth.count.any() else no_wealth,
-            histogram=charts.histogram(data, self._value_name) if data.tests else no_tests,
-            comparison=self._comparison_rows(),
-            discoveries=self._discoveries(),
+
+def _figures(figures: Mapping[str, str]) -> str:
+    return "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
+
+
+def _message(message: str) -> str:
+    """A message that was written for a terminal, where backticks mark a setting."""
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message))
+
+
+def _procedure(policy: Policy) -> Procedure:
+    return catalog.build(policy.rules.procedure, policy.rules.alpha, policy.rules.params)
+
+
+def _value_name(tally: Tally) -> str:
+    return "1/e" if tally.has_e_values else "p-value"
+
+
+# For a manager
+
+
+def _period(tally: Tally) -> list[str]:
+    return [" to ".join(dict.fromkeys(map(tables.date, tally.period)))] if tally.period else []
+
+
+def _promises(tally: Tally, about: About) -> Iterator[str]:
+    if not tally.counts.discoveries:
+        if tally.counts.tests and not tally.counts.open:
+            yield "The evidence was not strong enough. That does not show that there is no effect."
+        return
+    if about.partial:
+        yield _PARTIAL
+        return
+    if several := len(tally.epochs) > 1:
+        yield "They come from separate periods, called epochs. No guarantee spans two of them."
+    for epoch, counts in sorted(tally.epochs.items()):
+        policy = about.policies[epoch]
+        words = [f"Epoch {epoch}:", headline.outcome(counts, about.only_discoveries)] * several
+        if counts.discoveries and policy:
+            words.append(headline.promise(_procedure(policy), tally.has_many_families(epoch)))
+        elif counts.discoveries:
+            words.append(_UNKNOWN)
+        yield " ".join(words)
+
+
+def _warnings(warnings: Sequence[str]) -> str:
+    if not warnings:
+        return ""
+    items = "".join(f"<li>{_message(warning)}</li>" for warning in warnings)
+    return f'<div class="warning"><h2>Before you rely on this</h2><ul>{items}</ul></div>'
+
+
+def _findings(tally: Tally, about: About) -> Iterator[str]:
+    yield from _discoveries(tally)
+    if tally.open:
+        # Those nearest to a discovery come first, and those with no result so far last.
+        tests = sorted(tally.open.values(), key=lambda x: 2 if math.isnan(x.value) else x.value)
+        introduction = "They have started, and have no decision yet."
+        if any(test.effect is not None for test in tests):
+            introduction += " Each shows its latest effect, which may still change."
+        if len(tests) > OPEN_SHOWN:
+            introduction += f" These are {OPEN_SHOWN} of {len(tests):,}."
+        table = tables.tests(tests[:OPEN_SHOWN], tally, _value_name(tally))
+        yield _section("Tests that are still open", introduction, table)
+    if len(tally.families) > 1:
+        yield _section(
+            "By family",
+            "A family is a group of tests that is judged by itself.",
+            tables.families(tally, about.only_discoveries),
+        )
+    if tally.counts.discoveries and not about.only_discoveries:
+        yield _section(
+            "Discoveries so far",
+            "Where the line is flat, nothing new held up.",
+            f'<div class="roomy">{charts.progress(tally.chart_data, 1000)}</div>'
+            f'<div class="cramped">{charts.progress(tally.chart_data, 360)}</div>',
         )
 
-    def _settings(self) -> str:
-        replay = self._summary.replay
-        family = replay.policy.rules.family
-        settings = {
-            name: f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
-            for name, value in replay.procedure.params.items()
-        }
-        settings["family"] = f"field {family.field}" if isinstance(family, FamilyField) else family
-        settings["partitions"] = str(len(replay.partitions))
-        return " · ".join(
-            f"{name} {value if len(value) <= 100 else '…'}"
-            for name, value in settings.items()
-            if value != "null"
+
+def _discoveries(tally: Tally) -> Iterator[str]:
+    counts = tally.counts
+    kinds = [
+        (1, "Wins: the treatment was higher", counts.wins),
+        (-1, "Harms: the treatment was lower", counts.harms),
+        (0, "The tests that hold up", counts.discoveries - counts.wins - counts.harms),
+    ]
+    if counts.wins or counts.harms:
+        together = (
+            " Any limit on false discoveries covers wins and harms together. Among the wins alone, "
+            "or the harms alone, the false share can be higher."
+        )
+        yield (
+            f'<p class="aside">{_EFFECTS} Where lower is better, as for costs, read wins as harms.'
+            f"{together if counts.wins and counts.harms else ''}</p>"
+        )
+        kinds[2] = (0, "Discoveries with no measured effect", kinds[2][2])
+    for sign, title, total in kinds:
+        if listed := tally.strongest[sign]:
+            which = f"All {total:,}, the strongest evidence first." if total > 1 else "Just one."
+            if total > len(listed):
+                which = (
+                    f"The {len(listed):,} strongest of {total:,}. No guarantee covers a part of "
+                    "the list; <code>--format csv</code> gives all of it."
+                )
+            yield _section(title, which, tables.tests(listed, tally, _value_name(tally)))
+
+
+# For an analyst
+
+
+def _rules(about: About) -> Iterator[str]:
+    for epoch, policy in sorted(about.policies.items()):
+        label = f"Epoch {epoch}: " if len(about.policies) > 1 else ""
+        if policy is None:
+            yield f"<p>{label}{_UNKNOWN}</p>"
+            continue
+        rule = _procedure(policy)
+        yield (
+            f'<p class="lead">{label}{escape(headline.title(rule))}</p>'
+            f"<p>{_message(rule.condition)}{_ARMS * (policy.rules.evidence == 'arms')}</p>"
+            f"<p>Settings: {escape(_settings(policy))}</p>"
         )
 
-    def _comparison_rows(self) -> str:
-        summary = self._summary
-        own = summary.replay.procedure
-        results = [RuleResult(own, summary.discoveries), *self._comparison.finish()]
-        rows = [
-            ("own" if rule is own else "compared", rule.name, rule.guarantee, found)
-            for rule, found in sorted(results, key=lambda result: -result.discoveries)
-        ]
-        plain = f"{self._value_name} ≤ {own.alpha:g}, uncorrected"
-        rows.append(("plain", plain, "none", summary.uncorrected))
-        most = max(max(found for *_, found in rows), 1)
-        return "".join(
-            f'<tr class="{kind}"><td>{name}{" (this run)" * (kind == "own")}</td>'
-            f'<td>{guarantee}</td><td class="number">{found:,}</td>'
-            f'<td class="meter"><i style="width:{100 * found / most:.1f}%"></i></td></tr>'
-            for kind, name, guarantee, found in rows
+
+def _settings(policy: Policy) -> str:
+    family = policy.rules.family
+    settings = {
+        name: f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
+        for name, value in _procedure(policy).params.items()
+    }
+    settings["family"] = f"field {family.field}" if isinstance(family, FamilyField) else family
+    return " · ".join(
+        f"{name} {value if len(value) <= 100 else '…'}"
+        for name, value in settings.items()
+        if value != "null"
+    )
+
+
+def _charts(tally: Tally, about: About) -> Iterator[str]:
+    data, value_name = tally.chart_data, _value_name(tally)
+    if not data.tests or about.only_discoveries:
+        return
+    introduction = "Smaller values are higher, so a discovery lies above its threshold."
+    if data.width > 1:
+        introduction += (
+            f" Each column holds {data.width:,} tests; the line is the geometric mean of their "
+            "thresholds, and the band their range."
+        )
+    yield _section(
+        f"Each {value_name} against its threshold",
+        introduction,
+        '<p><span class="key found">discovery</span> <span class="key">other test</span> '
+        '<span class="key threshold">threshold</span></p>'
+        f'<div class="wide">{charts.thresholds(data, value_name)}</div>',
+    )
+    yield '<div class="pair">'
+    if data.wealth.count.any():
+        yield _section("Wealth", "Tests spend it, and discoveries earn it.", charts.wealth(data))
+    yield _section(
+        "How the results are spread",
+        "Real effects pile up near 0. Exact p-values with no effect behind them lie flat.",
+        charts.histogram(data, value_name),
+    )
+    yield "</div>"
+    if about.comparison:
+        yield _section(
+            "What other rules would have found",
+            "Picking a rule after seeing this table voids its guarantee for these tests. Use it to "
+            "choose the rule for tests that are still to come.",
+            tables.comparison(about.comparison),
         )
 
-    def _discoveries(self) -> str:
-        listed, total = self._data.strongest, self._summary.discoveries
-        if not listed:
-            return "<p>There are none.</p>"
-        rows = "".join(
-            f'<tr><td class="number">{found.number:,}</td><td>{escape(found.id)}</td>'
-            f'<td>{escape(found.family)}</td><td class="number">{found.value:.3g}</td>'
-            f'<td class="number">{found.threshold:.3g}</td></tr>'
-            for found in listed
-        )
-        which = (
-            f"The {len(listed):,} strongest of {total:,}. The guarantee is for the whole set and "
-            "not for a part of it; <code>--format csv</code> gives them all."
-            if total > len(listed)
-            else f"All {total:,}, the strongest first."
-        )
-        return (
-            f'<p>{which}</p><div class="scroll" tabindex="0"><table><thead><tr>'
-            '<th class="number">Test</th><th>Id</th><th>Family</th>'
-            f'<th class="number">{self._value_name}</th><th class="number">Threshold</th>'
-            f"</tr></thead><tbody>{rows}</tbody></table></div>"
-        )
+
+def _terms(tally: Tally, about: About) -> str:
+    labels = {_procedure(policy).guarantee for policy in about.policies.values() if policy}
+    labels |= {rule.guarantee for rule in about.comparison}
+    has_effects = any(x.effect is not None for x in tally.open.values())
+    applies = {
+        "1/e": tally.has_e_values,
+        "Interval": bool(tally.counts.wins or tally.counts.harms or has_effects),
+        "Wealth": bool(tally.chart_data.wealth.count.any()),
+        "Epoch": len(tally.epochs) > 1,
+        "Expired, cancelled": bool(tally.counts.expired or tally.counts.cancelled),
+    } | {label: label in labels for label in terms.GUARANTEES}
+    return _figures({x: meaning for x, meaning in terms.ALL.items() if applies.get(x, True)})

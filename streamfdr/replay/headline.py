@@ -1,0 +1,89 @@
+"""What a set of answers came to, and what may be claimed for it, in plain sentences."""
+
+from msgspec import Struct
+
+from streamfdr.procedures.catalog import Procedure
+
+# By a guarantee's label. `{level}` is alpha, as a percentage.
+_PROMISES = {
+    "fdr": "If the rule's assumptions hold, on average at most {level} of such discoveries are "
+    "false.",
+    "mfdr": "If the rule's assumptions hold, the expected number of false discoveries is at most "
+    "{level} of the expected number of discoveries{allowance}.",
+    "fwer": "If the rule's assumptions hold, the chance of making even one false discovery is at "
+    "most {level}.",
+    "fdr-if-monotone": "The rule aims for at most {level} of such discoveries to be false, on "
+    "average. That rests on simulation, and is not proved for every stream.",
+    "decaying-fdr": "If the rule's assumptions hold, on average at most {level} of the recent "
+    "discoveries are false. Older ones count for less, so over the whole list the share can be "
+    "higher.",
+}
+_NO_PROMISE = "The rule does not limit how many of them are false."
+
+
+class Counts(Struct):
+    """How many tests came to each end."""
+
+    tests: int = 0  # that were decided
+    discoveries: int = 0
+    wins: int = 0  # discoveries with an effect above 0
+    harms: int = 0  # and below it
+    open: int = 0
+    expired: int = 0
+    cancelled: int = 0
+
+    @property
+    def started(self) -> int:
+        return self.tests + self.open + self.expired + self.cancelled
+
+    def figures(self) -> dict[str, int]:
+        """The counts by their names for a reader, without the rarer ones that are 0."""
+        figures = {"Tests": self.tests, "Discoveries": self.discoveries}
+        if self.wins or self.harms:
+            figures |= {"Wins": self.wins, "Harms": self.harms}
+        rest = {"Still open": self.open, "Expired": self.expired, "Cancelled": self.cancelled}
+        return figures | {name: count for name, count in rest.items() if count}
+
+
+def _tests(count: int) -> str:
+    return f"{count:,} test{'' if count == 1 else 's'}"
+
+
+def outcome(counts: Counts, only_discoveries: bool = False) -> str:
+    """With `only_discoveries`, the other tests were not written, so their number is unknown."""
+    found = counts.discoveries
+    verb = "holds up" if found <= 1 else "hold up"
+    if only_discoveries:
+        return f"{_tests(found) if found else 'No test'} {verb}."
+    if not counts.started:
+        return "There are no tests."
+    so_far = " so far" if counts.open else ""
+    if counts.started == 1:
+        return f"The only test {'holds' if found else 'does not hold'} up{so_far}."
+    return f"{f'{found:,}' if found else 'None'} of {counts.started:,} tests {verb}{so_far}."
+
+
+def promise(procedure: Procedure, many_families: bool) -> str:
+    """The guarantee on a whole set of discoveries, no more strongly than its theorem gives it."""
+    if procedure.guarantee not in _PROMISES:
+        return _NO_PROMISE
+    adds_one = procedure.name == "alpha-investing" or procedure.params.get("plus_one")
+    sentence = _PROMISES[procedure.guarantee].format(
+        level=f"{100 * procedure.alpha:g}%",
+        allowance=" plus one" if adds_one else " (a run with none counts as one)",
+    )
+    if many_families:
+        return f"{sentence} That applies to each family by itself, and not to all of them together."
+    return sentence
+
+
+def expiry_warning(expired: int) -> str:
+    return (
+        f"{_tests(expired)} expired with no result. The wealth set aside for an expired test "
+        "stays spent, and a result that comes later is not tested. If tests take that long, raise "
+        "`expire_after` (or `forget_after`)."
+    )
+
+
+def title(procedure: Procedure) -> str:
+    return f"{procedure.name} at alpha {procedure.alpha:g} (guarantee: {procedure.guarantee})"

@@ -1,0 +1,82 @@
+"""`replay --report`: the page for a file, with how it was read and what other rules find."""
+
+from pathlib import PurePath
+
+from streamfdr.codec.records import Records
+from streamfdr.engine.events import READ_IN
+from streamfdr.events import Answer
+from streamfdr.files.records import Record
+from streamfdr.replay.report.comparison import Comparison, RuleResult
+from streamfdr.replay.report.page import About, render
+from streamfdr.replay.report.tables import ComparedRule
+from streamfdr.replay.report.tally import Tally
+from streamfdr.replay.run import Step
+from streamfdr.replay.summary import Summary
+
+
+class FileReport:
+    def __init__(self, summary: Summary) -> None:
+        self._summary = summary
+        self._tally = Tally()
+        self._others = Comparison(summary.replay)
+        self._waiting: dict[tuple[int, int], int] = {}  # times in open batches, by their place
+
+    def write(self, chunk: list[Record], steps: list[Step]) -> None:
+        self._others.step(chunk)
+        for step in steps:
+            answers = list(step.pipeline.rows(step.result))
+            self._tally.add(answers, self._times(step, answers))
+
+    def _times(self, step: Step, answers: list[Answer]) -> list[int]:
+        """The time of each answer's row. Without `fields.time`, a file has no times."""
+        replay = self._summary.replay
+        if not replay.policy.rules.fields.time:
+            return [-1] * len(answers)
+        times = _test_times(step, replay.timestamp)
+        if replay.procedure.mode.one_at_a_time:
+            return [times.get(answer.offset, -1) for answer in answers]
+        self._waiting |= {(step.partition, offset): time for offset, time in times.items()}
+        for offset in (*step.result.duplicates, *(x.offset for x in step.result.rejections)):
+            self._waiting.pop((step.partition, offset), None)
+        return [self._waiting.pop((step.partition, answer.offset), -1) for answer in answers]
+
+    def page(self) -> str:
+        summary, policy = self._summary, self._summary.replay.policy
+        self._tally.counts.open = summary.open_tests()  # one in an open batch has no answer
+        warnings = summary.warnings()
+        if unusable := summary.unusable.total():
+            warnings.append(f"Of {summary.file.rows:,} rows, {unusable:,} could not be tested.")
+        about = About(
+            command="replay",
+            source=PurePath(summary.file.lines.name).name,
+            policies={policy.epoch: policy},
+            warnings=warnings,
+            notes=summary.notes(),
+            figures=summary.figures() | {"Partitions": str(len(summary.replay.partitions))},
+            comparison=self._comparison(),
+        )
+        return render(self._tally, about)
+
+    def _comparison(self) -> list[ComparedRule]:
+        summary, own = self._summary, self._summary.replay.procedure
+        results = [RuleResult(own, summary.counts.discoveries), *self._others.finish()]
+        rows = [
+            ComparedRule("own" if rule is own else "compared", rule.name, rule.guarantee, found)
+            for rule, found in sorted(results, key=lambda result: -result.discoveries)
+        ]
+        if summary.replay.partitions[0].takes_looks:  # their p-values are already corrected
+            return rows
+        plain = f"{'p-value' if own.value_field == 'p_value' else '1/e'} ≤ {own.alpha:g}"
+        return [*rows, ComparedRule("plain", f"{plain}, uncorrected", "none", summary.uncorrected)]
+
+
+def _test_times(step: Step, timestamp: int) -> dict[int, int]:
+    """By offset, the time of each of a step's records that can be answered."""
+    part, count = step.records, len(step.records)
+    if not part:
+        return {}
+    columns = [x.offset for x in part], [x.value for x in part], [x.key for x in part]
+    records = Records(*columns, [None] * count, [timestamp] * count)
+    events = step.pipeline.decoder.decode(records).events
+    rows = zip(events.type, events.offset, events.time, strict=True)
+    return {offset: time for kind, offset, time in rows if kind in READ_IN["id"]}

@@ -1,0 +1,72 @@
+"""`decisions --report`: the page for answers that were read from an output topic."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from streamfdr.config.settings import Policy
+from streamfdr.engine.stream_warnings import StreamWarnings
+from streamfdr.events import Answer
+from streamfdr.procedures import catalog, modes
+from streamfdr.replay.headline import expiry_warning
+from streamfdr.replay.report.page import About, render
+from streamfdr.replay.report.tally import Tally
+
+
+class TopicReport:
+    """`policy_in` gives an epoch's settings, or None. `partial` is as in `About`."""
+
+    def __init__(
+        self, policy: Policy, policy_in: Callable[[int], Policy | None], partial: bool
+    ) -> None:
+        self._policy = policy
+        self._policy_in = policy_in
+        self._partial = partial
+        self._only_discoveries = policy.emit == "discoveries"
+        self._tally = Tally()
+        self._policies: dict[int, Policy | None] = {}
+        self._watchers: dict[tuple[int, int], StreamWarnings] = {}  # by epoch and partition
+        self._warnings: dict[str, None] = {}
+
+    def add(self, answers: Sequence[Answer], times: Sequence[int]) -> None:
+        self._tally.add(answers, times)
+        for epoch in self._tally.epochs.keys() - self._policies.keys():
+            self._policies[epoch] = self._policy_in(epoch)
+        if not self._only_discoveries:
+            self._watch(answers)
+
+    def _watch(self, answers: Sequence[Answer]) -> None:
+        """Look for suspect p-values, as the worker did."""
+        values = defaultdict(list)
+        for answer in answers:
+            if answer.type == "decision" and answer.p_value is not None:
+                values[answer.epoch, answer.partition].append(answer.p_value)
+        for stream, some in values.items():
+            if policy := self._policies[stream[0]]:
+                rules = policy.rules
+                if rules.evidence == "arms" and catalog.entry(rules.procedure).mode is modes.ASYNC:
+                    continue  # under looks, small p-values rightly come first
+                if stream not in self._watchers:
+                    procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
+                    self._watchers[stream] = StreamWarnings(procedure)
+                self._warnings |= dict.fromkeys(self._watchers[stream].check(np.array(some)))
+
+    def page(self, selection: Sequence[str], warnings: Sequence[str]) -> str:
+        warnings = [*self._warnings, *warnings]
+        if expired := self._tally.counts.expired:
+            warnings.append(expiry_warning(expired))
+        notes = ["A date is when the answer was written, in UTC."]
+        if self._only_discoveries:
+            notes.append("Under `emit: discoveries` the other tests are not written, or counted.")
+        about = About(
+            command="decisions",
+            source=self._policy.name,
+            policies=self._policies,
+            selection=selection,
+            partial=self._partial,
+            only_discoveries=self._only_discoveries,
+            warnings=warnings,
+            notes=notes,
+        )
+        return render(self._tally, about)

@@ -1,0 +1,143 @@
+"""The page's tables. All text from a file, a topic or a config goes through `escape`."""
+
+import html
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from streamfdr.replay.headline import Counts
+from streamfdr.replay.listing import moment
+from streamfdr.replay.output import printable
+from streamfdr.replay.report.tally import ListedTest, Tally, shorten
+
+FAMILIES_SHOWN = 100
+
+
+class Column(NamedTuple):
+    title: str
+    style: str  # classes in page.html
+    cell: Callable[[Any], str]  # returns HTML
+
+
+class ComparedRule(NamedTuple):
+    """A row of the comparison of rules."""
+
+    kind: str  # own, compared or plain
+    name: str
+    guarantee: str
+    discoveries: int
+
+
+def escape(value: str) -> str:
+    return html.escape(printable(value))
+
+
+def date(time: int) -> str:
+    return "" if time < 0 else f"{moment(time).day} {moment(time):%b %Y}"
+
+
+def figures(counts: Counts, only_discoveries: bool = False) -> dict[str, int]:
+    """As in the page's first sentence, the tests include those that have no decision."""
+    shown = counts.figures() | {"Tests": counts.started}
+    if only_discoveries:
+        del shown["Tests"]
+    return shown
+
+
+def tests(rows: Sequence[ListedTest], tally: Tally, value_name: str) -> str:
+    """A table with only the columns that tell these tests apart."""
+    columns = [Column("Test", "name", lambda x: escape(x.id) or f"number {x.number:,}")]
+    if any(row.effect is not None for row in rows):
+        columns += [
+            Column("Effect", "number", lambda x: _signed(x.effect)),
+            Column("Interval", "number interval", _interval),
+            Column("", "minor", _interval_bar),
+        ]
+    if len({name for _, name in tally.families}) > 1:
+        columns.append(Column("Family", "name", lambda x: escape(x.family)))
+    if len(tally.epochs) > 1:
+        columns.append(Column("Epoch", "number", lambda x: str(x.epoch)))
+    if any(row.time >= 0 for row in rows):
+        columns.append(Column("Date", "number", lambda x: date(x.time)))
+    if not all(math.isnan(row.value) for row in rows):
+        columns.append(Column(value_name, "number faint", lambda x: _figure(x.value)))
+    columns.append(Column("Threshold", "number faint minor", lambda x: _figure(x.threshold)))
+    return _table(columns, rows)
+
+
+def families(tally: Tally, only_discoveries: bool) -> str:
+    """The families with the most discoveries, and one row for all the others."""
+    ranked = sorted(tally.families.items(), key=lambda x: (-x[1].discoveries, -x[1].tests, x[0]))
+    rows = [(escape(shorten(name)), str(epoch), x) for (epoch, name), x in ranked[:FAMILIES_SHOWN]]
+    if rest := [counts for _, counts in ranked[FAMILIES_SHOWN:]]:
+        rest.append(tally.later_families)
+        sums = {name: sum(getattr(x, name) for x in rest) for name in Counts.__struct_fields__}
+        rows.append(("<i>all other families</i>", "", Counts(**sums)))
+
+    def count(name: str) -> Column:
+        return Column(name, "number", lambda row: f"{figures(row[2]).get(name, 0):,}")
+
+    columns = [Column("Family", "name", lambda row: str(row[0]))]
+    if len(tally.epochs) > 1:
+        columns.append(Column("Epoch", "number", lambda row: str(row[1])))
+    columns += [count(name) for name in figures(tally.counts, only_discoveries)]
+    return _table(columns, rows)
+
+
+def comparison(rows: Sequence[ComparedRule]) -> str:
+    most = max(1, *(row.discoveries for row in rows))
+
+    def meter(row: ComparedRule) -> str:
+        return f'<i class="{row.kind}" style="width:{100 * row.discoveries / most:.1f}%"></i>'
+
+    columns = [
+        Column("Rule", "", lambda x: f"<b>{x.name} (this run)</b>" if x.kind == "own" else x.name),
+        Column("Guarantee", "", lambda x: escape(x.guarantee)),
+        Column("Discoveries", "number", lambda x: f"{x.discoveries:,}"),
+        Column("", "meter minor", meter),
+    ]
+    return _table(columns, rows)
+
+
+def _table(columns: list[Column], rows: Iterable[Any]) -> str:
+    head = "".join(f'<th class="{x.style}">{x.title}</th>' for x in columns)
+    body = "".join(
+        "<tr>" + "".join(f'<td class="{x.style}">{x.cell(row)}</td>' for x in columns) + "</tr>"
+        for row in rows
+    )
+    return (
+        f'<div class="scroll" tabindex="0"><table><thead><tr>{head}</tr></thead>'
+        f"<tbody>{body}</tbody></table></div>"
+    )
+
+
+def _figure(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.3g}"
+
+
+def _signed(value: float | None) -> str:
+    """Three digits, with a power of ten only for the very small and the very large."""
+    if value is None:
+        return ""
+    if not 1e-6 <= abs(value) < 1e12:
+        return f"{value:+.3g}".replace("-", "−")
+    decimals = max(2 - math.floor(math.log10(abs(value))), 0)
+    return f"{value:+,.{decimals}f}".replace("-", "−")
+
+
+def _interval(test: ListedTest) -> str:
+    return "" if None in (test.low, test.high) else f"{_signed(test.low)} to {_signed(test.high)}"
+
+
+def _interval_bar(test: ListedTest) -> str:
+    """Each has its own scale, since metrics have different units. Zero is in the middle."""
+    if test.effect is None or test.low is None or test.high is None:
+        return ""
+    reach = max(abs(test.low), abs(test.high)) or 1
+    low, effect, high = (f"{60 + 56 * (x / reach):.0f}" for x in (test.low, test.effect, test.high))
+    kind = "win" if test.low > 0 else "harm" if test.high < 0 else "unsure"
+    return (
+        f'<svg class="span {kind}" viewBox="0 0 120 16" aria-hidden="true">'
+        f'<path class="zero" d="M60 0v16"/><path d="M{low} 8H{high}"/>'
+        f'<circle cx="{effect}" cy="8" r="3"/></svg>'
+    )

@@ -1,0 +1,66 @@
+"""The first sentences of a summary or report claim just what the rule's guarantee gives."""
+
+import pytest
+
+from streamfdr.procedures import catalog
+from streamfdr.replay.headline import Counts, outcome, promise
+from streamfdr.replay.report import terms
+from tests.replay.running import config, replay, screen
+
+
+@pytest.mark.parametrize(
+    ("tests", "discoveries", "says"),
+    [
+        (381, 49, "49 of 381 tests hold up."),
+        (2000, 1, "1 of 2,000 tests holds up."),
+        (3, 0, "None of 3 tests holds up."),
+        (1, 0, "The only test does not hold up."),
+        (0, 0, "There are no tests."),
+    ],
+)
+def test_the_outcome(tests, discoveries, says):
+    assert outcome(Counts(tests, discoveries)) == says
+
+
+def test_tests_with_no_decision_count_among_the_tests():
+    assert outcome(Counts(71, 71, open=300, expired=10)) == "71 of 381 tests hold up so far."
+
+
+@pytest.mark.parametrize(
+    ("name", "params", "says"),
+    [
+        ("saffron", {}, "on average at most 7% of such discoveries are false"),
+        ("saffron-async", {}, "7% of the expected number of discoveries (a run with none counts"),
+        ("steady-async", {"plus_one": True}, "7% of the expected number of discoveries plus one"),
+        ("alpha-investing", {}, "7% of the expected number of discoveries plus one"),
+        ("alpha-spending", {}, "even one false discovery is at most 7%"),
+        ("batch-bh", {}, "is not proved"),
+        ("decay-lord", {}, "over the whole list the share can be higher"),
+    ],
+)
+def test_the_promise_fits_the_guarantee(name, params, says):
+    assert says in promise(catalog.build(name, 0.07, params), many_families=False)
+
+
+def test_every_guarantee_has_its_sentence_and_its_explanation():
+    for rule in map(catalog.build, catalog.names()):
+        limited = rule.guarantee != "none"
+        assert ("5%" in promise(rule, many_families=False)) == limited
+        assert (rule.guarantee in terms.GUARANTEES) == limited
+
+
+def test_no_guarantee_is_claimed_across_families():
+    assert "each family by itself" in replay(screen(50), "--family", "field:team").stderr
+    assert "each family by itself" not in replay(screen(50)).stderr
+
+
+def test_expired_tests_are_counted_and_their_wealth_is_said_to_be_spent(tmp_path):
+    policy = {"procedure": "saffron-async", "expire_after": "30d", "fields": {"time": "at"}}
+    events = "type,id,p,at\nstart,a,,2026-01-01\nstart,b,,2026-01-01\nresult,a,0.01,2026-02-15\n"
+    page = tmp_path / "page.html"
+    said = replay(events, "-c", config(tmp_path, policy), "--report", page, procedure=None).stderr
+    assert ["Expired", "2"] in map(str.split, said.splitlines())
+    assert "no wealth" not in said
+    for text in (said, page.read_text()):
+        assert "2 tests expired with no result" in text
+        assert "stays spent" in text
