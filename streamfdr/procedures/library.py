@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfdr.errors import ConfigError, Untestable
-from streamfdr.procedures import catalog, guarantees, inputs, saved
+from streamfdr.procedures import catalog, experiments, guarantees, inputs, saved
 from streamfdr.procedures.accounts.batch import BatchAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.entry import past_horizon
+from streamfdr.procedures.experiments import Arm, Experiments, Look
 from streamfdr.procedures.interface import Accounts, Bools, Floats, Outcomes
 
 Kind = TypeVar("Kind", bound=Accounts)
@@ -59,6 +60,7 @@ class Rule:
         self._accounts = configured.accounts()
         self._family: int = self._accounts.open() if state is None else self._accounts.load(state)
         self._tickets: dict[str, int] = {}  # of open tests, by id
+        self._experiments: Experiments | None = None  # with evidence="arms"
 
     def __repr__(self) -> str:
         return f"<streamfdr.Rule {self.name} alpha={self.alpha}>"
@@ -190,10 +192,9 @@ class Rule:
     def start(self, id: str | int, *, weight: float | None = None) -> Started:
         """Reserve a threshold for a test whose result will come later."""
         accounts = self._accounts_for("start", AsyncAccounts)
-        self._check_fields(weight=weight)
+        weight = self._weight(weight)
         if inputs.name(id) in self._tickets:
             raise Untestable("conflicting_id", f"Test {id!r} is open already. Use another id.")
-        weight = 1.0 if weight is None else inputs.WEIGHT.one(weight)
         self._tickets[inputs.name(id)] = accounts.start(self._family, weight)
         decision = _decision(accounts.flush())
         return Started(decision.threshold, decision.wealth, decision.weight)
@@ -202,6 +203,12 @@ class Rule:
         """Decide an open test, by the threshold that it got at its start."""
         accounts = self._accounts_for("result", AsyncAccounts)
         value = self._values.one(p)
+        if self._experiments and self._experiments.has_seen(inputs.name(id)):
+            raise Untestable(
+                "conflicting_id",
+                f"Test {id!r} has had looks, so another p-value would not be valid. End it with "
+                "`look(..., final=True)`.",
+            )
         accounts.result(self._family, self._take_ticket(id), value)
         return _decision(accounts.flush())
 
@@ -211,13 +218,49 @@ class Rule:
         accounts.cancel(self._family, self._take_ticket(id))
         return _decision(accounts.flush())
 
+    def look(
+        self,
+        id: str | int,
+        control: Arm,
+        treatment: Arm,
+        *,
+        planned: float | None = None,
+        share: float | None = None,
+        side: str | None = None,
+        final: bool = False,
+        weight: float | None = None,
+    ) -> Look:
+        """Look at a test's totals so far, as often as you like. Its first look starts it.
+
+        An arm is a dict of `n` and `successes`, or of `n`, `mean` and `variance`.
+        """
+        known, accounts = self._experiments_for("look"), self._accounts_for("look", AsyncAccounts)
+        arms = experiments.read_arms(control, treatment, planned, share, side, final)
+        return known.look(accounts, inputs.name(id), arms, self._weight(weight))
+
+    def test_arms(
+        self,
+        control: Arm,
+        treatment: Arm,
+        *,
+        share: float | None = None,
+        side: str | None = None,
+        weight: float | None = None,
+    ) -> Look:
+        """Decide a finished test, whose size was chosen without sight of its results."""
+        known = self._experiments_for("test_arms")
+        accounts = self._accounts_for("test_arms", SequentialAccounts)
+        arms = experiments.read_arms(control, treatment, None, share, side, False)
+        return known.test(accounts, arms, self._weight(weight))
+
     def save(self) -> bytes:
         """The rule with its parameters and state, for `streamfdr.restore`."""
         state = next(self._accounts.dump([self._family]))
         params = self._procedure.params
-        return saved.encode_rule(
-            saved.SavedRule(self.name, self.alpha, params, state, self._tickets)
-        )
+        content = saved.SavedRule(self.name, self.alpha, params, state, self._tickets)
+        if self._experiments:
+            content.experiments = self._experiments.saved()
+        return saved.encode_rule(content)
 
     def model(self) -> dict[str, Any]:
         """What the rule has learnt from features, as plain JSON for the parameter `model`."""
@@ -239,7 +282,21 @@ class Rule:
     def _take_ticket(self, id: str | int) -> int:
         if inputs.name(id) not in self._tickets:
             raise Untestable("unknown_id", f"Test {id!r} is not open. Call `start` first.")
+        if self._experiments:
+            return self._experiments.end(inputs.name(id))
         return self._tickets.pop(inputs.name(id))
+
+    def _weight(self, weight: float | None) -> float:
+        self._check_fields(weight=weight)
+        return 1.0 if weight is None else inputs.WEIGHT.one(weight)
+
+    def _experiments_for(self, method: str) -> Experiments:
+        if self._experiments is None:
+            raise Untestable(
+                "unsupported_type",
+                f'This rule takes p-values. For `{method}`, make it with evidence="arms".',
+            )
+        return self._experiments
 
     def _check_horizon(self, accounts: SequentialAccounts, count: int) -> None:
         horizon = self._procedure.horizon
@@ -275,9 +332,20 @@ class Rule:
         return Decisions(outcomes.thresholds, outcomes.discoveries, wealth, outcomes.weights, None)
 
 
-def procedure(name: str, alpha: float = 0.05, **params: Any) -> Rule:
-    """A rule with fresh wealth. `streamfdr procedures` lists the names and their parameters."""
-    return Rule(catalog.build(name, alpha, params))
+def procedure(
+    name: str, alpha: float = 0.05, *, evidence: str = "values", side: str = "both", **params: Any
+) -> Rule:
+    """A rule with fresh wealth. `streamfdr procedures` lists the names and their parameters.
+
+    `evidence` and `side` are as in a policy. With evidence="arms", use `look` or `test_arms`.
+    """
+    if (evidence, side) == ("values", "both"):
+        return Rule(catalog.build(name, alpha, params))
+    if evidence != "arms":
+        raise ConfigError('`evidence` is "values" or "arms", and only arms have a `side`.')
+    rule = Rule(experiments.build(name, alpha, params, side))
+    rule._experiments = Experiments(saved.SavedExperiments(side), rule._family, rule._tickets)
+    return rule
 
 
 def restore(data: bytes | str) -> Rule:
@@ -285,6 +353,8 @@ def restore(data: bytes | str) -> Rule:
     content = saved.decode_rule(data)
     rule = Rule(catalog.build(content.procedure, content.alpha, content.params), content.state)
     rule._tickets = content.open_tests
+    if content.experiments:
+        rule._experiments = Experiments(content.experiments, rule._family, rule._tickets)
     return rule
 
 

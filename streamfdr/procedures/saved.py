@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from streamfdr.errors import NewerFormat, StateError
+from streamfdr.evidence.arms import Design
 from streamfdr.procedures.interface import RULES_VERSION
 
 VERSION = 1
@@ -45,7 +46,15 @@ class Envelope:
 
 
 RULE_FORMAT = "streamfdr.rule"
-RULE_VERSION = 1
+RULE_VERSION = 2  # written only for a rule with `experiments`, which version 1's reader would drop
+
+
+class SavedExperiments(msgspec.Struct):
+    """What a rule with `evidence="arms"` remembers besides."""
+
+    side: str
+    designs: dict[str, Design] = {}  # of open tests, by id
+    ended: list[str] = []  # oldest first
 
 
 class SavedRule(msgspec.Struct):
@@ -57,6 +66,7 @@ class SavedRule(msgspec.Struct):
     state: bytes
     open_tests: dict[str, int]
     rules_version: int = RULES_VERSION
+    experiments: SavedExperiments | msgspec.UnsetType = msgspec.UNSET
 
 
 class _Heading(msgspec.Struct):
@@ -71,7 +81,8 @@ class _Document(_Heading):
 
 def encode_rule(rule: SavedRule) -> bytes:
     text = msgspec.json.encode(rule)
-    document = _Document(RULE_FORMAT, RULE_VERSION, zlib.crc32(text), msgspec.Raw(text))
+    version = 1 if rule.experiments is msgspec.UNSET else RULE_VERSION
+    document = _Document(RULE_FORMAT, version, zlib.crc32(text), msgspec.Raw(text))
     return msgspec.json.encode(document)
 
 
@@ -84,7 +95,7 @@ def decode_rule(data: bytes | str) -> SavedRule:
                 f"{RULE_VERSION}. Upgrade streamfdr."
             )
         document = msgspec.json.decode(data, type=_Document)
-        known = (document.format, document.version) == (RULE_FORMAT, RULE_VERSION)
+        known = document.format == RULE_FORMAT and document.version >= 1
         if known and document.checksum == zlib.crc32(bytes(document.rule)):
             return msgspec.json.decode(document.rule, type=SavedRule)
     except (msgspec.DecodeError, TypeError, UnicodeError, RecursionError):

@@ -85,7 +85,9 @@ def _library():
     for name in vars(library.Rule):
         if not name.startswith("_"):
             yield from _member(getattr(library.Rule, name), f"library streamfdr.Rule.{name}")
-    for result in (library.Decision, library.Decisions, library.Started):
+    yield from _member(streamfdr.Readings.p_value, "library streamfdr.Readings.p_value")
+    yield from _member(streamfdr.Readings.__init__, "library streamfdr.Readings")
+    for result in (library.Decision, library.Decisions, library.Started, library.Look):
         yield from (f"library {result.__name__}.{field}" for field in result._fields)
 
 
