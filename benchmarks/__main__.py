@@ -4,12 +4,24 @@ import argparse
 import sys
 from contextlib import ExitStack
 
-from benchmarks import bench, delay, duplicates, plot, results, rules, size, startup, throughput
+from benchmarks import (
+    bench,
+    delay,
+    duplicates,
+    plot,
+    results,
+    rules,
+    size,
+    startup,
+    takeover,
+    throughput,
+)
 
 WITHOUT_SERVERS = {
     "rules": rules.measure,
     "startup": startup.measure,
     "duplicates": duplicates.measure,
+    "takeover": takeover.measure,  # it starts a Redis of its own
 }
 ON_SERVERS = {
     "throughput": throughput.measure,

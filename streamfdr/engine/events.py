@@ -83,16 +83,19 @@ class Events(Struct):
 
     def without(self, rows: list[int]) -> "Events":
         """A copy that lacks `rows`, which must be in ascending order."""
-        columns = [list(column) for column in structs.astuple(self)]
+        originals = structs.astuple(self)
         if len(rows) > 200:  # each deletion would move the rest of its column
             keep = [True] * len(self)
             for row in rows:
                 keep[row] = False
-            return Events(*[list(compress(column, keep)) for column in columns])
-        for column in columns:
+            return Events(*[list(compress(column, keep)) for column in originals])
+        # Absent fields share one column of None, which is copied only once.
+        distinct = {id(column): column for column in originals}
+        copies = {identity: list(column) for identity, column in distinct.items()}
+        for column in copies.values():
             for row in reversed(rows):
                 del column[row]
-        return Events(*columns)
+        return Events(*[copies[id(column)] for column in originals])
 
 
 def rows_of(item: object, column: Sequence[Any]) -> list[int]:

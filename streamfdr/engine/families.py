@@ -129,7 +129,7 @@ class Families(StatePart):
         families: list[Family] = []
         numbers, serials, last_events = np.zeros((3, len(fields)), np.int64)
         for part in slices.drain(fields):
-            loaded = [self._accounts.load(data[FAMILY.size :]) for _, data in part]
+            loaded = self._accounts.load_many([data[FAMILY.size :] for _, data in part])
             new = [
                 Family(name.decode(), number, *FAMILY.unpack_from(data))
                 for (name, data), number in zip(part, loaded, strict=True)

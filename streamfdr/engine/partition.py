@@ -20,6 +20,7 @@ from streamfdr.engine.results import Rejection, StepResult
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.parts import State
 from streamfdr.engine.state.seal import Seal
+from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.errors import InputError
 from streamfdr.evidence import formulas
@@ -51,8 +52,6 @@ class Partition:
         accounts = self.procedure.accounts(1 if rules.family == "key" else shards)
         self._has_arms = rules.evidence == "arms"
         self.takes_looks = self._has_arms and self.procedure.mode is modes.ASYNC
-        if self._has_arms:
-            formulas.kernels()  # compile now, as the accounts have, and not in a step
         kind: type[Processor[Any]] = _PROCESSORS[self.procedure.mode]
         if self.takes_looks:
             kind = LookProcessor
@@ -65,8 +64,12 @@ class Partition:
     def restore(cls, policy: Policy, index: int, shards: int, fields: Iterable[Field]) -> Self:
         """Load saved fields, in any order. Raises `StateError` if they are not a whole state."""
         partition = cls(policy, index, shards)
-        partition.state.restore(fields, owner=f"policy {policy.name!r}, partition {index},")
+        complete(partition.load([fields]))
         return partition
+
+    def load(self, slices: Iterable[Iterable[Field]]) -> Sliced[None]:
+        """Fill a new partition as `restore` does, a slice at a time."""
+        return self.state.restore(slices, f"policy {self.policy.name!r}, partition {self.index},")
 
     def step(self, events: Events, rejections: Rejections) -> StepResult:
         """Apply the next events. `rejections` has those that the codec could not decode."""
@@ -74,6 +77,7 @@ class Partition:
             arms.weigh_tests(events, self.policy.rules.side, rejections)
         result = self.processor.process(events, rejections)
         self.processor.trim()
+        result.warnings += self.processor.warnings()
         for row, error in sorted(rejections.items()):
             if result.stop is None or events.offset[row] < result.stop.offset:
                 result.rejections.append(Rejection(events.offset[row], error.reason, str(error)))
@@ -149,6 +153,8 @@ def warm_up(policy: Policy) -> None:
     procedure = Partition(policy, 0, 1).procedure
     if procedure.mode.one_at_a_time:
         kernel.warm_up(procedure.rule)
+    if policy.rules.evidence == "arms":
+        formulas.warm_up()
 
 
 @lru_cache(maxsize=256)

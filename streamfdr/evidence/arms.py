@@ -128,7 +128,7 @@ class Design(Struct, array_like=True, gc=False):
         ends = arms.final or 0 < self.planned <= n0 + n1
         if n0 + n1 <= self.first and not ends:
             return None, False
-        evidence = formulas.kernels().weigh(
+        evidence = formulas.kernels_for(1).weigh(
             n0, arms.m0, arms.v0, n1, arms.m1, arms.v1,
             self.side, self.share, self.planned, self.first,
         )  # fmt: skip
@@ -137,7 +137,7 @@ class Design(Struct, array_like=True, gc=False):
 
 def weigh_once(arms: Arms, default_side: str) -> Evidence:
     """The evidence of a test whose size was chosen without sight of its results."""
-    return formulas.kernels().weigh(
+    return formulas.kernels_for(1).weigh(
         *(arms.n0, arms.m0, arms.v0, arms.n1, arms.m1, arms.v1),
         *(SIDES[arms.side or default_side], arms.share or 0.0, 0.0, formulas.ONE_LOOK),
     )
@@ -159,5 +159,5 @@ def estimates(evidence: Sequence[Evidence | None], thresholds: Floats) -> Floats
     flat = chain.from_iterable([row or NO_EVIDENCE for row in evidence])
     table = np.fromiter(flat, np.float64, count * width).reshape(count, width)
     found = np.full((count, 3), math.nan)
-    formulas.kernels().fill_intervals(table, thresholds, found)
+    formulas.kernels_for(count).fill_intervals(table, thresholds, found)
     return found

@@ -7,11 +7,12 @@ fixed order, so every machine gives the same bits. Importing this does not impor
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamfdr.jit import switch
 from streamfdr.jit.marks import compiled
 from streamfdr.ledger import portable
 
@@ -151,3 +152,23 @@ def kernels() -> Kernels:
         c.kernel(weigh, (c.FLOAT,) * 10),
         c.kernel(fill_intervals, (c.FLOAT_TABLE, c.FLOATS_IN, c.FLOAT_TABLE)),
     )
+
+
+def warm_up() -> None:
+    """Compile now, and use the compiled code from here on."""
+    kernels()
+    switch.named("weigh").compiled = True
+
+
+def kernels_for(tests: int) -> Kernels:
+    """The functions for so many tests: plain Python until compiling would pay."""
+    return kernels() if switch.named("weigh").should_compile(tests * _PLAIN_TEST) else _PLAIN
+
+
+def _weigh_plain(*numbers: Any) -> Evidence:
+    return weigh(*map(float, numbers))
+
+
+_PLAIN_TEST = 80e-6  # seconds: roughly what either function costs a test as plain Python
+_silent = np.errstate(all="ignore")  # as compiled code is
+_PLAIN = Kernels(_silent(_weigh_plain), _silent(fill_intervals))

@@ -19,16 +19,16 @@ class Switch:
     """Adds up what one kernel has cost this process as plain Python."""
 
     def __init__(self, name: str) -> None:
-        self.name = name
         self.compiled = False  # once set, it stays set
         self._spent = 0.0
         self._cost = LOAD if cache.holds(name) else COMPILE
 
     def should_compile(self, seconds: float) -> bool:
         """Whether to compile before work that would take plain Python so many seconds."""
-        self._spent += seconds
-        if self._spent >= self._cost + (0 if "numba" in sys.modules else IMPORT):
-            self.compiled = True
+        if not self.compiled:
+            self._spent += seconds
+            if self._spent >= self._cost + (0 if "numba" in sys.modules else IMPORT):
+                self.compiled = True
         return self.compiled
 
 

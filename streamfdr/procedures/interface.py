@@ -66,6 +66,9 @@ class Accounts(Protocol):
     def load(self, data: bytes) -> int:
         """Add a family from `dump`, or raise `StateError`."""
 
+    def load_many(self, dumps: list[bytes]) -> list[int]:
+        return [self.load(data) for data in dumps]
+
     def explain(
         self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
     ) -> list[str]:
@@ -131,6 +134,12 @@ class StartsTests(DecidesTests, Protocol):
     def result(self, family: int, ticket: int, value: float) -> None: ...
 
     def cancel(self, family: int, ticket: int) -> None: ...
+
+    def slowed_families(self) -> set[int]:
+        """The families whose tests have become slow because many deposits wait for an open test.
+
+        A family is returned again only when that number has doubled, or after a `load`.
+        """
 
     def report(self, family: int, ticket: int) -> None:
         """Queue an event that changes nothing. Its outcome has the open test's threshold."""

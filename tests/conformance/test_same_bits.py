@@ -90,6 +90,19 @@ def test_without_overlap_a_delayed_rule_matches_its_sequential_rule(name):
 
 
 @rules()
+@pytest.mark.parametrize("count", [0, 40])
+def test_loading_many_families_equals_loading_each(name, count):
+    procedure = catalog.build(name, 0.1)
+    player = Player(procedure)
+    dumps = [*player.accounts.dump([player.accounts.open()])] * 5
+    if count:
+        dumps[2:4] = [player.play(events(procedure, n, count), n).dump(n) for n in range(2)]
+    families = player.accounts.load_many(dumps)
+    assert len({*families, player.accounts.open()}) == 6
+    assert list(player.accounts.dump(families)) == dumps
+
+
+@rules()
 def test_a_forgotten_family_leaves_nothing_behind(name):
     procedure = catalog.build(name, 0.1)
     player = Player(procedure).play(events(procedure, 1), "old")

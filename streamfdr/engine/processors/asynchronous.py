@@ -90,6 +90,19 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
             return []
         return [f"Its threshold was reserved by its start, at offset {started.test.offset}."]
 
+    def warnings(self) -> list[str]:
+        """Name the test that slows its family. No quicker sum would keep the thresholds' bits."""
+        if not (slowed := self.accounts.slowed_families()):
+            return []
+        tests, families = (started.test for started in self._open.values()), self.families.by_name
+        oldest = next(test for test in tests if families[test.family].number in slowed)
+        family = "" if self._one_family else f" of family {quote_json(oldest.family)}"
+        return [
+            f"Test {quote_json(oldest.id)}{family} is still open, and every discovery since its "
+            "start makes each later test slower to decide. Send its result or a cancel. A shorter "
+            "`expire_after` would end such tests sooner."
+        ]
+
     def fields(self) -> Iterator[Field]:
         return map(_field, self._open.values())
 

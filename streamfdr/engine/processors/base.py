@@ -182,6 +182,10 @@ class Processor(StatePart, ABC, Generic[A]):
         """Sentences on this event's threshold that the accounts cannot supply."""
         return []
 
+    def warnings(self) -> list[str]:
+        """What is newly wrong with the open tests or batches. Call it after each step."""
+        return []
+
     def _end_oldest(self) -> None:
         """The oldest open test or batch has timed out."""
 

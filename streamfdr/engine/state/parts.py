@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import msgspec
 
 from streamfdr.engine.state.formats import FORMAT, Change, Field, Format, Saved, Totals
-from streamfdr.engine.state.slices import Sliced, complete
+from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, StateError
 
 
@@ -65,11 +65,8 @@ class State:
     def mostly_changed(self) -> bool:
         return any(part.mostly_changed() for part in self._parts)
 
-    def restore(self, fields: Iterable[Field], owner: str) -> None:
+    def restore(self, slices: Iterable[Iterable[Field]], owner: str) -> Sliced[None]:
         """Fill new parts from fields in any order. `owner` names the partition in errors."""
-        complete(self.restore_in_slices([fields], owner))
-
-    def restore_in_slices(self, slices: Iterable[Iterable[Field]], owner: str) -> Sliced[None]:
         saved: Saved = defaultdict(dict)
         for fields in slices:
             for name, data in fields:

@@ -101,8 +101,7 @@ class Snapshots:
         if checksum.total != header.checksum:
             raise StateError("The saved state is damaged: its fields do not match its checksum.")
         partition = Partition(header.apply_to(policy), header.partition, header.seal.shards)
-        owner = f"policy {policy.name!r}, partition {header.partition},"
-        yield from partition.state.restore_in_slices(slices.drain(fields), owner)
+        yield from partition.load(slices.drain(fields))
         restored = cls(partition)
         restored.header, restored._checksum = raw, checksum
         return restored

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from streamfdr.errors import Untestable
-from streamfdr.ledger.account import NUMBER, TESTS, THRESHOLD
+from streamfdr.ledger.account import END, NUMBER, SPARE, TESTS, THRESHOLD
 from streamfdr.procedures.accounts.sequential import SequentialAccounts, pack_event
 from streamfdr.procedures.entry import CatalogEntry
 from streamfdr.procedures.interface import ClosesBatches, Outcomes, StartsTests
 from streamfdr.procedures.kernel import DECIDE, LEARN, OFFER, RESERVE
 
 EVENT_BYTES = len(pack_event(0, 0, 0, 0, 0, 0))
+MANY_WAITING = 1000  # deposits; at this many, adding them up costs more than the rest of a test
 
 
 class DelayedAccounts(SequentialAccounts):
@@ -89,6 +90,22 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
     def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
         super().__init__(entry, rule, shards, horizon)
         self._early: list[Outcomes] = []  # of queued events that `threshold` had to decide
+        self._slowed: set[int] = set()
+
+    def slowed_families(self) -> set[int]:
+        families, self._slowed = self._slowed, set()
+        return {family for family in families if self._has_many_waiting(family)}
+
+    def forget(self, family: int) -> None:
+        self._slowed.discard(family)
+        super().forget(family)
+
+    def _row_grew(self, family: int) -> None:
+        if self._has_many_waiting(family):
+            self._slowed.add(family)
+
+    def _has_many_waiting(self, family: int) -> bool:
+        return bool(self._rows.get(family, END) - self._initial_row[END] >= SPARE * MANY_WAITING)
 
     def start(self, family: int, weight: float = 1.0) -> int:
         if self._horizon is not None:

@@ -8,6 +8,7 @@ import numpy as np
 from streamfdr.procedures.interface import Floats, Ints
 
 _MANY_ZEROS, _SOME_ZEROS = bytes(960), bytes(64)
+_MOST_SPARE = 1 << 22  # numbers; growing by more at once would be a long pause
 
 
 class Rows:
@@ -52,6 +53,18 @@ class Rows:
         self._place(family, row)
         return family
 
+    def add_many(self, table: Floats) -> list[int]:
+        """Add each row of a table, under new numbers and at the end of the heap."""
+        count, length = table.shape
+        first, self._count = self._count, self._count + count
+        while self._count > len(self.spans):
+            self.spans = np.concatenate([self.spans, np.zeros_like(self.spans)])
+        start = self._claim(table.size)
+        self.longest = max(self.longest, length)
+        self.heap[start : start + table.size] = table.ravel()
+        self.spans[first : self._count] = start + length * (np.arange(count)[:, None] + [0, 1])
+        return list(range(first, self._count))
+
     def extend(self, family: int, more: Floats) -> None:
         longer = np.concatenate([self[family], more])
         self._release(family)
@@ -69,11 +82,16 @@ class Rows:
         if free := self._free_starts.get(len(row)):
             start = free.pop()
         else:
-            start = self._used
-            self._used += len(row)
+            start = self._claim(len(row))
             self.longest = max(self.longest, len(row))
-            if self._used > len(self.heap):
-                # In place and by small steps, so that memory never holds two copies.
-                self.heap.resize(self._used + self._used // 16, refcheck=False)
         self.heap[start : start + len(row)] = row
         self.spans[family] = start, start + len(row)
+
+    def _claim(self, size: int) -> int:
+        """The start of new space at the end of the heap."""
+        start, self._used = self._used, self._used + size
+        if self._used > len(self.heap):
+            # In place and by small steps, so that memory never holds two copies.
+            spare = min(self._used // 16, _MOST_SPARE)
+            self.heap.resize(self._used + spare, refcheck=False)
+        return start

@@ -164,6 +164,20 @@ class SequentialAccounts(DecidesTests):
         self._load_open(family, int(row[OPEN]), body[end:])
         return family
 
+    def load_many(self, dumps: list[bytes]) -> list[int]:
+        """As one table, if no row has grown or has open tests."""
+        first, width = self._initial_row, self._initial_row.nbytes
+        bodies = list(map(self._envelope.unpack, dumps))
+        rows = [body[_LENGTH.size :] for body in bodies]
+        lengths = [_LENGTH.unpack_from(body)[0] for body in bodies]
+        if lengths == list(map(len, rows)) and max(lengths, default=0) <= width:
+            padded = b"".join([row.ljust(width, b"\0") for row in rows])
+            table = np.frombuffer(padded, "<f8").reshape(-1, len(first))
+            layout = [OPEN, FEATURES, END]
+            if (table[:, layout] == first[layout]).all():
+                return self._rows.add_many(table)
+        return [self.load(data) for data in dumps]
+
     def model(self, family: int) -> dict[str, Any]:
         return dict(self._rule.model(self._rows[family]))
 
@@ -207,6 +221,9 @@ class SequentialAccounts(DecidesTests):
     def _load_open(self, family: int, count: int, data: bytes) -> None:
         pass
 
+    def _row_grew(self, family: int) -> None:
+        pass
+
     def _check_horizon(self, family: int) -> None:
         if self._horizon is not None and self.tests(family) >= self._horizon:
             raise past_horizon(self._horizon, "tests")
@@ -246,6 +263,7 @@ class SequentialAccounts(DecidesTests):
             family = int(families[done])
             grown = len(rows[family]) - len(self._initial_row)
             rows.extend(family, np.zeros(max(grown, 4 * account.SPARE)))
+            self._row_grew(family)
         if not self._entry.has_wealth:
             wealth[:] = math.nan
         if weighted and all_ones:
