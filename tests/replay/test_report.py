@@ -124,7 +124,7 @@ def test_wins_harms_and_open_tests_are_shown_apart_with_their_effects(tmp_path):
     texts, win = Page(tmp_path / "r.html").texts, answers(result)[4]
     assert texts[texts.index("up") :][1:3] == [
         "+0.0500",
-        f"{win['low']:+.4f} to {win['high']:+.4f}",
+        f"{win['low']:+.4f} to\xa0{win['high']:+.4f}",
     ]
     assert texts[texts.index("down") + 1] == "−0.0500"
     assert texts[texts.index("unsure") + 1] == "+0.00100"

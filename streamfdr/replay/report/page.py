@@ -17,6 +17,7 @@ from streamfdr.replay.report.tables import ComparedRule, escape
 from streamfdr.replay.report.tally import Tally
 
 OPEN_SHOWN = 200
+ROWS_IN_VIEW = 11  # of a table, by the height of `.scroll` in page.html
 
 _PARTIAL = (
     "These may be only some of the tests. The limit on false discoveries covers all of a family's "
@@ -25,8 +26,12 @@ _PARTIAL = (
 _UNKNOWN = "Its settings could not be looked up, so this page cannot state its guarantee."
 _ARMS = " The p-values are made from the totals of each arm, and are valid for large samples."
 _EFFECTS = (
-    "An effect is the treatment's mean minus the control's. Effects that stand out tend to be "
-    "overstated, so plan on the end of the interval that is nearer to 0."
+    "An effect is the treatment's mean minus the control's, so where lower is better, swap wins "
+    "and harms. Effects that stand out tend to be overstated."
+)
+_TOGETHER = (
+    "Any limit on false discoveries covers wins and harms together. Among the wins alone, or the "
+    "harms alone, the false share can be higher."
 )
 
 
@@ -109,7 +114,7 @@ def _promises(tally: Tally, about: About) -> Iterator[str]:
         policy = about.policies[epoch]
         words = [f"Epoch {epoch}:", headline.outcome(counts, about.only_discoveries)] * several
         if counts.discoveries and policy:
-            words.append(headline.promise(_procedure(policy), tally.has_many_families(epoch)))
+            words.append(headline.promise(_procedure(policy), policy.rules.family != "topic"))
         elif counts.discoveries:
             words.append(_UNKNOWN)
         yield " ".join(words)
@@ -131,7 +136,7 @@ def _findings(tally: Tally, about: About) -> Iterator[str]:
         if any(test.effect is not None for test in tests):
             introduction += " Each shows its latest effect, which may still change."
         if len(tests) > OPEN_SHOWN:
-            introduction += f" These are {OPEN_SHOWN} of {len(tests):,}."
+            introduction += f" Of {len(tests):,}, these {OPEN_SHOWN} have the strongest evidence."
         table = tables.tests(tests[:OPEN_SHOWN], tally, _value_name(tally))
         yield _section("Tests that are still open", introduction, table)
     if len(tally.families) > 1:
@@ -157,14 +162,9 @@ def _discoveries(tally: Tally) -> Iterator[str]:
         (0, "The tests that hold up", counts.discoveries - counts.wins - counts.harms),
     ]
     if counts.wins or counts.harms:
-        together = (
-            " Any limit on false discoveries covers wins and harms together. Among the wins alone, "
-            "or the harms alone, the false share can be higher."
-        )
-        yield (
-            f'<p class="aside">{_EFFECTS} Where lower is better, as for costs, read wins as harms.'
-            f"{together if counts.wins and counts.harms else ''}</p>"
-        )
+        yield f'<p class="aside">{_EFFECTS}</p>'
+        if counts.wins and counts.harms:
+            yield f'<p class="aside">{_TOGETHER}</p>'
         kinds[2] = (0, "Discoveries with no measured effect", kinds[2][2])
     for sign, title, total in kinds:
         if listed := tally.strongest[sign]:
@@ -174,6 +174,7 @@ def _discoveries(tally: Tally) -> Iterator[str]:
                     f"The {len(listed):,} strongest of {total:,}. No guarantee covers a part of "
                     "the list; <code>--format csv</code> gives all of it."
                 )
+            which += " The list scrolls." * (len(listed) > ROWS_IN_VIEW)
             yield _section(title, which, tables.tests(listed, tally, _value_name(tally)))
 
 
@@ -230,7 +231,7 @@ def _charts(tally: Tally, about: About) -> Iterator[str]:
         yield _section("Wealth", "Tests spend it, and discoveries earn it.", charts.wealth(data))
     yield _section(
         "How the results are spread",
-        "Real effects pile up near 0. Exact p-values with no effect behind them lie flat.",
+        "Decided tests with real effects pile up near 0. With no effect, exact p-values lie flat.",
         charts.histogram(data, value_name),
     )
     yield "</div>"

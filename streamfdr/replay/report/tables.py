@@ -47,7 +47,9 @@ def figures(counts: Counts, only_discoveries: bool = False) -> dict[str, int]:
 def tests(rows: Sequence[ListedTest], tally: Tally, value_name: str) -> str:
     """A table with only the columns that tell these tests apart."""
     columns = [Column("Test", "name", lambda x: escape(x.id) or f"number {x.number:,}")]
-    if any(row.effect is not None for row in rows):
+    has_effects = any(row.effect is not None for row in rows)
+    extra = " minor" * has_effects  # a narrow screen has no room for these beside an effect
+    if has_effects:
         columns += [
             Column("Effect", "number", lambda x: _signed(x.effect)),
             Column("Interval", "number interval", _interval),
@@ -58,9 +60,9 @@ def tests(rows: Sequence[ListedTest], tally: Tally, value_name: str) -> str:
     if len(tally.epochs) > 1:
         columns.append(Column("Epoch", "number", lambda x: str(x.epoch)))
     if any(row.time >= 0 for row in rows):
-        columns.append(Column("Date", "number", lambda x: date(x.time)))
+        columns.append(Column("Date", f"number{extra}", lambda x: date(x.time)))
     if not all(math.isnan(row.value) for row in rows):
-        columns.append(Column(value_name, "number faint", lambda x: _figure(x.value)))
+        columns.append(Column(value_name, f"number faint{extra}", lambda x: _figure(x.value)))
     columns.append(Column("Threshold", "number faint minor", lambda x: _figure(x.threshold)))
     return _table(columns, rows)
 
@@ -126,7 +128,9 @@ def _signed(value: float | None) -> str:
 
 
 def _interval(test: ListedTest) -> str:
-    return "" if None in (test.low, test.high) else f"{_signed(test.low)} to {_signed(test.high)}"
+    if None in (test.low, test.high):
+        return ""
+    return f"{_signed(test.low)} to&nbsp;{_signed(test.high)}"
 
 
 def _interval_bar(test: ListedTest) -> str:

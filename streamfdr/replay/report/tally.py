@@ -63,10 +63,6 @@ class Tally:
         if known := [time for time in (*times, *(self.period or ())) if time >= 0]:
             self.period = min(known), max(known)
 
-    def has_many_families(self, epoch: int) -> bool:
-        counted = sum(its_epoch == epoch for its_epoch, _ in self.families)
-        return counted > 1 or len(self.families) == MAX_FAMILIES
-
     def _track_open(self, answer: Answer, time: int) -> int:
         """Return by how much the answer changes the number of open tests."""
         before = len(self.open)
