@@ -8,7 +8,7 @@ overrides it until it has been folded in, again in slices. So nothing blocks Red
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
@@ -33,8 +33,10 @@ _PUT, _DELETE = b"+", b"-"  # before each name in a patch
 
 # KEYS: state, patch, marker, staged. ARGV: the header expected, the number of staged fields.
 _CHECK = """
-if (redis.call('HGET', KEYS[1], 'header') or '') ~= ARGV[1]
-    or redis.call('HLEN', KEYS[4]) ~= tonumber(ARGV[2]) then
+if redis.call('HLEN', KEYS[4]) ~= tonumber(ARGV[2]) then
+  return redis.error_reply('ERR the staged save is incomplete')
+end
+if (redis.call('HGET', KEYS[1], 'header') or '') ~= ARGV[1] then
   redis.call('UNLINK', KEYS[4])
   return 0
 end
@@ -137,6 +139,7 @@ class RedisStore:
         self._replace = self.client.register_script(_REPLACE)
         self._patch = self.client.register_script(_PATCH)
         self._fold = self.client.register_script(_FOLD)
+        self._abandoned: set[str] = set()  # the staged keys of saves that failed
 
     @contextmanager
     def _unavailable_on_error(self) -> Iterator[None]:
@@ -146,12 +149,27 @@ class RedisStore:
             if isinstance(self.client, redis.Redis):
                 # After a failover we may be connected to a replica, so resolve the name again.
                 self.client.connection_pool.disconnect(inuse_connections=False)
-            denied = isinstance(error, redis.AuthenticationError)
-            cause = "the user or password is wrong or missing" if denied else str(error)[:200]
-            raise Unavailable(
-                f"Redis at {self.address} is not usable: {cause.rstrip('.')}. "
-                "Check that it is running, and the `redis` URL."
-            ) from None
+            raise Unavailable(f"Redis at {self.address} {_problem(error)}") from None
+
+    @contextmanager
+    def _saving(self, key: StateKey) -> Iterator[list[str]]:
+        """The keys for one save. If it fails, its staged key is removed as soon as possible."""
+        keys = self._keys(key)
+        with self._unavailable_on_error():
+            self._remove_abandoned()
+            try:
+                yield keys
+            except BaseException as error:
+                self._abandoned.add(keys[3])
+                if not isinstance(error, redis.ConnectionError | redis.TimeoutError):
+                    with suppress(RedisError, RedisClusterException, OSError):
+                        self._remove_abandoned()
+                raise
+
+    def _remove_abandoned(self) -> None:
+        for name in self._abandoned.copy():  # each policy's thread saves through this store
+            self._abandoned.discard(name)  # after a failure here, it is left to expire
+            self.client.unlink(name)
 
     def header(self, key: StateKey) -> bytes | None:
         with self._unavailable_on_error():
@@ -202,8 +220,7 @@ class RedisStore:
                 else:
                     yield _PUT + name, value
 
-        keys = self._keys(key)
-        with self._unavailable_on_error():
+        with self._saving(key) as keys:
             count = yield from self._stage(keys[3], patch())
             while (outcome := self._patch(keys, [base, count, header])) == -1:
                 yield from self._fold_patch(keys)  # left by a save that was cut off
@@ -214,8 +231,7 @@ class RedisStore:
     def replace_in_slices(
         self, key: StateKey, base: bytes | None, fields: Iterable[Field]
     ) -> Sliced[bool]:
-        keys = self._keys(key)
-        with self._unavailable_on_error():
+        with self._saving(key) as keys:
             count = yield from self._stage(keys[3], fields)
             return bool(self._replace(keys, [base or b"", count]))
 
@@ -305,6 +321,18 @@ class RedisStore:
         cursor = b"0"
         while (cursor := self._fold(keys[:2], [cursor, _SLICE_FIELDS])) is not None:
             yield
+
+
+def _problem(error: Exception) -> str:
+    """What is wrong with the server, and the remedy."""
+    more_room = "Raise its `maxmemory`: a save needs room for a second copy of a partition's state."
+    if "'maxmemory'" in str(error):
+        return f"is full. {more_room}"
+    if "the staged save is incomplete" in str(error):
+        return f"lost part of a save, so it is full and evicting keys, or it restarted. {more_room}"
+    denied = isinstance(error, redis.AuthenticationError)
+    cause = "the user or password is wrong or missing" if denied else str(error)[:200].rstrip(".")
+    return f"is not usable: {cause}. Check that it is running, and the `redis` URL."
 
 
 def _slices(fields: Iterable[Field]) -> Iterator[list[Field]]:

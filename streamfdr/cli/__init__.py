@@ -24,6 +24,10 @@ COMMANDS = {
 }
 # These verify or change something, so they must not exit with 0 if their output is cut short.
 _FAIL_ON_BROKEN_PIPE = {"check", "audit", "state"}
+_OUT_OF_MEMORY = (
+    "Error: The process ran out of memory, so the work and any output are incomplete. "
+    "Give it more memory, or a smaller job."
+)
 
 
 class Commands(click.Group):
@@ -47,6 +51,9 @@ class Commands(click.Group):
             return super().invoke(ctx)
         except StreamfdrError as error:
             click.echo(f"Error: {error}", err=True)
+            ctx.exit(2)
+        except MemoryError:
+            click.echo(_OUT_OF_MEMORY, err=True)
             ctx.exit(2)
         except KeyboardInterrupt:  # click would exit with 1, which here means that it finished
             click.echo("Error: Interrupted, so the work and any output are incomplete.", err=True)

@@ -1,6 +1,6 @@
 """Decode, step and encode. The worker, `replay`, `audit` and the Faust agent all run this."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from streamfdr.codec import answers
 from streamfdr.codec.dead_letters import dead_letter
@@ -11,18 +11,22 @@ from streamfdr.codec.records import EncodedResult, Outputs, Records
 from streamfdr.engine.events import READ_IN
 from streamfdr.engine.explain import explain
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.results import StepResult
+from streamfdr.engine.results import StepResult, Stop
 from streamfdr.events import Answer
 
 # Records in one step. A step passes over them many times, and this many stay in the CPU's cache.
 _SLICE = 1000
 
+# Asked before each step, with the offset of its first record. It can only stop the pipeline there.
+Guard = Callable[[Partition, int], Stop | None]
+
 
 class Pipeline:
     """A partition with the decoder and encoder that its policy names. It does no I/O."""
 
-    def __init__(self, partition: Partition) -> None:
+    def __init__(self, partition: Partition, guard: Guard | None = None) -> None:
         self.partition = partition
+        self._guard = guard
         self.decoder: Decoder = JsonDecoder(partition.policy, partition.procedure)
         self._encoder: Encoder = JsonEncoder(partition)
 
@@ -69,6 +73,9 @@ class Pipeline:
 
     def _steps(self, records: Records) -> Iterator[StepResult]:
         for start in range(0, len(records), _SLICE):
+            if self._guard and (stop := self._guard(self.partition, records.offsets[start])):
+                yield StepResult(stop=stop)
+                return
             events, rejections, warnings = self.decoder.decode(records[start : start + _SLICE])
             result = self.partition.step(events, rejections)
             result.warnings[:0] = warnings

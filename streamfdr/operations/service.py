@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.transport import KafkaTransport
+from streamfdr.adapters.memory import ProcessMemory
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import Unavailable
@@ -43,6 +44,7 @@ def connect(settings: Settings) -> list[Worker]:
             cluster=cluster,
             group=settings.group,
             save_interval=settings.save_interval / 1000,
+            memory=ProcessMemory(),
         )
         for policy, transport in zip(policies, transports, strict=True)
     ]

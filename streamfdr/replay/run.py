@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from streamfdr.adapters.memory import ProcessMemory
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.config.checks import unsplittable
@@ -13,6 +14,7 @@ from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.records import Record
 from streamfdr.procedures import catalog
+from streamfdr.worker.memory import MemoryGuard
 
 
 class Step(NamedTuple):
@@ -53,7 +55,8 @@ class Replay:
                 "Use one partition, or `--family key --key COLUMN`."
             )
         self.partitions = [Partition(policy, index, shards) for index in range(partitions)]
-        self._pipelines = list(map(Pipeline, self.partitions))
+        memory = ProcessMemory()
+        self._pipelines = [Pipeline(p, MemoryGuard(memory).before_step) for p in self.partitions]
 
     def run(self, chunks: Iterable[list[Record]]) -> Iterator[tuple[list[Record], list[Step]]]:
         """Yield each chunk with its steps, and then the steps that the end of the file causes."""

@@ -13,6 +13,7 @@ from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.worker import holds
 from streamfdr.worker.holds import Hold
+from streamfdr.worker.memory import MeasureMemory, MemoryGuard
 from streamfdr.worker.metrics import Stats
 from streamfdr.worker.periodic import TICK_INTERVAL, rest_after, timeout_is_due
 from streamfdr.worker.ports import (
@@ -34,6 +35,7 @@ RETRY = 0.05  # seconds; doubled after each failure in a row
 LONGEST_RETRY = 2.0
 HOLD_RETRY = 5.0  # holds are retried, so that a remedy such as `state import` needs no restart
 LONGEST_HOLD_RETRY = 300.0
+_ENDED_BY_COMMIT = ("refused", "timed_out", "unreadable")  # a recovery does not show these are over
 
 
 class Phase(Enum):
@@ -53,7 +55,13 @@ class AssignedPartition:
     seal: Seal  # while LIVE: the last one committed
 
     def __init__(
-        self, policy: Policy, key: StateKey, transport: Transport, store: Store, clock: Clock
+        self,
+        policy: Policy,
+        key: StateKey,
+        transport: Transport,
+        store: Store,
+        clock: Clock,
+        memory: MeasureMemory,
     ) -> None:
         self.index = key.partition
         self.phase = Phase.WAITING
@@ -66,6 +74,7 @@ class AssignedPartition:
         self._transport = transport
         self._store = store
         self._clock = clock
+        self._memory = MemoryGuard(memory)
         self._recovery = Recovery(policy, transport, store, key)
         self._plan = Plan()
         self._pipeline: Pipeline | None = None
@@ -111,6 +120,8 @@ class AssignedPartition:
     def commit_failed(self, failure: CommitFailed) -> None:
         if failure.cause == "refusal" and self.commits_keep_failing:
             self.hold(holds.refused(failure))
+        elif failure.cause == "timeout" and self.commits_keep_failing:
+            self.hold(holds.timed_out())
         else:
             self._failed_commits += failure.cause != "rebalance"
             self.discard()
@@ -193,8 +204,9 @@ class AssignedPartition:
     def hold(self, hold: Hold) -> None:
         """Drop the state, report the hold, and schedule a later recovery."""
         now = self._clock.monotonic()
-        # If it took a long load or replay to find the hold, wait longer before repeating that.
-        spent = 0 if self.phase is Phase.LIVE else now - self._recovery_began
+        # If it took a long load, replay or commit to find the hold, wait longer to repeat that.
+        was_deciding = self.phase is Phase.LIVE and not self.commits_keep_failing
+        spent = 0 if was_deciding else now - self._recovery_began
         self.discard()
         self.retry_at = now + hold.retry_delay(min(max(HOLD_RETRY, 20 * spent), LONGEST_HOLD_RETRY))
         self.stats.held = hold.reason
@@ -236,31 +248,64 @@ class AssignedPartition:
 
     def _start_recovery(self) -> Sliced[None]:
         self._recovery_began = self._clock.monotonic()
-        plan = yield from self._recovery.plan_in_slices()
+        plan = yield from self._within_memory(self._recovery.plan_in_slices())
         replaying = plan.snapshots and plan.goal and plan.position < plan.goal.offset
         if replaying:
             self._transport.read_from(self.index, plan.position)
         if plan.snapshots:
-            self._pipeline = Pipeline(plan.snapshots.partition)
+            self._pipeline = Pipeline(plan.snapshots.partition, self._memory.before_step)
             self._saver = Saver(self._store, self._key, plan.snapshots, plan.unusable_header)
         self._plan, self.position = plan, plan.position
         self.phase = Phase.REPLAYING if replaying else Phase.VERIFYING
 
+    def _within_memory(self, load: Sliced[Plan]) -> Sliced[Plan]:
+        """Pass on the slices of a load, and give it up if memory runs short."""
+        while True:
+            try:
+                next(load)
+            except StopIteration as done:
+                plan: Plan = done.value
+                return plan
+            if shortage := self._memory.while_loading():
+                load.close()
+                raise Hold("low_memory", shortage)
+            yield
+
     def _go_live(self) -> Sliced[None]:
         goal = self._plan.goal
-        assert goal and self._saver
+        assert goal
         if not self.pipeline.partition.matches(goal):
             raise holds.seal_mismatch(goal)
-        if not (yield from self._saver.save_in_slices(goal)):
-            raise Unavailable("Another worker is saving this partition.")
+        saved = yield from self._save_recovered(goal)
         self._transport.read_from(self.index, goal.offset)
         self.phase, self.seal = Phase.LIVE, goal
         self.stats.recovered(goal.offset, self._clock.monotonic())
-        if self.stats.held not in ("refused", "unreadable"):  # only a commit shows these are over
+        if not saved:
+            self.stats.saved(self._plan.position, self._recovery_began)
+        if self.stats.held not in _ENDED_BY_COMMIT:
             self._clear_hold()
         replayed = goal.offset - self._plan.position
         details = {"epoch": goal.epoch, "offset": goal.offset, "replayed": replayed}
         logger.info("Partition recovered.", extra=self.log_fields | details)
+
+    def _save_recovered(self, goal: Seal) -> Sliced[bool]:
+        """Return False if the store takes no writes, as when it is full, yet deciding may begin.
+
+        That needs the partition's marker, without which lost offsets would look like a new stream.
+        """
+        assert self._saver
+        try:
+            saved = yield from self._saver.save_in_slices(goal)
+        except Unavailable:
+            if self._key in self._store.marked(self._key.policy, self.index):
+                return False
+            raise
+        if not saved:
+            raise Unavailable(
+                "The saved state changed during our save: Redis is evicting keys, or the "
+                "partition's last worker is still saving."
+            )
+        return True
 
     def _begin_epoch(self, first_seal: Seal, commit: Callable[[Transaction], bool]) -> None:
         """Commit an epoch's first seal, together with the last answers of the epoch before."""

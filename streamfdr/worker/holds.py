@@ -6,6 +6,7 @@ from streamfdr.engine.results import Stop
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, StreamfdrError
 from streamfdr.procedures.interface import RULES_VERSION
+from streamfdr.worker.memory import MemoryStop
 
 Reason = Literal[
     "no_seal",
@@ -17,7 +18,9 @@ Reason = Literal[
     "beyond_shards",
     "partitions_changed",
     "over_limit",
+    "low_memory",
     "refused",
+    "timed_out",
     "unreadable",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
@@ -40,7 +43,8 @@ def from_error(error: Hold | NewerFormat) -> Hold:
 
 
 def over_limit(stop: Stop) -> Hold:
-    return Hold("over_limit", stop.message)
+    """The hold for a step that stopped at one of the policy's limits, or at the memory's."""
+    return Hold("low_memory" if isinstance(stop, MemoryStop) else "over_limit", stop.message)
 
 
 def no_seal(cause: str) -> Hold:
@@ -140,6 +144,16 @@ def refused(error: Exception) -> Hold:
         "refused",
         f"The broker refuses this partition's answers: {error}. Fix the topic's settings or the "
         "access rights, which `streamfdr check` tests. The worker tries again by itself.",
+    )
+
+
+def timed_out() -> Hold:
+    return Hold(
+        "timed_out",
+        "This partition's answers cannot be written before their transaction times out. Raise "
+        "`transaction.timeout.ms` under `kafka:`, or the broker's quota, and check that the "
+        "output and dead-letter topics have enough replicas in sync. The worker tries again by "
+        "itself.",
     )
 
 

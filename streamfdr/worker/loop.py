@@ -11,6 +11,7 @@ from streamfdr.errors import Unavailable
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.assigned_partition import AssignedPartition, Phase
 from streamfdr.worker.holds import Hold
+from streamfdr.worker.memory import MeasureMemory
 from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
 from streamfdr.worker.periodic import PeriodicTask
 from streamfdr.worker.ports import (
@@ -47,6 +48,7 @@ class Worker:
         cluster: str,
         group: str,
         save_interval: float = 1.0,
+        memory: MeasureMemory = lambda: None,
     ) -> None:
         self.policy = policy
         self.assignment: dict[int, AssignedPartition] = {}
@@ -55,6 +57,7 @@ class Worker:
         self._transport = transport
         self._store = store
         self._clock = clock
+        self._memory = memory
         self._key = StateKey(policy.name, 0, cluster, group, policy.epoch)
         self._log_fields = {"policy": policy.name}
         self._rebalanced = False
@@ -189,7 +192,7 @@ class Worker:
         for index in partitions:
             key = self._key._replace(partition=index)
             self.assignment[index] = AssignedPartition(
-                self.policy, key, self._transport, self._store, self._clock
+                self.policy, key, self._transport, self._store, self._clock, self._memory
             )
 
     def revoked(self, partitions: list[int]) -> None:

@@ -86,7 +86,9 @@ class Transaction:
 class CommitFailed(Exception):
     """A transaction was aborted, or it is not known whether it was committed."""
 
-    def __init__(self, cause: Literal["rebalance", "outage", "refusal"], message: str) -> None:
+    def __init__(
+        self, cause: Literal["rebalance", "outage", "refusal", "timeout"], message: str
+    ) -> None:
         super().__init__(message)
         self.cause = cause
 

@@ -195,6 +195,27 @@ def test_a_server_that_is_down_or_full_is_not_mistaken_for_an_empty_store(key):
 
 
 @pytest.mark.servers
+@pytest.mark.parametrize("eviction", ["noeviction", "volatile-lru", "allkeys-lru"])
+def test_a_save_that_does_not_fit_says_so_and_leaves_no_staged_key(key, eviction):
+    with Redis(options=["--maxmemory", "8mb", "--maxmemory-policy", eviction]) as server:
+        fields = [(b"%d" % i, bytes(1000)) for i in range(20_000)]
+        with pytest.raises(Unavailable, match=r"is full.*Raise its `maxmemory`"):
+            RedisStore(server.url).replace(key, None, [*fields, (b"header", b"one")])
+        assert server.client().keys() == []
+
+
+@pytest.mark.servers
+def test_a_save_that_is_given_up_leaves_no_staged_key(redis_server, key):
+    fields = [(b"%d" % i, b"") for i in range(2000)]
+    save = RedisStore(redis_server.url).replace_in_slices(key, None, fields)
+    next(save)
+    staged = redis_server.client().keys(f"*{key.policy}*:staged:*")
+    assert len(staged) == 1
+    save.close()
+    assert not redis_server.client().exists(*staged)
+
+
+@pytest.mark.servers
 def test_errors_name_the_server_and_not_the_password():
     with Redis(password="right") as server:
         for port in (server.port, free_port()):

@@ -83,11 +83,11 @@ class Rig:
         ids = range(end, end + count)
         self.send(*({"id": i, "p_value": 0.7 if i % 3 else 1e-9} for i in ids), to=to)
 
-    def join(self, chosen=None, group="group", save_interval=1.0):
+    def join(self, chosen=None, group="group", save_interval=1.0, **options):
         chosen = chosen or policy()
         transport = EmbeddedTransport(self.broker, chosen, group, self.clock)
         names = {"cluster": "cluster", "group": group, "save_interval": save_interval}
-        worker = Worker(chosen, transport, self.store, self.clock, **names)
+        worker = Worker(chosen, transport, self.store, self.clock, **names, **options)
         self.transports[worker] = transport
         return worker
 

@@ -86,6 +86,29 @@ def test_only_the_partition_that_the_broker_refuses_is_held_until_it_is_accepted
     assert rig.answers(1) == rig.uninterrupted(index=1, shards=2)
 
 
+def test_a_transaction_that_keeps_timing_out_is_held_and_seldom_tried_again(rig):
+    rig.add_partition()
+    worker = rig.start()
+    transport = rig.transports[worker]
+
+    def is_slow(transaction, _):
+        rig.clock.now += 30 * (1 in transaction.offsets)
+        return 1 in transaction.offsets
+
+    failed = fail(transport, "commit", CommitFailed("timeout", "Late"), when=is_slow, times=None)
+    for index in (0, 1):
+        rig.send_tests(5, to=index)
+    rig.run(200)
+    assert held(worker) == {1: "timed_out"}
+    assert len(failed) == 3
+    assert len(rig.answers(0)) == 5
+
+    del transport.commit
+    rig.run(120)
+    assert held(worker) == {}
+    assert rig.answers(1) == rig.uninterrupted(index=1, shards=2)
+
+
 def test_a_refused_first_seal_is_no_longer_held_once_it_is_accepted(rig):
     worker = rig.join()
     fail(rig.transports[worker], "commit", REFUSAL, times=3)

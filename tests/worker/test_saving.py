@@ -139,6 +139,32 @@ def test_while_redis_is_down_deciding_goes_on_and_recovery_waits(rig, caplog):
     assert rig.saved() == 10
 
 
+def fill(store):
+    for name in ("update", "replace"):
+        fail(store, name, Unavailable("Redis is full."), times=None)
+
+
+def test_with_redis_full_a_restarted_worker_decides_and_saves_later(rig, caplog):
+    rig.crashed(saved=5, committed=10)
+    fill(rig.store)
+    rig.send_tests(5)
+    worker = rig.start()
+    assert rig.answers() == rig.uninterrupted()
+    assert worker.stats()[0].saved_offset == 5
+    assert "State is not being saved. Redis is full." in caplog.text
+    del rig.store.update, rig.store.replace
+    rig.run()
+    assert rig.saved() == 15
+
+
+def test_with_redis_full_a_partition_that_has_no_marker_waits(rig, caplog):
+    fill(rig.store)
+    rig.send_tests(5)
+    rig.start()
+    assert rig.answers() == []
+    assert "Recovery is waiting. Redis is full." in caplog.text
+
+
 def test_with_redis_down_no_stream_is_treated_as_new(rig):
     rig.store.down = True
     rig.send_tests(5)
