@@ -14,7 +14,7 @@ NOT_RUN = {
 # These are long runs, and run with the words added.
 SHORTENED = {
     r"python -m tests\.faults(?! --seed)": "--schedules 2",
-    r"streamfdr simulate --preset (producers|partitions)": "--trials 2",
+    r"streamfdr simulate --preset (producers|partitions|peeking)": "--trials 2",
 }
 
 # Blocks that another test takes from the page and runs, by how they begin.
