@@ -48,7 +48,7 @@ def _cgroup_limits(proc: Path) -> Iterator[tuple[str, int]]:
 
 def _cgroup_limit_files(proc: Path) -> Iterator[Path]:
     """The files of the process's group and of each visible group above it, in either version."""
-    groups = {}  # by controller; version 2 names none
+    groups: dict[str, PurePosixPath] = {}  # by controller; version 2 names none
     for line in (proc / "cgroup").read_text(errors="replace").splitlines():
         _, controllers, path = line.split(":", 2)
         groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
