@@ -142,6 +142,7 @@ class AssignedPartition:
         """Save the committed state. If `can_wait`, skip a save that would restart a long load.
 
         If the save has not ended by `deadline`, the partition pauses, and the next call goes on.
+        Without `can_wait` it stays paused afterwards, since the caller is about to stop it.
         """
         was_saving, began = self.saving, self._clock.monotonic()
         if not was_saving:
@@ -156,7 +157,7 @@ class AssignedPartition:
             self._save_seconds += self._clock.monotonic() - began
             if self.saving and not was_saving:
                 self._transport.pause(self.index)
-            elif was_saving and not self.saving and self.phase is Phase.LIVE:
+            elif was_saving and can_wait and not self.saving and self.phase is Phase.LIVE:
                 self._resume_after_save()
 
     def _save(self) -> Sliced[None]:
