@@ -46,9 +46,14 @@ policies:
     procedure: {procedure}  # `streamfdr procedures` helps you choose
     alpha: {alpha}
 {params}
+{evidence}
     family: {family}  # what one guarantee covers: topic, key or {{field: NAME}}
 {fields}
 """
+EVIDENCE_EXAMPLES = {
+    "evidence": "arms  # if events hold an A/B test's totals in place of p-values",
+    "side": "high  # to discover only wins, or low for only harms",
+}
 TIMEOUT_LINES = {
     None: "",
     "expire_after": (
@@ -90,6 +95,11 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         procedure=rules.procedure,
         alpha=rules.alpha,
         params=_line("params", given, _yaml(_example_params(rules.params)) + "  # the defaults"),
+        evidence="\n".join(
+            _line(name, given, example)
+            for name, example in EVIDENCE_EXAMPLES.items()
+            if name == "evidence" or rules.evidence == "arms"
+        ),
         family=_yaml(given.get("family", "topic")),
         fields=_line("fields", given, "{id: [experiment, metric]}  # where events keep them"),
     )

@@ -61,6 +61,8 @@ CHANGES = {
     "expire_after": (1000, "expire_after was the default and is now 1000"),
     "max_wait": (1000, "max_wait was the default and is now 1000"),
     "forget_after": (1000, "forget_after was the default and is now 1000"),
+    "evidence": ("arms", 'evidence was the default and is now "arms"'),
+    "side": ("high", 'side was the default and is now "high"'),
 }
 
 
@@ -104,6 +106,9 @@ def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
     params = (f"params.{each.name}" for each in catalog.build(name).described)
     every = dict.fromkeys((*seal.fingerprint, *DecisionSettings.__struct_fields__, *params), shown)
     del every["params"], every["fields"], every["shards"]
+    # A number, a flag or one of a few words cannot be all quotes, nor longer than a float.
+    free_text = ("procedure", "family")
+    every |= {x: "9" * 24 for x in CHANGES if x in every and x not in free_text}
     assert len(replace(seal, fingerprint=every).encode()) <= 4095
 
 

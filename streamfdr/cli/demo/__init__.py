@@ -59,6 +59,11 @@ def command(
         raise ConfigError("Give both --brokers and --redis, or neither for the embedded ones.")
     settings = _settings(options.rule_mapping(**flags), brokers, redis, http)
     [policy] = settings.policies.values()
+    if path is None and policy.rules.evidence == "arms":
+        raise ConfigError(
+            "The generated stream has no arms. Give the demo a file of them, or run "
+            "`streamfdr simulate --preset peeking`."
+        )
     console = Console(markup=False, highlight=False)
     with ExitStack() as stack:
         chunks: Iterable[list[Record]]
