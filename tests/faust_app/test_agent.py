@@ -14,6 +14,7 @@ from streamfdr.adapters.redis import RedisStore
 from streamfdr.engine.state.snapshot import decode_header
 from streamfdr.errors import ConfigError
 from streamfdr.faust_app import add_agents
+from tests.evidence.events import look
 from tests.servers import Redis, free_port
 from tests.system import streams
 from tests.system.deployment import Deployment, Worker, get
@@ -125,10 +126,15 @@ def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafk
         for i in range(12)
     ]
     events += [{"type": "close_batch", "batch": "a"}]
+    events += [look(n, n // 20, n // 16) for n in (1000, 2000, 90_000)]
     (file := tmp_path / "events.jsonl").write_text("\n".join(map(json.dumps, events)))
     topic = kafka.create_topic()
     rules = ["addis-async", "batch-bh", "saffron-minibatch", "lord-lag", "contextual", "e-lond"]
     policies = [app.deployment.policy(name, input=topic, procedure=name) for name in rules]
+    policies += [
+        app.deployment.policy("arms", input=topic, procedure="lord-async", evidence="arms")
+    ]
+    rules += ["arms"]
     agent = app.start()
     agent.wait_until(lambda: agent.get("/readyz")[0] == 200, "it had joined")
 
@@ -158,6 +164,9 @@ def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafk
     for policy in policies:
         assert policy.answers() == policy.replay(file, status=1)
         assert len(kafka.read(policy.dead_letter)) >= 1
+
+    kinds = [json.loads(answer)["type"] for answer in policies[-1].answers()]
+    assert kinds[-3:] == ["threshold", "progress", "decision"]
 
     overlapping, before = policies[0], policies[0].answers()
     overlapping.settings["alpha"] = 0.1
