@@ -59,7 +59,7 @@ class AgentRecovery:
         self, old: StateKey, topic: Topic, bounds: Bounds, write: Callable[[EncodedResult], None]
     ) -> None:
         snapshots, seal = self._load(old)
-        first = bounds.clamp(seal.offset) if seal.topic_id == topic.id else bounds.low
+        first = bounds.clamp(seal.offset) if seal.is_of(topic.id) else bounds.low
         others = self._other_seals(topic)
         successor = epochs.first_seal(self._policy, self._index, topic, first, others)
         write(Pipeline(snapshots.partition).finish())
@@ -92,7 +92,7 @@ class AgentRecovery:
             for key in self._own_keys(self._store.marked(self._policy.name, index))[-1:]:
                 with suppress(StateError):
                     seals.append(decode_header(self._store.header(key)).seal)
-        return [seal for seal in seals if seal.topic_id == topic.id]
+        return [seal for seal in seals if seal.is_of(topic.id)]
 
 
 def _no_state(cause: str) -> Hold:

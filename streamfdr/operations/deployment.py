@@ -96,4 +96,4 @@ class Deployment:
         """The seal of each partition that has one. Seals from a deleted topic are left out."""
         committed = self.group.stable_offsets() if committed is None else committed
         seals = {index: read_seal(*offset) for index, offset in committed.items()}
-        return {i: seal for i, seal in seals.items() if seal and seal.topic_id == self.topic.id}
+        return {i: seal for i, seal in seals.items() if seal and seal.is_of(self.topic.id)}

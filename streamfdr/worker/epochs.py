@@ -12,7 +12,7 @@ from streamfdr.worker.ports import Bounds, Committed, Topic
 def seals_of(committed: Mapping[int, Committed], topic: Topic) -> list[Seal]:
     """The seals among a group's offsets, without any from an earlier topic of the same name."""
     seals = (read_seal(*offset) for offset in committed.values())
-    return [seal for seal in seals if seal and seal.topic_id == topic.id]
+    return [seal for seal in seals if seal and seal.is_of(topic.id)]
 
 
 def first_seal(policy: Policy, index: int, topic: Topic, first: int, others: list[Seal]) -> Seal:
@@ -73,7 +73,7 @@ def require_resumable(policy: Policy, index: int, seal: Seal, topic: Topic) -> N
 
 def require_covered(policy: Policy, index: int, seal: Seal, topic: Topic) -> None:
     """Raise `Hold` if the topic has changed so that the epoch's budget does not cover `index`."""
-    if seal.topic_id != topic.id:
+    if not seal.is_of(topic.id):
         raise holds.topic_replaced(seal.topic_id, topic.id)
     if policy.rules.family == "key":
         if seal.partitions != topic.partitions:

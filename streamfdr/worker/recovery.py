@@ -69,7 +69,7 @@ class Recovery:
         seal = read_seal(*committed) if committed else None
         if seal is None:
             return self._without_seal(committed, marked, saved, topic, bounds)
-        if seal.topic_id != topic.id:
+        if not seal.is_of(topic.id):
             raise holds.topic_replaced(seal.topic_id, topic.id)
         if seal.epoch > self._policy.epoch:
             raise holds.newer_epoch(seal.epoch, self._policy.epoch)
@@ -85,7 +85,7 @@ class Recovery:
         topic: Topic,
         bounds: Bounds,
     ) -> Plan:
-        if saved.header and saved.header.seal.topic_id != topic.id:
+        if saved.header and not saved.header.seal.is_of(topic.id):
             raise holds.topic_replaced(saved.header.seal.topic_id, topic.id)
         if committed:
             raise holds.no_seal(f"The group's offset was moved to {committed.offset} by hand")
@@ -132,7 +132,7 @@ class Recovery:
     def _change_epoch(
         self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds
     ) -> Sliced[Plan]:
-        if saved.header and saved.header.seal.topic_id == topic.id:
+        if saved.header and saved.header.seal.is_of(topic.id):
             raise holds.no_seal(
                 f"The group's offset is from epoch {seal.epoch}, yet Redis shows that epoch "
                 f"{self._policy.epoch} has begun"

@@ -17,6 +17,7 @@ from streamfdr.procedures.interface import RULES_VERSION
 
 FORMAT = 1
 _LONGEST_VALUE = 48
+NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"  # zero, from a broker that has no ids (before Kafka 2.8)
 
 Fingerprint = dict[str, str]
 
@@ -38,6 +39,10 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     original_partitions: int  # when the policy was new: `start: latest` is only for these
     rules_version: int = RULES_VERSION
     fingerprint: Fingerprint
+
+    def is_of(self, topic_id: str) -> bool:
+        """Whether it may have been made on this topic. A broker's upgrade can reveal an id."""
+        return self.topic_id == topic_id or NO_TOPIC_ID in (self.topic_id, topic_id)
 
     def same_origin(self, other: "Seal") -> bool:
         """Whether both belong to one epoch: the same first record and the same settings."""

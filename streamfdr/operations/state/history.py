@@ -49,7 +49,7 @@ class History:
             key.group
             for key, header in self._headers.items()
             if key.partition in indices and key.cluster == servers.cluster
-            if header is None or header.seal.topic_id == self._deployment.topic.id
+            if header is None or header.seal.is_of(self._deployment.topic.id)
         } - {servers.settings.group}
 
     def valid_seal(self, index: int) -> Seal | None:
@@ -60,7 +60,7 @@ class History:
         if seal.epoch > epoch:
             raise _config_behind(seal.epoch, epoch)
         header = self._headers.get(self._deployment.key(index, epoch))
-        if header is None or header.seal.topic_id != seal.topic_id:
+        if header is None or not header.seal.is_of(seal.topic_id):
             return seal
         ahead = header.seal.same_origin(seal) and header.seal.offset > seal.offset
         return None if ahead or seal.epoch < epoch else seal
@@ -83,7 +83,7 @@ class History:
         topic, own = self._deployment.topic, self._deployment.key(index, epoch)
         key = max(
             saved,
-            key=lambda k: (saved[k].seal.topic_id == topic.id, saved[k].seal.offset, k == own),
+            key=lambda k: (saved[k].seal.is_of(topic.id), saved[k].seal.offset, k == own),
         )
         header = saved[key]
         if epoch == self._policy.epoch and (
@@ -91,10 +91,11 @@ class History:
         ):
             raise holds.settings_changed(epoch, changes)
         policy = header.apply_to(self._policy)
-        if header.seal.topic_id == topic.id:
+        same_cluster = key.cluster == own.cluster
+        if header.seal.topic_id == topic.id or (same_cluster and header.seal.is_of(topic.id)):
             if start := self._load(key, header, output):
                 return start, start.seal
-        elif key.cluster == own.cluster:
+        elif same_cluster:
             raise holds.topic_replaced(header.seal.topic_id, topic.id)
         # The state is damaged, or the topic may be a copy on a new cluster. Replay from the start
         # of the epoch: the checksum will show whether the records are the same.
@@ -137,7 +138,7 @@ class History:
         others = [
             seal
             for seal in (*self.seals.values(), *rebuilt, *headers)
-            if seal.topic_id == topic.id and seal.epoch <= epoch
+            if seal.is_of(topic.id) and seal.epoch <= epoch
         ]
         first = self._first_offset(index, output)
         if first is None:

@@ -93,7 +93,7 @@ def import_state(deployment: Deployment, export: Export, selected: Sequence[int]
 
 def _require_compatible(deployment: Deployment, header: Header, seal: Seal | None) -> None:
     policy, saved = deployment.policy, header.seal
-    if saved.topic_id != deployment.topic.id:
+    if not saved.is_of(deployment.topic.id):
         raise StateError(
             f"The export is from the topic with the id {saved.topic_id}, and {policy.input!r} "
             f"has the id {deployment.topic.id}. State cannot move to another topic."
