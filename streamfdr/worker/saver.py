@@ -9,6 +9,8 @@ from streamfdr.engine.state.snapshot import Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.worker.ports import StateKey, Store
 
+_MOST_SKIPPED_WRITES = 30
+
 
 class Saver:
     """Writes one partition's snapshots to the store: as changes if possible, and else whole."""
@@ -21,11 +23,17 @@ class Saver:
         self._key = key
         self._snapshots = snapshots
         self._unusable = unusable
+        self._written: Seal | None = None
+        self._skipped_writes = 0
+
+    def has_written(self, seal: Seal) -> bool:
+        return seal == self._written
 
     def save(self, seal: Seal) -> bool:
         """Save the partition, which must be at `seal`. Return whether the store has got that far.
 
-        It writes even if nothing has changed, in case the store has lost the state.
+        If nothing has changed, it only reads the header, in case the store has lost the state.
+        Now and then it writes all the same, which restores a lost marker.
         """
         return complete(self.save_in_slices(seal))
 
@@ -36,6 +44,9 @@ class Saver:
         # Damaged state can have the same header as ours, so rule that out before comparing.
         usable = None if found == self._unusable else found
         if usable is not None and usable == snapshots.header:
+            if self.has_written(seal) and self._skipped_writes < _MOST_SKIPPED_WRITES:
+                self._skipped_writes += 1
+                return True
             if snapshots.partition.state.mostly_changed():  # Redis handles a change twice
                 saved = yield from store.replace_in_slices(key, usable, snapshots.whole(seal))
             else:
@@ -46,7 +57,7 @@ class Saver:
             saved = yield from store.replace_in_slices(key, found, snapshots.whole(seal))
         if saved:
             snapshots.mark_saved()
-            self._unusable = None
+            self._unusable, self._written, self._skipped_writes = None, seal, 0
         return saved
 
 

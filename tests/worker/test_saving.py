@@ -76,9 +76,19 @@ def test_an_idle_partition_puts_back_what_redis_has_lost(rig, loss):
     rig.store.marks.clear()
     if loss != "marker":
         rig.store.states = {key(): older} if loss == "older dump" else {}
-    rig.run(1)
+    rig.run(31 if loss == "marker" else 1)
     assert rig.store.states == {key(): true}
     assert rig.store.marks == {key()}
+
+
+def test_an_idle_partition_only_reads_its_header(rig):
+    rig.send_tests(3)
+    worker = rig.start()
+    never = AssertionError("an idle partition made this call")
+    for name in ("update_in_slices", "replace_in_slices"):
+        fail(rig.store, name, never)
+    rig.run(10)
+    assert rig.clock.now - worker.stats()[0].saved_at <= 1
 
 
 @pytest.mark.parametrize("took_effect", [False, True])
