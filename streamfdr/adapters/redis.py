@@ -11,24 +11,23 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import quote, unquote
 
 import redis
-from redis.backoff import NoBackoff
 from redis.exceptions import RedisClusterException, RedisError
-from redis.retry import Retry
 
+from streamfdr.adapters.redis_connection import address_of, connect
 from streamfdr.engine.state.formats import Change, Field
 from streamfdr.engine.state.slices import Sliced, complete, drain
 from streamfdr.engine.state.snapshot import HEADER
 from streamfdr.errors import ConfigError, Unavailable
 from streamfdr.worker.ports import StateKey
 
-_TIMEOUT = 2.0  # seconds; the URL's `socket_timeout` overrides it
 _SLICE_FIELDS = 500
 _SLICE_BYTES = 1 << 20
 _STAGED_SECONDS = 600
 _LEASE_SECONDS = 10  # how long a crashed reader can delay saves
+_FULL = "'maxmemory'"  # in the error for a refused write
 _PUT, _DELETE = b"+", b"-"  # before each name in a patch
 
 # KEYS: state, patch, marker, staged. ARGV: the header expected, the number of staged fields.
@@ -112,25 +111,21 @@ def _parse(names: Iterable[bytes]) -> list[StateKey]:
     )
 
 
+class RedisFull(Unavailable):
+    """Redis refuses writes because it has reached its `maxmemory`."""
+
+
 class RedisStore:
     """Saved state in Redis: a hash for each `StateKey`, and a marker set for each partition."""
 
     def __init__(self, url: str) -> None:
-        """Connect, and find out whether the server is part of a Cluster."""
-        options: dict[str, Any] = {
-            "socket_timeout": _TIMEOUT,
-            "socket_connect_timeout": _TIMEOUT,
-            # Reconnect once if the server closed an idle connection. Timeouts are not retried.
-            "retry": Retry(NoBackoff(), 1, (redis.ConnectionError,)),
-        }
+        self.client: Any = None
         try:
-            parts = urlsplit(url)
-            self.address = parts.path if parts.scheme == "unix" else parts.netloc.split("@")[-1]
-            self.client: Any = redis.Redis.from_url(url, **options)
+            self.address = address_of(url)
             with self._unavailable_on_error():
-                if self.client.info("cluster").get("cluster_enabled"):
-                    self.client.close()
-                    self.client = redis.RedisCluster.from_url(url, **options)
+                self.client = connect(url)
+        except ConfigError:
+            raise
         except (ValueError, TypeError):
             raise ConfigError(
                 "The Redis URL, or an option in it, is not valid. Write it as redis://HOST:PORT "
@@ -149,7 +144,8 @@ class RedisStore:
             if isinstance(self.client, redis.Redis):
                 # After a failover we may be connected to a replica, so resolve the name again.
                 self.client.connection_pool.disconnect(inuse_connections=False)
-            raise Unavailable(f"Redis at {self.address} {_problem(error)}") from None
+            kind = RedisFull if _FULL in str(error) else Unavailable
+            raise kind(f"Redis at {self.address} {_problem(error)}") from None
 
     @contextmanager
     def _saving(self, key: StateKey) -> Iterator[list[str]]:
@@ -170,6 +166,11 @@ class RedisStore:
         for name in self._abandoned.copy():  # each policy's thread saves through this store
             self._abandoned.discard(name)  # after a failure here, it is left to expire
             self.client.unlink(name)
+
+    def try_write(self, group: str) -> None:
+        """Raise `Unavailable` unless a save would work. It stores nothing."""
+        header = b"-"  # which no state has, so the script runs and then declines
+        self.replace(StateKey("", 0, "check", group, 0), header, [(b"a", b"b")])
 
     def header(self, key: StateKey) -> bytes | None:
         with self._unavailable_on_error():
@@ -326,7 +327,7 @@ class RedisStore:
 def _problem(error: Exception) -> str:
     """What is wrong with the server, and the remedy."""
     more_room = "Raise its `maxmemory`: a save needs room for a second copy of a partition's state."
-    if "'maxmemory'" in str(error):
+    if _FULL in str(error):
         return f"is full. {more_room}"
     if "the staged save is incomplete" in str(error):
         return f"lost part of a save, so it is full and evicting keys, or it restarted. {more_room}"

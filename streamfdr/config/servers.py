@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 from urllib.parse import parse_qs, urlsplit
 
 from streamfdr.config.convert import SettingError, WrongValue, block, to_type
@@ -82,15 +82,41 @@ def _property(value: Any, path: KeyPath) -> str:
     return str(value)
 
 
+SENTINEL_URL = "redis+sentinel://HOST:PORT,HOST:PORT/NAME"
+_HOST = r"(?:[\w.-]+|\[[\w:.%]+\])(?::[0-9]{1,5})?"
+_SENTINEL_URL = re.compile(
+    rf"(rediss?)\+sentinel://([^/?#@]*@)?({_HOST}(?:,{_HOST})*)/([^/?#@]+)(/[0-9]*)?(\?[^#@]*)?"
+)
+
+
+class SentinelParts(NamedTuple):
+    hosts: str  # as written
+    name: str  # of the primary, still percent-encoded
+    primary_url: str  # the login, database and options, with a placeholder for the host
+
+    @property
+    def addresses(self) -> list[tuple[str, int]]:
+        each = (urlsplit(f"//{host}") for host in self.hosts.split(","))
+        return [(str(one.hostname), one.port or 26379) for one in each]
+
+
+def sentinel_parts(url: str) -> SentinelParts | None:
+    if not (match := _SENTINEL_URL.fullmatch(url)):
+        return None
+    scheme, login, hosts, name, database, query = match.groups("")
+    return SentinelParts(hosts, name, f"{scheme}://{login}primary{database}{query}")
+
+
 def redis(value: Any) -> str:
     path = ("redis",)
     wanted = (
-        "a URL such as redis://localhost:6379 or rediss://user:password@host:6380, "
-        "with any of / ? # @ in the password percent-encoded"
+        "a URL such as redis://localhost:6379, rediss://user:password@host:6380 or "
+        f"{SENTINEL_URL}, with any of / ? # @ in the password percent-encoded"
     )
     url: str = to_type(Annotated[str, Valid(wanted)], value, path)
     try:
-        parts = urlsplit(url)
+        sentinels = sentinel_parts(url)
+        parts = urlsplit(sentinels.primary_url if sentinels and sentinels.addresses else url)
         tcp = parts.scheme in ("redis", "rediss") and parts.hostname and parts.port != 0
     except ValueError:
         raise WrongValue(path, wanted) from None

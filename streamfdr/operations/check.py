@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from streamfdr.adapters.kafka import setup
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.adapters.kafka.fencing import require_fencing
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
@@ -16,7 +17,7 @@ from streamfdr.operations.deployment import Deployment, Servers
 from streamfdr.operations.recompute import SealMismatch, replay_to_seal
 from streamfdr.worker import holds, preflight
 from streamfdr.worker.holds import Hold
-from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
+from streamfdr.worker.ports import Bounds, Committed, Topic
 from streamfdr.worker.recovery import Plan, Recovery
 
 LONGEST_REPLAY = 1_000_000  # offsets; a partition that needs a longer replay is not checked
@@ -69,8 +70,7 @@ def check(deployments: list[Deployment], create_with: int | None) -> Iterator[Ch
 def _redis(servers: Servers) -> Iterator[CheckResult]:
     try:
         store = servers.store
-        # No state has this header, so the write runs our script but stores nothing.
-        store.replace(StateKey("", 0, "check", servers.settings.group, 0), b"-", [(b"a", b"b")])
+        store.try_write(servers.settings.group)
     except Unavailable as error:
         yield CheckResult("failed", "redis", str(error))
         return
@@ -131,6 +131,7 @@ def _policy(deployment: Deployment, with_redis: bool) -> Iterator[CheckResult]:
     problems = list(_missing_rights(deployment))
     if not problems:
         group = deployment.group.name
+        require_fencing(admin, group, policy.input)
         yield CheckResult(
             "ok", policy.name, f"The group {group!r} and its transactions can be used."
         )

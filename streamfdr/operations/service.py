@@ -5,10 +5,12 @@ import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.transport import KafkaTransport
 from streamfdr.adapters.memory import ProcessMemory
+from streamfdr.adapters.redis import RedisFull
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import Unavailable
@@ -23,6 +25,8 @@ def connect(settings: Settings) -> list[Worker]:
     for policy in policies:
         preflight.refuse(policy, preflight.policy_problems(policy))
     servers = Servers(settings)
+    with suppress(RedisFull):  # a worker can go on from the state that Redis already has
+        servers.store.try_write(settings.group)
     store, cluster, transports = servers.store, servers.cluster, []
     for policy in policies:
         preflight.refuse(policy, preflight.topic_problems(policy, servers.admin))

@@ -1,4 +1,4 @@
-"""Redis or Valkey: alone, with TLS and a password, or as a Cluster."""
+"""Redis or Valkey: alone, with TLS and a password, as a Cluster, or behind a Sentinel."""
 
 import contextlib
 
@@ -96,6 +96,49 @@ class RedisCluster:
                 if index:
                     client.execute_command("CLUSTER", "MEET", *first)
         wait_until(lambda: all(map(_sees_every_slot, self.nodes)), "the Redis Cluster to form")
+
+
+class _Sentinel(Redis):
+    def __init__(self, primary, password, **options):
+        super().__init__(password=password, **options)
+        lines = [
+            f"monitor main 127.0.0.1 {primary.port} 1",
+            "down-after-milliseconds main 500",
+            "failover-timeout main 2000",
+            *([f"auth-pass main {primary.password}"] if primary.password else []),
+        ]
+        (self.folder / "sentinel.conf").write_text("".join(f"sentinel {x}\n" for x in lines))
+
+    def _command(self):
+        program, *options = super()._command()
+        return [program, self.folder / "sentinel.conf", "--sentinel", *options]
+
+
+class RedisSentinel:
+    """A `primary` named main, its `replica`, and a `sentinel`. `url` first names a dead one."""
+
+    def __init__(self, *, password, sentinel_password):
+        common = ["--repl-diskless-sync-delay", 0, "--masterauth", password]
+        self.primary = Redis(password=password, options=common)
+        follow = ["--replicaof", "127.0.0.1", self.primary.port]
+        self.replica = Redis(password=password, options=[*common, *follow])
+        self.sentinel = _Sentinel(self.primary, sentinel_password)
+        hosts = f"127.0.0.1:{free_port()},127.0.0.1:{self.sentinel.port}"
+        query = f"sentinel_password={sentinel_password}"
+        self.url = f"redis+sentinel://:{password}@{hosts}/main?{query}"
+
+    def __enter__(self):
+        with contextlib.ExitStack() as started:
+            started.enter_context(self.primary)
+            replica = started.enter_context(self.replica).client()
+            wait_until(lambda: replica.info()["master_link_status"] == "up", "the replica")
+            sentinel = started.enter_context(self.sentinel).client()
+            wait_until(lambda: sentinel.sentinel_slaves("main"), "the Sentinel to know the replica")
+            self._started = started.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._started.close()
 
 
 def _sees_every_slot(node):

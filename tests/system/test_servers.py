@@ -2,9 +2,10 @@
 
 import pytest
 
-from tests.servers import Redis, RedisCluster, free_port
+from tests.servers import Redis, RedisCluster, RedisSentinel, free_port
 from tests.system import streams
 from tests.system.deployment import CALM, Deployment
+from tests.system.flow import Flow
 from tests.system.verifier import Verdict, verify
 
 PASSWORD = "not-for-the-log"
@@ -34,6 +35,27 @@ def test_a_restart_over_sasl_and_tls_finds_its_state(kafka, store, tmp_path):
     found = {(e["offset"], e["replayed"]) for e in worker.logged("Partition recovered.")}
     assert (200, 0) in found
     assert verify(policy) == Verdict(right=1600)
+
+
+def test_a_worker_decides_through_a_sentinel_failover(kafka, tmp_path):
+    with (
+        RedisSentinel(password=PASSWORD, sentinel_password=f"also-{PASSWORD}") as redis,
+        Deployment(kafka, redis, tmp_path) as deployment,
+    ):
+        policy, worker = deployment.policy(), deployment.start()
+        with Flow(policy, tmp_path / "events.jsonl", rate=100) as flow:
+            worker.wait_until(worker.deciding, "it was deciding")
+            redis.primary.kill()
+            worker.wait_logged("State is not being saved.")
+            worker.wait_logged("State is being saved again.")
+        policy.wait_decided()
+        assert worker.stop() == 0
+        [recovered] = deployment.start().wait_logged("Partition recovered.")
+
+    assert recovered["offset"] == flow.sent
+    assert recovered["replayed"] == 0  # so the promoted replica had the last save
+    assert verify(policy) == Verdict(right=flow.sent - flow.duplicates)
+    assert PASSWORD not in worker.output
 
 
 def test_a_redis_that_became_a_replica_is_reconnected_to(deployment, redis):
