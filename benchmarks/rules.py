@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 import streamfdr
 from benchmarks.results import Result
-from streamfdr.procedures import catalog
+from streamfdr.procedures import catalog, kernel
 
 REPEATS = 7
 MILLION = 10**6
@@ -165,5 +165,7 @@ def own_rules() -> list[Result]:
 
 
 def measure(_repeats):
+    for name in ("saffron", "addis", "lord++", "steady", "contextual"):
+        kernel.warm_up(catalog.build(name).rule)  # so that no timing includes the compiling
     for part in (against_online_fdr, long_streams, open_tests, many_batches, own_rules):
         yield from part()
