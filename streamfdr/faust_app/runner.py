@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from streamfdr.adapters.kafka.admin import Admin
-from streamfdr.adapters.kafka.ranges import read_ranges
+from streamfdr.adapters.kafka.ranges import RangeReader
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.config.settings import Policy
@@ -65,6 +65,7 @@ class PolicyRunner:
         self.polled_at = time.monotonic()
         self._admin, self._store, self._key = admin, store, key
         self._write, self._tick = write, tick
+        self._gap_reader = RangeReader(admin.clients, key.group, policy.input)
         self._stats: dict[int, Stats] = {}
         self._live: dict[int, _LivePartition] = {}
         self._retry_at: dict[int, float] = {}
@@ -86,6 +87,7 @@ class PolicyRunner:
     def assign(self, partitions: Iterable[int]) -> None:
         """Replace the whole assignment, since Faust revokes every partition at each rebalance."""
         self._save()
+        self._gap_reader.close()
         self._live, self._retry_at, self._last_logged, self.joined = {}, {}, {}, True
         self._stats = {index: Stats(saved_at=time.monotonic()) for index in partitions}
 
@@ -124,8 +126,7 @@ class PolicyRunner:
             self._process(index, Records(*zip(*following, strict=True)))
 
         gap = range(live.seal.offset, min(live.known_end, live.seal.offset + MAX_GAP_FETCH))
-        clients, topic = self._admin.clients, self.policy.input
-        for _, records in read_ranges(clients, self._key.group, topic, {index: gap}):
+        for _, records in self._gap_reader.read({index: gap}):
             self._process(index, records)
         if gap:
             self._advance(index, gap.stop)

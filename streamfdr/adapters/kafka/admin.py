@@ -33,6 +33,7 @@ TRANSIENT = {
     KafkaError._TRANSPORT,
     KafkaError._NOENT,  # the partition has no leader
     KafkaError._WAIT_COORD,
+    KafkaError._DESTROY_BROKER,  # the broker left the cluster's metadata during the request
     KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
     KafkaError.COORDINATOR_NOT_AVAILABLE,
     KafkaError.NOT_COORDINATOR,

@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
+from streamfdr.adapters.kafka.admin import TRANSIENT
 from streamfdr.adapters.kafka.calls import close_consumer
 from streamfdr.adapters.kafka.clients import CONSUMER, Clients
 from streamfdr.adapters.kafka.messages import to_fetches
@@ -29,16 +31,40 @@ def read_ranges(
     It waits for the transactions that are open within a range. The client requires a `group`,
     but never joins it or commits to it.
     """
-    remaining = {index: offsets for index, offsets in ranges.items() if offsets}
-    if not remaining:
-        return
-    consumer = clients.make(Consumer, DEFAULTS, CONSUMER | {"group.id": group})
-    try:
-        with clients.unavailable_on_error(f"read {topic!r}"):
-            consumer.assign([TopicPartition(topic, i, part.start) for i, part in remaining.items()])
-            yield from _read(consumer, topic, remaining)
-    finally:
-        close_consumer(consumer)
+    with closing(RangeReader(clients, group, topic)) as reader:
+        yield from reader.read(ranges)
+
+
+class RangeReader:
+    """Does as `read_ranges` any number of times, with one consumer that it creates on demand."""
+
+    def __init__(self, clients: Clients, group: str, topic: str) -> None:
+        self._clients, self._group, self._topic = clients, group, topic
+        self._idle: Consumer | None = None
+
+    def read(self, ranges: Mapping[int, range]) -> Iterator[tuple[int, Records]]:
+        remaining = {index: offsets for index, offsets in ranges.items() if offsets}
+        if not remaining:
+            return
+        consumer, self._idle = self._idle, None
+        if consumer is None:
+            consumer = self._clients.make(Consumer, DEFAULTS, CONSUMER | {"group.id": self._group})
+        starts = [TopicPartition(self._topic, i, part.start) for i, part in remaining.items()]
+        try:
+            with self._clients.unavailable_on_error(f"read {self._topic!r}"):
+                consumer.assign(starts)
+                consumer.resume(starts)  # a partition stays paused from an earlier read
+                yield from _read(consumer, self._topic, remaining)
+                consumer.unassign()
+        except BaseException:
+            close_consumer(consumer)
+            raise
+        self._idle = consumer
+
+    def close(self) -> None:
+        consumer, self._idle = self._idle, None
+        if consumer is not None:
+            close_consumer(consumer)
 
 
 def _read(
@@ -47,8 +73,9 @@ def _read(
     deadline = time.monotonic() + _STALL_TIMEOUT
     while remaining:
         fetches, errors = to_fetches(consumer.consume(_MAX_POLL_RECORDS, 0.02))
-        if errors:
-            raise KafkaException(errors[0])
+        for error in errors:
+            if error.code() not in TRANSIENT:  # the client retries those, until our deadline
+                raise KafkaException(error)
         for index in fetches.keys() & remaining.keys():
             fetch, offsets = fetches[index], remaining[index]
             if fetch.out_of_range:
