@@ -333,3 +333,17 @@ def test_a_topic_has_an_id_and_a_size(join):
     assert topic == retrying(transport.topic)
     assert topic.id
     assert topic.partitions == 2
+
+
+def test_a_commit_fails_if_the_offset_is_not_the_one_that_was_read(backend, join):
+    member = join()
+    assert stable(member) is None
+    backend.leave_open(member.membership, Committed(2, "unseen"))()
+    with pytest.raises(CommitFailed):
+        member.transport.commit(answer(1, b"repeated"), member.membership)
+    assert stable(member) == Committed(2, "unseen")
+
+    member.transport.commit(answer(3, b"new"), member.membership)
+    assert stable(member).offset == 3
+    wait_until(lambda: backend.read(backend.policy.output), "the answer")
+    assert backend.read(backend.policy.output) == [(b"new", None, None)]

@@ -37,6 +37,11 @@ def unstable_offsets(stable_offset, group, topic, partition):
     return group.offsets.get((topic, partition))
 
 
+@instead_of(EmbeddedTransport, "confirm")
+def offsets_not_confirmed(confirm, transport, partition, expected):
+    pass
+
+
 @instead_of(Worker, "_commit_results")
 def save_before_the_commit(commit_results, worker, transaction, polled):
     for index, committed in transaction.offsets.items():
@@ -114,6 +119,7 @@ def epoch_going_back(plan, recovery):
 BREAKS = {
     "no fencing": (no_fencing, "'s answer should be|also wrote"),
     "unstable offsets": (unstable_offsets, "'s answer should be|also wrote"),
+    "offsets not confirmed": (offsets_not_confirmed, "'s answer should be|also wrote"),
     "a save before the commit": (save_before_the_commit, "which is not committed"),
     "state kept after an abort": (state_kept_after_an_abort, "'s answer should be"),
     "records kept over a poll": (records_kept_over_a_poll, "'s answer should be|also wrote"),

@@ -4,6 +4,7 @@ import copy
 
 from msgspec.structs import replace
 
+from streamfdr.adapters.embedded.broker import Group
 from streamfdr.worker.ports import Committed
 from tests.faults.process import Crash
 from tests.faults.traffic import MOST_PARTITIONS, random_rules
@@ -49,6 +50,16 @@ def transaction_times_out(sim):
     for txn in still_open:
         txn.end(commit=False)
     return still_open
+
+
+def coordinator_deposed(sim):
+    """It is cut off from the other brokers, and goes on reporting the offsets that it had."""
+    stale, until = Group(), sim.clock.now + sim.rng.choice([1, 5, 15])
+    stale.offsets = dict(sim.group.offsets)
+    stale.pending.update({where: list(txns) for where, txns in sim.group.pending.items()})
+    for process in sim.processes:
+        process.transport.deposed = stale, until
+    return True
 
 
 def redis_down(sim):
@@ -179,6 +190,7 @@ CLUSTER_FAULTS = {
     worker_leaves: (0.6, 2),
     worker_expelled: (0.6, 2),
     transaction_times_out: (0.5, 4),
+    coordinator_deposed: (0.4, 2),
     redis_down: (0.5, 2),
     redis_emptied: (0.4, 1),
     redis_restored: (0.5, 2),

@@ -46,6 +46,7 @@ class FaultyTransport(EmbeddedTransport):
     def __init__(self, sim, process):
         super().__init__(sim.broker, process.policy, "group", sim.clock)
         self.max_fetch = sim.rng.choice([1, 3, 10, 1000])
+        self.deposed = None, 0.0  # a coordinator that is out of date, and until when it answers
         self._sim, self._process = sim, process
 
     poll = _with_faults("poll")
@@ -56,6 +57,14 @@ class FaultyTransport(EmbeddedTransport):
     all_committed = _with_faults("all_committed", can_fail=True)
     topic = _with_faults("topic", can_fail=True)
     bounds = _with_faults("bounds", can_fail=True)
+
+    def coordinator(self):
+        """Between any two requests, the consumer may leave a deposed coordinator."""
+        stale, until = self.deposed
+        if self._sim.clock.now < until and self._sim.rng.random() < 0.95:
+            return stale
+        self.deposed = None, 0.0
+        return self.group
 
     def write(self, txn, transaction):
         self._fault_point("before a commit's records")

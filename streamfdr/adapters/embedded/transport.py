@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from streamfdr.adapters.embedded.broker import Broker, Entry, Txn
+from streamfdr.adapters.embedded.broker import Broker, Entry, Group, Txn
 from streamfdr.config.settings import Policy
+from streamfdr.errors import Unavailable
 from streamfdr.events import TICK
 from streamfdr.worker.ports import (
     Bounds,
@@ -31,6 +32,7 @@ class EmbeddedTransport:
         self._owned: set[int] = set()
         self._reading: dict[int, int] = {}  # the next offset of each partition not paused
         self._ends: dict[int, int] = {}  # an end is reported once
+        self._unconfirmed: dict[int, Committed | None] = {}  # as `committed` last returned them
 
     def subscribe(self, listener: Listener) -> None:
         self._listener = listener
@@ -59,11 +61,33 @@ class EmbeddedTransport:
         self._reading.pop(partition, None)
 
     def commit(self, transaction: Transaction, membership: Any) -> None:
+        for index in sorted(transaction.offsets.keys() & self._unconfirmed.keys()):
+            self.confirm(index, self._unconfirmed[index])
+            del self._unconfirmed[index]
         # In the client's three steps, so that a simulation can put a fault between any two.
         txn = Txn()
         self.write(txn, transaction)
         self.send_offsets(txn, transaction, membership)
         self.end(txn)
+
+    def confirm(self, partition: int, expected: Committed | None) -> None:
+        """As on Kafka: the coordinator must see a pending offset, and then report `expected`."""
+        self.group.stage(txn := Txn(), self._policy.input, partition, Committed(0, None))
+        saw_it = not self._stable_offsets(partition)
+        txn.end(commit=False)
+        if not saw_it or self._stable_offsets(partition) != [expected]:
+            raise CommitFailed("outage", "The group's offsets could not be confirmed")
+
+    def _stable_offsets(self, partition: int) -> list[Committed | None]:
+        """The partition's offset, or nothing while it is unstable."""
+        try:
+            return [self.coordinator().stable_offset(self._policy.input, partition)]
+        except Unavailable:
+            return []
+
+    def coordinator(self) -> Group:
+        """The group as the consumer sees it, which a simulation can make out of date."""
+        return self.group
 
     def write(self, txn: Txn, transaction: Transaction) -> None:
         policy, now = self._policy, int(1000 * self._clock.time())
@@ -95,7 +119,9 @@ class EmbeddedTransport:
             raise CommitFailed("outage", "The transaction timed out")
 
     def committed(self, partition: int) -> Committed | None:
-        return self.group.stable_offset(self._policy.input, partition)
+        found = self.coordinator().stable_offset(self._policy.input, partition)
+        self._unconfirmed[partition] = found
+        return found
 
     def all_committed(self) -> Mapping[int, Committed]:
         offsets = self.group.offsets.items()

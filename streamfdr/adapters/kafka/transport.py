@@ -8,7 +8,13 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.calls import close_consumer
-from streamfdr.adapters.kafka.clients import CONSUMER, raise_partition_error
+from streamfdr.adapters.kafka.clients import CONSUMER, describe, raise_partition_error
+from streamfdr.adapters.kafka.fencing import (
+    NO_GENERATION,
+    confirm_offsets,
+    require_fencing,
+    to_committed,
+)
 from streamfdr.adapters.kafka.messages import to_fetches
 from streamfdr.adapters.kafka.writer import Writer
 from streamfdr.config.settings import Policy
@@ -50,6 +56,7 @@ class KafkaTransport:
         self._log_fields = {"policy": policy.name}
         self._admin = Admin(properties)
         self._clients = self._admin.clients
+        require_fencing(self._admin, group, policy.input)
         outputs = self._admin.topic(policy.output).partitions
         self._admin.timeout, self._admin.retry_seconds = _TIMEOUT, 0
         self._writer = Writer(self._clients, policy, group, outputs)
@@ -60,7 +67,8 @@ class KafkaTransport:
         # The broker fences nothing when the generation is -1, as it is now and whenever the
         # client has dropped out of the group. The metadata is opaque, but begins with it.
         blank: Any = self._consumer.consumer_group_metadata()
-        self._no_generation = blank[: blank.index(b"\xff" * 4) + 4]
+        self._no_generation = blank[: blank.index(NO_GENERATION) + len(NO_GENERATION)]
+        self._unconfirmed: dict[int, Committed | None] = {}  # as `committed` last returned them
         self._last_error = ""
 
     def subscribe(self, listener: Listener) -> None:
@@ -118,7 +126,20 @@ class KafkaTransport:
     def commit(self, transaction: Transaction, membership: Any) -> None:
         if membership.startswith(self._no_generation):
             raise CommitFailed("rebalance", "This worker is not in the group just now.")
+        self._confirm(transaction.offsets.keys() & self._unconfirmed.keys(), membership)
         self._writer.commit(transaction, membership)
+
+    def _confirm(self, partitions: set[int], membership: object) -> None:
+        if not partitions:
+            return
+        expected = {index: self._unconfirmed[index] for index in partitions}
+        pending = self._writer.pending_offsets(partitions, membership)
+        try:
+            confirm_offsets(self._consumer, self._input, expected, pending)
+        except KafkaException as error:
+            raise CommitFailed("outage", describe(error).rstrip(".")) from None
+        for index in partitions:
+            del self._unconfirmed[index]
 
     def committed(self, partition: int) -> Committed | None:
         what = "get an offset that no open transaction may change"
@@ -127,7 +148,8 @@ class KafkaTransport:
             self._writer.connect(retrying=False)  # ends any transaction that we left open
             [found] = self._consumer.committed([TopicPartition(self._input, partition)], _TIMEOUT)
             raise_partition_error([found])
-        return Committed(found.offset, found.metadata) if found.offset >= 0 else None
+        self._unconfirmed[partition] = committed = to_committed(found)
+        return committed
 
     def all_committed(self) -> Mapping[int, Committed]:
         return self._admin.committed(self._group, self._input)

@@ -1,7 +1,8 @@
 """One policy's transactional producer."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -98,6 +99,20 @@ class Writer:
             # Once a record has failed, the client's next error says only that something did.
             raise _failure(self._undelivered or error.args[0]) from None
         self._failing.difference_update(transaction.offsets)
+
+    @contextmanager
+    def pending_offsets(self, partitions: Iterable[int], membership: object) -> Iterator[None]:
+        """Keep offsets for these partitions in an open transaction, which is then aborted."""
+        offsets = [TopicPartition(self._policy.input, index, 0) for index in partitions]
+        try:
+            producer = self.connect()
+            producer.begin_transaction()
+            self._call(producer.send_offsets_to_transaction, offsets, membership)
+            yield
+            self._call(producer.abort_transaction)
+        except KafkaException as error:
+            self._abort()
+            raise _failure(error.args[0]) from None
 
     def _write(self, producer: Producer, transaction: Transaction) -> None:
         policy = self._policy
