@@ -1,5 +1,6 @@
 """`streamfdr check`: test that a worker could run with this config."""
 
+import json
 from collections import Counter
 from typing import Any
 
@@ -11,6 +12,7 @@ from streamfdr.errors import ConfigError
 from streamfdr.operations import grants
 from streamfdr.operations.check import check
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.iam_policy import iam_policy
 
 COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
 
@@ -25,7 +27,15 @@ COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
     help="Partitions for each new input and output topic.  [default: 1]",
 )
 @click.option("--acls", is_flag=True, help="Only print the Kafka grants that are needed.")
-def command(create_topics: bool, partitions: int | None, acls: bool, **flags: Any) -> None:
+@click.option(
+    "--iam-policy",
+    "cluster_arn",
+    metavar="CLUSTER_ARN",
+    help="Only print the IAM policy that is needed on this Amazon MSK cluster.",
+)
+def command(
+    create_topics: bool, partitions: int | None, acls: bool, cluster_arn: str | None, **flags: Any
+) -> None:
     """Test a config, the brokers, the topics, the access rights and Redis.
 
     Also reports any reason for which a worker would hold a partition. It is safe to run beside
@@ -35,7 +45,13 @@ def command(create_topics: bool, partitions: int | None, acls: bool, **flags: An
         raise ConfigError("--partitions is for new topics. Add --create-topics, or leave it out.")
     if acls and create_topics:
         raise ConfigError("--acls only prints. Run --create-topics by itself.")
+    if cluster_arn is not None and (acls or create_topics):
+        raise ConfigError("--iam-policy only prints the policy. Run it by itself.")
     deployments = every_policy(**flags)
+    if cluster_arn is not None:
+        policies, group = (one.policy for one in deployments), deployments[0].servers.settings.group
+        click.echo(json.dumps(iam_policy(cluster_arn, policies, group), indent=2))
+        return
     if acls:
         _print_grants(deployments)
         return

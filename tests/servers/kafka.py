@@ -37,7 +37,9 @@ SETTINGS = {
     "node.id": 1,
     "controller.listener.names": "CONTROLLER",
     "inter.broker.listener.name": "PLAINTEXT",
-    "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SECURE:SASL_SSL",
+    "listener.security.protocol.map": (
+        "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SECURE:SASL_SSL,OAUTH:SASL_PLAINTEXT"
+    ),
     "auto.create.topics.enable": "false",
     "offsets.topic.replication.factor": 1,
     "offsets.topic.num.partitions": 1,
@@ -60,13 +62,14 @@ SETTINGS = {
 class Kafka(KafkaAccess, Server):
     """A broker with a plain listener at `brokers`.
 
-    `secure` adds a listener with SASL/SCRAM over TLS (see `secure_config`). `quick` makes the JVM
+    `secure` adds listeners for `secure_config` and `oauth_config`. `quick` makes the JVM
     start sooner and run slower, so benchmarks turn it off. `settings` are broker properties.
     """
 
     def __init__(self, *, secure=False, quick=True, settings=None):
         super().__init__()
         self.port, self._secure_port, self.controller_port = (free_port() for _ in range(3))
+        self._oauth_port = free_port()
         self.brokers = f"127.0.0.1:{self.port}"
         self.password = secrets.token_hex(12)
         self.cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
@@ -82,6 +85,14 @@ class Kafka(KafkaAccess, Server):
             "sasl.mechanism": "SCRAM-SHA-512",
             "sasl.username": user,
             "sasl.password": self.password,
+        }
+
+    def oauth_config(self):
+        """Client properties for OAUTHBEARER: a login lasts until its unsigned JWT expires."""
+        return {
+            "bootstrap.servers": f"127.0.0.1:{self._oauth_port}",
+            "security.protocol": "SASL_PLAINTEXT",
+            "sasl.mechanism": "OAUTHBEARER",
         }
 
     def close(self):
@@ -103,6 +114,7 @@ class Kafka(KafkaAccess, Server):
         properties = SETTINGS | {"log.dirs": self.folder / "data"}
         if self._secure:
             listeners += f",SECURE://127.0.0.1:{self._secure_port}"
+            listeners += f",OAUTH://127.0.0.1:{self._oauth_port}"
             keystore = self.folder / "keystore.pem"
             keystore.write_text("".join(p.read_text() for p in make_certificate(self.folder)))
             properties |= {
@@ -111,6 +123,12 @@ class Kafka(KafkaAccess, Server):
                 "sasl.enabled.mechanisms": "SCRAM-SHA-512",
                 "listener.name.secure.scram-sha-512.sasl.jaas.config": (
                     "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+                ),
+                "listener.name.oauth.sasl.enabled.mechanisms": "OAUTHBEARER",
+                "listener.name.oauth.oauthbearer.connections.max.reauth.ms": 60_000,
+                "listener.name.oauth.oauthbearer.sasl.jaas.config": (
+                    "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required "
+                    'unsecuredLoginStringClaim_sub="broker";'
                 ),
                 "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
                 "super.users": "User:ANONYMOUS;User:admin",

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
+from streamfdr.adapters.kafka import msk
 from streamfdr.errors import ConfigError, Unavailable
 
 logger = logging.getLogger("streamfdr.kafka")
@@ -25,6 +26,7 @@ CONSUMER = {
     "group.protocol": "classic",
     "partition.assignment.strategy": "cooperative-sticky",
 }
+_SECRET_WORDS = ("password", "passphrase", "secret", "pem", "jaas", "oauthbearer.config")
 
 
 class Clients:
@@ -37,6 +39,7 @@ class Clients:
             raise ConfigError(
                 "No brokers are named. Pass --brokers, or set `bootstrap.servers` under `kafka:`."
             )
+        self._client_properties = msk.client_properties(properties, self.brokers)
         self._last_error = ""
 
     def make(
@@ -49,10 +52,9 @@ class Clients:
         # that a producer has no use for a consumer's property. `debug` brings its log back.
         quiet = {} if "debug" in self.properties else {"log_level": 2}
         hooks = {"error_cb": self._on_error, "logger": logger}
+        given = self._client_properties
         try:
-            return kind(
-                {"client.id": "streamfdr", **quiet, **defaults, **self.properties, **fixed, **hooks}
-            )
+            return kind({"client.id": "streamfdr", **quiet, **defaults, **given, **fixed, **hooks})
         except KafkaException as error:
             raise ConfigError(
                 f"The Kafka client refuses its properties: {self._hide_secrets(describe(error))} "
@@ -81,7 +83,7 @@ class Clients:
 
     def _hide_secrets(self, text: str) -> str:
         for name, value in self.properties.items():
-            if value and any(word in name for word in ("password", "secret", "pem", "jaas")):
+            if value and any(word in name for word in _SECRET_WORDS):
                 text = text.replace(value, "***")
         return text
 
