@@ -50,9 +50,10 @@ def settle(row: Floats, gamma: Gamma, test: Floats, credit: float) -> None:
 
 def explain(row: Floats, gamma: Gamma, charged: str) -> list[str]:
     return [
-        "A deposit is worth its amount times γ(1 + tests charged since it was made).",
-        f"The rule charges {charged}, and any test that is open or cancelled.",
-        f"The deposits are now worth S = {allowance(row, gamma):.6g}.",
+        "Wealth comes in deposits, and each deposit offers a part of itself to every later test.",
+        f"That part shrinks as tests are charged. The rule charges {charged}, and any test that "
+        "is open or cancelled.",
+        f"Together the deposits offer this test S = {allowance(row, gamma):.6g}.",
     ]
 
 

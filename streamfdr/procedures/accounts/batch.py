@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamfdr.errors import Untestable
-from streamfdr.procedures import modes
+from streamfdr.procedures import explaining, modes
 from streamfdr.procedures.entry import CatalogEntry, past_horizon
 from streamfdr.procedures.interface import BatchOutcome, DecidesBatches, FamilyStatus, Floats, Ints
 from streamfdr.procedures.saved import Envelope
@@ -93,8 +93,10 @@ class BatchAccounts(DecidesBatches):
     ) -> list[str]:
         history = self._histories[family]
         lines = [
-            f"Batches so far: {history.batches:,}. Discoveries: {history.discoveries:,}.",
-            f"{self._entry.name} sets a threshold to {self._entry.formula}.",
+            explaining.history(
+                history.batches, "closed batch", "closed batches", history.discoveries
+            ),
+            *explaining.formula(self._entry, self._rule),
         ]
         if self._entry.mode is modes.BATCH:
             level = self._rule.level(history, history.last_size)

@@ -20,7 +20,7 @@ from streamfdr.ledger.account import (
     SPENT,
     TESTS,
 )
-from streamfdr.procedures import kernel
+from streamfdr.procedures import explaining, kernel
 from streamfdr.procedures.accounts.rows import Rows
 from streamfdr.procedures.entry import CatalogEntry, past_horizon
 from streamfdr.procedures.interface import DecidesTests, FamilyStatus, Floats, Ints, Outcomes
@@ -186,14 +186,20 @@ class SequentialAccounts(DecidesTests):
     ) -> list[str]:
         row = self.row(family)
         wealth, threshold, _ = (figure[0] for figure in self.status(np.array([family])))
-        lines = [f"Tests so far: {row[TESTS]:,.0f}. Discoveries learnt: {row[DISCOVERIES]:,.0f}."]
+        lines = [explaining.history(row[TESTS], "test", "tests", row[DISCOVERIES])]
         if row[OPEN]:
-            lines.append(f"Results not yet learnt: {row[OPEN]:,.0f}; none has earned anything.")
+            lines.append(
+                f"The rule could not yet use the results of {row[OPEN]:,.0f} of those tests, so it "
+                "counted them as no discovery."
+            )
         if self._entry.has_wealth:
-            lines.append(f"The wealth is {wealth:.6g}; {row[SPENT] + row[RESERVED]:.6g} is spent.")
-        lines.append(f"{self._entry.name} sets a threshold to {self._entry.formula}.")
+            lines.append(
+                "Its wealth, a budget for errors that tests spend and discoveries refill, was "
+                f"{wealth:.6g}. It had spent {row[SPENT] + row[RESERVED]:.6g}."
+            )
         if hasattr(self._rule, "explain"):
             lines += self._rule.explain(row)
+        lines += explaining.formula(self._entry, self._rule)
         if self._entry.weighted:
             try:
                 threshold, weight = self._try_on_a_copy(row, weight, features)

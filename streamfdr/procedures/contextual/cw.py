@@ -51,7 +51,7 @@ class Guarded(NamedTuple):
 
     def explain(self, row: Floats) -> list[str]:
         taper = ", divided by the square root of its number" if self.taper else ""
-        return [f"A test may stake {self.max_stake:g} of the wealth{taper}."]
+        return [f"No test may risk more than {100 * self.max_stake:g}% of the wealth{taper}."]
 
 
 class Uncapped(NamedTuple):

@@ -91,10 +91,12 @@ class Steady(NamedTuple):
     def explain(self, row: Floats) -> list[str]:
         pots = row[POTS : POTS + COUNT]
         return [
-            f"Its {COUNT} pots hold {pots.sum():.6g}. A test of weight 1 stakes 1/4ᵏ of pot k, "
-            f"which comes to {(pots * SHARE).sum():.6g}.",
-            f"A test loses its stakes if {self.lambda_:g} < p ≤ {self.tau:g}, or if it is "
-            "cancelled.",
+            f"The rule keeps the wealth in {COUNT} pots. Some are spent quickly, and some are made "
+            "to last.",
+            "A test of ordinary weight borrows a quarter of the first pot, a sixteenth of the "
+            f"second, and so on. That stake comes to s = {(pots * SHARE).sum():.6g}.",
+            f"The stake is lost if the p-value is above {self.lambda_:g} and at most {self.tau:g}, "
+            "or if the test is cancelled. Otherwise it goes back.",
         ]
 
 

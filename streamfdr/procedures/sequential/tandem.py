@@ -87,11 +87,13 @@ class Tandem(NamedTuple):
 
     def explain(self, row: Floats) -> list[str]:
         low = self.discard and not _high_is_emptier(row)
-        band = f"{CAP} < p ≤ {MIDDLE}" if low else f"p > {MIDDLE}"
+        band = f"above {CAP} and at most {MIDDLE}" if low else f"above {MIDDLE}"
         return [
-            f"Its fast pot holds {self.alpha * row[FAST]:.6g} and its slow pot "
-            f"{self.alpha * row[SLOW]:.6g}. A fuller pot stakes a larger share.",
-            f"The test loses its stakes if {band}, so w = {LOW_WIDTH if low else HIGH_WIDTH}.",
+            f"The rule keeps the wealth in two pots: {self.alpha * row[FAST]:.6g} to spend quickly "
+            f"after a discovery, and {self.alpha * row[SLOW]:.6g} to last.",
+            "A test borrows a stake from them, and takes a larger share of a fuller pot.",
+            f"The stake is lost if the p-value is {band}, a range of width "
+            f"w = {LOW_WIDTH if low else HIGH_WIDTH}. Otherwise it goes back.",
         ]
 
 
