@@ -17,6 +17,7 @@ COMMANDS = {
     "send": "Feed a file to a topic, in order.",
     "replay": "Decide a file as the worker would, with no server.",
     "simulate": "Measure FDR and power on generated streams.",
+    "decisions": "List the answers that a policy has written.",
     "audit": "Recompute the output topic from the input topic.",
     "explain": "Say why one test got its threshold.",
     "state": "List, show, export, import, rebuild or delete saved state.",

@@ -96,6 +96,14 @@ def deployment_settings(
     return msgspec.structs.replace(settings, **overrides)
 
 
+def refuse_family_name(family: str | None) -> None:
+    """--family defines a policy's families, and is easily mistaken for picking one of them."""
+    if family not in (None, "topic", "key") and not str(family).startswith("field:"):
+        raise ConfigError(
+            f"--family says how a policy forms families. To pick {family!r}, use --in-family."
+        )
+
+
 def one_policy(policy_name: str | None, **flags: Any) -> Deployment:
     settings = deployment_settings(**flags)
     return Deployment(Servers(settings), pick_policy(settings, policy_name))

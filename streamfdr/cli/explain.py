@@ -1,5 +1,8 @@
 """`streamfdr explain`: why one test got its threshold."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +14,17 @@ from streamfdr.cli.deployment import (
     open_export,
     operator_flags,
     partition_flag,
+    refuse_family_name,
 )
 from streamfdr.cli.printing import show
+from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StreamfdrError
-from streamfdr.operations.explain import Explanation
+from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.epoch_settings import recall_epoch
+from streamfdr.operations.explain import Entry, Explanation, condensed, verdicts
+from streamfdr.operations.output_index import OutputIndex
 from streamfdr.operations.recompute import CannotRecompute, starting_state
+from streamfdr.operations.state.export import Export
 
 
 @click.command("explain")
@@ -23,44 +32,82 @@ from streamfdr.operations.recompute import CannotRecompute, starting_state
 @operator_flags
 @partition_flag
 @click.option("--in-family", metavar="NAME", help="Look for the test only in this family.")
+@click.option(
+    "--epoch", type=click.IntRange(min=1), metavar="N", help="An earlier epoch to look in."
+)
 @from_flag
 def command(
     id: str,
     partitions: tuple[int, ...],
     in_family: str | None,
+    epoch: int | None,
     export_path: Path | None,
     **flags: Any,
 ) -> None:
     """Say why the test ID got its threshold, or why it was not tested.
 
-    It recomputes the current epoch from the input. The exit status is 1 if there is no such test,
-    and 2 if it may be in a partition that cannot be recomputed.
+    It recomputes the config's epoch, or --epoch, from the input. The exit status is 1 if there is
+    no such test, and 2 if it may be in a partition that cannot be recomputed.
     """
+    refuse_family_name(flags["family"])
     deployment = one_policy(**flags)
-    seals, found, skipped = deployment.seals(), False, False
-    misses = []
-    with open_export(export_path, deployment) as export:
+    seals, found, misses, skipped = deployment.seals(), [], [], []
+    with open_export(export_path, deployment) as export, ExitStack() as stack:
+        output = cache(lambda: stack.enter_context(OutputIndex(deployment)))
         for index in deployment.partitions(partitions):
             try:
-                start = starting_state(deployment, index, seals.get(index), export)
-                entries = Explanation(deployment, start, id, in_family).entries(seals[index])
+                first, entries = _search(
+                    deployment, index, seals.get(index), epoch, export, output, id, in_family
+                )
             except CannotRecompute as error:
-                skipped = True
-                show(f"Partition {index} cannot be recomputed. {error}")
+                skipped.append(f"Partition {index} cannot be recomputed. {error}")
                 continue
-            misses.append(f"Not in partition {index} from offset {start.seal.offset} on.")
-            for offset, outcome, reasons in entries:
-                if found:
-                    click.echo()
-                found = True
-                show("", f"Test {id!r}, partition {index}, offset {offset}", bold=True)
-                for line in (outcome, *reasons):
-                    show(line, "  ")
+            misses.append(f"Not in partition {index} from offset {first} on.")
+            found += [(index, entry) for entry in condensed(entries)]
+    if found:
+        _show_entries(id, found)
+    for line in skipped if found else skipped + misses:
+        show(line)
     if found:
         return
-    for line in misses:
-        show(line)
     if skipped:
         raise StreamfdrError(f"No test {id!r} was found, but some partitions were not searched.")
-    show(f"Epoch {deployment.policy.epoch} has no test {id!r} in what was searched.")
+    searched = epoch or deployment.policy.epoch
+    show(f"Epoch {searched} has no test {id!r} in what was searched.")
+    if searched > 1:
+        show("To look in an earlier epoch, add --epoch. `streamfdr decisions` lists them all.")
     raise click.exceptions.Exit(1)
+
+
+def _search(
+    deployment: Deployment,
+    index: int,
+    seal: Seal | None,
+    epoch: int | None,
+    export: Export | None,
+    output: Callable[[], OutputIndex],
+    id: str,
+    family: str | None,
+) -> tuple[int, list[Entry]]:
+    """Return the offset from which a partition was searched, and what was found."""
+    current = epoch is None or (seal and seal.epoch == epoch == deployment.policy.epoch)
+    if current:
+        start = starting_state(deployment, index, seal, export)
+    else:
+        assert epoch
+        start, saved = recall_epoch(deployment, index, epoch, export)
+    explanation = Explanation(deployment, start, id, family)
+    if seal and seal.epoch == start.seal.epoch:
+        return start.seal.offset, explanation.entries(seal)
+    return start.seal.offset, explanation.past_entries(saved, output())
+
+
+def _show_entries(id: str, found: list[tuple[int, Entry]]) -> None:
+    for verdict in verdicts(id, [entry for _, entry in found]):
+        show("", verdict, bold=True)
+    for number, (index, entry) in enumerate(found):
+        if number:
+            click.echo()
+        show(f"Partition {index}, offset {entry.offset}:")
+        for line in (entry.outcome, *entry.reasons):
+            show(line, "  ")

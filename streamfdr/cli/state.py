@@ -5,16 +5,25 @@ from typing import Any
 
 import click
 
-from streamfdr.cli.deployment import every_policy, one_policy, operator_flags, partition_flag
+from streamfdr.cli.deployment import (
+    every_policy,
+    one_policy,
+    operator_flags,
+    partition_flag,
+    refuse_family_name,
+)
 from streamfdr.cli.printing import format_table, show
-from streamfdr.errors import NewerFormat, StateError, StreamfdrError
+from streamfdr.engine.gauges import FamilyGauges, Gauges, measure_family
+from streamfdr.errors import ConfigError, NewerFormat, StateError, StreamfdrError
 from streamfdr.operations.deployment import Deployment, Servers
 from streamfdr.operations.state import saved
 from streamfdr.operations.state.export import Export
 from streamfdr.operations.state.rebuild import VALID_SEAL_ADVICE, Offset, Rebuild
+from streamfdr.text import did_you_mean
 from streamfdr.worker.ports import StateKey
 
 FAMILIES_SHOWN = 10
+FAMILIES_COMPARED = 1000  # in each partition, with a name that may be misspelt
 
 epoch_flag = click.option(
     "--epoch", type=click.IntRange(min=1), metavar="N", help="[default: the config's]"
@@ -60,10 +69,17 @@ def _position(servers: Servers, key: StateKey) -> tuple[object, object, object]:
 @operator_flags
 @partition_flag
 @epoch_flag
-def show_(partitions: tuple[int, ...], epoch: int | None, **flags: Any) -> None:
+@click.option("--in-family", metavar="NAME", help="Show this family's wealth and next threshold.")
+def show_(
+    partitions: tuple[int, ...], epoch: int | None, in_family: str | None, **flags: Any
+) -> None:
     """Show each partition's saved state beside its seal."""
+    refuse_family_name(flags["family"])
     deployment = one_policy(**flags)
     keys = saved.keys_of(deployment, epoch or deployment.policy.epoch, partitions)
+    if in_family is not None:
+        _show_family(deployment, keys, in_family)
+        return
     damaged = False
     for key in keys:
         if key != keys[0]:
@@ -77,6 +93,42 @@ def show_(partitions: tuple[int, ...], epoch: int | None, **flags: Any) -> None:
             show(str(error), "  ")
     if damaged:
         raise click.exceptions.Exit(1)
+
+
+def _show_family(deployment: Deployment, keys: list[StateKey], name: str) -> None:
+    """A family may span partitions, and then each has its own share of the wealth."""
+    found, others = [], set[str]()
+    for key in keys:
+        start = saved.load(deployment, key)
+        processor = start.partition().processor
+        found.append((key, start.seal, measure_family(processor, name)))
+        others.update(processor.families.oldest_names(FAMILIES_COMPARED))
+    formed_by = start.policy.rules.family
+    if formed_by == "topic" and name != start.policy.input:
+        raise ConfigError(
+            f"The policy has one family, {start.policy.input!r}. Leave out --in-family."
+        )
+    known = [one for one in found if one[2].known]
+    if not known:
+        show(f"The saved state has no family {name!r}.{did_you_mean(name, others)}")
+    if formed_by == "key" or not known:  # a key has one partition, and new families are alike
+        found = known or found[:1]
+    for key, seal, gauges in found:
+        where = f"partition {key.partition}, epoch {key.epoch}, as saved at offset {seal.offset}"
+        show("", f"Family {name!r} in {where}" if known else "A new family starts with", bold=True)
+        for label, value in _figures(gauges).items():
+            show(f"{value:.6g}", f"  {label:16}")
+        if gauges.next_threshold is None:
+            show("not known until its batch closes", f"  {'next threshold':16}")
+
+
+def _figures(gauges: Gauges | FamilyGauges) -> dict[str, float]:
+    figures = {
+        "wealth": gauges.wealth,
+        "next threshold": gauges.next_threshold,
+        "FDP estimate": gauges.fdp_estimate,
+    }
+    return {name: value for name, value in figures.items() if value is not None}
 
 
 def _facts(deployment: Deployment, key: StateKey) -> dict[str, str]:
@@ -94,13 +146,8 @@ def _facts(deployment: Deployment, key: StateKey) -> dict[str, str]:
     }
     if key.partition < deployment.topic.partitions:
         facts["input"] = "offsets {} to {}".format(*deployment.bounds(key.partition))
-    figures = {
-        "wealth": gauges.wealth,
-        "next threshold": gauges.next_threshold,
-        "FDP estimate": gauges.fdp_estimate,
-    }
-    worst = " (the worst of any family)" if gauges.families > 1 else ""
-    facts |= {name: f"{x:.6g}{worst}" for name, x in figures.items() if x is not None}
+    worst = " (the worst of any family; see --in-family)" if gauges.families > 1 else ""
+    facts |= {name: f"{x:.6g}{worst}" for name, x in _figures(gauges).items()}
     if gauges.families > 1 and gauges.family_wealth:
         named = (f"{name!r} {wealth:.6g}" for name, wealth in gauges.family_wealth.items())
         facts["oldest families"] = ", ".join(named)

@@ -124,7 +124,7 @@ def to_type(annotation: Any, value: Any, path: KeyPath) -> Any:
 
     valid = valid or Valid(_describe(kind))
     if valid is DURATION:
-        value = _milliseconds(value)
+        value = milliseconds(value)
     elif kind in (int, float, bool):
         # msgspec refuses a subclass of float, such as numpy's.
         value = float(value) if isinstance(value, float) else infer_types(value)
@@ -157,7 +157,7 @@ def _text(value: Any, path: KeyPath, valid: Valid) -> str:
     return str(value)
 
 
-def _milliseconds(value: Any) -> int | None:
+def milliseconds(value: Any) -> int | None:
     """The length of a duration such as `1m30s`; None if it is not one."""
     if not isinstance(value, str) or SPAN.sub("", value):
         return None

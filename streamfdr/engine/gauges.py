@@ -41,5 +41,24 @@ def measure(processor: Processor[Accounts], family_cap: int) -> Gauges:
     )
 
 
+class FamilyGauges(Struct):
+    """One family's figures. For a family that has had no test, those that it would start with."""
+
+    known: bool
+    wealth: float | None
+    next_threshold: float | None
+    fdp_estimate: float | None
+
+
+def measure_family(processor: Processor[Accounts], name: str) -> FamilyGauges:
+    family, accounts = processor.families.by_name.get(name), processor.accounts
+    number = family.number if family else accounts.open()
+    status = accounts.status(np.array([number], np.int64))
+    if family is None:
+        accounts.forget(number)
+    figures = status.wealth[0], status.next_threshold[0], status.fdp_estimate[0]
+    return FamilyGauges(family is not None, *map(_none_if_nan, figures))
+
+
 def _none_if_nan(value: float) -> float | None:
     return None if np.isnan(value) else float(value)

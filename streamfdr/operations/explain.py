@@ -1,6 +1,7 @@
 """`explain`: what happened to one test, and why."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 from streamfdr.codec.pipeline import Pipeline
@@ -10,6 +11,7 @@ from streamfdr.engine.results import StepResult
 from streamfdr.engine.state.seal import Seal
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.output_index import OutputIndex
 from streamfdr.operations.recompute import (
     CannotRecompute,
     SealMismatch,
@@ -24,6 +26,53 @@ class Entry(NamedTuple):
     offset: int
     outcome: str
     reasons: list[str]
+    answer: Answer | None = None
+
+
+_WAITING = "Not decided yet"
+_DUPLICATE = "A duplicate: not tested again, and nothing was spent."
+_JOINED = "It joined a batch, to be decided when that closes."
+# By an answer's type. Each completes "Test 'a' ...".
+_VERDICTS = {
+    "decision": "does not hold up: its evidence is too weak to rule out chance.",
+    "threshold": "is still open: it has started, and has no result yet.",
+    "progress": "is still open: its evidence so far is too weak to rule out chance.",
+    "cancelled": "was cancelled, so it is not a discovery.",
+    "expired": "ran out of time before its result came, so it is not a discovery.",
+}
+
+
+def verdicts(id: str, entries: list[Entry]) -> list[str]:
+    """One plain sentence on how the test ended, for each family that has a test with this id."""
+    answers = (entry.answer for entry in entries if entry.answer)
+    latest = {(answer.partition, answer.family): answer for answer in answers}
+    if latest:
+        return [
+            f"Test {id!r}{f' in the family {x.family!r}' if len(latest) > 1 else ''} {_verdict(x)}"
+            for x in latest.values()
+        ]
+    if any(entry.outcome.startswith((_WAITING, _JOINED)) for entry in entries):
+        return [f"Test {id!r} has not been decided yet."]
+    return [f"Test {id!r} was not tested."]
+
+
+def condensed(entries: list[Entry]) -> Iterator[Entry]:
+    """Keep only the last of a run of inconclusive looks, and the first of a run of duplicates."""
+
+    def kind(entry: Entry) -> object:
+        if entry.answer and entry.answer.type == "progress":
+            return entry.answer.family
+        return None if entry.outcome == _DUPLICATE else entry
+
+    for _, group in groupby(entries, kind):
+        first, *rest = group
+        if not rest:
+            yield first
+        elif first.answer:
+            looks = f"Of {len(rest) + 1:,} such looks in a row, this is the last."
+            yield rest[-1]._replace(reasons=[*rest[-1].reasons, looks])
+        else:
+            yield first._replace(reasons=[f"Of {len(rest) + 1:,} in a row, this is the first."])
 
 
 class Explanation:
@@ -40,21 +89,43 @@ class Explanation:
 
     def entries(self, seal: Seal) -> list[Entry]:
         """What happened up to `seal`, in order, and then the records that are not yet decided."""
-        deployment, start, partition = self._deployment, self._start, self._pipeline.partition
+        deployment, index = self._deployment, self._start.index
+        entries = self._entries_to(seal)
+        low, high = deployment.bounds(index)
+        waiting = f"{_WAITING}: the group has committed up to offset {seal.offset}."
+        for records in deployment.records(index, max(low, seal.offset), high):
+            entries += [Entry(records.offsets[row], waiting, []) for row in self._find(records)]
+        return entries
+
+    def past_entries(self, saved: Seal, output: OutputIndex) -> list[Entry]:
+        """What happened in an epoch that is over, whose last saved state has the seal `saved`.
+
+        After a crash that state is short of the epoch's end, and it never has the answers that
+        closed the epoch. The output shows how far the epoch went, and holds those answers.
+        """
+        deployment, index = self._deployment, self._start.index
+        entries = self._entries_to(saved)
+        if deployment.bounds(index).low <= saved.offset:
+            end = output.offsets(index, saved.epoch).stop
+            for records in deployment.records(index, saved.offset, end):
+                entries += self._step(records)
+        told = {(entry.offset, entry.answer.type) for entry in entries if entry.answer}
+        for record in output.at(index, saved.epoch, [entry.offset for entry in entries]):
+            answer = record.content
+            if isinstance(answer, Answer) and (answer.offset, answer.type) not in told:
+                ended = "The epoch ended while it was open."
+                entries.append(self._describe(answer, [ended] * (answer.type == "cancelled")))
+        return entries
+
+    def _entries_to(self, seal: Seal) -> list[Entry]:
+        first, partition = self._start.seal.offset, self._pipeline.partition
         try:
-            entries = list(
-                replay_to_seal(deployment, partition, start.seal.offset, seal, self._step)
-            )
+            return list(replay_to_seal(self._deployment, partition, first, seal, self._step))
         except SealMismatch:
             raise CannotRecompute(
                 "Replaying its input gave a different checksum from the one committed, so any "
                 "explanation could be wrong. `streamfdr audit` says why."
             ) from None
-        low, high = deployment.bounds(start.index)
-        waiting = f"Not decided yet: the group has committed up to offset {seal.offset}."
-        for records in deployment.records(start.index, max(low, seal.offset), high):
-            entries += [Entry(records.offsets[row], waiting, []) for row in self._find(records)]
-        return entries
 
     def _step(self, records: Records) -> Iterator[Entry]:
         """Process records, pausing before each that names the test to look at the state."""
@@ -91,11 +162,11 @@ class Explanation:
                 outcome = f"A dead letter ({reason}): not tested, and nothing was spent."
                 yield Entry(offset, outcome, [message])
         elif result.duplicates:
-            yield Entry(offset, "A duplicate: not tested again, and nothing was spent.", [])
+            yield Entry(offset, _DUPLICATE, [])
         elif own := [answer for answer in answers if answer.offset == offset]:
             yield from (self._describe(answer, reasons) for answer in own)
         else:
-            yield Entry(offset, "It joined a batch, to be decided when that closes.", reasons)
+            yield Entry(offset, _JOINED, reasons)
 
     def _step_others(self, records: Records) -> list[Entry]:
         """Process other records. One may answer the test, by closing its batch or expiring it."""
@@ -108,7 +179,15 @@ class Explanation:
 
     def _describe(self, answer: Answer, reasons: list[str]) -> Entry:
         after = []
-        if answer.weight is not None:
+        if answer.effect is not None:
+            after.append(f"The treatment's mean minus the control's was {answer.effect:.6g}.")
+        if answer.low is not None and answer.high is not None:
+            after.append(f"The data fit any effect from {answer.low:.6g} to {answer.high:.6g}.")
+        if answer.reason == "sample_ratio":
+            after.append(
+                "The sizes of its arms were too far from its `share`, so the split may be broken."
+            )
+        if answer.weight not in (None, 1):
             after.append(f"Its weight was {answer.weight:.6g}, and its threshold allows for that.")
         if answer.batch_level is not None:
             after.append(
@@ -119,13 +198,24 @@ class Explanation:
             after.append(f"Afterwards the family's wealth was {answer.wealth:.6g}.")
         if self._start.policy.emit == "discoveries" and not answer.discovery:
             after.append("Under `emit: discoveries`, this is not written to the output.")
-        return Entry(answer.offset, _outcome(answer), reasons + after)
+        return Entry(answer.offset, _outcome(answer), reasons + after, answer)
+
+
+def _verdict(answer: Answer) -> str:
+    if answer.discovery and answer.effect:
+        direction = "higher" if answer.effect > 0 else "lower"
+        return f"holds up: the treatment was {direction}, by about {abs(answer.effect):.3g}."
+    if answer.discovery:
+        return "holds up: its evidence is strong enough to count as a discovery."
+    return _VERDICTS[answer.type]
 
 
 def _outcome(answer: Answer) -> str:
     threshold = f"{answer.threshold:.6g}"
     if answer.type == "threshold":
         return f"Started, with the threshold {threshold} reserved."
+    if answer.type == "progress":
+        return f"A look: p = {answer.p_value:.6g} has not reached its threshold of {threshold}."
     if answer.type != "decision":
         return f"{answer.type.capitalize()}: no discovery, and what it was charged stays spent."
     value = f"p = {answer.p_value!r}"

@@ -1,4 +1,4 @@
-"""What a policy has output to its output and dead-letter topics, indexed in a temporary file.
+"""What a policy has written to its output and dead-letter topics, indexed in a temporary file.
 
 Answers are spread over the output's partitions, among other policies', and not in the order of
 their offsets. So the topics are read once into SQLite, which keeps our memory bounded.
@@ -16,13 +16,10 @@ from streamfdr.config.settings import Policy
 from streamfdr.errors import StreamfdrError
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.stored_answers import LARGEST, decode_answer, is_possible, stored_answers
 
 DEAD_LETTER = "dead letter"
-_LARGEST = 2**63 - 1
 _SAMPLE_SIZE = 200
-
-# The only place where operations decode a record of the output topic.
-_decode_answer = msgspec.json.Decoder(Answer).decode
 
 
 class TopicPartition(NamedTuple):
@@ -48,7 +45,7 @@ class OutputRecord(NamedTuple):
         """The answer, or the dead letter's reason."""
         if self.kind == DEAD_LETTER:
             return self.value.decode(errors="replace")
-        return _decode_answer(self.value)
+        return decode_answer(self.value)
 
     @property
     def topic_partition(self) -> TopicPartition:
@@ -57,10 +54,6 @@ class OutputRecord(NamedTuple):
     @property
     def location(self) -> str:
         return f"{self.topic!r} partition {self.partition} offset {self.position}"
-
-
-class _PolicyField(msgspec.Struct):
-    policy: Any = None
 
 
 _SELECT = "SELECT rowid, offset, kind, value, topic, partition, position FROM records"
@@ -117,7 +110,7 @@ class OutputIndex:
         return range(0) if low is None else range(low, high + 1)
 
     def records(
-        self, source: int, epoch: int, offsets: range = range(_LARGEST)
+        self, source: int, epoch: int, offsets: range = range(LARGEST)
     ) -> Iterator[OutputRecord]:
         """An epoch's records for a range of input offsets, in the order of those offsets."""
         query = (
@@ -211,26 +204,12 @@ _Rows = Iterator[tuple[int, tuple[Any, ...]]]
 
 
 def _answers(policy: Policy, records: Records) -> _Rows:
-    for at, value, key in zip(records.offsets, records.values, records.keys, strict=True):
-        try:
-            answer = _decode_answer(value or b"")
-            numbers = answer.partition, answer.epoch, answer.offset
-            if answer.policy != policy.name:
-                continue
-            if _in_range(*numbers):
-                yield at, (*numbers, answer.type, value, key)
-                continue
-        except (ValueError, RecursionError):
-            if not _names_policy(policy, value or b""):
-                continue
-        yield at, (None, None, -1, "record", value, key)
-
-
-def _names_policy(policy: Policy, value: bytes) -> bool:
-    try:
-        return bool(msgspec.json.decode(value, type=_PolicyField).policy == policy.name)
-    except (ValueError, RecursionError):
-        return False
+    for row, answer, json in stored_answers(policy, records):
+        at, key = records.offsets[row], records.keys[row]
+        if answer is None:
+            yield at, (None, None, -1, "record", json, key)
+        else:
+            yield at, (answer.partition, answer.epoch, answer.offset, answer.type, json, key)
 
 
 def _dead_letters(policy: Policy, records: Records) -> _Rows:
@@ -246,13 +225,9 @@ def _dead_letters(policy: Policy, records: Records) -> _Rows:
             continue
         try:
             numbers = [int(fields[name]) for name in ("partition", "epoch", "offset")]
-            if _in_range(*numbers):
+            if is_possible(*numbers):
                 yield at, (*numbers, DEAD_LETTER, fields["reason"], None)
                 continue
         except (KeyError, ValueError):
             pass
         yield at, (None, None, -1, DEAD_LETTER, b"", None)
-
-
-def _in_range(partition: int, epoch: int, offset: int) -> bool:
-    return min(partition, epoch - 1, offset) >= 0 and max(partition, epoch, offset) < _LARGEST

@@ -23,7 +23,8 @@ STREAMFDR = """\
 #!/bin/sh
 case $1 in
 run) exec python -m tests.docs.worker "$@" --brokers "${KAFKA:?}" --redis "${REDIS:?}" ;;
-check | audit | explain | state) set -- "$@" --brokers "${KAFKA:?}" --redis "${REDIS:?}" ;;
+check | audit | decisions | explain | state)
+  set -- "$@" --brokers "${KAFKA:?}" --redis "${REDIS:?}" ;;
 send) set -- "$@" --brokers "${KAFKA:?}" ;;
 init | replay | simulate | procedures) ;;
 *) echo "Say in tests/docs/shell.py which servers '$1' reaches." >&2; exit 2 ;;

@@ -24,7 +24,7 @@ from tests.docs.shell import Shell
 from tests.servers import Redis
 
 BLOCKS = [block for page in PAGES for block in blocks(page)]
-NEEDS_SERVERS = re.compile(r"(?m)^streamfdr (run|check|send|audit|explain|state)\b")
+NEEDS_SERVERS = re.compile(r"(?m)^streamfdr (run|check|send|audit|decisions|explain|state)\b")
 VARIABLES = {"KAFKA_BROKERS": "kafka:9093", "KAFKA_PASSWORD": "x", "REDIS_URL": "redis://redis"}
 
 

@@ -60,3 +60,31 @@ def test_explain_shows_the_start_and_the_result_of_an_async_test(make_site):
     assert f"{site.answers()[0]['threshold']:.6g} reserved" in started
     assert "No discovery" in decided
     assert "its start, at offset 0" in decided
+
+
+def test_an_earlier_epoch_is_explained_under_its_own_settings(make_site, tmp_path):
+    site = make_site(procedure="saffron-async", alpha=0.1)
+    site.send(tests(0, 2))
+    site.work()
+    site.run("state", "export", export := tmp_path / "export")
+    site.send([*tests(2, 5), {"type": "start", "id": "open"}])
+    site.work(save=False)  # so the saved state stops short of the epoch's end
+    before = {id: site.run("explain", id) for id in ("t0", "t4")}
+    assert before["t0"].startswith("Test 't0' holds up")
+    site.policy |= {"epoch": 2, "procedure": "lond", "alpha": 0.01}
+    assert site.run("explain", "t4", "--epoch", 1) == before["t4"]
+    site.work()
+    site.send(tests(5, 6))
+    site.work()
+
+    assert "add --epoch" in site.run("explain", "t0", status=1)
+    assert {id: site.run("explain", id, "--epoch", 1) for id in before} == before
+    assert "no test 't5'" in site.run("explain", "t5", "--epoch", 1, status=1)
+    assert "lond" in site.run("explain", "t5", "--epoch", 2)
+    cancelled = site.run("explain", "open", "--epoch", 1)
+    assert cancelled.startswith("Test 'open' was cancelled")
+    assert "The epoch ended while it was open" in cancelled
+
+    site.run("state", "delete", "--epoch", 1, "--yes")
+    assert "its settings are unknown" in site.run("explain", "t0", "--epoch", 1, status=2)
+    assert site.run("explain", "t0", "--epoch", 1, "--from", export) == before["t0"]

@@ -104,3 +104,15 @@ def test_delete_asks_first_and_refuses_a_live_epoch(site):
     site.policy["epoch"] = 3
     assert "a new stream" in site.run("state", "delete", "--epoch", 2, "--yes")
     assert site.saved() == []
+
+
+def test_show_gives_the_threshold_that_a_familys_next_test_gets(make_site):
+    site = make_site(family={"field": "team"})
+    site.send([*tests(0, 6, team="search"), *tests(1, 4, team="ads")])
+    site.work()
+    shown = {x: site.run("state", "show", "--in-family", x) for x in ("search", "ads", "serch")}
+    assert "no family 'serch'. Did you mean 'search'?" in shown["serch"]
+    site.send(tests(9, 10, team=team)[0] for team in shown)
+    site.work()
+    for answer in site.answers()[-3:]:
+        assert f"next threshold  {answer['threshold']:.6g}\n" in shown[answer["family"]]
