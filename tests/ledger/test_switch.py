@@ -5,7 +5,7 @@ import pytest
 
 import streamfdr
 from streamfdr.jit import switch
-from streamfdr.procedures import kernel
+from streamfdr.procedures import catalog, kernel
 
 
 @pytest.fixture
@@ -45,3 +45,13 @@ def test_after_warm_up_even_one_test_runs_compiled(compilations, monkeypatch):
     kernel.warm_up(rule._accounts._rule)
     rule.test_many([0.5])
     assert len(compilations) == 2
+
+
+def test_a_job_that_an_open_test_slows_is_compiled_part_way(compilations, monkeypatch):
+    monkeypatch.setattr(switch, "IMPORT", 0.0)
+    accounts = catalog.build("saffron-async").accounts()
+    accounts.start(family := accounts.open())
+    for _ in range(4000):  # too few to compile for, were it not for the open test
+        accounts.test(family, 0.0)
+    accounts.flush()
+    assert len(compilations) == 1

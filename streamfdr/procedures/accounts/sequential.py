@@ -257,8 +257,11 @@ class SequentialAccounts(DecidesTests):
         count, rows, weighted = len(steps), self._rows, self._entry.weighted
         thresholds, discoveries, wealth = np.empty(count), np.empty(count, bool), np.empty(count)
         weights = np.empty(count) if weighted and not all_ones else _NOTHING
-        run, done = self._runner.choose(count, rows.longest), 0
+        done, longest = 0, -1
         while True:
+            if rows.longest > longest:  # a longer row makes plain Python slower, so choose again
+                longest = rows.longest
+                run = self._runner.choose(count - done, longest)
             done = run(
                 *(self._rule, rows.heap, rows.spans, self._records, self._scratch, self._width),
                 *(steps, families, *details),
