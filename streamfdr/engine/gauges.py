@@ -1,9 +1,13 @@
 """A partition's present figures, for metrics and summaries."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from msgspec import Struct
 
 from streamfdr.engine.processors.base import Processor
+from streamfdr.procedures import guarantees
+from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.interface import Accounts
 
 
@@ -17,9 +21,27 @@ class Gauges(Struct):
     open_tests: int  # started, or waiting in an open batch
     oldest_open: int | None  # the partition's time, in milliseconds, when the oldest arrived
     family_wealth: dict[str, float]  # of the oldest families, up to a cap
+    # The epoch's totals, only where the bound on false discoveries holds. Add them over partitions.
+    spent: float | None
+    discoveries: int | None
+
+    @property
+    def false_discovery_bound(self) -> int | None:
+        """For this partition alone."""
+        return false_discovery_bound([self])
 
 
-def measure(processor: Processor[Accounts], family_cap: int) -> Gauges:
+def false_discovery_bound(partitions: Sequence[Gauges]) -> int | None:
+    """For these partitions together. It is not the sum of their own bounds."""
+    if any(each.spent is None for each in partitions):
+        return None
+    spent = sum(each.spent or 0.0 for each in partitions)
+    return guarantees.false_discovery_bound(
+        spent, sum(each.discoveries or 0 for each in partitions)
+    )
+
+
+def measure(processor: Processor[Accounts], family_cap: int, *, bounded: bool) -> Gauges:
     families, accounts = processor.families, processor.accounts
     if families.by_name:
         status = accounts.status(families.numbers())
@@ -30,6 +52,7 @@ def measure(processor: Processor[Accounts], family_cap: int) -> Gauges:
     wealth = _none_if_nan(status.wealth.min())
     named = zip(families.oldest_names(family_cap), status.wealth, strict=False)
     oldest = processor.oldest_open()
+    spent, discoveries = _totals(processor) if bounded else (None, None)
     return Gauges(
         wealth=wealth,
         next_threshold=_none_if_nan(status.next_threshold.min()),
@@ -38,6 +61,8 @@ def measure(processor: Processor[Accounts], family_cap: int) -> Gauges:
         open_tests=processor.open_count,
         oldest_open=None if oldest is None or oldest < 0 else oldest,
         family_wealth={} if wealth is None else {name: float(x) for name, x in named},
+        spent=spent,
+        discoveries=discoveries,
     )
 
 
@@ -58,6 +83,13 @@ def measure_family(processor: Processor[Accounts], name: str) -> FamilyGauges:
         accounts.forget(number)
     figures = status.wealth[0], status.next_threshold[0], status.fdp_estimate[0]
     return FamilyGauges(family is not None, *map(_none_if_nan, figures))
+
+
+def _totals(processor: Processor[Accounts]) -> tuple[float, int]:
+    """Those of the only family, which the first test creates."""
+    assert isinstance(processor.accounts, SequentialAccounts)
+    family = next(iter(processor.families.by_name.values()), None)
+    return (0.0, 0) if family is None else processor.accounts.totals(family.number)
 
 
 def _none_if_nan(value: float) -> float | None:

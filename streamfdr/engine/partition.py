@@ -95,10 +95,15 @@ class Partition:
                 arms.add_estimates(answers)
             self._digest.add_answers(answers)
             if not self.takes_looks:  # where small p-values rightly come first
-                result.warnings += self._warnings.check(answers.decided_values())
+                result.suspect.update(self._warnings.check(answers.decided_values()))
+        result.warnings += self._warnings.new_messages(result.suspect)
         for rejection in result.rejections:
             self._digest.add_rejection(rejection)
         return result
+
+    def repeat_warnings(self) -> None:
+        """Give each warning again when it next applies. Call it after steps that nobody saw."""
+        self._warnings.forget_messages()
 
     def seal_at(self, offset: int, epoch: Seal) -> Seal:
         """The seal of this state, which has seen every record before `offset`.
@@ -133,7 +138,10 @@ class Partition:
 
     def gauges(self, family_cap: int) -> gauges.Gauges:
         """This reads every family, so call it on a timer and not after every step."""
-        return gauges.measure(self.processor, family_cap)
+        rules = self.policy.rules
+        one_family = rules.family == "topic" and not rules.forget_after
+        bounded = one_family and self.procedure.bounds_false_discoveries
+        return gauges.measure(self.processor, family_cap, bounded=bounded)
 
     def model(self) -> dict[str, Any]:
         """What the partition's only family has learnt from features, as `model` takes it."""

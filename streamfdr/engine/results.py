@@ -1,5 +1,6 @@
 """The output of a partition's step: answers as columns, and what became of the other events."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -91,6 +92,7 @@ class StepResult(Struct):
     rejections: list[Rejection] = field(default_factory=list)
     duplicates: list[int] = field(default_factory=list)  # their offsets
     warnings: list[str] = field(default_factory=list)  # each kind once after a recovery
+    suspect: Counter[str] = field(default_factory=Counter)  # warnings about p-values, by check
     stop: Stop | None = None
 
     @property
@@ -108,4 +110,5 @@ class StepResult(Struct):
         self.rejections += later.rejections
         self.duplicates += later.duplicates
         self.warnings += later.warnings
+        self.suspect.update(later.suspect)
         self.stop = later.stop

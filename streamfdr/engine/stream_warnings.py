@@ -1,36 +1,156 @@
-"""Warnings about p-values that suggest a producer voids the guarantee. They change no decision."""
+"""Warnings about p-values that suggest that the guarantee is void. They change no decision.
 
+Each check keeps a running sum that never falls below 0 (Page 1954), and warns when it reaches a
+limit. The sums are whole numbers, so they do not depend on how values are grouped into calls.
+They are not saved: they begin at 0 whenever a partition is loaded.
+"""
+
+from collections import Counter
+from typing import Protocol
+
+import numpy as np
+
+from streamfdr.procedures import modes
 from streamfdr.procedures.catalog import Procedure
-from streamfdr.procedures.interface import Floats
+from streamfdr.procedures.interface import Floats, Ints
 
-_LARGE = 0.25  # three in four null p-values are above this
-_FIRST_BLOCK = 100  # short, to catch a small file
-_LATER_BLOCKS = 2000  # long, so that an endless stream rich in effects raises no false alarm
+CHECKS = ("few_large", "alike_neighbours", "many_ones")
+_SLICE = 1024  # values at a time, since each warning makes a sum go over the rest again
+
+
+class _RunningSum:
+    """Begins again at 0 after it reaches its limit, so a lasting fault is counted repeatedly."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._value = 0
+
+    def add(self, steps: Ints) -> int:
+        """Return how often the sum reached its limit."""
+        reached = 0
+        while len(steps):
+            sums = steps.cumsum() + self._value
+            sums -= np.minimum(np.minimum.accumulate(sums), 0)
+            if sums.max() < self._limit:
+                self._value = int(sums[-1])
+                break
+            reached, self._value = reached + 1, 0
+            steps = steps[int((sums >= self._limit).argmax()) + 1 :]
+        return reached
+
+
+class _Check(Protocol):
+    message: str
+
+    def add(self, ps: Floats) -> int:
+        """Take the next p-values, and return how many warnings they raise."""
+
+
+class _FewLarge:
+    """A quarter of null p-values are above 0.75. The sum rises if under 1% of all p-values are."""
+
+    message = (
+        "Too few p-values are large. Unless nearly all the effects are real, tests are being "
+        "filtered, sorted or stopped by their results, and the guarantee is void: send every "
+        "test, once, in an order that does not depend on its result."
+    )
+
+    def __init__(self) -> None:
+        self._sum = _RunningSum(1000)
+        self._opening = 100  # to catch a short stream, also warn if none of these is above 0.25
+
+    def add(self, ps: Floats) -> int:
+        warnings = self._sum.add(np.where(ps > 0.75, -100, 1))
+        if self._opening:
+            first = ps[: self._opening]
+            if first.max() > 0.25:
+                self._opening = 0
+            else:
+                self._opening -= len(first)
+                warnings += not self._opening
+        return warnings
+
+
+class _AlikeNeighbours:
+    """Sorts blocks of large p-values, and counts the adjacent pairs that also arrived together.
+
+    A shuffled block counts 15.4 on average, a sorted one 127, and a constant one 0.
+    """
+
+    message = (
+        "Neighbouring p-values are alike, so the tests seem to be dependent or sorted, which "
+        "voids the guarantee. Put them in an order that does not depend on their results, or use "
+        "a rule for dependent tests: `streamfdr procedures` lists them."
+    )
+    BLOCK = 128
+    TIE_ORDER = np.argsort(49 * np.arange(BLOCK) % BLOCK)  # keeps tied neighbours apart
+
+    def __init__(self) -> None:
+        self._sum = _RunningSum(40)
+        self._waiting = np.zeros(0)
+
+    def add(self, ps: Floats) -> int:
+        large = np.concatenate([self._waiting, ps[ps > 0.25]])
+        whole = len(large) - len(large) % self.BLOCK
+        self._waiting = large[whole:]
+        if not whole:
+            return 0
+        blocks = large[:whole].reshape(-1, self.BLOCK)[:, self.TIE_ORDER]
+        positions = self.TIE_ORDER[blocks.argsort(kind="stable")]
+        return self._sum.add((np.abs(np.diff(positions)) <= 8).sum(axis=1) - 22)
+
+
+class _ManyOnes:
+    """The sum rises if over 5% of p-values equal 1, which is more than rounding explains."""
+
+    def __init__(self, procedure: Procedure) -> None:
+        remedy = "Set `discard: false`" if "discard" in procedure.params else "Set `tau: 1`"
+        if procedure.name in ("steady", "addis", "d-lord"):
+            remedy = "Use tandem, or set `tau: 1`"
+        self.message = (
+            "Many p-values equal 1, as discrete and always-valid ones do. On those, "
+            f"{procedure.name} has no guarantee with these parameters, and most of its "
+            f"discoveries can be false. {remedy}."
+        )
+        self._sum = _RunningSum(500)
+
+    def add(self, ps: Floats) -> int:
+        return self._sum.add(np.where(ps == 1, 19, -1))
 
 
 class StreamWarnings:
-    """Watches a partition's p-values, and gives each kind of warning once."""
+    """Runs the checks that apply to a rule on one partition's p-values."""
 
     def __init__(self, procedure: Procedure) -> None:
-        self._watching = procedure.value_field == "p_value"
-        self._block = self._left = _FIRST_BLOCK
-        self._saw_large = False
+        self._checks: dict[str, _Check] = {}
+        self._told: set[str] = set()
+        if procedure.value_field == "p_value":
+            self._checks["few_large"] = _FewLarge()
+            if _needs_unrelated_neighbours(procedure):
+                self._checks["alike_neighbours"] = _AlikeNeighbours()
+            if procedure.discards:
+                self._checks["many_ones"] = _ManyOnes(procedure)
 
-    def check(self, values: Floats) -> list[str]:
-        """Look for a block of p-values with no large one."""
-        while self._watching and len(values):
-            part, values = values[: self._left], values[self._left :]
-            self._saw_large = self._saw_large or bool(part.max() > _LARGE)
-            self._left -= len(part)
-            if self._left:
-                break
-            if not self._saw_large:
-                self._watching = False
-                return [
-                    f"None of {self._block:,} p-values in a row is above {_LARGE}. If tests are "
-                    "filtered or sorted by their results, the guarantee is void: send every "
-                    "test, in an order that does not depend on its result."
-                ]
-            self._block = self._left = _LATER_BLOCKS
-            self._saw_large = False
-        return []
+    def check(self, values: Floats) -> Counter[str]:
+        """Take the next p-values, and count the warnings that each check raises."""
+        raised: Counter[str] = Counter()
+        for start in range(0, len(values), _SLICE):
+            for name, check in self._checks.items():
+                if count := check.add(values[start : start + _SLICE]):
+                    raised[name] += count
+        return raised
+
+    def new_messages(self, raised: Counter[str]) -> list[str]:
+        """The messages of these checks, each given only once until `forget_messages`."""
+        new = [name for name in raised if name not in self._told]
+        self._told.update(new)
+        return [self._checks[name].message for name in new]
+
+    def forget_messages(self) -> None:
+        self._told.clear()
+
+
+def _needs_unrelated_neighbours(procedure: Procedure) -> bool:
+    """The other modes allow for dependent neighbours, or for any order inside a batch."""
+    in_order = procedure.mode in (modes.SEQUENTIAL, modes.ASYNC, modes.DEADLINE)
+    return in_order and procedure.entry.dependence == "none"

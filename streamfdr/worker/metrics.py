@@ -10,6 +10,7 @@ import numpy as np
 from streamfdr.codec.records import EncodedResult
 from streamfdr.engine.gauges import Gauges
 from streamfdr.engine.partition import Partition
+from streamfdr.engine.stream_warnings import CHECKS
 from streamfdr.events import REASONS
 from streamfdr.procedures.interface import Floats
 
@@ -54,6 +55,7 @@ class Stats:
     discoveries: int = 0
     duplicates: int = 0
     dead_letters: dict[str, int] = field(default_factory=lambda: dict.fromkeys(REASONS, 0))
+    suspect: dict[str, int] = field(default_factory=lambda: dict.fromkeys(CHECKS, 0))
     p_values: Histogram = field(default_factory=lambda: Histogram(_P_VALUES))
     delays: Histogram = field(default_factory=lambda: Histogram(_DELAYS))
     commits: Histogram = field(default_factory=lambda: Histogram(_COMMITS))
@@ -65,6 +67,8 @@ class Stats:
         self.discoveries += result.discoveries
         self.duplicates += len(result.duplicates)
         self.p_values.add_many(result.values)
+        for check, count in result.suspect.items():
+            self.suspect[check] += count
         for letter in result.dead_letters:
             self.dead_letters[letter.reason] += 1
 
@@ -149,6 +153,25 @@ METRICS = (
         "largest.",
         _gauge("fdp_estimate"),
     ),
+    Metric(
+        "streamfdr_false_discovery_bound",
+        "gauge",
+        "With 95% confidence, the most false discoveries that this partition has made in the "
+        "epoch. Absent where the bound is not proved.",
+        _gauge("false_discovery_bound"),
+    ),
+    Metric(
+        "streamfdr_epoch_spent",
+        "gauge",
+        "Wealth spent in the epoch, for the bound over all partitions. Absent with the bound.",
+        _gauge("spent"),
+    ),
+    Metric(
+        "streamfdr_epoch_discoveries",
+        "gauge",
+        "Discoveries in the epoch, for the bound over all partitions. Absent with the bound.",
+        _gauge("discoveries"),
+    ),
     Metric("streamfdr_tests_total", "counter", "Tests decided.", lambda s, _: s.tests),
     Metric(
         "streamfdr_discoveries_total",
@@ -192,6 +215,13 @@ METRICS = (
         "histogram",
         "Values tested. Valid p-values are spread evenly, apart from a peak near 0.",
         lambda s, _: s.p_values,
+    ),
+    Metric(
+        "streamfdr_p_value_warnings_total",
+        "counter",
+        "Times that a check found the p-values suspect. No decision is changed.",
+        lambda s, _: s.suspect,
+        "check",
     ),
     Metric(
         "streamfdr_consumer_lag",

@@ -18,6 +18,7 @@ HEALTHY = {
     "tests_total": lambda m: 950 * m,
     "discoveries_total": lambda m: 50 * m,
     'dead_letters_total{reason="malformed"}': lambda m: 5 * m,
+    'p_value_warnings_total{check="many_ones"}': lambda m: 0,
     "next_threshold": lambda m: 0.001,
     "consumer_lag": lambda m: 5000 + 2000 * (m % 3),
     "commit_seconds_count": lambda m: 60 * m,
@@ -25,6 +26,7 @@ HEALTHY = {
     "open_test_age_seconds": lambda m: 86400 + 60 * m,
 }
 HELD = 'partition_held{reason="no_seal"}'
+SUSPECT = 'p_value_warnings_total{check="many_ones"}'
 
 
 class Incident(NamedTuple):
@@ -82,6 +84,12 @@ INCIDENTS = {
         16,
         POLICY,
         "Policy checkout calls 60% of its tests discoveries.",
+    ),
+    "StreamfdrSuspectPValues": Incident(
+        {SUSPECT: lambda m: 0 if m < 70 else 1},
+        75,
+        POLICY | {"check": "many_ones"},
+        "The p-values of checkout look suspect (many_ones).",
     ),
     "StreamfdrTestOpenTooLong": Incident(
         {"open_test_age_seconds": lambda m: 31 * 86400 + 60 * (m - 10)},
@@ -153,6 +161,12 @@ def test_no_alert_fires_in_a_harmless_scenario(scenario, tmp_path):
 def test_no_alert_fires_when_a_partition_moves(tmp_path):
     series = [*scraped(HEALTHY, "a", range(30)), *scraped(HEALTHY, "b", range(31, MINUTES + 1))]
     promtool_test(tmp_path, series, [], [])
+
+
+def test_a_warning_from_before_the_first_scrape_fires_and_ends_after_an_hour(tmp_path):
+    name = "StreamfdrSuspectPValues"
+    ended = [{"alertname": name, "eval_time": "61m", "exp_alerts": []}]
+    promtool_test(tmp_path, scraped(HEALTHY | {SUSPECT: lambda m: 3}), ended, [name])
 
 
 def test_each_alert_has_its_runbook_entry():

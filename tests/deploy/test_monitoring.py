@@ -149,6 +149,7 @@ def test_real_faults_raise_every_alert_and_fill_every_panel(kafka, stack, tmp_pa
         "StreamfdrStreamDeaf": "all-null",
         "StreamfdrDeadLetters": "noisy",
         "StreamfdrTooManyDiscoveries": "noisy",
+        "StreamfdrSuspectPValues": "noisy",
         "StreamfdrTestOpenTooLong": "waiting",
     }.items():
         fed_until(lambda a=alert, c=culprit: alerting(a) == {c}, f"{alert} on {culprit} alone")

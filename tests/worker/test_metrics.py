@@ -2,6 +2,7 @@
 
 import pytest
 
+import streamfdr
 from streamfdr.worker.metrics import METRICS, ScrapeTime
 from streamfdr.worker.ports import CommitFailed
 from tests.worker.rig import fail, policy
@@ -107,3 +108,44 @@ def test_delays_and_the_oldest_open_test_are_timed_from_the_records(rig):
     assert delays.sum == pytest.approx(100 * 100, rel=0.02)
     assert found["open_tests"] == 100
     assert found["open_test_age_seconds"] == 108
+
+
+def test_suspect_p_values_are_counted_and_are_logged_once_for_each_load(rig, caplog):
+    steady = policy("steady")
+    worker = rig.start(steady)
+    rig.send(*[{"p_value": 1}] * 60)
+    rig.run()
+    expected = {"few_large": 0, "alike_neighbours": 0, "many_ones": 2}
+    assert readings(rig, worker)["p_value_warnings_total"] == expected
+    assert caplog.text.count("Many p-values equal 1") == 1
+
+    rig.kill(worker)
+    rig.store.empty()  # so that the next worker meets the same p-values while it recovers
+    worker = rig.start(steady)
+    assert readings(rig, worker)["p_value_warnings_total"]["many_ones"] == 0
+    rig.send(*[{"p_value": 1}] * 30)
+    rig.run()
+    assert readings(rig, worker)["p_value_warnings_total"]["many_ones"] == 1
+    assert caplog.text.count("Many p-values equal 1") == 2
+
+
+def test_the_bound_on_false_discoveries_covers_the_epoch_across_a_restart(rig):
+    ps, rule = [0.0, 0.9] * 100, streamfdr.procedure("tandem")
+    spent = rule.test_many(ps).threshold[1::2].sum() / 0.5
+    rig.send(*({"p_value": p} for p in ps))
+    rig.stop(rig.start(policy("tandem")))
+    found = readings(rig, rig.start(policy("tandem")))
+    assert found["epoch_discoveries"] == 100
+    assert found["epoch_spent"] == pytest.approx(spent)
+    assert 15 < found["false_discovery_bound"] == rule.false_discovery_bound < 100
+
+
+@pytest.mark.parametrize(
+    "unproved",
+    [policy("saffron-async"), policy("tandem", family="key"), policy("tandem", forget_after=1000)],
+)
+def test_the_bound_is_absent_where_it_is_not_proved(rig, unproved):
+    found = readings(rig, rig.start(unproved))
+    assert found["wealth"] is not None
+    assert found["false_discovery_bound"] is None
+    assert found["epoch_spent"] is None

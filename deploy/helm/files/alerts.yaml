@@ -103,6 +103,21 @@ groups:
           description: A producer may be sending only its best results, or scores that are not p-values.
           runbook: docs/alerts.md#streamfdrtoomanydiscoveries
 
+      # The second clause catches a count that rose before the series was first scraped.
+      - alert: StreamfdrSuspectPValues
+        expr: |
+          group by (namespace, job, policy, check) (
+            increase(streamfdr_p_value_warnings_total[1h]) > 0
+            or (streamfdr_p_value_warnings_total > 0 unless streamfdr_p_value_warnings_total offset 1h)
+          )
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The p-values of {{ $labels.policy }} look suspect ({{ $labels.check }}).
+          description: They may break the rule's assumptions, and then the guarantee is void.
+          runbook: docs/alerts.md#streamfdrsuspectpvalues
+
       - alert: StreamfdrTestOpenTooLong
         expr: max by (namespace, job, policy, partition) (streamfdr_open_test_age_seconds) > 31 * 86400
         for: 1h
