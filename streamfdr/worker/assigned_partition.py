@@ -280,6 +280,7 @@ class AssignedPartition:
         saved = yield from self._save_recovered(goal)
         self._transport.read_from(self.index, goal.offset)
         self.phase, self.seal = Phase.LIVE, goal
+        self.pipeline.partition.repeat_warnings()  # those of the replay were not logged
         self.stats.recovered(goal.offset, self._clock.monotonic())
         if not saved:
             self.stats.saved(self._plan.position, self._recovery_began)

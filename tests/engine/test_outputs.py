@@ -132,7 +132,7 @@ def test_each_warning_is_given_once():
 
 
 def test_a_stream_with_no_large_p_values_draws_a_warning():
-    small, mixed = [{"p_value": 0.04}], [{"p_value": 0.001}] * 49 + [{"p_value": 0.6}]
+    small, mixed = [{"p_value": 0.04}], [{"p_value": 0.001}] * 49 + [{"p_value": 0.8}]
     filtered = partition()
     assert filtered.step(records(small * 99)).warnings == []
     [warning] = filtered.step(records(small)).warnings

@@ -91,7 +91,7 @@ def test_discrete_p_values_are_not_flagged_under_a_safe_rule():
 
 
 def test_the_same_values_raise_warnings_however_they_are_grouped():
-    ps = np.concatenate([DEPENDENT[:1500] / 5, DISCRETE[:500], DEPENDENT[:2000]])
+    ps = np.concatenate([DEPENDENT[:1500] / 5, DISCRETE[:500], np.linspace(0.3, 0.9, 700)])
     one_by_one = StreamWarnings(catalog.build("steady"))
     each = [one_by_one.check(ps[i : i + 1]) for i in range(len(ps))]
     assert len(sum(each, Counter())) == 3

@@ -50,7 +50,8 @@ class TopicReport:
                 if stream not in self._watchers:
                     procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
                     self._watchers[stream] = StreamWarnings(procedure)
-                self._warnings |= dict.fromkeys(self._watchers[stream].check(np.array(some)))
+                watcher = self._watchers[stream]
+                self._warnings |= dict.fromkeys(watcher.new_messages(watcher.check(np.array(some))))
 
     def page(self, selection: Sequence[str], warnings: Sequence[str]) -> str:
         warnings = [*self._warnings, *warnings]
