@@ -9,10 +9,10 @@ import yaml
 
 from streamfdr.cli.options import (
     DEFAULT_BROKERS,
-    DEFAULT_PROCEDURE,
     DEFAULT_REDIS,
     rule_flags,
     rule_mapping,
+    with_default_procedure,
 )
 from streamfdr.config import load
 from streamfdr.errors import ConfigError
@@ -73,11 +73,12 @@ TIMEOUT_LINES = {
 def command(file: str, source: str, output: str, brokers: str, redis: str, **flags: Any) -> None:
     """Write a commented config to FILE (streamfdr.yaml), or with `-` to standard output.
 
-    The rule is `steady` unless --procedure names another. An existing file is never replaced.
+    Give --procedure tandem for independent tests. With no --procedure, the rule is `steady`.
+    An existing file is never replaced.
     """
     from streamfdr.procedures import catalog
 
-    given = {"procedure": DEFAULT_PROCEDURE, **rule_mapping(**flags)}
+    given = with_default_procedure(rule_mapping(**flags))
     for name in {"model", "validation"} & set(given.get("params", ())):
         given["params"][name] = str(Path(str(given["params"][name])).absolute())
     mapping = {"policies": {source: {"input": source, "output": output, **given}}}

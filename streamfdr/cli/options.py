@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,7 +15,12 @@ from streamfdr.evidence.rules import DEFAULT_RULE as DEFAULT_FOR_ARMS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-DEFAULT_PROCEDURE = "steady"  # for `init`, `replay` and `demo`
+DEFAULT_PROCEDURE = "steady"  # released programs rely on it
+DEFAULT_NOTICE = (
+    "With no --procedure the rule is steady, which assumes that p-values are independent and, "
+    "unless tau is 1, neither discrete nor always-valid; --procedure tandem needs only valid, "
+    "independent ones."
+)
 DEFAULT_BROKERS = "localhost:9092"
 DEFAULT_REDIS = "redis://localhost:6379"
 
@@ -130,6 +136,14 @@ def rule_mapping(
         "fields": parse_fields(fields) or None,
     }
     return {name: value for name, value in mapping.items() if value is not None}
+
+
+def with_default_procedure(rule: dict[str, Any]) -> dict[str, Any]:
+    """If the flags name no rule, fill in the default and say what it assumes."""
+    if "procedure" not in rule:
+        with suppress(OSError):  # a closed standard error must not stop the command
+            click.echo(DEFAULT_NOTICE, err=True)
+    return {"procedure": DEFAULT_PROCEDURE, **rule}
 
 
 def _pairs(flag: str, given: Sequence[str]) -> dict[str, str]:

@@ -148,9 +148,10 @@ def _policy(config: str | None, name: str | None, rule: dict[str, Any]) -> Polic
     if config:
         settings = options.read_settings(config, skip=("kafka", "redis", "http", "group"))
         return options.pick_policy(settings, name)
-    return options.single_policy({"procedure": options.DEFAULT_PROCEDURE, **rule})
+    return options.single_policy(options.with_default_procedure(rule))
 
 
 def _summary_lines(summary: Summary) -> list[str]:
     table = [f"  {line}" for line in format_table(summary.figures().items(), right_aligned=[1])]
-    return [summary.title, *table, summary.conclusion(), *summary.notes()]
+    condition = summary.replay.procedure.condition
+    return [summary.title, *table, summary.conclusion(), condition, *summary.notes()]

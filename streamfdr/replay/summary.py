@@ -3,6 +3,7 @@
 from collections import Counter
 
 from streamfdr.config.settings import FamilyField
+from streamfdr.engine.gauges import false_discovery_bound
 from streamfdr.engine.results import Answers
 from streamfdr.files.file_warnings import FileWarnings
 from streamfdr.files.records import EventFile
@@ -87,6 +88,8 @@ class Summary:
         counts = {"Rows": self.file.rows, **self.counts.figures()}
         counts |= {name: count for name, count in others.items() if count}
         figures = {name: f"{count:,}" for name, count in counts.items()}
+        if (bound := false_discovery_bound(gauges)) is not None:
+            figures["False, at most (95%)"] = f"{bound:,}"
         least = " (least)" if families > 1 else ""
         wealths = [gauge.wealth for gauge in gauges if gauge.wealth is not None]
         if wealths:
@@ -111,6 +114,12 @@ class Summary:
     def notes(self) -> list[str]:
         notes = self.file.notes
         procedure = self.replay.procedure
+        bound = false_discovery_bound([partition.gauges(0) for partition in self.replay.partitions])
+        if bound is not None and bound < self.counts.discoveries:
+            notes.append(
+                f"If the rule's assumptions hold, then with 95% confidence at most {bound:,} of "
+                f"these {self.counts.discoveries:,} discoveries are false, however often you look."
+            )
         if self.unusable:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.unusable.items())
             notes.append(f"Unusable rows were not tested: {reasons}.")
@@ -154,7 +163,11 @@ class Summary:
             and not procedure.horizon
         ):
             who = "The stream" if rules.family == "topic" else "At least one family"
-            remedy = "" if "steady" in procedure.name else "`steady` loses power far more slowly; "
+            lasts = procedure.name.startswith(("tandem", "steady", "contextual"))
+            slower = "`tandem`"
+            if procedure.mode in (modes.ASYNC, modes.MINIBATCH):
+                slower = f"`steady-{procedure.mode.name}` with `tau: 1`"
+            remedy = "" if lasts else f"{slower} loses power far more slowly; "
             warnings.append(
                 f"{who} has almost no power left: its next threshold is {threshold:.2g}. For long "
                 f"streams with few effects, {remedy}`decay-lord` has a floor, but a weaker "

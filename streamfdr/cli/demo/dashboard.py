@@ -72,7 +72,10 @@ class Dashboard:
             headline += f"; {self.dead_letters:,} rows were unusable"
         parts: list[RenderableType] = [Text(headline, "bold"), self._table()]
         if self._effects is not None and self._guarantee == "fdr":
-            promise = f"Averaged over streams, our false share is at most {self._rules.alpha:.1%}."
+            promise = (
+                f"Averaged over streams, our false share is at most {self._rules.alpha:.1%}, since "
+                "these tests are independent and their p-values are exact and continuous."
+            )
             parts += [promise, ""]
         if self._wealth:
             title = "Wealth: the error budget, which tests spend and discoveries earn"

@@ -11,10 +11,10 @@ from streamfdr.replay.run import Replay
 
 # For each mode, the rules that accept the same events. Each runs with its defaults.
 COMPARABLE_RULES = {
-    modes.SEQUENTIAL: ("steady", "addis", "saffron", "lord++", "lond"),
+    modes.SEQUENTIAL: ("tandem", "steady", "addis", "saffron", "lord++", "lond"),
     modes.ASYNC: ("steady-async", "addis-async", "saffron-async", "lord-async", "lond-async"),
     modes.LAG: ("saffron-lag", "lord-lag", "lond-lag", "addis-spending-lag"),
-    modes.MINIBATCH: ("saffron-minibatch", "lord-minibatch", "lond-minibatch"),
+    modes.MINIBATCH: ("steady-minibatch", "saffron-minibatch", "lord-minibatch", "lond-minibatch"),
     modes.BATCH: ("batch-storey-bh", "batch-bh", "batch-prds"),
     modes.OFFLINE: ("d-storey-bh", "storey-bh", "bh"),
     modes.DEADLINE: ("toad", "online-bh"),

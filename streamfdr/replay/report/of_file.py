@@ -61,7 +61,13 @@ class FileReport:
         summary, own = self._summary, self._summary.replay.procedure
         results = [RuleResult(own, summary.counts.discoveries), *self._others.finish()]
         rows = [
-            ComparedRule("own" if rule is own else "compared", rule.name, rule.guarantee, found)
+            ComparedRule(
+                "own" if rule is own else "compared",
+                rule.name,
+                rule.guarantee,
+                found,
+                rule.discards,
+            )
             for rule, found in sorted(results, key=lambda result: -result.discoveries)
         ]
         if summary.replay.partitions[0].takes_looks:  # their p-values are already corrected

@@ -252,6 +252,7 @@ def _terms(tally: Tally, about: About) -> str:
         "1/e": tally.has_e_values,
         "Interval": bool(tally.counts.wins or tally.counts.harms or has_effects),
         "Wealth": bool(tally.chart_data.wealth.count.any()),
+        "False, at most (95%)": "False, at most (95%)" in about.figures,
         "Epoch": len(tally.epochs) > 1,
         "Expired, cancelled": bool(tally.counts.expired or tally.counts.cancelled),
     } | {label: label in labels for label in terms.GUARANTEES}

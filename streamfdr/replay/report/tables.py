@@ -26,6 +26,7 @@ class ComparedRule(NamedTuple):
     name: str
     guarantee: str
     discoveries: int
+    discards: bool = False
 
 
 def escape(value: str) -> str:
@@ -92,9 +93,13 @@ def comparison(rows: Sequence[ComparedRule]) -> str:
     def meter(row: ComparedRule) -> str:
         return f'<i class="{row.kind}" style="width:{100 * row.discoveries / most:.1f}%"></i>'
 
+    def guarantee(row: ComparedRule) -> str:
+        unless = ", but not on discrete or always-valid p-values" if row.discards else ""
+        return escape(row.guarantee) + unless
+
     columns = [
         Column("Rule", "", lambda x: f"<b>{x.name} (this run)</b>" if x.kind == "own" else x.name),
-        Column("Guarantee", "", lambda x: escape(x.guarantee)),
+        Column("Guarantee", "", guarantee),
         Column("Discoveries", "number", lambda x: f"{x.discoveries:,}"),
         Column("", "meter minor", meter),
     ]

@@ -24,6 +24,8 @@ ALL = {
     "Alpha": "The error rate that the rule is set to stay within, such as 0.05 for 5%.",
     "Family": "A group of tests that share one guarantee.",
     "Wealth": "What is left of a family's budget for errors. With less, thresholds are stricter.",
+    "False, at most (95%)": "A limit on the number of false discoveries, which holds at all times "
+    "in 95 runs of 100 if the rule's assumptions do. It is loose when discoveries are few.",
     "Epoch": "A period with fixed settings. Each starts with fresh wealth and its own guarantee.",
     "Expired, cancelled": "Ended with no result, by a time limit or on purpose. The wealth set "
     "aside for such a test stays spent.",

@@ -1,0 +1,61 @@
+"""What the commands say about a guarantee: its condition, its bound, and signs that it is void."""
+
+import re
+
+import numpy as np
+import pytest
+
+from streamfdr.procedures import catalog
+from streamfdr.simulate.nonuniform import Poisson
+from tests.replay.running import answers, replay, run, screen
+
+
+def summary(data, *flags, procedure="tandem"):
+    return replay(data, "--format", "summary", *flags, procedure=procedure)
+
+
+def bound(printed):
+    found = re.search(r"False, at most \(95%\) +([\d,]+)", printed)
+    return found and int(found[1].replace(",", ""))
+
+
+@pytest.mark.parametrize("command", [("replay", "-"), ("init", "-")])
+def test_a_command_with_no_rule_says_in_one_line_what_steady_assumes(command):
+    default = run(*command, stdin=screen(3))
+    named = run(*command, "--procedure", "steady", stdin=screen(3))
+    notice, _, rest = default.stderr.partition("\n")
+    assert "the rule is steady" in notice
+    assert "discrete" in notice
+    assert "--procedure tandem" in notice
+    assert (default.stdout, rest) == (named.stdout, named.stderr)
+
+
+@pytest.mark.parametrize("name", ["tandem", "steady", "lond"])
+def test_the_summary_states_the_condition(name):
+    assert catalog.build(name).condition in summary(screen(50), procedure=name).stdout
+
+
+@pytest.mark.parametrize("partitions", [1, 4])
+def test_the_bound_adds_up_what_the_partitions_have_spent(partitions):
+    flags = ("--partitions", partitions)
+    told = answers(replay(screen(2000), *flags, procedure="tandem"))
+    spent = sum(answer["threshold"] / 0.5 for answer in told if answer["p_value"] > 0.5)
+    printed = summary(screen(2000), *flags).stdout
+    assert bound(printed) == int(1.26 * spent + 15)
+    assert f"at most {bound(printed)} of these" in printed
+
+
+def test_the_bound_is_never_more_than_the_discoveries():
+    assert bound(summary("p_value\n0.0001\n0.7\n").stdout) == 1
+
+
+def test_no_bound_is_printed_where_it_is_not_proved():
+    assert bound(summary(screen(50), "--family", "field:team").stdout) is None
+    assert bound(summary(screen(50), "--param", "lambda=0.4", procedure="steady").stdout) is None
+
+
+def test_discrete_p_values_draw_one_warning_under_steady_and_none_under_tandem():
+    ps = Poisson(tests=3000, share=0.01, mean=4)(np.random.default_rng(0)).p
+    data = "p_value\n" + "\n".join(map(repr, ps.tolist()))
+    assert summary(data, procedure="steady").stderr.count("Many p-values equal 1") == 1
+    assert summary(data).stderr == ""
