@@ -45,15 +45,10 @@ policies:
     epoch: 1
     procedure: {procedure}  # `streamfdr procedures` helps you choose
     alpha: {alpha}
-{params}
-{evidence}
+{params}{evidence}
     family: {family}  # what one guarantee covers: topic, key or {{field: NAME}}
 {fields}
 """
-EVIDENCE_EXAMPLES = {
-    "evidence": "arms  # if events hold an A/B test's totals in place of p-values",
-    "side": "high  # to discover only wins, or low for only harms",
-}
 TIMEOUT_LINES = {
     None: "",
     "expire_after": (
@@ -87,6 +82,7 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     policy = load.from_mapping(mapping).policies[source]
     rules = policy.rules
     timeout = catalog.build(rules.procedure, rules.alpha, rules.params).mode.timeout_setting
+    side = _line("side", given, "high  # to discover only wins, or low for only harms")
     text = TEMPLATE.format(
         brokers=_yaml(brokers),
         redis=_yaml(redis),
@@ -96,11 +92,7 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         procedure=rules.procedure,
         alpha=rules.alpha,
         params=_line("params", given, _yaml(_example_params(rules.params)) + "  # the defaults"),
-        evidence="\n".join(
-            _line(name, given, example)
-            for name, example in EVIDENCE_EXAMPLES.items()
-            if name == "evidence" or rules.evidence == "arms"
-        ),
+        evidence=f"\n    evidence: arms\n{side}" if rules.evidence == "arms" else "",
         family=_yaml(given.get("family", "topic")),
         fields=_line("fields", given, "{id: [experiment, metric]}  # where events keep them"),
     )

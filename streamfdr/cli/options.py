@@ -122,8 +122,8 @@ def rule_mapping(
     params: Sequence[str],
     family: str | None,
     fields: Sequence[str],
-    evidence: str | None,
-    side: str | None,
+    evidence: str | None = None,
+    side: str | None = None,
 ) -> dict[str, Any]:
     """Return the policy settings that the flags gave, as a config would spell them."""
     mapping = {

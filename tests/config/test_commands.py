@@ -105,3 +105,12 @@ def test_init_writes_awkward_values_as_they_were_given():
 def test_init_says_when_it_makes_tests_expire(tmp_path):
     assert "expire_after: 365d" in init(tmp_path / "a.yaml", "--procedure", "addis-async").stderr
     assert "expire_after" not in init(tmp_path / "b.yaml").stderr
+
+
+def test_init_keeps_the_flags_for_arms():
+    flags = ["--evidence", "arms", "--side", "high", "--field", "control.n=n_c"]
+    text = CliRunner().invoke(main, ["init", "-", *flags]).stdout
+    [policy] = load.parse(text, {}).policies.values()
+    assert (policy.rules.evidence, policy.rules.side) == ("arms", "high")
+    assert (policy.rules.procedure, policy.rules.params["tau"]) == ("steady-async", 1)
+    assert policy.rules.fields.control.n == "n_c"
