@@ -147,7 +147,7 @@ class AssignedPartition:
         was_saving, began = self.saving, self._clock.monotonic()
         if not was_saving:
             self.save_tried_at, self._save_seconds = began, 0.0
-            if can_wait and (self._store.being_read(self._key) or began < self._no_save_until):
+            if can_wait and (began < self._no_save_until or self._would_restart_a_load()):
                 return
         try:
             self._work_until(deadline, self._save)
@@ -159,6 +159,10 @@ class AssignedPartition:
                 self._transport.pause(self.index)
             elif was_saving and can_wait and not self.saving and self.phase is Phase.LIVE:
                 self._resume_after_save()
+
+    def _would_restart_a_load(self) -> bool:
+        assert self._saver
+        return not self._saver.has_written(self.seal) and self._store.being_read(self._key)
 
     def _save(self) -> Sliced[None]:
         assert self._saver

@@ -85,7 +85,7 @@ def test_an_idle_partition_only_reads_its_header(rig):
     rig.send_tests(3)
     worker = rig.start()
     never = AssertionError("an idle partition made this call")
-    for name in ("update_in_slices", "replace_in_slices"):
+    for name in ("being_read", "update_in_slices", "replace_in_slices"):
         fail(rig.store, name, never)
     rig.run(10)
     assert rig.clock.now - worker.stats()[0].saved_at <= 1
