@@ -6,7 +6,7 @@ from confluent_kafka import KafkaException
 
 from tests.servers.kafka import Kafka
 from tests.servers.kafka_access import KafkaAccess
-from tests.servers.process import wait_until
+from tests.servers.process import free_port, wait_until
 
 REPLICATED = {
     "min.insync.replicas": 2,
@@ -21,18 +21,28 @@ REPLICATED = {
 
 
 class KafkaCluster(KafkaAccess):
-    """Each of `nodes` is a broker and a controller."""
+    """Each of `nodes` is a broker and a controller.
+
+    With a `Network`, the nodes reach each other through it, as do clients of `proxied_brokers`.
+    """
 
     replicas = 3
 
-    def __init__(self):
+    def __init__(self, network=None):
         self.nodes = [Kafka() for _ in range(self.replicas)]
         self.brokers = ",".join(node.brokers for node in self.nodes)
-        numbered = list(enumerate(self.nodes, 1))
-        voters = ",".join(f"{n}@127.0.0.1:{node.controller_port}" for n, node in numbered)
-        for number, node in numbered:
+        voters, proxied = [], []
+        for number, node in enumerate(self.nodes, 1):
             node.cluster_id = self.nodes[0].cluster_id
-            node.settings = REPLICATED | {"node.id": number, "controller.quorum.voters": voters}
+            node.settings = REPLICATED | {"node.id": number}
+            controller = f"127.0.0.1:{node.controller_port}"
+            if network:
+                broker, controller = _put_behind(network, node)
+                proxied.append(broker)
+            voters.append(f"{number}@{controller}")
+        for node in self.nodes:
+            node.settings["controller.quorum.voters"] = ",".join(voters)
+        self.proxied_brokers = ",".join(proxied)
 
     def __enter__(self):
         try:
@@ -62,3 +72,30 @@ class KafkaCluster(KafkaAccess):
             )
 
         wait_until(whole, "the cluster to be whole", 180, 0.5)
+
+    def coordinator(self, group):
+        found = self.admin.describe_consumer_groups([group], request_timeout=10)[group]
+        return self.nodes[found.result().coordinator.id - 1]
+
+    def others(self, node):
+        return [other for other in self.nodes if other is not node]
+
+
+def _put_behind(network, node):
+    """Give a node a listener behind a proxy. Returns that proxy's address, and its controller's."""
+    port = free_port()
+    broker = f"127.0.0.1:{network.proxy(node, port)}"
+    controller = f"127.0.0.1:{network.proxy(node, node.controller_port)}"
+    plain = f"PLAINTEXT://{node.brokers}"
+    node.settings |= {
+        "listeners": (
+            f"{plain},PROXIED://127.0.0.1:{port},CONTROLLER://127.0.0.1:{node.controller_port}"
+        ),
+        "advertised.listeners": f"{plain},PROXIED://{broker},CONTROLLER://{controller}",
+        "listener.security.protocol.map": (
+            "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,PROXIED:PLAINTEXT"
+        ),
+        "inter.broker.listener.name": "PROXIED",
+        "broker.session.timeout.ms": 3000,  # so that a cut of a few seconds deposes a broker
+    }
+    return broker, controller
