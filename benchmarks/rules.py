@@ -164,8 +164,26 @@ def own_rules() -> list[Result]:
     ]
 
 
+def tandem() -> list[Result]:
+    ps = stream(MILLION)
+    saffron, ours = streamfdr.procedure("saffron"), streamfdr.procedure("tandem")
+    works = [lambda: saffron.test_many(ps), lambda: ours.test_many(ps)]
+    in_turn(*works, repeats=1)  # compiles
+    early = len(ours.save())
+    theirs, times = in_turn(*works, repeats=3 * REPEATS)
+    return [
+        Result("`tandem`: a test", list(times * 1e9 / MILLION), "ns"),
+        Result("`tandem`: its time against `saffron`'s", list(times / theirs), at_most=4 / 3),
+        Result(
+            "`tandem`: its state after 2·10⁷ tests, against 10⁶",
+            [len(ours.save()) / early],
+            at_most=1,
+        ),
+    ]
+
+
 def measure(_repeats):
     for name in ("saffron", "addis", "lord++", "steady", "contextual"):
         kernel.warm_up(catalog.build(name).rule)  # so that no timing includes the compiling
-    for part in (against_online_fdr, long_streams, open_tests, many_batches, own_rules):
+    for part in (against_online_fdr, long_streams, open_tests, many_batches, own_rules, tandem):
         yield from part()

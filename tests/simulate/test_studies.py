@@ -1,3 +1,4 @@
+import dataclasses
 import math
 from dataclasses import replace
 
@@ -95,3 +96,14 @@ def test_a_plot_shows_the_figures():
     power, fdr = plots.draw(study, results).axes
     assert power.lines[0].get_xydata().tolist() == [[x.case.x, x.power.mean] for x in results[::2]]
     assert fdr.lines[1].get_ydata().tolist() == [x.fdr.mean for x in results[1::2]]
+
+
+def test_tandem_keeps_the_fdr_and_matches_its_rivals_on_the_short_streams_of_its_table():
+    study = presets.PRESETS["tandem"]({})[0]
+    short = [case for case in study.cases if case.draw.share and case.draw.tests <= 1000]
+    results = measure(dataclasses.replace(study, cases=short).with_trials(300))
+    for case in short:
+        of = {result.rule: result for result in results if result.case.stream == case.stream}
+        best = max(of[name].power.mean for name in ("steady", "saffron", "addis"))
+        assert of["tandem"].fdr.mean < 0.05, case.stream
+        assert of["tandem"].power.mean >= 0.97 * best, case.stream

@@ -14,7 +14,7 @@ config:
     experiments:
       input: hypotheses
       output: decisions
-      procedure: addis
+      procedure: tandem
       alpha: 0.05
       family: key
 

@@ -14,7 +14,7 @@ config:
     checkout:
       input: hypotheses
       output: decisions
-      procedure: addis
+      procedure: tandem
       alpha: 0.05
 
 env:

@@ -2,7 +2,15 @@
 
 from collections.abc import Callable
 
-from streamfdr.simulate.presets import contextual, papers, partitions, peeking, producers, steady
+from streamfdr.simulate.presets import (
+    contextual,
+    papers,
+    partitions,
+    peeking,
+    producers,
+    steady,
+    tandem,
+)
 from streamfdr.simulate.presets.data import Data
 from streamfdr.simulate.study import Study
 
@@ -12,6 +20,8 @@ PRESETS: dict[str, Callable[[Data], list[Study]]] = {
     "addis": lambda _: papers.addis(),
     "batching": lambda _: papers.batching(),
     "steady": lambda data: [steady.study(data)],
+    "tandem": lambda data: [tandem.study(data)],
+    "assumptions": lambda _: [tandem.assumptions()],
     "contextual": lambda data: [contextual.study(data)],
     "learners": lambda _: [contextual.learners()],
     "producers": lambda _: [producers.study()],
@@ -19,8 +29,10 @@ PRESETS: dict[str, Callable[[Data], list[Study]]] = {
     "partitions": lambda _: [partitions.study()],
 }
 
+_PLAIN_FILES = ("airway", "bottomly", "upworthy", "asos", "impc_male")
 # What each preset looks for in a folder of data: the files, and their columns of features.
 FILES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "steady": (("airway", "bottomly", "upworthy", "asos", "impc_male"), ()),
+    "tandem": (_PLAIN_FILES, ()),
+    "steady": (_PLAIN_FILES, ()),
     "contextual": (("airway", "bottomly"), ("x_log_count",)),
 }
