@@ -2,10 +2,12 @@
 
     python -m tests.snapshots.make NAME [RULE...]
 
-Run it when a stored format changes, under a new name. For new rules, name only them.
+Run it when a stored format changes, under a new name. For new rules, name only them;
+the word `arms` in their place records what `evidence: arms` stores.
 Never remake or edit an old snapshot.
 """
 
+import contextlib
 import json
 import logging
 import random
@@ -24,9 +26,11 @@ from streamfdr.operations.state.export import Manifest, write_export
 from streamfdr.procedures import catalog, modes
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import StateKey
+from tests.evidence.events import random_events
 from tests.servers import Redis
 
 SAVED, SEALED = 400, 450  # the state is behind the seal, so a recovery has to match the digest
+LABELS = ("team", "batch")  # fields of an event that `look` does not take
 KEY = StateKey("a policy", 0, "cluster", "group", 1)
 
 
@@ -124,11 +128,34 @@ def files(names):
             frozen = streamfdr.procedure(name, model=model)
             yield f"models/{name}.json", json.dumps(go_on(frozen, tests[300:]))
         if catalog.entry(name).mode.runs_in_worker:
-            yield from _worker_files(name, stream)
+            yield from _worker_files(name, policy_for(name), stream)
 
 
-def _worker_files(name, stream):
-    rig = Rig(policy_for(name))
+def look_at(rule, stream):
+    """A library rule's answers to the sound looks among some events."""
+    answers = []
+    for event in stream:
+        if "type" not in event:
+            with contextlib.suppress(streamfdr.StreamfdrError):
+                answers.append(list(rule.look(**{k: event[k] for k in event if k not in LABELS})))
+    return answers
+
+
+def files_with_arms():
+    stream = random_events(random.Random(0), 600)
+    for n in range(0, len(stream), 3):  # plain tests, for the batch rule
+        stream[n] = stream[n] | {"type": "test", "id": f"t{n}", "batch": n // 90}
+    yield "events.json", json.dumps(stream)
+    for name in ("steady-async", "batch-bh"):
+        yield from _worker_files(name, policy_for(name) | {"evidence": "arms"}, stream)
+    rule = streamfdr.procedure("steady-async", evidence="arms", side="high")
+    look_at(rule, stream[:SAVED])
+    yield "looks/steady-async.saved", rule.save()
+    yield "looks/steady-async.json", json.dumps(look_at(rule, stream[SAVED:]))
+
+
+def _worker_files(name, policy, stream):
+    rig = Rig(policy)
     rig.feed(stream[:SAVED])
     rig.run()
     state = rig.store.load(KEY)
@@ -141,7 +168,7 @@ def _worker_files(name, stream):
     rig.run()
     seal = rig.offsets["in", 0]
     rig.feed(stream[SEALED:])
-    explanation = {"policy": policy_for(name), "seal": seal, "answers": rig.run()}
+    explanation = {"policy": policy, "seal": seal, "answers": rig.run()}
     yield f"worker/{name}.json", json.dumps(explanation)
 
 
@@ -166,7 +193,8 @@ def _as_redis_holds(state):
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)  # each rule warns of the fields that are meant for others
-    made = list(files(sys.argv[2:] or catalog.names()))
+    names = sys.argv[2:] or catalog.names()
+    made = list(files_with_arms() if names == ["arms"] else files(names))
     with zipfile.ZipFile(
         Path(__file__).with_name(f"{sys.argv[1]}.zip"), "x", zipfile.ZIP_LZMA
     ) as z:

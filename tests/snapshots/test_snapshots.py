@@ -11,7 +11,7 @@ from streamfdr.adapters.redis import RedisStore
 from streamfdr.operations.state.export import Export
 from streamfdr.procedures import catalog
 from streamfdr.worker.ports import Committed
-from tests.snapshots.make import KEY, SAVED, Rig, go_on
+from tests.snapshots.make import KEY, SAVED, Rig, go_on, look_at
 
 RELEASES = [zipfile.Path(path) for path in sorted(Path(__file__).parent.glob("*.zip"))]
 
@@ -42,7 +42,8 @@ def exported(release, name, folder):
 
 
 def test_every_rule_has_a_snapshot():
-    kept = {file.stem for release in RELEASES for file in (release / "library").iterdir()}
+    folders = [release / "library" for release in RELEASES]
+    kept = {file.stem for folder in folders if folder.exists() for file in folder.iterdir()}
     assert kept == set(catalog.names())
 
 
@@ -78,6 +79,13 @@ def test_a_saved_rule_goes_on(release, name):
     assert go_on(rule, last_tests(release)) == read(release, f"library/{name}.json")
     if name.endswith("-async"):
         assert rule.result("open", 0.0).discovery
+
+
+@each("looks", ".saved")
+def test_a_saved_rule_goes_on_with_its_looks(release, name):
+    rule = streamfdr.restore((release / f"looks/{name}.saved").read_bytes())
+    later = read(release, "events.json")[SAVED:]
+    assert look_at(rule, later) == read(release, f"looks/{name}.json")
 
 
 @each("models", ".model")
