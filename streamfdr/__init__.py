@@ -14,13 +14,23 @@ if TYPE_CHECKING:
     from streamfdr.procedures.contextual.ranks import p_value_from_rank
     from streamfdr.procedures.library import Rule, procedure, restore
     from streamfdr.procedures.readings import Readings
+    from streamfdr.replay.frames import decide
 
-__all__ = ["Readings", "Rule", "StreamfdrError", "p_value_from_rank", "procedure", "restore"]
+__all__ = [
+    "Readings",
+    "Rule",
+    "StreamfdrError",
+    "decide",
+    "p_value_from_rank",
+    "procedure",
+    "restore",
+]
 
 # Imported on first use, so that the command line starts without numpy.
 _HOMES = {
     "Readings": "streamfdr.procedures.readings",
     "Rule": "streamfdr.procedures.library",
+    "decide": "streamfdr.replay.frames",
     "p_value_from_rank": "streamfdr.procedures.contextual.ranks",
     "procedure": "streamfdr.procedures.library",
     "restore": "streamfdr.procedures.library",

@@ -104,6 +104,15 @@ rule_flags = combine(
         help="With arms, the effects that can be discovered.  [default: both]",
     ),
 )
+table_flags = combine(
+    click.option(
+        "--numbers",
+        metavar="COLUMN,...",
+        callback=lambda _context, _flag, text: tuple(filter(None, (text or "").split(","))),
+        help="Further columns to read as numbers and not as text, as for `passthrough`.",
+    ),
+    click.option("--sheet", metavar="NAME", help="The sheet, if a workbook has several of tests."),
+)
 policy_name_flag = click.option(
     "--policy", "policy_name", metavar="NAME", help="Which of the config's policies to use."
 )

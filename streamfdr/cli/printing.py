@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 from rich.cells import cell_len
 
-from streamfdr.files.records import EventFile, Record
+from streamfdr.files.chunk import Chunk
+from streamfdr.files.records import EventFile
 from streamfdr.replay.output import printable
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def progress_bar(*extra_columns: "ProgressColumn") -> "Progress":
 
 
 @contextmanager
-def progress(file: EventFile, label: str, quiet: bool = False) -> Iterator[Iterator[list[Record]]]:
+def progress(file: EventFile, label: str, quiet: bool = False) -> Iterator[Iterator[Chunk]]:
     """Yield the file's chunks, with a progress bar if standard error is a terminal."""
     if quiet or not sys.stderr.isatty():
         yield file.chunks()
@@ -70,10 +71,10 @@ def progress(file: EventFile, label: str, quiet: bool = False) -> Iterator[Itera
     with progress_bar(TextColumn("{task.fields[rows]:,} rows")) as bar:
         task = bar.add_task(label, total=file.lines.size, rows=0)
 
-        def chunks() -> Iterator[list[Record]]:
+        def chunks() -> Iterator[Chunk]:
             for chunk in file.chunks():
                 yield chunk
-                bar.update(task, completed=file.lines.position, rows=file.rows)
+                bar.update(task, completed=file.position, rows=file.rows)
 
         yield chunks()
 
@@ -82,14 +83,13 @@ class UnusableRows:
     """Counts a file's unusable rows and lists them: all in a pipe, the first few on a terminal."""
 
     def __init__(self, file: EventFile) -> None:
-        self._name = file.lines.name
+        self._file = file
         self.count = 0
 
-    def add(self, record: Record, reason: str, message: str) -> None:
+    def add(self, line: int, reason: str, message: str) -> None:
         self.count += 1
-        row = record.row
         if self.count <= MAX_LISTED_ON_TERMINAL or not sys.stderr.isatty():
-            where = f"line {row.line}" if row else "the end of a batch"
-            print_stderr(f"{self._name}, {where}: {reason}: {(row and row.problem) or message}")
+            where = self._file.where(line) if line else "the end of a batch"
+            print_stderr(f"{self._file.name}, {where}: {reason}: {message}")
         elif self.count == MAX_LISTED_ON_TERMINAL + 1:
             print_stderr("More rows are unusable. To list them all, add `2> unusable.txt`.")

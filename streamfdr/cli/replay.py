@@ -1,9 +1,12 @@
 """`streamfdr replay`: decide a file as the worker would."""
 
+import gc
+import importlib
 import json
 import sys
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -25,10 +28,13 @@ from streamfdr.replay.report.of_file import FileReport
 from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
 
+LARGE_FILE = 4 << 20  # bytes
+
 
 @click.command()
 @click.argument("path", metavar="FILE")
 @options.policy_flags
+@options.table_flags
 @click.option(
     "--partitions",
     type=click.IntRange(1, 10_000),
@@ -52,6 +58,8 @@ def command(
     path: str,
     config: str | None,
     policy_name: str | None,
+    numbers: tuple[str, ...],
+    sheet: str | None,
     partitions: int,
     key: str | None,
     form: str | None,
@@ -61,7 +69,8 @@ def command(
 ) -> None:
     """Decide FILE as the worker would, with no server.
 
-    FILE is CSV, TSV or JSON lines, or `-` for standard input. The rule is `steady` unless
+    FILE is CSV, TSV, JSON lines, Parquet or a workbook, or `-` for standard input.
+    The rule is `steady` unless
     --procedure or a config names another. With jsonl or csv, the summary goes to standard error.
     """
     policy = _policy(config, policy_name, options.rule_mapping(**flags))
@@ -78,16 +87,19 @@ def command(
     targets.check(save_model, source, config, sys.stdout, report)
     if save_model:
         _check_learns(policy, partitions)
-    with EventFile(path, RequiredColumns.by(policy), partitions, key) as file:
+    required = replace(RequiredColumns.by(policy), numbers=numbers, sheet=sheet)
+    with EventFile(path, required, partitions, key) as file:
         replay = Replay(policy, partitions, timestamp=int(time.time() * 1000))
         if replay.procedure.mode is modes.BATCH and "batch" not in file.columns.roles:
             raise InputError(
-                f"{replay.procedure.name} needs batches, and {file.lines.name} has no column "
+                f"{replay.procedure.name} needs batches, and {file.name} has no column "
                 "batch. Name one with --field batch=NAME, or use `bh` for one batch of everything."
             )
+        if (file.lines.size or 0) > LARGE_FILE and replay.procedure.mode.one_at_a_time:
+            _prepare_for_long_run()
         summary = Summary(file, replay)
         page = FileReport(summary) if report else None
-        _run(summary, form, page, saves=bool(report or save_model))
+        _run(file, summary, form, page, saves=bool(report or save_model))
     if report and page:
         targets.save(report, page.page())
     if save_model:
@@ -101,10 +113,18 @@ def command(
     sys.exit(1 if summary.unusable else 0)
 
 
-def _run(summary: Summary, form: str, page: FileReport | None, saves: bool) -> None:
+def _prepare_for_long_run() -> None:
+    """Load numba now, or the rule would first spend as long as that takes in plain Python."""
+    importlib.import_module("streamfdr.jit.compiler")
+    gc.freeze()  # so that collections, and the exit, need not walk numba's many objects
+
+
+def _run(
+    file: EventFile, summary: Summary, form: str, page: FileReport | None, saves: bool
+) -> None:
     """Decide the file and print the output. If `saves` is set, carry on past a closed pipe."""
     printing = ignore_broken_pipe if saves else nullcontext
-    file, replay = summary.file, summary.replay
+    replay = summary.replay
     unusable = UnusableRows(file)
     output: JsonOutput | CsvOutput | None = None
     if form == "jsonl":
@@ -117,7 +137,7 @@ def _run(summary: Summary, form: str, page: FileReport | None, saves: bool) -> N
                 summary.add(step)
                 with ignore_broken_pipe(sys.stderr):
                     for offset, reason, message in step.result.rejections:
-                        unusable.add(step.record(offset), reason, message)
+                        unusable.add(step.line(offset), reason, step.problem(offset) or message)
             if page:
                 page.write(chunk, steps)
             if output:
@@ -130,7 +150,7 @@ def _run(summary: Summary, form: str, page: FileReport | None, saves: bool) -> N
 
 def _check_learns(policy: Policy, partitions: int) -> None:
     rules = policy.rules
-    if "features" not in RequiredColumns.by(policy).reads:
+    if "features" not in RequiredColumns.by(policy).paths:
         raise ConfigError(
             f"{rules.procedure} learns no model here. Use contextual or a cw rule, with a learner."
         )

@@ -3,21 +3,18 @@
 import os
 import sys
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import click
-import numpy as np
 
 from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.cli import options
 from streamfdr.cli.printing import UnusableRows, print_stderr, progress
-from streamfdr.codec.layout import find
 from streamfdr.config import load
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.columns import RequiredColumns
-from streamfdr.files.file_warnings import FileWarnings
-from streamfdr.files.records import EventFile, Record
-from streamfdr.procedures.interface import Floats
+from streamfdr.files.records import EventFile
 from streamfdr.replay.output import ignore_broken_pipe
 
 
@@ -29,6 +26,7 @@ from streamfdr.replay.output import ignore_broken_pipe
     "--key", metavar="COLUMN", help="The record key.  [default on several partitions: the id]"
 )
 @options.policy_flags
+@options.table_flags
 def command(
     path: str,
     topic: str | None,
@@ -36,13 +34,15 @@ def command(
     key: str | None,
     config: str | None,
     policy_name: str | None,
+    numbers: tuple[str, ...],
+    sheet: str | None,
     **flags: Any,
 ) -> None:
     """Feed FILE to a topic, in order.
 
-    FILE is CSV, TSV or JSON lines, or `-` for standard input. If you describe the topic's
-    policy, with -c or with the flags that `replay` takes, the worker gives the same answers as
-    `replay` does.
+    FILE is CSV, TSV, JSON lines, Parquet or a workbook, or `-` for standard input. If you
+    describe the topic's policy, with -c or with the flags that `replay` takes, the worker gives
+    the same answers as `replay` does.
     """
     rule = options.rule_mapping(**flags)
     options.refuse_mixed(config, policy_name, rule)
@@ -59,6 +59,7 @@ def command(
         required = _columns_from_flags(rule)
     else:
         raise ConfigError("Name a topic with --topic, or a config with -c.")
+    required = replace(required, numbers=numbers, sheet=sheet)
     if brokers:
         properties["bootstrap.servers"] = brokers
 
@@ -70,9 +71,7 @@ def command(
         if path != "-" and os.path.isfile(path):
             _check_file(path, required, key)
         with EventFile(path, required, sender.partitions, key) as file:
-            field = next(role for role in required.values if role in file.columns.roles)
-            value_warnings = FileWarnings(field, required.mode)
-            unusable = _send(file, sender, value_warnings, file.columns.roles[field])
+            unusable = _send(file, sender)
     except KeyboardInterrupt:
         sender.finish()
         raise InputError(
@@ -89,7 +88,7 @@ def command(
     with ignore_broken_pipe(sys.stderr):
         for note in file.columns.notes:
             print_stderr(note)
-        for warning in file.warnings + value_warnings.warnings():
+        for warning in file.warnings:
             print_stderr(f"Warning: {warning}")
         if rule_unknown and "batch" in file.columns.roles:
             _explain_batch_closing(file)
@@ -104,7 +103,9 @@ def _columns_from_flags(rule: dict[str, Any]) -> RequiredColumns:
         found = options.single_policy(rule)
         return replace(RequiredColumns.by(found), standard_names=True)
     fields, family = load.fields_and_family(rule)
-    return RequiredColumns(fields, family, standard_names=True)
+    if fields.start or fields.end:
+        raise ConfigError("`start` and `end` need an -async rule. Add --procedure, or give -c.")
+    return replace(RequiredColumns.by_any_rule(fields, family), standard_names=True)
 
 
 def _check_file(path: str, required: RequiredColumns, key: str | None) -> None:
@@ -114,18 +115,22 @@ def _check_file(path: str, required: RequiredColumns, key: str | None) -> None:
             pass
 
 
-def _send(file: EventFile, sender: Sender, value_warnings: FileWarnings, column: str) -> int:
+def _send(file: EventFile, sender: Sender) -> int:
     """Send every row, and return how many were malformed. Those will become dead letters."""
+    if file.has_spans and "id" not in file.columns.roles:
+        raise InputError(
+            f"{file.name} has no ids, by which a worker could tell its tests from others on the "
+            "topic. Name a column with --field id=NAME."
+        )
     unusable = UnusableRows(file)
     with progress(file, "Sending") as chunks:
         try:
             for chunk in chunks:
-                for record in chunk:
-                    sender.send(record.partition, record.key, record.value)
-                    if record.row and record.row.problem:
-                        with ignore_broken_pipe(sys.stderr):
-                            unusable.add(record, "malformed", record.row.problem)
-                value_warnings.add(_values(chunk, column))
+                for record in zip(chunk.partitions, chunk.keys, chunk.values(), strict=True):
+                    sender.send(*record)
+                with ignore_broken_pipe(sys.stderr):
+                    for row in compress(range(len(chunk)), chunk.problems):
+                        unusable.add(chunk.lines[row], "malformed", str(chunk.problems[row]))
                 sender.check()
         except InputError as error:
             sender.finish()
@@ -134,18 +139,13 @@ def _send(file: EventFile, sender: Sender, value_warnings: FileWarnings, column:
     return unusable.count
 
 
-def _values(chunk: list[Record], column: str) -> Floats:
-    found = (find(record.row.event, column) for record in chunk if record.row)
-    return np.array([x for x in found if type(x) in (int, float) and 0 <= x < 1e300], float)
-
-
 def _explain_batch_closing(file: EventFile) -> None:
     if file.closes_batches:
         print_stderr(
             "A close_batch record followed each batch. For a rule that has no batches, leave "
             "them out by giving -c or --procedure."
         )
-    elif not file.source.has_types:
+    elif not file.has_types():
         print_stderr(
             "Warning: no batch was closed. For a batch rule, give -c, or --procedure and --family."
         )

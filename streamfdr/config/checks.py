@@ -93,7 +93,8 @@ def fields(
     field_lists(rules.fields, path)
     arms = rules.fields.of_arms()
     for_arms = {name.partition(".")[0] for name in arms}
-    read = {"type", "id", "time", *procedure.reads}
+    _start_and_end(rules.fields, procedure, path)
+    read = {"type", "id", "time", "start", "end", *procedure.reads}
     read |= for_arms if rules.evidence == "arms" else {procedure.value_field}
     for name, field in arms.items():
         if (other := next(other for other in arms if arms[other] == field)) != name:
@@ -115,6 +116,21 @@ def fields(
             check_features(rules.params, rules.fields.features)
         except ConfigError as error:
             raise SettingError(path, str(error)) from None
+
+
+def _start_and_end(fields: Fields, procedure: Procedure, path: KeyPath) -> None:
+    if not (fields.start or fields.end):
+        return
+    place = (*path, "start" if fields.start else "end")
+    if not (fields.start and fields.end):
+        raise SettingError(place, "`start` and `end` go together. Name both columns, or neither.")
+    if procedure.mode is not modes.ASYNC:
+        twin = procedure.async_twin or "an -async rule"
+        raise SettingError(
+            place,
+            f"{procedure.name} takes no tests that overlap, so it would ignore `start` and `end`. "
+            f"Use {twin}.",
+        )
 
 
 def field_lists(fields: Fields, path: KeyPath) -> None:

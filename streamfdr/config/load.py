@@ -155,6 +155,8 @@ def _decision_settings(given: dict[str, Any], path: KeyPath, folder: Path) -> De
         named = (places[word] for word in re.findall(r"\w+", str(error)) if word in places)
         raise SettingError(path + next(named, ("procedure",)), str(error)) from None
     rules = structs.replace(rules, procedure=procedure.name, params=dict(procedure.params))
+    if rules.fields.start and not rules.fields.time:  # where the events made of a row keep theirs
+        rules = structs.replace(rules, fields=structs.replace(rules.fields, time="event_time"))
     checks.evidence(rules, procedure, path)
     checks.fields(rules, procedure, given.get("fields") or {}, (*path, "fields"))
     checks.decision_settings(rules, procedure, path)

@@ -84,6 +84,9 @@ class Fields(Struct, frozen=True):
     share: FieldName = "share"
     side: FieldName = "side"
     final: FieldName = "final"
+    # In a table with one row a test, its columns of times. Each row becomes two events.
+    start: FieldName | None = None
+    end: FieldName | None = None
 
     def of_arms(self) -> dict[str, str]:
         """The path of each field that `evidence: arms` reads, by its default path."""

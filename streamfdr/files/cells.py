@@ -4,55 +4,44 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
-from streamfdr.files.lines import MAX_LINE
+import msgspec
 
-NumberedLines = Iterator[tuple[int, str]]
+from streamfdr.files.lines import MAX_LINE, NumberedLines
 
 SPACES = " "  # as a separator: any run of spaces and tabs
 WORD = re.compile(r'"((?:[^"\\]|\\.|"")*+)"(?!\S)|(\S+)')
-MISSING = frozenset(["na", "n/a", "#n/a", "<na>", "null", "none", "\\n", ".", "-"])
+MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", ".", "-"])
 DECIMAL = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # or three decimals
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
-
-
-class OpenQuote(ValueError):
-    """A quote is not closed, so nobody can tell where the row ends."""
+_decode_floats = msgspec.json.Decoder(list[float | None]).decode
 
 
 def split(line: str, separator: str, more: NumberedLines) -> list[str]:
-    """One row's cells, without padding. A quoted cell may take further lines from `more`."""
-    if '"' not in line:
-        if separator == SPACES:
-            return line.split()
-        return [cell.strip() for cell in line.split(separator)]
+    """One row's cells, without padding. A quoted cell may take further lines from `more`.
+
+    Raises `csv.Error` if a quote is not closed.
+    """
     if separator == SPACES:
         return [bare or re.sub(r'["\\]"', '"', text).strip() for text, bare in WORD.findall(line)]
-    try:
-        return _quoted([line], separator, strict=True)
-    except csv.Error:
-        # Text after a closing quote, as in `"Free" shipping`, takes nothing from other rows.
-        cells = _quoted([line, "\n"], separator, strict=False)
-        if not _ends_in_quotes(line, separator):
-            return cells
-    try:
-        return _quoted(_continued(line, more), separator, strict=True)
-    except csv.Error:
-        raise OpenQuote from None
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    for spelling in (line, line.replace('\\"', '""')):  # R's write.table escapes with a backslash
+        try:
+            return [cell.strip() for cell in next(reader([spelling], separator))]
+        except csv.Error:
+            continue
+    # Text after a closing quote, as in `"Free" shipping`, takes nothing from other rows.
+    rows = list(reader([line, ""], separator, strict=False))
+    row = rows[0] if len(rows) > 1 else next(reader(_continued(line, more), separator))
+    return [cell.strip() for cell in row]
 
 
-def _quoted(lines: Iterable[str], separator: str, strict: bool) -> list[str]:
-    rows = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    return [cell.strip() for cell in next(rows)]
-
-
-def _ends_in_quotes(line: str, separator: str) -> bool:
-    rows = csv.reader([line, ""], delimiter=separator, skipinitialspace=True)
-    next(rows)
-    return rows.line_num > 1
+def reader(lines: Iterable[str], separator: str, strict: bool = True) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _continued(line: str, more: NumberedLines) -> Iterator[str]:
@@ -75,14 +64,29 @@ def is_number(cell: str) -> bool:
     return DECIMAL.fullmatch(_tidy(cell)) is not None
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some cell uses in a way that cannot be a thousands separator."""
-    sure = (cell for cell in cells if is_number(cell) and not THOUSANDS.fullmatch(cell))
-    return {mark for cell in sure for mark in ".," if mark in cell}
+def is_words(row: list[str]) -> bool:
+    """As in a header: no number, and no gap but above row names."""
+    return not any(is_number(x) or x.lower() in MISSING for x in (row if row[0] else row[1:]))
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """A comma if that is the only mark used where it cannot be a thousands separator."""
+    sure = [cell for cell in cells if is_number(cell) and not THOUSANDS.fullmatch(cell)]
+    return "," if {mark for cell in sure for mark in ".," if mark in cell} == {","} else "."
+
+
+def plain_numbers(cells: Sequence[str]) -> list[float | None] | None:
+    """What `number` gives for each cell, much faster; None unless all are absent or JSON's."""
+    text = ",".join(cells if all(cells) else [cell or "null" for cell in cells])
+    try:
+        numbers = _decode_floats(f"[{text.replace('NA', 'null')}]")
+    except (msgspec.DecodeError, UnicodeError):
+        return None
+    return numbers if len(numbers) == len(cells) else None
 
 
 def number(cell: str, mark: str | None) -> float | str | None:
-    """The cell's number; None if it says there is none; else its text, for the engine to judge.
+    """The cell's number; None if it says there is none; else its text, for the codec to judge.
 
     `mark` is the decimal mark, which tells 1,234 from 1.234; None where there are no thousands.
     """

@@ -1,89 +1,85 @@
 """Which column holds which of the policy's fields."""
 
-import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from streamfdr.config.settings import FamilyField, Fields, Policy
+from streamfdr.codec.layout import Layout
+from streamfdr.config.settings import Family, FamilyField, Fields, Policy
 from streamfdr.errors import InputError
 from streamfdr.procedures import catalog, modes
+from streamfdr.text import did_you_mean
 
-# Matched against squashed names. Pr(>|t|) is R's, and P>|t| is statsmodels'.
-LIKE_P_VALUE = re.compile(r"(raw)?p(val(ue)?s?)?(raw)?|pr\(>.{1,7}\)|p>\|[tz]\|")
+# Matched against squashed names. Pr(>|t|) is R's, P>|t| statsmodels', and the last are SAS's.
+LIKE_P_VALUE = (
+    re.compile(r"(raw)?p(val(ue)?s?)?(raw)?|pr\(>.{1,7}\)|p>\|[tz]\|"),
+    re.compile(r"pr(ob)?>.{1,9}|prob(t|f|z|chisq)"),
+)
 ADJUSTED = re.compile(
     r"adj(usted)?p.*|p(val(ue)?)?(adj|corr|fdr|bh|bonf|holm).*|q(val(ue)?s?)?|fdr.*"
 )
-OPTIONAL = ("weight", "features", "batch", "lag", "deadline")
+LOGARITHM = re.compile(r"(neg|minus|m|n|−)?(log(10|2)?|ln)\(?p(val.*|adj.*|\))?|lp|p(val.*)?log10")
+ANY_RULE = ("p_value", "e_value", "id", "type", "time", "weight", "features", "batch", "lag")
+NO_COLUMN = "none"  # as in --field id=none
 
 
 @dataclass(frozen=True)
 class RequiredColumns:
-    """What a policy asks of a file. The defaults suit `send` when it is told of no policy."""
+    """What a policy asks of a file. A role is a field's default name, such as `p_value`."""
 
-    fields: Fields = field(default_factory=Fields)
-    family: str | FamilyField = "topic"
-    passthrough: tuple[str, ...] = ()
-    values: tuple[str, ...] = ("p_value", "e_value")  # the file must have one of these
-    reads: frozenset[str] = frozenset(OPTIONAL)
+    fields: Fields
+    family: Family
+    paths: Mapping[str, tuple[str, ...]]  # by role, the names under which the policy reads it
+    values: tuple[str, ...] = ("p_value", "e_value")  # the file must have one of these roles
     closes_batches: bool = True
     mode: modes.Mode = modes.SEQUENTIAL
-    standard_names: bool = False  # also write each field under its default name
+    default_type: str = "test"
+    standard_names: bool = False  # also write each field under its role
+    numbers: tuple[str, ...] = ()  # further columns to read as numbers
+    sheet: str | None = None  # of a workbook
 
     @classmethod
     def by(cls, policy: Policy) -> "RequiredColumns":
         rules = policy.rules
         procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
-        return cls(
-            rules.fields,
-            rules.family,
-            policy.passthrough,
-            (procedure.value_field,),
-            procedure.reads,
-            closes_batches=procedure.mode.has_batches,
-            mode=procedure.mode,
-        )
+        layout, mode = Layout(rules, procedure), procedure.mode
+        value = procedure.value_field if "value" in layout.paths else "control.n"
+        paths = {value if role == "value" else role: x for role, x in layout.paths.items()}
+        paths["passthrough"] = policy.passthrough
+        kind = layout.default_type
+        return cls(rules.fields, rules.family, paths, (value,), mode.has_batches, mode, kind)
+
+    @classmethod
+    def by_any_rule(cls, fields: Fields, family: Family) -> "RequiredColumns":
+        """For `send`, when it is told of no rule."""
+        named = {role: getattr(fields, role) or () for role in (*ANY_RULE, "deadline")}
+        named["family"] = family.field if isinstance(family, FamilyField) else ()
+        return cls(fields, family, {k: (x,) if isinstance(x, str) else x for k, x in named.items()})
 
     def names(self) -> list[tuple[str, str]]:
         """Each role, with the name of a field that fills it. A role may come several times."""
-        pairs: list[tuple[str, str]] = []
-        for role in (*self.values, "id", "type", "time", *sorted(self.reads)):
-            named = getattr(self.fields, role) or ()
-            pairs += [(role, name) for name in ([named] if isinstance(named, str) else named)]
-        if isinstance(self.family, FamilyField):
-            pairs.append(("family", self.family.field))
-        return pairs + [("passthrough", name) for name in self.passthrough]
+        paths = {role: self.paths[role] for role in self.values} | dict(self.paths)
+        if self.fields.start and self.fields.end:  # the events' times come from these
+            paths |= {"time": (), "start": (self.fields.start,), "end": (self.fields.end,)}
+        paths["numbers"] = self.numbers
+        return [(role, name) for role, names in paths.items() for name in names]
 
     def value_columns(self, header: Sequence[str]) -> list[str]:
-        for role in self.values:
-            if found := candidates(getattr(self.fields, role), header):
-                return found
-        return []
+        found = (candidates(self.paths[role][0], header) for role in self.values)
+        return next(filter(None, found), [])
 
 
 @dataclass
 class Columns:
+    """How a file's columns were matched to fields, and what to tell the user about that."""
+
     header: list[str]
     sources: dict[str, str] = field(default_factory=dict)  # a field's name -> its column
     roles: dict[str, str] = field(default_factory=dict)  # a role -> its (first) column
+    copies: dict[str, str] = field(default_factory=dict)  # the sources that records need besides
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-
-    @property
-    def unused(self) -> list[str]:
-        used = {*self.sources.values(), *self.roles.values()}
-        return [column for column in self.header if column not in used]
-
-    def copies(self, wanted: RequiredColumns) -> list[tuple[str, str]]:
-        """The fields that a record needs beside its columns, each with the column to copy."""
-        copies = [pair for pair in self.sources.items() if pair[0] != pair[1]]
-        if wanted.standard_names:
-            single = ("p_value", "e_value", "type", "weight", "batch", "lag", "deadline")
-            for role, column in self.roles.items():
-                if role in single or (role == "id" and len(wanted.fields.id) == 1):
-                    copies += [] if role == column else [(role, column)]
-        return copies
 
 
 def squash(name: str) -> str:
@@ -96,18 +92,23 @@ def candidates(name: str, header: Sequence[str]) -> list[str]:
         return found
     if found := [column for column in header if column.casefold() == name.casefold()]:
         return found
-    alike = LIKE_P_VALUE if name == "p_value" else re.compile(re.escape(squash(name)))
-    matches = {column for column in set(header) if alike.fullmatch(squash(column))}
-    return [column for column in header if column in matches]
+    squashed = {column: squash(column) for column in set(header)}
+    for alike in LIKE_P_VALUE if name == "p_value" else [re.compile(re.escape(squash(name)))]:
+        if found := [column for column in header if alike.fullmatch(squashed[column])]:
+            break
+    return found
 
 
-def match(header: list[str], wanted: RequiredColumns, key: str | None, file: str) -> Columns:
+def match(
+    header: list[str], required: RequiredColumns, key: str | None, file: str, row_names: str = ""
+) -> Columns:
+    """`row_names` is the column that serves as the id if there is no other."""
     columns = Columns(header)
-    if not wanted.value_columns(header):
-        raise no_values(header, wanted, file)
-    for role, name in wanted.names() + ([("key", key)] if key else []):
+    if not required.value_columns(header):
+        raise no_values(header, required, file)
+    for role, name in required.names() + ([("key", key)] if key else []):
         found = candidates(name, header)
-        if role in wanted.values and any(other in columns.roles for other in wanted.values):
+        if role in required.values and any(other in columns.roles for other in required.values):
             found = [column for column in found if column == name][:1]
         if len(found) > 1:
             remedy = f"Pick one with --field {role}=NAME, or rename" if role == name else "Rename"
@@ -115,37 +116,58 @@ def match(header: list[str], wanted: RequiredColumns, key: str | None, file: str
                 f"{file} has more than one column that could be {name}: {listed(found)}. "
                 f"{remedy} all but one."
             )
-        if found:
+        if found := found or [row_names] * bool(row_names and role == name == "id"):
             columns.roles.setdefault(role, found[0])
             if role != "key":
                 columns.sources[name] = found[0]
             if found[0] != name:
                 columns.notes.append(f"Column {found[0]!r} is read as {name}.")
-        elif role in ("family", "key") or (role != name and role not in ("type", "passthrough")):
+        elif role == name == "id":
+            columns.notes.append(
+                "There are no ids, so a repeated test goes unnoticed and is tested again. "
+                "If a column names the tests, add --field id=NAME."
+            )
+        elif role in ("type", "passthrough") or (role, name) == ("id", NO_COLUMN):
+            continue
+        elif role != name or role in ("family", "key", "start", "end", "numbers"):
             raise _absent(name, role, header, file)
-    if ADJUSTED.fullmatch(squash(column := columns.roles.get("p_value", ""))):
+    columns.copies = {name: column for name, column in columns.sources.items() if name != column}
+    for role, column in columns.roles.items() if required.standard_names else ():
+        renamed = role not in (column, "family", "features", "time", "passthrough")
+        if renamed and len(required.paths.get(role, ())) == 1:
+            columns.copies[role] = column
+    _check_p_values(columns, file)
+    return columns
+
+
+def _check_p_values(columns: Columns, file: str) -> None:
+    column = columns.roles.get("p_value", "")
+    if LOGARITHM.fullmatch(squash(column)):
+        raise InputError(
+            f"{file}: column {column!r} looks like -log10 p, which is not a p-value. Convert it, "
+            "with p = 10^-x. If it does hold p-values, rename it."
+        )
+    if ADJUSTED.fullmatch(squash(column)):
         columns.warnings.append(
             f"Column {column!r} looks adjusted. Adjusted p-values depend on each other and have "
             "been corrected once already: use the raw ones."
         )
-    return columns
 
 
-def no_values(header: Sequence[str], wanted: RequiredColumns, file: str) -> InputError:
-    role = wanted.values[0]
-    name = getattr(wanted.fields, role)
-    if name != role:
+def no_values(header: Sequence[str], required: RequiredColumns, file: str) -> InputError:
+    role = required.values[0]
+    if (name := required.paths[role][0]) != role:
         return _absent(name, role, header, file)
     message = f"{file} has no column {name}. It has {listed(header)}."
-    if adjusted := [column for column in header[:1000] if ADJUSTED.fullmatch(squash(column))]:
-        message += f" {listed(adjusted)} looks adjusted, and the rules need raw p-values."
+    for pattern, looks in ((ADJUSTED, "adjusted"), (LOGARITHM, "like a logarithm")):
+        if found := [column for column in header[:1000] if pattern.fullmatch(squash(column))]:
+            message += f" {listed(found)} looks {looks}, and the rules need raw p-values."
     return InputError(f"{message} Name the right column with --field {role}=NAME, or in `fields`.")
 
 
 def _absent(name: str, role: str, header: Sequence[str], file: str) -> InputError:
-    near = difflib.get_close_matches(name, [column[:99] for column in header[:1000]], n=1)
-    remedy = f"Did you mean {near[0]!r}?" if near else f"Pick one of {listed(header)}."
-    return InputError(f"{file} has no column {name!r} for the {role}. {remedy}")
+    remedy = did_you_mean(name, header[:1000]) or f" Pick one of {listed(header)}."
+    return InputError(f"{file} has no column {name!r} for the {role}.{remedy}")
 
 
 def listed(names: Sequence[str], most: int = 20) -> str:

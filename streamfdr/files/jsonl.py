@@ -1,8 +1,9 @@
-"""Reads JSON lines. A line is sent unchanged, unless a field must be copied to another name."""
+"""JSON lines. A line is sent as it stands, unless a field must be copied or respelt."""
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import msgspec
 
@@ -10,95 +11,105 @@ from streamfdr.codec.json.document import parse, too_deep
 from streamfdr.codec.layout import find
 from streamfdr.errors import Untestable
 from streamfdr.files import columns
-from streamfdr.files.cells import NumberedLines
+from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.convert import TIMES, iso_time
 from streamfdr.files.lines import Lines
-from streamfdr.files.rows import Event, Row, with_copies
 
-COMMENT_PREFIXES = ("#", "//", "```")
+ONE_DOCUMENT = (
+    "this is one JSON document, and we read one object a line. `jq -c '.[]'` converts an array, "
+    'and `jq -c .` indented objects. In pandas, use to_json(orient="records", lines=True).'
+)
+KCAT = "this is a `kcat -J` dump, whose events are the text in `payload`. Use `jq -r .payload`."
 
+Event = dict[str, Any]
 decode = msgspec.json.Decoder(Event).decode
 
 
-def is_json(head: list[tuple[int, str]]) -> bool:
-    first = next(_content(iter(head)), (0, ""))[1]
-    return re.match(r"""\{|\[\s*([{\]"']|$)""", first) is not None
+def content(lines: list[str], first: int = 1) -> dict[int, str]:
+    """By their numbers, the lines that are not empty, comments or code fences."""
+    stripped = enumerate(map(str.strip, lines), first)
+    return {n: line for n, line in stripped if line and not line.startswith(("#", "//", "```"))}
 
 
-def _content(lines: NumberedLines) -> NumberedLines:
-    stripped = ((number, line.strip()) for number, line in lines)
-    return (
-        (number, line)
-        for number, line in stripped
-        if line and not line.startswith(COMMENT_PREFIXES)
-    )
+def is_json(head: list[str]) -> bool:
+    return bool(re.match(r"""\{|\[\s*([{\]"']|$)""", next(iter(content(head).values()), "")))
+
+
+def with_fields(event: Event, changes: Event) -> bytes:
+    """A record of the event with some fields changed. None removes one."""
+    kept = {name: x for name, x in (event | changes).items() if changes.get(name, "") is not None}
+    return json.dumps(kept, separators=(",", ":")).encode()
 
 
 class JsonLines:
-    """The rows of a file with one JSON object on each line. Its first lines give the columns."""
-
     def __init__(
-        self,
-        lines: Lines,
-        head: list[tuple[int, str]],
-        rest: NumberedLines,
-        required: RequiredColumns,
-        key: str | None,
+        self, lines: Lines, head: list[str], required: RequiredColumns, key: str | None
     ) -> None:
-        self._body = _content(rest)
+        self._lines = lines
         self._paths = [name for _, name in required.names()] + ([key] if key else [])
-        self._sample = sample = [self._row(number, line) for number, line in _content(iter(head))]
-        events = [row.event for row in sample if row.event]
-        if sample[0].cells[0].startswith("[") or sample[0].cells[0] == "{":
-            raise lines.error(
-                sample[0].line,
-                "this is one JSON document, and we read one object a line. "
-                "`jq -c '.[]'` converts an array, and `jq -c .` indented objects.",
-            )
+        self._times = [name for role, name in required.names() if role in TIMES]
+        sample = content(head)
+        first, text = next(iter(sample.items()))
+        events = [event for line in sample.values() if (event := self.read(line)[1])]
+        if text.startswith("[") or text == "{":
+            raise lines.error(first, ONE_DOCUMENT)
         if not events:
-            raise lines.error(sample[0].line, sample[0].problem or "the object is empty.")
+            raise lines.error(first, self.read(text)[2] or "the object is empty.")
         self.header = list(dict.fromkeys(name for event in events for name in event))
         names = self.header + [
             path
             for path in dict.fromkeys(self._paths)
             if path not in self.header and any(find(event, path) is not None for event in events)
         ]
-        self.has_types = bool(columns.candidates(required.fields.type, names))
-        if self.has_types and not required.value_columns(names):
-            names.append(getattr(required.fields, required.values[0]))  # results may come far later
+        values = [find(events[0], name) for name in required.value_columns(names)]
+        if columns.candidates(required.fields.type, names):
+            # Results may come far later than starts.
+            names += [] if values else [required.paths[required.values[0]][0]]
+        elif not values and {"topic", "payload"} <= set(names):
+            raise lines.error(first, KCAT)
+        elif len(sample) == 1 and all(
+            isinstance(x, dict | list) for x in values or events[0].values()
+        ):
+            raise lines.error(first, ONE_DOCUMENT)
         self.columns = columns.match(names, required, key, lines.name)
-        self._copies = self.columns.copies(required)
+        used = [*self.columns.sources.values(), *self.columns.roles.values(), required.fields.type]
+        self._sources = {name: name for name in used} | self.columns.copies
 
-    def __iter__(self) -> Iterator[Row]:
-        yield from map(self._with_copies, self._sample)
-        for number, line in self._body:
-            yield self._with_copies(self._row(number, line))
-
-    def _row(self, number: int, line: str) -> Row:
-        # Allow a trailing comma, as in lines that were copied out of a JSON array.
+    def read(self, line: str) -> tuple[bytes, Event, str | None]:
+        """A line's record and its event; or, with an empty event, why it is none."""
+        # A comma after each object is what is left of an array without its brackets.
         value = (line[:-1] if line.endswith("},") else line).encode()
         try:
-            event = self._event(value)
-        except Untestable as error:
-            return Row(number, [line], value, {}, str(error))
-        return Row(number, [line], value, event)
-
-    def _with_copies(self, row: Row) -> Row:
-        if not self._copies or row.problem:
-            return row
-        value = json.dumps(with_copies(row.event, self._copies), separators=(",", ":")).encode()
-        return Row(row.line, row.cells, value, row.event)
-
-    def _event(self, value: bytes) -> Event:
-        try:
             if not too_deep(value) and "payload" not in (event := decode(value)):
-                return event
+                return value, event, None
         except (msgspec.DecodeError, ValueError):
             pass
-        return parse(value, self._paths)
+        try:
+            return value, parse(value, self._paths), None
+        except Untestable as error:
+            return value, {}, str(error)
 
-    def output_cells(self, row: Row) -> list[str]:
-        """The row's cells for CSV output: one for each name in `header`, or the unparsed line."""
-        values = (row.event.get(name) for name in self.header)
-        texts = ["" if x is None else x if isinstance(x, str) else json.dumps(x) for x in values]
-        return texts if row.event else row.cells
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        while block := self._lines.take(size):
+            if not (lines := content(block, self._lines.taken - len(block) + 1)):
+                continue
+            given, events, problems = map(list, zip(*map(self.read, lines.values()), strict=True))
+            fields = {k: [find(x, path) for x in events] for k, path in self._sources.items()}
+            changed = list(self.columns.copies)
+            for name in self._times:
+                if (times := list(map(iso_time, fields[name]))) != fields[name]:
+                    fields[name], changed = times, [*changed, name]
+            for row, event in enumerate(events if changed else ()):
+                if event:
+                    given[row] = with_fields(event, {x: fields[x][row] for x in changed})
+            yield Chunk(list(lines), [list(lines.values())], fields, given, problems)
+
+    def output_cells(self, chunk: Chunk) -> list[Sequence[str]]:
+        """Each row's cell for each name in `header`. A line that is no event goes in the first."""
+        rows: list[Sequence[str]] = []
+        for line in chunk.cells[0]:
+            event = self.read(line)[1] or {self.header[0]: line}
+            cells = ("" if (x := event.get(name)) is None else x for name in self.header)
+            rows.append([x if isinstance(x, str) else json.dumps(x) for x in cells])
+        return rows

@@ -1,4 +1,4 @@
-"""A table or a file of JSON lines as numbered lines, read from a path or standard input."""
+"""A file as numbered lines, read from a path or standard input."""
 
 import os
 import stat
@@ -12,34 +12,26 @@ from streamfdr.text import UnreadableFile, open_text
 
 MAX_LINE = 1 << 20
 
-NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"ARROW1": "an Arrow file",
-    b"Obj\x01": "an Avro file",
-    b"%PDF-": "a PDF",
-    b"{\\rtf": "rich text",
-}
+NumberedLines = Iterator[tuple[int, str]]
 
 
 class Lines:
-    """Yields each line's number, from 1, and its text without the line end."""
+    """Gives lines without their ends, many at a time, or one by one with their numbers."""
 
     def __init__(self, path: str) -> None:
         self.name = "standard input" if path == "-" else path
         self.size: int | None = None  # known only for a file that can be read again
+        self.taken = 0
         self.unended = 0  # the last line's number, once it has turned out to have no line end
+        self._ahead: list[str] = []
         with ExitStack() as stack:
             try:
-                self._bytes = self._open(path, stack)
-                self.text = stack.enter_context(open_text(self._bytes))
+                self.bytes = self._open(path, stack)
+                self.text = stack.enter_context(open_text(self.bytes))
             except (OSError, UnreadableFile) as error:
                 raise self._unreadable(error) from None
-            for magic, what in NOT_TEXT.items():
-                if self.text.head.startswith(magic):
-                    raise InputError(f"{self.name} is {what}. Save it as CSV, TSV or JSON lines.")
             self.close = stack.pop_all().close
+        self.blocks = self._text_blocks()  # a workbook puts its rows here instead
 
     def _open(self, path: str, stack: ExitStack) -> IO[bytes]:
         if path == "-":
@@ -52,29 +44,42 @@ class Lines:
             self.size = status.st_size
         return file
 
-    @property
-    def position(self) -> int:
-        """How many of its `size` bytes have been read; 0 if the size is unknown."""
-        return self._bytes.tell() if self.size else 0
-
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.name}, line {line}: {message}")
 
-    def __iter__(self) -> Iterator[tuple[int, str]]:
-        number = 0
+    def peek(self, count: int, blocks: int = 256) -> list[str]:
+        """The next `count` lines, or fewer if they are long. A block is a few kilobytes."""
+        while len(self._ahead) < count and blocks and (block := next(self.blocks, None)):
+            self._ahead += block
+            blocks -= 1
+        return self._ahead[:count]
+
+    def take(self, count: int, blocks: int = 256) -> list[str]:
+        lines = self.peek(count, blocks)
+        del self._ahead[:count]
+        self.taken += len(lines)
+        return lines
+
+    def __iter__(self) -> NumberedLines:
+        while lines := self.take(1):
+            yield self.taken, lines[0]
+
+    def _text_blocks(self) -> Iterator[list[str]]:
+        count = 0
         try:
-            while line := self.text.readline(MAX_LINE + 1):
-                number += 1
-                if line[-1] != "\n":
-                    self.unended = number
-                line = line.removesuffix("\n")
-                if len(line if line.isascii() else line.encode()) > MAX_LINE:
+            while (lines := self.text.read_lines(MAX_LINE + 1)) != [""]:
+                if lines[-1]:
+                    self.unended = count + len(lines)
+                else:
+                    lines.pop()
+                count += len(lines)
+                if len(lines[-1].encode()) > MAX_LINE:  # only a block's last line can be long
                     raise self.error(
-                        number,
+                        count,
                         "this line is over the limit of 1 MiB. Each event needs a line of its "
                         "own; `jq -c '.[]'` gives a JSON array that form.",
                     )
-                yield number, line
+                yield lines
         except UnreadableFile as error:
             raise self._unreadable(error) from None
 

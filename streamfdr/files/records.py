@@ -1,8 +1,6 @@
-"""Reads a file as the records of a topic. `replay`, `send` and `demo` all use this.
+"""A file or a frame as the records of a topic, in chunks of columns.
 
-with EventFile("tests.csv", RequiredColumns.by(policy)) as file:
-    for chunk in file.chunks():
-        for record in chunk: ...
+`replay`, `send`, `demo` and `streamfdr.decide` all read through this.
 """
 
 from collections.abc import Iterator
@@ -10,72 +8,155 @@ from contextlib import ExitStack, closing
 from itertools import chain, islice
 from typing import Any, Self
 
-from msgspec import Struct
-
-from streamfdr.codec.layout import find
 from streamfdr.errors import InputError
 from streamfdr.events import MAX_RECORD_BYTES
-from streamfdr.files import jsonl
-from streamfdr.files.batches import BatchCloser
-from streamfdr.files.cells import NumberedLines
+from streamfdr.files import jsonl, typed
+from streamfdr.files.batches import Added, BatchCloser
+from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.columns import RequiredColumns, listed
+from streamfdr.files.file_warnings import SAMPLE, SpellingCheck, ValueWarnings
 from streamfdr.files.lines import Lines
-from streamfdr.files.rows import Row
-from streamfdr.files.spellings import SpellingCheck
+from streamfdr.files.overlap import starts_and_ends
 from streamfdr.files.table import Table
 
-HEAD_LINES = 1000  # the start of a file, from which its format is detected
-HEAD_BYTES = 1 << 18
-CHUNK_RECORDS = 4096
-CHUNK_BYTES = 1 << 21
+HEAD = 1000, 32  # the lines, and the most blocks of them, by which a file's format is judged
+NOT_READ = {b"ARROW1": "Arrow", b"Obj\x01": "Avro", b"%PDF-": "a PDF", b"{\\rtf": "rich text"}
+
+Source = Table | jsonl.JsonLines | typed.TypedTable
 
 
-class Record(Struct, gc=False):
-    """A record as `send` would write it, with the row of the file that it came from."""
+class EventTable:
+    """Gives a source's rows their keys, partitions and offsets, and adds the events they imply."""
 
-    partition: int
-    offset: int
-    key: bytes | None
-    value: bytes
-    row: Row | None  # None for a record that we added: a close_batch, or a copy of a tick
+    def __init__(
+        self, source: Source, required: RequiredColumns, name: str, partitions: int = 1
+    ) -> None:
+        self.source, self.columns, self.name = source, source.columns, name
+        self._required = required
+        self.rows = 0
+        self.has_starts = False
+        self.has_spans = "start" in (roles := self.columns.roles)  # each row is a whole test
+        self._offsets = [0] * partitions
+        self._placed = 0
+        if self.has_spans and "type" in roles:
+            raise InputError(
+                f"{name} has a column {roles['type']!r}, but with `start` and `end` each row is a "
+                "whole test. If that column means something else, add --field type=none."
+            )
+        if "key" not in roles and partitions > 1 and "id" in roles:
+            roles["key"] = roles["id"]
+            self.columns.notes.append(f"Records are keyed by {roles['id']!r}.")
+        self.closes_batches = required.closes_batches and "batch" in roles and not self.has_types()
+        named = {"family": "key" if required.family == "key" else "family", "batch": "batch"}
+        self._values = [
+            ValueWarnings(x, roles[x], required.mode) for x in ("p_value", "e_value") if x in roles
+        ][:1]
+        self._watchers: list[ValueWarnings | SpellingCheck] = [*self._values]
+        self._watchers += [SpellingCheck(what, roles[x]) for what, x in named.items() if x in roles]
+        # Most files that we refuse are so refused before any rule has been loaded.
+        rest = self._read_chunks()
+        self._chunks = chain(list(islice(rest, 1)), rest)
+
+    def where(self, line: int) -> str:
+        return f"{'row' if isinstance(self.source, typed.TypedTable) else 'line'} {line}"
+
+    def has_types(self) -> bool:
+        return "type" in self.columns.roles
+
+    @property
+    def notes(self) -> list[str]:
+        """How the rows were read. Complete once they have been read to their end."""
+        used = {*self.columns.sources.values(), *self.columns.roles.values()}
+        unused = [name for name in self.columns.header if name not in used]
+        return self.columns.notes + [f"Unused columns: {listed(unused)}."] * bool(unused)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.columns.warnings + [x for watcher in self._watchers for x in watcher.warnings()]
+
+    def types(self, chunk: Chunk) -> list[Any]:
+        """Each row's type of event; None where it has the default."""
+        return chunk.column(self._required.fields.type)
+
+    def chunks(self) -> Iterator[Chunk]:
+        return self._chunks
+
+    def _read_chunks(self) -> Iterator[Chunk]:
+        batches = BatchCloser(self._required, self.columns.roles) if self.closes_batches else None
+        chunks: Iterator[Chunk] = map(self._counted, self.source.chunks(CHUNK_ROWS))
+        chunk = None
+        if self.has_spans:
+            chunks = starts_and_ends(chunks, self._required, self.columns, CHUNK_ROWS)
+        for chunk in chunks:
+            for watcher in self._values if not self._placed else ():
+                head = self.source.output_cells(chunk.take(range(min(len(chunk), SAMPLE))))
+                watcher.see_columns(self.source.header, head)
+            for watching in self._watchers:
+                watching.add(chunk)
+            self.has_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
+            added = self._place(chunk) + (list(batches.closed_before(chunk)) if batches else [])
+            yield self._numbered(_with_added(chunk, added, len(chunk)) if added else chunk)
+        if batches and chunk and (closers := batches.closed_at_end()):
+            yield self._numbered(_with_added(chunk, [(0, closer) for closer in closers], 0))
+
+    def _counted(self, chunk: Chunk) -> Chunk:
+        self.rows += len(chunk)
+        if _may_be_over_limit(chunk):
+            for line, value in zip(chunk.lines, chunk.values(), strict=True):
+                if len(value) > MAX_RECORD_BYTES:
+                    raise InputError(
+                        f"{self.name}, {self.where(line)}: as a record, this row is over the limit "
+                        "of 1 MiB. Leave out its large cells."
+                    )
+        return chunk
+
+    def _place(self, chunk: Chunk) -> list[tuple[int, Added]]:
+        """Give each row its key and partition. A tick with no key is copied to all the others."""
+        count, first = len(self._offsets), self._placed
+        self._placed += len(chunk)
+        chunk.keys, chunk.partitions = [None] * len(chunk), [0] * len(chunk)
+        if key := self.columns.roles.get("key"):
+            chunk.keys = list(map(_key, chunk.column(key)))
+        if count == 1:
+            return []
+        from confluent_kafka import murmur2  # slow to import
+
+        chunk.partitions = [
+            turn % count if key is None else murmur2(key, count)
+            for turn, key in enumerate(chunk.keys, first)
+        ]
+        ticks = [i for i, x in enumerate(self.types(chunk)) if x == "tick" and not chunk.keys[i]]
+        return [
+            (row, (other, None, value))
+            for row, value in zip(ticks, chunk.take(ticks).values(), strict=True)
+            for other in range(count)
+            if other != chunk.partitions[row]
+        ]
+
+    def _numbered(self, chunk: Chunk) -> Chunk:
+        ends = self._offsets
+        if len(ends) == 1:
+            chunk.offsets, ends[0] = range(ends[0], ends[0] + len(chunk)), ends[0] + len(chunk)
+            return chunk
+        chunk.offsets = offsets = []
+        for partition in chunk.partitions:
+            offsets.append(ends[partition])
+            ends[partition] += 1
+        return chunk
 
 
-class EventFile:
-    """An open table or JSON lines file, read in chunks of records.
-
-    `key` names the column of record keys. With several partitions, it defaults to the id column.
-    """
+class EventFile(EventTable):
+    """`key` names the column of record keys. With several partitions it defaults to the id's."""
 
     def __init__(
         self, path: str, required: RequiredColumns, partitions: int = 1, key: str | None = None
     ) -> None:
         if required.family == "key" and key is None:
             raise InputError("The policy has `family: key`. Name the keys' column with --key.")
-        self._required = required
-        self._offsets = [0] * partitions
-        self.rows = 0
         with ExitStack() as stack:
-            self.lines = stack.enter_context(closing(Lines(path)))
-            self.source = _source(self.lines, required, key)
-            self.columns = self.source.columns
-            roles = self.columns.roles
-            if key is None and partitions > 1 and "id" in roles:
-                roles["key"] = roles["id"]
-                self.columns.notes.append(f"Records are keyed by {roles['id']!r}.")
-            self.closes_batches = (
-                required.closes_batches
-                and "batch" in roles
-                and not self.source.has_types
-                and not self._has_types_later(path)
-            )
-            family = roles.get("key" if required.family == "key" else "family")
-            named = {"family": family, "batch": roles.get("batch")}
-            self._spelling_checks = [
-                SpellingCheck(role, name) for role, name in named.items() if name
-            ]
-            # Read the first chunk now, so that most bad files fail before a rule is compiled.
-            rest = self._read_chunks()
-            self._chunks = chain(list(islice(rest, 1)), rest)
+            self._path, self.lines = path, stack.enter_context(closing(Lines(path)))
+            source = _source(self.lines, required, key)
+            super().__init__(source, required, self.lines.name, partitions)
             self.close = stack.pop_all().close
 
     def __enter__(self) -> Self:
@@ -84,105 +165,58 @@ class EventFile:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _has_types_later(self, path: str) -> bool:
-        """Whether any line of a JSON lines file has a `type`, which no header can tell us.
+    @property
+    def position(self) -> int:
+        """How many bytes have been read; 0 if the file's size is unknown."""
+        return self.lines.bytes.tell() if self.lines.size else 0
 
-        A pipe cannot be read twice, so only its first lines count.
-        """
-        if isinstance(self.source, Table) or self.lines.size is None:
-            return False
-        with closing(Lines(path)) as lines:
-            rows = _source(lines, self._required, None)
-            return any(find(row.event, self._required.fields.type) is not None for row in rows)
+    def has_types(self) -> bool:
+        """JSON lines have no header to say so. A pipe is judged by its first lines alone."""
+        rereadable = isinstance(self.source, jsonl.JsonLines) and self.lines.size
+        if super().has_types() or not rereadable:
+            return super().has_types()
+        with closing(Lines(self._path)) as lines:
+            chunks = _source(lines, self._required, None).chunks(CHUNK_ROWS)
+            return any(x is not None for chunk in chunks for x in self.types(chunk))
 
     @property
     def notes(self) -> list[str]:
-        """How the file was read. Complete once it has been read to its end."""
-        notes = list(self.columns.notes)
-        if self.lines.text.used_windows_1252:
-            notes.append("Text that is not UTF-8 is read as Windows-1252.")
-        if self.columns.unused:
-            notes.append(f"Unused columns: {listed(self.columns.unused)}.")
-        return notes
-
-    @property
-    def warnings(self) -> list[str]:
-        return self.columns.warnings + [x.warning for x in self._spelling_checks if x.warning]
-
-    def kind(self, row: Row) -> Any:
-        """The row's event type."""
-        column = self.columns.roles.get("type", self._required.fields.type)
-        return find(row.event, column) or "test"
-
-    def chunks(self) -> Iterator[list[Record]]:
-        return self._chunks
-
-    def _read_chunks(self) -> Iterator[list[Record]]:
-        chunk: list[Record] = []
-        size = 0
-        for record in self._records():
-            chunk.append(record)
-            size += len(record.value) + (len(record.row.cells) if record.row else 0)
-            if len(chunk) == CHUNK_RECORDS or size > CHUNK_BYTES:
-                yield chunk
-                chunk, size = [], 0
-        if chunk:
-            yield chunk
-
-    def _records(self) -> Iterator[Record]:
-        partitions = len(self._offsets)
-        if partitions > 1:
-            from confluent_kafka import murmur2  # slow to import, and most replays do without
-        key_column = self.columns.roles.get("key")
-        batches = BatchCloser(self._required, self.columns.roles) if self.closes_batches else None
-        for row in self.source:
-            key = _key(find(row.event, key_column)) if key_column else None
-            if len(row.value) > MAX_RECORD_BYTES:
-                raise self.lines.error(
-                    row.line,
-                    "as a record, this row is over the limit of 1 MiB. Leave out its large cells.",
-                )
-            partition = 0
-            if partitions > 1:
-                partition = self.rows % partitions if key is None else murmur2(key, partitions)
-            self.rows += 1
-            for check in self._spelling_checks:
-                check.add(row)
-            if batches and (closing_record := batches.close_before(partition, key, row)):
-                yield self._record(*closing_record)
-            yield self._record(partition, key, row.value, row)
-            if partitions > 1 and key is None and self.kind(row) == "tick":
-                others = (other for other in range(partitions) if other != partition)
-                yield from (self._record(other, None, row.value) for other in others)
-        if batches:
-            yield from (self._record(*closing_record) for closing_record in batches.close_all())
-
-    def _record(
-        self, partition: int, key: bytes | None, value: bytes, row: Row | None = None
-    ) -> Record:
-        offset = self._offsets[partition]
-        self._offsets[partition] = offset + 1
-        return Record(partition, offset, key, value, row)
+        note = "Text that is not UTF-8 is read as Windows-1252."
+        return super().notes + [note] * self.lines.text.used_windows_1252
 
 
-def _source(lines: Lines, required: RequiredColumns, key: str | None) -> Table | jsonl.JsonLines:
-    rest = iter(lines)
-    head = _head(rest)
-    if not any(line.strip() for _, line in head):
+def _source(lines: Lines, required: RequiredColumns, key: str | None) -> Source:
+    magic = lines.text.head
+    if magic.startswith(typed.PARQUET):
+        return typed.parquet(lines, required, key)
+    if magic.startswith(typed.WORKBOOKS):
+        lines.blocks = typed.workbook(lines, required)
+    for start, what in NOT_READ.items():
+        if magic.startswith(start):
+            raise InputError(f"{lines.name} is {what}. Save it as CSV, TSV, JSON lines or Parquet.")
+    head = lines.peek(*HEAD)
+    if not any(map(str.strip, head)):
         raise InputError(f"{lines.name} is empty. It needs a header and rows, or JSON lines.")
-    reader = jsonl.JsonLines if jsonl.is_json(head) else Table
-    return reader(lines, head, rest, required, key)
+    return (jsonl.JsonLines if jsonl.is_json(head) else Table)(lines, head, required, key)
 
 
-def _head(lines: NumberedLines) -> list[tuple[int, str]]:
-    head = []
-    size = 0
-    for number, line in lines:
-        head.append((number, line))
-        size += len(line)
-        if number >= HEAD_LINES or (size > HEAD_BYTES and number >= 3):
-            break
-    return head
+def _may_be_over_limit(chunk: Chunk) -> bool:
+    """JSON may spell a character with six bytes, and a record repeats the columns' names."""
+    room = MAX_RECORD_BYTES // 8 - sum(map(len, chunk.fields))
+    return sum(len("".join(column)) for column in chunk.cells) > room and (
+        sum(max(map(len, column)) for column in chunk.cells) > room
+    )
+
+
+def _with_added(chunk: Chunk, added: list[tuple[int, Added]], rows: int) -> Chunk:
+    """The first `rows` rows, with each added record before the row that it names."""
+    order = sorted([*added, *((row, None) for row in range(rows))], key=lambda pair: pair[0])
+    whole = chunk.take([-1 if record else row for row, record in order])
+    whole.partitions, whole.keys = partitions, keys = list(whole.partitions), list(whole.keys)
+    for index, (_, record) in enumerate(order):
+        if record:
+            partitions[index], keys[index], whole.given[index] = record
+    return whole
 
 
 def _key(value: Any) -> bytes | None:

@@ -1,194 +1,206 @@
 """CSV, TSV and their kin, as R, pandas and spreadsheets save them."""
 
+import csv
 import re
-from collections.abc import Iterator
-from itertools import chain, dropwhile
-from typing import Any
+from collections.abc import Iterator, Sequence
+from itertools import chain
 
-import msgspec
-
-from streamfdr.events import MAX_FEATURES
-from streamfdr.files import cells, columns, layout
-from streamfdr.files.cells import NumberedLines
+from streamfdr.engine.events import rows_of
+from streamfdr.files import cells, columns, header
+from streamfdr.files.cells import SPACES, is_number
+from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.convert import Converter
+from streamfdr.files.header import cell_at
 from streamfdr.files.lines import Lines
-from streamfdr.files.rows import Event, Row, with_copies
 
-NUMERIC = ("p_value", "e_value", "weight", "features", "lag", "deadline", "time")
-DATE_AS_NUMBER = re.compile(r"[3-5][0-9]{4}([.,][0-9]+)?|(19|20)[0-9]{2}[01][0-9][0-3][0-9]")
-TOTALS = frozenset(["total", "totals", "grand total", "sum", "mean", "average"])
-
-encode = msgspec.json.Encoder().encode
+ROW_NAMES = "row_names"
+TOTALS = re.compile(r"(totals?|grand total|sum|mean|average):*", re.IGNORECASE)
 
 
 class Table:
     def __init__(
-        self,
-        lines: Lines,
-        head: list[tuple[int, str]],
-        rest: NumberedLines,
-        wanted: RequiredColumns,
-        key: str | None,
+        self, lines: Lines, head: list[str], required: RequiredColumns, key: str | None
     ) -> None:
-        self._lines = lines
-        self._layout = found = layout.find(head, wanted, lines.name)
-        self._body = chain(dropwhile(lambda line: line[0] < found.line, head), rest)
-        self.header = found.header
-        self.columns = columns.match(found.header, wanted, key, lines.name)
-        self._wanted = wanted
-        self._value = found.header.index(wanted.value_columns(found.header)[0])
-        if "id" not in self.columns.roles and self._has_named_rows():
-            self.columns.sources["id"] = self.columns.roles["id"] = layout.ROW_NAMES
-            self.columns.notes.append("The row names are read as id.")
-        if any(line.strip() for number, line in head if number < found.line):
+        self._lines, self._required = lines, required
+        self._found = found = header.find(head, required, lines.name)
+        self._separator, self._value = found.separator, found.value
+        self.header = [
+            x or (f"column_{i + 1}" if i else ROW_NAMES) for i, x in enumerate(found.names)
+        ]
+        # Whole numbers are the index that pandas and R write, which repeats from file to file.
+        sample = list(found.below.values())
+        named = self.header[0] == ROW_NAMES and any(x[0] and not x[0].isdigit() for x in sample)
+        self.columns = columns.match(self.header, required, key, lines.name, ROW_NAMES * named)
+        if any(map(str.strip, lines.take(found.line - 1))):
             self.columns.notes.append(
                 f"The header is on line {found.line}; those above are skipped."
             )
+        _, text = next(iter(lines))
+        self._written = cells.split(text, self._separator, iter(lines))
         # R quotes all text, the header too, so there a bare NA is no name.
-        self._quotes_text = dict(head)[found.line].startswith('"')
-        self._copies = self.columns.copies(wanted)
-        self._features = self.columns.roles.get("features")
-        self._numeric = self._numeric_columns(wanted)
-        if "time" in self.columns.roles:
-            self._warn_of_dates(self.columns.roles["time"])
-        self.has_types = "type" in self.columns.roles
+        self._quotes_text = text.startswith('"')
+        self._converter = Converter(self.columns, required, sample, self._quotes_text)
+        self._named_width = len(_trimmed(found.names))
+        self._widths = {len(row): line for line, row in reversed(found.below.items())}
+        self._is_uneven = False
 
-    def _has_named_rows(self) -> bool:
-        """Whole numbers are the index that pandas and R write, which repeats from file to file."""
-        return self.header[0] == layout.ROW_NAMES and any(
-            row[0] and not row[0].isdigit() for row in self._layout.sample
-        )
+    def output_cells(self, chunk: Chunk) -> list[Sequence[str]]:
+        return list(zip(*chunk.cells, strict=True))
 
-    def _warn_of_dates(self, column: str) -> None:
-        """A spreadsheet's day numbers, and 20260301, would pass for seconds."""
-        index = self.header.index(column)
-        times = [row[index] for row in self._layout.sample if any(row[index : index + 1])]
-        if times and all(map(DATE_AS_NUMBER.fullmatch, times)):
-            self.columns.warnings.append(
-                f"Column {column!r} is read as seconds, but {times[0]} looks like a date. "
-                "If it is one, write it as 2026-03-01."
-            )
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        while block := self._lines.take(size):
+            numbers = range(self._lines.taken - len(block) + 1, self._lines.taken + 1)
+            if table := self._plain_columns(block, numbers.start):
+                yield self._converter.chunk(numbers, table)
+            elif rows := self._rows(block, numbers.start):
+                yield self._checked(rows)
 
-    def _numeric_columns(self, wanted: RequiredColumns) -> list[tuple[str, str | None, bool]]:
-        """Each one's name, its decimal mark (None for p-values), and whether it counts things."""
-        sources = self.columns.sources
-        roles = {sources[name]: role for role, name in reversed(wanted.names()) if name in sources}
-        roles = {column: role for column, role in roles.items() if role in NUMERIC}
-        marks = cells.decimal_marks(
-            cell
-            for row in self._layout.sample
-            for column, cell in zip(self.header, row, strict=False)
-            if column in roles
-        )
-        mark = "," if marks == {","} else "."
-        return [
-            (column, None if role == "p_value" else mark, role in ("lag", "deadline", "time"))
-            for column, role in roles.items()
-        ]
-
-    def __iter__(self) -> Iterator[Row]:
-        """Hold back a row called "Total": if it is the last, it is a spreadsheet's and no test."""
-        held = None
-        for row in self._rows():
-            if held:
-                yield held
-            held = row if row.cells[0].lower().rstrip(":") in TOTALS else None
-            if not held:
-                yield row
-        if held:
-            problem = "This looks like a row of totals. Remove it, or if it is a test, rename it."
-            yield _unusable(held.line, held.cells, problem)
-
-    def output_cells(self, row: Row) -> list[str]:
-        return row.cells
-
-    def _rows(self) -> Iterator[Row]:
-        separator, written, width = self._layout.separator, self._layout.written, len(self.header)
-        for number, line in self._body:
-            if separator == cells.SPACES and re.match(r"\s*#(\s|$)", line):
-                continue
+    def _plain_columns(self, block: list[str], first: int) -> list[Sequence[str]] | None:
+        """The fast path, for lines that are all whole rows of data. A cell "\n" ends each."""
+        separator, step = self._separator, len(self.header) + 1
+        text = f"{separator}\n{separator}".join([*block, ""])
+        if '"' not in text and separator != SPACES:
+            flat = text.split(separator)[:-1]
+        else:
+            rows = cells.reader(block, separator) if separator != SPACES else map(str.split, block)
             try:
-                row = cells.split(line, separator, self._body)
-            except cells.OpenQuote:
-                raise self._lines.error(
-                    number,
-                    "a quote opens here, and is not closed within the limit of 1 MiB for a row. "
-                    "Close it, and double any quote that is part of the text.",
-                ) from None
-            if not any(row) or row == written or layout.is_remark(row, width):
-                continue
-            if self._quotes_text and "NA" in row and '"NA"' not in line:
-                row = ["" if cell == "NA" else cell for cell in row]
+                flat = [cell for row in rows for cell in (*row, "\n")]
+            except csv.Error:
+                return None
+        if flat[step - 1 :: step] != ["\n"] * len(block) or len(flat) != step * len(block):
+            return None
+        table: list[Sequence[str]] = [list(map(str.strip, flat[i::step])) for i in range(step - 1)]
+        if (
+            self._lines.unended == self._lines.taken
+            or TOTALS.fullmatch(table[0][-1])
+            or ("#" in text and any(cell[:1] == "#" for cell in table[0]))
+            or (separator == SPACES and '"' in text)
+            or (self._quotes_text and '"NA"' in text)
+            or not cells.plain_numbers(values := table[self._value])
+        ):
+            return None
+        if self._quotes_text and "NA" in text:
+            table = [["" if cell == "NA" else cell for cell in column] for column in table]
+        gaps = [] if all(values) else rows_of("", values)
+        return table if all(self._row(first + i, block[i], iter(())) for i in gaps) else None
+
+    def _rows(self, block: list[str], first: int) -> header.Rows:
+        """The rows of data. If the last is called "Total", read on to see if it ends the file."""
+        rows: header.Rows = {}
+        lines = chain(enumerate(block, first), self._lines)
+        row = [""]
+        for number, line in lines:
+            if found := self._row(number, line, lines):
+                rows[number] = row = found
+            if number >= first + len(block) - 1 and not TOTALS.fullmatch(row[0]):
+                break
+        return rows
+
+    def _row(self, number: int, line: str, more: Iterator[tuple[int, str]]) -> list[str] | None:
+        separator, width = self._separator, len(self.header)
+        comment = separator == SPACES and re.match(r"\s*#(\s|$)", line)
+        try:
+            row = cells.split(line, separator, more)
+        except csv.Error:
+            raise self._lines.error(
+                number,
+                "a quote opens here, and is not closed within the limit of 1 MiB for a row. "
+                "Close it, and double any quote that is part of the text.",
+            ) from None
+        if '"' in line and self._joins_rows(row):
+            raise self._lines.error(
+                number,
+                "a quote opens here, and runs over several lines that look like rows. Put quotes "
+                "around each cell that has one, and double any quote that is part of the text.",
+            )
+        if comment or not is_number(cell_at(row, self._value)):
+            if not any(row) or row == self._written:
+                return None
             if self._is_another_header(row):
                 raise self._lines.error(
                     number,
                     "another table begins here, with its columns in other places. Give the file "
                     "one header, and every row its order of columns.",
                 )
-            if len(row) != width and (problem := self._misfit(number, row)):
-                yield _unusable(number, row, problem)
-                continue
-            if row[0].startswith("# "):
-                problem = "This may be a comment or a test. Remove the row, or its `# `."
-                yield _unusable(number, row, problem)
-                continue
-            try:
-                event = self._event(row)
-            except ValueError as error:
-                yield _unusable(number, row, str(error))
-            else:
-                yield Row(number, row, encode(with_copies(event, self._copies)), event)
+            if comment or header.is_remark(row, width, self._value):
+                return None
+        if self._quotes_text and "NA" in row and '"NA"' not in line:
+            return ["" if cell == "NA" else cell for cell in row]
+        return row
+
+    def _joins_rows(self, row: list[str]) -> bool:
+        """Whether two stray quotes, such as inch marks, have made one row of several."""
+        first, *later = (x.split(self._separator) for x in self._separator.join(row).split("\n"))
+        values = [x[self._value].strip() for x in (first, *later) if len(x) == len(self.header)]
+        if not later or len(first) != len(self.header):
+            return False
+        return not cells.is_words(["", values[0]]) and any(map(is_number, values[1:]))
 
     def _is_another_header(self, row: list[str]) -> bool:
         """A row of units or labels is none: it leaves the values where they are."""
-        if len(row) > self._value and cells.is_number(row[self._value]):
+        names = _trimmed(header.uncommented(row, self._separator))
+        own = _trimmed(header.uncommented(self._written, self._separator))
+        if len(names) < 2 or not cells.is_words(names):
             return False
-        row = list(dropwhile(lambda cell: not cell, reversed(row)))[::-1]
-        if len(row) < 2 or not layout.is_words(row):
-            return False
-        written = self._layout.written
-        if found := self._wanted.value_columns(row):
-            place = self._value - (len(self.header) - len(written))
-            return row.index(found[0]) != place and (len(found[0]) > 1 or found[0] in written)
-        return row[0] == written[0] != ""
+        if header.COMMENT.match(row[0]):  # then it is a header only if it is much like ours
+            alike = len(set(names) & set(own)) > 1 or header.COMMENT.match(self._written[0])
+            if len(names) != len(own) or not alike:
+                return False
+        if found := self._required.value_columns(names):
+            place = own.index(self._found.names[self._value])
+            return names.index(found[0]) != place and (len(found[0]) > 1 or found[0] in own)
+        return row[0] == self._written[0] == own[0] != ""
 
-    def _misfit(self, number: int, row: list[str]) -> str | None:
-        """Why a row that is longer or shorter than the header cannot be trusted."""
-        separator, width = self._layout.separator, len(self.header)
+    def _checked(self, rows: header.Rows) -> Chunk:
+        width, last = len(self.header), max(rows)
+        whole = (
+            # A row that is too long keeps its text, in the last column.
+            [*row[: width - 1], ",".join(row[width - 1 :])]
+            if any(row[width:])
+            else (row + [""] * (width - len(row)))[:width]
+            for row in rows.values()
+        )
+        chunk = self._converter.chunk(list(rows), list(zip(*whole, strict=True)))
+        for index, (number, row) in enumerate(rows.items()):
+            if problem := self._problem(number, row, number == last):
+                chunk.reject(index, problem, row)
+            elif not self._named_width <= len(row) <= self._found.longest:
+                self._warn_of_width(number, row)
+        return chunk
+
+    def _problem(self, number: int, row: list[str], is_last: bool) -> str | None:
+        separator, width = self._separator, len(self.header)
         # A stray comma moves the cells after it, even if only an empty one falls off the end.
-        too_long = len(row) > self._layout.longest and separator != "\t"
-        if too_long or any(row[width:]) or separator == cells.SPACES:
-            remedy = layout.quoting(separator)
+        too_long = len(row) > self._found.longest and separator != "\t"
+        if too_long or any(row[width:]) or (separator == SPACES and len(row) != width):
+            remedy = header.QUOTING[separator]
             return f"The row has {len(row)} cells, and the header {width}. {remedy}"
+        if row[0].startswith("# "):
+            return "This may be a comment or a test. Remove the row, or its `# `."
+        if is_last and TOTALS.fullmatch(row[0]):
+            return "This looks like a row of totals. Remove it, or if it is a test, rename it."
         ends_in_value = number == self._lines.unended and len(row) == self._value + 1
-        if ends_in_value and cells.number(row[-1], None) == 0:
-            return "The file seems to be cut short within this number. Copy or save it again."
+        if ends_in_value and re.fullmatch("0[.,]?0*|[.,]0+", row[-1]):
+            return (
+                "The file seems to be cut short within this number. Copy or save it again, or if "
+                "the number is whole, end the line."
+            )
         return None
 
-    def _event(self, row: list[str]) -> Event:
-        event: Event = {name: cell for name, cell in zip(self.header, row, strict=False) if cell}
-        for column, mark, whole in self._numeric:
-            if (cell := event.get(column)) is None:
-                continue
-            value: Any = cells.number(cell, mark)
-            if value is None:
-                del event[column]
-                continue
-            if whole and type(value) is float and value.is_integer() and abs(value) < 2**53:
-                value = int(value)
-            event[column] = _as_list(value) if column == self._features else value
-        return event
+    def _warn_of_width(self, number: int, row: list[str]) -> None:
+        if self._is_uneven or not is_number(cell_at(row, self._value)):
+            return
+        self._is_uneven = True
+        others = [f", line {line} has {n}" for n, line in self._widths.items() if n != len(row)]
+        self.columns.warnings.append(
+            f"Line {number} has {len(row)} cells{''.join(others[:3])}, and the header has "
+            f"{len(self.header)}. Cells are matched from the left, so if a row lacks one in the "
+            "middle, or has a stray separator, a column was taken for its neighbour. Give every "
+            "row all of its cells."
+        )
 
 
-def _as_list(value: float | str) -> Any:
-    """A cell of features may hold a whole list, as JSON and Python write it."""
-    if isinstance(value, str) and value.startswith("[") and value.endswith("]"):
-        items = [item.strip() for item in value[1:-1].split(",")]
-        if len(items) > MAX_FEATURES:  # the engine will refuse it for its length alone
-            return items
-        return [cells.number(item, None) for item in items]
-    return value
-
-
-def _unusable(line: int, row: list[str], problem: str) -> Row:
-    return Row(line, row, encode(row), {}, problem)  # a list is no event, and loses nothing
+def _trimmed(row: list[str]) -> list[str]:
+    """Without the empty cells at its end."""
+    return row[: max((index + 1 for index, cell in enumerate(row) if cell), default=0)]

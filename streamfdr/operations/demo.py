@@ -1,7 +1,7 @@
 """The worker and topics behind `streamfdr demo`, either embedded or on real servers."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
@@ -16,11 +16,11 @@ from streamfdr.adapters.kafka.clients import CONSUMER
 from streamfdr.adapters.kafka.messages import to_fetches
 from streamfdr.adapters.kafka.sender import Sender
 from streamfdr.adapters.kafka.setup import create_topic
+from streamfdr.codec.records import Records
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.events import Answer
-from streamfdr.files.records import Record
 from streamfdr.operations import service
 from streamfdr.operations.deployment import Servers
 from streamfdr.worker import preflight
@@ -36,13 +36,13 @@ class DemoSetup:
 
     description: str
     worker: Worker
-    send: Callable[[Sequence[Record]], None]
+    send: Callable[[Records], None]
     read: Callable[[], PartitionFetch | None]  # fetches the next records of the output
     output_end: Callable[[], int]
     _sent: int = 0
     _read: int = 0
 
-    def decide(self, records: Sequence[Record]) -> list[Answer]:
+    def decide(self, records: Records) -> list[Answer]:
         """Send records, let the worker commit them, and return what it wrote."""
         self.send(records)
         self._sent += len(records)
@@ -85,10 +85,10 @@ def embedded_setup(settings: Settings) -> Iterator[DemoSetup]:
     )
     position = 0
 
-    def send(records: Sequence[Record]) -> None:
+    def send(records: Records) -> None:
         now = int(1000 * time.time())
-        for record in records:
-            inputs.append(Entry(record.value, record.key, None, now))
+        for key, value in zip(records.keys, records.values, strict=True):
+            inputs.append(Entry(value, key, None, now))
 
     def read() -> PartitionFetch:
         nonlocal position
@@ -126,9 +126,9 @@ def real_setup(settings: Settings) -> Iterator[DemoSetup]:
         stack.callback(reader.close)
         reader.assign([TopicPartition(policy.output, 0, 0)])
 
-        def send(records: Sequence[Record]) -> None:
-            for record in records:
-                sender.send(0, record.key, record.value)
+        def send(records: Records) -> None:
+            for key, value in zip(records.keys, records.values, strict=True):
+                sender.send(0, key, value or b"")
             sender.finish()
 
         yield DemoSetup(

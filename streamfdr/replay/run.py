@@ -6,30 +6,36 @@ from typing import NamedTuple
 
 from streamfdr.adapters.memory import ProcessMemory
 from streamfdr.codec.pipeline import Pipeline
-from streamfdr.codec.records import Records
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
-from streamfdr.files.records import Record
+from streamfdr.files.chunk import Chunk
 from streamfdr.procedures import catalog
 from streamfdr.worker.memory import MemoryGuard
+
+NO_ROWS = Chunk([], [[]], {}, [], [])
 
 
 class Step(NamedTuple):
     """The records of one chunk that went to one partition, and their result."""
 
     pipeline: Pipeline
-    records: list[Record]
+    records: Chunk
     result: StepResult
 
     @property
     def partition(self) -> int:
         return self.pipeline.partition.index
 
-    def record(self, offset: int) -> Record:
-        return self.records[offset - self.records[0].offset]
+    def line(self, offset: int) -> int:
+        """The line of the record at this offset; 0 if it is one that the reader added."""
+        return self.records.lines[offset - self.records.offsets[0]]
+
+    def problem(self, offset: int) -> str | None:
+        """Why the reader could make no event of that line, which says more than its rejection."""
+        return self.records.problems[offset - self.records.offsets[0]]
 
 
 class Replay:
@@ -58,31 +64,26 @@ class Replay:
         memory = ProcessMemory()
         self._pipelines = [Pipeline(p, MemoryGuard(memory).before_step) for p in self.partitions]
 
-    def run(self, chunks: Iterable[list[Record]]) -> Iterator[tuple[list[Record], list[Step]]]:
+    def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, list[Step]]]:
         """Yield each chunk with its steps, and then the steps that the end of the file causes."""
         for chunk in chunks:
             yield chunk, self.step(chunk)
-        yield [], self.finish()
+        yield NO_ROWS, self.finish()
 
-    def step(self, chunk: list[Record]) -> list[Step]:
-        parts = defaultdict(list)
-        for record in chunk:
-            parts[record.partition].append(record)
-        return [self._step(index, parts[index]) for index in sorted(parts)]
+    def step(self, chunk: Chunk) -> list[Step]:
+        if len(self.partitions) == 1:
+            return [self._step(0, chunk)] if chunk else []
+        rows = defaultdict(list)
+        for row, partition in enumerate(chunk.partitions):
+            rows[partition].append(row)
+        return [self._step(index, chunk.take(rows[index])) for index in sorted(rows)]
 
-    def _step(self, index: int, part: list[Record]) -> Step:
-        records = Records(
-            [record.offset for record in part],
-            [record.value for record in part],
-            [record.key for record in part],
-            [None] * len(part),
-            [self.timestamp] * len(part),
-        )
+    def _step(self, index: int, part: Chunk) -> Step:
         pipeline = self._pipelines[index]
-        step = Step(pipeline, part, pipeline.step(records))
+        step = Step(pipeline, part, pipeline.step(part.records(self.timestamp)))
         if stop := step.result.stop:
-            row = step.record(stop.offset).row
-            raise InputError(f"Stopped at line {row.line}. {stop.message}" if row else stop.message)
+            line = step.line(stop.offset)
+            raise InputError(f"Stopped at line {line}. {stop.message}" if line else stop.message)
         return step
 
     def finish(self) -> list[Step]:
@@ -90,6 +91,6 @@ class Replay:
         if self.procedure.mode.runs_in_worker:
             return []
         return [
-            Step(pipeline, [], pipeline.partition.finish(cancel=False))
+            Step(pipeline, NO_ROWS, pipeline.partition.finish(cancel=False))
             for pipeline in self._pipelines
         ]

@@ -5,8 +5,7 @@ from collections import Counter
 from streamfdr.config.settings import FamilyField
 from streamfdr.engine.gauges import false_discovery_bound
 from streamfdr.engine.results import Answers
-from streamfdr.files.file_warnings import FileWarnings
-from streamfdr.files.records import EventFile
+from streamfdr.files.records import EventTable
 from streamfdr.procedures import modes
 from streamfdr.replay import headline
 from streamfdr.replay.run import Replay, Step
@@ -17,19 +16,13 @@ LOW_THRESHOLD = 2e-5  # as a share of alpha; at alpha 0.05, this is a threshold 
 class Summary:
     """Running totals of a replay. `add` each step, then read the figures, notes and warnings."""
 
-    def __init__(self, file: EventFile, replay: Replay) -> None:
+    def __init__(self, file: EventTable, replay: Replay) -> None:
         self.file = file
         self.replay = replay
         self.counts = headline.Counts()
         self.duplicates = self.uncorrected = 0
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
-        procedure = replay.procedure
-        self._file_warnings = FileWarnings(
-            procedure.value_field, procedure.mode, len(replay.partitions)
-        )
-        self._takes_looks = replay.partitions[0].takes_looks
-        self._lacks_starts = procedure.mode is modes.ASYNC and not self._takes_looks
 
     def add(self, step: Step) -> None:
         result, procedure = step.result, self.replay.procedure
@@ -38,11 +31,6 @@ class Summary:
         self.duplicates += len(result.duplicates)
         self.unusable.update(rejection.reason for rejection in result.rejections)
         self._warnings.update(dict.fromkeys(result.warnings))
-        if not self._takes_looks:  # where small p-values rightly come first
-            self._file_warnings.add(result.values, step.partition)
-        if self._lacks_starts:
-            kinds = (self.file.kind(record.row) for record in step.records if record.row)
-            self._lacks_starts = "start" not in kinds
         if procedure.value_field == "p_value":
             self.uncorrected += int((result.values <= procedure.alpha).sum())
         else:
@@ -139,13 +127,15 @@ class Summary:
 
     def warnings(self) -> list[str]:
         rules, procedure = self.replay.policy.rules, self.replay.procedure
-        warnings = [*self.file.warnings, *self._warnings, *self._file_warnings.warnings()]
+        warnings = [*self.file.warnings, *self._warnings]
         if self.counts.expired:
             warnings.append(headline.expiry_warning(self.counts.expired))
-        if self._lacks_starts and self.counts.tests:
+        needs_starts = procedure.mode is modes.ASYNC and not self.replay.partitions[0].takes_looks
+        if needs_starts and not self.file.has_starts and self.counts.tests:
             warnings.append(
                 f"The file has no `start` rows, so {procedure.name} takes no test as overlapping "
-                "another. If some did, give each test a `start` row and a `result` row, by time."
+                "another. If some did, name the columns of their times with --field start=NAME "
+                "and --field end=NAME."
             )
         for field in sorted(procedure.reads & {"batch", "lag"} - self.file.columns.roles.keys()):
             warnings.append(

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
+from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
 from streamfdr.events import Id
-from streamfdr.files.records import Record
 from streamfdr.procedures import catalog
 
 CHUNKS = 60
@@ -17,7 +17,7 @@ EFFECT_SHARE = 0.05
 EFFECT_SIZE = 3.5  # in standard errors
 
 
-def generate(policy: Policy) -> tuple[set[Id], Iterator[list[Record]]]:
+def generate(policy: Policy) -> tuple[set[Id], Iterator[Records]]:
     """Return the ids of the real effects, and chunks of records. A chunk is also a batch."""
     random = np.random.default_rng(1)
     effect = random.random(CHUNKS * CHUNK) < EFFECT_SHARE
@@ -34,8 +34,10 @@ def generate(policy: Policy) -> tuple[set[Id], Iterator[list[Record]]]:
         if batched:
             yield {"type": "close_batch", **named}
 
-    chunks = (
-        [Record(0, 0, b"demo", msgspec.json.encode(event), None) for event in events(batch)]
-        for batch in range(CHUNKS)
-    )
+    def records(batch: int) -> Records:
+        values = list(map(msgspec.json.encode, events(batch)))
+        count = len(values)
+        return Records(range(count), values, [b"demo"] * count, [None] * count, [-1] * count)
+
+    chunks = map(records, range(CHUNKS))
     return set(np.flatnonzero(effect).tolist()), chunks

@@ -15,7 +15,9 @@ import time
 from pathlib import Path
 
 from streamfdr.codec.json.document import parse
+from streamfdr.codec.pipeline import Pipeline
 from streamfdr.config import load
+from streamfdr.engine.partition import Partition
 from streamfdr.errors import InputError
 from streamfdr.files import cells
 from streamfdr.files.columns import RequiredColumns
@@ -58,7 +60,8 @@ def saved(rng):
         for index in range(rng.randint(1, 12))
     ]
     lines = _json_lines(rng, tests) if rng.random() < 0.25 else _table(rng, tests)
-    text = rng.choice(["\n", "\r\n", "\r"]).join(lines + [""] * rng.randint(0, 2))
+    ends = rng.randint(tests[-1][1] == 0, 2)  # a 0 at the very end may be a number cut short
+    text = rng.choice(["\n", "\r\n", "\r"]).join(lines + [""] * ends)
     data = text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]))
     return tests, gzip.compress(data) if rng.random() < 0.1 else data
 
@@ -109,17 +112,18 @@ def decide(path, policy):
     """The decisions, having checked that every row has one outcome."""
     printed, decisions = io.BytesIO(), []
     with EventFile(str(path), RequiredColumns.by(policy)) as file:
-        replay = Replay(policy)
+        replay, twin = Replay(policy), Pipeline(Partition(policy, 0, 1))
         output, summary = CsvOutput(printed, policy, file), Summary(file, replay)
         for chunk, steps in replay.run(file.chunks()):
             output.write(chunk, steps)
+            _check_records(chunk, steps, twin)
             for step in steps:
                 summary.add(step)
                 decisions += step.pipeline.rows(step.result)
                 refused = {rejection.offset for rejection in step.result.rejections}
-                assert all(x.offset in refused for x in step.records if x.row and x.row.problem)
+                assert all(x in refused for x in step.records.offsets if step.problem(x))
             if isinstance(file.source, JsonLines):
-                _check_json(chunk)
+                _check_json(file.source, chunk)
         output.close()
         summary.figures(), summary.notes(), summary.warnings()
     rows = list(csv.reader(io.StringIO(printed.getvalue().decode(), newline="")))
@@ -129,12 +133,21 @@ def decide(path, policy):
     return decisions
 
 
-def _check_json(chunk):
-    """The fast decoder finds the same keys as the general one."""
-    for record in chunk:
-        if record.row and record.row.event:
-            line = record.row.cells[0].removesuffix(",").encode()
-            assert list(parse(line, [])) == list(record.row.event)
+def _check_records(chunk, steps, twin):
+    """Columns are decided as the records that `send` makes of them."""
+    records = chunk.records(-1)
+    records.values = list(records.values)
+    for step in steps:
+        sent = twin.step(records)
+        assert twin.encode(sent) == step.pipeline.encode(step.result)
+        assert sent.rejections == step.result.rejections
+
+
+def _check_json(source, chunk):
+    """The quick decoder sees the keys that the lenient one does."""
+    for line in chunk.cells[0]:
+        if event := source.read(line)[1]:
+            assert list(parse(line.removesuffix(",").encode(), [])) == list(event)
 
 
 def _check_split(rng):

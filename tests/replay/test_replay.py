@@ -94,7 +94,7 @@ def test_partitions_share_the_opening_wealth_and_count_their_own_offsets():
 
 @pytest.mark.parametrize("procedure", ["batch-bh", "saffron-minibatch"])
 def test_a_batch_closes_when_its_familys_name_changes(procedure, monkeypatch):
-    monkeypatch.setattr(records, "CHUNK_RECORDS", 7)
+    monkeypatch.setattr(records, "CHUNK_ROWS", 7)
 
     def thresholds(data, *flags):
         rows = table(replay(data, "--format", "csv", *flags, procedure=procedure))
@@ -129,7 +129,7 @@ def test_json_lines_with_a_late_type_are_not_closed_early(tmp_path):
 
 
 def test_overlapping_tests_expire_by_the_files_own_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(records, "CHUNK_RECORDS", 1)
+    monkeypatch.setattr(records, "CHUNK_ROWS", 1)
     data = """type,id,p_value,at
         start,a,,2020-01-01
         start,b,,2020-01-02 12:00:00+05:30
@@ -223,7 +223,7 @@ def test_p_values_rounded_to_zero_are_warned_of():
 
 
 def test_an_async_rule_warns_if_the_file_has_no_start_rows(monkeypatch):
-    monkeypatch.setattr(records, "CHUNK_RECORDS", 1)
+    monkeypatch.setattr(records, "CHUNK_ROWS", 1)
     data = "type,id,p\n,a,0.1\n{},b,0.2\n,c,0.3\n"
     assert "no `start` rows" in replay(column([0.1]), procedure="addis-async").stderr
     assert "no `start` rows" in replay(data.format("test"), procedure="addis-async").stderr

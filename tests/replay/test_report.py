@@ -104,7 +104,7 @@ def test_wealth_is_shown_only_if_the_rule_has_any(tmp_path, procedure, shown):
 
 @pytest.mark.parametrize("procedure", ["saffron", "batch-bh", "bh"])
 def test_a_discovery_has_its_own_rows_date(tmp_path, monkeypatch, procedure):
-    monkeypatch.setattr("streamfdr.files.records.CHUNK_RECORDS", 1)
+    monkeypatch.setattr("streamfdr.files.records.CHUNK_ROWS", 1)
     data = "id,p,batch,at\nx,0.9,1,2025-11-30\ny,0,1,2026-01-02\nz,0.9,1,2026-03-04\n"
     path = config(tmp_path, {"procedure": procedure, "fields": {"time": "at"}})
     replay(data, "-c", path, "--report", tmp_path / "r.html", procedure=None)

@@ -70,7 +70,7 @@ def test_all_answers_are_printed_even_if_standard_error_closes(path):
 
 def test_an_interrupted_replay_exits_with_2():
     with started("replay", "-", *RULE, stdin=subprocess.PIPE) as child:
-        child.stdin.write(screen(4200).encode())
+        child.stdin.write(screen(5000).encode())
         child.stdin.flush()
         child.stdout.readline()
         child.send_signal(signal.SIGINT)

@@ -14,11 +14,12 @@ from streamfdr.adapters.http import Endpoints
 from streamfdr.cli import options
 from streamfdr.cli.demo.dashboard import Dashboard
 from streamfdr.cli.printing import print_stderr
+from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
 from streamfdr.files.columns import RequiredColumns
-from streamfdr.files.records import EventFile, Record
+from streamfdr.files.records import EventFile
 from streamfdr.operations.demo import DemoSetup, embedded_setup, real_setup
 from streamfdr.simulate import demo_stream
 
@@ -66,13 +67,13 @@ def command(
         )
     console = Console(markup=False, highlight=False)
     with ExitStack() as stack:
-        chunks: Iterable[list[Record]]
+        chunks: Iterable[Records]
         if path is None:
             effects, chunks = demo_stream.generate(policy)
             pause = PLAY_SECONDS / demo_stream.CHUNKS if console.is_terminal else 0.0
         else:
             file = stack.enter_context(EventFile(path, RequiredColumns.by(policy), key=key))
-            effects, chunks, pause = None, file.chunks(), 0.0
+            effects, chunks, pause = None, (chunk.records(-1) for chunk in file.chunks()), 0.0
         endpoints = stack.enter_context(Endpoints(settings.http))
         with console.status("Compiling the rule, which takes a few seconds the first time"):
             setup = stack.enter_context((real_setup if brokers else embedded_setup)(settings))
@@ -92,7 +93,7 @@ def command(
 
 def _play(
     setup: DemoSetup,
-    chunks: Iterable[list[Record]],
+    chunks: Iterable[Records],
     pause: float,
     dashboard: Dashboard,
     console: Console,

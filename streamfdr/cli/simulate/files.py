@@ -11,7 +11,6 @@ import numpy as np
 
 from streamfdr.cli import options
 from streamfdr.cli.printing import format_table, print_stderr, progress
-from streamfdr.codec.layout import find
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile
@@ -37,19 +36,18 @@ def read(path: str, fields: dict[str, Any]) -> Stream:
     required = RequiredColumns.by(options.single_policy({"procedure": procedure, "fields": fields}))
     with EventFile(path, required) as file, progress(file, "Reading") as chunks:
         names = [required.fields.p_value, *fields.get("features", ())]
-        columns = [file.columns.sources.get(name, name) for name in names]
-        rows = (record.row for chunk in chunks for record in chunk if record.row)
-        tests = (row for row in rows if row.problem or file.kind(row) in ("test", "result"))
         numbers = (
-            math.nan if row.problem else _number(find(row.event, column))
-            for row in tests
-            for column in columns
+            _number(value)
+            for chunk in chunks
+            for kind, *row in zip(file.types(chunk), *map(chunk.column, names), strict=True)
+            if kind in (None, "", "test", "result")
+            for value in row
         )
-        table = np.fromiter(numbers, np.float64).reshape(-1, len(columns))
+        table = np.fromiter(numbers, np.float64).reshape(-1, len(names))
     usable = table[(table[:, 0] >= 0) & (table[:, 0] <= 1)]
     if len(usable) < len(table):
         print_stderr(
-            f"{file.lines.name}: {len(table) - len(usable):,} of {len(table):,} rows have no "
+            f"{file.name}: {len(table) - len(usable):,} of {len(table):,} rows have no "
             "p-value from 0 to 1, and are left out. `streamfdr replay` lists them."
         )
     for warning in file.warnings:

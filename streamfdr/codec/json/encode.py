@@ -53,16 +53,22 @@ class JsonEncoder:
         self._constants = Raw(constants[len('{"policy":') : -1])
 
     def encode(self, answers: Answers) -> Outputs:
-        found = answers.outcomes.discoveries.tolist()
-        lines: Iterable[_Line] = map(self._line, *self._columns(answers, found))
         keys: Iterable[bytes | None] = answers.keys
         headers: Iterable[Headers | None] = answers.headers
         if self._policy.emit == "discoveries":
-            lines, keys = compress(lines, found), compress(keys, found)
-            headers = compress(headers, found)
+            found = answers.outcomes.discoveries.tolist()
+            keys, headers = compress(keys, found), compress(headers, found)
         # Encoding into one buffer and splitting it takes half as long as a buffer for each.
-        text = io.BytesIO(self._encoder.encode_lines(lines))
+        text = io.BytesIO(self.encode_lines(answers))
         return Outputs(list(map(bytes.rstrip, text)), list(keys), list(headers))
+
+    def encode_lines(self, answers: Answers) -> bytes:
+        """The same records in one buffer, each with a line end."""
+        found = answers.outcomes.discoveries.tolist()
+        lines: Iterable[_Line] = map(self._line, *self._columns(answers, found))
+        if self._policy.emit == "discoveries":
+            lines = compress(lines, found)
+        return self._encoder.encode_lines(lines)
 
     def _columns(self, answers: Answers, found: list[bool]) -> list[Iterable[Any]]:
         """A column for each of `_Line`'s fields, without the unset ones at the end."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from streamfdr.files.records import Record
+from streamfdr.files.chunk import Chunk
 from streamfdr.procedures import catalog, modes
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.replay.run import Replay
@@ -41,7 +41,7 @@ class Comparison:
                 other = structs.replace(policy, rules=rules)
                 self._discoveries[Replay(other, len(chosen.partitions), chosen.timestamp)] = 0
 
-    def step(self, chunk: list[Record]) -> None:
+    def step(self, chunk: Chunk) -> None:
         for other in self._discoveries:
             self._discoveries[other] += sum(step.result.discoveries for step in other.step(chunk))
 

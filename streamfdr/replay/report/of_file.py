@@ -2,10 +2,9 @@
 
 from pathlib import PurePath
 
-from streamfdr.codec.records import Records
 from streamfdr.engine.events import READ_IN
 from streamfdr.events import Answer
-from streamfdr.files.records import Record
+from streamfdr.files.chunk import Chunk
 from streamfdr.replay.report.comparison import Comparison, RuleResult
 from streamfdr.replay.report.page import About, render
 from streamfdr.replay.report.tables import ComparedRule
@@ -21,7 +20,7 @@ class FileReport:
         self._others = Comparison(summary.replay)
         self._waiting: dict[tuple[int, int], int] = {}  # times in open batches, by their place
 
-    def write(self, chunk: list[Record], steps: list[Step]) -> None:
+    def write(self, chunk: Chunk, steps: list[Step]) -> None:
         self._others.step(chunk)
         for step in steps:
             answers = list(step.pipeline.rows(step.result))
@@ -48,7 +47,7 @@ class FileReport:
             warnings.append(f"Of {summary.file.rows:,} rows, {unusable:,} could not be tested.")
         about = About(
             command="replay",
-            source=PurePath(summary.file.lines.name).name,
+            source=PurePath(summary.file.name).name,
             policies={policy.epoch: policy},
             warnings=warnings,
             notes=summary.notes(),
@@ -78,11 +77,8 @@ class FileReport:
 
 def _test_times(step: Step, timestamp: int) -> dict[int, int]:
     """By offset, the time of each of a step's records that can be answered."""
-    part, count = step.records, len(step.records)
-    if not part:
+    if not step.records:
         return {}
-    columns = [x.offset for x in part], [x.value for x in part], [x.key for x in part]
-    records = Records(*columns, [None] * count, [timestamp] * count)
-    events = step.pipeline.decoder.decode(records).events
+    events = step.pipeline.decoder.decode(step.records.records(timestamp)).events
     rows = zip(events.type, events.offset, events.time, strict=True)
     return {offset: time for kind, offset, time in rows if kind in READ_IN["id"]}

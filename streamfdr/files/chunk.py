@@ -1,0 +1,64 @@
+"""Consecutive rows of a file as columns. Every kind of file is read into this."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from msgspec import Struct
+from msgspec.json import encode
+
+from streamfdr.codec.json.flat import FlatRecords
+from streamfdr.codec.records import Records
+
+CHUNK_ROWS = 4096
+
+
+class Chunk(Struct):
+    """Each column has an entry for each record. None stands for an absent value."""
+
+    lines: Sequence[int]  # 0 for a record that we added: a close_batch, or a copy of a tick
+    cells: list[Sequence[str]]  # the file's own columns; for JSON lines, one with the lines
+    fields: dict[str, list[Any]]  # the events, by the names under which a policy looks for them
+    given: list[bytes | None]  # a record to send as it stands, in place of one made of `fields`
+    problems: list[str | None]  # why a row is no event; its record then becomes a dead letter
+    keys: Sequence[bytes | None] = ()
+    partitions: Sequence[int] = ()
+    offsets: Sequence[int] = ()
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def column(self, name: str | None) -> list[Any]:
+        return self.fields.get(name or "") or [None] * len(self)
+
+    def take(self, rows: Sequence[int]) -> "Chunk":
+        """These rows, in this order. The row -1 is a blank one."""
+
+        def pick(column: Sequence[Any], blank: Any = None) -> list[Any]:
+            return [column[row] if row >= 0 else blank for row in rows] if column else []
+
+        rest: Any = self.given, self.problems, self.keys, self.partitions, self.offsets
+        return Chunk(
+            pick(self.lines, 0),
+            [pick(column, "") for column in self.cells],
+            {name: pick(column) for name, column in self.fields.items()},
+            *[pick(x) for x in rest],
+        )
+
+    def reject(self, row: int, problem: str, cells: Sequence[str] = ()) -> None:
+        """Make a row unusable. Its record is a list of its cells, which loses nothing."""
+        self.problems[row] = problem
+        self.given[row] = encode(cells or [column[row] for column in self.cells])
+        for column in self.fields.values():
+            column[row] = None
+
+    def values(self) -> Sequence[bytes]:
+        """The records' values, as JSON. They are encoded only if somebody reads them."""
+        made = FlatRecords(self.fields, len(self))
+        if not any(self.given):
+            return made
+        pairs = zip(self.given, self.given if all(self.given) else made, strict=True)
+        return [given or other or b"" for given, other in pairs]
+
+    def records(self, timestamp: int) -> Records:
+        count = len(self)
+        return Records(self.offsets, self.values(), self.keys, [None] * count, [timestamp] * count)

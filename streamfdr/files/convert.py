@@ -1,0 +1,93 @@
+"""Columns of text to the fields of events. Every table passes through this, however stored."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from streamfdr.events import MAX_FEATURES
+from streamfdr.files import cells
+from streamfdr.files.chunk import Chunk
+from streamfdr.files.columns import Columns, RequiredColumns
+
+TEXT = ("type", "id", "family", "batch", "side", "final", "passthrough")  # the rest are numbers
+REAL = ("p_value", "e_value", "weight", "features")  # the rest are written as integers if whole
+TIMES = ("time", "start", "end")
+NO_ID = frozenset([".", "-", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "\\N", "NaN", "nan"])
+DATE_AS_NUMBER = re.compile(r"[3-5][0-9]{4}([.,][0-9]+)?|(19|20)[0-9]{2}[01][0-9][0-3][0-9]")
+SPACED_ZONE = re.compile(r"(?<=[0-9]) (?:UTC|GMT|Z|([-+][0-9:]{2,5}))$")
+
+
+class Converter:
+    """`sample` has the first rows. If `quotes_text`, a cell that still reads NA was in quotes."""
+
+    def __init__(
+        self,
+        columns: Columns,
+        required: RequiredColumns,
+        sample: Sequence[Sequence[str]],
+        quotes_text: bool = False,
+    ) -> None:
+        self._columns = columns
+        self._numeric = {
+            columns.sources[name]: role
+            for role, name in reversed(required.names())
+            if name in columns.sources and role not in TEXT
+        }
+        self._id = columns.roles.get("id") if len(required.fields.id) == 1 else None
+        self._no_id = NO_ID - {"NA"} if quotes_text else NO_ID
+        places = {name: columns.header.index(name) for name in self._numeric}
+        seen = {name: [x[at] for x in sample if any(x[at : at + 1])] for name, at in places.items()}
+        self._mark = cells.decimal_mark(cell for column in seen.values() for cell in column)
+        times = seen.get(name := columns.roles.get("time", columns.roles.get("start", "")))
+        if times and all(map(DATE_AS_NUMBER.fullmatch, times)):
+            columns.warnings.append(
+                f"Column {name!r} is read as seconds, but {times[0]} looks like a date. "
+                "If it is one, write it as 2026-03-01."
+            )
+
+    def chunk(self, lines: Sequence[int], table: list[Sequence[str]]) -> Chunk:
+        chunk = Chunk(lines, table, {}, [None] * len(lines), [None] * len(lines))
+        problems: dict[int, str] = {}
+        for name, column in zip(self._columns.header, table, strict=True):
+            if name in self._numeric:
+                chunk.fields[name] = self._numbers(column, self._numeric[name], problems)
+            elif name == self._id and not self._no_id.isdisjoint(column):
+                chunk.fields[name] = [None if x in self._no_id else x or None for x in column]
+            else:
+                chunk.fields[name] = list(column) if all(column) else [x or None for x in column]
+        chunk.fields |= {name: chunk.fields[x] for name, x in self._columns.copies.items()}
+        for row, problem in problems.items():
+            chunk.reject(row, problem)
+        return chunk
+
+    def _numbers(self, column: Sequence[str], role: str, problems: dict[int, str]) -> list[Any]:
+        mark = None if role == "p_value" else self._mark
+        values: list[Any] | None = None if mark == "," else cells.plain_numbers(column)
+        if values is None:
+            values = list(column)
+            for row, cell in enumerate(column):
+                try:
+                    values[row] = cells.number(cell, mark)
+                except ValueError as error:
+                    if role != "numbers":  # a field that is only copied cannot spoil its row
+                        problems[row] = str(error)
+            if role == "features" or role in TIMES:
+                values = list(map(_as_list if role == "features" else iso_time, values))
+        if role in REAL:
+            return values
+        return [int(x) if type(x) is float and x % 1 == 0 and abs(x) < 2**53 else x for x in values]
+
+
+def iso_time(value: Any) -> Any:
+    """BigQuery and Snowflake put a space before the zone, where ISO 8601 has none."""
+    return SPACED_ZONE.sub(lambda x: x[1] or "Z", value) if isinstance(value, str) else value
+
+
+def _as_list(value: Any) -> Any:
+    """A cell of features may hold a whole list, as JSON and Python write it."""
+    if isinstance(value, str) and value.startswith("[") and value.endswith("]"):
+        items = [item.strip() for item in value[1:-1].split(",")]
+        if len(items) > MAX_FEATURES:  # the codec will refuse it for its length alone
+            return items
+        return [cells.number(item, None) for item in items]
+    return value

@@ -1,0 +1,155 @@
+"""`streamfdr.decide`: a replay whose table is a data frame."""
+
+import re
+import time
+import warnings
+from typing import Any, TypeVar
+
+import narwhals.stable.v2 as nw
+from narwhals.exceptions import NarwhalsError
+
+from streamfdr.config import load
+from streamfdr.config.settings import Policy
+from streamfdr.errors import InputError
+from streamfdr.files.chunk import CHUNK_ROWS
+from streamfdr.files.columns import RequiredColumns, candidates, squash
+from streamfdr.files.file_warnings import RESULT
+from streamfdr.files.records import EventTable
+from streamfdr.files.table import ROW_NAMES
+from streamfdr.files.typed import TypedTable
+from streamfdr.replay.outcomes import Outcome, RowOutcomes, added_columns
+from streamfdr.replay.run import Replay
+from streamfdr.replay.summary import Summary
+
+Frame = TypeVar("Frame")
+
+NAME = "The table"
+WHERE_GIVEN = ("wealth", "weight", "batch_level")  # added only under a rule that has them
+
+
+def decide(
+    table: Frame, procedure: str | None = None, alpha: float = 0.05, **settings: Any
+) -> Frame:
+    """Decide a pandas or polars frame's rows in order, as `streamfdr replay` does a file's.
+
+    Returns a copy with `outcome`, `threshold`, `discovery` and more added. The keywords are a
+    policy's settings, such as `fields`, `family` and `evidence`, and the rule's parameters.
+    """
+    policy = _policy(procedure, alpha, settings)
+    try:
+        frame: Any = nw.from_native(table, eager_only=True)
+    except TypeError:
+        raise InputError(
+            f"`decide` takes a pandas or polars DataFrame, not a {type(table).__name__}. "
+            "Collect a lazy frame first."
+        ) from None
+    except NarwhalsError as error:
+        raise InputError(f"{NAME} cannot be read: {error}") from None
+    try:
+        rows = _events(frame, RequiredColumns.by(policy))
+        outcomes, messages = _run(rows, policy)
+    except InputError as error:
+        raise InputError(_for_python(str(error))) from None
+    for message in messages:
+        warnings.warn(_for_python(message), stacklevel=2)
+
+    names = list(added_columns(policy))
+    for name in WHERE_GIVEN:
+        if name not in rows.columns.sources.values():
+            names += [name] * any(outcome.get(name) is not None for outcome in outcomes)
+    for name in set(names).intersection(frame.columns):
+        kept = f"{name}_input"
+        while kept in frame.columns:
+            kept += "_input"
+        frame = frame.rename({name: kept})
+    added = [_series(name, outcomes, frame.implementation) for name in names]
+    result: Frame = frame.with_columns(added).to_native()
+    return result
+
+
+def _policy(procedure: str | None, alpha: float, given: dict[str, Any]) -> Policy:
+    settings = {name: x for name, x in given.items() if name in load.POLICY_KEYS and x is not None}
+    params = {x.removesuffix("_"): given[x] for x in given if x not in load.POLICY_KEYS}
+    settings["params"] = {**settings.get("params", {}), **params}
+    if isinstance(family := settings.get("family"), str) and family != "topic":
+        settings["family"] = {"field": family.removeprefix("field:")}
+    if procedure is not None:
+        settings["procedure"] = procedure
+    mapping = {"input": "table", "output": "decisions", "alpha": alpha, **settings}
+    return load.from_mapping({"policies": {"table": mapping}}).policies["table"]
+
+
+def _events(frame: Any, required: RequiredColumns) -> EventTable:
+    header = list(map(str, frame.columns))
+    index = _index_columns(frame, header)
+    read = {column for _, name in required.names() for column in candidates(name, header)}
+    columns = list(index.values())
+    for name, series in zip(header, frame.iter_columns(), strict=True):
+        if name in read or RESULT.fullmatch(squash(name)):  # the rows may be sorted by a result
+            pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
+            columns.append([None if absent else value for value, absent in pairs])
+        else:
+            columns.append([None] * len(frame))
+    parts = (
+        [column[first : first + CHUNK_ROWS] for column in columns]
+        for first in range(0, len(frame), CHUNK_ROWS)
+    )
+    row_names = ROW_NAMES if ROW_NAMES in index else ""
+    source = TypedTable(NAME, [*index, *header], parts, required, row_names=row_names)
+    return EventTable(source, required, NAME)
+
+
+def _index_columns(frame: Any, header: list[str]) -> dict[str, list[Any]]:
+    """A pandas index as `to_csv` would write it, unless it only counts the rows."""
+    index: Any = nw.maybe_get_index(frame)
+    if index is None or (index.names == [None] and index.inferred_type != "string"):
+        return {}
+    names = [ROW_NAMES] if index.names == [None] else index.names
+    levels = {str(x): index.get_level_values(i) for i, x in enumerate(names) if x is not None}
+    return {
+        name: [None if absent else x for x, absent in zip(level, level.isna(), strict=True)]
+        for name, level in levels.items()
+        if name not in header
+    }
+
+
+def _run(rows: EventTable, policy: Policy) -> tuple[list[Outcome], list[str]]:
+    """Each row's outcome, and the warnings."""
+    replay = Replay(policy, timestamp=int(time.time() * 1000))
+    summary = Summary(rows, replay)
+    outcomes = RowOutcomes(policy, rows, added_columns(policy) + WHERE_GIVEN)
+    found: list[Outcome] = []
+    first_problem = ""
+    for chunk, steps in replay.run(rows.chunks()):
+        outcomes.add(chunk, steps)
+        found += [outcome for _, outcome in outcomes.ready()]
+        for step in steps:
+            summary.add(step)
+            for offset, _, message in step.result.rejections[: not first_problem]:
+                first_problem = f"row {step.line(offset)}: {step.problem(offset) or message}"
+    found += [outcome for _, outcome in outcomes.rest()]
+    messages = summary.warnings()
+    if first_problem:
+        count = sum(outcome["outcome"] in ("dead_letter", "expired") for outcome in found)
+        messages.append(
+            f"{count:,} of {len(found):,} rows were not tested; see `outcome` and `reason`. "
+            f"Counting from 1, the first is {first_problem}"
+        )
+    if summary.duplicates:
+        messages.append("Rows that repeat an id were not tested again; see `outcome`.")
+    return found, messages
+
+
+def _series(name: str, outcomes: list[Outcome], backend: Any) -> Any:
+    """`discovery` is never null, so that it can select rows."""
+    values = [outcome.get(name) for outcome in outcomes]
+    if name == "discovery":
+        return nw.new_series(name, list(map(bool, values)), nw.Boolean, backend=backend)
+    if name in ("outcome", "reason"):
+        return nw.new_series(name, [x or "" for x in values], nw.String, backend=backend)
+    return nw.new_series(name, values, nw.Float64, backend=backend)
+
+
+def _for_python(message: str) -> str:
+    """The reader's remedies name the flags of the command line."""
+    return re.sub(r"--field ([\w.]+)=(\w+)", r'fields={"\1": "\2"}', message)

@@ -1,0 +1,89 @@
+"""Pairs each row of a table with what became of it, for `--format csv` and `streamfdr.decide`."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+from streamfdr.codec.answers import STILL_OPEN
+from streamfdr.config.settings import Policy
+from streamfdr.files.chunk import Chunk
+from streamfdr.files.records import EventTable
+from streamfdr.replay.run import Step
+
+COLUMNS = ("outcome", "threshold", "discovery", "reason")
+ARMS_COLUMNS = ("p_value", "effect", "low", "high")
+
+Outcome = dict[str, Any]  # by the name of an added column; one that is left out has no value
+Position = tuple[int, int]  # a record's partition and offset
+
+
+def added_columns(policy: Policy) -> tuple[str, ...]:
+    return COLUMNS + ARMS_COLUMNS if policy.rules.evidence == "arms" else COLUMNS
+
+
+class RowOutcomes:
+    """Rows keep the table's order, so each is ready only when all earlier rows are.
+
+    `fields` names the fields of an answer to keep, besides its type and its discovery.
+    """
+
+    def __init__(self, policy: Policy, table: EventTable, fields: Sequence[str]) -> None:
+        self._table = table
+        self._fields = [name for name in fields if name not in ("outcome", "discovery")]
+        self._may_expire = bool(policy.rules.expire_after or policy.rules.forget_after)
+        self._waiting: deque[tuple[int, Position, Sequence[str]]] = deque()  # line, cells
+        self._outcomes: dict[Position, Outcome] = {}
+        self._starts: dict[tuple[int, str, str], Position] = {}  # of open tests that can expire
+        self._provisional: set[Position] = set()  # rows whose outcome may yet be `expired`
+
+    def add(self, chunk: Chunk, steps: list[Step]) -> None:
+        positions = list(zip(chunk.partitions, chunk.offsets, strict=True))
+        rows = zip(chunk.lines, positions, self._table.source.output_cells(chunk), strict=True)
+        for row, kind in zip(rows, self._table.types(chunk), strict=True):
+            if row[0]:
+                self._waiting.append(row)
+                if kind in ("tick", "close_batch"):
+                    self._outcomes[row[1]] = {"outcome": "skipped"}
+        for step in steps:
+            untested = [(offset, "duplicate", "") for offset in step.result.duplicates]
+            untested += [(x.offset, "dead_letter", x.reason) for x in step.result.rejections]
+            for offset, outcome, reason in untested:
+                if step.line(offset):
+                    self._outcomes[step.partition, offset] = {"outcome": outcome, "reason": reason}
+            self._add_answers(step)
+
+    def _add_answers(self, step: Step) -> None:
+        for answer in step.pipeline.rows(step.result):
+            position = answer.partition, answer.offset
+            self._outcomes[position] = outcome = {x: getattr(answer, x) for x in self._fields}
+            outcome["outcome"] = answer.type
+            if answer.type not in STILL_OPEN:
+                outcome["discovery"] = answer.discovery
+            if self._may_expire and answer.id is not None:
+                test = answer.partition, answer.family, str(answer.id)
+                if answer.type == "threshold":
+                    self._starts[test] = position
+                    self._provisional.add(position)
+                elif answer.type not in STILL_OPEN and test in self._starts:
+                    self._provisional.remove(self._starts.pop(test))
+
+    def ready(self) -> Iterator[tuple[Sequence[str], Outcome]]:
+        """The cells and outcomes of the next rows whose outcomes can no longer change."""
+        while self._waiting and not self._table.has_spans:
+            _, position, cells = self._waiting[0]
+            if position not in self._outcomes or position in self._provisional:
+                return
+            self._waiting.popleft()
+            yield cells, self._outcomes.pop(position)
+
+    def rest(self) -> Iterator[tuple[Sequence[str], Outcome]]:
+        """All other rows, once the table has ended. A start and an end are one row again."""
+        for _, records in groupby(sorted(self._waiting, key=lambda x: x[0]), lambda x: x[0]):
+            outcome: Outcome = {"outcome": "open"}
+            for _, position, cells in records:  # noqa: B007
+                if outcome["outcome"] not in ("expired", "dead_letter"):
+                    outcome = self._outcomes.get(position, outcome)
+            if self._table.has_spans and outcome["outcome"] == "threshold":
+                outcome["outcome"] = "open"
+            yield cells, outcome
