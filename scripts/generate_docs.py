@@ -36,7 +36,7 @@ def event_in():
             forms = [{"required": ["successes"]}, {"required": ["mean", "variance"]}]
             arm = {"type": "object", "properties": totals, "required": ["n"], "oneOf": forms}
             properties[field] = arm
-        elif field not in ("type", "time"):
+        elif field not in ("type", "time", "start", "end"):
             properties[field] = msgspec.json.schema(FIELD_TYPES[field])
 
     def needs(types, schema):
