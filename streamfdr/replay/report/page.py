@@ -17,6 +17,7 @@ from streamfdr.replay.report.tables import ComparedRule, escape
 from streamfdr.replay.report.tally import Tally
 
 OPEN_SHOWN = 200
+FEWEST_CHARTED = 3  # decided tests, for the chart of discoveries so far
 ROWS_IN_VIEW = 11  # of a table, by the height of `.scroll` in page.html
 
 _PARTIAL = (
@@ -128,7 +129,7 @@ def _warnings(warnings: Sequence[str]) -> str:
 
 
 def _findings(tally: Tally, about: About) -> Iterator[str]:
-    yield from _discoveries(tally)
+    yield from _discoveries(tally, about)
     if tally.open:
         # Those nearest to a discovery come first, and those with no result so far last.
         tests = sorted(tally.open.values(), key=lambda x: 2 if math.isnan(x.value) else x.value)
@@ -145,7 +146,8 @@ def _findings(tally: Tally, about: About) -> Iterator[str]:
             "A family is a group of tests that is judged by itself.",
             tables.families(tally, about.only_discoveries),
         )
-    if tally.counts.discoveries and not about.only_discoveries:
+    enough = tally.counts.tests >= FEWEST_CHARTED
+    if enough and tally.counts.discoveries and not about.only_discoveries:
         yield _section(
             "Discoveries so far",
             "Where the line is flat, nothing new held up.",
@@ -154,7 +156,7 @@ def _findings(tally: Tally, about: About) -> Iterator[str]:
         )
 
 
-def _discoveries(tally: Tally) -> Iterator[str]:
+def _discoveries(tally: Tally, about: About) -> Iterator[str]:
     counts = tally.counts
     kinds = [
         (1, "Wins: the treatment was higher", counts.wins),
@@ -163,7 +165,8 @@ def _discoveries(tally: Tally) -> Iterator[str]:
     ]
     if counts.wins or counts.harms:
         yield f'<p class="aside">{_EFFECTS}</p>'
-        if counts.wins and counts.harms:
+        two_sided = any(x is None or x.rules.side == "both" for x in about.policies.values())
+        if two_sided or (counts.wins and counts.harms):
             yield f'<p class="aside">{_TOGETHER}</p>'
         kinds[2] = (0, "Discoveries with no measured effect", kinds[2][2])
     for sign, title, total in kinds:

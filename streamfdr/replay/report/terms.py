@@ -8,7 +8,8 @@ GUARANTEES = {
     "fwer": "Family-wise error rate: the chance of making any false discovery at all.",
     "fdr-if-monotone": "A limit on the share of false discoveries, whose proof needs a condition "
     "that the rule does not always meet.",
-    "decaying-fdr": "A limit on the share of false discoveries, in which old tests count less.",
+    "decaying-fdr": "A limit on the share of false discoveries, in which old tests count "
+    "less. It holds for each partition of the input by itself.",
 }
 
 ALL = {
