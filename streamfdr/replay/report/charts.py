@@ -58,12 +58,16 @@ class Frame:
         )
 
 
+def spans_days(data: ChartData) -> bool:
+    return bool(data.times.high.max() - data.times.low.min() >= 2 * DAY)
+
+
 def progress(data: ChartData, width: int) -> str:
     """The running count of discoveries: by date if tests are days apart, and else by test."""
     columns = np.arange(math.ceil(data.tests / data.width))
     found = data.dots[columns, :, 1].sum(axis=1).cumsum()
     first, last = data.times.low.min(), data.times.high.max()
-    if last - first >= 2 * DAY:
+    if spans_days(data):
         xs = np.maximum(np.maximum.accumulate(data.times.high[columns]), first)
         x_labels, x_name = _date_labels(first, last, width // 120), "date"
     else:

@@ -146,8 +146,12 @@ def _findings(tally: Tally, about: About) -> Iterator[str]:
             "A family is a group of tests that is judged by itself.",
             tables.families(tally, about.only_discoveries),
         )
-    enough = tally.counts.tests >= FEWEST_CHARTED
-    if enough and tally.counts.discoveries and not about.only_discoveries:
+    found, decided = tally.counts.discoveries, tally.counts.tests
+    # Against the number of tests, a run of nothing but discoveries is only a diagonal line.
+    has_shape = decided >= FEWEST_CHARTED and (
+        found < decided or charts.spans_days(tally.chart_data)
+    )
+    if found and has_shape and not about.only_discoveries:
         yield _section(
             "Discoveries so far",
             "Where the line is flat, nothing new held up.",
