@@ -13,7 +13,7 @@ from tests.data import ROOT
 from tests.docs.worker import running
 
 # Nothing else is on the PATH, so no example can call a client that has a default address.
-TOOLS = ["bash", "cat", "curl", "grep", "sh"]
+TOOLS = ["bash", "cat", "cut", "curl", "grep", "sh"]
 
 # A command that ends with this comment runs until the end of its page.
 LEFT_RUNNING = "# leave it running"
