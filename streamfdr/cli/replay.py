@@ -15,6 +15,7 @@ from streamfdr.cli import options, targets
 from streamfdr.cli.printing import UnusableRows, format_table, print_stderr, progress
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError, InputError
+from streamfdr.evidence.rules import CONDITION as ARMS_CONDITION
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile
 from streamfdr.procedures import modes
@@ -174,4 +175,6 @@ def _policy(config: str | None, name: str | None, rule: dict[str, Any]) -> Polic
 def _summary_lines(summary: Summary) -> list[str]:
     table = [f"  {line}" for line in format_table(summary.figures().items(), right_aligned=[1])]
     condition = summary.replay.procedure.condition
+    if summary.replay.policy.rules.evidence == "arms":
+        condition += ARMS_CONDITION
     return [summary.title, *table, summary.conclusion(), condition, *summary.notes()]

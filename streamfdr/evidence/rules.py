@@ -4,6 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 DEFAULT_RULE = "steady-async"
+# Follows a rule's own condition, wherever that is printed.
+CONDITION = (
+    " The p-values are made from the totals of each arm. They are valid for large samples of "
+    "independent units, if each test's plan and side were chosen before its results were seen."
+)
 
 
 def with_defaults(name: str, alpha: float, params: Mapping[str, Any]) -> dict[str, Any]:

@@ -36,8 +36,16 @@ def _generated(rng):
             for day in range(1, 29):
                 difference += rng.gauss(1000 * effect, 2000**0.5)
                 yield {
-                    **{"experiment": f"e{experiment}", "variant": "b", "metric": metric},
-                    **{"day": day, "planned": 56_000, "final": "false"},
-                    **{"n_c": 1000 * day, "mean_c": 3, "variance_c": 1},
-                    **{"n_t": 1000 * day, "mean_t": 3 + difference / (1000 * day), "variance_t": 1},
+                    "experiment": f"e{experiment}",
+                    "variant": "b",
+                    "metric": metric,
+                    "day": day,
+                    "planned": 56_000,
+                    "final": "false",
+                    "n_c": 1000 * day,
+                    "mean_c": 3,
+                    "variance_c": 1,
+                    "n_t": 1000 * day,
+                    "mean_t": 3 + difference / (1000 * day),
+                    "variance_t": 1,
                 }

@@ -9,6 +9,7 @@ from importlib import resources
 from string import Template
 
 from streamfdr.config.settings import FamilyField, Policy
+from streamfdr.evidence.rules import CONDITION as ARMS_CONDITION
 from streamfdr.procedures import catalog
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.replay import headline
@@ -25,7 +26,6 @@ _PARTIAL = (
     "tests together, so it cannot be claimed for this selection."
 )
 _UNKNOWN = "Its settings could not be looked up, so this page cannot state its guarantee."
-_ARMS = " The p-values are made from the totals of each arm, and are valid for large samples."
 _EFFECTS = (
     "An effect is the treatment's mean minus the control's, so where lower is better, swap wins "
     "and harms. Effects that stand out tend to be overstated."
@@ -195,9 +195,10 @@ def _rules(about: About) -> Iterator[str]:
             yield f"<p>{label}{_UNKNOWN}</p>"
             continue
         rule = _procedure(policy)
+        of_arms = ARMS_CONDITION if policy.rules.evidence == "arms" else ""
         yield (
             f'<p class="lead">{label}{escape(headline.title(rule))}</p>'
-            f"<p>{_message(rule.condition)}{_ARMS * (policy.rules.evidence == 'arms')}</p>"
+            f"<p>{_message(rule.condition + of_arms)}</p>"
             f"<p>Settings: {escape(_settings(policy))}</p>"
         )
 
