@@ -1,6 +1,6 @@
 """`replay` on large files, and on input past each limit. Linux only. Exits 1 on a miss.
 
-python benchmarks/files.py [memory] [limits] [report] [--keep FOLDER]
+python benchmarks/files.py [speed] [memory] [limits] [report] [--keep FOLDER]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import json
 import os
 import random
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 CAP = 1 << 30  # of address space; numba alone maps about half of this
 MIB = 1 << 20
+BARE = Path(__file__).parent / "rivals" / "bare_file.py"
 GOOD = '{"id":"a","p_value":0.5}\n'
 
 
@@ -28,7 +30,11 @@ class Run(NamedTuple):
 
 
 def replay(*arguments, cap=resource.RLIM_INFINITY):
-    command = [sys.executable, "-m", "streamfdr", "replay", *map(str, arguments)]
+    return python("-m", "streamfdr", "replay", *arguments, cap=cap)
+
+
+def python(*arguments, cap=resource.RLIM_INFINITY):
+    command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(
         command,
         stdout=subprocess.DEVNULL,
@@ -53,8 +59,23 @@ def rows(folder, count):
     return path
 
 
+def speed(folder):
+    """A million CSV rows to JSON lines. Both times include starting the process."""
+    replay(rows(folder, 10**5))  # fills numba's cache
+    path, ratios = rows(folder, 10**6), []
+    for _ in range(5):
+        bare, ours = python(BARE, path), replay(path, "--format", "jsonl")
+        if bare.status or ours.status:
+            sys.exit(bare.stderr + ours.stderr)
+        ratios.append(ours.seconds / bare.seconds)
+        print(f"A million rows: {ours.seconds:.2f} s, and {bare.seconds:.2f} s in a bare loop")
+    ratio = statistics.median(ratios)
+    print(f"The median ratio of CPU time is {ratio:.2f}, and the target is at most 1.5.")
+    return ratio <= 1.5
+
+
 def memory(folder):
-    replay(rows(folder, 10))  # fills numba's cache, since compiling takes memory of its own
+    replay(rows(folder, 10**5))  # fills numba's cache, since compiling takes memory of its own
     peaks = []
     for count in (10**6, 10**7):
         run = replay(path := rows(folder, count))
@@ -122,7 +143,7 @@ def report(folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (limits, memory, report)}
+    parts = {part.__name__: part for part in (speed, limits, memory, report)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--keep", type=Path, help="work in this folder, and leave the report there")

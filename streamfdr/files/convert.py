@@ -18,7 +18,11 @@ SPACED_ZONE = re.compile(r"(?<=[0-9]) (?:UTC|GMT|Z|([-+][0-9:]{2,5}))$")
 
 
 class Converter:
-    """`sample` has the first rows. If `quotes_text`, a cell that still reads NA was in quotes."""
+    """Makes chunks of one table's cells. `sample` has its first rows.
+
+    If `quotes_text`, a cell that still reads NA was in quotes. `numbers` names the columns that
+    are stored as numbers, and stay so unless the policy reads them as names.
+    """
 
     def __init__(
         self,
@@ -26,13 +30,13 @@ class Converter:
         required: RequiredColumns,
         sample: Sequence[Sequence[str]],
         quotes_text: bool = False,
+        numbers: Sequence[str] = (),
     ) -> None:
         self._columns = columns
-        self._numeric = {
-            columns.sources[name]: role
-            for role, name in reversed(required.names())
-            if name in columns.sources and role not in TEXT
-        }
+        read = [(columns.sources[x], role) for role, x in required.names() if x in columns.sources]
+        names = {column for column, role in read if role in TEXT and role != "passthrough"}
+        self._numeric = {column: "numbers" for column in numbers if column not in names}
+        self._numeric |= {column: role for column, role in reversed(read) if role not in TEXT}
         self._id = columns.roles.get("id") if len(required.fields.id) == 1 else None
         self._no_id = NO_ID - {"NA"} if quotes_text else NO_ID
         places = {name: columns.header.index(name) for name in self._numeric}
@@ -75,7 +79,16 @@ class Converter:
                 values = list(map(_as_list if role == "features" else iso_time, values))
         if role in REAL:
             return values
-        return [int(x) if type(x) is float and x % 1 == 0 and abs(x) < 2**53 else x for x in values]
+        return list(map(_whole, values, column))
+
+
+def _whole(value: Any, cell: str) -> Any:
+    """A whole number as an integer. A long one keeps the digits that a float would lose."""
+    if type(value) is not float or not value.is_integer():
+        return value
+    if abs(value) < 2**53:
+        return int(value)
+    return int(cell) if re.fullmatch("-?[0-9]{1,19}", cell) else value
 
 
 def iso_time(value: Any) -> Any:

@@ -28,6 +28,8 @@ Rows = dict[int, list[str]]  # by line
 
 
 class Header(NamedTuple):
+    """One reading of a table's first lines, by one separator."""
+
     separator: str
     line: int
     names: list[str]  # one for each cell of a row
@@ -37,6 +39,7 @@ class Header(NamedTuple):
     in_doubt: bool  # many rows are longer than the header, and we cannot tell why
 
     def fit(self) -> tuple[float, bool]:
+        """How well the rows fit, for choosing among separators."""
         rows, width = self.below.values(), len(self.names)
         fits = sum((len(x) == width) + is_number(cell_at(x, self.value)) for x in rows)
         return fits / max(len(rows), 1), width > 1
@@ -46,15 +49,15 @@ def find(head: list[str], required: RequiredColumns, file: str) -> Header:
     used = [x for x in ("\t", ";", ",", "|", SPACES) if x == ";" or x in "".join(head)]
     tables = {separator: _rows(head, separator) for separator in used}  # ";" for one column
     found = [x for sep, rows in tables.items() if (x := _header(rows, sep, required, head))]
-    if found and found[-1].separator == SPACES and _cuts_a_name(found[-1], tables):
+    if found and found[-1].separator == SPACES and _has_separator(found[-1], tables):
         del found[-1], tables[SPACES]
     if found:
         best = max(found, key=Header.fit)
         if doubt := _doubt(best, head):
             raise InputError(f"{file}, line {best.line}: {doubt}")
         return best
-    likely = [next((x for x in y.values() if len(x) == _width(y)), []) for y in tables.values()]
-    names = max(likely, key=len)
+    widths = [(rows, _width(rows)) for rows in tables.values()]
+    names = max((next((x for x in y.values() if len(x) == n), []) for y, n in widths), key=len)
     if any("\0" in line for line in head):
         raise InputError(f"{file} is not text. Save it as CSV, TSV, JSON lines or Parquet.")
     if any(map(_is_fraction, names)):
@@ -91,9 +94,8 @@ def _header(
                 break
         if values := required.value_columns(names := uncommented(row, separator)):
             # A cell of data may read `P` too, and a column of quantiles may be called 0.025.
-            is_data = any(map(_is_fraction, row)) or (
-                len(row) in widths and not cells.is_words(row)
-            )
+            below_a_header = len(row) in widths and not cells.is_words(row)
+            is_data = below_a_header or any(map(_is_fraction, row))
             if not is_data or (index == 0 and len(values[0]) > 1 and separator != SPACES):
                 named[line], at = names, names.index(values[0])
         if len(row) > 1 and cells.is_words(row) and row[0][:1] != "#":
@@ -123,9 +125,8 @@ def _explain_longer_rows(header: Header, top: float, quoted: bool) -> Header:
     separator, _, names, at, below, width, _ = header
     longer = {line: row for line, row in below.items() if len(row) > width}
     # Between spaces, an empty cell leaves no trace, so a row may fit the header by chance.
-    if len(longer) <= (max(len(below) / 4, 1) if separator == SPACES else len(below) / 2) and (
-        len(longer) <= len(below) / 2
-    ):
+    many_between_spaces = separator == SPACES and len(longer) > max(len(below) / 4, 1)
+    if 2 * len(longer) <= len(below) and not many_between_spaces:
         return header
     longest = _width(longer)
     usual = [row for row in longer.values() if len(row) == longest]
@@ -146,15 +147,14 @@ def _explain_longer_rows(header: Header, top: float, quoted: bool) -> Header:
     return header._replace(longest=longest, in_doubt=not (ends_empty and here and not beside))
 
 
-def _cuts_a_name(spaced: Header, tables: dict[str, Rows]) -> bool:
-    """Whether its `p` is a word of a name such as `adjusted p`, by another separator."""
-    for separator, rows in tables.items():
-        names = rows.get(spaced.line, []) if separator != SPACES else []
-        below = [row for line, row in rows.items() if line > spaced.line and len(row) == len(names)]
-        for at, name in enumerate(names if len(names) > 1 else []):
-            if spaced.names[spaced.value] in name.split() and any(is_number(x[at]) for x in below):
-                return True
-    return False
+def _has_separator(spaced: Header, tables: dict[str, Rows]) -> bool:
+    """Whether another separator splits the header and most rows. Spaces are then part of names."""
+    others = (rows for separator, rows in tables.items() if separator != SPACES)
+    return any(
+        len(rows.get(spaced.line, ())) > 1
+        and 2 * sum(len(rows.get(line, ())) > 1 for line in spaced.below) > len(spaced.below)
+        for rows in others
+    )
 
 
 def _doubt(header: Header, head: list[str]) -> str | None:
@@ -183,19 +183,20 @@ def _is_misaligned(header: Header, head: list[str]) -> bool:
     """In a printed table, whether counting words and looking down the page disagree."""
     text, width, at = head[header.line - 1], len(header.names), header.value
     lines = [head[line - 1] for line, row in header.below.items() if len(row) == width]
-    if not any(re.search("^ |  ", line) for line in [text, *lines]):
+    if '"' in text or not any(re.search("^ |  ", line) for line in [text, *lines]):
         return False
     words = [word.span() for word in cells.WORD.finditer(text)]
     start, end = own = words[at - width]  # from the right, past any `#` or row names
+    right_aligned = all(len(line) == len(text) for line in lines)  # as R and pandas print
 
     def disagrees(line: str) -> bool:
         spans = [word.span() for word in cells.WORD.finditer(line)]
         above = [(a, b) for a, b in words if a < spans[at][1] and spans[at][0] < b]
-        if len(line) == len(text):  # R and pandas align on the right
-            return above != [own] and any(a < end and start < b for a, b in spans)
+        if right_aligned:
+            return above != [own]
         return own not in above and any(a == start or b == end for a, b in spans)
 
-    return bool(lines) and all(map(disagrees, lines))
+    return sum(map(disagrees, lines)) > 0.9 * len(lines)
 
 
 def is_remark(row: list[str], width: int, value: int) -> bool:

@@ -15,10 +15,13 @@ from streamfdr.files.header import cell_at
 from streamfdr.files.lines import Lines
 
 ROW_NAMES = "row_names"
+TWO_WORDS = re.compile(r"(?<!\S)(p (adj|val)(usted|ue)?|(adj|adjusted|-?log10) p)(?!\S)", re.I)
 TOTALS = re.compile(r"(totals?|grand total|sum|mean|average):*", re.IGNORECASE)
 
 
 class Table:
+    """The rows below a header. No row of another width is tested without a word."""
+
     def __init__(
         self, lines: Lines, head: list[str], required: RequiredColumns, key: str | None
     ) -> None:
@@ -37,6 +40,11 @@ class Table:
                 f"The header is on line {found.line}; those above are skipped."
             )
         _, text = next(iter(lines))
+        if self._separator == SPACES and (name := TWO_WORDS.search(text)):
+            self.columns.warnings.append(
+                f"{name[0]!r} is read as two columns. If it is one name, a column was taken for "
+                "its neighbour: save the table with commas or tabs."
+            )
         self._written = cells.split(text, self._separator, iter(lines))
         # R quotes all text, the header too, so there a bare NA is no name.
         self._quotes_text = text.startswith('"')

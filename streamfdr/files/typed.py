@@ -8,7 +8,6 @@ import importlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -21,9 +20,12 @@ from streamfdr.files.lines import Lines
 
 PARQUET = b"PAR1\x15"
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+ARROW_NUMBERS = ("int", "uint", "float", "double", "decimal")
+PANDAS_INDEX = "__index_level_0__"
 
 
 def text(value: Any) -> str:
+    """A cell as text. An absent value, or NaN, is empty."""
     if value is None or isinstance(value, str):
         return (value or "").strip()
     if isinstance(value, float):  # a spreadsheet's 7, or an id in a column with gaps, is 7.0
@@ -51,6 +53,7 @@ class TypedTable:
         required: RequiredColumns,
         key: str | None = None,
         row_names: str = "",
+        numbers: Sequence[str] = (),
     ) -> None:
         self.header = header
         self.columns = columns.match(header, required, key, name, row_names)
@@ -58,7 +61,7 @@ class TypedTable:
         first = list(islice(spelt, 1))
         self._parts = chain(first, spelt)
         sample = list(islice(zip(*first[0], strict=True), 200)) if first else []
-        self._converter = Converter(self.columns, required, sample)
+        self._converter = Converter(self.columns, required, sample, numbers=numbers)
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         count = 1
@@ -75,54 +78,43 @@ def parquet(lines: Lines, required: RequiredColumns, key: str | None) -> TypedTa
     with _library("pyarrow.parquet", "a Parquet file", lines) as library:
         file = library.ParquetFile(lines.bytes)
         schema = file.schema_arrow.empty_table().flatten().schema
-    import pyarrow
 
-    def parts() -> Iterator[list[list[Any]]]:
-        with _library("pyarrow", "a Parquet file", lines):
+    def values(column: Any) -> Any:
+        is_time = str(column.type).startswith("timestamp")  # Python's own have no nanoseconds
+        return (column.cast("string") if is_time else column).to_pylist()
+
+    def parts() -> Iterator[list[Any]]:
+        with _library("pyarrow", "a Parquet file", lines) as arrow:
             for batch in file.iter_batches(CHUNK_ROWS):
-                table = pyarrow.table(batch).flatten().columns
-                # Python's own times have no nanoseconds.
-                times = [pyarrow.types.is_timestamp(x.type) for x in table]
-                yield [
-                    (x.cast("string") if t else x).to_pylist()
-                    for x, t in zip(table, times, strict=True)
-                ]
+                yield list(map(values, arrow.table(batch).flatten().columns))
 
-    named = [name for role, name in required.names() if role != "passthrough"]
-    read = {
-        column for name in [*named, key or ""] for column in columns.candidates(name, schema.names)
-    }
-    numbers = [
-        x.name
-        for x in schema
-        if str(x.type).startswith(("int", "uint", "float", "double", "decimal"))
-    ]
-    required = replace(
-        required, numbers=(*required.numbers, *(x for x in numbers if x not in read))
-    )
-    index = "__index_level_0__"  # as pandas saves row names
-    named_rows = index in schema.names and index not in numbers
-    return TypedTable(lines.name, schema.names, parts(), required, key, index * named_rows)
+    numbers = [x.name for x in schema if str(x.type).startswith(ARROW_NUMBERS)]
+    row_names = PANDAS_INDEX if PANDAS_INDEX in set(schema.names) - set(numbers) else ""
+    return TypedTable(lines.name, schema.names, parts(), required, key, row_names, numbers)
 
 
 def workbook(lines: Lines, required: RequiredColumns) -> Iterator[list[str]]:
-    """A sheet as lines of TSV, since it may have a title, notes and totals like any of those."""
+    """A sheet as blocks of TSV, since it may have a title, notes and totals as a text file may."""
     with _library("python_calamine", "a workbook or a zip archive", lines) as library:
         book = library.CalamineWorkbook.from_filelike(lines.bytes)
         names = [x for x in book.sheet_names if required.sheet in (None, x)]
-        sheets = {x: book.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in names}
-    filled = [name for name, rows in sheets.items() if rows]
-    fitting = [
-        x
-        for x in filled
-        if any(required.value_columns(list(map(text, y))) for y in sheets[x][:200])
-    ]
-    if len(fitting := fitting or filled[:1] or names[:1]) != 1:
+        sheets = {name: book.get_sheet_by_name(name) for name in names}
+        tops = {name: sheet.to_python(nrows=200) for name, sheet in sheets.items()}
+
+    def has_tests(name: str) -> bool:
+        return any(required.value_columns(list(map(text, row))) for row in tops[name])
+
+    fitting = list(filter(has_tests, names)) or [x for x in names if tops[x]][:1] or names[:1]
+    if len(fitting) != 1:
         cause = "several sheets of tests" if fitting else f"no sheet {required.sheet!r}"
         choice = listed(fitting or book.sheet_names)
         raise InputError(f"{lines.name} has {cause}. Pick one of {choice} with --sheet.")
-    lines.name += f", sheet {fitting[0]!r}" * (len(book.sheet_names) > 1)
-    return (["\t".join(map(_quoted, row))] for row in sheets[fitting[0]])
+    if len(book.sheet_names) > 1:
+        lines.name += f", sheet {fitting[0]!r}"
+    sheet = sheets[fitting[0]]
+    rows = [[]] * (sheet.start or (0,))[0] + sheet.to_python()  # so that lines count as rows do
+    blocks = (rows[first : first + 32] for first in range(0, len(rows), 32))
+    return (["\t".join(map(_quoted, row)) for row in block] for block in blocks)
 
 
 def _quoted(value: Any) -> str:

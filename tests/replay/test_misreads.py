@@ -33,8 +33,9 @@ def test_the_file_is_read_rightly_or_its_fault_is_named(name):
     [
         "     diff  adj p\nx  0.2000 0.4100\ny  0.3000 0.0100\n",
         "when                 r2    p      effect size\n2026-03-01 10:00:00  0.31  0.420  1.2\n",
+        "    diff    upr  p adj\nx 0.2000 0.0004      1\n",
     ],
-    ids=["adj p", "aligned on the left"],
+    ids=["adj p", "aligned on the left", "a narrow cell"],
 )
 def test_a_printed_table_whose_words_and_columns_disagree_is_refused(text):
     assert "has a space in it" in replay(text).stderr
@@ -57,6 +58,15 @@ def test_a_file_that_only_resembles_those_is_read(text):
     result = replay(text)
     assert values(result) == [0.41, 0.01]
     assert "Warning" not in result.stderr
+
+
+def test_a_name_that_may_have_a_space_is_warned_of_where_nothing_is_aligned():
+    assert "'p adj' is read as two columns" in replay("upr p adj\nb-a 0.0004 0.41\n").stderr
+
+
+def test_a_space_in_a_name_does_not_make_up_for_unnamed_row_labels():
+    result = replay("se\tp\tq value\n0\t0.84\t0.06\t0.44\n1\t0.77\t0.7\t0.45\n")
+    assert "more cells than this header" in result.stderr
 
 
 @pytest.mark.parametrize("text", ["p,id\n########,a\n0.5,b\n", "p\n########\n0.5\n"])

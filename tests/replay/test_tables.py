@@ -70,13 +70,22 @@ def test_every_form_of_a_table_gives_the_same_decisions(tmp_path, source, proced
 
 def test_parquet_keeps_its_numbers_times_and_nested_columns(tmp_path):
     columns = {"id": [7], "stats": [{"p": Decimal("0.25")}], "lift": [-0.02], "code": ["007"]}
+    columns["user"] = [2**62 + 1]
     frame = pl.DataFrame(columns | {"at": [datetime(2026, 3, 1, tzinfo=UTC)]})
     frame.with_columns(pl.col("at").dt.cast_time_unit("ns")).write_parquet(tmp_path / "f")
     fields = {"p_value": "stats.p", "time": "at"}
-    policy = {"procedure": "saffron", "fields": fields, "passthrough": ["lift", "code"]}
+    policy = {"procedure": "saffron", "fields": fields, "passthrough": ["lift", "code", "user"]}
     [answer] = answers(run("replay", tmp_path / "f", "-c", config(tmp_path, policy)))
     assert (answer["id"], answer["p_value"]) == ("7", 0.25)
-    assert answer["data"] == {"lift": -0.02, "code": "007"}
+    assert answer["data"] == {"lift": -0.02, "code": "007", "user": 2**62 + 1}
+
+
+def test_a_workbooks_totals_are_no_test_wherever_its_table_begins(tmp_path):
+    frame = pd.DataFrame({"id": ["a", "Average"], "p": [0.1, 0.1]})
+    frame.to_excel(tmp_path / "f.xlsx", index=False, startrow=3, startcol=2)
+    assert (
+        "line 6: malformed: This looks like a row of" in run("replay", tmp_path / "f.xlsx").stderr
+    )
 
 
 def test_a_workbooks_sheet_is_never_guessed(tmp_path):
