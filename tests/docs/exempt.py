@@ -8,13 +8,14 @@ NOT_RUN = {
     r"scripts/demo\b": "it installs into the clone; tests/cli/test_demo.py runs the demo",
     r"(scripts/test|pytest)\b": "it is this test suite",
     r"(scripts/benchmark|python -m benchmarks\.|python benchmarks/)": "it takes minutes",
-    r"streamfdr simulate --preset (papers|steady|contextual|learners)": "it takes up to minutes",
+    r"streamfdr simulate --preset (papers|tandem|steady|contextual|learners)": "it can take minutes",
 }
 
 # These are long runs, and run with the words added.
 SHORTENED = {
     r"python -m tests\.faults(?! --seed)": "--schedules 2",
-    r"streamfdr simulate --preset (producers|partitions|peeking)": "--trials 2",
+    r"streamfdr simulate --tests 6000": "--trials 2",
+    r"streamfdr simulate --preset (assumptions|producers|partitions|peeking)": "--trials 2",
 }
 
 # Blocks that another test takes from the page and runs, by how they begin.
