@@ -133,7 +133,11 @@ class Transport(InputMetadata, Protocol):
     def pause(self, partition: int) -> None: ...
 
     def commit(self, transaction: Transaction, membership: object) -> None:
-        """Raises `CommitFailed`, and is then ready for another transaction."""
+        """Raises `CommitFailed`, and is then ready for another transaction.
+
+        A deposed broker can make `committed` out of date. So a partition's next commit fails
+        unless its offset really is the one that `committed` last returned.
+        """
 
     def last_seen_end(self, partition: int) -> int:
         """The partition's end as of the last fetch, or -1. It makes no request."""
