@@ -1,1 +1,1 @@
-"""P-values made from raw data: an experiment's totals, or a metric's readings."""
+"""P-values, effects and intervals, made from the totals of an experiment's arms."""

@@ -1,5 +1,6 @@
 """`explain` tells what the output shows, and what it does not."""
 
+from tests.evidence.events import look
 from tests.operations.site import tests
 
 
@@ -88,3 +89,17 @@ def test_an_earlier_epoch_is_explained_under_its_own_settings(make_site, tmp_pat
     site.run("state", "delete", "--epoch", 1, "--yes")
     assert "its settings are unknown" in site.run("explain", "t0", "--epoch", 1, status=2)
     assert site.run("explain", "t0", "--epoch", 1, "--from", export) == before["t0"]
+
+
+def test_explain_tells_each_look(make_site):
+    site = make_site(procedure="steady-async", evidence="arms")
+    site.send([look(1000, 50, 55), look(5000, 250, 251), look(10, 11, 0)])
+    site.send([look(10_000, 500, 700), look(20_000, 1000, 1400)])
+    site.work()
+    first, progress, letter, decision, late = site.run("explain", "a").split("\n\n")
+    assert "first look, which starts it" in first
+    assert "has not reached its threshold of 0.00293238" in progress
+    assert "11 successes among 10 units" in letter
+    assert "A discovery" in decision
+    assert f"from {site.answers()[-1]['low']:.6g} to" in decision
+    assert "A duplicate" in late

@@ -36,5 +36,3 @@ def test_looks_through_crashes_equal_replay(deployment, redis, tmp_path):
     answers = list(map(json.loads, answers))
     assert {answer["type"] for answer in answers} == {"threshold", "progress", "decision"}
     assert f"{len(answers):,} answers and dead letters match" in policy.command("audit").stdout
-    win = next(answer["id"] for answer in answers if answer.get("discovery"))
-    assert "discovery" in policy.command("explain", win).stdout
