@@ -19,6 +19,10 @@ from typing import NamedTuple
 CAP = 1 << 30  # of address space; numba alone maps about half of this
 MIB = 1 << 20
 BARE = Path(__file__).parent / "rivals" / "bare_file.py"
+ENVIRONMENT = os.environ | {
+    "OPENBLAS_NUM_THREADS": "1",  # each thread maps a buffer
+    "PYTHONDONTWRITEBYTECODE": "",  # an installed package has its bytecode
+}
 GOOD = '{"id":"a","p_value":0.5}\n'
 
 
@@ -40,7 +44,7 @@ def python(*arguments, cap=resource.RLIM_INFINITY):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
-        env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},  # each thread maps a buffer
+        env=ENVIRONMENT,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
     ) as child:
         stderr = child.stderr.read()

@@ -1,7 +1,9 @@
 """Columns of text to the fields of events. Every table passes through this, however stored."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 from streamfdr.events import MAX_FEATURES
@@ -15,6 +17,9 @@ TIMES = ("time", "start", "end")
 NO_ID = frozenset([".", "-", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "\\N", "NaN", "nan"])
 DATE_AS_NUMBER = re.compile(r"[3-5][0-9]{4}([.,][0-9]+)?|(19|20)[0-9]{2}[01][0-9][0-3][0-9]")
 SPACED_ZONE = re.compile(r"(?<=[0-9]) (?:UTC|GMT|Z|([-+][0-9:]{2,5}))$")
+# Not 01/02/2026, which is one day in America and another in Europe.
+OTHER_DATES = ("%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y")
+DATE_AND_REST = re.compile(r"(?![0-9]{4}-)(.{8,18}?)((?: [0-9]{2}:.*)?)")
 
 
 class Converter:
@@ -49,12 +54,15 @@ class Converter:
                 "If it is one, write it as 2026-03-01."
             )
 
-    def chunk(self, lines: Sequence[int], table: list[Sequence[str]]) -> Chunk:
+    def chunk(
+        self, lines: Sequence[int], table: list[Sequence[str]], plain: Mapping[str, list[Any]] = {}
+    ) -> Chunk:
+        """`plain` has the `plain_numbers` of any column for which the caller has them already."""
         chunk = Chunk(lines, table, {}, [None] * len(lines), [None] * len(lines))
         problems: dict[int, str] = {}
         for name, column in zip(self._columns.header, table, strict=True):
             if name in self._numeric:
-                chunk.fields[name] = self._numbers(column, self._numeric[name], problems)
+                chunk.fields[name] = self._numbers(name, column, plain.get(name), problems)
             elif name == self._id and not self._no_id.isdisjoint(column):
                 chunk.fields[name] = [None if x in self._no_id else x or None for x in column]
             else:
@@ -64,9 +72,12 @@ class Converter:
             chunk.reject(row, problem)
         return chunk
 
-    def _numbers(self, column: Sequence[str], role: str, problems: dict[int, str]) -> list[Any]:
+    def _numbers(
+        self, name: str, column: Sequence[str], values: list[Any] | None, problems: dict[int, str]
+    ) -> list[Any]:
+        role = self._numeric[name]
         mark = None if role == "p_value" else self._mark
-        values: list[Any] | None = None if mark == "," else cells.plain_numbers(column)
+        values = None if mark == "," else values or cells.plain_numbers(column)
         if values is None:
             values = list(column)
             for row, cell in enumerate(column):
@@ -92,8 +103,15 @@ def _whole(value: Any, cell: str) -> Any:
 
 
 def iso_time(value: Any) -> Any:
-    """BigQuery and Snowflake put a space before the zone, where ISO 8601 has none."""
-    return SPACED_ZONE.sub(lambda x: x[1] or "Z", value) if isinstance(value, str) else value
+    """A time as ISO 8601, if it is plain what it means. Anything else is for the codec to judge."""
+    if not isinstance(value, str):
+        return value
+    value = SPACED_ZONE.sub(lambda x: x[1] or "Z", value)  # as BigQuery and Snowflake write it
+    if found := DATE_AND_REST.fullmatch(value):
+        for spelling in OTHER_DATES:
+            with suppress(ValueError):
+                return datetime.strptime(found[1], spelling).date().isoformat() + found[2]
+    return value
 
 
 def _as_list(value: Any) -> Any:

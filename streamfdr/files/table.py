@@ -16,6 +16,7 @@ from streamfdr.files.lines import Lines
 
 ROW_NAMES = "row_names"
 TWO_WORDS = re.compile(r"(?<!\S)(p (adj|val)(usted|ue)?|(adj|adjusted|-?log10) p)(?!\S)", re.I)
+PADDING = " \t\v\f\x1c\x1d\x1e\x1f"  # what `str.strip` removes from a line of ASCII
 TOTALS = re.compile(r"(totals?|grand total|sum|mean|average):*", re.IGNORECASE)
 
 
@@ -59,12 +60,12 @@ class Table:
     def chunks(self, size: int) -> Iterator[Chunk]:
         while block := self._lines.take(size):
             numbers = range(self._lines.taken - len(block) + 1, self._lines.taken + 1)
-            if table := self._plain_columns(block, numbers.start):
-                yield self._converter.chunk(numbers, table)
+            if chunk := self._plain_chunk(block, numbers):
+                yield chunk
             elif rows := self._rows(block, numbers.start):
                 yield self._checked(rows)
 
-    def _plain_columns(self, block: list[str], first: int) -> list[Sequence[str]] | None:
+    def _plain_chunk(self, block: list[str], numbers: range) -> Chunk | None:
         """The fast path, for lines that are all whole rows of data. A cell "\n" ends each."""
         separator, step = self._separator, len(self.header) + 1
         text = f"{separator}\n{separator}".join([*block, ""])
@@ -78,20 +79,24 @@ class Table:
                 return None
         if flat[step - 1 :: step] != ["\n"] * len(block) or len(flat) != step * len(block):
             return None
-        table: list[Sequence[str]] = [list(map(str.strip, flat[i::step])) for i in range(step - 1)]
+        table: list[Sequence[str]] = [flat[place::step] for place in range(step - 1)]
+        if not text.isascii() or any(x in text for x in PADDING if x != separator):
+            table = [list(map(str.strip, column)) for column in table]
         if (
             self._lines.unended == self._lines.taken
             or TOTALS.fullmatch(table[0][-1])
             or ("#" in text and any(cell[:1] == "#" for cell in table[0]))
             or (separator == SPACES and '"' in text)
             or (self._quotes_text and '"NA"' in text)
-            or not cells.plain_numbers(values := table[self._value])
+            or not (values := cells.plain_numbers(table[self._value]))
         ):
             return None
         if self._quotes_text and "NA" in text:
             table = [["" if cell == "NA" else cell for cell in column] for column in table]
-        gaps = [] if all(values) else rows_of("", values)
-        return table if all(self._row(first + i, block[i], iter(())) for i in gaps) else None
+        gaps = [] if all(table[self._value]) else rows_of("", table[self._value])
+        if not all(self._row(numbers[row], block[row], iter(())) for row in gaps):
+            return None
+        return self._converter.chunk(numbers, table, {self.header[self._value]: values})
 
     def _rows(self, block: list[str], first: int) -> header.Rows:
         """The rows of data. If the last is called "Total", read on to see if it ends the file."""

@@ -9,8 +9,8 @@ import narwhals.stable.v2 as nw
 from narwhals.exceptions import NarwhalsError
 
 from streamfdr.config import load
-from streamfdr.config.settings import Policy
-from streamfdr.errors import InputError
+from streamfdr.config.settings import Fields, Policy
+from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.chunk import CHUNK_ROWS
 from streamfdr.files.columns import RequiredColumns, candidates, squash
 from streamfdr.files.file_warnings import RESULT
@@ -69,12 +69,16 @@ def decide(
 
 def _policy(procedure: str | None, alpha: float, given: dict[str, Any]) -> Policy:
     settings = {name: x for name, x in given.items() if name in load.POLICY_KEYS and x is not None}
+    for name in set(given).intersection(Fields.__struct_fields__).difference(load.POLICY_KEYS):
+        raise ConfigError(f"Name a column as in fields={{{name!r}: {given[name]!r}}}.")
     params = {x.removesuffix("_"): given[x] for x in given if x not in load.POLICY_KEYS}
     settings["params"] = {**settings.get("params", {}), **params}
     if isinstance(family := settings.get("family"), str) and family != "topic":
         settings["family"] = {"field": family.removeprefix("field:")}
     if procedure is not None:
         settings["procedure"] = procedure
+    elif settings.get("evidence") != "arms":
+        raise ConfigError('Name a rule, as in procedure="tandem".')
     mapping = {"input": "table", "output": "decisions", "alpha": alpha, **settings}
     return load.from_mapping({"policies": {"table": mapping}}).policies["table"]
 
@@ -135,7 +139,7 @@ def _run(rows: EventTable, policy: Policy) -> tuple[list[Outcome], list[str]]:
             f"{count:,} of {len(found):,} rows were not tested; see `outcome` and `reason`. "
             f"Counting from 1, the first is {first_problem}"
         )
-    if summary.duplicates:
+    if summary.duplicates and not replay.partitions[0].takes_looks:  # later looks are expected
         messages.append("Rows that repeat an id were not tested again; see `outcome`.")
     return found, messages
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import sys
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -154,13 +155,19 @@ def test_a_row_with_impossible_times_starts_nothing(times, says):
     assert says in result.stderr
 
 
+@pytest.mark.parametrize("form", ["%Y/%m/%d", "%d.%m.%Y %H:%M", "%d %b %Y", '"%B %d, %Y"'])
+def test_a_date_may_be_spelt_in_any_way_that_leaves_no_doubt(form):
+    text = re.sub(r"2026-..-..", lambda x: datetime.fromisoformat(x[0]).strftime(form), SPANS)
+    result = replay(text, *SPAN_FLAGS, procedure="saffron-async")
+    assert result.stdout == replay(AS_EVENTS, procedure="saffron-async").stdout
+
+
 def test_starts_and_ends_need_each_other_and_an_async_rule():
     assert "Use saffron-async" in replay(SPANS, *SPAN_FLAGS).stderr
     assert "go together" in replay(SPANS, *SPAN_FLAGS[:2], procedure="saffron-async").stderr
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.filterwarnings("ignore:Rows that repeat")
 def test_a_frame_of_looks_is_decided_as_its_events_are(kind):
     sizes = [1000, 10_000, 100_000, 200_000]
     columns = {"id": ["a"] * 4, "n0": sizes, "n1": sizes}
