@@ -24,9 +24,12 @@ Guard = Callable[[Partition, int], Stop | None]
 class Pipeline:
     """A partition with the decoder and encoder that its policy names. It does no I/O."""
 
-    def __init__(self, partition: Partition, guard: Guard | None = None) -> None:
+    def __init__(
+        self, partition: Partition, guard: Guard | None = None, step_size: int = _SLICE
+    ) -> None:
         self.partition = partition
         self._guard = guard
+        self._step_size = step_size
         self.decoder: Decoder = JsonDecoder(partition.policy, partition.procedure)
         self._encoder: Encoder = JsonEncoder(partition)
 
@@ -72,11 +75,12 @@ class Pipeline:
         return explain(self.partition, events[0])
 
     def _steps(self, records: Records) -> Iterator[StepResult]:
-        for start in range(0, len(records), _SLICE):
+        for start in range(0, len(records), self._step_size):
             if self._guard and (stop := self._guard(self.partition, records.offsets[start])):
                 yield StepResult(stop=stop)
                 return
-            events, rejections, warnings = self.decoder.decode(records[start : start + _SLICE])
+            part = records[start : start + self._step_size]
+            events, rejections, warnings = self.decoder.decode(part)
             result = self.partition.step(events, rejections)
             result.warnings[:0] = warnings
             yield result

@@ -15,7 +15,7 @@ from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import Floats, Ints
 
 CHECKS = ("few_large", "alike_neighbours", "many_ones")
-_SLICE = 1024  # values at a time, since each warning makes a sum go over the rest again
+_SLICE = 4096  # values at a time, since each warning makes a sum go over the rest again
 
 
 class _RunningSum:

@@ -11,7 +11,7 @@ from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
-from streamfdr.files.chunk import Chunk
+from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.procedures import catalog
 from streamfdr.worker.memory import MemoryGuard
 
@@ -62,7 +62,12 @@ class Replay:
             )
         self.partitions = [Partition(policy, index, shards) for index in range(partitions)]
         memory = ProcessMemory()
-        self._pipelines = [Pipeline(p, MemoryGuard(memory).before_step) for p in self.partitions]
+        # Longer steps are cheaper, but new families can take much memory between two checks of it.
+        size = {"step_size": CHUNK_ROWS} if rules.family == "topic" else {}
+        self._pipelines = [
+            Pipeline(partition, MemoryGuard(memory).before_step, **size)
+            for partition in self.partitions
+        ]
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, list[Step]]]:
         """Yield each chunk with its steps, and then the steps that the end of the file causes."""
