@@ -59,7 +59,7 @@ class Network:
 
         async def apply():
             self._delays |= pairs
-            self._identify_clients()
+            self._identify_clients(self._connections)
 
         self._run(apply())
 
@@ -77,14 +77,16 @@ class Network:
     def _run(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
 
-    def _identify_clients(self):
-        owners = {}
-        for pid in {pid for pair in self._delays for pid in pair}:
+    def _identify_clients(self, connections):
+        """Look-ups are slow, so ask only the processes that have a fault with these servers."""
+        unknown = {each.addresses: each for each in connections if not each.client.pid}
+        servers = {each.server.pid for each in unknown.values()}
+        pairs = [pair for a, b in self._delays for pair in ((a, b), (b, a))]
+        for pid in {client for client, server in pairs if server in servers}:
             with contextlib.suppress(psutil.Error):
-                sockets = psutil.Process(pid).net_connections("tcp4")
-                owners |= {(one.laddr, one.raddr): pid for one in sockets}
-        for connection in self._connections:
-            connection.client.pid = connection.client.pid or owners.get(connection.addresses)
+                for found in psutil.Process(pid).net_connections("tcp4"):
+                    if connection := unknown.get((found.laddr, found.raddr)):
+                        connection.client.pid = pid
 
 
 def _pid(host):
@@ -103,8 +105,7 @@ class _Connection:
         self.addresses = transport.get_extra_info("peername"), transport.get_extra_info("sockname")
         self.network._connections.add(self)
         self.server.pid = self._host.process and _pid(self._host)
-        if self.network._delays:
-            self.network._identify_clients()
+        self.network._identify_clients([self])
         self._dialling = asyncio.ensure_future(self._dial())
 
     async def _dial(self):

@@ -43,14 +43,7 @@ class Process:
 
     def __init__(self, command, log, **popen_options):
         self.log = Path(log)
-        with self.log.open("ab") as output:
-            self._child = subprocess.Popen(
-                [str(word) for word in command],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=subprocess.STDOUT,
-                **popen_options,
-            )
+        self._child = self._spawn([str(word) for word in command], **popen_options)
         self.pid = self._child.pid
         # The guard reads a pipe that closes when we die, even by SIGKILL, and then kills the child.
         self._guard = subprocess.Popen(
@@ -60,6 +53,16 @@ class Process:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
+
+    def _spawn(self, command, **options):
+        with self.log.open("ab") as output:
+            return subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                **options,
+            )
 
     def __enter__(self):
         return self

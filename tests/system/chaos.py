@@ -2,32 +2,40 @@
 
 python -m tests.system.chaos
 python -m tests.system.chaos --cluster
+python -m tests.system.chaos --kills 200 --network-faults 50
 """
 
 import argparse
 import itertools
+import math
 import random
 import sys
 import tempfile
 import time
 from collections import Counter
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from confluent_kafka import IsolationLevel, KafkaException
 
-from tests.servers import Kafka, KafkaCluster, Redis
+from tests.servers import Kafka, KafkaCluster, Network, Redis
 from tests.system.deployment import QUICK, Deployment
 from tests.system.flow import Flow
+from tests.system.forked import ForkedWorker
 from tests.system.freezable import AFTER_OFFSETS, BEFORE_OFFSETS
+from tests.system.network_faults import NETWORK_FAULTS
 from tests.system.verifier import Verdict, verify
 
 PARTITIONS = set(range(8))
+# A deposed broker's old offsets or watermarks cause these until a retry asks another broker.
+PASSING_HOLDS = {"no_seal", "log_changed"}
 
 
 class Chaos:
     """Each fault begins with every partition being decided, and checks that it really happened."""
 
-    def __init__(self, deployment, seed):
+    def __init__(self, deployment, seed, network=None):
+        self.network, self.network_faults, self.failed_starts = network, 0, 0
         self.deployment, self.kafka, self.redis = deployment, deployment.kafka, deployment.redis
         self.policy = deployment.policy(partitions=len(PARTITIONS))
         self.rng = random.Random(seed)
@@ -41,6 +49,10 @@ class Chaos:
         policy, goal = self.policy, {}
 
         def is_stable():
+            if self.network and not self._all_started():
+                return False
+            if not self.workers[-1].deciding():  # the newest, which saves asking the rest
+                return False
             shares = [worker.deciding() for worker in self.workers]
             if not all(shares) or sorted(i for share in shares for i in share) != [*PARTITIONS]:
                 return False
@@ -51,7 +63,18 @@ class Chaos:
                 return False
             return all(stable[index] > goal[index] for index in PARTITIONS)
 
-        self.deployment.wait_until(is_stable, "every partition to be decided again")
+        what, interval = "every partition to be decided again", 0.3 if self.network else 0.05
+        self.deployment.wait_until(is_stable, what, interval=interval)
+
+    def _all_started(self):
+        """Replace any worker that refused to start because a server was out of reach."""
+        for worker in [each for each in self.workers if not each.running]:
+            assert worker.wait() == 2, worker.output[-3000:]
+            assert not worker.logged("Started."), worker.output[-3000:]
+            self.failed_starts += 1
+            self.workers.remove(worker)
+            self.workers.append(self.deployment.start())
+        return all(worker.logged("Started.") for worker in self.workers)
 
     def kill(self, worker=None):
         worker = worker or self.rng.choice(self.workers)
@@ -64,7 +87,12 @@ class Chaos:
         worker = self.rng.choice(self.workers)
         own = worker.deciding()
         point = self.rng.choice([BEFORE_OFFSETS, AFTER_OFFSETS])
-        self.deployment.freeze(worker, point, lambda: self._open(own))
+
+        def caught():
+            with suppress(KafkaException):  # a leader is moving
+                return self._open(PARTITIONS if self.network else own)
+
+        self.deployment.freeze(worker, point, caught)
         self.kill(worker)
 
     def kill_in_recovery(self):
@@ -132,6 +160,50 @@ class Chaos:
         end(node)
         self.wait_stable()
         node.start()
+
+    def scale_to_five(self):
+        self.workers += [self.deployment.start() for _ in range(5 - len(self.workers))]
+
+    def impair_network_and_kill(self, fault, kills):
+        """One kill strikes in mid-commit, and the rest during the fault or just after it."""
+        if kills:
+            self.kill_in_commit()
+        seconds = self.rng.uniform(4, 6)  # long enough to depose a broker, or to expel a worker
+        times = [self.rng.uniform(0, seconds + 0.5) for _ in range(kills - 1)]
+        moments, counted = [(at, self._kill_a_member) for at in times], self.network_faults
+        if fault:
+            for direction in fault(self):
+                self.network.impair(*direction)
+            moments.append((seconds, self._heal))
+        began = time.monotonic()
+        for moment, action in sorted(moments, key=lambda pair: pair[0]):
+            time.sleep(max(0, began + moment - time.monotonic()))
+            action()
+        if fault and self.network_faults == counted:
+            self.wait_stable()
+            self.impair_network_and_kill(fault, 0)
+
+    def _heal(self):
+        """A fault counts only if it held up some traffic."""
+        self.network_faults += bool(self.network.heal(reset=self.rng.random() < 0.3))
+
+    def _kill_a_member(self):
+        """One that has had a partition, since killing a process as it starts would show nothing."""
+
+        def members():
+            self._all_started()
+            return [worker for worker in self.workers if worker.logged("Partition recovered.")]
+
+        self.kill(
+            self.rng.choice(self.deployment.wait_until(members, "a worker to kill", interval=0.3))
+        )
+
+    def coordinator(self):
+        def found():
+            with suppress(KafkaException):
+                return self.kafka.coordinator(self.policy.group)
+
+        return self.deployment.wait_until(found, "the group's coordinator")
 
     def dump_redis(self):
         for worker in self.workers:
@@ -237,17 +309,42 @@ ON_A_CLUSTER = [
 ]
 
 
-def run(folder, faults, events, rate, seed=1, servers=Kafka):
-    """At least so many events, with the faults spread among them. Returns whether all is right."""
+def on_a_bad_network(kills, network_faults):
+    """Rounds that each have at most one network fault and four kills."""
+    count = max(network_faults, math.ceil(kills / 4))
+    faults = itertools.islice(itertools.cycle(NETWORK_FAULTS), network_faults)
+
+    def one_round(number, fault):
+        def step(chaos):
+            chaos.impair_network_and_kill(fault, len(range(number, kills, count)))
+
+        step.__name__ = fault.__name__ if fault else "kills"
+        return step
+
+    rounds = itertools.zip_longest(range(count), faults)
+    return [Chaos.scale_to_five, *itertools.starmap(one_round, rounds)]
+
+
+def run(folder, faults, events, rate, seed=1, servers=Kafka, proxied=False):
+    """At least so many events, with the faults spread among them. Returns whether all is right.
+
+    With `proxied`, the workers and the brokers reach every server through a `Network`.
+    """
     file, began = folder / "events.jsonl", time.monotonic()
-    with (
-        servers() as kafka,
-        Redis() as redis,
-        Deployment(kafka, redis, folder, properties=QUICK, can_freeze=True) as deployment,
-    ):
-        chaos = Chaos(deployment, seed)
+    with ExitStack() as running:
+        network = running.enter_context(Network()) if proxied else None
+        kafka = running.enter_context(servers(network) if network else servers())
+        redis = running.enter_context(Redis())
+        deployment = Deployment(kafka, redis, folder, properties=QUICK, can_freeze=True)
+        running.enter_context(deployment)
+        if network:
+            deployment.worker_class = ForkedWorker
+            deployment.settings["kafka"]["bootstrap.servers"] = kafka.proxied_brokers
+            deployment.settings["redis"] = f"redis://127.0.0.1:{network.proxy(redis, redis.port)}"
+        chaos = Chaos(deployment, seed, network)
         chaos.workers[0].wait_logged("Started.")
-        with Flow(chaos.policy, file, rate, seed) as flow:
+        # On three brokers a transaction is costly, so a long run sends its events in bursts.
+        with Flow(chaos.policy, file, rate, seed, pause=0.5 if network else 0.01) as flow:
             for number, fault in enumerate(faults):
                 flow.wait_sent(events * number / len(faults))
                 chaos.wait_stable()
@@ -256,27 +353,57 @@ def run(folder, faults, events, rate, seed=1, servers=Kafka):
             flow.wait_sent(events)
             chaos.wait_stable()
         chaos.policy.wait_decided()
-
-        verdict = verify(chaos.policy)
-        flags = ("--partitions", len(PARTITIONS), "--key", "id")
-        equal = chaos.policy.answers() == chaos.policy.replay(file, *flags, status=1)
-        holds = Counter(e["reason"] for w in deployment.workers for e in w.logged("Partition held"))
-        print(f"{flow.sent:,} events ({flow.duplicates:,} duplicates), {chaos.kills} kill -9s")
-        print(f"{verdict}; equal to replay: {equal}; holds: {dict(holds)}")
-        print(*deployment.tracebacks(), sep="\n", end="")
-        perfect = verdict == Verdict(right=flow.sent - flow.duplicates)
-        return perfect and equal and not holds and not deployment.tracebacks()
+        return _judge(chaos, flow, file)
 
 
-if __name__ == "__main__":
+def _judge(chaos, flow, file):
+    deployment, records = chaos.deployment, chaos.kafka.read(chaos.policy.input, 600)
+    verdict = verify(chaos.policy, records=records)
+    assert {record.value() for record in records} == set(file.read_bytes().splitlines())
+    # When a leader is cut off, even an idempotent producer can write a batch twice.
+    if resent := len(records) - flow.sent:
+        print(f"The feeder wrote {resent:,} events twice, so the replay reads them twice too.")
+        file.write_bytes(b"".join(record.value() + b"\n" for record in records))
+    flags = ("--partitions", len(PARTITIONS), "--key", "id")
+    equal = chaos.policy.answers() == chaos.policy.replay(file, *flags, status=1)
+    holds = Counter(e["reason"] for w in deployment.workers for e in w.logged("Partition held"))
+    print(f"{flow.sent:,} events ({flow.duplicates:,} duplicates), {chaos.kills} kill -9s")
+    if chaos.network:
+        stale = sum(w.output.count("has missed a transaction") for w in deployment.workers)
+        print(
+            f"{chaos.network_faults} network faults, {chaos.failed_starts} refused starts, "
+            f"{stale} commits stopped for a deposed coordinator"
+        )
+    print(f"{verdict}; equal to replay: {equal}; holds: {dict(holds)}")
+    print(*deployment.tracebacks(), sep="\n", end="")
+    extra = verdict.right - (flow.sent - flow.duplicates)  # a resent bad event gets another letter
+    perfect = verdict == Verdict(right=verdict.right) and 0 <= extra <= resent
+    wrong_holds = holds.keys() - (PASSING_HOLDS if chaos.network else set())
+    return perfect and equal and not wrong_holds and not deployment.tracebacks()
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=int, default=1_000_000, help="at least so many")
-    parser.add_argument("--rate", type=int, default=4_000, help="events a second")
+    parser.add_argument("--events", type=int, help="at least so many; 1,000,000 without --kills")
+    parser.add_argument("--rate", type=int, help="events a second; 4,000, or 200 with --kills")
     parser.add_argument("--cluster", action="store_true", help="end each of three brokers in turn")
+    parser.add_argument("--kills", type=int, default=0, help="of workers, on three brokers")
+    parser.add_argument("--network-faults", type=int, default=0, help="cuts and delays, likewise")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--keep", type=Path, help="an empty folder, for the workers' logs")
     options = parser.parse_args()
+
+    if proxied := bool(options.kills or options.network_faults):
+        faults = on_a_bad_network(options.kills, options.network_faults)
+        servers, events, rate = KafkaCluster, 0, 200
+    else:
+        faults, servers = (ON_A_CLUSTER, KafkaCluster) if options.cluster else (FULL, Kafka)
+        events, rate = 1_000_000, 4_000
+    events, rate = options.events or events, options.rate or rate
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.keep or Path(temporary)
-        faults, servers = (ON_A_CLUSTER, KafkaCluster) if options.cluster else (FULL, Kafka)
-        sys.exit(not run(folder, faults, options.events, options.rate, options.seed, servers))
+        sys.exit(not run(folder, faults, events, rate, options.seed, servers, proxied))
+
+
+if __name__ == "__main__":
+    main()

@@ -193,6 +193,8 @@ class Policy:
 class Deployment:
     """Kills its workers on exit. `settings` is the config: each command reads it as it is then."""
 
+    worker_class = Worker
+
     def __init__(
         self, kafka, redis, folder, *, properties=CALM, can_freeze=False, program=None, **settings
     ):
@@ -237,13 +239,14 @@ class Deployment:
         self.settings["kafka"] = usual | (properties or {})
         command = [*self._program, "run", "-c", self.write_config(), *flags]
         self.settings["kafka"] = usual
-        self.workers.append(Worker(command, self.folder / f"worker-{len(self.workers)}.log"))
+        log = self.folder / f"worker-{len(self.workers)}.log"
+        self.workers.append(self.worker_class(command, log))
         return self.workers[-1]
 
-    def wait_until(self, condition, what, timeout=PATIENCE):
+    def wait_until(self, condition, what, timeout=PATIENCE, interval=0.05):
         """On failure, shows how the last workers' logs end."""
         try:
-            return wait_until(condition, what, timeout)
+            return wait_until(condition, what, timeout, interval)
         except TimeoutError as error:
             logs = [f"{w.log.name}:\n{w.output[-3000:]}" for w in self.workers[-3:]]
             raise TimeoutError("\n".join([str(error), *logs])) from None

@@ -21,9 +21,11 @@ class Flow:
     About one in a hundred is a duplicate, and one in a hundred calls for a dead letter.
     """
 
-    def __init__(self, policy, file, rate, seed=1):
+    def __init__(self, policy, file, rate, seed=1, pause=0.01):
+        """`pause` is the number of seconds between bursts."""
         self.sent = self.duplicates = 0
         self._topic, self._file, self._rate = policy.input, file, rate
+        self._pause = pause
         self._rng = random.Random(seed)
         self._failures = []
         hooks = {"delivery.report.only.error": True, "on_delivery": self._note, "logger": QUIET}
@@ -51,9 +53,9 @@ class Flow:
     def _run(self):
         events, last = self._events(), time.monotonic()
         with self._file.open("w") as file:
-            while not self._ended.wait(0.01):
+            while not self._ended.wait(self._pause):
                 now = time.monotonic()
-                due, last = round(self._rate * min(now - last, 0.1)), now
+                due, last = round(self._rate * min(now - last, self._pause + 0.1)), now
                 self._producer.poll(0)
                 for _ in range(due if len(self._producer) < 50_000 else 0):
                     event = next(events)
