@@ -54,6 +54,22 @@ def test_what_is_sent_is_decided_as_in_a_replay(kafka, tmp_path, policy, partiti
     assert len(replayed.splitlines()) == 499
 
 
+def test_starts_and_ends_are_sent_as_they_are_replayed(kafka, tmp_path):
+    topic = kafka.create_topic(2)
+    fields = {"start": "began", "end": "ended"}
+    policy = {"procedure": "saffron-async", "input": topic, "fields": fields, "expire_after": "5d"}
+    flags = "-c", config(tmp_path, policy, f"kafka: {json.dumps(kafka.secure_config())}\n")
+    days = [(1 + index % 11, 1 + index % 11 + index % 7) for index in range(40)]
+    rows = (f"t{i},2026-01-{a:02},2026-01-{b:02},{0.7**i}\n" for i, (a, b) in enumerate(days))
+    data = "id,began,ended,p\n" + "".join(rows)
+    assert run("send", "-", *flags, stdin=data).exit_code == 0
+    replayed = replay(data, *flags, "--partitions", 2, procedure=None).stdout_bytes
+    policy = read_settings(flags[1], skip=["redis"]).policies["hypotheses"]
+    assert decided(kafka.read(topic), policy, 2) == replayed.splitlines()
+    assert b'"expired"' in replayed
+    assert "has no ids" in run("send", "-", *flags, stdin=data.replace("id,", "name,")).stderr
+
+
 def test_keys_go_where_librdkafkas_murmur2_puts_them(kafka):
     ours, theirs = kafka.create_topic(7), kafka.create_topic(7)
     keys = [f"größe{'x' * (index % 9)}{index}" for index in range(100)]
