@@ -32,9 +32,9 @@ def no_fencing(admits, group, member, generation):
     return True
 
 
-@instead_of(Group, "stable_offset")
-def unstable_offsets(stable_offset, group, topic, partition):
-    return group.offsets.get((topic, partition))
+@instead_of(EmbeddedTransport, "committed")
+def unstable_offsets(committed, transport, partition):
+    return EmbeddedTransport.all_committed(transport).get(partition)
 
 
 @instead_of(EmbeddedTransport, "confirm")
