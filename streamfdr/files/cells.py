@@ -75,9 +75,14 @@ def decimal_mark(cells: Iterable[str]) -> str:
     return "," if {mark for cell in sure for mark in ".," if mark in cell} == {","} else "."
 
 
-def plain_numbers(cells: Sequence[str]) -> list[float | None] | None:
+def plain_numbers(cells: Sequence[str], mark: str | None) -> list[float | None] | None:
     """What `number` gives for each cell, much faster; None unless all are absent or JSON's."""
-    text = ",".join(cells if all(cells) else [cell or "null" for cell in cells])
+    if mark == ",":
+        return None
+    cells = cells if all(cells) else [cell or "null" for cell in cells]
+    text = ",".join(cells)
+    if not mark and text.count(",") >= len(cells):  # decimal commas
+        text = ",".join([cell.replace(",", ".") for cell in cells])
     try:
         numbers = _decode_floats(f"[{text.replace('NA', 'null')}]")
     except (msgspec.DecodeError, UnicodeError):

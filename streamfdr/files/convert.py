@@ -54,6 +54,10 @@ class Converter:
                 "If it is one, write it as 2026-03-01."
             )
 
+    def mark(self, column: str) -> str | None:
+        """A numeric column's decimal mark; None for p-values, which have no thousands."""
+        return None if self._numeric.get(column) == "p_value" else self._mark
+
     def chunk(
         self, lines: Sequence[int], table: list[Sequence[str]], plain: Mapping[str, list[Any]] = {}
     ) -> Chunk:
@@ -76,8 +80,8 @@ class Converter:
         self, name: str, column: Sequence[str], values: list[Any] | None, problems: dict[int, str]
     ) -> list[Any]:
         role = self._numeric[name]
-        mark = None if role == "p_value" else self._mark
-        values = None if mark == "," else values or cells.plain_numbers(column)
+        mark = self.mark(name)
+        values = values or cells.plain_numbers(column, mark)
         if values is None:
             values = list(column)
             for row, cell in enumerate(column):

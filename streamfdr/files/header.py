@@ -183,16 +183,19 @@ def _is_misaligned(header: Header, head: list[str]) -> bool:
     """In a printed table, whether counting words and looking down the page disagree."""
     text, width, at = head[header.line - 1], len(header.names), header.value
     lines = [head[line - 1] for line, row in header.below.items() if len(row) == width]
-    if '"' in text or not any(re.search("^ |  ", line) for line in [text, *lines]):
+    whole = "\n".join([text, *lines])
+    if '"' in whole or not re.search("(?m)^ |  ", whole):
         return False
     words = [word.span() for word in cells.WORD.finditer(text)]
     start, end = own = words[at - width]  # from the right, past any `#` or row names
-    right_aligned = all(len(line) == len(text) for line in lines)  # as R and pandas print
+    # R and pandas align on the right, so a name that goes on after a space may end no cell.
+    right_aligned = all(len(line) == len(text) for line in lines)
+    goes_on = re.match(r" \S", text[end:])
 
     def disagrees(line: str) -> bool:
         spans = [word.span() for word in cells.WORD.finditer(line)]
         above = [(a, b) for a, b in words if a < spans[at][1] and spans[at][0] < b]
-        if right_aligned:
+        if right_aligned and (goes_on or any(b == end for _, b in spans)):
             return above != [own]
         return own not in above and any(a == start or b == end for a, b in spans)
 

@@ -66,9 +66,9 @@ class Table:
                 yield self._checked(rows)
 
     def _plain_chunk(self, block: list[str], numbers: range) -> Chunk | None:
-        """The fast path, for lines that are all whole rows of data. A cell "\n" ends each."""
+        """The fast path, for lines that are all whole rows of data."""
         separator, step = self._separator, len(self.header) + 1
-        text = f"{separator}\n{separator}".join([*block, ""])
+        text = f"{separator}\n{separator}".join([*block, ""])  # a cell "\n" ends each row
         if '"' not in text and separator != SPACES:
             flat = text.split(separator)[:-1]
         else:
@@ -82,13 +82,14 @@ class Table:
         table: list[Sequence[str]] = [flat[place::step] for place in range(step - 1)]
         if not text.isascii() or any(x in text for x in PADDING if x != separator):
             table = [list(map(str.strip, column)) for column in table]
+        name = self.header[self._value]
         if (
             self._lines.unended == self._lines.taken
             or TOTALS.fullmatch(table[0][-1])
             or ("#" in text and any(cell[:1] == "#" for cell in table[0]))
             or (separator == SPACES and '"' in text)
             or (self._quotes_text and '"NA"' in text)
-            or not (values := cells.plain_numbers(table[self._value]))
+            or not (values := cells.plain_numbers(table[self._value], self._converter.mark(name)))
         ):
             return None
         if self._quotes_text and "NA" in text:
@@ -96,7 +97,7 @@ class Table:
         gaps = [] if all(table[self._value]) else rows_of("", table[self._value])
         if not all(self._row(numbers[row], block[row], iter(())) for row in gaps):
             return None
-        return self._converter.chunk(numbers, table, {self.header[self._value]: values})
+        return self._converter.chunk(numbers, table, {name: values})
 
     def _rows(self, block: list[str], first: int) -> header.Rows:
         """The rows of data. If the last is called "Total", read on to see if it ends the file."""

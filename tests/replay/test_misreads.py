@@ -51,6 +51,8 @@ def test_a_printed_table_whose_words_and_columns_disagree_is_refused(text):
         'id,note,p\na,"x, y\nz, w",0.41\nb,,0.01\n',
         "r2 p n\n0.3 0.41 5\n# p from now\n0.3 0.01 5\n",
         "r2,p,n\n# p, from, permutation\n0.3,0.41,5\n0.3,0.01,5\n",
+        "team   pval   id\nweb-a   0.41   a\nweb-b   0.01   b\n",
+        "team   pval   the_id\nlong_name   0.41   a\nlong_name   0.01   b\n",
         "id,p,\na,0.41\nb,0.01\n",
     ],
 )
