@@ -275,7 +275,7 @@ class RedisStore:
     def _read(
         self, key: StateKey, each_slice: Callable[[], object]
     ) -> Sliced[dict[bytes, bytes] | None]:
-        """A state with its patch applied, or None if a save took effect during the read."""
+        """A state with its patch applied, or None if a save or a failover disturbed the read."""
 
         def scan(name: str) -> Sliced[dict[bytes, bytes]]:
             found, cursor = {}, None
@@ -288,11 +288,16 @@ class RedisStore:
             return found
 
         header = self.header(key)
+        name, patch_name, *_ = self._keys(key)
         with self._unavailable_on_error():
             # Read the patch first, so that a field folded in meanwhile is found in the state.
-            patch = yield from scan(f"{state_name(key)}:patch")
-            fields = yield from scan(state_name(key))
-        if not self.header(key) == header == fields.get(HEADER):
+            patch = yield from scan(patch_name)
+            fields = yield from scan(name)
+            # Each server orders a hash in its own way, so a scan skips fields after a failover.
+            # Folding never raises this sum.
+            stored = self.client.hlen(name) + self.client.hlen(patch_name)
+        skipped = stored > len(fields) + len(patch)
+        if skipped or not self.header(key) == header == fields.get(HEADER):
             return None
         for part in drain(patch):
             for field, value in part:
@@ -331,8 +336,10 @@ def _problem(error: Exception) -> str:
         return f"is full. {more_room}"
     if "the staged save is incomplete" in str(error):
         return f"lost part of a save, so it is full and evicting keys, or it restarted. {more_room}"
-    denied = isinstance(error, redis.AuthenticationError)
-    cause = "the user or password is wrong or missing" if denied else str(error)[:200].rstrip(".")
+    # Redis quotes the arguments of a command that it lacks, and a login's include the password.
+    cause = str(error).partition(", with args")[0][:200].rstrip(".")
+    if isinstance(error, redis.AuthenticationError):
+        cause = "the user or password is wrong or missing"
     return f"is not usable: {cause}. Check that it is running, and the `redis` URL."
 
 

@@ -3,9 +3,11 @@
 import uuid
 
 import pytest
+import redis
 
 from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.redis import RedisStore, state_name
+from streamfdr.engine.state.slices import complete
 from streamfdr.errors import ConfigError, Unavailable
 from streamfdr.worker.ports import StateKey
 from tests.servers import Redis, RedisCluster, free_port
@@ -153,6 +155,18 @@ def test_a_reader_that_dies_postpones_saves_until_its_lease_expires(redis_server
     assert key not in store.keys()  # noqa: SIM118
 
 
+def test_a_failover_during_a_load_does_not_make_the_state_look_damaged(redis_server, key):
+    fields = many(3000) | {b"header": b"one"}
+    with Redis() as replica:
+        store, promoted = RedisStore(redis_server.url), RedisStore(replica.url)
+        store.replace(key, None, fields.items())
+        promoted.replace(key, None, fields.items())
+        load = store.load_in_slices(key)
+        next(load)
+        store.client = promoted.client
+        assert complete(load) == fields
+
+
 def test_a_patch_left_half_folded_is_read_and_then_finished(redis_server, key, monkeypatch):
     store = RedisStore(redis_server.url)
     store.replace(key, None, (many(3000) | {b"header": b"one"}).items())
@@ -226,3 +240,16 @@ def test_errors_name_the_server_and_not_the_password():
             with pytest.raises(ConfigError) as error:
                 RedisStore(url)
             assert "hunter2" not in str(error.value)
+
+
+@pytest.mark.servers
+@pytest.mark.parametrize(("command", "protocol"), [("AUTH", 2), ("HELLO", 3)])
+def test_a_server_that_lacks_the_login_command_does_not_get_the_password_logged(command, protocol):
+    class Server(Redis):
+        def client(self):
+            return redis.Redis(port=self.port, host="127.0.0.1", protocol=2)
+
+    with Server(options=["--rename-command", command, "other"]) as server:
+        with pytest.raises(Unavailable, match="unknown command") as error:
+            RedisStore(f"redis://:hunter2@127.0.0.1:{server.port}?protocol={protocol}")
+        assert "hunter2" not in str(error.value)
