@@ -14,6 +14,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 
 from streamfdr.adapters.kafka import transport, writer
 from streamfdr.adapters.kafka.clients import CONSUMER
+from streamfdr.adapters.kafka.poll_size import MAX_POLL_RECORDS
 
 
 class Event(msgspec.Struct, gc=False):
@@ -46,7 +47,7 @@ def main(brokers, group, source, sink, redis_url=None):
     decode, encode = msgspec.json.Decoder(Event).decode, msgspec.json.Encoder().encode
     produce = producer.produce
     # With Redis, fewer records, or a transaction could time out.
-    chunk = transport.MAX_POLL_RECORDS // 4 if store else transport.MAX_POLL_RECORDS
+    chunk = MAX_POLL_RECORDS // 4 if store else MAX_POLL_RECORDS
     threshold, wealth = 0.0054686270725123456, 0.12345678901234567
     producer.init_transactions()
     consumer.subscribe([source])

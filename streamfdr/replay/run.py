@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from streamfdr.adapters.memory import ProcessMemory
+from streamfdr.codec.memory_guard import MemoryGuard
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
@@ -13,7 +14,6 @@ from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.procedures import catalog
-from streamfdr.worker.memory import MemoryGuard
 
 NO_ROWS = Chunk([], [[]], {}, [], [])
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
+from streamfdr.codec.memory_guard import MeasureMemory, MemoryGuard
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy
@@ -13,7 +14,6 @@ from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.worker import holds
 from streamfdr.worker.holds import Hold
-from streamfdr.worker.memory import MeasureMemory, MemoryGuard
 from streamfdr.worker.metrics import Stats
 from streamfdr.worker.periodic import TICK_INTERVAL, rest_after, timeout_is_due
 from streamfdr.worker.ports import (

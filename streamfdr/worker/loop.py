@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from streamfdr.codec.memory_guard import MeasureMemory
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Unavailable
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.assigned_partition import AssignedPartition, Phase
 from streamfdr.worker.holds import Hold
-from streamfdr.worker.memory import MeasureMemory
 from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
 from streamfdr.worker.periodic import PeriodicTask
 from streamfdr.worker.ports import (

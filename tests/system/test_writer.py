@@ -1,14 +1,50 @@
 """The Kafka client can hang in a call, though a real broker restart only rarely causes that."""
 
+import gc
 import threading
+import weakref
 
 import pytest
-from confluent_kafka import Consumer, Producer, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
 from streamfdr.adapters.kafka import writer
-from streamfdr.adapters.kafka.clients import Clients
+from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.destinations import Destinations
 from streamfdr.config.load import from_mapping
 from streamfdr.worker.ports import CommitFailed, Committed, Transaction
+from tests.servers import wait_until
+
+
+def new_writer(kafka, topic):
+    settings = {"input": topic, "output": kafka.create_topic(), "procedure": "saffron"}
+    policy = from_mapping({"policies": {"p": settings}}).policies["p"]
+    admin = Admin(kafka.config())
+    return writer.Writer(admin.clients, policy, topic, Destinations(admin, policy.output))
+
+
+def test_a_timed_out_transaction_is_freed_without_a_garbage_collection(kafka, monkeypatch):
+    class Slow(Producer):
+        def send_offsets_to_transaction(self, *_):
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, retriable=True))
+
+        abort_transaction = send_offsets_to_transaction
+
+    monkeypatch.setattr(writer, "Producer", Slow)
+    subject = new_writer(kafka, kafka.create_topic())
+    transaction = Transaction({0: Committed(0, "lost")})
+    references = [weakref.ref(subject.connect()), weakref.ref(transaction)]
+    subject.lifetime = 0.1
+    gc.disable()
+    try:
+        try:
+            subject.commit(transaction, None)
+        except CommitFailed as failure:
+            cause = failure.cause
+        del transaction
+        wait_until(lambda: not any(each() is not None for each in references), "their release", 10)
+    finally:
+        gc.enable()
+    assert cause == "timeout"
 
 
 def test_a_call_that_never_returns_fails_only_its_own_transaction(kafka, monkeypatch):
@@ -19,11 +55,9 @@ def test_a_call_that_never_returns_fails_only_its_own_transaction(kafka, monkeyp
             super().send_offsets_to_transaction(offsets, *args)
             released.wait()
 
-    settings = {"input": topic, "output": "unused", "procedure": "saffron"}
-    policy = from_mapping({"policies": {"p": settings}}).policies["p"]
     consumer = Consumer(kafka.config() | {"group.id": topic})
     membership = consumer.consumer_group_metadata()
-    subject = writer.Writer(Clients(kafka.config()), policy, topic, 1)
+    subject = new_writer(kafka, topic)
     try:
         with monkeypatch.context() as patch:
             patch.setattr(writer, "Producer", Hanging)

@@ -4,9 +4,9 @@ import pytest
 from click.testing import CliRunner
 
 from streamfdr.cli import main
+from streamfdr.codec.memory_guard import MemoryUse
 from streamfdr.config.settings import FamilyField
 from streamfdr.replay import run
-from streamfdr.worker.memory import MemoryUse
 from tests.worker.rig import held, policy
 
 BY_TEAM = policy(family=FamilyField("team"))

@@ -1,9 +1,10 @@
 """Calling a Kafka client that may fail for a while, or hang."""
 
 import threading
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer
@@ -30,13 +31,15 @@ def retry(
     def before_sleep(state: RetryCallState) -> None:
         before_retry(state.outcome and state.outcome.exception())
 
-    return Retrying(
+    retrying = Retrying(
         retry=retry_if_exception(when),
         stop=stop_after_delay(seconds),
         wait=wait_fixed(pause),
         before_sleep=before_sleep,
         reraise=True,
-    )(call)
+    )
+    with _releasing_frames():
+        return retrying(call)
 
 
 def call_or_abandon(call: Callable[[], T], seconds: float) -> T:
@@ -44,16 +47,34 @@ def call_or_abandon(call: Callable[[], T], seconds: float) -> T:
 
     When a broker goes down, librdkafka 2.16 can lose a call and never return, whatever its timeout.
     """
+    return _start(call).result(seconds)  # a variable for the future would keep an error in a cycle
+
+
+def _start(call: Callable[[], T]) -> Future[T]:
     outcome: Future[T] = Future()
 
     def run() -> None:
         try:
             outcome.set_result(call())
         except Exception as error:
-            outcome.set_exception(error)
+            outcome.set_exception(error.with_traceback(None))  # this frame refers to `outcome`
 
     threading.Thread(target=run, daemon=True).start()
-    return outcome.result(seconds)
+    return outcome
+
+
+@contextmanager
+def _releasing_frames() -> Iterator[None]:
+    """Clear the variables of the frames that an error has left.
+
+    One of them holds a future, which holds the error, which holds every frame that it passes. That
+    cycle would keep a failed client's threads and a whole transaction until a garbage collection.
+    """
+    try:
+        yield
+    except Exception as error:
+        traceback.clear_frames(error.__traceback__)
+        raise
 
 
 def close_consumer(consumer: Consumer) -> None:

@@ -1,11 +1,12 @@
 """Creating librdkafka clients, and turning their errors into messages."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, ThrottleEvent, TopicPartition
 
 from streamfdr.adapters.kafka import msk
 from streamfdr.errors import ConfigError, Unavailable
@@ -23,9 +24,14 @@ CONSUMER = {
     "enable.partition.eof": True,
     "check.crcs": True,
     "allow.auto.create.topics": False,
+    "message.max.bytes": 1000,  # it limits only producers, but must not exceed `fetch.max.bytes`
     "group.protocol": "classic",
     "partition.assignment.strategy": "cooperative-sticky",
 }
+# The client decompresses all of a fetch at once, and repetitive records can grow 3,000-fold. A
+# broker always sends at least one batch, so this limits no record.
+SMALL_FETCHES = {"fetch.max.bytes": 65_536}
+_THROTTLE_LOG_INTERVAL = 60.0  # seconds
 _SECRET_WORDS = ("password", "passphrase", "secret", "pem", "jaas", "oauthbearer.config")
 
 
@@ -41,6 +47,7 @@ class Clients:
             )
         self._client_properties = msk.client_properties(properties, self.brokers)
         self._last_error = ""
+        self._next_throttle_log = 0.0
 
     def make(
         self,
@@ -51,7 +58,7 @@ class Clients:
         # A failed connection reaches us as an error, so the client need not log it too, nor
         # that a producer has no use for a consumer's property. `debug` brings its log back.
         quiet = {} if "debug" in self.properties else {"log_level": 2}
-        hooks = {"error_cb": self._on_error, "logger": logger}
+        hooks = {"error_cb": self._on_error, "throttle_cb": self._on_throttle, "logger": logger}
         given = self._client_properties
         try:
             return kind({"client.id": "streamfdr", **quiet, **defaults, **given, **fixed, **hooks})
@@ -80,6 +87,16 @@ class Clients:
     def _on_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
             self._last_error = error.str().split(" (after ")[0].rstrip(".") + "."
+
+    def _on_throttle(self, event: ThrottleEvent) -> None:
+        if event.throttle_time and time.monotonic() >= self._next_throttle_log:
+            self._next_throttle_log = time.monotonic() + _THROTTLE_LOG_INTERVAL
+            logger.warning(
+                "The broker is throttling this client: broker %d delayed it by %.2f s, under a "
+                "quota such as producer_byte_rate. Raise the quota if the work falls behind.",
+                event.broker_id,
+                event.throttle_time,
+            )
 
     def _hide_secrets(self, text: str) -> str:
         for name, value in self.properties.items():

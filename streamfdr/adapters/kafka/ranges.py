@@ -8,13 +8,13 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from streamfdr.adapters.kafka.admin import TRANSIENT
 from streamfdr.adapters.kafka.calls import close_consumer
-from streamfdr.adapters.kafka.clients import CONSUMER, Clients
+from streamfdr.adapters.kafka.clients import CONSUMER, SMALL_FETCHES, Clients
 from streamfdr.adapters.kafka.messages import to_fetches
 from streamfdr.codec.records import Records
 from streamfdr.errors import Unavailable
 from streamfdr.worker import holds
 
-DEFAULTS = {
+DEFAULTS = SMALL_FETCHES | {
     "fetch.wait.max.ms": 20,
     "fetch.queue.backoff.ms": 10,
     "queued.max.messages.kbytes": 16_384,

@@ -1,6 +1,7 @@
 """The worker's `Transport` on a real cluster."""
 
 import logging
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,13 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.calls import close_consumer
-from streamfdr.adapters.kafka.clients import CONSUMER, describe, raise_partition_error
+from streamfdr.adapters.kafka.clients import (
+    CONSUMER,
+    SMALL_FETCHES,
+    describe,
+    raise_partition_error,
+)
+from streamfdr.adapters.kafka.destinations import Destinations
 from streamfdr.adapters.kafka.fencing import (
     NO_GENERATION,
     confirm_offsets,
@@ -16,6 +23,7 @@ from streamfdr.adapters.kafka.fencing import (
     to_committed,
 )
 from streamfdr.adapters.kafka.messages import to_fetches
+from streamfdr.adapters.kafka.poll_size import PollSize
 from streamfdr.adapters.kafka.writer import Writer
 from streamfdr.config.settings import Policy
 from streamfdr.errors import StreamfdrError
@@ -31,9 +39,7 @@ from streamfdr.worker.ports import (
 
 logger = logging.getLogger("streamfdr.kafka")
 
-MAX_POLL_RECORDS = 20_000  # and so the most records in one transaction
-
-DEFAULTS = {
+DEFAULTS = SMALL_FETCHES | {
     # A partition that we resume waits for the fetch under way to return.
     "fetch.wait.max.ms": 100,
     # By default the client stops fetching for a second once its queue is full, and the queue
@@ -57,9 +63,10 @@ class KafkaTransport:
         self._admin = Admin(properties)
         self._clients = self._admin.clients
         require_fencing(self._admin, group, policy.input)
-        outputs = self._admin.topic(policy.output).partitions
+        destinations = Destinations(self._admin, policy.output)
         self._admin.timeout, self._admin.retry_seconds = _TIMEOUT, 0
-        self._writer = Writer(self._clients, policy, group, outputs)
+        self._writer = Writer(self._clients, policy, group, destinations)
+        self._poll_size = PollSize(self._writer.lifetime)
         what = f"get a transactional id that starts with {group!r}"
         with self._clients.unavailable_on_error(what):
             self._writer.connect()
@@ -92,11 +99,8 @@ class KafkaTransport:
 
     def poll(self, timeout: float) -> PollResult:
         try:
-            # Asked for many at once, the client would wait out the timeout to fill the list.
-            messages = self._consumer.consume(1, timeout)
-            if messages:
-                messages += self._consumer.consume(MAX_POLL_RECORDS - 1, 0)
-            else:
+            messages = self._poll_size.consume(self._consumer, timeout)
+            if not messages:
                 self._writer.poll()
             membership = self._consumer.consumer_group_metadata()
         except KafkaException as error:
@@ -127,7 +131,14 @@ class KafkaTransport:
         if membership.startswith(self._no_generation):
             raise CommitFailed("rebalance", "This worker is not in the group just now.")
         self._confirm(transaction.offsets.keys() & self._unconfirmed.keys(), membership)
-        self._writer.commit(transaction, membership)
+        began = time.monotonic()
+        try:
+            self._writer.commit(transaction, membership)
+        except CommitFailed as failure:
+            if failure.cause == "timeout":
+                self._poll_size.timed_out()
+            raise
+        self._poll_size.committed(time.monotonic() - began)
 
     def _confirm(self, partitions: set[int], membership: object) -> None:
         if not partitions:

@@ -1,5 +1,6 @@
 """One policy's transactional producer."""
 
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 
 from streamfdr.adapters.kafka.calls import call_or_abandon, retry
 from streamfdr.adapters.kafka.clients import Clients, describe
+from streamfdr.adapters.kafka.destinations import WATCH_INTERVAL, Destinations
 from streamfdr.codec.records import DeadLetter, Outputs
 from streamfdr.config.settings import Policy
 from streamfdr.events import MAX_OUTPUT_BYTES, TICK
@@ -23,6 +25,7 @@ DEFAULTS = {
     "linger.ms": 20,  # a commit flushes at once, so this only fills batches
     "batch.size": MAX_OUTPUT_BYTES,  # a topic's max.message.bytes bounds batches, not only records
     "retry.backoff.ms": 2,  # the broker briefly refuses a transaction that follows another
+    "queue.buffering.max.kbytes": 32_768,  # by default it would copy up to 1 GiB of answers
 }
 _CALL_TIMEOUT = 5.0
 
@@ -51,13 +54,14 @@ _REFUSALS = {
 class Writer:
     """Writes a `Transaction`'s answers, dead letters, ticks and offsets to Kafka atomically."""
 
-    def __init__(self, clients: Clients, policy: Policy, group: str, outputs: int) -> None:
-        """`outputs` is the number of partitions of the output topic."""
+    def __init__(
+        self, clients: Clients, policy: Policy, group: str, destinations: Destinations
+    ) -> None:
         self._clients = clients
         self._policy = policy
-        self._outputs = outputs
+        self._destinations = destinations
         self._id = f"{group}.{uuid.uuid4().hex[:12]}"
-        self._lifetime = int(clients.properties.get("transaction.timeout.ms", _LIFETIME_MS)) / 1000
+        self.lifetime = int(clients.properties.get("transaction.timeout.ms", _LIFETIME_MS)) / 1000
         self._producer: Producer | None = None
         self._undelivered: KafkaError | None = None
         self._failing: set[int] = set()  # input partitions whose last transaction failed
@@ -88,16 +92,24 @@ class Writer:
             for index, (offset, metadata) in transaction.offsets.items()
         ]
         try:
+            self._destinations.begin(self._topics_of(transaction))
+        except KafkaException as error:
+            raise _failure(error.args[0]) from None
+        began = time.monotonic()
+        try:
             producer = self.connect()
             producer.begin_transaction()
             self._write(producer, transaction)
-            self._call(producer.send_offsets_to_transaction, offsets, membership)
-            self._call(producer.commit_transaction)
+            self._call_watching(producer.send_offsets_to_transaction, offsets, membership)
+            self._call_watching(producer.commit_transaction)
         except KafkaException as error:
-            self._abort()
+            late = time.monotonic() - began >= self.lifetime
+            # Records for a missing topic are never delivered, and an abort would wait for them.
+            self._abort(WATCH_INTERVAL if error.args[0].code() in _REFUSALS else None)
+            self._destinations.doubt()
             self._failing.update(transaction.offsets)
             # Once a record has failed, the client's next error says only that something did.
-            raise _failure(self._undelivered or error.args[0]) from None
+            raise _failure(self._undelivered or error.args[0], late) from None
         self._failing.difference_update(transaction.offsets)
 
     @contextmanager
@@ -114,47 +126,91 @@ class Writer:
             self._abort()
             raise _failure(error.args[0]) from None
 
+    def _topics_of(self, transaction: Transaction) -> list[str]:
+        results = transaction.results.values()
+        written = {
+            self._policy.output: any(result.outputs.values for result in results),
+            self._policy.dead_letter: any(result.dead_letters for result in results),
+        }
+        return [topic for topic, is_written in written.items() if is_written]
+
     def _write(self, producer: Producer, transaction: Transaction) -> None:
         policy = self._policy
         for index, result in transaction.results.items():
             answers, letters = result.outputs, result.dead_letters
             # Answers with no key would be scattered, and lose their order.
-            unkeyed = index % self._outputs
+            unkeyed = index % self._destinations.partitions[policy.output]
             # Delivery reports would cost a fifth of our time. A commit fails without them too,
             # and they only give the cause, so we ask for them only after a failure.
             report = self._on_delivery if index in self._failing else None
-            _produce(producer, policy.output, answers, unkeyed, report)
-            _produce(producer, policy.dead_letter, _outputs_of(letters), report=report)
+            self._produce(producer, policy.output, answers, unkeyed, report)
+            self._produce(producer, policy.dead_letter, _outputs_of(letters), report=report)
         for index in transaction.ticks:
-            _produce(producer, policy.input, Outputs([TICK], [None], [None]), index)
+            self._produce(producer, policy.input, Outputs([TICK], [None], [None]), index)
 
-    def _abort(self) -> None:
+    def _produce(
+        self,
+        producer: Producer,
+        topic: str,
+        outputs: Outputs,
+        unkeyed: int = -1,
+        report: Callable[..., None] | None = None,
+    ) -> None:
+        produce: Any = partial(producer.produce, on_delivery=report) if report else producer.produce
+        for value, key, own in zip(outputs.values, outputs.keys, outputs.headers, strict=True):
+            while True:
+                try:
+                    if own:
+                        produce(topic, value, key, unkeyed if key is None else -1, headers=own)
+                    else:
+                        produce(topic, value, key, unkeyed if key is None else -1)
+                    break
+                except BufferError:  # the queue is full; it empties, or times out, by itself
+                    producer.poll(0.01)
+                    self._destinations.watch()
+                except KafkaException as error:
+                    raise KafkaException(_naming(topic, error.args[0])) from None
+
+    def _abort(self, timeout: float | None = None) -> None:
         """Abort, and drop the producer: a gap in its sequence would fail the next transaction."""
         producer, self._producer = self._producer, None
         if producer is not None:
             try:
-                _call_once(producer.abort_transaction)
+                _call_once(producer.abort_transaction, timeout=timeout)
             except KafkaException:  # the next producer will abort it
                 producer.purge(blocking=False)
 
     def _call(self, method: Callable[..., object], *args: Any) -> None:
         """Make a transactional call, and repeat it after retriable errors until it is too late."""
+        retry(lambda: _call_once(method, *args), when=_retriable, seconds=self.lifetime, pause=0.01)
+
+    def _call_watching(self, method: Callable[..., object], *args: Any) -> None:
+        """Like `_call`, but give up once one of the transaction's topics has gone."""
         retry(
-            lambda: _call_once(method, *args),
-            when=lambda error: isinstance(error, KafkaException) and error.args[0].retriable(),
-            seconds=self._lifetime,
+            lambda: _call_once(method, *args, timeout=WATCH_INTERVAL),
+            when=_retriable,
+            seconds=self.lifetime,
             pause=0.01,
+            before_retry=lambda _: self._destinations.watch(),
         )
 
-    def _on_delivery(self, error: KafkaError | None, _message: object) -> None:
+    def _on_delivery(self, error: KafkaError | None, message: Any) -> None:
         if error is not None and error.code() in _REFUSALS:
-            self._undelivered = self._undelivered or error
+            self._undelivered = self._undelivered or _naming(message.topic(), error)
 
 
-def _call_once(method: Callable[..., object], *args: Any) -> None:
+def _retriable(error: Exception) -> bool:
+    return isinstance(error, KafkaException) and error.args[0].retriable()
+
+
+def _naming(topic: str, error: KafkaError) -> KafkaError:
+    return KafkaError(error.code(), f"Writing to {topic!r} failed: {error.str()}")
+
+
+def _call_once(method: Callable[..., object], *args: Any, timeout: float | None = None) -> None:
     """Make a transactional call. If it hangs, the next producer fences the abandoned one."""
     try:
-        call_or_abandon(lambda: method(*args, _CALL_TIMEOUT), 2 * _CALL_TIMEOUT)
+        call_or_abandon(lambda: method(*args, timeout or _CALL_TIMEOUT), 2 * _CALL_TIMEOUT)
     except TimeoutError:
         raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "The client hangs")) from None
 
@@ -167,28 +223,13 @@ def _outputs_of(letters: list[DeadLetter]) -> Outputs:
     )
 
 
-def _produce(
-    producer: Producer,
-    topic: str,
-    outputs: Outputs,
-    unkeyed: int = -1,
-    report: Callable[..., None] | None = None,
-) -> None:
-    produce: Any = partial(producer.produce, on_delivery=report) if report else producer.produce
-    for value, key, own in zip(outputs.values, outputs.keys, outputs.headers, strict=True):
-        while True:
-            try:
-                if own:
-                    produce(topic, value, key, unkeyed if key is None else -1, headers=own)
-                else:
-                    produce(topic, value, key, unkeyed if key is None else -1)
-                break
-            except BufferError:  # the queue is full; it empties, or times out, by itself
-                producer.poll(0.01)
-
-
-def _failure(error: KafkaError) -> CommitFailed:
+def _failure(error: KafkaError, late: bool = False) -> CommitFailed:
+    """`late` says that the transaction has outlasted its timeout."""
     message = describe(KafkaException(error))
     if error.code() in _REBALANCES:
         return CommitFailed("rebalance", message)
-    return CommitFailed("refusal" if error.code() in _REFUSALS else "outage", message.rstrip("."))
+    if error.code() in _REFUSALS:
+        return CommitFailed("refusal", message.rstrip("."))
+    if late:
+        return CommitFailed("timeout", f"It outlasted `transaction.timeout.ms`. {message}")
+    return CommitFailed("outage", message.rstrip("."))
