@@ -232,6 +232,7 @@ def refused(site):
             time.sleep(0.1)
             if time.monotonic() > end:
                 break
+        producer.flush()
         reader.close()
         found = f"the longest of {len(delays)} delays was {max(delays):.1f} s"
         assert max(delays) < 5, found
