@@ -28,4 +28,10 @@ def objection(name: str, value_field: str, overlaps: bool, params: Mapping[str, 
             "nothing. Stopping dull experiments early would then void the guarantee. Set `tau` to "
             f"1, or use {DEFAULT_RULE} with its defaults."
         )
+    if 0.5 < params.get("tau", 1) < 1:
+        return (
+            f"{name} has `tau` {params['tau']:g}. A one-sided test has no p-values between 0.5 and "
+            "1, so it would be charged too seldom, which voids the guarantee. Set `tau` to 1, or "
+            "use tandem."
+        )
     return None

@@ -184,6 +184,7 @@ def test_the_default_rule_discards_nothing(named):
     [
         ({"procedure": "addis-async"}, "void the guarantee. Set `tau` to 1"),
         ({"params": {"tau": 0.5}}, "void the guarantee. Set `tau` to 1"),
+        ({"procedure": "addis", "params": {"tau": 0.8}}, "charged too seldom"),
         ({"procedure": "e-lond"}, "takes e-values"),
         ({"dedup_window": 0}, "start its test again"),
         ({"fields": {"p_value": "p"}}, "only without `evidence: arms`"),
