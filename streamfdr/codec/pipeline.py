@@ -1,5 +1,6 @@
 """Decode, step and encode. The worker, `replay`, `audit` and the Faust agent all run this."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 
 from streamfdr.codec import answers
@@ -75,17 +76,23 @@ class Pipeline:
         return explain(self.partition, events[0])
 
     def _steps(self, records: Records) -> Iterator[StepResult]:
-        for start in range(0, len(records), self._step_size):
-            if self._guard and (stop := self._guard(self.partition, records.offsets[start])):
+        for part in self._slices(records):
+            if self._guard and (stop := self._guard(self.partition, part.offsets[0])):
                 yield StepResult(stop=stop)
                 return
-            part = records[start : start + self._step_size]
             events, rejections, warnings = self.decoder.decode(part)
             result = self.partition.step(events, rejections)
             result.warnings[:0] = warnings
             yield result
             if result.stop:
                 return
+
+    def _slices(self, records: Records) -> Iterator[Records]:
+        """The records of each step. One version of the rules decides all of a step."""
+        switch = bisect_left(records.offsets, self.partition.version.second_from)
+        for first, end in ((0, switch), (switch, len(records))):
+            for start in range(first, end, self._step_size):
+                yield records[start : min(start + self._step_size, end)]
 
     def _encode(self, result: StepResult, whole: EncodedResult) -> None:
         whole.extend(result)

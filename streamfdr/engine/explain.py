@@ -10,9 +10,11 @@ def explain(partition: Partition, event: Event) -> list[str]:
     due = partition.next_due()
     if due is not None and partition.time >= 0 and due <= event.time:
         # Its time fires timeouts first, so let that happen on a copy.
+        second_from = partition.version.second_from
         partition = Partition.restore(
             partition.policy, partition.index, partition.shards, partition.state.fields()
         )
+        partition.version.second_from = second_from
         partition.processor.fire_timeouts(event.time)
         partition.processor.flush()
 

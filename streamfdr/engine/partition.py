@@ -56,6 +56,7 @@ class Partition:
         if self.takes_looks:
             kind = LookProcessor
         self.processor = kind(policy, self.procedure, accounts)
+        self.version = self.processor.version
         self._warnings = StreamWarnings(self.procedure)
         self._digest = Digest()
         self.state = State([self._digest, *self.processor.state_parts()])
@@ -110,8 +111,8 @@ class Partition:
 
         `epoch` is any seal of the same epoch, and gives the fields that never change in it.
         """
-        return msgspec.structs.replace(
-            epoch, offset=offset, digest=self.digest, open=self.open_count
+        return self.version.stamp(
+            msgspec.structs.replace(epoch, offset=offset, digest=self.digest, open=self.open_count)
         )
 
     def matches(self, seal: Seal) -> bool:

@@ -117,7 +117,7 @@ class Audit:
 
     def _require_same_rules(self, start: StartingState, seal: Seal) -> None:
         """Skip an epoch that this release decides differently: its answers would look forged."""
-        if seal.rules_version == RULES_VERSION:
+        if seal.rules_version <= RULES_VERSION:
             return
         pipeline = Pipeline(partition := start.partition())
 
@@ -130,8 +130,8 @@ class Audit:
         except SealMismatch:
             raise CannotRecompute(
                 f"Its epoch began under rules version {seal.rules_version}, and this release, with "
-                f"version {RULES_VERSION}, decides some records differently. Pass --from with an "
-                "export made since the upgrade."
+                f"version {RULES_VERSION}, decides some records differently. Use the later "
+                "release."
             ) from None
 
     def _other_epochs(

@@ -40,6 +40,7 @@ def replay_to_seal(
     `step` must pass each chunk of records through `partition`. Whatever it returns is yielded.
     The iteration ends with `SealMismatch` if the state is not the one that was committed.
     """
+    partition.version.follow(seal)
     for records in deployment.records(partition.index, start, seal.offset):
         yield from step(records)
     if not partition.matches(seal):
@@ -71,7 +72,9 @@ class StartingState:
         # Limits change no decision, and may have been higher when these records were decided.
         policy = structs.replace(self.policy, limits=Limits(_NO_LIMIT, _NO_LIMIT, _NO_LIMIT))
         if self.fields is None:
-            return Partition(policy, self.index, self.seal.shards)
+            partition = Partition(policy, self.index, self.seal.shards)
+            partition.version.follow(self.seal)
+            return partition
         return Snapshots.restore(policy, dict(self.fields)).partition
 
     def open_offsets(self) -> set[int]:

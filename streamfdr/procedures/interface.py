@@ -16,7 +16,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 # Raised by any release that decides some record differently.
-RULES_VERSION = 1
+RULES_VERSION = 2
 
 
 class Outcomes(NamedTuple):

@@ -110,7 +110,7 @@ def log_shortened(committed: int, end: int) -> Hold:
 
 def seal_mismatch(seal: Seal) -> Hold:
     cause = "the input has changed since it was decided"
-    if seal.rules_version != RULES_VERSION:
+    if seal.rules_version > RULES_VERSION:
         cause = (
             f"the epoch began under rules version {seal.rules_version}, and this release, with "
             f"version {RULES_VERSION}, decides some records differently"

@@ -29,6 +29,10 @@ class Plan:
     successor: Seal | None = None  # the first seal of a new epoch
     unusable_header: bytes | None = None  # of a saved state that must be overwritten
 
+    def __post_init__(self) -> None:
+        if self.goal and self.snapshots:
+            self.snapshots.partition.version.follow(self.goal)
+
 
 @dataclass
 class _Saved:

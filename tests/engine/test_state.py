@@ -39,7 +39,7 @@ def test_any_field_lost_cut_or_added_is_damage(procedure):
 def test_a_later_format_is_not_taken_for_damage():
     chosen, fields = saved("saffron")
     with pytest.raises(NewerFormat):
-        Driver.restore(chosen, 0, 1, (fields | {b"partition": b'{"format":2}'}).items())
+        Driver.restore(chosen, 0, 1, (fields | {b"partition": b'{"format":99}'}).items())
 
 
 def test_a_large_open_batch_is_not_rewritten_at_each_save():

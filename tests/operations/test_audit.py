@@ -127,5 +127,5 @@ def test_a_checksum_mismatch_is_reported_by_audit_check_and_explain(site, monkey
     assert [kind for kind, _ in findings(site.run("audit", status=1))] == ["changed"]
     assert "(log_changed)" in site.run("check", status=1)
     assert "could be wrong" in site.run("explain", "t1", status=2)
-    monkeypatch.setattr(audit, "RULES_VERSION", audit.RULES_VERSION + 1)
+    monkeypatch.setattr(audit, "RULES_VERSION", audit.RULES_VERSION - 1)
     assert "rules version" in site.run("audit", status=2)

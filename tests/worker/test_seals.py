@@ -109,6 +109,9 @@ def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
     # A number, a flag or one of a few words cannot be all quotes, nor longer than a float.
     free_text = ("procedure", "family")
     every |= {x: "9" * 24 for x in CHANGES if x in every and x not in free_text}
+    hashed = [x for x, value in seal.fingerprint.items() if value[0] == "#" and "fields." in x]
+    every |= dict.fromkeys(hashed, json.dumps("x" * 46))  # the longest that has no escape
+    seal = replace(seal, version_2_from=2**63 - 1)
     assert len(replace(seal, fingerprint=every).encode()) <= 4095
 
 

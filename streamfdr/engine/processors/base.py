@@ -12,6 +12,7 @@ from streamfdr.engine.families import Families
 from streamfdr.engine.results import Answers, StepResult, Stop
 from streamfdr.engine.state.formats import PendingTest, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
+from streamfdr.engine.state.version import RulesVersion
 from streamfdr.errors import Untestable
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import Accounts, Outcomes
@@ -32,6 +33,7 @@ class Processor(StatePart, ABC, Generic[A]):
         rules = policy.rules
         self.accounts = accounts
         self.clock = Clock()
+        self.version = RulesVersion()
         self.families = Families(accounts, self.clock, rules.forget_after)
         self.ids = DedupWindow("ids", rules.dedup_window)
         self.closed = DedupWindow("closed", CLOSED_BATCHES)
@@ -154,7 +156,7 @@ class Processor(StatePart, ABC, Generic[A]):
         self.closed.trim()
 
     def state_parts(self) -> list[StatePart]:
-        return [self.clock, self.families, self.ids, self.closed, self]
+        return [self.clock, self.version, self.families, self.ids, self.closed, self]
 
     def totals(self) -> dict[str, int]:
         return {"opened": self.opened, "open_count": self.open_count}

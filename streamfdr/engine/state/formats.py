@@ -19,7 +19,8 @@ from msgspec import Struct
 from streamfdr.events import Headers, Id
 from streamfdr.evidence.formulas import Evidence
 
-FORMAT = 1
+FORMAT = 2
+OLDEST_FORMAT = 1  # written while it will do, so that an earlier release can take over
 IDS_IN_SEGMENT = 1024
 MEMBERS_IN_PART = 256
 
@@ -36,7 +37,7 @@ class Format(Struct):
     format: int
 
 
-class Totals(Format):
+class Totals(Format, omit_defaults=True):
     """The counters of all the state's parts."""
 
     time: int
@@ -50,6 +51,7 @@ class Totals(Format):
     closed: int  # likewise
     opened: int  # tests or batches, ever
     open_count: int
+    needs_version_2: bool = False  # of the rules, to give these answers
 
 
 class Segment(Struct, array_like=True):

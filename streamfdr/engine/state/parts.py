@@ -3,10 +3,19 @@
 import struct
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import msgspec
 
-from streamfdr.engine.state.formats import FORMAT, Change, Field, Format, Saved, Totals
+from streamfdr.engine.state.formats import (
+    FORMAT,
+    OLDEST_FORMAT,
+    Change,
+    Field,
+    Format,
+    Saved,
+    Totals,
+)
 from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, StateError
 
@@ -91,8 +100,10 @@ class State:
         self.mark_saved()
 
     def _totals(self) -> Field:
-        counters = {name: count for part in self._parts for name, count in part.totals().items()}
-        return b"partition", msgspec.json.encode(Totals(format=FORMAT, **counters))
+        counters: dict[str, Any] = {"format": OLDEST_FORMAT}
+        for part in self._parts:
+            counters |= part.totals()
+        return b"partition", msgspec.json.encode(Totals(**counters))
 
 
 def _decode_totals(data: bytes) -> Totals:

@@ -17,6 +17,20 @@ from streamfdr.procedures.interface import RULES_VERSION
 
 FORMAT = 1
 _LONGEST_VALUE = 48
+# A seal escapes a value a second time, which can double its length, and a broker takes 4,096
+# bytes. So a field's name is hashed if it has an escape, except in these: stored seals show them.
+_ALWAYS_SHOWN = (
+    "type",
+    "id",
+    "p_value",
+    "e_value",
+    "weight",
+    "features",
+    "batch",
+    "lag",
+    "deadline",
+    "time",
+)
 NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"  # zero, from a broker that has no ids (before Kafka 2.8)
 
 Fingerprint = dict[str, str]
@@ -29,6 +43,7 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     offset: int  # the next record to read
     digest: int = 0  # of the answers from `first` to `offset`
     open: int = 0  # tests started or batched, and not yet decided
+    version_2_from: int | None = None  # earlier records had version 1 of the rules; None: all
 
     # The rest is fixed when the epoch begins.
     epoch: int
@@ -40,16 +55,24 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     rules_version: int = RULES_VERSION
     fingerprint: Fingerprint
 
+    @property
+    def version_1_until(self) -> int:
+        """The offset of the first record that version 1 of the rules did not decide."""
+        return self.offset if self.version_2_from is None else self.version_2_from
+
     def is_of(self, topic_id: str) -> bool:
         """Whether it may have been made on this topic. A broker's upgrade can reveal an id."""
         return self.topic_id == topic_id or NO_TOPIC_ID in (self.topic_id, topic_id)
 
     def same_origin(self, other: "Seal") -> bool:
         """Whether both belong to one epoch: the same first record and the same settings."""
-        moved = msgspec.structs.replace(
-            other, offset=self.offset, digest=self.digest, open=self.open
+        return self.same_point(
+            msgspec.structs.replace(other, offset=self.offset, digest=self.digest, open=self.open)
         )
-        return moved == self
+
+    def same_point(self, other: "Seal") -> bool:
+        """Whether they are equal, but for `version_2_from`, which an earlier release drops."""
+        return msgspec.structs.replace(other, version_2_from=self.version_2_from) == self
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode("ascii")
@@ -94,12 +117,14 @@ def fingerprint(rules: DecisionSettings) -> Fingerprint:
             settings |= {f"{name}.{k}": v for k, v in value.items() if (k, v) not in inner.items()}
         elif name == "alpha" or (name != "shards" and value != defaults[name]):
             settings[name] = value
-    return {name: _value_or_hash(value) for name, value in sorted(settings.items())}
+    return {name: _value_or_hash(name, value) for name, value in sorted(settings.items())}
 
 
-def _value_or_hash(value: Any) -> str:
+def _value_or_hash(name: str, value: Any) -> str:
     text = json.dumps(value, sort_keys=True, separators=(",", ":"))
-    if len(text) <= _LONGEST_VALUE:
+    group, _, field = name.partition(".")
+    doubles = group == "fields" and field not in _ALWAYS_SHOWN and "\\" in text
+    if len(text) <= _LONGEST_VALUE and not doubles:
         return text
     return "#" + hashlib.sha256(text.encode()).hexdigest()[:24]
 

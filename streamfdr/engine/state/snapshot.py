@@ -101,6 +101,7 @@ class Snapshots:
         if checksum.total != header.checksum:
             raise StateError("The saved state is damaged: its fields do not match its checksum.")
         partition = Partition(header.apply_to(policy), header.partition, header.seal.shards)
+        partition.version.follow(header.seal)
         yield from partition.load(slices.drain(fields))
         restored = cls(partition)
         restored.header, restored._checksum = raw, checksum
@@ -128,6 +129,8 @@ class Snapshots:
         self.header = self._unsaved_header
 
     def _header(self, seal: Seal) -> bytes:
+        if self.partition.version.second_from > seal.version_1_until:
+            seal = self.partition.version.stamp(seal)  # an earlier release computed this state
         self._unsaved_header = encode_header(
             Header(
                 policy=self.partition.policy.name,

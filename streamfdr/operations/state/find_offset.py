@@ -119,10 +119,10 @@ class _Search:
     def mismatch(self, detail: str) -> StateError:
         version = self._start.seal.rules_version
         cause = "Check that the settings, `emit` included, are those that it ran with"
-        if version != RULES_VERSION:
+        if version > RULES_VERSION:
             cause = (
                 f"The epoch began under rules version {version}, and this release, with version "
-                f"{RULES_VERSION}, decides some records differently. Use the earlier release"
+                f"{RULES_VERSION}, decides some records differently. Use the later release"
             )
         return StateError(
             f"The output does not match the input from offset {self._start.seal.offset}. "

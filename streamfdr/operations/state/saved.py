@@ -116,13 +116,13 @@ def _require_compatible(deployment: Deployment, header: Header, seal: Seal | Non
             f"The export is at offset {saved.offset}, ahead of the group's seal at {seal.offset}. "
             "Use an earlier export, or check --group."
         )
-    if not saved.same_origin(seal) or (saved.offset == seal.offset and saved != seal):
+    if not saved.same_origin(seal) or (saved.offset == seal.offset and not saved.same_point(seal)):
         raise StateError("The export and the group's seal are from different runs. Check --group.")
 
 
 def _require_input_retained(deployment: Deployment, header: Header, seal: Seal | None) -> None:
     low = deployment.bounds(header.partition).low
-    if header.seal.offset < low and header.seal != seal:
+    if header.seal.offset < low and not (seal and seal.same_point(header.seal)):
         raise StateError(
             f"The export is at offset {header.seal.offset}, and the oldest record left is {low}. "
             "Use a later export, or raise `epoch` to start from scratch."
@@ -141,7 +141,8 @@ def _state_to_keep(
         return None
     if not present.same_origin(offered):
         return None if seal else present
-    if present.offset == offered.offset and offered == seal != present:
+    sealed = seal and seal.same_point(offered) and not seal.same_point(present)
+    if present.offset == offered.offset and sealed:
         return None
     return present if present.offset >= offered.offset else None
 
