@@ -63,9 +63,10 @@ def test_a_call_that_never_returns_fails_only_its_own_transaction(kafka, monkeyp
             patch.setattr(writer, "Producer", Hanging)
             subject.connect()
             patch.setattr(writer, "_CALL_TIMEOUT", 1.0)
+            patch.setattr(subject, "lifetime", 2.0)
             with pytest.raises(CommitFailed) as failure:
                 subject.commit(Transaction({0: Committed(0, "lost")}, ticks=[0]), membership)
-        assert failure.value.cause == "outage"
+        assert failure.value.cause == "timeout"
         subject.commit(Transaction({0: Committed(0, "kept")}), membership)
         assert consumer.committed([TopicPartition(topic, 0)], 60)[0].metadata == "kept"
         assert kafka.read(topic) == []

@@ -185,9 +185,12 @@ class Writer:
         retry(lambda: _call_once(method, *args), when=_retriable, seconds=self.lifetime, pause=0.01)
 
     def _call_watching(self, method: Callable[..., object], *args: Any) -> None:
-        """Like `_call`, but give up once one of the transaction's topics has gone."""
+        """Like `_call`, but give up once one of the transaction's topics has gone.
+
+        Under a quota a call can overrun its own timeout, so it may take the transaction's time.
+        """
         retry(
-            lambda: _call_once(method, *args, timeout=WATCH_INTERVAL),
+            lambda: _call_once(method, *args, timeout=WATCH_INTERVAL, patience=self.lifetime),
             when=_retriable,
             seconds=self.lifetime,
             pause=0.01,
@@ -207,10 +210,14 @@ def _naming(topic: str, error: KafkaError) -> KafkaError:
     return KafkaError(error.code(), f"Writing to {topic!r} failed: {error.str()}")
 
 
-def _call_once(method: Callable[..., object], *args: Any, timeout: float | None = None) -> None:
+def _call_once(
+    method: Callable[..., object], *args: Any, timeout: float | None = None, patience: float = 0.0
+) -> None:
     """Make a transactional call. If it hangs, the next producer fences the abandoned one."""
     try:
-        call_or_abandon(lambda: method(*args, timeout or _CALL_TIMEOUT), 2 * _CALL_TIMEOUT)
+        call_or_abandon(
+            lambda: method(*args, timeout or _CALL_TIMEOUT), max(patience, 2 * _CALL_TIMEOUT)
+        )
     except TimeoutError:
         raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "The client hangs")) from None
 
