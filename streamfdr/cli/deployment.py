@@ -22,7 +22,18 @@ from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
 from streamfdr.operations.deployment import Deployment, Servers
-from streamfdr.operations.state.export import Export
+from streamfdr.operations.state.export import STANDARD_STREAM, Export
+
+
+def to_export_path(
+    _context: click.Context, _parameter: click.Parameter, text: str | None
+) -> Path | None:
+    """`-` is a standard stream. `./-` is a file, although `Path` would make them equal."""
+    if text is None:
+        return None
+    path = Path(text)
+    return path.absolute() if path == STANDARD_STREAM and text != "-" else path
+
 
 # The arguments of `deployment_settings`.
 deployment_flags = combine(
@@ -49,7 +60,8 @@ partition_flag = click.option(
 from_flag = click.option(
     "--from",
     "export_path",
-    type=click.Path(path_type=Path),
+    type=click.Path(allow_dash=True),
+    callback=to_export_path,
     metavar="EXPORT",
     help="Recompute from an export, and not from the epoch's first offset.",
 )

@@ -11,13 +11,14 @@ from streamfdr.cli.deployment import (
     operator_flags,
     partition_flag,
     refuse_family_name,
+    to_export_path,
 )
-from streamfdr.cli.printing import format_table, show
+from streamfdr.cli.printing import format_table, print_stderr, show
 from streamfdr.engine.gauges import FamilyGauges, Gauges, measure_family
 from streamfdr.errors import ConfigError, NewerFormat, StateError, StreamfdrError
 from streamfdr.operations.deployment import Deployment, Servers
 from streamfdr.operations.state import saved
-from streamfdr.operations.state.export import Export
+from streamfdr.operations.state.export import STANDARD_STREAM, Export
 from streamfdr.operations.state.rebuild import VALID_SEAL_ADVICE, Offset, Rebuild
 from streamfdr.text import did_you_mean
 from streamfdr.worker.ports import StateKey
@@ -25,6 +26,7 @@ from streamfdr.worker.ports import StateKey
 FAMILIES_SHOWN = 10
 FAMILIES_COMPARED = 1000  # in each partition, with a name that may be misspelt
 
+file_argument = click.argument("file", type=click.Path(allow_dash=True), callback=to_export_path)
 epoch_flag = click.option(
     "--epoch", type=click.IntRange(min=1), metavar="N", help="[default: the config's]"
 )
@@ -155,28 +157,36 @@ def _facts(deployment: Deployment, key: StateKey) -> dict[str, str]:
 
 
 @command.command()
-@click.argument("file", type=click.Path(path_type=Path))
+@file_argument
 @operator_flags
 @partition_flag
 @epoch_flag
 def export(file: Path, partitions: tuple[int, ...], epoch: int | None, **flags: Any) -> None:
-    """Write a policy's saved state to FILE. The workers can keep running."""
+    """Write a policy's saved state to FILE, or with - to standard output.
+
+    The workers can keep running.
+    """
     deployment = one_policy(**flags)
     keys = saved.keys_of(deployment, epoch or deployment.policy.epoch, partitions)
     seals = saved.export_state(deployment, keys, file)
+    say = print_stderr if file == STANDARD_STREAM else show
     for index, seal in seals.items():
-        show(f"Partition {index}: exported at offset {seal.offset} in epoch {seal.epoch}.")
+        say(f"Partition {index}: exported at offset {seal.offset} in epoch {seal.epoch}.")
     for index in sorted(set(partitions or range(deployment.topic.partitions)) - seals.keys()):
-        show(f"Partition {index}: Redis has no state to export.")
-    show(f"Wrote {file}.")
+        say(f"Partition {index}: Redis has no state to export.")
+    if file != STANDARD_STREAM:
+        show(f"Wrote {file}.")
 
 
 @command.command("import")
-@click.argument("file", type=click.Path(path_type=Path))
+@file_argument
 @operator_flags
 @partition_flag
 def import_(file: Path, partitions: tuple[int, ...], **flags: Any) -> None:
-    """Load an export into Redis. Held partitions pick it up without a restart."""
+    """Load an export into Redis, from FILE or with - from standard input.
+
+    Held partitions pick it up without a restart.
+    """
     deployment = one_policy(**flags)
     with Export(file) as source:
         source.require_policy(deployment.policy.name, deployment.policy.input)

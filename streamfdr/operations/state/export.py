@@ -11,11 +11,13 @@ the SHA-256 of all the preceding bytes
 import hashlib
 import os
 import re
+import shutil
 import struct
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import IO, Any, Self
 
 import msgspec
 
@@ -24,10 +26,12 @@ from streamfdr.engine.state.snapshot import HEADER, Header, decode_header
 from streamfdr.errors import NewerFormat, StateError, StreamfdrError
 
 FORMAT = 1
+STANDARD_STREAM = Path("-")
 _FIRST_LINE = re.compile(rb"streamfdr-state (\d{1,9})\n")
 _LENGTHS = struct.Struct("<II")
 _LONGEST_LINE = 1 << 16
 _BLOCK = 1 << 20
+_MOST_IN_MEMORY = 64 << 20  # bytes of standard input; more go to a temporary file
 
 
 class Manifest(msgspec.Struct):
@@ -39,22 +43,47 @@ class Manifest(msgspec.Struct):
 
 def write_export(path: Path, manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> None:
     """Write an export atomically, as a file that only its owner can read."""
+    if path == STANDARD_STREAM:
+        _write_standard_output(manifest, states)
+        return
     if path.exists() and not path.is_file():
         raise StreamfdrError(f"{path} is not a regular file. Name a file for the export.")
     try:
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".streamfdr-") as folder:
-            temporary, digest = Path(folder, "export"), hashlib.sha256()
+            temporary = Path(folder, "export")
             temporary.touch(0o600)
             with temporary.open("wb") as file:
-                for piece in _pieces(manifest, states):
-                    digest.update(piece)
-                    file.write(piece)
-                file.write(digest.digest())
-                file.flush()
+                _write(file, manifest, states)
                 os.fsync(file.fileno())
             temporary.replace(path)
     except OSError as error:
         raise StreamfdrError(f"Cannot write {path}: {error.strerror}. Name another.") from None
+
+
+def _write_standard_output(manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> None:
+    """A failure leaves the output without its checksum, so no reader takes it for an export."""
+    if sys.stdout.isatty():
+        raise StreamfdrError(
+            "An export is binary, and a terminal would change it. Redirect the output, as in "
+            "`> backup.state`, and leave -t out of `kubectl exec` or `docker exec`."
+        )
+    try:
+        _write(sys.stdout.buffer, manifest, states)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise StreamfdrError(
+            f"Cannot write standard output: {error.strerror}. The export is incomplete."
+        ) from None
+
+
+def _write(file: IO[bytes], manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> None:
+    digest = hashlib.sha256()
+    for piece in _pieces(manifest, states):
+        digest.update(piece)
+        file.write(piece)
+    file.write(digest.digest())
+    file.flush()
 
 
 def _pieces(manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> Iterator[bytes]:
@@ -65,15 +94,37 @@ def _pieces(manifest: Manifest, states: Iterable[dict[bytes, bytes]]) -> Iterato
     yield _LENGTHS.pack(0, 0)
 
 
+def _copy_of_standard_input() -> IO[bytes]:
+    """An export is verified before it is used, and a pipe can be read only once."""
+    if sys.stdin.isatty():
+        raise StateError("Standard input is a terminal. Redirect it, as in `< backup.state`.")
+    copy = tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY)  # noqa: SIM115
+    try:
+        shutil.copyfileobj(sys.stdin.buffer, copy)
+    except OSError as error:
+        raise StateError(
+            f"Cannot copy standard input to a temporary file: {error.strerror}. Set TMPDIR to a "
+            "folder with room for the export."
+        ) from None
+    if not copy.tell():
+        raise StateError(
+            "Standard input is empty. Redirect an export to it, and give -i to `kubectl exec` or "
+            "`docker exec`."
+        )
+    copy.seek(0)
+    return copy
+
+
 class Export:
     """An open export file whose checksum has been verified. It reads one partition at a time."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        piped = path == STANDARD_STREAM
+        self.path = "<stdin>" if piped else str(path)  # for messages
         self.headers: dict[int, Header] = {}
         self._starts: dict[int, int] = {}
         try:
-            self._file: BinaryIO = path.open("rb")
+            self._file = _copy_of_standard_input() if piped else path.open("rb")
             try:
                 self.manifest = self._open()
             except BaseException:
