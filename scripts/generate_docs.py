@@ -13,13 +13,21 @@ from streamfdr import events
 from streamfdr.codec.json.fast import FIELD_TYPES
 from streamfdr.codec.layout import READ_IN
 from streamfdr.config.convert import UNITS
-from streamfdr.config.settings import DecisionSettings, Fields, Limits, Policy, Settings
+from streamfdr.config.settings import (
+    DecisionSettings,
+    Fields,
+    Limits,
+    Policy,
+    SchemaRegistry,
+    Settings,
+)
 from streamfdr.evidence.arms import ARMS, TOTALS
 from streamfdr.procedures import catalog
 from streamfdr.worker.metrics import METRICS
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 TEXT = {"type": "string"}
+WHOLE_NUMBER = {"type": "integer", "minimum": 0}
 TEXTS = {"anyOf": [TEXT, {"type": "array", "items": TEXT}]}
 DURATION = TEXT | {"pattern": rf"^([0-9.]+ ?({'|'.join(UNITS)}) ?)+$"}
 VARIABLE = TEXT | {"pattern": r"\$\{"}
@@ -73,10 +81,21 @@ def config():
         family=family,
         fields=fields,
         shards={"type": "integer"},
+        skip=_object({"without": TEXTS, "when": {"type": "object"}}),
         **dict.fromkeys(("expire_after", "max_wait", "forget_after"), DURATION),
     )
     limits = _block(Limits)
-    own = _block(Policy, name=None, rules=None, passthrough=TEXTS, limits=limits)
+    place = dict.fromkeys(("partition", "offset", "last_offset"), WHOLE_NUMBER)
+    rejected = _object(place | {"schema_id": {"type": ["integer", "string"]}}, list(place)[:2])
+    own = _block(
+        Policy,
+        name=None,
+        rules=None,
+        passthrough=TEXTS,
+        copy_headers=TEXTS,
+        rejected_records={"type": "array", "items": rejected},
+        limits=limits,
+    )
     policy = _object(own["properties"] | rules["properties"], ["input", "output"])
     policy["anyOf"] = [{"required": ["procedure"]}, {"required": ["evidence"]}]
     settings = _block(
@@ -84,6 +103,7 @@ def config():
         policies={"type": "object", "minProperties": 1, "additionalProperties": policy},
         kafka={"type": "object"},
         redis=TEXT,
+        schema_registry=_object(dict.fromkeys(SchemaRegistry.__struct_fields__, TEXT), ["url"]),
         http=TEXT,
         save_interval=DURATION,
     )

@@ -167,7 +167,8 @@ def _check_learns(policy: Policy, partitions: int) -> None:
 def _policy(config: str | None, name: str | None, rule: dict[str, Any]) -> Policy:
     options.refuse_mixed(config, name, rule)
     if config:
-        settings = options.read_settings(config, skip=("kafka", "redis", "http", "group"))
+        unused = ("kafka", "redis", "schema_registry", "http", "group")
+        settings = options.read_settings(config, skip=unused)
         return options.pick_policy(settings, name)
     return options.single_policy(options.with_default_procedure(rule))
 

@@ -48,11 +48,16 @@ def command(
     options.refuse_mixed(config, policy_name, rule)
     properties = {"bootstrap.servers": options.DEFAULT_BROKERS}
     if config:
-        settings = options.read_settings(config, skip=("redis", "http", "group"))
+        settings = options.read_settings(config, skip=("redis", "schema_registry", "http", "group"))
         readers = [name for name, policy in settings.policies.items() if policy.input == topic]
         policy = options.pick_policy(
             settings, policy_name or (readers[0] if len(readers) == 1 else None)
         )
+        if policy.rules.format != "json" and topic in (None, policy.input):
+            raise ConfigError(
+                f"`send` writes JSON, and {policy.input!r} has `format: {policy.rules.format}`. "
+                "Write to it with a producer that has its schema, or decide the file with `replay`."
+            )
         topic, required = topic or policy.input, RequiredColumns.by(policy)
         properties |= settings.kafka
     elif topic:

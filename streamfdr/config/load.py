@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from msgspec import structs
 
-from streamfdr.config import checks, servers
+from streamfdr.config import checks, formats, servers
 from streamfdr.config.convert import (
     SettingError,
     WrongValue,
@@ -43,7 +43,7 @@ POLICY_KEYS = (
     *DecisionSettings.__struct_fields__,
 )
 FILE_PARAMS = ("model", "validation")  # paths, relative to the config's folder
-SECRET_SECTIONS = ("kafka", "redis")
+SECRET_SECTIONS = ("kafka", "redis", "schema_registry")
 
 FileName = Annotated[str, Valid("a file's name")]
 
@@ -108,6 +108,11 @@ def _settings(
             ("policies",),
             "there is no policy under `policies`. `streamfdr init` writes a config to start from.",
         )
+    if "schema_registry" in given:
+        addresses["schema_registry"] = formats.schema_registry(given["schema_registry"], folder)
+    elif "schema_registry" not in skip:
+        for name, policy in policies.items():
+            formats.require_registry(policy, ("policies", name))
     return to_struct(Settings, given, (), policies=policies, **addresses)
 
 
@@ -127,7 +132,12 @@ def _policy(section: Any, path: KeyPath, shared_limits: Limits, folder: Path) ->
     defaults = {"name": name, "dead_letter": f"{given.get('input')}.dead"}
     limits = structs.asdict(shared_limits) | block(given.get("limits"), (*path, "limits"))
     rules = _decision_settings(given, path, folder)
-    policy = to_struct(Policy, defaults | given | {"limits": limits}, path, rules=rules)
+    rejected = formats.rejected_records(
+        given.get("rejected_records", []), (*path, "rejected_records")
+    )
+    given = defaults | given | {"limits": limits}
+    policy = to_struct(Policy, given, path, rules=rules, rejected_records=rejected)
+    formats.check_policy(policy, path)
     checks.policy(policy, path)
     return policy
 
@@ -140,7 +150,8 @@ def _decision_settings(given: dict[str, Any], path: KeyPath, folder: Path) -> De
         if isinstance(written.get(key), str):
             params[key] = str(folder / to_type(FileName, written[key], (*path, "params", key)))
     default = {"procedure": arms_rules.DEFAULT_RULE} if "evidence" in given else {}
-    rules = to_struct(DecisionSettings, default | given, path, params=params)
+    skip = formats.skip(given["skip"], (*path, "skip")) if "skip" in given else None
+    rules = to_struct(DecisionSettings, default | given, path, params=params, skip=skip)
     filled = params
     if rules.evidence == "arms":
         filled = arms_rules.with_defaults(rules.procedure, rules.alpha, params)

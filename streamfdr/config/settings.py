@@ -98,6 +98,13 @@ class Fields(Struct, frozen=True):
         return paths | {name: getattr(self, name) for name in ("planned", "share", "side", "final")}
 
 
+class Skip(Struct, frozen=True):
+    """Records that hold no event, and are passed over as tombstones are. Any one match will do."""
+
+    without: Annotated[tuple[str, ...], FIELD_NAMES] = ()  # fields that are absent, null or empty
+    when: dict[str, tuple[str, ...]] = field(default_factory=dict)  # fields, and their values
+
+
 class DecisionSettings(Struct, frozen=True, kw_only=True):
     """The settings that can change a decision: saved with the state, and fixed within an epoch."""
 
@@ -116,6 +123,8 @@ class DecisionSettings(Struct, frozen=True, kw_only=True):
     # What events hold: p-values or e-values, or the totals of an experiment's two arms.
     evidence: Literal["values", "arms"] = "values"
     side: Literal["both", "high", "low"] = "both"  # with arms, which effects can be discovered
+    format: Literal["json", "avro", "protobuf"] = "json"
+    skip: Skip | None = None
 
 
 class Limits(Struct, frozen=True):
@@ -124,6 +133,26 @@ class Limits(Struct, frozen=True):
     open_tests: Count = 100_000  # in one family
     batched_tests: Count = 1_000_000  # in all open batches
     families: Count = 1_000_000
+
+
+Offset = Annotated[int, whole_number(0)]
+SCHEMA_ID = Valid(
+    "a schema's id or GUID, as the hold's message gives it",
+    Meta(pattern=r"^(0|[1-9][0-9]{0,9}|[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12})$"),
+)
+
+
+class RejectedRecords(Struct, frozen=True, array_like=True):
+    """Records that are dead letters whatever the registry says. It is stored in the seal."""
+
+    partition: Annotated[int, whole_number(0, MAX_INT32)]
+    offset: Offset
+    last_offset: Offset | None = None
+    schema_id: Annotated[str, SCHEMA_ID] | None = None  # None: any
+
+    @property
+    def last(self) -> int:
+        return self.offset if self.last_offset is None else self.last_offset
 
 
 class Policy(Struct, frozen=True, kw_only=True):
@@ -139,6 +168,12 @@ class Policy(Struct, frozen=True, kw_only=True):
     start: Literal["earliest", "latest"] = "earliest"
     emit: Literal["all", "discoveries"] = "all"
     passthrough: Annotated[tuple[str, ...], FIELD_NAMES] = ()
+    output_format: Literal["json", "avro"] = "json"
+    # Patterns for the names of the headers that answers copy from their records.
+    copy_headers: Annotated[
+        tuple[str, ...], Valid("a list of headers' names, in which `*` stands for any text")
+    ] = ("*",)
+    rejected_records: tuple[RejectedRecords, ...] = ()
     ticks: bool = False
     limits: Limits = Limits()
     epoch: Annotated[int, whole_number(1, MAX_INT32)] = 1
@@ -149,12 +184,34 @@ class Policy(Struct, frozen=True, kw_only=True):
         return f"{prefix}.{self.name}"
 
 
+class SchemaRegistry(Struct, frozen=True, kw_only=True):
+    """A registry with Confluent's REST API. The files are PEM."""
+
+    url: str
+    username: str | None = None
+    password: str | None = None
+    token: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    key_password: str | None = None
+
+    @property
+    def urls(self) -> list[str]:
+        return [url.strip().rstrip("/") for url in self.url.split(",")]
+
+    def __repr__(self) -> str:
+        """Leave out the secrets."""
+        return f"SchemaRegistry(url={self.url!r})"
+
+
 class Settings(Struct, frozen=True, kw_only=True):
     """A whole config: the policies, and the servers that they share."""
 
     policies: dict[str, Policy]
     kafka: dict[str, str] = field(default_factory=dict)  # librdkafka properties
     redis: str | None = None
+    schema_registry: SchemaRegistry | None = None
     group: Name = "streamfdr"
     http: tuple[str, int] = ("127.0.0.1", 9464)
     save_interval: Duration = 1000

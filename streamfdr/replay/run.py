@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from msgspec import structs
+
 from streamfdr.adapters.memory import ProcessMemory
 from streamfdr.codec.memory_guard import MemoryGuard
 from streamfdr.codec.pipeline import Pipeline
@@ -45,8 +47,9 @@ class Replay:
     """
 
     def __init__(self, policy: Policy, partitions: int = 1, timestamp: int = -1) -> None:
-        rules = policy.rules
-        self.policy = policy
+        # A file's rows become JSON records, whatever the policy's topics hold.
+        rules = structs.replace(policy.rules, format="json")
+        self.policy = policy = structs.replace(policy, rules=rules, output_format="json")
         self.procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
         self.timestamp = timestamp
         shards = rules.shards or partitions
