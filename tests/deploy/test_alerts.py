@@ -26,6 +26,7 @@ HEALTHY = {
     "open_test_age_seconds": lambda m: 86400 + 60 * m,
 }
 HELD = 'partition_held{reason="no_seal"}'
+DEAD = 'dead_letters_total{reason="malformed"}'
 SUSPECT = 'p_value_warnings_total{check="many_ones"}'
 
 
@@ -105,6 +106,10 @@ HARMLESS_SCENARIOS = {
     "a hold that passes in a rolling deploy": {HELD: lambda m: 1 if 10 <= m < 14 else None},
     "a backlog that shrinks": {"consumer_lag": lambda m: 10**6 - 5000 * m},
     "a low threshold that still finds things": {"next_threshold": lambda m: 1e-9},
+    "a few dead letters in a backlog, before the first scrape": {
+        "tests_total": lambda m: 10**6,
+        DEAD: lambda m: 5000,
+    },
     "a few tests, all discoveries": {
         "tests_total": lambda m: m,
         "discoveries_total": lambda m: m,
@@ -167,6 +172,26 @@ def test_a_warning_from_before_the_first_scrape_fires_and_ends_after_an_hour(tmp
     name = "StreamfdrSuspectPValues"
     ended = [{"alertname": name, "eval_time": "61m", "exp_alerts": []}]
     promtool_test(tmp_path, scraped(HEALTHY | {SUSPECT: lambda m: 3}), ended, [name])
+
+
+@pytest.mark.parametrize("scraped_until", [MINUTES + 1, 42])
+def test_dead_letters_from_before_the_first_scrape_fire_and_end(scraped_until, tmp_path):
+    """The backlog is rejected at once. In the second case its partition then moves."""
+    name, idle = "StreamfdrDeadLetters", {"tests_total": lambda m: 0, DEAD: lambda m: 0}
+    series = [
+        *scraped(idle | {DEAD: lambda m: 5000}, "a", range(40, scraped_until)),
+        *scraped(idle, "b", range(42, MINUTES + 1)),
+    ]
+    summary = "Policy checkout cannot test 100% of its records."
+    firing = {
+        "exp_labels": POLICY | RULES[name]["labels"],
+        "exp_annotations": RULES[name]["annotations"] | {"summary": summary},
+    }
+    expected = [
+        {"alertname": name, "eval_time": f"{minute}m", "exp_alerts": alerts}
+        for minute, alerts in ((49, []), (50, [firing]), (72, []))
+    ]
+    promtool_test(tmp_path, series, expected, [name])
 
 
 def test_each_alert_has_its_runbook_entry():

@@ -75,12 +75,23 @@ groups:
           description: Tests keep coming, but the wealth is nearly spent, so real effects are being missed.
           runbook: docs/alerts.md#streamfdrstreamdeaf
 
+      # A series that is under 30 minutes old counts whole: a worker can reject a backlog before its
+      # first scrape, and `increase` would then see nothing.
       - alert: StreamfdrDeadLetters
         expr: |
-          sum by (namespace, job, policy) (increase(streamfdr_dead_letters_total[30m]))
+          sum by (namespace, job, policy) (
+            (max_over_time(streamfdr_dead_letters_total[30m]) unless streamfdr_dead_letters_total offset 30m)
+            or increase(streamfdr_dead_letters_total[30m])
+          )
           / (
-            sum by (namespace, job, policy) (increase(streamfdr_dead_letters_total[30m]))
-            + sum by (namespace, job, policy) (increase(streamfdr_tests_total[30m]))
+            sum by (namespace, job, policy) (
+              (max_over_time(streamfdr_dead_letters_total[30m]) unless streamfdr_dead_letters_total offset 30m)
+              or increase(streamfdr_dead_letters_total[30m])
+            )
+            + sum by (namespace, job, policy) (
+              (max_over_time(streamfdr_tests_total[30m]) unless streamfdr_tests_total offset 30m)
+              or increase(streamfdr_tests_total[30m])
+            )
           ) > 0.01
         for: 10m
         labels:
