@@ -1,4 +1,4 @@
-"""`streamfdr check`: test that a worker could run with this config."""
+"""`streamfdr check`: test that a worker could run with this config, and say what it would do."""
 
 import json
 from collections import Counter
@@ -11,14 +11,16 @@ from streamfdr.cli.printing import show
 from streamfdr.errors import ConfigError
 from streamfdr.operations import grants
 from streamfdr.operations.check import check
+from streamfdr.operations.check.results import counted
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.iam_policy import iam_policy
 
-COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
+COLOURS = {"ok": "green", "plan": "cyan", "warning": "yellow", "failed": "red"}
 
 
 @click.command("check")
 @operator_flags
+@click.option("--strict", is_flag=True, help="Fail on warnings too.")
 @click.option("--create-topics", is_flag=True, help="First create the topics that are missing.")
 @click.option(
     "--partitions",
@@ -34,12 +36,18 @@ COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
     help="Only print the IAM policy that is needed on this Amazon MSK cluster.",
 )
 def command(
-    create_topics: bool, partitions: int | None, acls: bool, cluster_arn: str | None, **flags: Any
+    strict: bool,
+    create_topics: bool,
+    partitions: int | None,
+    acls: bool,
+    cluster_arn: str | None,
+    **flags: Any,
 ) -> None:
     """Test a config, the brokers, the topics, the access rights and Redis.
 
-    Also reports any reason for which a worker would hold a partition. It is safe to run beside
-    the workers. The exit status is 1 if a check fails; warnings do not change it.
+    Also says what the config would begin, carry, cancel or hold, and tries it on a sample of the
+    input. It is safe to run beside the workers. The exit status is 1 if a check fails, or with
+    --strict if there is a warning.
     """
     if partitions and not create_topics:
         raise ConfigError("--partitions is for new topics. Add --create-topics, or leave it out.")
@@ -47,6 +55,8 @@ def command(
         raise ConfigError("--acls only prints. Run --create-topics by itself.")
     if cluster_arn is not None and (acls or create_topics):
         raise ConfigError("--iam-policy only prints the policy. Run it by itself.")
+    if strict and (acls or cluster_arn is not None):
+        raise ConfigError("--acls and --iam-policy check nothing. Leave out --strict.")
     deployments = every_policy(**flags)
     if cluster_arn is not None:
         policies, group = (one.policy for one in deployments), deployments[0].servers.settings.group
@@ -60,7 +70,10 @@ def command(
         counts[result.status] += 1
         show(f"{result.subject}: {result.message}", f"{result.status:9}", fg=COLOURS[result.status])
     if counts["failed"]:
-        show(f"{counts['failed']} of {counts.total()} checks failed.")
+        show(f"{counts['failed']} of {counts.total() - counts['plan']} checks failed.")
+        raise click.exceptions.Exit(1)
+    if strict and counts["warning"]:
+        show(f"--strict fails on {counted(counts['warning'], 'warning')}.")
         raise click.exceptions.Exit(1)
     show("Ready to run.")
 

@@ -47,7 +47,12 @@ policies:
     alpha: {alpha}
 {params}{evidence}
     family: {family}  # what one guarantee covers: topic, key or {{field: NAME}}
-{fields}
+{shards}{fields}
+"""
+SHARDS_LINES = """\
+    # The opening wealth is split among `shards` partitions: by default, those that the input has
+    # now. One that is added beyond them is held until the next epoch. Spare shares cost power.
+    # shards: 8
 """
 TIMEOUT_LINES = {
     None: "",
@@ -71,6 +76,7 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     Give --procedure tandem for independent tests. With no --procedure, the rule is `steady`.
     An existing file is never replaced.
     """
+    from streamfdr.config.checks import unsplittable
     from streamfdr.procedures import catalog
 
     given = with_default_procedure(rule_mapping(**flags))
@@ -94,6 +100,7 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         params=_line("params", given, _yaml(_example_params(rules.params)) + "  # the defaults"),
         evidence=f"\n    evidence: arms\n{side}" if rules.evidence == "arms" else "",
         family=_yaml(given.get("family", "topic")),
+        shards="" if rules.family == "key" or unsplittable(rules) else SHARDS_LINES,
         fields=_line("fields", given, "{id: [experiment, metric]}  # where events keep them"),
     )
     text += TIMEOUT_LINES[timeout]

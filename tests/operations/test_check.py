@@ -80,7 +80,7 @@ def test_it_warns_when_a_stream_that_has_run_looks_new(site):
 def test_redis_warnings(site, options, warnings):
     with Redis(password="hunter2", options=options) as site.redis:
         output = site.run("check")
-        found = [line for line in output.splitlines() if line.startswith("warning")]
+        found = [line for line in output.splitlines() if line.startswith("warning  redis")]
         assert len(found) == len(warnings)
         assert all(map(str.__contains__, found, warnings))
         site.redis.password = "hunter3"

@@ -1,5 +1,6 @@
 """Reading offset ranges of a topic as a `read_committed` reader sees them, outside any group."""
 
+import math
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing
@@ -42,7 +43,10 @@ class RangeReader:
         self._clients, self._group, self._topic = clients, group, topic
         self._idle: Consumer | None = None
 
-    def read(self, ranges: Mapping[int, range]) -> Iterator[tuple[int, Records]]:
+    def read(
+        self, ranges: Mapping[int, range], until: float = math.inf
+    ) -> Iterator[tuple[int, Records]]:
+        """If `time.monotonic()` passes `until`, it ends early with no error."""
         remaining = {index: offsets for index, offsets in ranges.items() if offsets}
         if not remaining:
             return
@@ -54,7 +58,7 @@ class RangeReader:
             with self._clients.unavailable_on_error(f"read {self._topic!r}"):
                 consumer.assign(starts)
                 consumer.resume(starts)  # a partition stays paused from an earlier read
-                yield from _read(consumer, self._topic, remaining)
+                yield from _read(consumer, self._topic, remaining, until)
                 consumer.unassign()
         except BaseException:
             close_consumer(consumer)
@@ -68,10 +72,10 @@ class RangeReader:
 
 
 def _read(
-    consumer: Consumer, topic: str, remaining: dict[int, range]
+    consumer: Consumer, topic: str, remaining: dict[int, range], until: float
 ) -> Iterator[tuple[int, Records]]:
     deadline = time.monotonic() + _STALL_TIMEOUT
-    while remaining:
+    while remaining and time.monotonic() < until:
         fetches, errors = to_fetches(consumer.consume(_MAX_POLL_RECORDS, 0.02))
         for error in errors:
             if error.code() not in TRANSIENT:  # the client retries those, until our deadline

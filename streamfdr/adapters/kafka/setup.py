@@ -27,6 +27,17 @@ def create_topic(admin: Admin, name: str, partitions: int, config: Mapping[str, 
     )
 
 
+def fewest_replicas(admin: Admin, name: str) -> int:
+    """The number of replicas of the topic's partition that has the fewest."""
+    names = TopicCollection([name])
+    found = admin.request(
+        f"describe the topic {name!r}",
+        lambda: admin.client.describe_topics(names, request_timeout=admin.timeout)[name],
+        topic=name,
+    )
+    return min(len(partition.replicas) for partition in found.partitions)
+
+
 def topic_rights(admin: Admin, name: str) -> set[str] | None:
     """Our rights on a topic, as in "DescribeConfigs". None if the broker does not say."""
     future = admin.client.describe_topics(

@@ -1,0 +1,66 @@
+"""Recovers a partition as a worker would, without joining the group or saving anything."""
+
+from collections.abc import Mapping
+
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import Records
+from streamfdr.engine.partition import Partition
+from streamfdr.errors import Unavailable
+from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.recompute import SealMismatch, replay_to_seal
+from streamfdr.worker import holds
+from streamfdr.worker.holds import Hold
+from streamfdr.worker.ports import Bounds, Committed, Topic
+from streamfdr.worker.recovery import Plan, Recovery
+
+LONGEST_REPLAY = 1_000_000  # offsets; a partition that needs a longer replay is not checked
+
+
+class _Metadata:
+    """The `InputMetadata` that recovery needs, read without joining the group."""
+
+    def __init__(self, deployment: Deployment) -> None:
+        self._deployment = deployment
+
+    def committed(self, partition: int) -> Committed | None:
+        return self._deployment.group.stable_offsets([partition]).get(partition)
+
+    def all_committed(self) -> Mapping[int, Committed]:
+        deployment = self._deployment
+        return deployment.servers.admin.committed(deployment.group.name, deployment.policy.input)
+
+    def topic(self) -> Topic:
+        return self._deployment.topic
+
+    def bounds(self, partition: int) -> Bounds:
+        return self._deployment.bounds(partition)
+
+
+def recover(deployment: Deployment, index: int) -> tuple[Plan, Pipeline, int]:
+    """A worker's plan, a pipeline in the state that it would reach, and the next offset for that.
+
+    Raises the `Hold` that a worker would run into, if any.
+    """
+    policy = deployment.policy
+    key = deployment.key(index, policy.epoch)
+    plan = Recovery(policy, _Metadata(deployment), deployment.servers.store, key).plan()
+    if plan.successor:
+        new = Partition(policy, index, plan.successor.shards)
+        return plan, Pipeline(new), plan.successor.offset
+
+    goal = plan.goal
+    assert goal and plan.snapshots
+    pipeline = Pipeline(plan.snapshots.partition)
+    if goal.offset - plan.position > LONGEST_REPLAY:
+        raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
+
+    def step(records: Records) -> list[Hold]:
+        stop = pipeline.step(records).stop
+        return [holds.over_limit(stop)] if stop else []
+
+    try:
+        for hold in replay_to_seal(deployment, pipeline.partition, plan.position, goal, step):
+            raise hold
+    except SealMismatch:
+        raise holds.seal_mismatch(goal) from None
+    return plan, pipeline, goal.offset

@@ -1,0 +1,175 @@
+"""Tries a config on a sample of its input, to find dead letters and keys with two budgets."""
+
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Literal
+
+from streamfdr.codec.pipeline import Pipeline
+from streamfdr.codec.records import Records
+from streamfdr.engine.events import READ_IN
+from streamfdr.engine.partition import Partition
+from streamfdr.engine.results import Stop
+from streamfdr.engine.state.seal import Seal
+from streamfdr.errors import NewerFormat, Unavailable
+from streamfdr.operations.check.results import CheckResult, counted
+from streamfdr.operations.check.sample_reader import SampleReader
+from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.state.undecided import Readers, earlier_policy
+from streamfdr.text import quote_json
+from streamfdr.worker import epochs, holds
+from streamfdr.worker.holds import Hold
+
+_Rejected = tuple[int, str, str]  # an offset, a reason and a message
+
+
+class Sample:
+    """Each partition's newest records, and the next that a worker would read. It writes nothing."""
+
+    def __init__(self, deployment: Deployment) -> None:
+        self._deployment = deployment
+        self._policy = deployment.policy
+        self._reader = SampleReader(deployment)
+        self._ends: dict[int, int] = {}  # before any open transaction, so that no read waits
+        # By partition and offset, why each record would be a dead letter; empty if it would not.
+        self._tried: dict[tuple[int, int], dict[str, str]] = {}
+        self._keys: dict[str, set[int]] = defaultdict(set)  # their partitions, under `family: key`
+        self._undecided = 0
+        self._warnings: dict[str, None] = {}
+        self._problem: str | None = None
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def try_newest(self) -> None:
+        """The newest records stand for those to come, even if workers have already read them."""
+        deployment, admin = self._deployment, self._deployment.servers.admin
+        committed = admin.committed(deployment.group.name, self._policy.input)
+        for index in deployment.partitions(()):
+            try:
+                end = self._ends[index] = admin.stable_end(self._policy.input, index)
+                start = max(deployment.bounds(index).low, end - self._reader.range_size)
+                own = {index: committed[index]} if index in committed else {}
+                seal = next(iter(epochs.seals_of(own, deployment.topic)), None)
+                self._try_without_state(index, start, end, seal)
+            except (Unavailable, Hold, NewerFormat) as error:
+                self._problem = str(error)
+
+    def _try_without_state(self, index: int, start: int, end: int, seal: Seal | None) -> None:
+        """What came before is unknown here, so a result with no start, for one, is no fault."""
+        moved = seal is not None and seal.partitions != self._deployment.topic.partitions
+        if seal:  # an earlier epoch's records may be in a form that is no longer sent
+            start = max(start, seal.first)
+        pipeline = Pipeline(Partition(self._policy, index, 1))
+        for records in self._reader.read(index, range(start, end)):
+            rejections = self._decode(pipeline, records, with_keys=not moved)
+            stepped = pipeline.step(records).rejections
+            rejections += [
+                (x.offset, x.reason, x.message) for x in stepped if x.reason == "conflicting_id"
+            ]
+            self._add(index, records, rejections)
+
+    def try_waiting(self, pipeline: Pipeline, position: int, resumes: bool) -> None:
+        """Decide the records from `position` on, as the worker would.
+
+        If the partition `resumes` at one of its limits, the next record raises `Hold`.
+        """
+        partition, index = pipeline.partition, pipeline.partition.index
+        end = min(self._ends.get(index, 0), position + self._reader.range_size)
+        for key in self._keys.keys() & partition.processor.families.by_name.keys():
+            self._keys[key].add(index)
+        if resumes:  # outside the sample's budget, since this can fail the check
+            high = self._deployment.bounds(index).high
+            for records in self._deployment.records(index, position, min(position + 1, high)):
+                if stop := self._step(pipeline, records):
+                    raise holds.over_limit(stop)
+            position += 1
+        try:
+            for records in self._reader.read(index, range(position, end)):
+                if stop := self._step(pipeline, records):
+                    where = f"Partition {index} would be held at offset {stop.offset}"
+                    self._warnings[f"{where}. {stop.message}"] = None
+                    return
+        except (Unavailable, Hold) as error:
+            self._problem = str(error)
+
+    def try_last_read(self, index: int, ending: Seal) -> None:
+        """Count the dead letters at the end of an epoch that the next could test, yet skips."""
+        low, high = self._deployment.bounds(index)
+        start = max(low, ending.first, ending.offset - self._reader.range_size)
+        try:
+            if earlier := earlier_policy(self._deployment, index, ending.epoch):
+                chunks = self._reader.read(index, range(start, min(ending.offset, high)))
+                readers = Readers(self._deployment, earlier.policy, index)
+                self._undecided += readers.last_stretch(chunks).fixed.total()
+        except (Unavailable, Hold) as error:
+            self._problem = str(error)
+
+    def _step(self, pipeline: Pipeline, records: Records) -> Stop | None:
+        self._decode(pipeline, records, with_keys=True)
+        result = pipeline.step(records)
+        if result.stop:
+            records = records[: bisect_left(records.offsets, result.stop.offset)]
+        rejections = [(one.offset, one.reason, one.message) for one in result.rejections]
+        self._add(pipeline.partition.index, records, rejections)
+        return result.stop
+
+    def _decode(self, pipeline: Pipeline, records: Records, with_keys: bool) -> list[_Rejected]:
+        """Note the records' keys, and return the faults that need no state to find."""
+        events, rejections, warnings = pipeline.decoder.decode(records)
+        self._warnings |= dict.fromkeys(warnings)
+        if with_keys and self._policy.rules.family == "key":
+            for kind, family in zip(events.type, events.family, strict=True):
+                if kind in READ_IN["family"]:
+                    self._keys[family].add(pipeline.partition.index)
+        return [(events.offset[row], why.reason, str(why)) for row, why in rejections.items()]
+
+    def _add(self, index: int, records: Records, rejections: list[_Rejected]) -> None:
+        self._tried |= {(index, offset): {} for offset in records.offsets}
+        for offset, reason, message in rejections:
+            self._tried[index, offset].setdefault(reason, message)
+
+    def results(self) -> Iterator[CheckResult]:
+        name, tried = self._policy.name, counted(len(self._tried), "record")
+        problem = self._problem or self._reader.problem
+        if dead := sum(map(bool, self._tried.values())):
+            share = f"{dead:,} of a sample of {tried} would be dead letters."
+            yield CheckResult("plan", name, share)
+        elif self._tried:
+            yield CheckResult("ok", name, f"None of a sample of {tried} would be a dead letter.")
+        elif not problem:
+            yield CheckResult("ok", name, "The input has no records to try the config on.")
+        if problem:  # a sample is partial in any case
+            status: Literal["ok", "warning"] = "ok" if self._tried else "warning"
+            yield CheckResult(status, name, f"The sample was cut short. {problem}")
+        for warning in (*self._reasons(), *self._split_keys(), *self._skips(), *self._warnings):
+            yield CheckResult("warning", name, warning)
+
+    def _reasons(self) -> Iterator[str]:
+        counts = Counter(reason for reasons in self._tried.values() for reason in reasons)
+        for reason, count in counts.most_common():
+            index, offset = min(place for place, why in self._tried.items() if reason in why)
+            yield (
+                f"{counted(count, 'record')} of the sample would be rejected as {reason}. The "
+                f"first is at offset {offset} of partition {index}: "
+                f"{self._tried[index, offset][reason]}"
+            )
+
+    def _split_keys(self) -> Iterator[str]:
+        if split := sorted(key for key, partitions in self._keys.items() if len(partitions) > 1):
+            first, second = sorted(self._keys[split[0]])[:2]
+            yield (
+                f"The sample has {counted(len(split), 'key')} on more than one partition, such as "
+                f"{quote_json(split[0])} on {first} and {second}. Under `family: key`, such a key "
+                "spends a budget on each, which voids its guarantee. Give every producer the same "
+                "partitioner: Java's and librdkafka's defaults differ."
+            )
+
+    def _skips(self) -> Iterator[str]:
+        if self._undecided:
+            yield (
+                f"The old epoch ended with at least {counted(self._undecided, 'dead letter')} that "
+                f"this config can test, and epoch {self._policy.epoch} would begin after them. To "
+                "decide them, stop the workers, and run `streamfdr state rebuild --offset "
+                "undecided` with this config before they start again."
+            )

@@ -1,0 +1,79 @@
+"""Creates a policy's topics, and checks its access rights and whether Kafka could lose records."""
+
+from collections.abc import Iterator
+
+from streamfdr.adapters.kafka import setup
+from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.config.checks import unsplittable
+from streamfdr.config.settings import Policy
+from streamfdr.errors import Unavailable
+from streamfdr.operations import grants
+from streamfdr.operations.check.results import CheckResult, counted
+from streamfdr.operations.deployment import Deployment
+
+
+def create_topics(admin: Admin, policies: list[Policy], partitions: int) -> Iterator[CheckResult]:
+    counts: dict[str, int] = {}
+    configs: dict[str, dict[str, str]] = {}
+    for policy in policies:
+        rules = policy.rules
+        for name in (policy.input, policy.output, policy.dead_letter):
+            counts.setdefault(name, 1 if name == policy.dead_letter else partitions)
+            configs.setdefault(name, {"cleanup.policy": "delete"})
+            if name != policy.input:
+                configs[name]["max.message.bytes"] = "1048588"  # Kafka's own default
+        if rules.expire_after or rules.max_wait or rules.forget_after:
+            configs[policy.input]["message.timestamp.type"] = "LogAppendTime"
+        if rules.family != "key":
+            most = 1 if unsplittable(rules) else rules.shards or partitions
+            counts[policy.input] = min(counts[policy.input], most)
+    for name, count in counts.items():
+        try:
+            try:
+                admin.topic(name)
+            except MissingTopic:
+                setup.create_topic(admin, name, count, configs[name])
+                yield CheckResult(
+                    "ok", "kafka", f"Created {name!r} with {counted(count, 'partition')}."
+                )
+        except Unavailable as error:
+            yield CheckResult("failed", "kafka", str(error))
+
+
+def missing_rights(deployment: Deployment) -> Iterator[str]:
+    admin = deployment.servers.admin
+    for grant in grants.for_worker(deployment.policy, deployment.group.name):
+        if grant.kind == "topic":
+            try:
+                granted = setup.topic_rights(admin, grant.name)
+            except MissingTopic as error:
+                yield str(error)
+                continue
+            if granted is not None and (lacking := [r for r in grant.rights if r not in granted]):
+                yield grant.missing_message(lacking)
+        elif grant.kind == "group":
+            if not deployment.group.may_commit():
+                yield grant.missing_message(grant.rights)
+        elif not setup.may_transact(admin, grant.name):
+            yield grant.missing_message(grant.rights)
+
+
+def durability_warnings(admin: Admin, policy: Policy) -> Iterator[str]:
+    """The settings under which one broker's failure can take back records that were committed."""
+    names = policy.input, policy.output, policy.dead_letter
+    if single := [name for name in names if setup.fewest_replicas(admin, name) == 1]:
+        yield (
+            f"There is only one replica of {_listed(single)}, so one lost disk loses tests or "
+            "their answers. In production, use a replication factor of 3."
+        )
+    setting = "unclean.leader.election.enable"
+    if unclean := [name for name in names if admin.topic_config(name).get(setting) == "true"]:
+        yield (
+            f"Unclean leader election is on for {_listed(unclean)}, as it is by default on Amazon "
+            "MSK. A replica that is behind can then become the leader, and drop tests that were "
+            f"decided or their answers. Set {setting} to false."
+        )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names))
