@@ -195,12 +195,12 @@ def import_(file: Path, partitions: tuple[int, ...], **flags: Any) -> None:
 
 
 def _offset(_context: click.Context, _flag: click.Parameter, text: str | None) -> int | str | None:
-    if text in (None, "earliest", "latest"):
+    if text in (None, "earliest", "latest", "undecided"):
         return text
     try:
         return int(text or "")
     except ValueError:
-        raise click.BadParameter("give a number, earliest or latest.") from None
+        raise click.BadParameter("give a number, earliest, latest or undecided.") from None
 
 
 @command.command()
@@ -209,9 +209,10 @@ def _offset(_context: click.Context, _flag: click.Parameter, text: str | None) -
 @click.option(
     "--offset",
     callback=_offset,
-    metavar="N|earliest|latest",
+    metavar="N|earliest|latest|undecided",
     help="Instead, start the config's epoch at this offset. The epoch must be higher than "
-    "any used so far.",
+    "any used so far. `undecided` goes back over the dead letters with which the last epoch "
+    "ended, and never past a decided test.",
 )
 def rebuild(partitions: tuple[int, ...], offset: Offset | None, **flags: Any) -> None:
     """Restore the committed offsets that a stopped consumer group has lost.

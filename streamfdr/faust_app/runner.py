@@ -22,6 +22,7 @@ from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.events import Headers
 from streamfdr.faust_app.recovery import AgentRecovery
 from streamfdr.worker import epochs, holds
+from streamfdr.worker.dead_letter_log import first_of_each_reason
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
 from streamfdr.worker.periodic import TICK_INTERVAL, PeriodicTask, timeout_is_due
@@ -136,6 +137,8 @@ class PolicyRunner:
         began = time.monotonic()
         self._write(index, result)
         self._advance(index, result.stop.offset if result.stop else records.offsets[-1] + 1)
+        for _, line in first_of_each_reason(result.dead_letters, self._stats[index].dead_letters):
+            self._log_once(index, logging.WARNING, line)
         self._stats[index].count(result)
         self._stats[index].add_timings(time.monotonic() - began, time.time(), records.timestamps)
         for warning in result.warnings:

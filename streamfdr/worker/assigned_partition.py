@@ -13,6 +13,7 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.worker import holds
+from streamfdr.worker.dead_letter_log import first_of_each_reason
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.metrics import Stats
 from streamfdr.worker.periodic import TICK_INTERVAL, rest_after, timeout_is_due
@@ -112,6 +113,8 @@ class AssignedPartition:
         self, offset: int, result: EncodedResult, seconds: float, timestamps: Sequence[int]
     ) -> None:
         """Advance to `offset`, after a commit of `result` that took `seconds`."""
+        for reason, line in first_of_each_reason(result.dead_letters, self.stats.dead_letters):
+            logger.warning("%s", line, extra=self.log_fields | {"reason": reason})
         self._advance(self.seal_at(offset), result)
         self.stats.add_timings(seconds, self._clock.time(), timestamps)
         for warning in result.warnings:

@@ -9,9 +9,9 @@ def first_of_each_reason(
     letters: Iterable[DeadLetter], counts: Mapping[str, int]
 ) -> Iterator[tuple[str, str]]:
     """The reason and a log line for each letter whose reason `counts` has not yet seen."""
-    seen = {reason for reason, count in counts.items() if count}
+    seen = set()
     for letter in letters:
-        if letter.reason not in seen:
+        if not counts.get(letter.reason) and letter.reason not in seen:
             seen.add(letter.reason)
             message = (
                 f"Dead letter at offset {letter.offset} ({letter.reason}). {letter.message} "

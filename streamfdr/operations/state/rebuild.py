@@ -13,10 +13,11 @@ from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output_index import OutputIndex
 from streamfdr.operations.state.find_offset import find_offset
 from streamfdr.operations.state.history import History
+from streamfdr.operations.state.undecided import find_undecided
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.ports import Committed
 
-Offset = int | Literal["earliest", "latest"]
+Offset = int | Literal["earliest", "latest", "undecided"]
 
 VALID_SEAL_ADVICE = (
     "Start the workers: with a valid seal they recover the state by themselves. If a partition is "
@@ -100,17 +101,32 @@ class Rebuild:
                 self.summaries[index] = _unchanged(begun[index])
                 continue
             with _errors_name_partition(index):
-                self._begin(index, self._resolve(index, offset))
+                if offset == "undecided":
+                    self._begin_at_undecided(index)
+                else:
+                    self._begin(index, self._resolve(index, offset))
         self._new_epoch = True
 
-    def _begin(self, index: int, first: int) -> None:
+    def _begin_at_undecided(self, index: int) -> None:
+        old = self._history.valid_seal(index)
+        if old is None:
+            raise StateError(
+                "It has no seal, so nothing shows how far it was read. Run `streamfdr state "
+                "rebuild` with the old config first, or leave a new partition out with --partition."
+            )
+        found = find_undecided(self._deployment, index, old)
+        self._begin(index, found.first, found.summary)
+
+    def _begin(self, index: int, first: int, going_back: str | None = None) -> None:
         policy, others = self._policy, [*self._history.seals.values(), *self.seals.values()]
         seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
         snapshots = Snapshots(Partition(policy, index, seal.shards))
         self.seals[index], self._states[index] = seal, list(snapshots.whole(seal))
         self.summaries[index] = f"epoch {seal.epoch} begins at offset {first}."
         old = self._history.seals.get(index)
-        if old and first < old.offset:
+        if going_back:
+            self.summaries[index] += f" {going_back}"
+        elif old and first < old.offset:
             self.summaries[index] += f" Offsets {first} to {old.offset - 1} will be tested again."
         if old and first > old.offset:
             self.summaries[index] += f" Offsets {old.offset} to {first - 1} will never be tested."
