@@ -13,7 +13,7 @@ COMMANDS = {
     "demo": "Run the worker on a sample stream, with no server.",
     "run": "Run the worker.",
     "init": "Write a commented config.",
-    "check": "Test a config, the brokers, the topics and Redis.",
+    "check": "Test a config and its servers, and say what it would do.",
     "send": "Feed a file to a topic, in order.",
     "replay": "Decide a file as the worker would, with no server.",
     "simulate": "Measure FDR and power on generated streams.",

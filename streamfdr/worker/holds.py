@@ -87,7 +87,9 @@ def settings_changed(epoch: int, changes: list[str]) -> Hold:
     return Hold(
         "settings_changed",
         f"Within epoch {epoch}, {'; '.join(changes)}. Changing a setting mid-epoch would void the "
-        "guarantee. Set it back, or raise `epoch` to start from scratch.",
+        "guarantee. Set it back, or raise `epoch`. A new epoch skips the records that the old "
+        "settings made dead letters: to decide those, stop the workers before you raise it, and "
+        "run `streamfdr state rebuild --offset undecided`.",
     )
 
 

@@ -71,6 +71,7 @@ SCENES = {
         "state rebuild": offsets_lost,
         "--offset latest": next_epoch,
         "state import": exported_and_lost,
+        "--offset undecided": next_epoch,
         "--offset earliest": next_epoch,
     },
     "how-to/operate.md": {

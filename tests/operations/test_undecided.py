@@ -1,0 +1,73 @@
+"""Deciding a backlog that a wrong field mapping sent to the dead-letter topic."""
+
+import json
+
+from streamfdr.operations.state import undecided
+from tests.operations.site import tests
+
+REMEDY = "state", "rebuild", "--offset", "undecided"
+
+
+def renamed(events):
+    return [{"id": event["id"], "pval": event["p_value"]} for event in events]
+
+
+def decided(site):
+    answers = (answer for answer in site.answers() if answer["type"] == "decision")
+    return sorted((answer["partition"], answer["offset"], answer["id"]) for answer in answers)
+
+
+def test_a_backlog_is_decided_as_if_the_mapping_had_been_right(make_site, monkeypatch, caplog):
+    monkeypatch.setattr(undecided, "WINDOW", 15)
+    site = make_site(partitions=2, family="key", fields={"p_value": "pval"})
+    large = tests(20, 21, padding="x" * 950_000)  # its dead letter is truncated
+    site.send([*tests(0, 20), *large, b"junk", b"junk"], 0, key=lambda _: "a")
+    site.send(tests(21, 40), 1, key=lambda _: "b")
+    assert "40 records of the sample would be rejected as missing_value" in site.run("check")
+    site.work()
+    logged = [x for x in caplog.records if x.getMessage().startswith("Dead letter")]
+    assert sorted((x.partition, x.reason) for x in logged) == [
+        (0, "malformed"),
+        (0, "missing_value"),
+        (1, "missing_value"),
+    ]
+    assert any("offset 0 (missing_value). The event has no `pval`" in x.message for x in logged)
+
+    del site.policy["fields"]
+    assert "--offset undecided" in site.run("check", status=1)  # the hold's advice
+    site.policy["epoch"] = 2
+    assert "at least 40 dead letters that this config can test" in site.run("check")
+    assert "21 dead letters will be read again" in site.run(*REMEDY)
+    site.work()
+    assert [id for *_, id in decided(site)] == [f"t{i}" for i in range(40)]
+    answers = site.kafka.read(site.output)
+    assert all(x.key().decode() == "ab"[json.loads(x.value())["partition"]] for x in answers)
+    site.run("audit")
+
+    assert "epoch: 3" in site.run(*REMEDY, status=2)
+    site.policy["epoch"] = 3
+    assert site.run(*REMEDY).count("no dead letter that this config can read") == 2
+    assert [site.seals()[index].first for index in (0, 1)] == [23, 19]
+
+
+def test_it_goes_back_through_epochs_but_not_past_a_decision_that_was_not_written(make_site):
+    site = make_site(emit="discoveries")
+    site.send([*tests(0, 1), *renamed(tests(1, 2)), *tests(2, 3), *renamed(tests(3, 6))])
+    site.work()
+    site.policy |= {"epoch": 2, "fields": {"p_value": "also_wrong"}}
+    site.send(renamed(tests(6, 9)))
+    site.work()
+    site.policy |= {"epoch": 3, "fields": {"p_value": "pval"}}
+    output = site.run(*REMEDY)
+    assert "epoch 3 begins at offset 3. 6 dead letters will be read again" in output
+    assert "At least 1 stay undecided" in output
+
+
+def test_it_refuses_where_the_results_chose_the_dead_letters_or_the_settings_are_lost(site):
+    site.send([*tests(0, 3), *tests(3, 5, p_value="<0.001")])
+    site.work()
+    site.policy |= {"epoch": 2, "accept_bounds": True}
+    assert "2 records were rejected for their values" in site.run(*REMEDY, status=2)
+    site.lose_state()
+    assert "its settings are unknown" in site.run(*REMEDY, status=2)
+    assert site.seals()[0].epoch == 1
