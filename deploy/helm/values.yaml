@@ -9,6 +9,8 @@ imagePullSecrets: []
 
 # Workers beyond the input's partition count stand by. Ignored with keda.enabled.
 replicas: 2
+# Stops every worker, with or without KEDA.
+paused: false
 
 # The contents of streamfdr.yaml, without `http`. A change restarts the pods one by one.
 # It goes in a ConfigMap: write ${NAME} for a password, and set NAME from a Secret under `env`.
@@ -20,6 +22,31 @@ config:
   # With none, the chart runs this one:
   #   hypotheses: {input: hypotheses, output: decisions, procedure: saffron, alpha: 0.05}
   policies: {}
+
+# Runs `streamfdr check` on a new config before an upgrade changes anything. The upgrade stops if
+# the new config has a fault that the running one has not.
+upgradeCheck:
+  # auto:   when the config changes under ready workers. Not in a subchart, not with a change of
+  #         service account, and not under `helm template`, which Argo CD uses.
+  # always: the pod's Secrets and service account must exist before the upgrade.
+  # never
+  when: auto
+  strict: false  # stop for every fault and warning, old or new
+
+# Runs one command, such as [audit] or [state, rebuild], with the workers' config and secrets.
+# Remove it afterwards: a Job cannot be changed, so it would fail an upgrade of the image.
+job:
+  args: []
+  # These two also apply to exports.
+  resources: {}  # default: the workers'
+  scratch: 10Gi  # the limit on /tmp, where `audit` and `state rebuild` index the output
+
+# A CronJob that writes /exports/POLICY/TIME.state for each policy.
+exports:
+  enabled: false
+  claimName: ""  # a PersistentVolumeClaim of yours; `job` mounts it too
+  schedule: "17 3 * * *"
+  keep: 7  # for each policy
 
 logLevel: info
 
@@ -59,6 +86,10 @@ securityContext:
     drop: [ALL]
 
 serviceAccountName: ""  # a worker never calls the Kubernetes API
+# For a cloud's workload identity, such as the IAM role for MSK: see examples/msk.yaml.
+serviceAccount:
+  create: false  # named serviceAccountName, or else after the release
+  annotations: {}
 priorityClassName: ""
 podAnnotations: {}
 podLabels: {}
@@ -92,19 +123,21 @@ networkPolicy:
   # Who may reach the HTTP port. By default, any pod in the cluster.
   from:
     - namespaceSelector: {}
-  # Where workers may connect, beside DNS.
+  # Where workers may connect, beside DNS. Add the ports of a Schema Registry or Sentinels.
   egress:
     - ports:
         - port: 9092
         - port: 6379
 
-# Scale on consumer lag. Needs KEDA 2.9 or later.
+# Scale on consumer lag. Needs KEDA 2.9 or later, and 2.10 for `tls` or `sasl` under `metadata`.
 keda:
   enabled: false
   minReplicas: 1
   maxReplicas: 8  # and never more than an input has partitions
   lagThreshold: 100000  # records of lag for each replica
   # KEDA makes its own connection to Kafka: the name of a TriggerAuthentication, and more
-  # metadata for each trigger, such as `tls`, `sasl` or `bootstrapServers`.
+  # metadata for each trigger, such as `tls`, `sasl` or `bootstrapServers`. It connects from its
+  # own namespace. So a broker's name without a dot gets `.NAMESPACE.svc`, and the names that the
+  # brokers advertise must resolve there too.
   authenticationRef: ""
   metadata: {}

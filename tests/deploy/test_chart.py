@@ -14,6 +14,7 @@ POLICY = {"input": "in", "output": "out", "procedure": "saffron"}
 
 def settings_of(objects):
     secrets = {"KAFKA_USERNAME": "user", "KAFKA_PASSWORD": "word", "REDIS_URL": "redis://redis"}
+    secrets |= dict.fromkeys(["REDIS_PASSWORD", "SENTINEL_PASSWORD", "REGISTRY_PASSWORD"], "word")
     return parse(objects["ConfigMap"]["data"]["streamfdr.yaml"], secrets)
 
 
@@ -22,7 +23,7 @@ def test_the_chart_passes_lint():
 
 
 @pytest.mark.parametrize(
-    ("example", "policy"), [("strimzi", "checkout"), ("managed", "experiments")]
+    ("example", "policy"), [("strimzi", "checkout"), ("managed", "experiments"), ("msk", "orders")]
 )
 def test_an_example_gives_a_valid_config_with_only_its_own_policy(example, policy):
     objects = render({}, "-f", CHART / "examples" / f"{example}.yaml")
@@ -93,6 +94,14 @@ def test_wrong_values_are_refused(values, complaint):
         {"redis": "rediss://:hunter2@redis:6380"},
         {"redis": "redis://user:hunter2@${HOST}"},
         {"redis": "redis://redis?password=hunter2"},
+        {"redis": "redis+sentinel://:hunter2@a:26379,b:26379/main"},
+        {"redis": "redis+sentinel://a,b/main?sentinel_username=u&sentinel_password=hunter2"},
+        {"schema_registry": {"url": "https://user:hunter2@registry"}},
+        {"schema_registry": {"url": "https://hunter2@registry"}},
+        {"schema_registry": {"url": "https://registry", "password": "hunter2"}},
+        {"schema_registry": {"url": "https://registry", "token": "${PREFIX}hunter2"}},
+        {"schema_registry": {"url": "https://registry", "key_password": "hunter2"}},
+        {"schema_registry": {"url": "https://registry", "basic.auth.user.info": "u:hunter2"}},
     ],
 )
 def test_a_password_in_the_config_is_refused_without_being_shown(config):
@@ -114,7 +123,7 @@ def test_keda_scales_on_each_policys_group_and_owns_the_replica_count():
     scaled = objects["ScaledObject"]["spec"]
     assert scaled["minReplicaCount"] == 1
     common = {
-        "bootstrapServers": "x:1,y:2",
+        "bootstrapServers": "x.default.svc:1,y.default.svc:2",
         "lagThreshold": "2000000",
         "allowIdleConsumers": "false",
         "excludePersistentLag": "true",
@@ -123,6 +132,29 @@ def test_keda_scales_on_each_policys_group_and_owns_the_replica_count():
         common | {"consumerGroup": "team.a", "topic": "in", "offsetResetPolicy": "earliest"},
         common | {"consumerGroup": "team.b", "topic": "other", "offsetResetPolicy": "latest"},
     ]
+
+
+@pytest.mark.parametrize(
+    ("brokers", "for_keda"),
+    [
+        ("kafka:9092", "kafka.stats.svc:9092"),
+        ("SSL://a-0:1, b.other:2", "a-0.stats.svc:1,b.other:2"),
+        ("10.0.0.1:1,[::1]:2,k.example.com:3", "10.0.0.1:1,[::1]:2,k.example.com:3"),
+    ],
+)
+def test_keda_gets_broker_names_that_resolve_from_its_own_namespace(brokers, for_keda):
+    values = {"config": {"kafka": {"bootstrap.servers": brokers}}, "keda": {"enabled": True}}
+    objects = render(values, "--namespace", "stats")
+    (trigger,) = objects["ScaledObject"]["spec"]["triggers"]
+    assert trigger["metadata"]["bootstrapServers"] == for_keda
+    assert settings_of(objects).kafka["bootstrap.servers"] == brokers
+
+
+def test_the_chart_knows_every_section_of_a_config_and_every_alert():
+    known = json.loads((CHART / "values.schema.json").read_text())["properties"]
+    sections = json.loads((ROOT / "docs" / "schemas" / "config.json").read_text())["properties"]
+    assert set(known["config"]["properties"]) == set(sections) - {"http"}
+    assert set(known["prometheusRule"]["properties"]["without"]["items"]["enum"]) == set(RULES)
 
 
 def test_the_charts_alerts_are_the_tested_ones_narrowed_to_the_release(tmp_path):

@@ -5,7 +5,7 @@ import uuid
 
 import pytest
 
-from tests.deploy.tools import CHART, Refused, render, run
+from tests.deploy.tools import CHART, JOBS, Refused, pod_templates, render, run
 from tests.servers import wait_until
 from tests.servers.kubernetes import ApiServer, Etcd
 
@@ -75,8 +75,8 @@ def helm(api, namespace):
 
 @pytest.fixture
 def stored(api, namespace):
-    def fetch(api_version, plural):
-        status, text = api.call(f"/apis/{api_version}/namespaces/{namespace}/{plural}/streamfdr")
+    def fetch(api_version, plural, name="streamfdr"):
+        status, text = api.call(f"/apis/{api_version}/namespaces/{namespace}/{plural}/{name}")
         assert status in (200, 404), text
         return json.loads(text) if status == 200 else None
 
@@ -95,13 +95,48 @@ def test_install_and_upgrade_with_every_switch(steps, helm, stored):
         assert [bool(extra) for extra in extras] == [bool(values)] * 4
 
 
-@pytest.mark.parametrize("example", ["strimzi", "managed"])
+@pytest.mark.parametrize("example", ["strimzi", "managed", "msk"])
 def test_an_example_installs_and_a_new_config_rolls_its_pods(example, helm, stored):
     options = ["-f", CHART / "examples" / f"{example}.yaml"]
     helm("install", {}, *options)
     before = stored("apps/v1", "deployments")["spec"]["template"]
     helm("upgrade", {"config": {"save_interval": "5s"}}, *options)
     assert stored("apps/v1", "deployments")["spec"]["template"] != before
+
+
+def test_only_a_new_config_under_ready_workers_waits_for_the_check(api, namespace, helm, stored):
+    def workers():
+        return stored("apps/v1", "deployments")["spec"]
+
+    def hook():
+        return stored("batch/v1", "jobs", "streamfdr-upgrade-check")
+
+    def upgrade(interval, **values):
+        helm("upgrade", {"config": {"save_interval": interval}} | values, "--timeout", "1s")
+
+    helm("install", {})
+    upgrade("2s")  # no worker is ready
+    path = f"/apis/apps/v1/namespaces/{namespace}/deployments/streamfdr/status"
+    assert api.call(path, {"status": {"replicas": 2, "readyReplicas": 2}}, "PATCH")[0] == 200
+    upgrade("2s", image={"tag": "newer"})
+    upgrade("3s", paused=True)
+    upgrade("4s", upgradeCheck={"when": "never"})
+    upgrade("5s", serviceAccount={"create": True})  # the hook could not have used it yet
+    assert not hook()
+
+    before = workers()
+    with pytest.raises(Refused, match="pre-upgrade"):  # nothing here runs the Job
+        upgrade("6s", serviceAccount={"create": True}, networkPolicy={"enabled": True})
+    assert hook()
+    assert workers() == before
+
+
+def test_the_server_takes_the_jobs_and_a_pause(helm, stored):
+    helm("install", JOBS | {"upgradeCheck": {}})
+    assert not stored("batch/v1", "cronjobs", "streamfdr-export")["spec"]["suspend"]
+    helm("upgrade", {"paused": True, "job": {"args": ["state", "rebuild"]}}, "--reuse-values")
+    assert stored("apps/v1", "deployments")["spec"]["replicas"] == 0
+    assert stored("batch/v1", "cronjobs", "streamfdr-export")["spec"]["suspend"]
 
 
 def test_the_server_refuses_a_misspelt_field(helm):
@@ -118,6 +153,8 @@ def test_the_pods_meet_the_restricted_security_standard(api, namespace):
 
     create(api, path, worker({}))
     create(api, path, render({}, "--namespace", namespace)["Pod"])
+    for template in pod_templates(render(JOBS)):
+        create(api, path, template | {"metadata": template["metadata"] | {"name": "task"}})
     status, text = api.call(path, worker({"podSecurityContext": {"runAsUser": 0}}))
     assert status == 403
     assert "PodSecurity" in text

@@ -16,6 +16,14 @@ RULES = {rule["alert"]: rule for rule in yaml.safe_load(ALERTS.read_text())["gro
 DASHBOARD = json.loads((CHART / "files" / "dashboard.json").read_text())
 
 
+# Values that add every Job to the chart.
+JOBS = {
+    "upgradeCheck": {"when": "always"},
+    "job": {"args": ["audit"]},
+    "exports": {"enabled": True, "claimName": "exports"},
+}
+
+
 class Refused(Exception):
     """A program exited with an error. This holds its output."""
 
@@ -36,10 +44,19 @@ def run(name, *arguments, text="", **environment):
 
 
 def render(values, *options):
-    """The chart's objects, by kind. The dashboard's ConfigMap is under `Dashboard`."""
+    """The chart's objects: by kind, or as `Dashboard`, `HookJob`, `HookConfigMap` and so on."""
     output = run("helm", "template", "streamfdr", CHART, *options, "-f-", text=json.dumps(values))
-    return {
-        "Dashboard" if found["metadata"]["name"].endswith("-dashboard") else found["kind"]: found
-        for found in yaml.safe_load_all(output)
-        if found
-    }
+    return {_role(found): found for found in yaml.safe_load_all(output) if found}
+
+
+def pod_templates(objects):
+    """The templates of the Jobs that `JOBS` adds."""
+    jobs = objects["HookJob"], objects["Job"], objects["CronJob"]["spec"]["jobTemplate"]
+    return [job["spec"]["template"] for job in jobs]
+
+
+def _role(found):
+    name = found["metadata"]["name"]
+    if name.endswith("-dashboard"):
+        return "Dashboard"
+    return ("Hook" if name.endswith("-upgrade-check") else "") + found["kind"]

@@ -51,10 +51,12 @@ class ApiServer(Server):
         self.kubeconfig.touch(0o600)
         self.kubeconfig.write_text(json.dumps(config))
 
-    def call(self, path, body=None):
-        """GET, or POST if there is a body. Returns the status and the text."""
-        headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
-        request = Request(self.url + path, body and json.dumps(body).encode(), headers)
+    def call(self, path, body=None, method=None):
+        """By default GET, or POST if there is a body. Returns the status and the text."""
+        kind = "application/merge-patch+json" if method == "PATCH" else "application/json"
+        headers = {"Authorization": f"Bearer {self._token}", "Content-Type": kind}
+        data = body and json.dumps(body).encode()
+        request = Request(self.url + path, data, headers, method=method)
         return get(request, ssl.create_default_context(cafile=self._certificate))
 
     def _command(self):

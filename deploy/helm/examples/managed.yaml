@@ -29,6 +29,7 @@ prometheusRule:
 dashboard:
   enabled: true
 
+# `tls` and `sasl` as metadata need KEDA 2.10 or later.
 keda:
   enabled: true
   # A TriggerAuthentication of yours that gives KEDA a `username` and a `password`.

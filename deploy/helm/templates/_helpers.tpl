@@ -3,6 +3,30 @@
 {{- $name | replace "." "-" | trunc 63 | trimSuffix "-" -}}
 {{- end }}
 
+{{/* Takes the chart's dot and a suffix. A CronJob's name may have only 52 characters. */}}
+{{- define "streamfdr.suffixed" -}}
+{{- $name := include "streamfdr.name" (first .) -}}
+{{- if gt (len $name) 38 }}{{ $name = print (trunc 32 $name) (sha256sum $name | trunc 6) }}{{ end -}}
+{{- print $name "-" (last .) -}}
+{{- end }}
+
+{{/* Values that the first release lacked may be absent, as under `helm upgrade --reuse-values`. */}}
+{{- define "streamfdr.serviceAccount" -}}
+{{- $created := (.Values.serviceAccount | default dict).create -}}
+{{- .Values.serviceAccountName | default (empty $created | ternary "" (include "streamfdr.name" .)) -}}
+{{- end }}
+
+{{/* Not empty if these values run no worker. */}}
+{{- define "streamfdr.stopped" -}}
+{{- if or .Values.paused (and (not .Values.keda.enabled) (eq (toString .Values.replicas) "0")) }}true{{ end -}}
+{{- end }}
+
+{{/* Not empty if a URL has a password that is not a variable. */}}
+{{- define "streamfdr.hasPassword" -}}
+{{- $literal := regexReplaceAll "\\$(\\{\\w+\\}|\\(\\w+\\))" . "" -}}
+{{- if regexMatch "://[^:]*:.+@|[?&](ssl_|sentinel_)?password=[^&]" $literal }}true{{ end -}}
+{{- end }}
+
 {{- define "streamfdr.release" -}}
 app.kubernetes.io/name: streamfdr
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
@@ -28,8 +52,14 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
     {{- fail (printf "`%s` in config.kafka %s" $name $remedy) -}}
   {{- end -}}
 {{- end -}}
-{{- if regexMatch "://[^:]*:.+@|[?&](ssl_)?password=[^&]" (regexReplaceAll "\\$\\{\\w+\\}" $config.redis "") -}}
+{{- if include "streamfdr.hasPassword" $config.redis -}}
   {{- fail (printf "config.redis %s" $remedy) -}}
+{{- end -}}
+{{- range $name, $value := $config.schema_registry -}}
+  {{- $literal := regexReplaceAll "\\$\\{\\w+\\}" (toString $value) "" -}}
+  {{- if or (and (regexMatch "(?i)password|token|secret|user.info" $name) $value $literal) (and (eq $name "url") (regexMatch "[^/:]+@" $literal)) -}}
+    {{- fail (printf "`%s` in config.schema_registry %s" $name $remedy) -}}
+  {{- end -}}
 {{- end -}}
 {{- if not $config.policies -}}
   {{- $starter := dict "input" "hypotheses" "output" "decisions" "procedure" "saffron" "alpha" 0.05 -}}
@@ -38,12 +68,15 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- set $config "http" (printf "%s:%d" .Values.http.host (int .Values.http.port)) | toYaml -}}
 {{- end }}
 
-{{/* What the workers' pods and the test's pod have in common. */}}
+{{/* What every pod has. */}}
 {{- define "streamfdr.pod" -}}
 automountServiceAccountToken: false
 enableServiceLinks: false
 securityContext: {{- toYaml .Values.podSecurityContext | nindent 2 }}
-{{- range $key := list "imagePullSecrets" "serviceAccountName" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
+{{- with include "streamfdr.serviceAccount" . }}
+serviceAccountName: {{ quote . }}
+{{- end }}
+{{- range $key := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
 {{- with get $.Values $key }}
 {{ toYaml (dict $key .) }}
 {{- end }}
@@ -51,10 +84,10 @@ securityContext: {{- toYaml .Values.podSecurityContext | nindent 2 }}
 volumes:
   - name: config
     configMap:
-      name: {{ include "streamfdr.name" . }}
+      name: {{ .configMap | default (include "streamfdr.name" .) }}
   - name: scratch
     emptyDir:
-      sizeLimit: 1Gi
+      sizeLimit: {{ .scratch | default "1Gi" }}
   {{- with .Values.volumes }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
@@ -76,6 +109,16 @@ volumeMounts:
   - name: scratch
     mountPath: /tmp
   {{- with .Values.volumeMounts }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
+{{- end }}
+
+{{- define "streamfdr.egress" -}}
+egress:
+  - ports:
+      - {port: 53, protocol: UDP}
+      - {port: 53, protocol: TCP}
+  {{- with .Values.networkPolicy.egress }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
 {{- end }}

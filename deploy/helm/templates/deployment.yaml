@@ -7,7 +7,7 @@ metadata:
     {{- include "streamfdr.labels" . | nindent 4 }}
 spec:
   {{- if not .Values.keda.enabled }}
-  replicas: {{ .Values.replicas }}
+  replicas: {{ empty .Values.paused | ternary .Values.replicas 0 }}
   {{- end }}
   # A new pod joins the group before an old one leaves, so one that cannot start stops the roll.
   strategy:

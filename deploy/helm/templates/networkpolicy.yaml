@@ -18,11 +18,5 @@ spec:
         - port: http
       from: {{- toYaml . | nindent 8 }}
   {{- end }}
-  egress:
-    - ports:
-        - {port: 53, protocol: UDP}
-        - {port: 53, protocol: TCP}
-    {{- with .Values.networkPolicy.egress }}
-    {{- toYaml . | nindent 4 }}
-    {{- end }}
+  {{- include "streamfdr.egress" . | nindent 2 }}
 {{- end }}

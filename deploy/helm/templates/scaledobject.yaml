@@ -11,6 +11,10 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "streamfdr.labels" . | nindent 4 }}
+  {{- if .Values.paused }}
+  annotations:
+    autoscaling.keda.sh/paused-replicas: "0"
+  {{- end }}
 spec:
   scaleTargetRef:
     name: {{ include "streamfdr.name" . }}
@@ -19,9 +23,15 @@ spec:
   triggers:
     {{- $brokers := get $config.kafka "bootstrap.servers" }}
     {{- if kindIs "slice" $brokers }}{{ $brokers = join "," $brokers }}{{ end }}
+    {{- /* KEDA connects from its own namespace, where a bare Service name means another host. */}}
+    {{- $qualified := list }}
+    {{- range regexFindAll "[^,\\s]+" (toString $brokers) -1 }}
+    {{- $broker := regexReplaceAll "^\\w+://" . "" }}
+    {{- $qualified = append $qualified (regexReplaceAll "^([\\w-]+)(:\\d+)?$" $broker (printf "${1}.%s.svc${2}" $.Release.Namespace)) }}
+    {{- end }}
     {{- range $name, $policy := $config.policies }}
     {{- $metadata := dict
-          "bootstrapServers" $brokers
+          "bootstrapServers" (join "," $qualified)
           "consumerGroup" (print $config.group "." $name)
           "topic" $policy.input
           "offsetResetPolicy" ($policy.start | default "earliest")
