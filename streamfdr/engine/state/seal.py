@@ -6,7 +6,6 @@ A recovered state is trusted only if it matches the seal.
 
 import hashlib
 import json
-from typing import Any
 
 import msgspec
 
@@ -16,6 +15,7 @@ from streamfdr.procedures import catalog
 from streamfdr.procedures.interface import RULES_VERSION
 
 FORMAT = 1
+CARRIED_FORMAT = 2  # only for an epoch that carried, so that the others can be rolled back
 _LONGEST_VALUE = 48
 # A seal escapes a value a second time, which can double its length, and a broker takes 4,096
 # bytes. So a field's name is hashed if it has an escape, except in these: stored seals show them.
@@ -36,6 +36,21 @@ NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"  # zero, from a broker that has no ids (b
 Fingerprint = dict[str, str]
 
 
+class Carried(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What an epoch took over from the one before, under `carry_from`."""
+
+    epoch: int
+    wealth: bool  # or else only the open tests and the ids
+    empty: bool = False  # the partition had not run before, and had nothing to carry
+    # That epoch's last seal, and its settings that the fingerprint hashes, if there is room.
+    last: "Seal | None" = None
+    long_values: dict[str, str] = {}
+
+    def in_short(self) -> "Carried":
+        """The part on which all of an epoch's partitions must agree."""
+        return Carried(epoch=self.epoch, wealth=self.wealth)
+
+
 class Seal(msgspec.Struct, frozen=True, kw_only=True):
     """How far a partition has been decided, with what results, and under which settings."""
 
@@ -54,6 +69,12 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     original_partitions: int  # when the policy was new: `start: latest` is only for these
     rules_version: int = RULES_VERSION
     fingerprint: Fingerprint
+    carried: Carried | msgspec.UnsetType = msgspec.UNSET
+
+    @property
+    def begins_empty(self) -> bool:
+        """Whether the state at `first` is a new partition's."""
+        return not self.carried or self.carried.empty
 
     @property
     def version_1_until(self) -> int:
@@ -71,8 +92,15 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
         )
 
     def same_point(self, other: "Seal") -> bool:
-        """Whether they are equal, but for `version_2_from`, which an earlier release drops."""
-        return msgspec.structs.replace(other, version_2_from=self.version_2_from) == self
+        """Whether they are equal, but for what may have been dropped from either.
+
+        An earlier release drops `version_2_from`, and a long seal drops its oldest epochs.
+        """
+        return self._essentials() == other._essentials()
+
+    def _essentials(self) -> "Seal":
+        carried = self.carried.in_short() if self.carried else msgspec.UNSET
+        return msgspec.structs.replace(self, version_2_from=None, carried=carried)
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode("ascii")
@@ -95,7 +123,7 @@ def require_known_format(text: str | bytes, ours: int, what: str) -> None:
 def read_seal(offset: int, metadata: str | None) -> Seal | None:
     """The seal of a committed offset. None if there is none, or if the offset was moved by hand."""
     try:
-        require_known_format(metadata or "", FORMAT, "The committed offset's seal")
+        require_known_format(metadata or "", CARRIED_FORMAT, "The committed offset's seal")
         seal = msgspec.json.decode(metadata or "", type=Seal)
     except msgspec.DecodeError:
         return None
@@ -108,6 +136,11 @@ def fingerprint(rules: DecisionSettings) -> Fingerprint:
     Settings at their defaults are left out, so that a release can add one. `shards` is left
     out because the seal has a field for it.
     """
+    return {name: value_or_hash(name, text) for name, text in setting_values(rules).items()}
+
+
+def setting_values(rules: DecisionSettings) -> dict[str, str]:
+    """The fingerprint's settings, each as JSON and in full."""
     given = msgspec.to_builtins(rules)
     defaults = msgspec.to_builtins(DecisionSettings(procedure=""))
     settings = {"constants": catalog.build(rules.procedure, rules.alpha, rules.params).constants}
@@ -117,11 +150,13 @@ def fingerprint(rules: DecisionSettings) -> Fingerprint:
             settings |= {f"{name}.{k}": v for k, v in value.items() if (k, v) not in inner.items()}
         elif name == "alpha" or (name != "shards" and value != defaults[name]):
             settings[name] = value
-    return {name: _value_or_hash(name, value) for name, value in sorted(settings.items())}
+    return {
+        name: json.dumps(value, sort_keys=True, separators=(",", ":"))
+        for name, value in sorted(settings.items())
+    }
 
 
-def _value_or_hash(name: str, value: Any) -> str:
-    text = json.dumps(value, sort_keys=True, separators=(",", ":"))
+def value_or_hash(name: str, text: str) -> str:
     group, _, field = name.partition(".")
     doubles = group == "fields" and field not in _ALWAYS_SHOWN and "\\" in text
     if len(text) <= _LONGEST_VALUE and not doubles:
