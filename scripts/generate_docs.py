@@ -44,7 +44,7 @@ def event_in():
             forms = [{"required": ["successes"]}, {"required": ["mean", "variance"]}]
             arm = {"type": "object", "properties": totals, "required": ["n"], "oneOf": forms}
             properties[field] = arm
-        elif field not in ("type", "time", "start", "end"):
+        elif field not in ("type", "time", "start", "end", "old_names"):
             properties[field] = msgspec.json.schema(FIELD_TYPES[field])
 
     def needs(types, schema):
@@ -73,7 +73,8 @@ def event_out():
 
 def config():
     arms = dict.fromkeys(ARMS, _object(dict.fromkeys(TOTALS, TEXT)))
-    fields = _block(Fields, id=TEXTS, features=TEXTS, time=TEXT, **arms)
+    old_names = {"type": "object", "additionalProperties": TEXT}
+    fields = _block(Fields, id=TEXTS, features=TEXTS, time=TEXT, old_names=old_names, **arms)
     family = {"anyOf": [{"enum": ["topic", "key"]}, _object({"field": TEXT}, ["field"])]}
     rules = _block(
         DecisionSettings,
@@ -92,6 +93,7 @@ def config():
         name=None,
         rules=None,
         passthrough=TEXTS,
+        carry_from={"type": "integer"},
         copy_headers=TEXTS,
         rejected_records={"type": "array", "items": rejected},
         limits=limits,

@@ -5,7 +5,7 @@ from typing import Any
 
 from streamfdr.config.convert import SettingError, WrongValue
 from streamfdr.config.document import KeyPath
-from streamfdr.config.settings import DecisionSettings, Fields, Policy
+from streamfdr.config.settings import DecisionSettings, FamilyField, Fields, Policy
 from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_FEATURES
 from streamfdr.evidence.rules import objection
@@ -19,6 +19,12 @@ def policy(policy: Policy, path: KeyPath) -> None:
         if getattr(policy, one) == getattr(policy, other):
             message = f"`{one}` and `{other}` are the same topic. Give each its own."
             raise SettingError((*path, one), message)
+    if policy.carry_from and policy.carry_from >= policy.epoch:
+        raise SettingError(
+            (*path, "carry_from"),
+            f"`carry_from` names the epoch that is running, and `epoch` must be above it. Set "
+            f"`epoch: {policy.carry_from + 1}`.",
+        )
     rules = policy.rules
     if policy.ticks and not (rules.expire_after or rules.max_wait or rules.forget_after):
         raise SettingError(
@@ -94,7 +100,7 @@ def fields(
     arms = rules.fields.of_arms()
     for_arms = {name.partition(".")[0] for name in arms}
     _start_and_end(rules.fields, procedure, path)
-    read = {"type", "id", "time", "start", "end", *procedure.reads}
+    read = {"type", "id", "time", "start", "end", "old_names", *procedure.reads}
     read |= for_arms if rules.evidence == "arms" else {procedure.value_field}
     for name, field in arms.items():
         if (other := next(other for other in arms if arms[other] == field)) != name:
@@ -111,11 +117,33 @@ def fields(
                 f"{procedure.name} does not read `{name}`. Remove it from `fields`, or pick a "
                 "rule that does: see `streamfdr procedures`.",
             )
+    _old_names(rules, read, (*path, "old_names"))
     if isinstance(rules.fields.features, tuple):
         try:
             check_features(rules.params, rules.fields.features)
         except ConfigError as error:
             raise SettingError(path, str(error)) from None
+
+
+def _old_names(rules: DecisionSettings, read: set[str], path: KeyPath) -> None:
+    fields = rules.fields
+    names = [rules.family.field] if isinstance(rules.family, FamilyField) else []
+    names += fields.of_arms().values() if rules.evidence == "arms" else ()
+    for setting in sorted(read - {"start", "end"}):
+        value = getattr(fields, setting)
+        names += [value] if isinstance(value, str) else value if isinstance(value, tuple) else ()
+    taken = set(names)
+    for name, old in fields.old_names.items():
+        if name not in names:
+            remedy = "Write the present name first, and then the old one"
+            if old in names:
+                remedy += f": `{old}: {name}`"
+            message = f"the policy reads no field `{name}`. {remedy}."
+            raise SettingError((*path, name), message)
+        if old in taken:
+            message = f"`{old}` cannot be the old name of `{name}`: it is read as another field."
+            raise SettingError((*path, name), f"{message} Remove it.")
+        taken.add(old)
 
 
 def _start_and_end(fields: Fields, procedure: Procedure, path: KeyPath) -> None:

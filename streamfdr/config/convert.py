@@ -116,6 +116,9 @@ def to_type(annotation: Any, value: Any, path: KeyPath) -> Any:
     kind, valid = (
         get_args(annotation) if get_origin(annotation) is Annotated else (annotation, None)
     )
+    if get_origin(kind) is dict:
+        entries = block(value, path).items()
+        return {key: to_type(get_args(kind)[1], item, (*path, key)) for key, item in entries}
     options = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
     for option in options:
         is_struct = isinstance(option, type) and issubclass(option, Struct)

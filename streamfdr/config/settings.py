@@ -87,6 +87,8 @@ class Fields(Struct, frozen=True):
     # In a table with one row a test, its columns of times. Each row becomes two events.
     start: FieldName | None = None
     end: FieldName | None = None
+    # By a field's name, the name that it is looked for under if an event does not have it.
+    old_names: dict[str, FieldName] = field(default_factory=dict)
 
     def of_arms(self) -> dict[str, str]:
         """The path of each field that `evidence: arms` reads, by its default path."""
@@ -177,6 +179,8 @@ class Policy(Struct, frozen=True, kw_only=True):
     ticks: bool = False
     limits: Limits = Limits()
     epoch: Annotated[int, whole_number(1, MAX_INT32)] = 1
+    # The epoch whose open tests, ids and, where that is sound, wealth this one takes over.
+    carry_from: Annotated[int, whole_number(1, MAX_INT32)] | None = None
     rules: DecisionSettings
 
     def consumer_group(self, prefix: str) -> str:

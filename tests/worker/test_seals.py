@@ -5,7 +5,7 @@ import json
 import pytest
 from msgspec.structs import replace
 
-from streamfdr.config.settings import DecisionSettings, FamilyField, Fields
+from streamfdr.config.settings import DecisionSettings, FamilyField, Fields, Skip
 from streamfdr.engine.state.seal import Seal, changed_settings, fingerprint, read_seal
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
@@ -43,10 +43,10 @@ def test_a_truncated_seal_is_not_read():
 
 
 def test_a_newer_format_is_refused_whatever_else_it_holds():
-    with pytest.raises(NewerFormat, match="format 2"):
-        read_seal(1, '{"streamfdr": 2, "offset": "anything"}')
-    with pytest.raises(NewerFormat, match="format 2"):
-        decode_header(b'{"streamfdr": 2}\nanother kind of checksum')
+    with pytest.raises(NewerFormat, match="format 3"):
+        read_seal(1, '{"streamfdr": 3, "offset": "anything"}')
+    with pytest.raises(NewerFormat, match="format 3"):
+        decode_header(b'{"streamfdr": 3}\nanother kind of checksum')
 
 
 CHANGES = {
@@ -63,6 +63,8 @@ CHANGES = {
     "forget_after": (1000, "forget_after was the default and is now 1000"),
     "evidence": ("arms", 'evidence was the default and is now "arms"'),
     "side": ("high", 'side was the default and is now "high"'),
+    "format": ("avro", 'format was the default and is now "avro"'),
+    "skip": (Skip(("a",)), 'skip was the default and is now {"when":{},"without":["a"]}'),
 }
 
 
@@ -94,7 +96,9 @@ def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
     rules = DecisionSettings(
         procedure=name,
         family=FamilyField("é\0"),
-        fields=Fields(**dict.fromkeys(Fields.__struct_fields__, worst)),
+        fields=Fields(
+            **dict.fromkeys(Fields.__struct_fields__, worst) | {"old_names": {"a": worst}}
+        ),
     )
     seal = seal_of(rules, 2**63 - 1)
     shown = seal.fingerprint["fields.type"]
