@@ -10,9 +10,12 @@ MAX_NAME_BYTES = 1024  # an id, a family or a batch
 MAX_RECORD_BYTES = 1 << 20
 MAX_FEATURES = 1024
 MAX_COUNT = 1 << 53  # a lag or a deadline
+MAX_BUNDLE_TESTS = 100_000
+MAX_REPEATED_BYTES = 32 << 20  # a bundle's tests, times the bytes that they share
 MAX_OUTPUT_BYTES = 900_000  # with key and headers; default clients and brokers take this much
 
 EVENT_TYPES = ("test", "start", "result", "cancel", "close_batch", "tick", "look")
+BUNDLE, BUNDLED_ANSWERS = "tests", "decisions"  # the types of the records that hold columns
 TICK = b'{"type":"tick"}'
 
 REASONS = (
@@ -61,6 +64,34 @@ class Answer(Struct, kw_only=True):
     low: float | None = None
     high: float | None = None
     reason: str | None = None  # why a look cancelled its test
+    index: int | None = None  # the test's place in its bundle, from 0
+
+
+class Decisions(Struct, kw_only=True):
+    """A record of the output topic that answers tests of one bundle. Each list is a column."""
+
+    type: Literal["decisions"]
+    policy: str
+    epoch: int
+    procedure: str
+    guarantee: str
+    partition: int
+    offset: int
+    index: list[int]
+    id: list[Id | None]
+    family: list[str]
+    p_value: list[float] | None = None
+    e_value: list[float] | None = None
+    threshold: list[float]
+    discovery: list[bool]
+    wealth: list[float | None]
+    batch: list[Id | None] | None = None
+    batch_level: list[float] | None = None
+    weight: list[float] | None = None
+    data: list[dict[str, Any]] | None = None
+    effect: list[float | None] | None = None
+    low: list[float | None] | None = None
+    high: list[float | None] | None = None
 
 
 def family_name(raw: bytes) -> str:

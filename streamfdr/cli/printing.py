@@ -86,10 +86,12 @@ class UnusableRows:
         self._file = file
         self.count = 0
 
-    def add(self, line: int, reason: str, message: str) -> None:
+    def add(self, line: int, reason: str, message: str, index: int | None = None) -> None:
+        """`index` is the place of a test in the line's bundle."""
         self.count += 1
         if self.count <= MAX_LISTED_ON_TERMINAL or not sys.stderr.isatty():
             where = self._file.where(line) if line else "the end of a batch"
+            where += "" if index is None else f", index {index}"
             print_stderr(f"{self._file.name}, {where}: {reason}: {message}")
         elif self.count == MAX_LISTED_ON_TERMINAL + 1:
             print_stderr("More rows are unusable. To list them all, add `2> unusable.txt`.")

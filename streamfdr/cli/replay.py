@@ -137,8 +137,9 @@ def _run(
             for step in steps:
                 summary.add(step)
                 with ignore_broken_pipe(sys.stderr):
-                    for offset, reason, message in step.result.rejections:
-                        unusable.add(step.line(offset), reason, step.problem(offset) or message)
+                    for bad in step.result.rejections:
+                        message = step.problem(bad.offset) or bad.message
+                        unusable.add(step.line(bad.offset), bad.reason, message, bad.index)
             if page:
                 page.write(chunk, steps)
             if output:

@@ -44,6 +44,7 @@ def rows(partition: Partition, answers: Answers) -> Iterator[Answer]:
             offset=offset,
             batch=answers.batches[row] if "batch" in procedure.reads else None,
             weight=weights[row] if weights else None,
+            index=answers.indexes[row],
             **constants,
         )
         if answer.type in WITH_VALUE:

@@ -38,6 +38,7 @@ def to_events(policy: Policy, records: Records, columns: Columns, rejections: Re
         records.headers,
         _arms(columns, rejections) if has_arms else absent,
         absent.copy() if has_arms else absent,
+        columns.get("index", absent),
     )
     for row, too_large in sizes.oversized(events, policy):
         rejections.setdefault(row, too_large)

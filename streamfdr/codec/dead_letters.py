@@ -1,20 +1,47 @@
 """Builds the dead letter for a rejected record: a copy, with headers that say why."""
 
 from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+
+import msgspec
 
 from streamfdr.codec import sizes
+from streamfdr.codec.interface import Decoder
 from streamfdr.codec.records import DeadLetter, Records
 from streamfdr.config.settings import Policy
 from streamfdr.engine.results import Rejection
 from streamfdr.events import MAX_OUTPUT_BYTES, Headers
 
+_LISTED_TESTS = 1000  # in a header
+
+
+def by_record(rejections: Sequence[Rejection]) -> Iterator[list[Rejection]]:
+    """The rejections of each dead letter. There are several only for tests of one bundle."""
+    return (list(group) for _, group in groupby(rejections, lambda x: x.offset))
+
+
+def listed_tests(rejections: list[Rejection]) -> str:
+    """The places of a bundle's bad tests by reason, as JSON. Empty if the whole record is bad."""
+    if rejections[0].index is None:
+        return ""
+    places: dict[str, list[int | None]] = {}
+    for rejection in rejections[:_LISTED_TESTS]:
+        places.setdefault(rejection.reason, []).append(rejection.index)
+    return msgspec.json.encode(places).decode()
+
 
 def dead_letter(
-    policy: Policy, partition: int, records: Records, rejection: Rejection
+    policy: Policy, partition: int, records: Records, rejections: list[Rejection], decoder: Decoder
 ) -> DeadLetter:
-    offset, reason, message = rejection
+    first = rejections[0]
+    offset, reason, message = first.offset, first.reason, first.message
     row = bisect_left(records.offsets, offset)
     value, key, own = records.values[row] or b"", records.keys[row], records.headers[row] or []
+    if indexes := [x.index for x in rejections if x.index is not None]:
+        value = decoder.only(records[row : row + 1], indexes) or value
+        others = f", the first of {len(indexes):,} bad ones" if len(indexes) > 1 else ""
+        message = f"The bundle's test at index {first.index}{others}: {message}"
     facts = {
         "policy": policy.name,
         "reason": reason,
@@ -24,6 +51,8 @@ def dead_letter(
         "offset": str(offset),
         "epoch": str(policy.epoch),  # a recreated topic's offsets begin again
     }
+    if indexes:
+        facts["tests"] = listed_tests(rejections)
     ours: Headers = [
         (f"streamfdr.{name}", text.encode(errors="replace")) for name, text in facts.items()
     ]

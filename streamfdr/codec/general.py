@@ -13,6 +13,8 @@ from streamfdr.events import EVENT_TYPES, Id, joined_id
 from streamfdr.procedures.inputs import ARMS_NUMBERS
 from streamfdr.text import closest, quote_json
 
+KEYS_FOR_HINTS = 50  # among which to look for a misspelt name
+
 _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     "family": values.name,
     "batch": values.name,
@@ -36,7 +38,7 @@ def read(layout: Layout, document: dict[str, Any]) -> dict[str, Any]:
             continue
         event[name] = _field(layout, document, name, paths)
         if event[name] is None and kind in layout.needed_in.get(name, ()):
-            raise _missing(layout, document, name, paths[0])
+            raise missing(layout, document, name, paths[0])
     return event
 
 
@@ -66,7 +68,7 @@ def _id(layout: Layout, document: dict[str, Any], paths: tuple[str, ...]) -> Id 
     if len(absent) == len(paths):
         return None
     if absent:
-        raise _missing(layout, document, "id", absent[0])
+        raise missing(layout, document, "id", absent[0])
     parts = tuple(values.name(path, found[path]) for path in paths)
     return parts[0] if len(parts) == 1 else values.name("/".join(paths), joined_id(parts))
 
@@ -96,14 +98,15 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
     raise Untestable("unsupported_type", f"`{path}` is {quote_json(kind)}, but {remedy}")
 
 
-def _missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> Untestable:
+def missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> Untestable:
     reason = "missing_family" if name == "family" else "missing_value"
     if path in document:
         state = "null" if document[path] is None else "empty"
         return Untestable(reason, f"`{path}` is {state}, and this event needs it. Send a value.")
     field = layout.procedure.value_field if name == "value" else name
     setting = "family.field" if name == "family" else f"fields.{field}"
-    near = closest(path, [key for key in islice(document, 50) if key not in layout.all_paths])
+    keys = islice(document, KEYS_FOR_HINTS)
+    near = closest(path, [key for key in keys if key not in layout.all_paths])
     hint = f", but it has {quote_json(near)}" if near else ""
     return Untestable(
         reason, f"The event has no `{path}`{hint}. Send it, or name its field in `{setting}`."

@@ -1,5 +1,7 @@
 """What a record format must provide. Both directions are pure functions of their arguments."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from streamfdr.codec.records import Outputs, Records
@@ -8,9 +10,14 @@ from streamfdr.engine.results import Answers
 
 
 class Decoded(NamedTuple):
+    """A record has one event, unless it is a bundle."""
+
     events: Events  # a rejected record has one too, of the type `NO_EVENT`
     rejections: Rejections
     warnings: list[str]
+    records: int  # how many were decoded
+    load: int  # about how many plain tests would take as much memory and output
+    first_bundle: int | None  # its offset
 
 
 class TestName(NamedTuple):
@@ -18,12 +25,17 @@ class TestName(NamedTuple):
 
     id: str
     family: str
+    index_in_bundle: int | None = None
 
 
 class Decoder(Protocol):
     """Turns a policy's input records into events."""
 
-    def decode(self, records: Records) -> Decoded: ...
+    def decode(self, records: Records, load: float = math.inf) -> Decoded:
+        """Decode the records, or as many as it takes for their bundles to reach `load`."""
+
+    def only(self, bundle: Records, indexes: Sequence[int]) -> bytes | None:
+        """The value of a bundle that has only these of its tests. None if it has no others."""
 
     def identify(self, value: bytes | None, key: bytes | None) -> list[TestName]:
         """The tests that a rejected record names, as far as it can be read. For `explain`."""

@@ -1,11 +1,12 @@
 """Decode, step and encode. The worker, `replay`, `audit` and the Faust agent all run this."""
 
+import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from streamfdr.codec import answers
-from streamfdr.codec.dead_letters import dead_letter
-from streamfdr.codec.interface import Decoder, Encoder
+from streamfdr.codec.dead_letters import by_record, dead_letter
+from streamfdr.codec.interface import Decoded, Decoder, Encoder
 from streamfdr.codec.json.decode import JsonDecoder
 from streamfdr.codec.json.encode import JsonEncoder
 from streamfdr.codec.records import EncodedResult, Outputs, Records
@@ -15,7 +16,8 @@ from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult, Stop
 from streamfdr.events import Answer
 
-# Records in one step. A step passes over them many times, and this many stay in the CPU's cache.
+# Tests in one step. A step passes over them many times, and this many stay in the CPU's cache.
+# A bundle is never divided, so it can make a step longer.
 _SLICE = 1000
 
 # Asked before each step, with the offset of its first record. It can only stop the pipeline there.
@@ -30,25 +32,46 @@ class Pipeline:
     ) -> None:
         self.partition = partition
         self._guard = guard
-        self._step_size = step_size
-        self.decoder: Decoder = JsonDecoder(partition.policy, partition.procedure)
+        self._step_size = self._next_size = step_size
+        self.decoder: Decoder = JsonDecoder(
+            partition.policy, partition.procedure, partition.version
+        )
         self._encoder: Encoder = JsonEncoder(partition)
 
-    def process(self, records: Records) -> EncodedResult:
-        """Decide the partition's next records, and encode what must be written for them."""
-        whole = EncodedResult()
-        for result in self._steps(records):
+    def process(self, records: Records, load: float = math.inf) -> EncodedResult:
+        """Decide the partition's next records, and encode what must be written for them.
+
+        Once they amount to `load` plain tests, the rest are postponed.
+        """
+        whole, left = EncodedResult(), len(records)
+        for result, decoded in self._steps(records):
             self._encode(result, whole)
+            if decoded and not result.stop:
+                whole.load, left = whole.load + decoded.load, left - decoded.records
+                if whole.load >= load:
+                    whole.postponed = left
+                    break
         policy, index = self.partition.policy, self.partition.index
-        whole.dead_letters = [dead_letter(policy, index, records, x) for x in whole.rejections]
+        whole.dead_letters = [
+            dead_letter(policy, index, records, rejections, self.decoder)
+            for rejections in by_record(whole.rejections)
+        ]
         return whole
 
     def step(self, records: Records) -> StepResult:
         """Like `process`, for a caller that writes nothing."""
         whole = StepResult()
-        for result in self._steps(records):
+        for result in self.steps(records):
             whole.extend(result)
         return whole
+
+    def steps(self, records: Records) -> Iterator[StepResult]:
+        """`step` in parts, each of which is small however many tests the records hold."""
+        return (result for result, _ in self._steps(records))
+
+    def advance(self, records: Records) -> Stop | None:
+        """Like `step`, for a caller that wants only the state."""
+        return next((result.stop for result in self.steps(records) if result.stop), None)
 
     def finish(self, *, cancel: bool = True) -> EncodedResult:
         """Close every open batch and, if `cancel`, cancel every open test."""
@@ -70,29 +93,56 @@ class Pipeline:
 
     def explain(self, record: Records) -> list[str]:
         """Sentences on how the record that is to be processed next gets its threshold."""
-        events, rejections, _ = self.decoder.decode(record[:1])
-        if events.type[0] not in READ_IN["family"]:
-            return [str(rejections.get(0, "The record holds no test."))]
-        return explain(self.partition, events[0])
+        return self._explain(self.decoder.decode(record[:1]), 0)
 
-    def _steps(self, records: Records) -> Iterator[StepResult]:
-        for part in self._slices(records):
-            if self._guard and (stop := self._guard(self.partition, part.offsets[0])):
-                yield StepResult(stop=stop)
+    def step_explaining(
+        self, record: Records, rows: Iterable[int]
+    ) -> Iterator[tuple[StepResult, list[str] | None]]:
+        """Step one record in parts. Its events at `rows` go alone, each with its explanation."""
+        decoded = self.decoder.decode(record)
+        if decoded.first_bundle is not None:
+            self.partition.version.note_difference()
+
+        def step(first: int, end: int) -> StepResult:
+            bad = {row - first: x for row, x in decoded.rejections.items() if first <= row < end}
+            return self.partition.step(decoded.events.between(first, end), bad)
+
+        done = 0
+        for row in rows:
+            if done < row:
+                yield step(done, row), None
+            sentences = self._explain(decoded, row)
+            yield step(row, done := row + 1), sentences
+        if done < len(decoded.events):
+            yield step(done, len(decoded.events)), None
+
+    def _explain(self, decoded: Decoded, row: int) -> list[str]:
+        if decoded.events.type[row] not in READ_IN["family"]:
+            return [str(decoded.rejections.get(row, "The record holds no test."))]
+        return explain(self.partition, decoded.events[row])
+
+    def _steps(self, records: Records) -> Iterator[tuple[StepResult, Decoded | None]]:
+        version = self.partition.version
+        start, switch = 0, bisect_left(records.offsets, version.second_from)
+        while start < len(records):
+            if self._guard and (stop := self._guard(self.partition, records.offsets[start])):
+                yield StepResult(stop=stop), None
                 return
-            events, rejections, warnings = self.decoder.decode(part)
-            result = self.partition.step(events, rejections)
-            result.warnings[:0] = warnings
-            yield result
+            # One version of the rules decides all of a step.
+            end = min(start + self._next_size, switch if start < switch else len(records))
+            decoded = self.decoder.decode(records[start:end], self._step_size)
+            result = self.partition.step(decoded.events, decoded.rejections)
+            result.warnings[:0] = decoded.warnings
+            bundle = decoded.first_bundle
+            if bundle is not None and not (result.stop and result.stop.offset <= bundle):
+                version.note_difference()
+            # The decoder looks at every record that it is offered, so offer few after bundles.
+            full = decoded.load - decoded.records >= self._step_size
+            self._next_size = decoded.records if full else min(2 * self._next_size, self._step_size)
+            start += decoded.records
+            yield result, decoded
             if result.stop:
                 return
-
-    def _slices(self, records: Records) -> Iterator[Records]:
-        """The records of each step. One version of the rules decides all of a step."""
-        switch = bisect_left(records.offsets, self.partition.version.second_from)
-        for first, end in ((0, switch), (switch, len(records))):
-            for start in range(first, end, self._step_size):
-                yield records[start : min(start + self._step_size, end)]
 
     def _encode(self, result: StepResult, whole: EncodedResult) -> None:
         whole.extend(result)

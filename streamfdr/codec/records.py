@@ -59,3 +59,5 @@ class EncodedResult(StepResult):
 
     outputs: Outputs = field(default_factory=Outputs)  # the answers that `emit` selects
     dead_letters: list[DeadLetter] = field(default_factory=list)
+    load: int = 0  # as in `Decoded`
+    postponed: int = 0  # how many records at the end were left, because `load` had no more room

@@ -50,6 +50,7 @@ class Event(Struct, gc=False):
     headers: Headers | None
     arms: Any  # under `evidence: arms`, an `Arms`
     evidence: Evidence | None  # what the engine has found in `arms`, which gives `value`
+    index: int | None  # a test's place in its bundle, whose events all have its offset
 
 
 class Events(Struct):
@@ -71,6 +72,7 @@ class Events(Struct):
     headers: Sequence[Headers | None]
     arms: list[Any]
     evidence: list[Any]
+    index: list[Any]
 
     def __len__(self) -> int:
         return len(self.type)
@@ -80,6 +82,9 @@ class Events(Struct):
 
     def __getitem__(self, row: int) -> Event:
         return Event(*[column[row] for column in structs.astuple(self)])
+
+    def between(self, first: int, end: int) -> "Events":
+        return Events(*[column[first:end] for column in structs.astuple(self)])
 
     def without(self, rows: list[int]) -> "Events":
         """A copy that lacks `rows`, which must be in ascending order."""

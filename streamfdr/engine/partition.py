@@ -81,7 +81,8 @@ class Partition:
         result.warnings += self.processor.warnings()
         for row, error in sorted(rejections.items()):
             if result.stop is None or events.offset[row] < result.stop.offset:
-                result.rejections.append(Rejection(events.offset[row], error.reason, str(error)))
+                offset, index = events.offset[row], events.index[row]
+                result.rejections.append(Rejection(offset, error.reason, str(error), index))
         return self._record(result)
 
     def finish(self, *, cancel: bool = True) -> StepResult:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Struct, field, structs
 
 from streamfdr.engine.events import Event, Events
 from streamfdr.engine.state.formats import PendingTest
@@ -27,7 +27,9 @@ class Answers(Struct):
     headers: Sequence[Headers | None]
     outcomes: Outcomes
     evidence: list[Any]  # as in `Event`
+    indexes: list[Any]  # likewise
     batch_levels: list[float] | None = None
+    causes: list[int] | None = None  # if they waited: the offset of the record that ended the wait
     # Only under `evidence: arms`.
     estimates: Floats | None = None  # a row of effect, low and high for each; NaN where absent
     reasons: list[str | None] | None = None  # why a look cancelled its test; None if none did
@@ -46,6 +48,7 @@ class Answers(Struct):
             tests.headers,
             outcomes,
             tests.evidence,
+            tests.index,
         )
 
     @classmethod
@@ -62,7 +65,28 @@ class Answers(Struct):
             [test.headers for test in tests],
             outcomes,
             [test.evidence for test in tests],
+            [test.index for test in tests],
         )
+
+    @property
+    def has_bundled(self) -> bool:
+        return self.indexes[0] is not None or self.indexes.count(None) < len(self.indexes)
+
+    def take(self, rows: range | list[int]) -> Self:
+        """These rows, which must be in ascending order."""
+        if len(rows) == len(self.ids):
+            return self
+
+        def pick(column: Any) -> Any:
+            if column is None:
+                return None
+            if isinstance(column, Outcomes):
+                return Outcomes(*map(pick, column))
+            if isinstance(rows, range):
+                return column[rows.start : rows.stop]
+            return column[rows] if isinstance(column, np.ndarray) else [column[x] for x in rows]
+
+        return type(self)(*map(pick, structs.astuple(self)))
 
     def decided_values(self) -> Floats:
         if self.types is None:
@@ -70,12 +94,13 @@ class Answers(Struct):
         return self.values[[kind == "decision" for kind in self.types]]
 
 
-class Rejection(NamedTuple):
+class Rejection(Struct, frozen=True):
     """An event that could not be tested. It spent nothing, and its record is a dead letter."""
 
     offset: int
     reason: str
     message: str
+    index: int | None = None  # if it is one test of a bundle, whose others may have been tested
 
 
 class Stop(NamedTuple):
@@ -91,6 +116,7 @@ class StepResult(Struct):
     answers: list[Answers] = field(default_factory=list)  # all of them, whatever `emit` is
     rejections: list[Rejection] = field(default_factory=list)
     duplicates: list[int] = field(default_factory=list)  # their offsets
+    duplicate_indexes: list[int | None] = field(default_factory=list)  # and places in bundles
     warnings: list[str] = field(default_factory=list)  # each kind once after a recovery
     suspect: Counter[str] = field(default_factory=Counter)  # warnings about p-values, by check
     stop: Stop | None = None
@@ -104,11 +130,16 @@ class StepResult(Struct):
     def discoveries(self) -> int:
         return sum(int(np.count_nonzero(part.outcomes.discoveries)) for part in self.answers)
 
+    def add_duplicate(self, event: Event) -> None:
+        self.duplicates.append(event.offset)
+        self.duplicate_indexes.append(event.index)
+
     def extend(self, later: "StepResult") -> None:
         """Add the result of the next step."""
         self.answers += later.answers
         self.rejections += later.rejections
         self.duplicates += later.duplicates
+        self.duplicate_indexes += later.duplicate_indexes
         self.warnings += later.warnings
         self.suspect.update(later.suspect)
         self.stop = later.stop

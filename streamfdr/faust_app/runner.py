@@ -24,6 +24,7 @@ from streamfdr.faust_app.recovery import AgentRecovery
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.dead_letter_log import first_of_each_reason
 from streamfdr.worker.holds import Hold
+from streamfdr.worker.loop import TRANSACTION_LOAD
 from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
 from streamfdr.worker.periodic import TICK_INTERVAL, PeriodicTask, timeout_is_due
 from streamfdr.worker.ports import StateKey, Store
@@ -133,7 +134,13 @@ class PolicyRunner:
             self._advance(index, gap.stop)
 
     def _process(self, index: int, records: Records) -> None:
-        result = self._live[index].pipeline.process(records)
+        while records:
+            result = self._live[index].pipeline.process(records, TRANSACTION_LOAD)
+            done = len(records) - result.postponed
+            self._write_and_advance(index, records[:done], result)
+            records = records[done:]
+
+    def _write_and_advance(self, index: int, records: Records, result: EncodedResult) -> None:
         began = time.monotonic()
         self._write(index, result)
         self._advance(index, result.stop.offset if result.stop else records.offsets[-1] + 1)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
-import msgspec
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from streamfdr.adapters.embedded.broker import Broker, Entry
@@ -23,6 +22,7 @@ from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.events import Answer
 from streamfdr.operations import service
 from streamfdr.operations.deployment import Servers
+from streamfdr.operations.stored_answers import stored_answers
 from streamfdr.worker import preflight
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import PartitionFetch
@@ -58,7 +58,8 @@ class DemoSetup:
         while self._read < end:
             _check_deadline(deadline)
             if run := self.read():
-                answers += [msgspec.json.decode(v, type=Answer) for v in run.records.values if v]
+                stored = stored_answers(self.worker.policy, run.records)
+                answers += [answer for _, answer, _ in stored if answer]
                 self._read = run.next_offset(self._read)
         return answers
 

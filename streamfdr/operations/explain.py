@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
-from streamfdr.engine.events import NO_EVENT, READ_IN
+from streamfdr.engine.events import NO_EVENT, READ_IN, Event
 from streamfdr.engine.results import StepResult
 from streamfdr.engine.state.seal import Seal
 from streamfdr.events import Answer
@@ -29,6 +29,7 @@ class Entry(NamedTuple):
     answer: Answer | None = None
 
 
+_SEARCHED = 1000  # tests that are decoded at a time
 _WAITING = "Not decided yet"
 _DUPLICATE = "A duplicate: not tested again, and nothing was spent."
 _JOINED = "It joined a batch, to be decided when that closes."
@@ -94,7 +95,8 @@ class Explanation:
         low, high = deployment.bounds(index)
         waiting = f"{_WAITING}: the group has committed up to offset {seal.offset}."
         for records in deployment.records(index, max(low, seal.offset), high):
-            entries += [Entry(records.offsets[row], waiting, []) for row in self._find(records)]
+            found = self._find(records).items()
+            entries += [Entry(records.offsets[row], waiting, []) for row, at in found for _ in at]
         return entries
 
     def past_entries(self, saved: Seal, output: OutputIndex) -> list[Entry]:
@@ -109,10 +111,12 @@ class Explanation:
             end = output.offsets(index, saved.epoch).stop
             for records in deployment.records(index, saved.offset, end):
                 entries += self._step(records)
-        told = {(entry.offset, entry.answer.type) for entry in entries if entry.answer}
+        told = {(x.offset, x.answer.index, x.answer.type) for x in entries if x.answer}
         for record in output.at(index, saved.epoch, [entry.offset for entry in entries]):
             answer = record.content
-            if isinstance(answer, Answer) and (answer.offset, answer.type) not in told:
+            if not isinstance(answer, Answer) or not self._is_the_test(answer.id, answer.family):
+                continue
+            if (answer.offset, answer.index, answer.type) not in told:
                 ended = "The epoch ended while it was open."
                 entries.append(self._describe(answer, [ended] * (answer.type == "cancelled")))
         return entries
@@ -130,48 +134,76 @@ class Explanation:
     def _step(self, records: Records) -> Iterator[Entry]:
         """Process records, pausing before each that names the test to look at the state."""
         done = 0
-        for row in self._find(records):
+        for row, events in self._find(records).items():
             yield from self._step_others(records[done:row])
-            yield from self._step_match(records[row : row + 1])
+            yield from self._step_match(records[row : row + 1], events)
             done = row + 1
         yield from self._step_others(records[done:])
 
-    def _find(self, records: Records) -> Iterator[int]:
-        """The rows of the records that name the test, whether or not they are valid."""
-        decoder = self._pipeline.decoder
-        for row, event in enumerate(decoder.decode(records).events):
-            if event.type == NO_EVENT:
-                names = decoder.identify(records.values[row], records.keys[row])
-                if any(self._is_the_test(*name) for name in names):
-                    yield row
-            elif event.type in READ_IN["id"] and self._is_the_test(event.id, event.family):
-                yield row
+    def _find(self, records: Records) -> dict[int, list[int | None]]:
+        """The rows of the records that name the test, validly or not, and its indexes in each."""
+        start, found = 0, {}
+        while start < len(records):
+            decoded = self._pipeline.decoder.decode(records[start : start + _SEARCHED], _SEARCHED)
+            by_record = groupby(decoded.events, lambda event: event.offset)
+            for row, (_, events) in enumerate(by_record, start):
+                if indexes := self._find_in(list(events), records.values[row], records.keys[row]):
+                    found[row] = indexes
+            start += decoded.records
+        return found
+
+    def _find_in(
+        self, events: list[Event], value: bytes | None, key: bytes | None
+    ) -> list[int | None]:
+        """Where one record names the test: at indexes of a bundle, or as a whole, which is None."""
+        bad: set[int | None] = set()
+        if any(event.type == NO_EVENT for event in events):
+            names = self._pipeline.decoder.identify(value, key)
+            bad = {x.index_in_bundle for x in names if self._is_the_test(x.id, x.family)}
+            if bad and events[0].index is None:
+                return [None]
+        return [
+            event.index
+            for event in events
+            if (event.type == NO_EVENT and event.index in bad)
+            or (event.type in READ_IN["id"] and self._is_the_test(event.id, event.family))
+        ]
 
     def _is_the_test(self, id: object, family: str | None) -> bool:
         return id is not None and str(id) == self._id and self._family in (None, family)
 
-    def _step_match(self, record: Records) -> Iterator[Entry]:
+    def _step_match(self, record: Records, indexes: list[int | None]) -> Iterator[Entry]:
         """Process one record that names the test."""
-        [offset] = record.offsets
-        reasons = self._pipeline.explain(record)
-        result = self._pipeline.step(record)
+        [offset], remaining = record.offsets, iter(indexes)
+        for result, reasons in self._pipeline.step_explaining(record, [x or 0 for x in indexes]):
+            if reasons is None:
+                yield from (self._describe(answer, []) for answer in self._answers(result))
+            else:
+                yield from self._outcome_of(result, offset, next(remaining), reasons)
+
+    def _outcome_of(
+        self, result: StepResult, offset: int, index: int | None, reasons: list[str]
+    ) -> Iterator[Entry]:
+        """What became of one event that names the test."""
+        place = [] if index is None else [f"It came in a bundle, at index {index}."]
         answers = self._answers(result)
-        yield from (self._describe(answer, []) for answer in answers if answer.offset != offset)
+        own = [answer for answer in answers if (answer.offset, answer.index) == (offset, index)]
+        yield from (self._describe(answer, []) for answer in answers if answer not in own)
         if result.rejections:
-            for _, reason, message in result.rejections:
-                outcome = f"A dead letter ({reason}): not tested, and nothing was spent."
-                yield Entry(offset, outcome, [message])
+            for rejection in result.rejections:
+                outcome = f"A dead letter ({rejection.reason}): not tested, and nothing was spent."
+                yield Entry(offset, outcome, [*place, rejection.message])
         elif result.duplicates:
-            yield Entry(offset, _DUPLICATE, [])
-        elif own := [answer for answer in answers if answer.offset == offset]:
-            yield from (self._describe(answer, reasons) for answer in own)
+            yield Entry(offset, _DUPLICATE, place)
+        elif own:
+            yield from (self._describe(answer, place + reasons) for answer in own)
         else:
-            yield Entry(offset, _JOINED, reasons)
+            yield Entry(offset, _JOINED, place + reasons)
 
     def _step_others(self, records: Records) -> list[Entry]:
         """Process other records. One may answer the test, by closing its batch or expiring it."""
-        answers = self._answers(self._pipeline.step(records))
-        return [self._describe(answer, []) for answer in answers]
+        results = self._pipeline.steps(records)
+        return [self._describe(answer, []) for x in results for answer in self._answers(x)]
 
     def _answers(self, result: StepResult) -> list[Answer]:
         answers = self._pipeline.rows(result)

@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 
 from msgspec import structs
 
+from streamfdr.codec.dead_letters import by_record, listed_tests
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.engine.results import StepResult
 from streamfdr.events import Answer
 from streamfdr.operations.output_index import (
     DEAD_LETTER,
+    NO_PLACE,
     OutputIndex,
     OutputRecord,
     TopicPartition,
+    letter_content,
+    place,
 )
 from streamfdr.operations.recompute import StartingState
 from streamfdr.text import quote_json
@@ -24,8 +28,9 @@ class Expected(NamedTuple):
     """An answer or dead letter that recomputing the input gave."""
 
     offset: int  # of its input record
+    place: int  # of its test in a bundle, or else NO_PLACE
     kind: str  # an answer's type, or DEAD_LETTER
-    content: Answer | str  # the answer, or the dead letter's reason
+    content: Answer | str  # the answer, or what `letter_content` gives
     key: bytes | None
     required: bool  # False if `emit` filters it out
 
@@ -54,9 +59,8 @@ class Matcher:
         self._default_partitioning = output.has_default_partitioning(start.index)
         # Retention deletes the oldest records first. Once we have found a record in a partition,
         # none of the later ones there can have been deleted.
-        intact = output.remove_before(
-            self._index, self._epoch, start.seal.offset, start.open_offsets()
-        )
+        still_open = {(offset, place(index)) for offset, index in start.open_tests()}
+        intact = output.remove_before(self._index, self._epoch, start.seal.offset, still_open)
         self._may_have_gaps = output.trimmed - intact
 
     def match(self, result: StepResult, *, report_missing: bool = True) -> list[Finding]:
@@ -66,7 +70,8 @@ class Matcher:
         """
         expected = list(self.expected(result))
         found = defaultdict(list)
-        for record in self._output.at(self._index, self._epoch, [one.offset for one in expected]):
+        offsets = list({one.offset for one in expected})
+        for record in self._output.at(self._index, self._epoch, offsets):
             found[_identity(record)].append(record)
 
         findings: list[Finding] = []
@@ -87,9 +92,11 @@ class Matcher:
         emits_all = self._policy.emit == "all"
         keys = chain.from_iterable(part.keys for part in result.answers)
         for answer, key in zip(self.pipeline.rows(result), keys, strict=True):
-            yield Expected(answer.offset, answer.type, answer, key, emits_all or answer.discovery)
-        for rejection in result.rejections:
-            yield Expected(rejection.offset, DEAD_LETTER, rejection.reason, None, True)
+            required = emits_all or answer.discovery
+            yield Expected(answer.offset, place(answer.index), answer.type, answer, key, required)
+        for rejections in by_record(result.rejections):
+            content = letter_content(rejections[0].reason, listed_tests(rejections))
+            yield Expected(rejections[0].offset, NO_PLACE, DEAD_LETTER, content, None, True)
 
     def may_be_deleted(self, expected: Expected) -> bool:
         """Whether retention can explain why this result is not in the topics."""
@@ -123,9 +130,9 @@ class Matcher:
                     self._may_have_gaps.discard(copy.topic_partition)
 
 
-def _identity(one: Expected | OutputRecord) -> tuple[int, str]:
+def _identity(one: Expected | OutputRecord) -> tuple[int, int, str]:
     """What tells one result from the others of its partition and epoch."""
-    return one.offset, one.kind
+    return one.offset, one.place, one.kind
 
 
 def describe(one: Expected | OutputRecord) -> str:
@@ -135,7 +142,8 @@ def describe(one: Expected | OutputRecord) -> str:
         return f"The dead letter for offset {one.offset}"
     what = one.kind if one.kind in ("decision", "threshold") else f"{quote_json(one.kind)} answer"
     test = "" if content.id is None else f"test {quote_json(content.id)} at "
-    return f"The {what} for {test}offset {one.offset}"
+    index = "" if one.place == NO_PLACE else f"index {one.place} of "
+    return f"The {what} for {test}{index}offset {one.offset}"
 
 
 def _differences(expected: Answer | str, found: Answer | str) -> str:

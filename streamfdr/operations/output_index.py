@@ -19,6 +19,7 @@ from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.stored_answers import LARGEST, decode_answer, is_possible, stored_answers
 
 DEAD_LETTER = "dead letter"
+NO_PLACE = -1
 _SAMPLE_SIZE = 200
 
 
@@ -34,15 +35,16 @@ class OutputRecord(NamedTuple):
 
     row: int  # in the index
     offset: int  # of its input record
+    place: int  # of its test in a bundle, or else NO_PLACE
     kind: str  # an answer's type, or DEAD_LETTER
-    value: bytes  # the encoded answer, or the dead letter's reason
+    value: bytes  # the encoded answer, or what `letter_content` gives
     topic: str
     partition: int
     position: int  # its own offset in `topic`
 
     @property
     def content(self) -> Answer | str:
-        """The answer, or the dead letter's reason."""
+        """The answer, or what `letter_content` gives."""
         if self.kind == DEAD_LETTER:
             return self.value.decode(errors="replace")
         return decode_answer(self.value)
@@ -56,7 +58,16 @@ class OutputRecord(NamedTuple):
         return f"{self.topic!r} partition {self.partition} offset {self.position}"
 
 
-_SELECT = "SELECT rowid, offset, kind, value, topic, partition, position FROM records"
+def place(index: int | None) -> int:
+    return NO_PLACE if index is None else index
+
+
+def letter_content(reason: str, tests: str) -> str:
+    """What is compared of a dead letter: its reason and, for a bundle, which tests it holds."""
+    return f"{reason} {tests}" if tests else reason
+
+
+_SELECT = "SELECT rowid, offset, place, kind, value, topic, partition, position FROM records"
 _IN_EPOCH = "source = :source AND epoch = :epoch"
 
 
@@ -77,7 +88,7 @@ class OutputIndex:
         # not a valid answer or dead letter.
         self._db.execute(
             "CREATE TABLE records "
-            "(source, epoch, offset, kind, value, key, topic, partition, position)"
+            "(source, epoch, offset, place, kind, value, key, topic, partition, position)"
         )
         try:
             self._load(policy.output)
@@ -134,17 +145,18 @@ class OutputIndex:
         self._db.execute(query, [msgspec.json.encode(rows).decode()])
 
     def remove_before(
-        self, source: int, epoch: int, offset: int, still_open: set[int]
+        self, source: int, epoch: int, offset: int, still_open: set[tuple[int, int]]
     ) -> set[TopicPartition]:
         """Remove the records that were written before the state reached `offset`.
 
+        `still_open` has the offset and place of each test that was then waiting for its answer.
         Returns the partitions that held them, or that hold records of an earlier epoch.
         """
         earlier = (
             f"FROM records WHERE {_IN_EPOCH} AND offset < :offset AND (kind = 'threshold' "
-            "OR offset NOT IN (SELECT value FROM json_each(:open)))"
+            "OR offset || ' ' || place NOT IN (SELECT value FROM json_each(:open)))"
         )
-        opened = msgspec.json.encode(still_open).decode()
+        opened = msgspec.json.encode([f"{at} {place}" for at, place in still_open]).decode()
         params = {"source": source, "epoch": epoch, "offset": offset, "open": opened}
         query = (
             f"SELECT topic, partition {earlier} UNION SELECT topic, partition FROM records "
@@ -195,7 +207,7 @@ class OutputIndex:
         rows = _answers if topic == self._policy.output else _dead_letters
         for partition, records in self._deployment.read(topic, ranges):
             self._db.executemany(
-                "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 ((*row, topic, partition, at) for at, row in rows(self._policy, records)),
             )
 
@@ -207,27 +219,32 @@ def _answers(policy: Policy, records: Records) -> _Rows:
     for row, answer, json in stored_answers(policy, records):
         at, key = records.offsets[row], records.keys[row]
         if answer is None:
-            yield at, (None, None, -1, "record", json, key)
+            yield at, (None, None, -1, NO_PLACE, "record", json, key)
         else:
-            yield at, (answer.partition, answer.epoch, answer.offset, answer.type, json, key)
+            origin = answer.partition, answer.epoch, answer.offset, place(answer.index)
+            yield at, (*origin, answer.type, json, key)
 
 
 def _dead_letters(policy: Policy, records: Records) -> _Rows:
     origin = policy.name.encode(), policy.input.encode()
     for at, headers in zip(records.offsets, records.headers, strict=True):
         # A dead letter that was resent and rejected again has two sets. The later one counts.
-        fields = {
-            name.removeprefix("streamfdr."): value or b""
-            for name, value in headers or ()
-            if name.startswith("streamfdr.")
-        }
+        fields: dict[str, bytes] = {}
+        for name, value in headers or ():
+            if name == "streamfdr.policy":
+                fields.pop("tests", None)  # which only the earlier set may have
+            if name.startswith("streamfdr."):
+                fields[name.removeprefix("streamfdr.")] = value or b""
         if (fields.get("policy"), fields.get("topic")) != origin:
             continue
         try:
             numbers = [int(fields[name]) for name in ("partition", "epoch", "offset")]
             if is_possible(*numbers):
-                yield at, (*numbers, DEAD_LETTER, fields["reason"], None)
+                texts = (
+                    x.decode(errors="replace") for x in (fields["reason"], fields.get("tests", b""))
+                )
+                yield at, (*numbers, NO_PLACE, DEAD_LETTER, letter_content(*texts).encode(), None)
                 continue
         except (KeyError, ValueError):
             pass
-        yield at, (None, None, -1, DEAD_LETTER, b"", None)
+        yield at, (None, None, -1, NO_PLACE, DEAD_LETTER, b"", None)

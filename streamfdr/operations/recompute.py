@@ -77,11 +77,12 @@ class StartingState:
             return partition
         return Snapshots.restore(policy, dict(self.fields)).partition
 
-    def open_offsets(self) -> set[int]:
-        """The offsets of the tests that have arrived and are still waiting for an answer."""
+    def open_tests(self) -> set[tuple[int, int | None]]:
+        """The offset, and any index in a bundle, of each test that is waiting for an answer."""
         if not self.seal.open:
             return set()
-        return {offset for part in self.partition().finish().answers for offset in part.offsets}
+        answers = self.partition().finish().answers
+        return {test for x in answers for test in zip(x.offsets, x.indexes, strict=True)}
 
 
 def starting_state(

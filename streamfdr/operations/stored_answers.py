@@ -7,11 +7,12 @@ import msgspec
 
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
-from streamfdr.events import Answer
+from streamfdr.events import MAX_BUNDLE_TESTS, Answer, Decisions
 
 LARGEST = 2**63 - 1  # that Kafka's offsets and SQLite's integers can be
 
 decode_answer = msgspec.json.Decoder(Answer).decode
+_decode_decisions = msgspec.json.Decoder(Decisions).decode
 
 
 class StoredAnswer(NamedTuple):
@@ -25,18 +26,40 @@ class _Claim(msgspec.Struct):
 
 
 def stored_answers(policy: Policy, records: Records) -> Iterator[StoredAnswer]:
-    """The policy's answers in these records, in order. Other policies' are skipped."""
+    """The policy's answers in these records, in order. Other policies' are skipped.
+
+    A `decisions` record gives a `decision` for each of its tests.
+    """
     for row, value in enumerate(records.values):
         value = value or b""
         try:
-            answer = decode_answer(value)
+            answers = _decode(value)
         except (ValueError, RecursionError):
             if _names(policy, value):
                 yield StoredAnswer(row, None, value)
             continue
-        if answer.policy == policy.name:
-            possible = is_possible(answer.partition, answer.epoch, answer.offset)
-            yield StoredAnswer(row, answer if possible else None, value)
+        if (first := answers[0][0]).policy != policy.name:
+            continue
+        possible = is_possible(first.partition, first.epoch, first.offset)
+        if possible and all(0 <= (x.index or 0) < MAX_BUNDLE_TESTS for x, _ in answers):
+            yield from (StoredAnswer(row, answer, json) for answer, json in answers)
+        else:
+            yield StoredAnswer(row, None, value)
+
+
+def _decode(value: bytes) -> list[tuple[Answer, bytes]]:
+    """One answer or more, each with its JSON. Raises `ValueError` if the record is no answer."""
+    try:
+        return [(decode_answer(value), value)]
+    except msgspec.ValidationError:
+        fields = msgspec.structs.asdict(_decode_decisions(value))
+    columns = {name: x for name, x in fields.items() if isinstance(x, list)}
+    shared: dict[str, Any] = {name: x for name, x in fields.items() if x is not None}
+    shared["type"] = "decision"
+    rows = zip(*columns.values(), strict=True)
+    if not (tests := [shared | dict(zip(columns, row, strict=True)) for row in rows]):
+        raise ValueError("it answers no test")
+    return [(Answer(**test), msgspec.json.encode(test)) for test in tests]
 
 
 def is_possible(partition: int, epoch: int, offset: int) -> bool:

@@ -129,8 +129,9 @@ def _run(rows: EventTable, policy: Policy) -> tuple[list[Outcome], list[str]]:
         found += [outcome for _, outcome in outcomes.ready()]
         for step in steps:
             summary.add(step)
-            for offset, _, message in step.result.rejections[: not first_problem]:
-                first_problem = f"row {step.line(offset)}: {step.problem(offset) or message}"
+            for bad in step.result.rejections[: not first_problem]:
+                problem = step.problem(bad.offset) or bad.message
+                first_problem = f"row {step.line(bad.offset)}: {problem}"
     found += [outcome for _, outcome in outcomes.rest()]
     messages = summary.warnings()
     if first_problem:

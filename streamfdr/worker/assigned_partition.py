@@ -246,7 +246,7 @@ class AssignedPartition:
         """Bring the state up to date with fetched records that are already answered."""
         goal = self._plan.goal
         assert goal
-        if stop := self.pipeline.step(fetch.records_before(goal.offset)).stop:
+        if stop := self.pipeline.advance(fetch.records_before(goal.offset)):
             self.hold(holds.over_limit(stop))
             return
         self.position = min(fetch.next_offset(self.position), goal.offset)

@@ -34,6 +34,9 @@ BUDGET = 0.2  # for recovering, and again for saving, between one poll and the n
 TOPIC_INTERVAL = 2.0
 BUSY_TOPIC_INTERVAL = 0.1  # while records are arriving
 
+# In plain tests. Only bundles can fill a poll with more, and it is then committed in parts.
+TRANSACTION_LOAD = 100_000
+
 
 class Worker:
     """One member of a policy's consumer group. It decides the partitions that it is assigned."""
@@ -90,7 +93,9 @@ class Worker:
             self._seek_after_rebalance()
         elif polled.fetches:
             self._busy_topic_check.run_if_due()
-            self._process_and_commit(polled)
+            fetches = polled.fetches
+            while fetches:
+                fetches = self._process_and_commit(PollResult(fetches, polled.membership))
         self._recover(polled)
         self._save(self._saving(), can_wait=True)
         if self.policy.ticks:
@@ -110,8 +115,9 @@ class Worker:
 
     # Processing and committing.
 
-    def _process_and_commit(self, polled: PollResult) -> None:
-        shared = Transaction()
+    def _process_and_commit(self, polled: PollResult) -> dict[int, PartitionFetch]:
+        """Returns the records for which the transaction had no room."""
+        shared, postponed = Transaction(), dict[int, PartitionFetch]()
         for index, fetch in polled.fetches.items():
             assigned = self.assignment.get(index)
             if assigned is None or assigned.phase not in (Phase.REPLAYING, Phase.LIVE):
@@ -124,27 +130,38 @@ class Worker:
                 assigned.replay(fetch)
             elif assigned.commits_keep_failing:
                 # In a transaction of its own, so that it cannot make other partitions fail.
-                self._process(assigned, fetch, separate := Transaction())
+                postponed |= self._process(assigned, fetch, separate := Transaction())
                 self._commit_results(separate, polled)
             else:
-                self._process(assigned, fetch, shared)
+                postponed |= self._process(assigned, fetch, shared)
         self._commit_results(shared, polled)
 
         for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
-            if assigned.index in polled.fetches and (why := polled.fetches[assigned.index].damage):
+            done = assigned.index in polled.fetches and assigned.index not in postponed
+            if done and (why := polled.fetches[assigned.index].damage):
                 hold = holds.unreadable(self.policy.input, assigned.position, why)
                 self._save_and_stop(assigned, hold)
+        return postponed
 
     def _process(
         self, assigned: AssignedPartition, fetch: PartitionFetch, transaction: Transaction
-    ) -> None:
-        """Decide one partition's records, and add the result and its seal to the transaction."""
+    ) -> dict[int, PartitionFetch]:
+        """Decide one partition's records, and add the result and its seal to the transaction.
+
+        Returns those for which it had no room, if any.
+        """
+        if (room := TRANSACTION_LOAD - transaction.load) <= 0:
+            return {assigned.index: fetch}
         assigned.track_idleness(fetch)
         offset = fetch.next_offset(assigned.position)
-        if offset != assigned.position:
-            result = assigned.pipeline.process(fetch.records)  # decode, `Partition.step`, encode
-            seal = assigned.seal_at(result.stop.offset if result.stop else offset)
-            transaction.add(assigned.index, seal, result)
+        if offset == assigned.position:
+            return {}
+        result = assigned.pipeline.process(fetch.records, room)  # decode, `Partition.step`, encode
+        rest = fetch.without_first(len(fetch.records) - result.postponed)
+        if result.stop or result.postponed:
+            offset = result.stop.offset if result.stop else rest.records.offsets[0]
+        transaction.add(assigned.index, assigned.seal_at(offset), result)
+        return {assigned.index: rest} if result.postponed else {}
 
     def _commit_results(self, transaction: Transaction, polled: PollResult) -> None:
         """Commit processed records. Only then may metrics and saves see the new state."""
@@ -154,6 +171,7 @@ class Worker:
         seconds = self._clock.monotonic() - began
         for index, result in transaction.results.items():
             assigned, timestamps = self.assignment[index], polled.fetches[index].records.timestamps
+            timestamps = timestamps[: -result.postponed] if result.postponed else timestamps
             assigned.committed(transaction.offsets[index].offset, result, seconds, timestamps)
             if result.stop:
                 self._save_and_stop(assigned, holds.over_limit(result.stop))

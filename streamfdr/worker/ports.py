@@ -6,7 +6,7 @@ It expects `Unavailable` from any call to the store, from `read_from`, and from 
 
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, Protocol
 
 from streamfdr.codec.records import EncodedResult, Records
@@ -56,6 +56,9 @@ class PartitionFetch:
         went_back = len(self.records) and self.records.offsets[0] < position
         return not (self.out_of_range or went_back)
 
+    def without_first(self, count: int) -> "PartitionFetch":
+        return replace(self, records=self.records[count:])
+
     def records_before(self, offset: int) -> Records:
         return self.records[: bisect_left(self.records.offsets, offset)]
 
@@ -75,6 +78,11 @@ class Transaction:
     offsets: dict[int, Committed] = field(default_factory=dict)
     results: dict[int, EncodedResult] = field(default_factory=dict)
     ticks: list[int] = field(default_factory=list)  # input partitions to write a tick to
+
+    @property
+    def load(self) -> int:
+        """About how many plain tests it is the size of."""
+        return sum(result.load for result in self.results.values())
 
     def add(self, partition: int, seal: Seal, result: EncodedResult | None = None) -> None:
         """Commit `seal` with its offset, and write the records of `result`."""

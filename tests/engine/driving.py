@@ -72,6 +72,23 @@ def answers(result):
     return [json.loads(value) for value in result.outputs.values]
 
 
+def bundle(tests, type_field="type"):
+    """One record that holds these tests, with a column for each of their fields."""
+    names = dict.fromkeys(name for test in tests for name in test)
+    return {name: [test.get(name) for test in tests] for name in names} | {type_field: "tests"}
+
+
+def unbundled(answers):
+    """The answers, with a `decision` in place of each row of a `decisions` record."""
+    for answer in answers:
+        if answer["type"] != "decisions":
+            yield answer
+            continue
+        for row in range(len(answer["index"])):
+            own = {name: x[row] for name, x in answer.items() if isinstance(x, list)}
+            yield answer | own | {"type": "decision"}
+
+
 def reasons(result):
     return [letter.reason for letter in result.dead_letters]
 

@@ -205,7 +205,7 @@ def test_decoding_gives_an_event_for_each_record_and_changes_no_state():
     subject = partition("saffron-async", family=FamilyField("team"))
     before = dict(subject.fields())
     chunk = records([{"type": "start", "id": 7, "team": "a"}, b"?", None, {"type": "tick"}])
-    events, rejections, _ = subject.pipeline.decoder.decode(chunk)
+    events, rejections, *_ = subject.pipeline.decoder.decode(chunk)
     assert events.type == ["start", "no_event", "no_event", "tick"]
     assert (events[0].id, events[0].family) == (7, "a")
     assert list(rejections) == [1]

@@ -22,12 +22,13 @@ class PollSize:
         self.limit = limit
         self._target = transaction_timeout * _SHARE_OF_TIMEOUT
         self._taken = 0  # by the last poll
+        self._seconds = 0.0  # that its transactions have taken; bundles can need several
 
     def consume(self, consumer: Consumer, timeout: float) -> list[Message]:
         """Wait for one message, and add those that have already been fetched."""
         # Asked for many at once, the client would wait out the timeout to fill the list.
         messages: list[Message] = []
-        self._taken, wanted = 0, 1
+        self._taken, self._seconds, wanted = 0, 0.0, 1
         while wanted > 0:
             block = consumer.consume(wanted, 0 if messages else timeout)
             messages += block
@@ -40,7 +41,8 @@ class PollSize:
         return messages
 
     def committed(self, seconds: float) -> None:
-        """The last poll's transaction took this long."""
+        """A transaction of the last poll took this long."""
+        self._seconds = seconds = self._seconds + seconds
         if seconds > self._target:
             self._set(min(self.limit, int(self._taken * self._target / seconds)))
         elif seconds < self._target / 2:

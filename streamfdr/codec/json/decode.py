@@ -1,8 +1,11 @@
 """JSON records to events. A record that needs the general path slows no other record."""
 
+import json
+import math
+from collections.abc import Sequence
 from typing import Any
 
-from streamfdr.codec import general
+from streamfdr.codec import bundles, general
 from streamfdr.codec.columns import to_events
 from streamfdr.codec.interface import Decoded, TestName
 from streamfdr.codec.json import document
@@ -12,6 +15,7 @@ from streamfdr.codec.layout import Layout, find
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import FamilyField, Policy
 from streamfdr.engine.events import NO_EVENT, Rejections
+from streamfdr.engine.state.version import RulesVersion
 from streamfdr.errors import Untestable
 from streamfdr.events import family_name, joined_id
 from streamfdr.procedures.catalog import Procedure
@@ -20,31 +24,59 @@ from streamfdr.procedures.catalog import Procedure
 class JsonDecoder:
     """Tries the fast path on every record, and the general path on those that it declines."""
 
-    def __init__(self, policy: Policy, procedure: Procedure) -> None:
+    def __init__(self, policy: Policy, procedure: Procedure, version: RulesVersion) -> None:
         self._policy = policy
+        self._version = version
         self._layout = layout = Layout(policy.rules, procedure)
         self._unwarned = dict(layout.ignored)
         self._fast = FastDecoder(layout, self._unwarned)
         self._passthrough = Passthrough(policy.passthrough, layout) if policy.passthrough else None
+        self._bundles = bundles.BundleReader(layout, policy.passthrough)
 
-    def decode(self, records: Records) -> Decoded:
+    def decode(self, records: Records, load: float = math.inf) -> Decoded:
         columns, declined = self._fast.decode(records.values)
         rejections: Rejections = {}
         warnings: list[str] = []
-        for row in declined:
+        found: dict[int, bundles.Bundle] = {}
+        first_bundle, bundled_load = None, 0
+        for row in sorted(declined):
             fields = {"type": NO_EVENT}
             try:
                 if (value := records.values[row]) is not None:
                     event = document.parse(value, self._layout.all_paths)
                     warnings += self._warn_of_ignored_fields(event)
-                    fields = general.read(self._layout, event)
+                    if not self._is_bundle(event, records.offsets[row]):
+                        fields = general.read(self._layout, event)
+                    else:
+                        if first_bundle is None:
+                            first_bundle = records.offsets[row]
+                        key, headers = records.keys[row], records.headers[row]
+                        found[row] = self._bundles.read(event, key, headers)
+                        bundled_load += found[row].load
             except Untestable as error:
                 rejections[row] = error.detached()
             for name, column in columns.items():
                 column[row] = fields.get(name)
+            if bundled_load >= load:
+                records, declined = records[: row + 1], {x for x in declined if x <= row}
+                columns = {name: column[: row + 1] for name, column in columns.items()}
+                break
         if self._passthrough:
-            columns["data"] = self._passthrough.read(records.values, declined)
-        return Decoded(to_events(self._policy, records, columns, rejections), rejections, warnings)
+            columns["data"] = self._passthrough.read(records.values, declined, found.keys())
+        if found:
+            events, rejections = bundles.expand(self._policy, records, columns, rejections, found)
+        else:
+            events = to_events(self._policy, records, columns, rejections)
+        count = len(records)
+        return Decoded(events, rejections, warnings, count, count + bundled_load, first_bundle)
+
+    def only(self, bundle: Records, indexes: Sequence[int]) -> bytes | None:
+        whole = document.parse(bundle.values[0] or b"", self._layout.all_paths)
+        if (part := self._bundles.only(whole, indexes)) is None:
+            return None
+        # Unlike msgspec, this keeps a NaN, and text that is not valid Unicode.
+        text = json.dumps(part, ensure_ascii=False, separators=(",", ":"))
+        return text.encode(errors="backslashreplace")
 
     def identify(self, value: bytes | None, key: bytes | None) -> list[TestName]:
         rules = self._policy.rules
@@ -52,6 +84,20 @@ class JsonDecoder:
             event = document.parse(value or b"", rules.fields.id)
         except Untestable:
             return []
+        if not bundles.is_bundle(self._layout, event):
+            return self._identify(event, key, None)
+        paths = [*rules.fields.id, *self._layout.paths.get("family", ())]
+        tests = enumerate(bundles.fields_of_each(event, paths))
+        return [name for index, test in tests for name in self._identify(test, key, index)]
+
+    def _is_bundle(self, event: dict[str, Any], offset: int) -> bool:
+        """Version 1 of the rules knew no bundles, and made a dead letter of each."""
+        return bundles.is_bundle(self._layout, event) and self._version.at(offset) >= 2
+
+    def _identify(
+        self, event: dict[str, Any], key: bytes | None, index: int | None
+    ) -> list[TestName]:
+        rules = self._policy.rules
         parts = tuple(find(event, path) for path in rules.fields.id)
         if not all(isinstance(part, str | int) for part in parts):
             return []
@@ -60,7 +106,7 @@ class JsonDecoder:
             family = str(find(event, rules.family.field))
         elif rules.family == "key":
             family = family_name(key or b"")
-        return [TestName(str(parts[0]) if len(parts) == 1 else joined_id(parts), family)]
+        return [TestName(str(parts[0]) if len(parts) == 1 else joined_id(parts), family, index)]
 
     def _warn_of_ignored_fields(self, event: dict[str, Any]) -> list[str]:
         found = [path for path in self._unwarned if general.present(event, path) is not None]

@@ -4,12 +4,14 @@ import codecs
 import json
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from streamfdr.errors import Untestable
-from streamfdr.events import MAX_DEPTH, MAX_RECORD_BYTES
+from streamfdr.events import BUNDLE, MAX_DEPTH, MAX_RECORD_BYTES
 
 _FRAME_BYTES = 5  # a schema registry's: a zero, then the schema's id
 # All the strings up to the next bracket, since a match for each would be slow.
@@ -24,6 +26,8 @@ def _integer(text: str) -> int | float:
 
 
 _DECODER = json.JSONDecoder(parse_int=_integer)
+_decode_strictly = msgspec.json.Decoder(dict).decode
+_BUNDLE = f'"{BUNDLE}"'.encode()
 
 
 def too_deep(value: bytes) -> bool:
@@ -49,6 +53,9 @@ def parse(value: bytes, paths: Iterable[str]) -> dict[str, Any]:
         raise Untestable(
             "over_limit", f"The JSON is nested deeper than the limit of {MAX_DEPTH}. Flatten it."
         )
+    if _BUNDLE in body:  # probably a long record, which is worth trying with a quicker parser
+        with suppress(msgspec.DecodeError, ValueError):
+            return _without_envelope(_decode_strictly(body), paths)
     try:
         document: dict[str, Any] = _DECODER.decode(body.decode(errors="surrogateescape"))
     except json.JSONDecodeError as error:

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import UNSET, Raw, Struct
 
 from streamfdr.codec.answers import STILL_OPEN, WITH_VALUE, constant_fields
+from streamfdr.codec.bundled_answers import BundledAnswers
 from streamfdr.codec.records import Outputs
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
@@ -42,28 +43,39 @@ class _EValueLine(_Line, gc=False):
 
 
 class JsonEncoder:
-    """Writes one JSON object for each answer that the policy's `emit` selects."""
+    """Writes the answers that the policy's `emit` selects, as JSON objects."""
 
     def __init__(self, partition: Partition) -> None:
         self._policy = partition.policy
         self._line = _Line if partition.procedure.value_field == "p_value" else _EValueLine
         self._has_batches = "batch" in partition.procedure.reads
         self._encoder = msgspec.json.Encoder()
+        self._bundled = BundledAnswers(partition)
         constants = self._encoder.encode(constant_fields(partition))
         self._constants = Raw(constants[len('{"policy":') : -1])
 
     def encode(self, answers: Answers) -> Outputs:
+        if answers.has_bundled:
+            return self._bundled.encode(answers, self._encode_singly, self._encoder.encode)
+        return self._encode_singly(answers)
+
+    def encode_lines(self, answers: Answers) -> bytes:
+        """The same records in one buffer, each with a line end."""
+        if answers.has_bundled:
+            return b"".join([value + b"\n" for value in self.encode(answers).values])
+        return self._lines(answers)
+
+    def _encode_singly(self, answers: Answers) -> Outputs:
         keys: Iterable[bytes | None] = answers.keys
         headers: Iterable[Headers | None] = answers.headers
         if self._policy.emit == "discoveries":
             found = answers.outcomes.discoveries.tolist()
             keys, headers = compress(keys, found), compress(headers, found)
         # Encoding into one buffer and splitting it takes half as long as a buffer for each.
-        text = io.BytesIO(self.encode_lines(answers))
+        text = io.BytesIO(self._lines(answers))
         return Outputs(list(map(bytes.rstrip, text)), list(keys), list(headers))
 
-    def encode_lines(self, answers: Answers) -> bytes:
-        """The same records in one buffer, each with a line end."""
+    def _lines(self, answers: Answers) -> bytes:
         found = answers.outcomes.discoveries.tolist()
         lines: Iterable[_Line] = map(self._line, *self._columns(answers, found))
         if self._policy.emit == "discoveries":

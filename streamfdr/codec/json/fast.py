@@ -161,9 +161,9 @@ class FastDecoder:
             parts = [self._column(decoded, path) for path in paths]
             return list(map(list, zip(*parts, strict=True)))
         if len(paths) > 1:
-            return _joined([self._column(decoded, path) for path in paths], declined)
+            return joined_ids([self._column(decoded, path) for path in paths], declined)
         column = self._column(decoded, paths[0])
-        return _times(paths[0], column, declined) if name == "time" else column
+        return times(paths[0], column, declined) if name == "time" else column
 
     def _column(self, decoded: Any, path: str) -> list[Any]:
         if isinstance(decoded, dict):  # the records came as columns
@@ -197,7 +197,7 @@ def _over_limit(records: Sequence[bytes | None]) -> list[int]:
     ]
 
 
-def _joined(parts: list[list[Any]], declined: set[int]) -> list[Any]:
+def joined_ids(parts: list[list[Any]], declined: set[int]) -> list[Any]:
     rows = list(zip(*[map(str, part) for part in parts], strict=True))
     ids = list(map("/".join, rows))
     text = "".join(ids)
@@ -209,7 +209,7 @@ def _joined(parts: list[list[Any]], declined: set[int]) -> list[Any]:
     return ids
 
 
-def _times(path: str, column: list[Any], declined: set[int]) -> list[Any]:
+def times(path: str, column: list[Any], declined: set[int]) -> list[Any]:
     for row, value in enumerate(column):
         if value is not None:
             try:

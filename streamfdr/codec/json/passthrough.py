@@ -1,7 +1,7 @@
 """The fields that are copied from an event to its answer. They cannot make a record unusable."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any
 
 import msgspec
@@ -27,14 +27,16 @@ class Passthrough:
             shape = msgspec.defstruct("Data", fields, rename=keys, gc=False)
         self._decode = msgspec.json.Decoder(shape).decode
 
-    def read(self, records: Sequence[bytes | None], declined: set[int]) -> list[bytes]:
-        """A JSON object for each record."""
+    def read(
+        self, records: Sequence[bytes | None], declined: set[int], skipped: Set[int]
+    ) -> list[bytes]:
+        """A JSON object for each record. It is empty for those of `declined` that are `skipped`."""
         regular = list(records)
         for row in declined:
             regular[row] = b"{}"
         decoded, failed = decode_all(self._decode, regular, {})
         data = list(map(msgspec.json.encode, decoded if self._flat else map(self._pick, decoded)))
-        for row in declined.union(failed):
+        for row in declined.union(failed) - skipped:
             data[row] = self._read_general(records[row] or b"")
         return data
 
@@ -47,8 +49,12 @@ class Passthrough:
             picked = self._pick(document.parse(value, self._layout.all_paths))
         except Untestable:
             return b"{}"
-        try:
-            return msgspec.json.encode(picked)
-        except UnicodeEncodeError:  # what was not UTF-8 becomes "?"
-            text = json.dumps(picked, ensure_ascii=False).encode(errors="replace")
-            return msgspec.json.encode(json.loads(text))
+        return encode_data(picked)
+
+
+def encode_data(picked: dict[str, Any]) -> bytes:
+    try:
+        return msgspec.json.encode(picked)
+    except UnicodeEncodeError:  # what was not UTF-8 becomes "?"
+        text = json.dumps(picked, ensure_ascii=False).encode(errors="replace")
+        return msgspec.json.encode(json.loads(text))

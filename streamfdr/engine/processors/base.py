@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from typing import Generic, TypeVar
 
 from streamfdr.config.settings import Policy
@@ -44,6 +45,7 @@ class Processor(StatePart, ABC, Generic[A]):
         self._procedure = procedure
         self._one_family = rules.family == "topic"
         self._unanswered: list[Event | PendingTest] = []  # queued in the accounts until `flush`
+        self._offset = -1  # of the record that is being applied
 
     @abstractmethod
     def process_one(self, event: Event) -> bool:
@@ -59,7 +61,8 @@ class Processor(StatePart, ABC, Generic[A]):
         near_limit = self._could_reach_limit(len(events))
         next_check = 0 if self._shortest_timeout() < math.inf else math.inf
         for row, event in enumerate(events):
-            if near_limit and (message := self._limit_reached(event)):
+            self._offset = event.offset
+            if near_limit and (message := self._limit_reached_at(row, event, events)):
                 result.stop = Stop(event.offset, message)
                 break
             if event.time > clock.now:
@@ -70,7 +73,7 @@ class Processor(StatePart, ABC, Generic[A]):
                 continue
             try:
                 if not self.process_one(event):
-                    result.duplicates.append(event.offset)
+                    result.add_duplicate(event)
             except Untestable as error:
                 rejections[row] = error.detached()
         result.answers = self.flush()
@@ -96,6 +99,28 @@ class Processor(StatePart, ABC, Generic[A]):
         if len(self.families.by_name) + count > limits.families:
             return True
         return self.open_count + count > min(limits.open_tests, limits.batched_tests)
+
+    def _limit_reached_at(self, row: int, event: Event, events: Events) -> str | None:
+        """A record is applied whole or not at all, so a bundle is judged before its first test."""
+        if event.index is None:
+            return self._limit_reached(event)
+        if event.index:
+            return None
+        bundle = events.between(row, bisect_right(events.offset, event.offset))
+        tests = {self._name(test) or test.index: test for test in bundle if self._is_new(test)}
+        return self._limit_reached_by_bundle(list(tests.values()))
+
+    def _limit_reached_by_bundle(self, tests: list[Event]) -> str | None:
+        """Like `_limit_reached`, for the new tests of a bundle."""
+        limit, families = self._policy.limits.families, self.families.by_name
+        new = {test.family for test in tests}.difference(families)
+        if not new or len(families) + len(new) <= limit:
+            return None
+        return (
+            f"The partition has {len(families):,} families, a bundle brings {len(new):,} more, and "
+            f"`limits.families` is {limit:,}. Raise it, which changes no decision; `forget_after` "
+            "drops idle families."
+        )
 
     def _limit_reached(self, event: Event) -> str | None:
         """A message, if this event would exceed one of the policy's limits."""

@@ -26,6 +26,7 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
         self._members: dict[int, list[PendingTest]] = {}  # by their batch's serial
         self._waiting: dict[str, float] = {}  # by name: the deduplication window may be too small
         self._decided: list[BatchOutcome] = []
+        self._causes: list[int] = []  # for each of `_unanswered`
         self._horizon = procedure.horizon
         self._has_deadlines = procedure.mode is modes.DEADLINE
 
@@ -33,7 +34,9 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
         flushed = super().flush()
         if flushed and not self._has_deadlines:
             flushed[0].batch_levels = [x.level for x in self._decided for _ in x.thresholds]
-        self._decided = []
+        if flushed:
+            flushed[0].causes = self._causes
+        self._decided, self._causes = [], []
         return flushed
 
     def explain(self, event: Event) -> list[str]:
@@ -80,6 +83,7 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
                 event.key,
                 event.headers,
                 event.evidence,
+                event.index,
             )
         )
         if name is not None:
@@ -113,6 +117,7 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
         values = np.array([test.value for test in members], np.float64)
         self._decided.append(self.accounts.test_batch(family, values, deadlines))
         self._unanswered += members
+        self._causes += [self._offset] * len(members)
 
     def _outcomes(self) -> Outcomes | None:
         if not (decided := self._decided):

@@ -64,6 +64,16 @@ class GroupedProcessor(Processor[A]):
             )
         return super()._limit_reached(event)
 
+    def _limit_reached_by_bundle(self, tests: list[Event]) -> str | None:
+        limit, waiting = self._policy.limits.batched_tests, sum(map(self._would_wait, tests))
+        if waiting and self.open_count + waiting > limit:
+            return (
+                f"Open batches hold {self.open_count:,} tests, a bundle brings {waiting:,} more, "
+                f"and `limits.batched_tests` is {limit:,}. Raise it, which changes no decision, "
+                "and see that every batch is closed."
+            )
+        return super()._limit_reached_by_bundle(tests)
+
     def oldest_open(self) -> int | None:
         return next(iter(self._open.values())).time if self._open else None
 

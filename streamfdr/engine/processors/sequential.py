@@ -113,8 +113,8 @@ def _without_repeats(
     for place, earlier in repeats:
         left_out.append(row := int(rows[place]))
         try:
-            check_repeat(events[row], earlier)
-            result.duplicates.append(events.offset[row])
+            check_repeat(event := events[row], earlier)
+            result.add_duplicate(event)
         except Untestable as error:
             rejections[row] = error.detached()
     return events.without(sorted(left_out))

@@ -72,6 +72,7 @@ class PendingTest(Struct, array_like=True, gc=False, omit_defaults=True):
     key: bytes | None
     headers: Headers | None
     evidence: Evidence | None = None  # of a batched test under `evidence: arms`
+    index: int | None = None  # of a batched test that came in a bundle
 
 
 class OpenTest(Struct, array_like=True, gc=False):

@@ -116,7 +116,7 @@ class Sample:
 
     def _decode(self, pipeline: Pipeline, records: Records, with_keys: bool) -> list[_Rejected]:
         """Note the records' keys, and return the faults that need no state to find."""
-        events, rejections, warnings = pipeline.decoder.decode(records)
+        events, rejections, warnings, *_ = pipeline.decoder.decode(records)
         self._warnings |= dict.fromkeys(warnings)
         if with_keys and self._policy.rules.family == "key":
             for kind, family in zip(events.type, events.family, strict=True):

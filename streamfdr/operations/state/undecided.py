@@ -64,7 +64,7 @@ class Readers:
         return stretch
 
     def _extend(self, stretch: Stretch, records: Records) -> None:
-        old, rejections, _ = self._old.decode(records)
+        old, rejections, *_ = self._old.decode(records)
         reasons = {old.offset[row]: error.reason for row, error in rejections.items()}
         readable = _offsets(self._new.decode(records).events, {NO_EVENT}) if reasons else set()
         ending = _offsets(old, _END_NO_TEST)

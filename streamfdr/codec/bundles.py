@@ -1,0 +1,327 @@
+"""A bundle is one record that holds many tests, as columns. This turns it into an event for each.
+
+It works on a decoded document, so it is the same for every format. Regular columns are checked
+whole. A test with an irregular value goes through `general`, as it would in a record of its own.
+"""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Annotated, Any, NamedTuple
+
+import msgspec
+from msgspec import Meta
+
+from streamfdr.codec import general, sizes
+from streamfdr.codec.columns import Columns, to_events
+from streamfdr.codec.json.fast import FIELD_TYPES, decode_all, joined_ids, times
+from streamfdr.codec.json.passthrough import encode_data
+from streamfdr.codec.layout import Layout, find
+from streamfdr.codec.records import Records
+from streamfdr.codec.values import flag, invalid
+from streamfdr.config.settings import Policy
+from streamfdr.engine.events import NO_EVENT, Events, Rejections, rows_of
+from streamfdr.errors import Untestable
+from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_FEATURES, MAX_REPEATED_BYTES, Headers
+from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
+
+Document = dict[str, Any]
+
+CLOSE = "close_batch"  # true in a bundle whose batches are complete
+
+_Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+_NAMES = ("id", "family", "batch")
+_LEAST_VALUE_BYTES = 8  # what a value takes once it is read, even if it is absent
+_PLAIN_TEST_BYTES = 256
+
+
+class Bundle(NamedTuple):
+    """A bundle's events: its tests in order, and then any `close_batch` that it asks for."""
+
+    columns: Columns  # with `index`, which is None for an event that is no test
+    rejections: Rejections
+    load: int  # as in `Decoded`
+
+
+def is_bundle(layout: Layout, document: Document) -> bool:
+    return bool(general.present(document, layout.paths["type"][0]) == BUNDLE)
+
+
+class BundleReader:
+    """Reads the bundles of one policy."""
+
+    def __init__(self, layout: Layout, passthrough: Sequence[str]) -> None:
+        self._layout = layout
+        self._passthrough = list(dict.fromkeys(passthrough))
+        self._type_path = layout.paths["type"][0]
+        self._paths = {name: paths for name, paths in layout.paths.items() if name != "type"}
+        self._needed = [name for name, kinds in layout.needed_in.items() if "test" in kinds]
+        features: Any = Annotated[list[_Finite | None], Meta(max_length=MAX_FEATURES)]
+        types = FIELD_TYPES | {
+            "value": FIELD_TYPES[layout.procedure.value_field],
+            "features": features if layout.features_in_list else _Finite,
+        }
+        of: Any = list
+        self._types = {name: types[name] | None for name in self._paths}
+        # msgspec keeps what it has worked out about a struct, but not about a plain type.
+        self._checked: dict[str, Any] = {
+            name: msgspec.defstruct("Column", [("items", of[kind])], array_like=True)
+            for name, kind in self._types.items()
+        }
+
+    def read(self, document: Document, key: bytes | None, headers: Headers | None) -> Bundle:
+        """Raises `Untestable` if the record is unusable as a whole."""
+        given = {path: column(document, path) for paths in self._paths.values() for path in paths}
+        count = self._count(document, given)
+        passed = {path: column(document, path) for path in self._passthrough}
+        repeated = _repeated_bytes(count, [*given.values(), *passed.values()], key, headers)
+        closes = self._closes(document)
+
+        irregular: set[int] = set()
+        columns: Columns = {"type": ["test"] * count, "index": list(range(count))}
+        for name in self._paths:
+            columns[name] = self._field(name, given, count, irregular)
+        for name in self._needed:
+            irregular.update(rows_of(None, columns[name]))
+        rejections = self._features_in_no_list(given, count)
+        for row in irregular.union(rejections):
+            fields = {"type": NO_EVENT}
+            try:
+                if row not in rejections:
+                    fields = general.read(self._layout, self._event("test", document, given, row))
+            except Untestable as error:
+                rejections[row] = error.detached()
+            for name in self._layout.paths:
+                columns[name][row] = fields.get(name)
+        if self._passthrough:
+            columns["data"] = _data(document, passed, count)
+        if closes:
+            for closer in self._closers(document, given, columns, rejections):
+                _append(columns, closer)
+        if not count:
+            _append(columns, {"type": NO_EVENT})
+        return Bundle(columns, rejections, count + repeated // _PLAIN_TEST_BYTES)
+
+    def only(self, document: Document, indexes: Sequence[int]) -> Document | None:
+        """A bundle of some of this one's tests. None if they are all of them."""
+        given = {path: column(document, path) for paths in self._paths.values() for path in paths}
+        count = self._count(document, given)
+        if len(indexes) == count:
+            return None
+        return {name: _of_tests(value, indexes, count) for name, value in document.items()}
+
+    def _count(self, document: Document, given: Document) -> int:
+        """The number of tests, on which all the columns that are read must agree."""
+        layout = self._layout
+        names = ARMS_FIELDS if layout.has_arms else ("value",)
+        evidence = [self._paths[name][0] for name in names]
+        first = next((path for path in evidence if isinstance(given[path], list)), None)
+        if first is None:
+            if (path := next((x for x in evidence if given[x] not in (None, "")), None)) is None:
+                raise general.missing(layout, document, names[0], evidence[0])
+            raise invalid(
+                path, given[path], f'In "type": "{BUNDLE}", send a list, with one for each test.'
+            )
+        count = len(given[first])
+        if count > MAX_BUNDLE_TESTS:
+            raise Untestable(
+                "over_limit",
+                f"The bundle has {count:,} tests, and the limit is {MAX_BUNDLE_TESTS:,}. Split it.",
+            )
+        for path, value in given.items():
+            if isinstance(value, list) and len(value) != count:
+                is_features = layout.features_in_list and self._paths.get("features") == (path,)
+                raise Untestable(
+                    "invalid_value",
+                    f"`{path}` is a list of {len(value):,}, but `{first}` of {count:,}, so no "
+                    "test of the bundle is certain. Send "
+                    + ("a list for each test." if is_features else "one for each, or one for all."),
+                )
+        return count
+
+    def _closes(self, document: Document) -> bool:
+        if not self._layout.procedure.mode.has_batches:
+            return False
+        value = general.present(document, CLOSE)
+        return value is not None and flag(CLOSE, value)
+
+    def _field(self, name: str, given: Document, count: int, irregular: set[int]) -> list[Any]:
+        """A field's column. Rows at which it is not regular are added to `irregular`."""
+        paths = self._paths[name]
+        parts = [self._regular(name, given[path], count, irregular) for path in paths]
+        if name == "features" and not self._layout.features_in_list:
+            return list(map(list, zip(*parts, strict=True)))
+        if len(parts) > 1:
+            return joined_ids(parts, irregular)
+        return times(paths[0], parts[0], irregular) if name == "time" else parts[0]
+
+    def _regular(self, name: str, value: Any, count: int, irregular: set[int]) -> list[Any]:
+        if not isinstance(value, list):
+            failed: set[int] = set()
+            items = self._regular(name, [value], 1, failed) * count
+            irregular.update(range(count) if failed else ())
+            return items
+
+        def check(items: list[Any]) -> list[Any]:
+            checked: list[Any] = msgspec.convert((items,), self._checked[name]).items
+            if name in _NAMES:
+                msgspec.json.encode(checked)  # raises for text that is not valid Unicode
+            return checked
+
+        try:
+            return check(value)
+        except (msgspec.ValidationError, UnicodeError):
+            alone, failures = decode_all(check, ([item] for item in value), [None])
+            irregular.update(failures)
+            return [item for [item] in alone]
+
+    def _features_in_no_list(self, given: Document, count: int) -> Rejections:
+        """A test by itself may give one feature bare. Here that could be one list meant for all."""
+        if "features" not in self._paths or not self._layout.features_in_list:
+            return {}
+        value = given[path := self._paths["features"][0]]
+        items = value if isinstance(value, list) else [value] * count
+        remedy = "In a bundle, send a list of lists: one list of features for each test."
+        return {
+            row: invalid(path, item, remedy)
+            for row, item in enumerate(items)
+            if not isinstance(item, list) and item is not None and item != ""
+        }
+
+    def _event(self, kind: str, document: Document, given: Document, row: int) -> Document:
+        """The document that one test would be by itself, as far as `general` looks at it."""
+        event = dict.fromkeys(islice(document, general.KEYS_FOR_HINTS))
+        for path, value in given.items():
+            if (item := value[row] if isinstance(value, list) else value) is not None:
+                event[path] = item
+        event[self._type_path] = kind
+        return event
+
+    def _closers(
+        self, document: Document, given: Document, columns: Columns, rejections: Rejections
+    ) -> Iterable[Document]:
+        """A `close_batch` for each batch that the tests name, even if it has only bad ones."""
+        names = {x: given[x] for name in ("family", "batch") for x in self._paths.get(name, ())}
+        families = columns.get("family") or [None] * len(columns["type"])
+        closers: dict[tuple[str, str], Document] = {}
+        for row, (family, batch) in enumerate(zip(families, columns["batch"], strict=True)):
+            if row in rejections:
+                try:
+                    fields = general.read(self._layout, self._event(CLOSE, document, names, row))
+                except Untestable:
+                    continue
+                family, batch = fields.get("family"), fields["batch"]
+            if batch is not None and (str(family), str(batch)) not in closers:
+                closers[str(family), str(batch)] = {"type": CLOSE, "family": family, "batch": batch}
+        return closers.values()
+
+
+def expand(
+    policy: Policy,
+    records: Records,
+    columns: Columns,
+    rejections: Rejections,
+    bundles: dict[int, Bundle],
+) -> tuple[Events, Rejections]:
+    """`to_events`, with each bundle's events in place of its row. Their rows must ascend."""
+    plain: Columns = {**columns, "index": [None] * len(records)}
+    originals: list[Sequence[Any]]
+    originals = [records.offsets, records.keys, records.headers, records.timestamps]
+    repeated: list[list[Any]] = [[] for _ in originals]
+    merged: Columns = {name: [] for name in plain}
+    moved: Rejections = {}
+    done = 0
+    for row, bundle in (*bundles.items(), (len(records), None)):
+        first = len(merged["type"]) - done
+        moved |= {first + x: rejections[x] for x in range(done, row) if x in rejections}
+        for name, whole in merged.items():
+            whole += plain[name][done:row]
+        for whole, original in zip(repeated, originals, strict=True):
+            whole += original[done:row]
+        if bundle is not None:
+            moved |= {first + row + x: error for x, error in bundle.rejections.items()}
+            for name, whole in merged.items():
+                whole += bundle.columns[name]
+            for whole, original in zip(repeated, originals, strict=True):
+                whole += [original[row]] * len(bundle.columns["type"])
+        done = row + 1
+    closers = rows_of(CLOSE, merged["type"]) if "batch" in merged else []
+    offsets, keys, headers, timestamps = repeated
+    events = to_events(policy, Records(offsets, (), keys, headers, timestamps), merged, moved)
+    bundled = {records.offsets[row] for row in bundles}
+    for row in closers:
+        if offsets[row] in bundled:  # it can only lack a key, as its tests have then been told
+            moved.pop(row, None)
+    return events, moved
+
+
+def fields_of_each(document: Document, paths: Sequence[str]) -> Iterator[Document]:
+    """Each test's values at these paths, even if the bundle is unusable."""
+    given = {path: column(document, path) for path in paths}
+    count = max([len(x) for x in given.values() if isinstance(x, list)], default=1)
+    return (of_test(given, row, count) for row in range(count))
+
+
+def column(document: Document, path: str) -> Any:
+    """Like `layout.find`, but the path may also lead through a list of objects."""
+    value = document.get(path)
+    if value is None and "." in path:
+        head, _, rest = path.partition(".")
+        if isinstance(inner := document.get(head), dict):
+            return column(inner, rest)
+        if isinstance(inner, list):
+            found = [find(item, rest) if isinstance(item, dict) else None for item in inner]
+            return found if found.count(None) < len(found) or not found else None
+    return value
+
+
+def of_test(value: Any, row: int, count: int) -> Any:
+    """One test's part of a value. A list of another length cannot be a column, so is kept whole."""
+    if isinstance(value, dict):
+        return {name: of_test(inner, row, count) for name, inner in value.items()}
+    return value[row] if isinstance(value, list) and len(value) == count else value
+
+
+def _of_tests(value: Any, rows: Sequence[int], count: int) -> Any:
+    if isinstance(value, dict):
+        return {name: _of_tests(inner, rows, count) for name, inner in value.items()}
+    if isinstance(value, list) and len(value) == count:
+        return [value[row] for row in rows]
+    return value
+
+
+def _data(document: Document, passed: Document, count: int) -> list[bytes]:
+    """Each test's `passthrough` fields, as a JSON object."""
+    found = {path: x for path, x in passed.items() if x is not None or path in document}
+    if not any(isinstance(value, list | dict) for value in found.values()):
+        return [encode_data(found)] * count
+    return [encode_data(of_test(found, row, count)) for row in range(count)]
+
+
+def _append(columns: Columns, fields: Document) -> None:
+    for name, values in columns.items():
+        values.append(fields.get(name))
+
+
+def _repeated_bytes(
+    count: int, values: list[Any], key: bytes | None, headers: Headers | None
+) -> int:
+    """What is sent once for all is kept, saved and answered for each test, so it has a limit."""
+    each = len(key or b"") + sizes.of_headers(headers)
+    each += sum(_shared_size(value, count) for value in values)
+    if count * each > MAX_REPEATED_BYTES:
+        raise Untestable(
+            "over_limit",
+            f"The bundle's {count:,} tests share about {each:,} bytes of key, headers and fields, "
+            f"and the limit for the product is {MAX_REPEATED_BYTES:,} (32 MiB). Split it.",
+        )
+    return count * each
+
+
+def _shared_size(value: Any, count: int) -> int:
+    if isinstance(value, dict):
+        return sum(len(name) + _shared_size(inner, count) for name, inner in value.items())
+    if isinstance(value, list) and len(value) == count:
+        return 0
+    size = len(encode_data({"": value})) if isinstance(value, str | list) else 0
+    return max(size, _LEAST_VALUE_BYTES)
