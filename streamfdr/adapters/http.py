@@ -8,10 +8,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from socketserver import TCPServer
 from typing import Any, Protocol
 
-from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from streamfdr.adapters.prometheus import StatsCollector
+from streamfdr.adapters.prometheus import StatsCollector, process_registry
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
 from streamfdr.worker.metrics import Stats
@@ -36,7 +35,7 @@ class Endpoints(ThreadingHTTPServer):
 
     def __init__(self, address: tuple[str, int]) -> None:
         self.workers: Sequence[PollLoop] = ()
-        self.registry = CollectorRegistry()
+        self.registry = process_registry()
         self.registry.register(StatsCollector(self._stats))
         if ":" in address[0]:
             self.address_family = socket.AF_INET6

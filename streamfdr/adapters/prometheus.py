@@ -1,14 +1,33 @@
-"""The metrics table as a Prometheus collector."""
+"""The metrics table as a Prometheus collector, and the metrics of the process."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from importlib.metadata import version
 from itertools import accumulate
 
+from prometheus_client import CollectorRegistry, Gauge, ProcessCollector
 from prometheus_client import Metric as Family
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from streamfdr.worker.metrics import METRICS, Histogram, Metric, Reading, ScrapeTime, Stats
+from streamfdr.worker.metrics import (
+    BUILD_INFO,
+    METRICS,
+    Histogram,
+    Metric,
+    Reading,
+    ScrapeTime,
+    Stats,
+)
+
+
+def process_registry() -> CollectorRegistry:
+    """A registry with this release's version and, on Linux, the process's CPU time and memory."""
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    build = Gauge(BUILD_INFO, "Always 1. The label is the release.", ["version"], registry=registry)
+    build.labels(version("streamfdr")).set(1)
+    return registry
 
 
 class StatsCollector(Collector):

@@ -51,6 +51,7 @@ class Stats:
     committed: int | None = None
     end: int | None = None
     held: str | None = None
+    epoch: int | None = None
     tests: int = 0
     discoveries: int = 0
     duplicates: int = 0
@@ -90,6 +91,7 @@ class Stats:
     def update_gauges(self, partition: Partition, offset: int) -> None:
         if offset != self._gauges_offset:
             self.gauges, self._gauges_offset = partition.gauges(FAMILY_CAP), offset
+        self.epoch = partition.policy.epoch
 
 
 class ScrapeTime(NamedTuple):
@@ -126,6 +128,8 @@ def _open_test_age(stats: Stats, now: ScrapeTime) -> float | None:
     return 0.0 if oldest is None or oldest < 0 else max(0.0, now.time - oldest / 1000)
 
 
+BUILD_INFO = "streamfdr_build_info"  # one series for a worker, with the label `version`
+
 METRICS = (
     Metric(
         "streamfdr_wealth",
@@ -160,6 +164,7 @@ METRICS = (
         "epoch. Absent where the bound is not proved.",
         _gauge("false_discovery_bound"),
     ),
+    Metric("streamfdr_epoch", "gauge", "Epoch that the partition is in.", lambda s, _: s.epoch),
     Metric(
         "streamfdr_epoch_spent",
         "gauge",

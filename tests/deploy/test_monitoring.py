@@ -6,10 +6,12 @@ import random
 import re
 import time
 from contextlib import ExitStack
+from importlib.metadata import version
 
 import pytest
 from confluent_kafka import Producer
 
+from streamfdr.worker.metrics import Stats
 from tests.deploy.tools import DASHBOARD, RULES, run
 from tests.deploy.workers import Worker, decisions, events, new_policy, unique
 from tests.servers import Redis, free_port, wait_until
@@ -62,7 +64,7 @@ def test_series_follow_their_partitions_through_rebalances(kafka, redis_server, 
 
     def shares():
         """How many partitions each worker has any series for."""
-        pairs = 'group by (instance, partition) ({__name__=~"streamfdr_.*"})'
+        pairs = 'group by (instance, partition) ({__name__=~"streamfdr_.*", partition!=""})'
         counts = prometheus.query(f"count by (instance) ({pairs})")
         return {labels["instance"]: count for labels, count in counts}
 
@@ -87,7 +89,9 @@ def test_series_follow_their_partitions_through_rebalances(kafka, redis_server, 
 
 # A test cannot wait for minutes, so these durations are shortened. The rules are otherwise as is.
 SHORTER = {"offset 10m": "offset 2s", "[10m]": "[2s]", "> 60": "> 2"}
-GRAFANA = {"$job": ".*", "$policy": ".*", "$__rate_interval": "10s", "$__range": "5m"}
+GRAFANA = {"$namespace": "stats", "$job": ".*", "$policy": ".*", "$__rate_interval": "10s"}
+GRAFANA |= {"$__range": "5m", "[6h:1m]": "[5m:1s]"}
+PANELS = {panel["title"]: panel.get("targets", []) for panel in DASHBOARD["panels"]}
 
 
 def replaced(text, replacements):
@@ -97,14 +101,16 @@ def replaced(text, replacements):
 def test_real_faults_raise_every_alert_and_fill_every_panel(kafka, stack, tmp_path):
     policies = {
         "all-null": new_policy(kafka),
-        "noisy": new_policy(kafka),
+        "noisy": new_policy(kafka, epoch=3),
         "held": new_policy(kafka, 2, shards=1),
         "stalled": new_policy(kafka),
         "waiting": new_policy(kafka, procedure="saffron-async"),
     }
     topic = {name: policy["input"] for name, policy in policies.items()}
     redis, address = stack.enter_context(Redis()), f"127.0.0.1:{free_port()}"
-    prometheus = stack.enter_context(Prometheus([address]))
+    at_once = [RULES["StreamfdrPartitionHeld"] | {"for": "0s"}]
+    labels = {"namespace": "stats", "pod": "worker-1"}
+    prometheus = stack.enter_context(Prometheus([address], labels=labels, rules=at_once))
     config = write_config(tmp_path, kafka, redis, policies)
     worker = stack.enter_context(Worker(config, address=address))
 
@@ -154,9 +160,21 @@ def test_real_faults_raise_every_alert_and_fill_every_panel(kafka, stack, tmp_pa
     }.items():
         fed_until(lambda a=alert, c=culprit: alerting(a) == {c}, f"{alert} on {culprit} alone")
 
-    for panel in DASHBOARD["panels"]:
-        for target in panel.get("targets", []):
+    def rows(title, *columns):
+        found = prometheus.query(replaced(PANELS[title][0]["expr"], GRAFANA))
+        return {tuple(labels[name] for name in columns) for labels, _ in found}
+
+    for title in PANELS.keys() - {"Unowned partitions"}:
+        for target in PANELS[title]:
             assert shown(target["expr"])
+            assert not prometheus.query(replaced(target["expr"], GRAFANA | {"$namespace": "other"}))
+    assert rows("Firing alerts", "alertname", "policy") == {("StreamfdrPartitionHeld", "held")}
+    assert rows("Held partitions", "partition", "reason", "pod") == {
+        ("1", "beyond_shards", "worker-1")
+    }
+    assert rows("Workers by version", "version") == {(version("streamfdr"),)}
+    assert rows("Partitions by epoch", "policy", "epoch") >= {("noisy", "3"), ("all-null", "1")}
+    eventually(lambda: rows("Unowned partitions"), set())
     for variable in DASHBOARD["templating"]["list"][1:]:
         series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
         assert label in shown(series)[0]
@@ -169,4 +187,29 @@ def test_real_faults_raise_every_alert_and_fill_every_panel(kafka, stack, tmp_pa
     eventually(lambda: alerting("StreamfdrPartitionUnowned"), set())
     worker.kill()
     eventually(lambda: alerting("StreamfdrPartitionUnowned"), set(policies))
+    eventually(
+        lambda: rows("Unowned partitions", "policy", "pod"), {(p, "worker-1") for p in policies}
+    )
     upstream.abort_transaction(60)
+
+
+def test_the_p_value_panel_shows_a_density(tmp_path):
+    """Four fifths of the values are uniform, and the rest are below every bound."""
+    series = [
+        {
+            "series": f'streamfdr_p_values_bucket{{namespace="stats", le="{bound}"}}',
+            "values": f"0+{200 + 800 * bound}x10",
+        }
+        for bound in Stats(0).p_values.bounds
+    ]
+    bars = [
+        {
+            "expr": f"round(100 * ({replaced(target['expr'], GRAFANA)}))",
+            "eval_time": "10m",
+            "exp_samples": [{"labels": "{}", "value": percent}],
+        }
+        for target, percent in zip(PANELS["p-values"], [280] + [80] * 9, strict=True)
+    ]
+    test = {"interval": "1m", "input_series": series, "promql_expr_test": bars}
+    (tmp_path / "test.yaml").write_text(json.dumps({"tests": [test]}))
+    assert "SUCCESS" in run("promtool", "test", "rules", tmp_path / "test.yaml")

@@ -18,7 +18,7 @@ from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
 from streamfdr.procedures import catalog, library
 from streamfdr.worker import holds
-from streamfdr.worker.metrics import METRICS
+from streamfdr.worker.metrics import BUILD_INFO, METRICS
 
 RECORDED = Path(__file__).with_name("surface.txt")
 SCHEMAS = Path(__file__).parents[2] / "docs" / "schemas"  # test_schemas holds them to the code
@@ -70,6 +70,7 @@ def _wire():
     )
     yield from (f"dead-letter header {name}" for name, _ in letter.headers)
     yield from (f"hold {reason}" for reason in holds.REASONS)
+    yield f"metric {BUILD_INFO} gauge version"
     for metric in METRICS:
         yield f"metric {metric.name} {metric.kind} {metric.label or ''}".strip()
 

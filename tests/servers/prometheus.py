@@ -9,11 +9,19 @@ from tests.servers.programs import program
 
 
 class Prometheus(Server):
-    def __init__(self, targets):
+    """Each target gets `labels`. `rules` are evaluated as often as it scrapes."""
+
+    def __init__(self, targets, labels=None, rules=()):
         super().__init__()
         self.address = f"127.0.0.1:{free_port()}"
-        job = {"job_name": "streamfdr", "static_configs": [{"targets": list(targets)}]}
-        config = {"global": {"scrape_interval": "500ms"}, "scrape_configs": [job]}
+        static = {"targets": list(targets), "labels": labels or {}}
+        config = {
+            "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
+            "scrape_configs": [{"job_name": "streamfdr", "static_configs": [static]}],
+            "rule_files": ["rules.json"],
+        }
+        groups = [{"name": "test", "rules": list(rules)}]
+        (self.folder / "rules.json").write_text(json.dumps({"groups": groups}))
         (self.folder / "prometheus.json").write_text(json.dumps(config))
 
     def query(self, expression):
