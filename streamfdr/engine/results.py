@@ -33,6 +33,8 @@ class Answers(Struct):
     # Only under `evidence: arms`.
     estimates: Floats | None = None  # a row of effect, low and high for each; NaN where absent
     reasons: list[str | None] | None = None  # why a look cancelled its test; None if none did
+    # The `Partition` of the earlier epoch in which these tests began, if that answered them.
+    earlier: Any = None
 
     @classmethod
     def of_columns(cls, tests: Events, values: Floats, outcomes: Outcomes) -> Self:
@@ -86,7 +88,10 @@ class Answers(Struct):
                 return column[rows.start : rows.stop]
             return column[rows] if isinstance(column, np.ndarray) else [column[x] for x in rows]
 
-        return type(self)(*map(pick, structs.astuple(self)))
+        *columns, earlier = structs.astuple(self)
+        taken = type(self)(*map(pick, columns))
+        taken.earlier = earlier
+        return taken
 
     def decided_values(self) -> Floats:
         if self.types is None:

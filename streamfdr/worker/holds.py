@@ -22,6 +22,7 @@ Reason = Literal[
     "refused",
     "timed_out",
     "unreadable",
+    "cannot_carry",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 
@@ -90,6 +91,25 @@ def settings_changed(epoch: int, changes: list[str]) -> Hold:
         "guarantee. Set it back, or raise `epoch`. A new epoch skips the records that the old "
         "settings made dead letters: to decide those, stop the workers before you raise it, and "
         "run `streamfdr state rebuild --offset undecided`.",
+    )
+
+
+def cannot_carry(reason: str) -> Hold:
+    return Hold("cannot_carry", f"The new epoch cannot carry from the last. {reason}")
+
+
+def while_carrying(hold: Hold) -> Hold:
+    """The same hold, met in recovering the epoch that `carry_from` names."""
+    return Hold(hold.reason, f"{hold} To start from scratch, also remove `carry_from`.")
+
+
+def carried_state_lost(epoch: int, earlier: int) -> Hold:
+    return Hold(
+        "cannot_carry",
+        f"Epoch {epoch} began from the state of epoch {earlier}. Redis has neither state, and the "
+        "seal had no room for all that is needed to compute them again. Run `streamfdr state "
+        "import` with an export of either, or raise `epoch` and remove `carry_from` to start from "
+        "scratch.",
     )
 
 

@@ -42,9 +42,9 @@ def terms(
     if last.epoch != policy.carry_from:
         return Terms(
             "refused",
-            f"`carry_from` is {policy.carry_from}, but the partition is in epoch {last.epoch}. "
-            f"Set `carry_from: {last.epoch}` or, if other partitions are in epoch "
-            f"{policy.carry_from}, run that epoch's config until this one is too.",
+            f"`carry_from` is {policy.carry_from}, but a partition is in epoch {last.epoch}. "
+            f"If all the partitions are, set `carry_from: {last.epoch}`. If not, run the later "
+            "epoch's config until they all are in it. To start from scratch, remove `carry_from`.",
         )
     if not last.is_of(topic_id):
         return Terms("refused", "The input is another topic. Remove `carry_from`.")

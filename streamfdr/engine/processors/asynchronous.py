@@ -54,7 +54,7 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
             return check_repeat(event, earlier)
         if kind == "cancel" and earlier == _NO_RESULT["cancelled"]:
             return False
-        raise _not_open(event, earlier)
+        raise _not_open(event, earlier, self._policy.epoch)
 
     def _limit_reached(self, event: Event) -> str | None:
         limit = self._policy.limits.open_tests
@@ -79,6 +79,9 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
 
     def is_open(self, event: Event) -> bool:
         return self._name(event) in self._open
+
+    def open_families(self) -> set[str]:
+        return set(self._open_in)
 
     def finish(self, cancel: bool) -> None:
         while cancel and self._open:
@@ -201,9 +204,19 @@ def _field(started: OpenTest) -> Field:
     return b"open:%d" % started.serial, msgspec.json.encode(started)
 
 
-def _not_open(event: Event, earlier: float | None) -> Untestable:
-    if earlier is None:
-        cause = "has no open start. Send its `start` first, with the same key"
+def _not_open(event: Event, earlier: float | None, epoch: int) -> Untestable:
+    if earlier is None and epoch > 1:
+        cause = (
+            f"has no open start in epoch {epoch}. If it started in an earlier epoch, it was "
+            "cancelled when an epoch began without `carry_from`, as `streamfdr decisions` shows. "
+            "That is final: starting it again with its result known would void the guarantee. "
+            "Otherwise its `start` was lost, or had another key"
+        )
+    elif earlier is None:
+        cause = (
+            "has no open start. Send each test's `start` before its result is known, with the "
+            "same key"
+        )
     elif earlier == _NO_RESULT["expired"]:
         cause = "has expired. End tests sooner, or raise `expire_after` in a new epoch"
     elif earlier == _NO_RESULT["cancelled"]:

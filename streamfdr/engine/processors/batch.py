@@ -13,6 +13,8 @@ from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import MEMBERS_IN_PART, Field, OpenBatch, PendingTest, Saved
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_COUNT
+from streamfdr.evidence.arms import weigh_once
+from streamfdr.evidence.formulas import P
 from streamfdr.procedures import modes
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import BatchOutcome, DecidesBatches, Outcomes
@@ -38,6 +40,14 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
             flushed[0].causes = self._causes
         self._decided, self._causes = [], []
         return flushed
+
+    def is_open(self, event: Event) -> bool:
+        return event.type == "test" and self._name(event) in self._waiting
+
+    def adopt(self, event: Event) -> None:
+        if event.arms is not None and event.type == "test":
+            event.evidence = weigh_once(event.arms, self._policy.rules.side)
+            event.value = event.evidence[P]
 
     def explain(self, event: Event) -> list[str]:
         return ["Its threshold is set when its batch closes, by the batch's level and p-values."]

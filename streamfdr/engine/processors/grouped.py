@@ -77,6 +77,12 @@ class GroupedProcessor(Processor[A]):
     def oldest_open(self) -> int | None:
         return next(iter(self._open.values())).time if self._open else None
 
+    def has_batch(self, event: Event) -> bool:
+        return self._find(event.family, str(event.batch)) is not None
+
+    def open_families(self) -> set[str]:
+        return set(self._open_in)
+
     def finish(self, cancel: bool) -> None:
         while self._open:
             self._end_oldest()

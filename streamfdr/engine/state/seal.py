@@ -72,6 +72,11 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     carried: Carried | msgspec.UnsetType = msgspec.UNSET
 
     @property
+    def wealth_from(self) -> int | None:
+        """The epoch whose wealth and guarantee this one goes on with, if any."""
+        return self.carried.epoch if self.carried and self.carried.wealth else None
+
+    @property
     def begins_empty(self) -> bool:
         """Whether the state at `first` is a new partition's."""
         return not self.carried or self.carried.empty
