@@ -6,7 +6,7 @@ from typing import Any
 from streamfdr.codec import sizes
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
-from streamfdr.engine.events import NO_EVENT, READ_IN, Events, Rejections
+from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
 from streamfdr.evidence import arms
@@ -45,7 +45,8 @@ def to_events(policy: Policy, records: Records, columns: Columns, rejections: Re
     if "time" in columns:
         events.time = _times(types, columns["time"], records.timestamps, rejections)
     for row in rejections:
-        types[row] = NO_EVENT
+        has_place_in_lags = "lag" in columns and types[row] in ("test", REFUSED_TEST)
+        types[row] = REFUSED_TEST if has_place_in_lags else NO_EVENT
     return events
 
 

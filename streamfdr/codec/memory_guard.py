@@ -13,6 +13,8 @@ from streamfdr.engine.results import Stop
 WHILE_GROWING = 0.8
 AT_MOST = 0.9
 
+_TIMEOUTS = "`forget_after`, `expire_after` or `max_wait`"
+
 
 class MemoryUse(NamedTuple):
     """A process's memory and its limit, in bytes."""
@@ -47,10 +49,13 @@ class MemoryGuard:
     def before_step(self, partition: Partition, offset: int) -> Stop | None:
         """A `Pipeline`'s guard."""
         families, open_tests = len(partition.processor.families.by_name), partition.open_count
-        size = families + open_tests
+        lagged = partition.processor.lagged_count
+        size = families + open_tests + lagged
         growing = self._largest is not None and size > self._largest
-        state = f"The partition has {families:,} families and {open_tests:,} open tests"
-        if message := self._shortage(state, growing):
+        tests = f"{lagged:,} tests inside their lags" if lagged else f"{open_tests:,} open tests"
+        state = f"The partition has {families:,} families and {tests}"
+        remedy = "shorter lags" if lagged else _TIMEOUTS
+        if message := self._shortage(state, growing, remedy):
             return MemoryStop(offset, message)
         self._largest, self._stopped = max(size, self._largest or 0), False
         return None
@@ -59,7 +64,7 @@ class MemoryGuard:
         """Why the loading of saved state must stop, if it must."""
         return self._shortage("The partition's state is being loaded", growing=False)
 
-    def _shortage(self, situation: str, growing: bool) -> str | None:
+    def _shortage(self, situation: str, growing: bool, remedy: str = _TIMEOUTS) -> str | None:
         use = self._measure()
         # After a stop, a retry must not take the room that was left for the other partitions.
         allowed = WHILE_GROWING if growing or self._stopped else AT_MOST
@@ -69,6 +74,5 @@ class MemoryGuard:
         return (
             f"{situation}, and the process has used over {allowed:.0%} of the "
             f"{use.limit / 2**20:,.0f} MiB of memory that {use.set_by} allows. Give it more, which "
-            "changes no decision, or bound the state with `forget_after`, `expire_after` or "
-            "`max_wait`."
+            f"changes no decision, or bound the state with {remedy}."
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from streamfdr.engine.events import NO_EVENT, Events, Rejections, rows_of
+from streamfdr.engine.events import Events, Rejections, rows_of
 from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
@@ -12,12 +12,12 @@ from streamfdr.evidence.arms import SAMPLE_RATIO, Design, estimates, mismatch, w
 from streamfdr.evidence.formulas import MISMATCH, P
 
 
-def weigh_tests(events: Events, side: str, rejections: Rejections) -> None:
-    """Give each plain test its one-look p-value, which needs no state."""
+def weigh_tests(events: Events, side: str, rejections: Rejections, refused: str) -> None:
+    """Give each plain test its one-look p-value, which needs no state, or the type `refused`."""
     for row in rows_of("test", events.type):
         evidence = weigh_once(events.arms[row], side)
         if evidence[MISMATCH]:
-            events.type[row], rejections[row] = NO_EVENT, mismatch(events.arms[row])
+            events.type[row], rejections[row] = refused, mismatch(events.arms[row])
         else:
             events.value[row], events.evidence[row] = evidence[P], evidence
 

@@ -62,6 +62,15 @@ class DedupWindow(StatePart):
         """How many names have ever been added."""
         return self._dropped + len(self._names)
 
+    @property
+    def size(self) -> int:
+        return self._size
+
+    def items(self) -> Iterator[tuple[str, float]]:
+        """The names in the window with their numbers, oldest first."""
+        first = max(0, len(self._names) - self._size)
+        return zip(self._names[first:], self._values[first:], strict=True)
+
     def get(self, name: str) -> float | None:
         return self._value_of(name) if name in self._known else None
 

@@ -13,6 +13,8 @@ from streamfdr.evidence.formulas import Evidence
 
 # The type given to a tombstone or a rejected record. Like a tick, it can only advance the clock.
 NO_EVENT = "no_event"
+# In its place under a -lag rule, for a rejected test whose id and family are known.
+REFUSED_TEST = "refused_test"
 
 # The types of event in which each field has a meaning.
 READ_IN = {

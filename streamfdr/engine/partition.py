@@ -9,10 +9,11 @@ import msgspec
 from streamfdr.config.settings import Policy
 from streamfdr.engine import arms, gauges
 from streamfdr.engine.digest import Digest
-from streamfdr.engine.events import Events, Rejections
+from streamfdr.engine.events import NO_EVENT, REFUSED_TEST, Events, Rejections
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.processors.batch import BatchProcessor
+from streamfdr.engine.processors.lagged import LagProcessor
 from streamfdr.engine.processors.looks import LookProcessor
 from streamfdr.engine.processors.minibatch import MinibatchProcessor
 from streamfdr.engine.processors.sequential import SequentialProcessor
@@ -29,7 +30,7 @@ from streamfdr.procedures.catalog import Procedure, build
 
 _PROCESSORS: dict[modes.Mode, type[Processor[Any]]] = {
     modes.SEQUENTIAL: SequentialProcessor,
-    modes.LAG: SequentialProcessor,
+    modes.LAG: LagProcessor,
     modes.ASYNC: AsyncProcessor,
     modes.MINIBATCH: MinibatchProcessor,
     modes.BATCH: BatchProcessor,
@@ -75,7 +76,8 @@ class Partition:
     def step(self, events: Events, rejections: Rejections) -> StepResult:
         """Apply the next events. `rejections` has those that the codec could not decode."""
         if self._has_arms:
-            arms.weigh_tests(events, self.policy.rules.side, rejections)
+            refused = REFUSED_TEST if self.procedure.mode is modes.LAG else NO_EVENT
+            arms.weigh_tests(events, self.policy.rules.side, rejections, refused)
         result = self.processor.process(events, rejections)
         self.processor.trim()
         result.warnings += self.processor.warnings()

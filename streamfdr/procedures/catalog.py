@@ -11,7 +11,8 @@ from streamfdr import procedures
 from streamfdr.errors import ConfigError
 from streamfdr.procedures import formula, guarantees, modes
 from streamfdr.procedures.accounts.batch import BatchAccounts, DeadlineAccounts
-from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
+from streamfdr.procedures.accounts.delayed import AsyncAccounts, MinibatchAccounts
+from streamfdr.procedures.accounts.lagged import LagAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.contextual import learner
 from streamfdr.procedures.entry import UNIFORMLY_CONSERVATIVE, CatalogEntry

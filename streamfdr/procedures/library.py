@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from streamfdr.errors import ConfigError, Untestable
 from streamfdr.procedures import catalog, experiments, guarantees, inputs, saved
 from streamfdr.procedures.accounts.batch import BatchAccounts
-from streamfdr.procedures.accounts.delayed import AsyncAccounts, LagAccounts, MinibatchAccounts
+from streamfdr.procedures.accounts.delayed import AsyncAccounts, MinibatchAccounts
+from streamfdr.procedures.accounts.lagged import LagAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.entry import past_horizon
 from streamfdr.procedures.experiments import Arm, Experiments, Look

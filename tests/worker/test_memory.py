@@ -48,6 +48,16 @@ def test_only_the_partition_that_grows_is_held_and_no_decision_changes(rig, capl
     assert rig.answers() == rig.uninterrupted(BY_TEAM, shards=2)
 
 
+def test_a_lag_that_keeps_growing_is_held(rig, caplog):
+    memory = Memory()
+    memory.percent = 85
+    worker = rig.start(policy("saffron-lag"), memory=memory)
+    rig.send(*({"p_value": 0.5, "lag": lag} for lag in range(3000)))
+    rig.run(1)
+    assert held(worker) == {0: "low_memory"}
+    assert "1,000 tests inside their lags" in caplog.text
+
+
 def test_closer_to_the_limit_any_partition_is_held(rig):
     memory = Memory()
     worker = rig.start(memory=memory)

@@ -194,6 +194,11 @@ class Processor(StatePart, ABC, Generic[A]):
 
     # Open tests and batches
 
+    @property
+    def lagged_count(self) -> int:
+        """How many decided tests are kept because a lag still reaches them."""
+        return 0
+
     def oldest_open(self) -> int | None:
         """The partition's time when the oldest open test or batch arrived."""
         return None

@@ -3,7 +3,8 @@
     partition          `Totals`
     family:<name>      `FAMILY`, then the family's account
     ids:<n>            `Segment` n of the ids that are remembered
-    closed:<n>         the same, of the names of closed batches
+    closed:<n>         the same, of the names of closed batches; under a -lag rule, of refusals
+    lagged:<n>:<name>  segment n of the records of the tests inside that family's long lag
     open:<n>           `OpenTest`, the nth to be started
     design:<n>         `Design` of that test, once it has had a look
     batch:<n>          `OpenBatch`, the nth to be opened
@@ -22,6 +23,7 @@ from streamfdr.evidence.formulas import Evidence
 FORMAT = 2
 OLDEST_FORMAT = 1  # written while it will do, so that an earlier release can take over
 IDS_IN_SEGMENT = 1024
+LAGGED_IN_SEGMENT = 1024
 MEMBERS_IN_PART = 256
 
 # A family's number in order of creation; the time and the number of its latest event, under

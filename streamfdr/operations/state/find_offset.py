@@ -10,6 +10,7 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import StateError
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.find_switch import find_switch
 from streamfdr.operations.matching import Finding, Matcher, describe
 from streamfdr.operations.output_index import OutputIndex
 from streamfdr.operations.recompute import SealMismatch, StartingState, replay_to_seal
@@ -46,7 +47,8 @@ def find_offset(
             f"The input was decided up to offset {known.offset}, but now ends at {high}: the "
             f"broker has lost records. To go on, {START_NEW_EPOCH}."
         )
-    search = _Search(deployment, output, start, known, high)
+    switch = find_switch(deployment, output, start, known or start.seal)
+    search = _Search(deployment, output, start, known, high, switch)
     search.run_to(min(output.offsets(index, start.seal.epoch).stop, high))
     # A record that closes a batch or expires a test comes later than the offsets in its answers.
     while unmatched := next(search.matcher.unmatched(), None):
@@ -72,9 +74,11 @@ class _Search:
         start: StartingState,
         known: Seal | None,
         high: int,
+        switch: int,
     ) -> None:
         self.matcher = Matcher(output, start)
         self.partition = self.matcher.pipeline.partition
+        self.partition.version.second_from = switch
         self.position = start.seal.offset
         self._start = start
         if known:

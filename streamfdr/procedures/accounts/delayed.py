@@ -1,6 +1,7 @@
-"""The accounts of the async, lag and minibatch modes, which differ in when a result is learnt."""
+"""Accounts that learn a result later than its test, and those of the async and minibatch modes."""
 
 import json
+from array import array
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,14 +25,35 @@ class DelayedAccounts(SequentialAccounts):
         super().__init__(entry, rule, shards, horizon)
         self._counts_tests = True
         self._slots: dict[int, dict[int, int]] = {}  # by family, then by ticket, oldest first
-        self._free_slots: list[int] = []
+        self._free_slots = array("q")
         self._unreported: list[int] = []  # indexes of queued events that get no outcome
+        self._early: list[Outcomes] = []  # of queued events that had to be decided before `flush`
+
+    @property
+    def open_count(self) -> int:
+        """How many tests of all families have results that are not learnt."""
+        return len(self._records) - len(self._free_slots)
 
     def forget(self, family: int) -> None:
         self._free_slots.extend(self._slots.pop(family, {}).values())
         super().forget(family)
 
     def flush(self) -> Outcomes:
+        if not self._early:
+            return self._decide_queued()
+        parts, self._early = [*self._early, self._decide_queued()], []
+        thresholds, discoveries, wealth, weights = zip(*parts, strict=True)
+        return Outcomes(
+            np.concatenate(thresholds),
+            np.concatenate(discoveries),
+            np.concatenate(wealth),
+            np.concatenate(weights) if self._entry.weighted else None,
+        )
+
+    def _decide_early(self) -> None:
+        self._early.append(self._decide_queued())
+
+    def _decide_queued(self) -> Outcomes:
         outcomes = super().flush()
         if not self._unreported:
             return outcomes
@@ -61,16 +83,23 @@ class DelayedAccounts(SequentialAccounts):
     def _learn(self, family: int, tickets: Sequence[int]) -> None:
         """Let the rule see results that were reported earlier."""
         for ticket in tickets:
-            self._unreported.append(len(self._events) // EVENT_BYTES)
+            self._skip_outcome()
             self._end(LEARN, family, ticket)
 
-    def _take_slot(self, family: int, ticket: int) -> int:
+    def _skip_outcome(self) -> None:
+        """Report no outcome for the event that is queued next."""
+        self._unreported.append(len(self._events) // EVENT_BYTES)
+
+    def _free_slot(self) -> int:
         if not self._free_slots:
+            # In place and by small steps, so that memory never holds two copies.
             count = len(self._records)
-            self._records = np.concatenate([self._records, np.zeros((count + 4, self._width))])
+            self._records.resize((count + count // 16 + 4, self._width), refcheck=False)
             self._free_slots.extend(range(count, len(self._records)))
-        slot = self._free_slots.pop()
-        self._slots.setdefault(family, {})[ticket] = slot
+        return self._free_slots.pop()
+
+    def _take_slot(self, family: int, ticket: int) -> int:
+        slot = self._slots.setdefault(family, {})[ticket] = self._free_slot()
         return slot
 
     def _dump_open(self, family: int) -> bytes:
@@ -89,7 +118,6 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
 
     def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
         super().__init__(entry, rule, shards, horizon)
-        self._early: list[Outcomes] = []  # of queued events that `threshold` had to decide
         self._slowed: set[int] = set()
 
     def slowed_families(self) -> set[int]:
@@ -123,51 +151,8 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
 
     def threshold(self, family: int, ticket: int) -> float:
         if family in self._started and ticket > self._rows.get(family, TESTS):
-            self._early.append(super().flush())  # its start was still queued
+            self._decide_early()  # its start was still queued
         return float(self._records.item(self._slots[family][ticket], THRESHOLD))
-
-    def flush(self) -> Outcomes:
-        if not self._early:
-            return super().flush()
-        parts, self._early = [*self._early, super().flush()], []
-        thresholds, discoveries, wealth, weights = zip(*parts, strict=True)
-        return Outcomes(
-            np.concatenate(thresholds),
-            np.concatenate(discoveries),
-            np.concatenate(wealth),
-            np.concatenate(weights) if self._entry.weighted else None,
-        )
-
-
-class LagAccounts(DelayedAccounts):
-    """A result is learnt just before the first test that does not depend on it."""
-
-    def test(
-        self,
-        family: int,
-        value: float,
-        weight: float = 1.0,
-        features: Sequence[float | None] | None = None,
-        lag: int = 0,
-        batch: str | None = None,
-    ) -> None:
-        self._check_horizon(family)
-        self.check_lags(family, (lag,))
-        number = self.tests(family) + 1
-        self._learn(family, range(number - len(self._slots.get(family, ())), number - lag))
-        self._begin(OFFER | RESERVE | DECIDE, family, value, weight)
-
-    def check_lags(self, family: int, lags: Sequence[int]) -> None:
-        """Reject a lag that reaches back to a result that the rule has already learnt."""
-        unlearnt = len(self._slots.get(family, ()))
-        for earlier, lag in enumerate(lags, self.tests(family)):
-            if min(lag, earlier) > unlearnt:
-                raise Untestable(
-                    "invalid_value",
-                    f"A lag may grow by 1 from one test to the next, so test {earlier + 1:,} may "
-                    f"have at most {unlearnt}, not {lag}. Give the tests before it longer lags.",
-                )
-            unlearnt = min(lag, earlier) + 1
 
 
 class MinibatchAccounts(DelayedAccounts, ClosesBatches):
