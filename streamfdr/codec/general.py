@@ -103,6 +103,12 @@ def missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> U
     if path in document:
         state = "null" if document[path] is None else "empty"
         return Untestable(reason, f"`{path}` is {state}, and this event needs it. Send a value.")
+    if layout.drops_zeros and name not in ("id", "family", "batch"):
+        return Untestable(
+            reason,
+            f"`{path}` is not set, or is a 0 that Protobuf cannot tell from that. Declare it "
+            "`optional` and set it, or name its field in `fields`.",
+        )
     field = layout.procedure.value_field if name == "value" else name
     setting = "family.field" if name == "family" else f"fields.{field}"
     keys = islice(document, KEYS_FOR_HINTS)

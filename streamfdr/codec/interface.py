@@ -37,11 +37,14 @@ class Decoder(Protocol):
     def only(self, bundle: Records, indexes: Sequence[int]) -> bytes | None:
         """The value of a bundle that has only these of its tests. None if it has no others."""
 
-    def identify(self, value: bytes | None, key: bytes | None) -> list[TestName]:
+    def identify(self, record: Records) -> list[TestName]:
         """The tests that a rejected record names, as far as it can be read. For `explain`."""
 
 
 class Encoder(Protocol):
     """Turns answers into records for the output topic."""
+
+    def prepare(self) -> None:
+        """Get whatever `encode` needs, or raise `SchemaMissing`."""
 
     def encode(self, answers: Answers) -> Outputs: ...

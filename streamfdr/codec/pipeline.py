@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 
 from streamfdr.codec import answers
 from streamfdr.codec.dead_letters import by_record, dead_letter
-from streamfdr.codec.interface import Decoded, Decoder, Encoder
-from streamfdr.codec.json.decode import JsonDecoder
+from streamfdr.codec.decoders import decoder_for
+from streamfdr.codec.headers import HeaderFilter
+from streamfdr.codec.interface import Decoded, Encoder
 from streamfdr.codec.json.encode import JsonEncoder
 from streamfdr.codec.records import EncodedResult, Outputs, Records
+from streamfdr.codec.registry.decode import Blocked, RegistryRecords
+from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing, Schemas, require_extras
 from streamfdr.engine.events import READ_IN
 from streamfdr.engine.explain import explain
 from streamfdr.engine.partition import Partition
@@ -25,18 +28,37 @@ Guard = Callable[[Partition, int], Stop | None]
 
 
 class Pipeline:
-    """A partition with the decoder and encoder that its policy names. It does no I/O."""
+    """A partition with the decoder and encoder that its policy names.
+
+    It does no I/O of its own. For Avro and Protobuf it asks `schemas`, and any method raises
+    `SchemaMissing` if they lack one. A caller that must go on asks `blocked` first.
+    """
 
     def __init__(
-        self, partition: Partition, guard: Guard | None = None, step_size: int = _SLICE
+        self,
+        partition: Partition,
+        guard: Guard | None = None,
+        step_size: int = _SLICE,
+        schemas: Schemas = NO_REGISTRY,
     ) -> None:
         self.partition = partition
         self._guard = guard
         self._step_size = self._next_size = step_size
-        self.decoder: Decoder = JsonDecoder(
-            partition.policy, partition.procedure, partition.version
-        )
-        self._encoder: Encoder = JsonEncoder(partition)
+        require_extras(policy := partition.policy)
+        is_json = policy.rules.format == "json"
+        self._registry = None if is_json else RegistryRecords(partition, schemas)
+        self.decoder = decoder_for(partition, self._registry)
+        self._encoder = _encoder_for(partition, schemas)
+        self._headers = HeaderFilter(policy.copy_headers)
+
+    def blocked(self, records: Records, *, writing: bool) -> Blocked | None:
+        """Get the schemas for processing these records, up to the first that is missing."""
+        if writing and len(records):
+            try:
+                self._encoder.prepare()
+            except SchemaMissing as error:
+                return Blocked(0, error.saying(str(error)))
+        return self._registry.blocked(records) if self._registry else None
 
     def process(self, records: Records, load: float = math.inf) -> EncodedResult:
         """Decide the partition's next records, and encode what must be written for them.
@@ -75,6 +97,8 @@ class Pipeline:
 
     def finish(self, *, cancel: bool = True) -> EncodedResult:
         """Close every open batch and, if `cancel`, cancel every open test."""
+        if self.partition.open_count:
+            self._encoder.prepare()  # while it can still fail with no effect
         whole = EncodedResult()
         self._encode(self.partition.finish(cancel=cancel), whole)
         return whole
@@ -84,6 +108,7 @@ class Pipeline:
         outputs = Outputs()
         for part in result.answers:
             outputs.extend(self._encoder.encode(part))
+        outputs.headers = self._headers.apply(outputs.headers)
         return outputs
 
     def rows(self, result: StepResult) -> Iterator[Answer]:
@@ -146,5 +171,12 @@ class Pipeline:
 
     def _encode(self, result: StepResult, whole: EncodedResult) -> None:
         whole.extend(result)
-        for part in result.answers:
-            whole.outputs.extend(self._encoder.encode(part))
+        whole.outputs.extend(self.encode(result))
+
+
+def _encoder_for(partition: Partition, schemas: Schemas) -> Encoder:
+    if partition.policy.output_format == "json":
+        return JsonEncoder(partition)
+    from streamfdr.codec.avro.encode import AvroEncoder
+
+    return AvroEncoder(partition, schemas)

@@ -15,11 +15,13 @@ from faust.exceptions import ProducerSendError
 from streamfdr.adapters.http import Endpoints
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.redis import RedisStore
+from streamfdr.adapters.schema_registry import cache
+from streamfdr.codec import ticks
 from streamfdr.codec.records import EncodedResult
 from streamfdr.config.settings import Policy, Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import ConfigError, Unavailable
-from streamfdr.events import TICK, Headers
+from streamfdr.events import Headers
 from streamfdr.faust_app.driver import consumer_class
 from streamfdr.faust_app.runner import PolicyRunner, Row
 from streamfdr.worker import preflight
@@ -125,7 +127,7 @@ class _Bridge:
         brokers = ",".join(f"{url.host}:{url.port or 9092}" for url in conf.broker)
         admin = Admin({"bootstrap.servers": brokers} | settings.kafka)
         store, cluster = RedisStore(str(settings.redis)), admin.cluster_id()
-        runners = []
+        runners, schemas = [], cache.for_workers(settings.schema_registry)
         for policy in settings.policies.values():
             preflight.refuse(policy, preflight.topic_problems(policy, admin))
             warm_up(policy)
@@ -133,7 +135,7 @@ class _Bridge:
             write = partial(self._write, policy, admin.topic(policy.output).partitions)
             tick = partial(self._tick, policy)
             interval = settings.save_interval / 1000
-            runners.append(PolicyRunner(policy, admin, store, key, interval, write, tick))
+            runners.append(PolicyRunner(policy, admin, store, key, interval, write, tick, schemas))
         admin.retry_seconds = 0  # or one unreachable leader would block every partition
         self._endpoints.enter_context(Endpoints(settings.http)).workers = runners
         self._runners = runners
@@ -158,7 +160,8 @@ class _Bridge:
         self._send(records)
 
     def _tick(self, policy: Policy, index: int) -> None:
-        self._send([(policy.input, index, TICK, None, None)])
+        value, headers = ticks.tick(policy)
+        self._send([(policy.input, index, value, None, headers)])
 
     def _send(self, records: Iterable[Outgoing]) -> None:
         async def send_all() -> None:

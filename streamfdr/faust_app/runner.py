@@ -16,6 +16,7 @@ from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.ranges import RangeReader
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult, Records
+from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, Unavailable
@@ -29,6 +30,7 @@ from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
 from streamfdr.worker.periodic import TICK_INTERVAL, PeriodicTask, timeout_is_due
 from streamfdr.worker.ports import StateKey, Store
 from streamfdr.worker.saver import Saver
+from streamfdr.worker.schema_wait import SchemaWait
 
 logger = logging.getLogger(__name__)
 
@@ -46,6 +48,7 @@ class _LivePartition:
     saver: Saver
     seal: Seal  # covers every record whose answers have been written
     known_end: int = 0  # the input reaches at least this offset
+    schema_wait: SchemaWait | None = None
 
 
 class PolicyRunner:
@@ -60,13 +63,14 @@ class PolicyRunner:
         save_interval: float,
         write: Callable[[int, EncodedResult], None],
         tick: Callable[[int], None],
+        schemas: Schemas = NO_REGISTRY,
     ) -> None:
         """`write` and `tick` return once the broker has acknowledged, or raise `Unavailable`."""
         self.policy = policy
         self.joined = False
         self.polled_at = time.monotonic()
         self._admin, self._store, self._key = admin, store, key
-        self._write, self._tick = write, tick
+        self._write, self._tick, self._schemas = write, tick, schemas
         self._gap_reader = RangeReader(admin.clients, key.group, policy.input)
         self._stats: dict[int, Stats] = {}
         self._live: dict[int, _LivePartition] = {}
@@ -109,7 +113,8 @@ class PolicyRunner:
         recovery = AgentRecovery(self.policy, self._admin, self._store, key)
         snapshots, seal = recovery.recover(partial(self._write, index))
         saver = Saver(self._store, key, snapshots)
-        self._live[index] = live = _LivePartition(Pipeline(snapshots.partition), saver, seal)
+        pipeline = Pipeline(snapshots.partition, schemas=self._schemas)
+        self._live[index] = live = _LivePartition(pipeline, saver, seal)
         self._stats[index].recovered(live.seal.offset, time.monotonic())
         self._stats[index].held = None
         self._log_once(index, logging.INFO, f"Resumed at offset {live.seal.offset}.")
@@ -124,21 +129,42 @@ class PolicyRunner:
             live.known_end = max(live.known_end, row[0] + 1)
         if rows:
             self._busy.add(index)
-        if following:
-            self._process(index, Records(*zip(*following, strict=True)))
+        if self._is_waiting(index):  # what Faust delivers meanwhile becomes a gap
+            return
+        if following and not self._process(index, Records(*zip(*following, strict=True))):
+            return
 
         gap = range(live.seal.offset, min(live.known_end, live.seal.offset + MAX_GAP_FETCH))
         for _, records in self._gap_reader.read({index: gap}):
-            self._process(index, records)
+            if not self._process(index, records):
+                return
         if gap:
             self._advance(index, gap.stop)
 
-    def _process(self, index: int, records: Records) -> None:
+    def _is_waiting(self, index: int) -> bool:
+        """Whether the partition still lacks a schema. If so, it reports why."""
+        live = self._live[index]
+        if not live.schema_wait:
+            return False
+        if not (blocked := live.schema_wait.blocked(live.pipeline)):
+            live.schema_wait = self._stats[index].held = None
+        elif hold := live.schema_wait.hold(blocked, index):
+            self._stats[index].held = hold.reason
+            self._log_once(index, logging.ERROR, f"Partition held. {hold}")
+        return blocked is not None
+
+    def _process(self, index: int, records: Records) -> bool:
+        """Return False if it stopped at a record whose schema is missing."""
+        live = self._live[index]
+        if blocked := live.pipeline.blocked(records, writing=True):
+            live.schema_wait = SchemaWait(records[blocked.row : blocked.row + 1], replaying=False)
+            records = records[: blocked.row]
         while records:
             result = self._live[index].pipeline.process(records, TRANSACTION_LOAD)
             done = len(records) - result.postponed
             self._write_and_advance(index, records[:done], result)
             records = records[done:]
+        return blocked is None
 
     def _write_and_advance(self, index: int, records: Records, result: EncodedResult) -> None:
         began = time.monotonic()

@@ -5,7 +5,6 @@ from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Unavailable
@@ -119,7 +118,7 @@ class Audit:
         """Skip an epoch that this release decides differently: its answers would look forged."""
         if seal.rules_version <= RULES_VERSION:
             return
-        pipeline = Pipeline(partition := start.partition())
+        pipeline = self._deployment.pipeline(partition := start.partition())
 
         def step(records: Records) -> list[Finding]:
             pipeline.step(records)

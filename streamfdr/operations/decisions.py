@@ -63,6 +63,7 @@ class WrittenAnswers:
         self.fields: set[str] = set()  # those that have a value in some selected answer
         self.data_fields: dict[str, None] = {}  # likewise, of `passthrough`
         self._policy = deployment.policy
+        self._schemas = deployment.servers.schemas
         self._selection = selection
         self._latest: dict[int, tuple[int, int]] = {}  # by partition of the output
 
@@ -97,7 +98,7 @@ class WrittenAnswers:
         return self._chunks(_OPEN)
 
     def _rows(self, partition: int, records: Records) -> Iterator[tuple[object, ...]]:
-        for row, answer, json in stored_answers(self._policy, records):
+        for row, answer, json in stored_answers(self._policy, records, self._schemas):
             if answer is None:
                 self.unreadable += 1
                 continue

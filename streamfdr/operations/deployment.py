@@ -7,8 +7,12 @@ from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.ranges import read_ranges
 from streamfdr.adapters.redis import RedisStore
+from streamfdr.adapters.schema_registry import cache
+from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
+from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy, Settings
+from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Header, decode_header
 from streamfdr.errors import ConfigError, NewerFormat, StateError
@@ -16,7 +20,7 @@ from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
 
 
 class Servers:
-    """The Kafka and Redis clients of one config. Each connects when it is first used."""
+    """The Kafka, Redis and registry clients of one config. Each connects when it is first used."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -34,6 +38,10 @@ class Servers:
         if self.settings.redis is None:
             raise ConfigError("No Redis is named. Pass --redis, or set `redis:` in the config.")
         return RedisStore(self.settings.redis)
+
+    @cached_property
+    def schemas(self) -> Schemas:
+        return cache.for_commands(self.settings.schema_registry)
 
     def header(self, key: StateKey) -> Header | None:
         """A saved state's header, or None if it is missing or damaged. Raises `NewerFormat`."""
@@ -80,6 +88,10 @@ class Deployment:
                 f"Give --partition a number from 0 to {count - 1}."
             )
         return sorted(set(selected) or range(count))
+
+    def pipeline(self, partition: Partition) -> Pipeline:
+        """One that waits for the schemas it needs, and raises `SchemaMissing` without them."""
+        return Pipeline(partition, schemas=self.servers.schemas)
 
     def bounds(self, index: int) -> Bounds:
         return self.servers.admin.bounds(self.policy.input, index)

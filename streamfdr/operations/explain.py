@@ -1,10 +1,10 @@
 """`explain`: what happened to one test, and why."""
 
+import logging
 from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
 
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.engine.events import NO_EVENT, READ_IN, Event
 from streamfdr.engine.results import StepResult
@@ -18,6 +18,8 @@ from streamfdr.operations.recompute import (
     StartingState,
     replay_to_seal,
 )
+
+logger = logging.getLogger(__name__)
 
 
 class Entry(NamedTuple):
@@ -84,7 +86,7 @@ class Explanation:
     ) -> None:
         self._deployment = deployment
         self._start = start
-        self._pipeline = Pipeline(start.partition())
+        self._pipeline = deployment.pipeline(start.partition())
         self._id = id
         self._family = family
 
@@ -95,8 +97,13 @@ class Explanation:
         low, high = deployment.bounds(index)
         waiting = f"{_WAITING}: the group has committed up to offset {seal.offset}."
         for records in deployment.records(index, max(low, seal.offset), high):
-            found = self._find(records).items()
+            blocked = self._pipeline.blocked(records, writing=False)
+            found = self._find(records[: blocked.row] if blocked else records).items()
             entries += [Entry(records.offsets[row], waiting, []) for row, at in found for _ in at]
+            if blocked:
+                place = f"partition {index} from offset {records.offsets[blocked.row]}"
+                logger.warning("Not searched: %s, which is undecided. %s", place, blocked.error)
+                break
         return entries
 
     def past_entries(self, saved: Seal, output: OutputIndex) -> list[Entry]:
@@ -147,18 +154,16 @@ class Explanation:
             decoded = self._pipeline.decoder.decode(records[start : start + _SEARCHED], _SEARCHED)
             by_record = groupby(decoded.events, lambda event: event.offset)
             for row, (_, events) in enumerate(by_record, start):
-                if indexes := self._find_in(list(events), records.values[row], records.keys[row]):
+                if indexes := self._find_in(list(events), records[row : row + 1]):
                     found[row] = indexes
             start += decoded.records
         return found
 
-    def _find_in(
-        self, events: list[Event], value: bytes | None, key: bytes | None
-    ) -> list[int | None]:
+    def _find_in(self, events: list[Event], record: Records) -> list[int | None]:
         """Where one record names the test: at indexes of a bundle, or as a whole, which is None."""
         bad: set[int | None] = set()
         if any(event.type == NO_EVENT for event in events):
-            names = self._pipeline.decoder.identify(value, key)
+            names = self._pipeline.decoder.identify(record)
             bad = {x.index_in_bundle for x in names if self._is_the_test(x.id, x.family)}
             if bad and events[0].index is None:
                 return [None]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from msgspec import structs
 
+from streamfdr.codec.avro.answer_schema import NAMES
 from streamfdr.codec.dead_letters import by_record, listed_tests
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.engine.results import StepResult
 from streamfdr.events import Answer
 from streamfdr.operations.output_index import (
@@ -50,7 +50,7 @@ class Matcher:
     """
 
     def __init__(self, output: OutputIndex, start: StartingState) -> None:
-        self.pipeline = Pipeline(start.partition())
+        self.pipeline = output.deployment.pipeline(start.partition())
         self.matched = 0
         self.deleted = 0  # results that are absent, but that retention may have deleted
         self._output = output
@@ -154,7 +154,14 @@ def _differences(expected: Answer | str, found: Answer | str) -> str:
     return ", ".join(
         f"{name} {quote_json(actual[name])} instead of {quote_json(value)}"
         for name, value in _fields(expected).items()
-        if name != "data" and actual[name] != value
+        if name != "data" and not _is_same(name, value, actual[name])
+    )
+
+
+def _is_same(name: str, expected: Any, found: Any) -> bool:
+    """An id or a batch that is an integer is the same name as its text, which Avro answers have."""
+    return bool(
+        found == expected or (name in NAMES and type(expected) is int and found == str(expected))
     )
 
 

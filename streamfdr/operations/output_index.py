@@ -6,12 +6,14 @@ their offsets. So the topics are read once into SQLite, which keeps our memory b
 
 import sqlite3
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import msgspec
 from confluent_kafka import murmur2
 
 from streamfdr.codec.records import Records
+from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.errors import StreamfdrError
 from streamfdr.events import Answer
@@ -78,7 +80,7 @@ class OutputIndex:
     """
 
     def __init__(self, deployment: Deployment) -> None:
-        self._deployment = deployment
+        self.deployment = deployment
         self._policy = policy = deployment.policy
         self._partition_counts: dict[str, int] = {}
         self.trimmed: set[TopicPartition] = set()  # where retention has deleted records
@@ -186,7 +188,7 @@ class OutputIndex:
 
         They are not if the output has gained partitions, or if another partitioner is configured.
         """
-        if any(name.endswith("partitioner") for name in self._deployment.servers.settings.kafka):
+        if any(name.endswith("partitioner") for name in self.deployment.servers.settings.kafka):
             return False
         query = "SELECT key, partition FROM records WHERE source = ? AND topic = ? ORDER BY offset"
         return all(
@@ -198,14 +200,15 @@ class OutputIndex:
         )
 
     def _load(self, topic: str) -> None:
-        admin = self._deployment.servers.admin
+        admin = self.deployment.servers.admin
         self._partition_counts[topic] = count = admin.topic(topic).partitions
         ranges = {partition: range(*admin.bounds(topic, partition)) for partition in range(count)}
         self.trimmed |= {
             TopicPartition(topic, i) for i, offsets in ranges.items() if offsets.start > 0
         }
-        rows = _answers if topic == self._policy.output else _dead_letters
-        for partition, records in self._deployment.read(topic, ranges):
+        answers = partial(_answers, schemas=self.deployment.servers.schemas)
+        rows = answers if topic == self._policy.output else _dead_letters
+        for partition, records in self.deployment.read(topic, ranges):
             self._db.executemany(
                 "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 ((*row, topic, partition, at) for at, row in rows(self._policy, records)),
@@ -215,8 +218,8 @@ class OutputIndex:
 _Rows = Iterator[tuple[int, tuple[Any, ...]]]
 
 
-def _answers(policy: Policy, records: Records) -> _Rows:
-    for row, answer, json in stored_answers(policy, records):
+def _answers(policy: Policy, records: Records, schemas: Schemas) -> _Rows:
+    for row, answer, json in stored_answers(policy, records, schemas):
         at, key = records.offsets[row], records.keys[row]
         if answer is None:
             yield at, (None, None, -1, NO_PLACE, "record", json, key)

@@ -11,6 +11,7 @@ from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.transport import KafkaTransport
 from streamfdr.adapters.memory import ProcessMemory
 from streamfdr.adapters.redis import RedisFull
+from streamfdr.adapters.schema_registry import cache
 from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import Unavailable
@@ -24,6 +25,7 @@ def connect(settings: Settings) -> list[Worker]:
     policies = settings.policies.values()
     for policy in policies:
         preflight.refuse(policy, preflight.policy_problems(policy))
+    schemas = cache.for_workers(settings.schema_registry)
     servers = Servers(settings)
     with suppress(RedisFull):  # a worker can go on from the state that Redis already has
         servers.store.try_write(settings.group)
@@ -49,6 +51,7 @@ def connect(settings: Settings) -> list[Worker]:
             group=settings.group,
             save_interval=settings.save_interval / 1000,
             memory=ProcessMemory(),
+            schemas=schemas,
         )
         for policy, transport in zip(policies, transports, strict=True)
     ]

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import msgspec
 
 from streamfdr.codec.records import Records
+from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.events import MAX_BUNDLE_TESTS, Answer, Decisions
+from streamfdr.operations.avro_answers import AvroAnswers
 
 LARGEST = 2**63 - 1  # that Kafka's offsets and SQLite's integers can be
 
@@ -25,13 +27,16 @@ class _Claim(msgspec.Struct):
     policy: Any = None
 
 
-def stored_answers(policy: Policy, records: Records) -> Iterator[StoredAnswer]:
+def stored_answers(
+    policy: Policy, records: Records, schemas: Schemas = NO_REGISTRY
+) -> Iterator[StoredAnswer]:
     """The policy's answers in these records, in order. Other policies' are skipped.
 
     A `decisions` record gives a `decision` for each of its tests.
     """
-    for row, value in enumerate(records.values):
-        value = value or b""
+    avro = AvroAnswers(policy.name, schemas)
+    for row, stored in enumerate(records.values):
+        value = avro.as_json(stored or b"", records.headers[row])
         try:
             answers = _decode(value)
         except (ValueError, RecursionError):

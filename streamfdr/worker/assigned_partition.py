@@ -8,6 +8,7 @@ from enum import Enum, auto
 from streamfdr.codec.memory_guard import MeasureMemory, MemoryGuard
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult
+from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced
@@ -29,6 +30,7 @@ from streamfdr.worker.ports import (
 )
 from streamfdr.worker.recovery import Plan, Recovery
 from streamfdr.worker.saver import Saver
+from streamfdr.worker.schema_wait import SchemaWait
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +65,7 @@ class AssignedPartition:
         store: Store,
         clock: Clock,
         memory: MeasureMemory,
+        schemas: Schemas,
     ) -> None:
         self.index = key.partition
         self.phase = Phase.WAITING
@@ -76,6 +79,8 @@ class AssignedPartition:
         self._store = store
         self._clock = clock
         self._memory = MemoryGuard(memory)
+        self._schemas = schemas
+        self.schema_wait: SchemaWait | None = None  # paused, with its state, at this record
         self._recovery = Recovery(policy, transport, store, key)
         self._plan = Plan()
         self._pipeline: Pipeline | None = None
@@ -130,7 +135,7 @@ class AssignedPartition:
             self.discard()
 
     def track_idleness(self, fetch: PartitionFetch) -> None:
-        at_end = fetch.next_offset(self.position) == fetch.end
+        at_end = fetch.next_offset(self.position) == fetch.end and not self.schema_wait
         self._idle_since = self._clock.monotonic() if at_end else None
 
     def add_tick_if_due(self, transaction: Transaction) -> None:
@@ -174,8 +179,13 @@ class AssignedPartition:
 
     def _resume_after_save(self) -> None:
         self._no_save_until = self._clock.monotonic() + rest_after(self._save_seconds)
+        self.read_again()
+
+    def read_again(self) -> None:
+        """Fetch from the position, unless it is waiting for a schema."""
         try:
-            self._transport.read_from(self.index, self.position)
+            if not self.schema_wait:
+                self._transport.read_from(self.index, self.position)
         except Unavailable:
             self.discard()
 
@@ -199,6 +209,33 @@ class AssignedPartition:
         self._retry_delay = RETRY
         self._clear_hold()
 
+    # Waiting for a schema, while live or replaying.
+
+    def up_to_missing_schema(self, fetch: PartitionFetch) -> PartitionFetch:
+        """The part of a fetch that can be processed now. If that is not all, it pauses."""
+        goal, replaying = self._plan.goal, self.phase is Phase.REPLAYING
+        records = fetch.records_before(goal.offset) if goal and replaying else fetch.records
+        if not (blocked := self.pipeline.blocked(records, writing=not replaying)):
+            return fetch
+        self._transport.pause(self.index)
+        self.schema_wait = SchemaWait(records[blocked.row : blocked.row + 1], replaying)
+        return PartitionFetch(records[: blocked.row], end=records.offsets[blocked.row])
+
+    def check_schema_wait(self) -> None:
+        """Go on if the schema has come, and otherwise report why it has not."""
+        if not self.schema_wait or self.saving:
+            return
+        blocked = self.schema_wait.blocked(self.pipeline)
+        if blocked is None:
+            self.schema_wait = None
+            self._clear_hold()
+            self.read_again()
+        elif blocked.error.reason == "unknown_schema" and self._plan.successor:
+            self.schema_wait, self.phase = None, Phase.VERIFYING  # as if its state were lost
+        elif hold := self.schema_wait.hold(blocked, self.index):
+            self.stats.held = hold.reason
+            self._log_once(logging.ERROR, f"Partition held. {hold}", reason=hold.reason)
+
     # Stopping.
 
     def discard(self) -> None:
@@ -207,6 +244,7 @@ class AssignedPartition:
             self._transport.pause(self.index)
         self.phase, self._plan = Phase.WAITING, Plan()
         self._pipeline = self._saver = self._idle_since = self._unfinished = None
+        self.schema_wait = None
         self._back_off()
 
     def hold(self, hold: Hold) -> None:
@@ -261,7 +299,9 @@ class AssignedPartition:
         if replaying:
             self._transport.read_from(self.index, plan.position)
         if plan.snapshots:
-            self._pipeline = Pipeline(plan.snapshots.partition, self._memory.before_step)
+            self._pipeline = Pipeline(
+                plan.snapshots.partition, self._memory.before_step, schemas=self._schemas
+            )
             self._saver = Saver(self._store, self._key, plan.snapshots, plan.unusable_header)
         self._plan, self.position = plan, plan.position
         self.phase = Phase.REPLAYING if replaying else Phase.VERIFYING

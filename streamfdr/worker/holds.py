@@ -23,6 +23,8 @@ Reason = Literal[
     "timed_out",
     "unreadable",
     "cannot_carry",
+    "no_registry",
+    "unknown_schema",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 

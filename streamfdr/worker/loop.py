@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from streamfdr.codec.memory_guard import MeasureMemory
+from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Unavailable
 from streamfdr.worker import epochs, holds
@@ -52,6 +53,7 @@ class Worker:
         group: str,
         save_interval: float = 1.0,
         memory: MeasureMemory = lambda: None,
+        schemas: Schemas = NO_REGISTRY,
     ) -> None:
         self.policy = policy
         self.assignment: dict[int, AssignedPartition] = {}
@@ -61,6 +63,7 @@ class Worker:
         self._store = store
         self._clock = clock
         self._memory = memory
+        self._schemas = schemas
         self._key = StateKey(policy.name, 0, cluster, group, policy.epoch)
         self._log_fields = {"policy": policy.name}
         self._rebalanced = False
@@ -93,9 +96,11 @@ class Worker:
             self._seek_after_rebalance()
         elif polled.fetches:
             self._busy_topic_check.run_if_due()
-            fetches = polled.fetches
+            fetches = self._readable(polled.fetches)
             while fetches:
                 fetches = self._process_and_commit(PollResult(fetches, polled.membership))
+        for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
+            assigned.check_schema_wait()
         self._recover(polled)
         self._save(self._saving(), can_wait=True)
         if self.policy.ticks:
@@ -114,6 +119,18 @@ class Worker:
         return {index: assigned.stats for index, assigned in self.assignment.copy().items()}
 
     # Processing and committing.
+
+    def _readable(self, fetches: dict[int, PartitionFetch]) -> dict[int, PartitionFetch]:
+        """Each fetch as far as the schemas for its records are at hand."""
+        readable = dict(fetches)
+        for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
+            if (fetch := readable.get(assigned.index)) is None:
+                continue
+            if assigned.schema_wait:  # it will fetch these records again
+                del readable[assigned.index]
+            elif fetch.continues_from(assigned.position) and not assigned.saving:
+                readable[assigned.index] = assigned.up_to_missing_schema(fetch)
+        return readable
 
     def _process_and_commit(self, polled: PollResult) -> dict[int, PartitionFetch]:
         """Returns the records for which the transaction had no room."""
@@ -210,7 +227,13 @@ class Worker:
         for index in partitions:
             key = self._key._replace(partition=index)
             self.assignment[index] = AssignedPartition(
-                self.policy, key, self._transport, self._store, self._clock, self._memory
+                self.policy,
+                key,
+                self._transport,
+                self._store,
+                self._clock,
+                self._memory,
+                self._schemas,
             )
 
     def revoked(self, partitions: list[int]) -> None:
@@ -231,10 +254,7 @@ class Worker:
         """
         self._rebalanced = False
         for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
-            try:
-                self._transport.read_from(assigned.index, assigned.position)
-            except Unavailable:
-                assigned.discard()
+            assigned.read_again()
 
     # Recovering and saving.
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Protocol
 
+from streamfdr.codec.registry.schemas import require_extras
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
@@ -37,6 +38,10 @@ def policy_problems(policy: Policy) -> Iterator[str]:
         )
     if len({policy.input, policy.output, policy.dead_letter}) < 3:
         yield "The input, output and dead-letter topics must be three different topics."
+    try:
+        require_extras(policy)
+    except ConfigError as error:
+        yield str(error)
 
 
 def topic_problems(policy: Policy, topics: Topics) -> Iterator[str]:

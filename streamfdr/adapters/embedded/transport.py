@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from streamfdr.adapters.embedded.broker import Broker, Entry, Group, Txn
+from streamfdr.codec.ticks import tick
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Unavailable
-from streamfdr.events import TICK
 from streamfdr.worker.ports import (
     Bounds,
     Clock,
@@ -103,7 +103,8 @@ class EmbeddedTransport:
             for letter in result.dead_letters:
                 append(policy.dead_letter, index, letter.value, letter.key, letter.headers)
         for index in transaction.ticks:
-            append(policy.input, index, TICK, None, None)
+            value, headers = tick(policy)
+            append(policy.input, index, value, None, headers)
 
     def send_offsets(self, txn: Txn, transaction: Transaction, membership: Any) -> None:
         if not self.group.admits(*membership):

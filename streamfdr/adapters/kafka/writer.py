@@ -13,8 +13,9 @@ from streamfdr.adapters.kafka.calls import call_or_abandon, retry
 from streamfdr.adapters.kafka.clients import Clients, describe
 from streamfdr.adapters.kafka.destinations import WATCH_INTERVAL, Destinations
 from streamfdr.codec.records import DeadLetter, Outputs
+from streamfdr.codec.ticks import tick
 from streamfdr.config.settings import Policy
-from streamfdr.events import MAX_OUTPUT_BYTES, TICK
+from streamfdr.events import MAX_OUTPUT_BYTES
 from streamfdr.worker.ports import CommitFailed, Transaction
 
 # A crashed worker's transaction stalls readers and recovery for this long.
@@ -146,7 +147,8 @@ class Writer:
             self._produce(producer, policy.output, answers, unkeyed, report)
             self._produce(producer, policy.dead_letter, _outputs_of(letters), report=report)
         for index in transaction.ticks:
-            self._produce(producer, policy.input, Outputs([TICK], [None], [None]), index)
+            value, headers = tick(policy)
+            self._produce(producer, policy.input, Outputs([value], [None], [headers]), index)
 
     def _produce(
         self,

@@ -24,13 +24,18 @@ from streamfdr.procedures.catalog import Procedure
 class JsonDecoder:
     """Tries the fast path on every record, and the general path on those that it declines."""
 
-    def __init__(self, policy: Policy, procedure: Procedure, version: RulesVersion) -> None:
-        self._policy = policy
+    def __init__(
+        self, policy: Policy, procedure: Procedure, version: RulesVersion, parsed: bool = False
+    ) -> None:
+        """If the records are `parsed`, their values are what `document.parse` takes for bytes."""
+        self._policy, self._parsed = policy, parsed
         self._version = version
         self._layout = layout = Layout(policy.rules, procedure)
         self._unwarned = dict(layout.ignored)
-        self._fast = FastDecoder(layout, self._unwarned)
-        self._passthrough = Passthrough(policy.passthrough, layout) if policy.passthrough else None
+        self._fast = FastDecoder(layout, self._unwarned, parsed)
+        self._passthrough = (
+            Passthrough(policy.passthrough, layout, parsed) if policy.passthrough else None
+        )
         self._bundles = bundles.BundleReader(layout, policy.passthrough)
 
     def decode(self, records: Records, load: float = math.inf) -> Decoded:
@@ -78,8 +83,8 @@ class JsonDecoder:
         text = json.dumps(part, ensure_ascii=False, separators=(",", ":"))
         return text.encode(errors="backslashreplace")
 
-    def identify(self, value: bytes | None, key: bytes | None) -> list[TestName]:
-        rules = self._policy.rules
+    def identify(self, record: Records) -> list[TestName]:
+        rules, [value], [key] = self._policy.rules, record.values, record.keys
         try:
             event = document.parse(value or b"", rules.fields.id)
         except Untestable:
@@ -112,5 +117,5 @@ class JsonDecoder:
         found = [path for path in self._unwarned if general.present(event, path) is not None]
         warnings = [self._unwarned.pop(path) for path in found]
         if found:  # one warning is enough, so such records may take the fast path from now on
-            self._fast = FastDecoder(self._layout, self._unwarned)
+            self._fast = FastDecoder(self._layout, self._unwarned, self._parsed)
         return warnings

@@ -37,14 +37,25 @@ def too_deep(value: bytes) -> bool:
     return bool(np.frombuffer(changes, np.int8).cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH)
 
 
-def parse(value: bytes, paths: Iterable[str]) -> dict[str, Any]:
-    """Bytes that are not UTF-8 become surrogates: they matter only in a field that is read."""
+def too_large(value: bytes) -> Untestable:
+    return Untestable(
+        "over_limit",
+        f"The record has {len(value):,} bytes, and the limit is {MAX_RECORD_BYTES:,} (1 MiB). "
+        "Leave out its large fields.",
+    )
+
+
+def parse(value: bytes | dict[str, Any] | Untestable, paths: Iterable[str]) -> dict[str, Any]:
+    """Bytes that are not UTF-8 become surrogates: they matter only in a field that is read.
+
+    A record of another format comes as its document, or as the reason why it has none.
+    """
+    if isinstance(value, dict):
+        return value
+    if isinstance(value, Untestable):
+        raise value.detached()
     if len(value) > MAX_RECORD_BYTES:
-        raise Untestable(
-            "over_limit",
-            f"The record has {len(value):,} bytes, and the limit is {MAX_RECORD_BYTES:,} (1 MiB). "
-            "Leave out its large fields.",
-        )
+        raise too_large(value)
     framed = len(value) > _FRAME_BYTES and value[0] == 0
     body = (value[_FRAME_BYTES:] if framed else value).removeprefix(codecs.BOM_UTF8)
     if not body.lstrip().startswith(b"{"):
@@ -78,8 +89,11 @@ def _without_envelope(document: dict[str, Any], paths: Iterable[str]) -> dict[st
 
 def _not_an_object(body: bytes, framed: bool) -> str:
     if framed:
-        cause = "looks like Avro or Protobuf from a schema registry"
-    elif not body.strip():
+        return (
+            "The record looks like Avro or Protobuf from a schema registry. Set the policy's "
+            "`format`, or send JSON."
+        )
+    if not body.strip():
         cause = "is empty"
     elif body.lstrip().startswith(b"["):
         cause = "is a list"

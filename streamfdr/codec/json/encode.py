@@ -54,6 +54,9 @@ class JsonEncoder:
         constants = self._encoder.encode(constant_fields(partition))
         self._constants = Raw(constants[len('{"policy":') : -1])
 
+    def prepare(self) -> None:
+        """JSON needs no schema."""
+
     def encode(self, answers: Answers) -> Outputs:
         if answers.has_bundled:
             return self._bundled.encode(answers, self._encode_singly, self._encoder.encode)

@@ -1,7 +1,8 @@
 """The fast path: a typed decoder, built for the policy, which declines any irregular record."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
@@ -32,6 +33,7 @@ _Name = (
     | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
 )
 _Count = Annotated[int, Meta(ge=0, le=MAX_COUNT)]
+_Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 
 
 def _within(valid: inputs.Range) -> Any:
@@ -110,22 +112,31 @@ def _shape(leaves: Leaves) -> tuple[Any, dict[str, list[str]]]:
 class FastDecoder:
     """Decodes many records straight to columns, with little Python code run for each."""
 
-    def __init__(self, layout: Layout, unwanted: Iterable[str]) -> None:
-        """A record with a value at one of the `unwanted` paths is declined."""
-        self._layout = layout
+    def __init__(self, layout: Layout, unwanted: Iterable[str], parsed: bool = False) -> None:
+        """A record with a value at one of the `unwanted` paths is declined.
+
+        If the records are `parsed`, they are documents and not bytes.
+        """
+        self._layout, self._parsed = layout, parsed
         types = FIELD_TYPES | {
             "type": Literal[layout.types],
             "value": FIELD_TYPES[layout.procedure.value_field],
         }
         if not layout.features_in_list:
-            types["features"] = float
+            types["features"] = _Finite  # unlike JSON, a document can hold NaN
+        elif parsed:
+            types["features"] = Annotated[list[_Finite | None], Meta(max_length=MAX_FEATURES)]
         leaves = [(path, types[name]) for name, paths in layout.paths.items() for path in paths]
         leaves += [(path, Literal[""]) for path in unwanted]
         self._leaves = tuple(leaves)
         self._usable = all(plain_key(path) for path, _ in leaves)
         if self._usable:
             struct, places = _shape(self._leaves)
-            self._decode_one = msgspec.json.Decoder(struct).decode
+            self._decode_one: Callable[[Any], Any] = (
+                partial(msgspec.convert, type=struct)
+                if parsed
+                else msgspec.json.Decoder(struct).decode
+            )
             self._blank = struct()
             self._getters = {path: list(map(attrgetter, found)) for path, found in places.items()}
 
@@ -139,7 +150,7 @@ class FastDecoder:
         if decoded is None:
             records = list(records) if isinstance(records, FlatRecords) else records
             decoded, failed = decode_all(self._decode_one, records, self._blank)
-            declined = {*failed, *_over_limit(records)}
+            declined = set(failed) if self._parsed else {*failed, *_over_limit(records)}
 
         columns = {
             name: self._field(decoded, name, paths, declined)

@@ -16,9 +16,9 @@ from streamfdr.errors import Untestable
 class Passthrough:
     """Picks a policy's `passthrough` fields out of JSON records."""
 
-    def __init__(self, paths: Sequence[str], layout: Layout) -> None:
+    def __init__(self, paths: Sequence[str], layout: Layout, parsed: bool = False) -> None:
         self._paths = list(dict.fromkeys(paths))
-        self._layout = layout
+        self._layout, self._parsed = layout, parsed
         self._flat = all(plain_key(path) and "." not in path for path in paths)
         shape: Any = dict
         if self._flat:
@@ -31,6 +31,9 @@ class Passthrough:
         self, records: Sequence[bytes | None], declined: set[int], skipped: Set[int]
     ) -> list[bytes]:
         """A JSON object for each record. It is empty for those of `declined` that are `skipped`."""
+        if self._parsed:
+            rows = enumerate(records)
+            return [b"{}" if row in skipped else self._read_general(x or b"") for row, x in rows]
         regular = list(records)
         for row in declined:
             regular[row] = b"{}"

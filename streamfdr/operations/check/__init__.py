@@ -6,6 +6,7 @@ from streamfdr.adapters.kafka.fencing import require_fencing
 from streamfdr.errors import Unavailable
 from streamfdr.operations.check.partitions import check_partitions
 from streamfdr.operations.check.redis import check_redis
+from streamfdr.operations.check.registry import check_registry
 from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.check.topics import create_topics, durability_warnings, missing_rights
 from streamfdr.operations.deployment import Deployment
@@ -30,6 +31,8 @@ def check(deployments: list[Deployment], create_with: int | None) -> Iterator[Ch
 
     redis = list(check_redis(servers))
     yield from redis
+    registry = list(check_registry(deployments))
+    yield from registry
     try:
         yield CheckResult(
             "ok", "kafka", f"Cluster {servers.cluster} at {servers.admin.clients.brokers}."
@@ -43,12 +46,14 @@ def check(deployments: list[Deployment], create_with: int | None) -> Iterator[Ch
         yield from create_topics(servers.admin, [one.policy for one in runnable], create_with)
     for deployment in runnable:
         try:
-            yield from _policy(deployment, with_redis=redis[0].status == "ok")
+            is_json = deployment.policy.rules.format == "json"
+            readable = is_json or registry[0].status == "ok"
+            yield from _policy(deployment, can_recover=readable and redis[0].status == "ok")
         except Unavailable as error:
             yield CheckResult("failed", deployment.policy.name, str(error))
 
 
-def _policy(deployment: Deployment, with_redis: bool) -> Iterator[CheckResult]:
+def _policy(deployment: Deployment, can_recover: bool) -> Iterator[CheckResult]:
     policy, admin = deployment.policy, deployment.servers.admin
     problems = list(missing_rights(deployment))
     if not problems:
@@ -66,5 +71,5 @@ def _policy(deployment: Deployment, with_redis: bool) -> Iterator[CheckResult]:
         yield CheckResult("ok", policy.name, f"{topics} and {policy.dead_letter!r} are usable.")
         for warning in durability_warnings(admin, policy):
             yield CheckResult("warning", policy.name, warning)
-        if with_redis:
+        if can_recover:
             yield from check_partitions(deployment)

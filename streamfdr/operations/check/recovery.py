@@ -12,6 +12,7 @@ from streamfdr.worker import holds
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.ports import Bounds, Committed, Topic
 from streamfdr.worker.recovery import Plan, Recovery
+from streamfdr.worker.schema_wait import require_schemas
 
 LONGEST_REPLAY = 1_000_000  # offsets; a partition that needs a longer replay is not checked
 
@@ -46,15 +47,16 @@ def recover(deployment: Deployment, index: int) -> tuple[Plan, Pipeline, int]:
     plan = Recovery(policy, _Metadata(deployment), deployment.servers.store, key).plan()
     if plan.successor:
         new = Partition(policy, index, plan.successor.shards)
-        return plan, Pipeline(new), plan.successor.offset
+        return plan, deployment.pipeline(new), plan.successor.offset
 
     goal = plan.goal
     assert goal and plan.snapshots
-    pipeline = Pipeline(plan.snapshots.partition)
+    pipeline = deployment.pipeline(plan.snapshots.partition)
     if goal.offset - plan.position > LONGEST_REPLAY:
         raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
 
     def step(records: Records) -> list[Hold]:
+        require_schemas(pipeline, records, replaying=True)
         stop = pipeline.step(records).stop
         return [holds.over_limit(stop)] if stop else []
 

@@ -19,6 +19,7 @@ from streamfdr.operations.state.undecided import Readers, earlier_policy
 from streamfdr.text import quote_json
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.holds import Hold
+from streamfdr.worker.schema_wait import require_schemas
 
 _Rejected = tuple[int, str, str]  # an offset, a reason and a message
 
@@ -60,7 +61,7 @@ class Sample:
         moved = seal is not None and seal.partitions != self._deployment.topic.partitions
         if seal:  # an earlier epoch's records may be in a form that is no longer sent
             start = max(start, seal.first)
-        pipeline = Pipeline(Partition(self._policy, index, 1))
+        pipeline = self._deployment.pipeline(Partition(self._policy, index, 1))
         for records in self._reader.read(index, range(start, end)):
             rejections = self._decode(pipeline, records, with_keys=not moved)
             stepped = pipeline.step(records).rejections
@@ -91,7 +92,10 @@ class Sample:
                     self._warnings[f"{where}. {stop.message}"] = None
                     return
         except (Unavailable, Hold) as error:
-            self._problem = str(error)
+            if isinstance(error, Hold) and error.reason == "unknown_schema":
+                self._warnings[f"Partition {index} would be held. {error}"] = None
+            else:
+                self._problem = str(error)
 
     def try_last_read(self, index: int, ending: Seal) -> None:
         """Count the dead letters at the end of an epoch that the next could test, yet skips."""
@@ -106,6 +110,7 @@ class Sample:
             self._problem = str(error)
 
     def _step(self, pipeline: Pipeline, records: Records) -> Stop | None:
+        require_schemas(pipeline, records, replaying=False)
         self._decode(pipeline, records, with_keys=True)
         result = pipeline.step(records)
         if result.stop:

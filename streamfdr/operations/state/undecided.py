@@ -11,7 +11,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
 from streamfdr.engine.events import NO_EVENT, Events
@@ -53,7 +52,8 @@ class Readers:
 
     def __init__(self, deployment: Deployment, earlier: Policy, index: int) -> None:
         self._old, self._new = (
-            Pipeline(Partition(policy, index, 1)).decoder for policy in (earlier, deployment.policy)
+            deployment.pipeline(Partition(policy, index, 1)).decoder
+            for policy in (earlier, deployment.policy)
         )
 
     def last_stretch(self, chunks: Iterable[Records]) -> Stretch:

@@ -1,0 +1,129 @@
+"""Requests to the registry, with its login and TLS. No error quotes a secret."""
+
+import base64
+import ssl
+from http.client import HTTPException
+from typing import Any, TypeVar
+from urllib.error import HTTPError
+from urllib.request import HTTPRedirectHandler, HTTPSHandler, Request, build_opener
+
+import msgspec
+
+from streamfdr.codec.registry.schemas import SchemaMissing
+from streamfdr.config.settings import SchemaRegistry
+from streamfdr.errors import ConfigError
+from streamfdr.text import quote_json
+
+T = TypeVar("T")
+
+TIMEOUT = 5.0  # seconds
+MAX_RESPONSE_BYTES = 16 << 20
+_MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
+
+
+class NotFound(Exception):
+    """The registry itself says that it has no such thing."""
+
+
+class _Problem(msgspec.Struct):
+    error_code: int = 0
+    message: str = ""
+
+
+class _NoRedirects(HTTPRedirectHandler):
+    """A redirect would take the login to another host."""
+
+    def redirect_request(self, *_: Any, **__: Any) -> None:
+        return None
+
+
+class RegistryHttp:
+    """Raises `ConfigError` if the TLS files cannot be loaded. It may be shared by threads."""
+
+    def __init__(self, settings: SchemaRegistry) -> None:
+        self._settings = settings
+        self._headers = {"Accept": f"{_MEDIA_TYPE}, application/json", "Content-Type": _MEDIA_TYPE}
+        if settings.username:
+            login = base64.b64encode(f"{settings.username}:{settings.password}".encode()).decode()
+            self._headers["Authorization"] = f"Basic {login}"
+        elif settings.token:
+            self._headers["Authorization"] = f"Bearer {settings.token}"
+        self._tls()
+
+    def request(self, path: str, result: type[T], body: Any = None) -> T:
+        """GET, or POST a `body`, at each URL in turn. Raises `NotFound` or `SchemaMissing`."""
+        for url in self._settings.urls:
+            try:
+                return self._request(url, path, result, body)
+            except SchemaMissing as error:
+                failure = error
+        raise failure
+
+    def _request(self, url: str, path: str, result: type[T], body: Any) -> T:
+        data = None if body is None else msgspec.json.encode(body)
+        request = Request(url + path, data, self._headers)
+        try:
+            # The files are read each time, so that a renewed certificate needs no restart.
+            opener = build_opener(_NoRedirects, HTTPSHandler(context=self._tls()))
+            try:
+                response = opener.open(request, timeout=TIMEOUT)
+            except HTTPError as error:
+                response = error
+            with response:
+                status, text = response.status, response.read(MAX_RESPONSE_BYTES)
+        except (OSError, HTTPException, ConfigError) as error:
+            cause = getattr(error, "reason", None) or error
+            raise _failed(url, f"cannot be reached: {cause}. Check `schema_registry`") from None
+        if status != 200:
+            raise self._refusal(url, path, status, text)
+        try:
+            return msgspec.json.decode(text, type=result)
+        except (ValueError, RecursionError):
+            raise _failed(url, _NO_REGISTRY) from None
+
+    def _refusal(self, url: str, path: str, status: int, text: bytes) -> Exception:
+        try:
+            problem = msgspec.json.decode(text, type=_Problem)
+        except (ValueError, RecursionError):
+            problem = _Problem()
+        if status == 404 and problem.error_code // 100 == 404:
+            return NotFound()
+        if status == 404 and path.startswith("/schemas/guids/"):  # many have no such route
+            return NotFound()
+        if status in (401, 403):  # the body may repeat the login
+            return _failed(
+                url, f"denies access to {path} ({status}). Check the login and its rights"
+            )
+        if status in (409, 422):
+            return _failed(
+                url,
+                f"refuses {path} ({status}): {quote_json(problem.message)}. If that subject has "
+                "another kind of record, give the answers a topic of their own",
+            )
+        if status < 500 and status != 429:
+            return _failed(url, f"{_NO_REGISTRY} (status {status})")
+        return _failed(url, f"is failing, with status {status}")
+
+    def _tls(self) -> ssl.SSLContext | None:
+        settings = self._settings
+        if not any(url.startswith("https:") for url in settings.urls):
+            return None
+        try:
+            context = ssl.create_default_context(cafile=settings.ca_file)
+            if settings.cert_file:  # with no password at all, OpenSSL would ask at the terminal
+                password = settings.key_password or ""
+                context.load_cert_chain(settings.cert_file, settings.key_file, password)
+        except OSError as error:
+            files = filter(None, (settings.ca_file, settings.cert_file, settings.key_file))
+            raise ConfigError(
+                f"Cannot load {', '.join(files)} for `schema_registry` ({error.strerror}). Check "
+                "that each is a PEM file, and any `key_password`."
+            ) from None
+        return context
+
+
+_NO_REGISTRY = "does not answer as a registry does. Check the scheme and the path of its `url`"
+
+
+def _failed(url: str, what: str) -> SchemaMissing:
+    return SchemaMissing("no_registry", f"The schema registry at {url} {what}.")

@@ -1,0 +1,1 @@
+"""The Avro format. Importing its modules needs the extra `avro`."""

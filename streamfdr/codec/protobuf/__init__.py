@@ -1,0 +1,1 @@
+"""The Protobuf format. Importing its modules needs the extra `protobuf`."""

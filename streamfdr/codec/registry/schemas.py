@@ -1,0 +1,71 @@
+"""What the codec needs from a schema registry. An adapter provides it."""
+
+from importlib.util import find_spec
+from typing import Literal, NamedTuple, Protocol
+
+from streamfdr.config.settings import Policy
+from streamfdr.errors import ConfigError, Unavailable
+
+_PACKAGES = {"avro": "fastavro", "protobuf": "google.protobuf"}
+
+
+class Schema(NamedTuple):
+    """A schema with all that it refers to. Each part comes after those that it needs."""
+
+    format: str  # avro, protobuf or json
+    parts: tuple[bytes, ...]  # JSON for Avro; a `FileDescriptorProto` each for Protobuf
+
+
+class SchemaMissing(Unavailable):
+    """A schema is not at hand. This never makes a dead letter, as a replay may find it there.
+
+    `reason` is the hold's, or None while the first request is still under way.
+    """
+
+    def __init__(self, reason: Literal["unknown_schema", "no_registry"] | None, message: str):
+        super().__init__(message)
+        self.reason = reason
+
+    def saying(self, message: str) -> "SchemaMissing":
+        return SchemaMissing(self.reason, message)
+
+
+class Schemas(Protocol):
+    """Each method raises `SchemaMissing`, or gives what it will give every time from then on."""
+
+    def by_id(self, schema_id: str) -> Schema:
+        """`schema_id` is a number or a GUID."""
+
+    def register(self, subject: str, avro: str) -> int:
+        """The id of an Avro schema under a subject, to which it is added if it is not there."""
+
+
+class NoRegistry:
+    """The `Schemas` of a config that names no registry."""
+
+    def by_id(self, schema_id: str) -> Schema:
+        raise SchemaMissing("no_registry", "The config has no `schema_registry`. Add it.")
+
+    def register(self, subject: str, avro: str) -> int:
+        raise SchemaMissing("no_registry", "The config has no `schema_registry`. Add it.")
+
+
+NO_REGISTRY = NoRegistry()
+
+
+def is_installed(name: str) -> bool:
+    """Whether the library for a format is there."""
+    package = _PACKAGES.get(name)
+    return not package or bool(find_spec(package.partition(".")[0]) and find_spec(package))
+
+
+def require_extra(name: str) -> None:
+    if not is_installed(name):
+        raise ConfigError(
+            f"{name.capitalize()} needs an extra. Run `pip install 'streamfdr[{name}]'`."
+        )
+
+
+def require_extras(policy: Policy) -> None:
+    require_extra(policy.rules.format)
+    require_extra(policy.output_format)

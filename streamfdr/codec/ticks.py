@@ -1,0 +1,14 @@
+"""The record that a worker writes to its own input, so that time passes there."""
+
+from typing import Any
+
+from streamfdr.config.settings import Policy
+from streamfdr.events import TICK, TICK_HEADER, Headers
+
+
+def tick(policy: Policy) -> tuple[Any, Headers | None]:
+    """Its value and headers.
+
+    JSON would break the other readers of an Avro or Protobuf topic. They all take a null value.
+    """
+    return (TICK, None) if policy.rules.format == "json" else (None, [TICK_HEADER])

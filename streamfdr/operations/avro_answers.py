@@ -1,0 +1,89 @@
+"""Turns the Avro records of an output topic into the JSON that would have been written."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from streamfdr.codec.avro import answer_schema
+from streamfdr.codec.registry import framing
+from streamfdr.codec.registry.schemas import (
+    NO_REGISTRY,
+    Schema,
+    SchemaMissing,
+    Schemas,
+    is_installed,
+    require_extra,
+)
+from streamfdr.errors import Untestable
+from streamfdr.events import Headers
+
+if TYPE_CHECKING:
+    from streamfdr.codec.avro.read import AvroReader
+
+_OUR_SCHEMA = Schema("avro", (answer_schema.TEXT.encode(),))
+
+
+class AvroAnswers:
+    """Reads one policy's, whatever `output_format` is now, since that may change in an epoch.
+
+    If the registry has forgotten a schema or is no longer named, ours is tried. Answers that
+    were overlooked would be given again after a rebuild.
+    """
+
+    def __init__(self, policy: str, schemas: Schemas) -> None:
+        self._schemas = schemas
+        self._claim = msgspec.json.encode({"policy": policy})
+        self._beginning = _avro_text(policy)
+        self._readers: dict[bytes, AvroReader | None] = {}
+
+    def as_json(self, value: bytes, headers: Headers | None) -> bytes:
+        """Any other record comes back unchanged. Raises `SchemaMissing` during an outage."""
+        if value.startswith(b'{"'):  # even with a schema's header, which an earlier release copied
+            return value
+        prefix, body = framing.split(value, headers)
+        if prefix is None:
+            return value
+        ours = body.startswith(self._beginning)
+        if ours and not self._readers.get(prefix):
+            require_extra("avro")
+        if reader := self._reader(prefix):
+            with suppress(Untestable, ValueError, TypeError):
+                return msgspec.json.encode(_as_in_json(reader.read(body)))
+        return self._claim if ours else value
+
+    def _reader(self, prefix: bytes) -> "AvroReader | None":
+        if prefix not in self._readers:
+            self._readers[prefix] = None
+            if is_installed("avro") and (schema := self._schema(prefix)).format == "avro":
+                from streamfdr.codec.avro.read import AvroReader
+
+                with suppress(ValueError):
+                    self._readers[prefix] = AvroReader(schema)
+        return self._readers[prefix]
+
+    def _schema(self, prefix: bytes) -> Schema:
+        try:
+            return self._schemas.by_id(framing.schema_id(prefix))
+        except SchemaMissing as error:
+            if error.reason == "unknown_schema" or self._schemas is NO_REGISTRY:
+                return _OUR_SCHEMA
+            raise
+
+
+def _avro_text(text: str) -> bytes:
+    """A string of under 8,192 bytes, as Avro writes it."""
+    data = text.encode()
+    high, low = divmod(2 * len(data), 128)
+    return bytes([low | 128, high] if high else [low]) + data
+
+
+def _as_in_json(record: dict[str, Any]) -> dict[str, Any]:
+    columns = record.pop("columns", None)
+    fields = record | (columns or {})
+    if isinstance(data := fields.get("data"), list):
+        fields["data"] = list(map(msgspec.json.decode, data))
+    elif data is not None:
+        fields["data"] = msgspec.json.decode(data)
+    always = ("id", "wealth")
+    return {name: x for name, x in fields.items() if x is not None or name in always}
