@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 from benchmarks import (
     bench,
+    bundles,
     delay,
     duplicates,
     plot,
@@ -25,6 +26,7 @@ WITHOUT_SERVERS = {
 }
 ON_SERVERS = {
     "throughput": throughput.measure,
+    "bundles": bundles.measure,
     "delay": delay.measure,
     "families": size.families,
     "soak": size.soak,

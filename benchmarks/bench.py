@@ -125,7 +125,11 @@ class Bench:
 
 @contextmanager
 def servers():
-    settings = {"log.segment.delete.delay.ms": 1000, "log.segment.bytes": 1 << 28}
+    settings = {  # so that records which a long run deletes soon leave the disk
+        "log.retention.check.interval.ms": 5000,
+        "log.segment.delete.delay.ms": 1000,
+        "log.segment.bytes": 1 << 28,
+    }
     with Kafka(quick=False, settings=settings) as kafka, Redis() as redis:
         yield Bench(kafka, redis)
 

@@ -96,6 +96,9 @@ def _groups(answers: Answers) -> Iterator[tuple[Rows, bool]]:
     came between them, as those of tests that expired can, it takes the place of its last.
     """
     origins: Sequence[Any] = answers.offsets
+    if not answers.causes and origins.count(origins[0]) == len(origins):
+        yield range(len(origins)), True
+        return
     if answers.causes:
         origins = list(zip(answers.offsets, answers.causes, strict=True))
     runs: dict[Any, list[range]] = {}  # the last to grow comes last

@@ -43,13 +43,16 @@ def oversized(events: Events, policy: Policy) -> Iterator[tuple[int, Untestable]
 
 
 def _upper_bound(events: Events, policy: Policy) -> int:
-    size = longest(events.key)
+    keys, headers = events.key, events.headers
+    if events.offset and events.offset[0] == events.offset[-1]:  # one bundle's are all alike
+        keys, headers = keys[:1], headers[:1]
+    size = longest(keys)
     if policy.passthrough:
         size += longest(events.data)
-    if any(events.headers):
-        parts = chain.from_iterable(chain.from_iterable(filter(None, events.headers)))
+    if any(headers):
+        parts = chain.from_iterable(chain.from_iterable(filter(None, headers)))
         # A character of a header's name takes up to four bytes.
-        size += longest(events.headers) * (5 * longest(parts) + _HEADER_FRAMING)
+        size += longest(headers) * (5 * longest(parts) + _HEADER_FRAMING)
     return size
 
 

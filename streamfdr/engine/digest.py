@@ -25,7 +25,9 @@ class Digest(StatePart):
 
     def add_answers(self, answers: Answers) -> None:
         numbers = np.empty((len(answers.ids), 4), "<f8")
-        numbers[:, 0] = answers.offsets
+        offsets = answers.offsets
+        of_one_bundle = offsets[0] == offsets[-1] and offsets.count(offsets[0]) == len(offsets)
+        numbers[:, 0] = offsets[0] if of_one_bundle else offsets
         numbers[:, 1] = [_TYPE_CODES[kind] for kind in answers.types] if answers.types else 0.0
         numbers[:, 2] = answers.values
         numbers[:, 3] = answers.outcomes.thresholds

@@ -60,7 +60,7 @@ class _FewLarge:
         self._opening = 100  # to catch a short stream, also warn if none of these is above 0.25
 
     def add(self, ps: Floats) -> int:
-        warnings = self._sum.add(np.where(ps > 0.75, -100, 1))
+        warnings = self._sum.add(1 - 101 * (ps > 0.75))
         if self._opening:
             first = ps[: self._opening]
             if first.max() > 0.25:
@@ -83,7 +83,9 @@ class _AlikeNeighbours:
         "a rule for dependent tests: `streamfdr procedures` lists them."
     )
     BLOCK = 128
-    TIE_ORDER = np.argsort(49 * np.arange(BLOCK) % BLOCK)  # keeps tied neighbours apart
+    TIE_RANK = 49 * np.arange(BLOCK) % BLOCK  # keeps tied neighbours apart
+    TIE_ORDER = np.argsort(TIE_RANK)
+    QUARTER = np.float64(0.25).view(np.int64)
 
     def __init__(self) -> None:
         self._sum = _RunningSum(40)
@@ -95,8 +97,12 @@ class _AlikeNeighbours:
         self._waiting = large[whole:]
         if not whole:
             return 0
-        blocks = large[:whole].reshape(-1, self.BLOCK)[:, self.TIE_ORDER]
-        positions = self.TIE_ORDER[blocks.argsort(kind="stable")]
+        # A stable argsort, but much quicker. Positive floats are in the order of their bits, of
+        # which the last 55 tell these apart, so there is room for a tie-breaker below them.
+        keys = (large[:whole].view(np.int64).reshape(-1, self.BLOCK) - self.QUARTER) * self.BLOCK
+        keys += self.TIE_RANK
+        keys.sort()
+        positions = self.TIE_ORDER[keys & (self.BLOCK - 1)]
         return self._sum.add((np.abs(np.diff(positions)) <= 8).sum(axis=1) - 22)
 
 
