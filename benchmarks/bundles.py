@@ -57,7 +57,7 @@ def _require_all_answered(bench, worker, count):
     """A dead letter or a duplicate would be cheaper than a decision."""
     answers, letters = (bench.admin.bounds(x, 0).high for x in (worker.sink, f"{worker.sink}.dead"))
     if answers < count or letters:
-        raise RuntimeError(f"{count:,} bundles gave {answers:,} answers and {letters} dead letters.")
+        raise RuntimeError(f"{count} bundles gave {answers} answers and {letters} dead letters.")
 
 
 def soak(bench, millions):

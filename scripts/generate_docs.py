@@ -53,9 +53,7 @@ def event_in():
 
     arms = {"required": list(ARMS)}
     a_value = {"anyOf": [{"required": ["p_value"]}, {"required": ["e_value"]}, arms]}
-    return {
-        "description": "A clean record of an input topic, with its fields under their own names.",
-        "type": "object",
+    event = {
         "properties": properties,
         "allOf": [
             needs(list(READ_IN["value"]), a_value),
@@ -64,11 +62,44 @@ def event_in():
             needs(["close_batch"], {"required": ["batch"]}),
         ],
     }
+    return {
+        "description": "A clean record of an input topic, with its fields under their own names.",
+        "type": "object",
+    } | _by_type(events.BUNDLE, _bundle(properties) | a_value, event)
+
+
+def _bundle(properties):
+    def column(schema):
+        items = {"anyOf": [schema, {"type": "null"}]}
+        return {"type": "array", "items": items, "maxItems": events.MAX_BUNDLE_TESTS}
+
+    def column_or_one(schema):
+        if schema.get("type") == "object":
+            totals = {name: column_or_one(x) for name, x in schema["properties"].items()}
+            return {"anyOf": [column(schema), schema | {"properties": totals}]}
+        return {"anyOf": [column(schema), schema]}
+
+    always = ("p_value", "e_value", "features")
+    fields = {
+        name: column(schema) if name in always else column_or_one(schema)
+        for name, schema in properties.items()
+        if name != "type"
+    }
+    return {"properties": fields | {"close_batch": {"type": "boolean"}}}
+
+
+def _by_type(kind, schema, otherwise):
+    is_kind = {"properties": {"type": {"const": kind}}, "required": ["type"]}
+    return {"if": is_kind, "then": schema, "else": otherwise}
 
 
 def event_out():
     answer = msgspec.json.schema(events.Answer)["$defs"]["Answer"]
-    return answer | {"description": "A record of an output topic. Ignore what you do not know."}
+    decisions = msgspec.json.schema(events.Decisions)["$defs"]["Decisions"]
+    return {
+        "description": "A record of an output topic. Ignore what you do not know.",
+        "type": "object",
+    } | _by_type(events.BUNDLED_ANSWERS, decisions, answer)
 
 
 def config():

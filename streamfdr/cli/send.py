@@ -2,8 +2,9 @@
 
 import os
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
-from itertools import compress
+from itertools import chain, compress, starmap
 from typing import Any
 
 import click
@@ -13,6 +14,8 @@ from streamfdr.cli import options
 from streamfdr.cli.printing import UnusableRows, print_stderr, progress
 from streamfdr.config import load
 from streamfdr.errors import ConfigError, InputError
+from streamfdr.events import MAX_BUNDLE_TESTS
+from streamfdr.files.bundler import Bundler, Record
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile
 from streamfdr.replay.output import ignore_broken_pipe
@@ -25,6 +28,12 @@ from streamfdr.replay.output import ignore_broken_pipe
 @click.option(
     "--key", metavar="COLUMN", help="The record key.  [default on several partitions: the id]"
 )
+@click.option(
+    "--bundle",
+    type=click.IntRange(1, MAX_BUNDLE_TESTS),
+    metavar="N",
+    help="Send up to N consecutive tests of one partition and key in each record.",
+)
 @options.policy_flags
 @options.table_flags
 def command(
@@ -32,6 +41,7 @@ def command(
     topic: str | None,
     brokers: str | None,
     key: str | None,
+    bundle: int | None,
     config: str | None,
     policy_name: str | None,
     numbers: tuple[str, ...],
@@ -76,7 +86,7 @@ def command(
         if path != "-" and os.path.isfile(path):
             _check_file(path, required, key)
         with EventFile(path, required, sender.partitions, key) as file:
-            unusable = _send(file, sender)
+            unusable = _send(file, sender, Bundler(required, bundle) if bundle else None)
     except KeyboardInterrupt:
         sender.finish()
         raise InputError(
@@ -93,6 +103,8 @@ def command(
     with ignore_broken_pipe(sys.stderr):
         for note in file.columns.notes:
             print_stderr(note)
+        if bundle and file.keyed_by_id:
+            print_stderr("With --bundle, that key only chooses the partition, and is not sent.")
         for warning in file.warnings:
             print_stderr(f"Warning: {warning}")
         if rule_unknown and "batch" in file.columns.roles:
@@ -120,7 +132,7 @@ def _check_file(path: str, required: RequiredColumns, key: str | None) -> None:
             pass
 
 
-def _send(file: EventFile, sender: Sender) -> int:
+def _send(file: EventFile, sender: Sender, bundler: Bundler | None) -> int:
     """Send every row, and return how many were malformed. Those will become dead letters."""
     if file.has_spans and "id" not in file.columns.roles:
         raise InputError(
@@ -128,18 +140,27 @@ def _send(file: EventFile, sender: Sender) -> int:
             "topic. Name a column with --field id=NAME."
         )
     unusable = UnusableRows(file)
+
+    def send(records: Iterable[Record]) -> None:
+        for record in records:
+            sender.send(*record)
+
     with progress(file, "Sending") as chunks:
         try:
             for chunk in chunks:
-                for record in zip(chunk.partitions, chunk.keys, chunk.values(), strict=True):
-                    sender.send(*record)
+                # A bundle has one key. Ids that only stood in for keys still choose partitions.
+                keys = [None] * len(chunk) if bundler and file.keyed_by_id else chunk.keys
+                records = zip(chunk.partitions, keys, chunk.values(), strict=True)
+                send(chain.from_iterable(starmap(bundler.add, records)) if bundler else records)
                 with ignore_broken_pipe(sys.stderr):
                     for row in compress(range(len(chunk)), chunk.problems):
                         unusable.add(chunk.lines[row], "malformed", str(chunk.problems[row]))
                 sender.check()
         except InputError as error:
+            send(bundler.finish() if bundler else ())
             sender.finish()
             raise InputError(f"{error} {sender.delivered:,} records had been sent.") from None
+        send(bundler.finish() if bundler else ())
         sender.finish()
     return unusable.count
 

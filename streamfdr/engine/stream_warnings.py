@@ -98,7 +98,7 @@ class _AlikeNeighbours:
         if not whole:
             return 0
         # A stable argsort, but much quicker. Positive floats are in the order of their bits, of
-        # which the last 55 tell these apart, so there is room for a tie-breaker below them.
+        # which the last 54 tell these apart, so there is room for a tie-breaker below them.
         keys = (large[:whole].view(np.int64).reshape(-1, self.BLOCK) - self.QUARTER) * self.BLOCK
         keys += self.TIE_RANK
         keys.sort()

@@ -23,6 +23,7 @@ class Chunk(Struct):
     keys: Sequence[bytes | None] = ()
     partitions: Sequence[int] = ()
     offsets: Sequence[int] = ()
+    bundled: Sequence[int | None] = ()  # how many tests each record has that is a bundle, if any is
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -36,13 +37,32 @@ class Chunk(Struct):
         def pick(column: Sequence[Any], blank: Any = None) -> list[Any]:
             return [column[row] if row >= 0 else blank for row in rows] if column else []
 
-        rest: Any = self.given, self.problems, self.keys, self.partitions, self.offsets
+        rest: Any = (
+            self.given,
+            self.problems,
+            self.keys,
+            self.partitions,
+            self.offsets,
+            self.bundled,
+        )
         return Chunk(
             pick(self.lines, 0),
             [pick(column, "") for column in self.cells],
             {name: pick(column) for name, column in self.fields.items()},
             *[pick(x) for x in rest],
         )
+
+    def unbundled(self) -> "Chunk":
+        """A row for each test, with its part of its bundle's `fields`. It is not for sending."""
+        if not self.bundled:
+            return self
+        tests = [(row, x) for row, count in enumerate(self.bundled) for x in range(count or 1)]
+        rows = self.take([row for row, _ in tests])
+        for column in rows.fields.values():
+            for at, (_, index) in enumerate(tests):
+                if isinstance(value := column[at], list) and 0 < len(value) == rows.bundled[at]:
+                    column[at] = value[index]
+        return rows
 
     def reject(self, row: int, problem: str, cells: Sequence[str] = ()) -> None:
         """Make a row unusable. Its record is a list of its cells, which loses nothing."""

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -49,8 +50,9 @@ class ValueWarnings:
             values = np.fromiter(column, float, len(column))  # None gives NaN
         except (TypeError, ValueError, OverflowError):
             values = np.array([x if type(x) is float else np.nan for x in column])
+        underflows = cache(UNDERFLOW.search)  # a bundle's tests all have its long line
         for row in np.flatnonzero(values == 0).tolist():
-            self._zeros += not any(UNDERFLOW.search(x[row]) for x in chunk.cells)
+            self._zeros += not any(underflows(x[row]) for x in chunk.cells)
         values = values[(values >= 0) & ((values <= 1) | (self._field == "e_value"))]
         self._least = values.min(where=values > 0, initial=self._least)
         rises, falls = _steps(joined := np.concatenate([self._last, values]))

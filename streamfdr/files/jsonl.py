@@ -2,14 +2,20 @@
 
 import json
 import re
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any
 
 import msgspec
 
+from streamfdr.codec import bundles
 from streamfdr.codec.json.document import parse, too_deep
 from streamfdr.codec.layout import find
+from streamfdr.engine.events import rows_of
 from streamfdr.errors import Untestable
+from streamfdr.events import BUNDLE
+from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
 from streamfdr.files import columns
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import RequiredColumns
@@ -21,6 +27,8 @@ ONE_DOCUMENT = (
     'and `jq -c .` indented objects. In pandas, use to_json(orient="records", lines=True).'
 )
 KCAT = "this is a `kcat -J` dump, whose events are the text in `payload`. Use `jq -r .payload`."
+
+_CHUNK_CHARACTERS = 1 << 20  # about; lines that are bundles hold many tests each
 
 Event = dict[str, Any]
 decode = msgspec.json.Decoder(Event).decode
@@ -46,7 +54,7 @@ class JsonLines:
     def __init__(
         self, lines: Lines, head: list[str], required: RequiredColumns, key: str | None
     ) -> None:
-        self._lines = lines
+        self._lines, self._type = lines, required.fields.type
         self._paths = [name for _, name in required.names()] + ([key] if key else [])
         self._times = [name for role, name in required.names() if role in TIMES]
         sample = content(head)
@@ -60,7 +68,7 @@ class JsonLines:
         names = self.header + [
             path
             for path in dict.fromkeys(self._paths)
-            if path not in self.header and any(find(event, path) is not None for event in events)
+            if path not in self.header and any(self._find(x, path) is not None for x in events)
         ]
         values = [find(events[0], name) for name in required.value_columns(names)]
         if columns.candidates(required.fields.type, names):
@@ -73,6 +81,8 @@ class JsonLines:
         ):
             raise lines.error(first, ONE_DOCUMENT)
         self.columns = columns.match(names, required, key, lines.name)
+        evidence = (*required.values, *ARMS_FIELDS)
+        self._evidence = [x for role, x in self.columns.roles.items() if role in evidence]
         used = [*self.columns.sources.values(), *self.columns.roles.values(), required.fields.type]
         self._sources = {name: name for name in used} | self.columns.copies
 
@@ -91,25 +101,58 @@ class JsonLines:
             return value, {}, str(error)
 
     def chunks(self, size: int) -> Iterator[Chunk]:
-        while block := self._lines.take(size):
-            if not (lines := content(block, self._lines.taken - len(block) + 1)):
-                continue
+        for lines in self._blocks(size):
             given, events, problems = map(list, zip(*map(self.read, lines.values()), strict=True))
             fields = {k: [find(x, path) for x in events] for k, path in self._sources.items()}
+            counts = self._read_bundles(events, fields) if BUNDLE in fields[self._type] else ()
             changed = list(self.columns.copies)
             for name in self._times:
-                if (times := list(map(iso_time, fields[name]))) != fields[name]:
+                if (times := list(map(_iso_times, fields[name]))) != fields[name]:
                     fields[name], changed = times, [*changed, name]
             for row, event in enumerate(events if changed else ()):
                 if event:
                     given[row] = with_fields(event, {x: fields[x][row] for x in changed})
-            yield Chunk(list(lines), [list(lines.values())], fields, given, problems)
+            yield Chunk(
+                list(lines), [list(lines.values())], fields, given, problems, bundled=counts
+            )
+
+    def _blocks(self, size: int) -> Iterator[dict[int, str]]:
+        """Up to `size` lines at a time, and fewer if they are long."""
+        while block := self._lines.take(size):
+            first, start = self._lines.taken - len(block) + 1, 0
+            before = [0, *accumulate(map(len, block))]
+            while start < len(block):
+                end = bisect_right(before, before[start] + _CHUNK_CHARACTERS)
+                if lines := content(block[start:end], first + start):
+                    yield lines
+                start = end
+
+    def _find(self, event: Event, path: str) -> Any:
+        return (bundles.column if find(event, self._type) == BUNDLE else find)(event, path)
+
+    def _read_bundles(self, events: list[Event], fields: dict[str, list[Any]]) -> list[int | None]:
+        """Put the bundles' columns in `fields`, and return how many tests each line has if one."""
+        counts: list[int | None] = [None] * len(events)
+        for row in rows_of(BUNDLE, fields[self._type]):
+            for name, path in self._sources.items():
+                fields[name][row] = bundles.column(events[row], path)
+            found = (fields[name][row] for name in self._evidence)
+            counts[row] = next((len(x) for x in found if isinstance(x, list)), None)
+        return counts
 
     def output_cells(self, chunk: Chunk) -> list[Sequence[str]]:
         """Each row's cell for each name in `header`. A line that is no event goes in the first."""
-        rows: list[Sequence[str]] = []
-        for line in chunk.cells[0]:
-            event = self.read(line)[1] or {self.header[0]: line}
-            cells = ("" if (x := event.get(name)) is None else x for name in self.header)
-            rows.append([x if isinstance(x, str) else json.dumps(x) for x in cells])
-        return rows
+        return [self._cells(self.read(x)[1] or {self.header[0]: x}) for x in chunk.cells[0]]
+
+    def cells_of_tests(self, line: str, count: int) -> list[Sequence[str]]:
+        """Likewise, for each test of a bundle."""
+        bundle = self.read(line)[1]
+        return [self._cells(bundles.of_test(bundle, row, count)) for row in range(count)]
+
+    def _cells(self, event: Event) -> Sequence[str]:
+        cells = ("" if (x := event.get(name)) is None else x for name in self.header)
+        return [x if isinstance(x, str) else json.dumps(x) for x in cells]
+
+
+def _iso_times(value: Any) -> Any:
+    return list(map(iso_time, value)) if isinstance(value, list) else iso_time(value)

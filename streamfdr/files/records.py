@@ -43,7 +43,8 @@ class EventTable:
                 f"{name} has a column {roles['type']!r}, but with `start` and `end` each row is a "
                 "whole test. If that column means something else, add --field type=none."
             )
-        if "key" not in roles and partitions > 1 and "id" in roles:
+        self.keyed_by_id = "key" not in roles and partitions > 1 and "id" in roles
+        if self.keyed_by_id:
             roles["key"] = roles["id"]
             self.columns.notes.append(f"Records are keyed by {roles['id']!r}.")
         self.closes_batches = required.closes_batches and "batch" in roles and not self.has_types()
@@ -91,8 +92,9 @@ class EventTable:
             for watcher in self._values if not self._placed else ():
                 head = self.source.output_cells(chunk.take(range(min(len(chunk), SAMPLE))))
                 watcher.see_columns(self.source.header, head)
+            tests = chunk.unbundled()
             for watching in self._watchers:
-                watching.add(chunk)
+                watching.add(tests)
             self.has_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
             added = self._place(chunk) + (list(batches.closed_before(chunk)) if batches else [])
             yield self._numbered(_with_added(chunk, added, len(chunk)) if added else chunk)
@@ -100,7 +102,9 @@ class EventTable:
             yield self._numbered(_with_added(chunk, [(0, closer) for closer in closers], 0))
 
     def _counted(self, chunk: Chunk) -> Chunk:
-        self.rows += len(chunk)
+        self.rows += len(chunk) + sum(count - 1 for count in chunk.bundled if count)
+        if self.has_spans and chunk.bundled:
+            raise InputError(f"{self.name} has a bundle, whose tests cannot have starts and ends.")
         if _may_be_over_limit(chunk):
             for line, value in zip(chunk.lines, chunk.values(), strict=True):
                 if len(value) > MAX_RECORD_BYTES:
@@ -116,7 +120,8 @@ class EventTable:
         self._placed += len(chunk)
         chunk.keys, chunk.partitions = [None] * len(chunk), [0] * len(chunk)
         if key := self.columns.roles.get("key"):
-            chunk.keys = list(map(_key, chunk.column(key)))
+            names = self._keys_of_bundles(chunk, key) if chunk.bundled else chunk.column(key)
+            chunk.keys = list(map(_key, names))
         if count == 1:
             return []
         from confluent_kafka import murmur2  # slow to import
@@ -132,6 +137,21 @@ class EventTable:
             for other in range(count)
             if other != chunk.partitions[row]
         ]
+
+    def _keys_of_bundles(self, chunk: Chunk, column: str) -> Iterator[Any]:
+        """A bundle stays one record, so it has one key. Its ids cannot stand in for that."""
+        for line, count, key in zip(chunk.lines, chunk.bundled, chunk.column(column), strict=True):
+            if count is None or not isinstance(key, list):
+                yield key
+            elif self.keyed_by_id or not key:
+                yield None
+            elif len(set(map(_key, key))) == 1:
+                yield key[0]
+            else:
+                raise InputError(
+                    f"{self.name}, {self.where(line)}: the bundle's tests differ in {column!r}, "
+                    "but a record has one key. Make a bundle for each key."
+                )
 
     def _numbered(self, chunk: Chunk) -> Chunk:
         ends = self._offsets

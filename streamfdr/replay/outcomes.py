@@ -8,6 +8,7 @@ from typing import Any
 from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.config.settings import Policy
 from streamfdr.files.chunk import Chunk
+from streamfdr.files.jsonl import JsonLines
 from streamfdr.files.records import EventTable
 from streamfdr.replay.run import Step
 
@@ -15,7 +16,7 @@ COLUMNS = ("outcome", "threshold", "discovery", "reason")
 ARMS_COLUMNS = ("p_value", "effect", "low", "high")
 
 Outcome = dict[str, Any]  # by the name of an added column; one that is left out has no value
-Position = tuple[int, int]  # a record's partition and offset
+Position = tuple[int, int, int | None]  # a record's partition and offset, and an index in it
 
 
 def added_columns(policy: Policy) -> tuple[str, ...]:
@@ -38,24 +39,44 @@ class RowOutcomes:
         self._provisional: set[Position] = set()  # rows whose outcome may yet be `expired`
 
     def add(self, chunk: Chunk, steps: list[Step]) -> None:
-        positions = list(zip(chunk.partitions, chunk.offsets, strict=True))
-        rows = zip(chunk.lines, positions, self._table.source.output_cells(chunk), strict=True)
-        for row, kind in zip(rows, self._table.types(chunk), strict=True):
-            if row[0]:
-                self._waiting.append(row)
-                if kind in ("tick", "close_batch"):
-                    self._outcomes[row[1]] = {"outcome": "skipped"}
+        """A bundle becomes a row for each of its tests, unless it is unusable as a whole."""
+        source, types = self._table.source, self._table.types(chunk)
+        refused = {
+            (step.partition, x.offset, x.index) for step in steps for x in step.result.rejections
+        }
+        rows = zip(
+            chunk.lines, chunk.partitions, chunk.offsets, source.output_cells(chunk), strict=True
+        )
+        for row, (line, partition, offset, cells) in enumerate(rows):
+            position = partition, offset, None
+            count = chunk.bundled[row] if chunk.bundled and position not in refused else None
+            if count and isinstance(source, JsonLines):
+                tests = enumerate(source.cells_of_tests(chunk.cells[0][row], count))
+                self._waiting += [(line, (partition, offset, index), x) for index, x in tests]
+            elif line:
+                self._waiting.append((line, position, cells))
+                if count == 0 or types[row] in ("tick", "close_batch"):
+                    self._outcomes[position] = {"outcome": "skipped"}
         for step in steps:
-            untested = [(offset, "duplicate", "") for offset in step.result.duplicates]
-            untested += [(x.offset, "dead_letter", x.reason) for x in step.result.rejections]
-            for offset, outcome, reason in untested:
-                if step.line(offset):
-                    self._outcomes[step.partition, offset] = {"outcome": outcome, "reason": reason}
+            self._add_untested(step)
             self._add_answers(step)
+
+    def _add_untested(self, step: Step) -> None:
+        result = step.result
+        repeats = zip(result.duplicates, result.duplicate_indexes, strict=True)
+        # A bundle's own `close_batch` can be a repeat too, and has no row.
+        untested = [
+            (*x, "duplicate", "") for x in repeats if x[1] is not None or not step.bundled(x[0])
+        ]
+        untested += [(x.offset, x.index, "dead_letter", x.reason) for x in result.rejections]
+        for offset, index, outcome, reason in untested:
+            if step.line(offset):
+                position = step.partition, offset, index
+                self._outcomes[position] = {"outcome": outcome, "reason": reason}
 
     def _add_answers(self, step: Step) -> None:
         for answer in step.pipeline.rows(step.result):
-            position = answer.partition, answer.offset
+            position = answer.partition, answer.offset, answer.index
             self._outcomes[position] = outcome = {x: getattr(answer, x) for x in self._fields}
             outcome["outcome"] = answer.type
             if answer.type not in STILL_OPEN:
@@ -79,7 +100,8 @@ class RowOutcomes:
 
     def rest(self) -> Iterator[tuple[Sequence[str], Outcome]]:
         """All other rows, once the table has ended. A start and an end are one row again."""
-        for _, records in groupby(sorted(self._waiting, key=lambda x: x[0]), lambda x: x[0]):
+        in_order = sorted(self._waiting, key=lambda x: x[0])
+        for _, records in groupby(in_order, lambda x: (x[0], x[1][2])):
             outcome: Outcome = {"outcome": "open"}
             for _, position, cells in records:  # noqa: B007
                 if outcome["outcome"] not in ("expired", "dead_letter"):

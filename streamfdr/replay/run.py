@@ -35,6 +35,11 @@ class Step(NamedTuple):
         """The line of the record at this offset; 0 if it is one that the reader added."""
         return self.records.lines[offset - self.records.offsets[0]]
 
+    def bundled(self, offset: int) -> int | None:
+        """How many tests the record at this offset has, if it is a bundle."""
+        counts = self.records.bundled
+        return counts[offset - self.records.offsets[0]] if counts else None
+
     def problem(self, offset: int) -> str | None:
         """Why the reader could make no event of that line, which says more than its rejection."""
         return self.records.problems[offset - self.records.offsets[0]]

@@ -29,7 +29,8 @@ class Summary:
         for answers in result.answers:
             self._count(answers)
         self.duplicates += len(result.duplicates)
-        self.unusable.update(rejection.reason for rejection in result.rejections)
+        for bad in result.rejections:  # each test of a bundle counts as a row
+            self.unusable[bad.reason] += (bad.index is None and step.bundled(bad.offset)) or 1
         self._warnings.update(dict.fromkeys(result.warnings))
         if procedure.value_field == "p_value":
             self.uncorrected += int((result.values <= procedure.alpha).sum())

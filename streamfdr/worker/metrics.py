@@ -70,8 +70,8 @@ class Stats:
         self.p_values.add_many(result.values)
         for check, count in result.suspect.items():
             self.suspect[check] += count
-        for letter in result.dead_letters:
-            self.dead_letters[letter.reason] += 1
+        for rejection in result.rejections:  # so each bad test of a bundle counts
+            self.dead_letters[rejection.reason] += 1
 
     def add_timings(self, commit_seconds: float, now: float, timestamps: Sequence[int]) -> None:
         self.commits.add(commit_seconds)

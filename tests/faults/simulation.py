@@ -5,9 +5,11 @@ import heapq
 import random
 from collections import Counter
 from itertools import count
+from unittest.mock import patch
 
 from streamfdr.adapters.embedded.broker import Broker, PartitionLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.worker import loop
 from streamfdr.worker.assigned_partition import LONGEST_HOLD_RETRY, Phase
 from tests.faults import faults
 from tests.faults.judge import Judge, Violation, require
@@ -198,6 +200,8 @@ class Simulation:
         for index in range(len(self.inputs)):
             answers, letters = judge.check_output(index)
             self.outcome.update({"answers": answers, "dead letters": letters})
+            written = self.broker.topics["output"][index].read(0)[0].records.values
+            self.outcome["answers to bundles"] += sum(b'"decisions"' in x for x in written)
         judge.check_shares()
         for index in range(len(self.inputs)):
             if reason := assignment[index].stats.held:
@@ -217,7 +221,9 @@ class Simulation:
 
 def simulate(seed, trace=None):
     try:
-        return Simulation(seed, trace).run()
+        # With little room, a poll is committed in parts, as one that is full of bundles is.
+        with patch.object(loop, "TRANSACTION_LOAD", [loop.TRANSACTION_LOAD, 20, 4][seed % 3]):
+            return Simulation(seed, trace).run()
     except Exception as error:
         error.add_note(f"Seed {seed}. To see it again: python -m tests.faults --seed {seed}")
         raise

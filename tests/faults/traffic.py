@@ -4,6 +4,7 @@ import json
 
 from streamfdr.adapters.embedded.broker import Entry, Txn
 from streamfdr.config.settings import DecisionSettings, FamilyField, Policy
+from tests.engine.driving import bundle
 from tests.evidence.events import launch, next_look
 
 TEAM = FamilyField("team")
@@ -22,6 +23,7 @@ RULES = (
 )
 MOST_PARTITIONS = 4
 JUNK = (b"{", b"\xff", None, b'{"p_value": 2}', b'{"id": "no value"}', b'{"type": "tick"}')
+JUNK += (b'{"type": "tests", "id": [1, 2], "p_value": [0.5]}', b'{"type": "tests", "p_value": []}')
 
 
 def random_rules(rng):
@@ -58,6 +60,7 @@ class Producer:
         self._experiments = []
         self._batch = 0
         self._txn = None
+        self._share_of_bundles = rng.choice([0, 0.1, 0.5])
 
     def send(self, rules):
         rng = self._rng
@@ -66,9 +69,10 @@ class Producer:
         for _ in range(rng.choice([1, 1, 2, 4, 12])):
             if rng.random() < 0.07:
                 value, key = rng.choice(JUNK), None
+            elif rng.random() < self._share_of_bundles:
+                value, key = json.dumps(self._bundle(rules)).encode(), rng.choice([b"a", b"b"])
             else:
-                event = self._look() if rules.evidence == "arms" else self._event(rules.procedure)
-                self._sent.append(event)
+                event = self._next(rules)
                 value, key = json.dumps(event).encode(), event["team"].encode()
             headers = [("trace", b"%d" % len(self._sent))] if rng.random() < 0.2 else None
             timestamp = int(1000 * self._clock.time()) - rng.randrange(500)
@@ -80,6 +84,18 @@ class Producer:
         if self._txn:
             self._txn.end(commit=self._rng.random() < 0.6)
             self._txn = None
+
+    def _next(self, rules):
+        event = self._look() if rules.evidence == "arms" else self._event(rules.procedure)
+        self._sent.append(event)
+        return event
+
+    def _bundle(self, rules):
+        """Whatever events come next, as tests. Some are bad, and some repeat or conflict."""
+        rng, bad = self._rng, {"p_value": 2, "control": None}
+        tests = [self._next(rules) for _ in range(rng.choice([1, 3, 8]))]
+        record = bundle([test | bad if rng.random() < 0.1 else test for test in tests])
+        return record | {"close_batch": rng.random() < 0.3}
 
     def _look(self):
         rng = self._rng

@@ -125,6 +125,8 @@ def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafk
         {"id": i, "p_value": 0.3**i, "batch": "a", "lag": 0, "features": [i], "e_value": 3.0**i}
         for i in range(12)
     ]
+    bundled = {"id": ["x", "y", "z"], "p_value": [1e-6, 7, 0.5], "e_value": [9, -1, 0.5]}
+    events += [{"type": "tests", "batch": "a", "features": [[1], [2], [3]]} | bundled]
     events += [{"type": "close_batch", "batch": "a"}]
     events += [look(n, n // 20, n // 16) for n in (1000, 2000, 90_000)]
     (file := tmp_path / "events.jsonl").write_text("\n".join(map(json.dumps, events)))
@@ -164,6 +166,7 @@ def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafk
     for policy in policies:
         assert policy.answers() == policy.replay(file, status=1)
         assert len(kafka.read(policy.dead_letter)) >= 1
+    assert all(any(b'"index":[0,2]' in x for x in policy.answers()) for policy in policies[:-1])
 
     kinds = [json.loads(answer)["type"] for answer in policies[-1].answers()]
     assert kinds[-3:] == ["threshold", "progress", "decision"]

@@ -8,6 +8,7 @@ from click.testing import CliRunner
 from jsonschema import Draft202012Validator
 
 from streamfdr.cli import main
+from tests.engine.driving import bundle
 from tests.snapshots import make
 
 ROOT = Path(__file__).parents[2]
@@ -50,7 +51,21 @@ def test_answers_match_the_output_schema(procedure):
     assert len(answers) > 100
     for answer in answers:
         check.validate(answer)
-        assert answer.keys() <= check.schema["properties"].keys()
+        assert answer.keys() <= check.schema["else"]["properties"].keys()
+
+
+@pytest.mark.parametrize("procedure", ["weighted-saffron", "batch-bh", "e-lond"])
+def test_bundles_and_their_answers_match_the_schemas(procedure):
+    sent = bundle([event for event in make.events() if "type" not in event][:30])
+    sent |= {"batch": "all", "close_batch": True}
+    valid, check = validator("event-in").is_valid, validator("event-out")
+    assert valid(sent)
+    assert not any(valid(sent | x) for x in [{"p_value": 0.1}, {"features": [1]}, {"lag": [-1]}])
+    flags = ["replay", "-", "--procedure", procedure]
+    answer = json.loads(CliRunner().invoke(main, flags, input=json.dumps(sent)).stdout)
+    check.validate(answer)
+    assert answer.keys() <= check.schema["then"]["properties"].keys()
+    assert not check.is_valid(answer | {"threshold": 0.1})
 
 
 def test_config_schema_accepts_valid_configs_and_rejects_invalid_ones(tmp_path, monkeypatch):

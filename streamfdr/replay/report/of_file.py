@@ -5,6 +5,7 @@ from pathlib import PurePath
 from streamfdr.engine.events import READ_IN
 from streamfdr.events import Answer
 from streamfdr.files.chunk import Chunk
+from streamfdr.replay.outcomes import Position
 from streamfdr.replay.report.comparison import Comparison, RuleResult
 from streamfdr.replay.report.page import About, render
 from streamfdr.replay.report.tables import ComparedRule
@@ -18,7 +19,7 @@ class FileReport:
         self._summary = summary
         self._tally = Tally()
         self._others = Comparison(summary.replay)
-        self._waiting: dict[tuple[int, int], int] = {}  # times in open batches, by their place
+        self._waiting: dict[Position, int] = {}  # the times of tests in open batches
 
     def write(self, chunk: Chunk, steps: list[Step]) -> None:
         self._others.step(chunk)
@@ -32,12 +33,14 @@ class FileReport:
         if not replay.policy.rules.fields.time:
             return [-1] * len(answers)
         times = _test_times(step, replay.timestamp)
+        positions = [(step.partition, answer.offset, answer.index) for answer in answers]
         if replay.procedure.mode.one_at_a_time:
-            return [times.get(answer.offset, -1) for answer in answers]
-        self._waiting |= {(step.partition, offset): time for offset, time in times.items()}
-        for offset in (*step.result.duplicates, *(x.offset for x in step.result.rejections)):
-            self._waiting.pop((step.partition, offset), None)
-        return [self._waiting.pop((step.partition, answer.offset), -1) for answer in answers]
+            return [times.get(position, -1) for position in positions]
+        self._waiting |= times
+        repeats = zip(step.result.duplicates, step.result.duplicate_indexes, strict=True)
+        for untested in (*repeats, *((x.offset, x.index) for x in step.result.rejections)):
+            self._waiting.pop((step.partition, *untested), None)
+        return [self._waiting.pop(position, -1) for position in positions]
 
     def page(self) -> str:
         summary, policy = self._summary, self._summary.replay.policy
@@ -75,10 +78,10 @@ class FileReport:
         return [*rows, ComparedRule("plain", f"{plain}, uncorrected", "none", summary.uncorrected)]
 
 
-def _test_times(step: Step, timestamp: int) -> dict[int, int]:
-    """By offset, the time of each of a step's records that can be answered."""
+def _test_times(step: Step, timestamp: int) -> dict[Position, int]:
+    """The time of each of a step's events that can be answered."""
     if not step.records:
         return {}
     events = step.pipeline.decoder.decode(step.records.records(timestamp)).events
-    rows = zip(events.type, events.offset, events.time, strict=True)
-    return {offset: time for kind, offset, time in rows if kind in READ_IN["id"]}
+    rows = zip(events.type, events.offset, events.index, events.time, strict=True)
+    return {(step.partition, at, i): time for kind, at, i, time in rows if kind in READ_IN["id"]}
