@@ -90,7 +90,13 @@ def _bundle(properties):
 
 def _by_type(kind, schema, otherwise):
     is_kind = {"properties": {"type": {"const": kind}}, "required": ["type"]}
-    return {"if": is_kind, "then": schema, "else": otherwise}
+    names = otherwise["properties"] | schema["properties"]  # each branch gives their types
+    return {
+        "properties": {name: {} for name in names},
+        "if": is_kind,
+        "then": schema,
+        "else": otherwise,
+    }
 
 
 def event_out():

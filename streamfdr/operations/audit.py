@@ -86,12 +86,12 @@ class Audit:
         def step(records: Records) -> Iterator[Finding]:
             cut = bisect_left(records.offsets, indexed_to)
             for part, indexed in ((records[:cut], True), (records[cut:], False)):
-                result = pipeline.step(part)
-                yield from matcher.match(result, report_missing=indexed)
-                if start.policy.rules.family == "key":
-                    families = {name for answers in result.answers for name in answers.families}
-                    rows = [(family, index) for family in families]
-                    keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", rows)
+                for result in pipeline.steps(part):
+                    yield from matcher.match(result, report_missing=indexed)
+                    if start.policy.rules.family == "key":
+                        families = {name for answers in result.answers for name in answers.families}
+                        rows = [(family, index) for family in families]
+                        keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", rows)
 
         try:
             yield from replay_to_seal(self._deployment, pipeline.partition, first, seal, step)
@@ -121,7 +121,7 @@ class Audit:
         pipeline = self._deployment.pipeline(partition := start.partition())
 
         def step(records: Records) -> list[Finding]:
-            pipeline.step(records)
+            pipeline.advance(records)
             return []
 
         try:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import structs
 
@@ -71,7 +71,7 @@ class Replay:
         self.partitions = [Partition(policy, index, shards) for index in range(partitions)]
         memory = ProcessMemory()
         # Longer steps are cheaper, but new families can take much memory between two checks of it.
-        size = {"step_size": CHUNK_ROWS} if rules.family == "topic" else {}
+        size: dict[str, Any] = {"step_size": CHUNK_ROWS} if rules.family == "topic" else {}
         self._pipelines = [
             Pipeline(partition, MemoryGuard(memory).before_step, **size)
             for partition in self.partitions

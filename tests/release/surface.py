@@ -53,7 +53,7 @@ def _keys(schema, path):
         yield from _keys(inner, f"{path}{name}.")
     if isinstance(inner := schema.get("additionalProperties"), dict):
         yield from _keys(inner, f"{path}*.")
-    for inner in schema.get("anyOf", ()):
+    for inner in (*schema.get("anyOf", ()), schema.get("then", {}), schema.get("else", {})):
         yield from _keys(inner, path)
     yield from (f"{path.removesuffix('.')} {value}" for value in schema.get("enum", ()))
 
@@ -62,13 +62,15 @@ def _wire():
     for name in ("config", "event-in", "event-out"):
         yield from _keys(json.loads((SCHEMAS / f"{name}.json").read_text()), f"{name} ")
     yield from (f"event-out type {kind}" for kind in events.AnswerType.__args__)
+    yield f"event-in type {events.BUNDLE}"
     yield from (f"dead-letter reason {reason}" for reason in events.REASONS)
     policy = {"input": "in", "output": "out", "procedure": "saffron"}
     partition = Partition(from_mapping({"policies": {"p": policy}}).policies["p"], 0, 1)
-    [letter] = (
-        Pipeline(partition).process(Records([0], [b"x" * 10**6], [None], [None], [0])).dead_letters
+    bad = [b"x" * 10**6, b'{"type": "tests", "p_value": [7]}']
+    letters = (
+        Pipeline(partition).process(Records([0, 1], bad, *[[None] * 2] * 2, [0, 0])).dead_letters
     )
-    yield from (f"dead-letter header {name}" for name, _ in letter.headers)
+    yield from (f"dead-letter header {name}" for letter in letters for name, _ in letter.headers)
     yield from (f"hold {reason}" for reason in holds.REASONS)
     yield f"metric {BUILD_INFO} gauge version"
     for metric in METRICS:

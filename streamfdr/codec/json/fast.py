@@ -150,7 +150,9 @@ class FastDecoder:
         if decoded is None:
             records = list(records) if isinstance(records, FlatRecords) else records
             decoded, failed = decode_all(self._decode_one, records, self._blank)
-            declined = set(failed) if self._parsed else {*failed, *_over_limit(records)}
+            declined = set(failed)
+            if not self._parsed and len(failed) < len(records):  # bundles all fail
+                declined.update(_over_limit(records))
 
         columns = {
             name: self._field(decoded, name, paths, declined)

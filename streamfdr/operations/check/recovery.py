@@ -57,7 +57,7 @@ def recover(deployment: Deployment, index: int) -> tuple[Plan, Pipeline, int]:
 
     def step(records: Records) -> list[Hold]:
         require_schemas(pipeline, records, replaying=True)
-        stop = pipeline.step(records).stop
+        stop = pipeline.advance(records)
         return [holds.over_limit(stop)] if stop else []
 
     try:

@@ -1,7 +1,7 @@
 """Finds a partition's lost committed offset from its output and dead-letter topics."""
 
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from streamfdr.codec.records import Records
@@ -137,8 +137,9 @@ class _Search:
         self._refuse_mismatches(self._match(records))
         self.position = records.offsets[-1] + 1
 
-    def _match(self, records: Records) -> list[Finding]:
-        return self.matcher.match(self.matcher.pipeline.step(records))
+    def _match(self, records: Records) -> Iterator[Finding]:
+        for result in self.matcher.pipeline.steps(records):
+            yield from self.matcher.match(result)
 
     def _refuse_mismatches(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
