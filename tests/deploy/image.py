@@ -37,7 +37,7 @@ class Image:
             run("bwrap", "--ro-bind", "/", "/", "--unshare-pid", "--proc", "/proc", "true")
         except Refused as error:
             raise Unavailable(f"bubblewrap cannot make a sandbox here: {error}") from None
-        build, final = _stages()
+        final = _stages()[-1]
         self.user = int(final["USER"].split(":")[0])
         self.entrypoint = json.loads(final["ENTRYPOINT"])
         self.environment = _environment(final)
@@ -45,7 +45,7 @@ class Image:
         (self.home / "venv").symlink_to(sys.prefix)
         subprocess.run(
             [sys.executable, self.home / "compile_kernels.py", *procedures],
-            env=_environment(build) | {"NUMBA_CACHE_DIR": str(self.home / "kernels")},
+            env=self.environment | {"NUMBA_CACHE_DIR": str(self.home / "kernels")},
             check=True,
         )
         subprocess.run(["chmod", "-R", "a+rX", self.home], check=True)

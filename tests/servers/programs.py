@@ -20,6 +20,7 @@ SOURCES = {
     "promtool": [("apt", "prometheus")],
     "helm": [("conda", "kubernetes-helm")],
     "kube-apiserver": [("conda", "kubernetes-server")],
+    "kube-controller-manager": [("conda", "kubernetes-server")],
     "etcd": [("conda", "etcd"), ("apt", "etcd-server")],
     "docker-compose": [("conda", "docker-compose")],
     "bwrap": [("apt", "bubblewrap"), ("conda", "bubblewrap")],

@@ -1,0 +1,36 @@
+"""The image's lock files agree with pyproject.toml. `scripts/lock` remakes them."""
+
+import re
+import tomllib
+
+import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+from tests.deploy.tools import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+EXTRAS = [PROJECT["project"]["optional-dependencies"][x] for x in ("aws", "avro", "protobuf")]
+WANTED = {
+    "requirements.txt": sum(EXTRAS, PROJECT["project"]["dependencies"]),
+    "build-requirements.txt": PROJECT["build-system"]["requires"],
+}
+ENTRY = re.compile(r"([\w.-]+)==(\S+)(?: \\\n +--hash=sha256:\w{64})+\n((?: +#.*\n)*)")
+
+
+@pytest.mark.parametrize("name", WANTED)
+def test_a_lock_file_pins_what_the_project_requires_and_no_more(name):
+    text = (ROOT / "deploy" / "image" / name).read_text()
+    entries = ENTRY.findall(text)
+    pinned = {package: version for package, version, _ in entries}
+    wanted = {canonicalize_name(r.name): r.specifier for r in map(Requirement, WANTED[name])}
+    for package, allowed in wanted.items():
+        assert package in pinned, "Run scripts/lock."
+        assert allowed.contains(pinned[package]), "Run scripts/lock."
+    for package, _, via in entries:
+        assert package in wanted or pinned.keys() & via.split(), "Run scripts/lock."
+        assert package in wanted or "streamfdr" not in via.split(), "Run scripts/lock."
+
+    # Each builder uses its own package index, so there may be no option or address.
+    assert "://" not in text
+    assert all(line.startswith("#") for line in ENTRY.sub("", text).splitlines())
