@@ -1,5 +1,6 @@
 """What must hold of the built image by itself."""
 
+import json
 import re
 import shutil
 import tempfile
@@ -47,6 +48,6 @@ def keeps_its_dependencies_when_the_source_changes(podman, base):
         built = podman.build(base, "--target", "dependencies", context=context).split()[-1]
 
     def layers(image):
-        return podman("image", "inspect", "--format", '{{join .RootFS.Layers " "}}', image).split()
+        return json.loads(podman("image", "inspect", image))[0]["RootFS"]["Layers"]
 
     assert layers(built) == layers(IMAGE)[: len(layers(built))]

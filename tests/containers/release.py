@@ -31,7 +31,7 @@ class Release(ExitStack):
     def start_servers(self):
         """Kafka with SCRAM over TLS, Redis behind Sentinel, and Kubernetes's control plane run."""
         enter = self.enter_context
-        self.kafka = enter(Kafka())
+        self.kafka = enter(Kafka(secure=True))
         self.secrets = {name: unique("secret") for name in ["REDIS", "SENTINEL"]}
         self.secrets["KAFKA"] = self.kafka.password
         redis = enter(

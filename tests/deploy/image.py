@@ -64,6 +64,7 @@ class Container(Process):
         sandbox += ["--chdir", "/", "--proc", "/proc", "--dev", "/dev"]
         sandbox += ["--bind", self.scratch, scratch]
         python = {sys.base_prefix, sys.prefix, ROOT / "streamfdr"}
+        python |= {path for path in sys.path if path.endswith("site-packages")}
         visible = {path: path for path in [*SYSTEM, *python]} | {"/opt/streamfdr": image.home}
         for inside, outside in (visible | mounts).items():
             sandbox += ["--dir", Path(inside).parent, "--ro-bind-try", outside, inside]

@@ -9,7 +9,7 @@ import pytest
 
 import streamfdr
 from tests.deploy.image import Container, Image
-from tests.deploy.tools import ROOT, RULES, render, run
+from tests.deploy.tools import JOBS, ROOT, RULES, render, run
 from tests.deploy.workers import decisions, events, new_policy, unique
 from tests.servers import Kafka, Redis, free_port
 from tests.servers.http import get
@@ -40,21 +40,22 @@ def kernels(folder):
     return {path.name: path.read_bytes() for path in folder.rglob("*.nb[ic]")}
 
 
-def in_pod(image, pod, config_map, folder, command=None):
+def in_pod(image, pod, config_maps, folder, command=None):
     (spec,) = pod["containers"]
     assert spec["securityContext"]["readOnlyRootFilesystem"]
-    (folder / "config").mkdir(exist_ok=True)
-    for name, text in config_map["data"].items():
-        (folder / "config" / name).write_text(text)
+    for config_map in config_maps:
+        (own := folder / config_map["metadata"]["name"]).mkdir(exist_ok=True)
+        for name, text in config_map["data"].items():
+            (own / name).write_text(text)
     paths = {mount["name"]: mount["mountPath"] for mount in spec["volumeMounts"]}
-    (config,) = (paths[volume["name"]] for volume in pod["volumes"] if "configMap" in volume)
+    configs = [volume for volume in pod["volumes"] if "configMap" in volume]
     (scratch,) = (paths[volume["name"]] for volume in pod["volumes"] if "emptyDir" in volume)
     return Container(
         image,
-        command or [*image.entrypoint, *spec["args"]],
+        command or [*spec.get("command", image.entrypoint), *spec["args"]],
         folder,
         user=pod["securityContext"]["runAsUser"],
-        mounts={config: folder / "config"},
+        mounts={paths[volume["name"]]: folder / volume["configMap"]["name"] for volume in configs},
         scratch=scratch,
     )
 
@@ -64,7 +65,7 @@ def test_a_pod_is_not_root_and_can_write_only_its_scratch_folder(image, tmp_path
     pod = objects["Deployment"]["spec"]["template"]["spec"]
     look = "id -u; find / -maxdepth 4 -path /proc -prune -o -writable -type d -print -prune"
     command = ["sh", "-c", f"{look} 2>/dev/null; true"]
-    output = finished(in_pod(image, pod, objects["ConfigMap"], tmp_path, command))
+    output = finished(in_pod(image, pod, [objects["ConfigMap"]], tmp_path, command))
     assert output.split() == ["65532", "/tmp"]
 
 
@@ -75,7 +76,7 @@ def test_the_charts_pods_check_decide_and_stop(image, kafka, tmp_path):
         config = {"kafka": kafka.config(), "redis": redis.url, "group": unique("chart")}
         config["policies"] = {"checkout": policy}
         objects = render({"config": config, "http": {"host": "127.0.0.1", "port": free_port()}})
-        start = partial(in_pod, image, config_map=objects["ConfigMap"], folder=tmp_path)
+        start = partial(in_pod, image, config_maps=[objects["ConfigMap"]], folder=tmp_path)
         finished(start(objects["Pod"]["spec"]))
 
         pod = objects["Deployment"]["spec"]["template"]["spec"]
@@ -89,6 +90,20 @@ def test_the_charts_pods_check_decide_and_stop(image, kafka, tmp_path):
                 worker.wait_until(lambda url=url: get(url)[0] == 200, f"the {probe} passed")
             answers = decisions(kafka, policy["output"], len(P_VALUES))
             assert worker.stop(pod["terminationGracePeriodSeconds"]) == 0, worker.output
+
+        def upgrade_check(running, new):
+            old, hook = (
+                render(JOBS | {"config": config | {"policies": {"checkout": policy | change}}})
+                for change in (running, new)
+            )
+            pod = hook["HookJob"]["spec"]["template"]["spec"]
+            return start(pod, config_maps=[old["ConfigMap"], hook["HookConfigMap"]])
+
+        with upgrade_check(running={}, new={"alpha": 0.1}) as check:
+            assert check.wait(250) == 1, check.output
+        assert "(settings_changed)" in check.output.partition("Only the new config")[2]
+        held_already = upgrade_check(running={"alpha": 0.1}, new={"alpha": 0.2})
+        assert "fails here too" in finished(held_already)
 
     # Kernels for a generic CPU give the same bits as this machine's own.
     rule = streamfdr.procedure("saffron", alpha=0.05)
