@@ -9,6 +9,7 @@ from benchmarks import (
     bundles,
     delay,
     duplicates,
+    formats,
     plot,
     results,
     rules,
@@ -27,6 +28,7 @@ WITHOUT_SERVERS = {
 ON_SERVERS = {
     "throughput": throughput.measure,
     "bundles": bundles.measure,
+    "formats": formats.measure,
     "delay": delay.measure,
     "families": size.families,
     "soak": size.soak,

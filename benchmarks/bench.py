@@ -76,7 +76,7 @@ class Bench:
             raise RuntimeError(f"Could not fill {topic}.")
         return topic
 
-    def worker(self, source, policy, name=None, checkout=ROOT):
+    def worker(self, source, policy, name=None, checkout=ROOT, **settings):
         """Start `streamfdr run`, with deduplication, metrics and saves at their defaults."""
 
         def command(name, sink):
@@ -88,18 +88,21 @@ class Bench:
                 "http": "127.0.0.1:0",
                 "policies": {"bench": topics | {"procedure": "saffron"} | policy},
             }
-            (path := self.kafka.folder / f"{name}.yaml").write_text(json.dumps(config))
+            (path := self.kafka.folder / f"{name}.yaml").write_text(json.dumps(config | settings))
             return [sys.executable, "-m", "streamfdr", "run", "-c", path]
 
         if name is None:
             self.redis.client().flushall()  # or the last run's marker would hold the partition
         return self._run(source, command, name, checkout)
 
-    def bare(self, source, *, round_trip=False):
+    def bare(self, source, *, round_trip=False, deserializer=()):
+        """`deserializer` is a format and a registry's URL."""
+
         def command(name, sink):
             arguments = [self.kafka.brokers, f"{name}.bench", source, sink]
             arguments += [self.redis.url] if round_trip else []
-            return [sys.executable, "-m", "benchmarks.rivals.bare", *arguments]
+            module = "confluent" if deserializer else "bare"
+            return [sys.executable, "-m", f"benchmarks.rivals.{module}", *arguments, *deserializer]
 
         return self._run(source, command)
 

@@ -38,13 +38,13 @@ class Answer(msgspec.Struct, gc=False):
     partition: int = 0
 
 
-def main(brokers, group, source, sink, redis_url=None):
+def main(brokers, group, source, sink, redis_url=None, decode=None):
     servers = {"bootstrap.servers": brokers}
     own = {"group.id": group, "auto.offset.reset": "earliest", "enable.partition.eof": False}
     consumer = Consumer(servers | transport.DEFAULTS | CONSUMER | own)
     producer = Producer(servers | writer.DEFAULTS | {"transactional.id": group})
     store = redis.Redis.from_url(redis_url) if redis_url else None
-    decode, encode = msgspec.json.Decoder(Event).decode, msgspec.json.Encoder().encode
+    decode, encode = decode or msgspec.json.Decoder(Event).decode, msgspec.json.Encoder().encode
     produce = producer.produce
     # With Redis, fewer records, or a transaction could time out.
     chunk = MAX_POLL_RECORDS // 4 if store else MAX_POLL_RECORDS

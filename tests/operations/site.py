@@ -50,6 +50,7 @@ class Site:
                 kafka.create_topic(outputs, name=self.output)
         self.policy = {"input": self.input, "output": self.output, "procedure": "saffron"} | policy
         self.group, self.properties = "ops", kafka.config()
+        self.settings = {}  # more of the top level
         self.admin, self.store = Admin(kafka.config()), RedisStore(redis.url)
         self._producer = Producer(kafka.config() | PRODUCER, logger=QUIET)
 
@@ -62,7 +63,7 @@ class Site:
             "save_interval": "1h",
             "policies": {self.name: self.policy},
         }
-        path.write_text(yaml.safe_dump(settings))
+        path.write_text(yaml.safe_dump(settings | self.settings))
         return path
 
     def run(self, *words, status=0, input=None):
