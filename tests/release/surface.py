@@ -53,7 +53,7 @@ def _keys(schema, path):
         yield from _keys(inner, f"{path}{name}.")
     if isinstance(inner := schema.get("additionalProperties"), dict):
         yield from _keys(inner, f"{path}*.")
-    for inner in (*schema.get("anyOf", ()), schema.get("then", {}), schema.get("else", {})):
+    for inner in (*schema.get("anyOf", ()), *(schema[x] for x in ("then", "else") if x in schema)):
         yield from _keys(inner, path)
     yield from (f"{path.removesuffix('.')} {value}" for value in schema.get("enum", ()))
 
