@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from streamfdr.config.checks import unsplittable
+from streamfdr.engine.carry.terms import WAITING_MODES, Terms, terms
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.deployment import Deployment
@@ -25,6 +26,7 @@ class Changes:
         self._skipped = 0  # offsets before a new stream's start
         self._lost = 0  # offsets that retention deleted before the old epoch read them
         self._shards = 0
+        self._carried: Terms | None = None  # the same for every partition
 
     def add(self, index: int, plan: Plan) -> None:
         old, seal = plan.goal, plan.successor or plan.goal
@@ -40,6 +42,10 @@ class Changes:
             kind = "begun"
             self._ended.append(old)
             self._open[_fate_of_open_tests(plan)] += old.open
+            if seal.carried:
+                saved = plan.snapshots.partition.policy.rules if plan.snapshots else None
+                topic = self._deployment.topic
+                self._carried = terms(self._policy, old, *topic, saved, seal.shards)
             self._lost += max(0, seal.offset - old.offset)
         self._partitions[kind] += 1
         self._waiting[kind] += max(0, high - seal.offset)
@@ -73,7 +79,7 @@ class Changes:
                 f"changed: {changes}. An epoch cannot be undone: to go back, the old settings "
                 f"will need `epoch: {epoch + 1}`."
             )
-            yield f"Drop epoch {old.epoch}'s wealth and remembered ids, and begin a new guarantee."
+            yield self._what_carries(old.epoch)
         if decided := self._open["decided"]:
             yield f"Close the open batches early, and decide their {counted(decided, 'test')}."
         if answered := self._open["answered"]:
@@ -82,6 +88,17 @@ class Changes:
             yield f"Hold {counted(held, 'partition')}."
         if self._has_no_spare_shard and self._policy.rules.shards:  # so it was chosen
             yield f"`shards: {self._shards}` leaves no room to grow: a new partition would be held."
+
+    def _what_carries(self, old: int) -> str:
+        if self._carried is None:
+            return f"Drop epoch {old}'s wealth and remembered ids, and begin a new guarantee."
+        tests = f"{counted(self._open['carried'], 'open test')} and the remembered ids"
+        if self._carried.kind == "wealth":
+            return f"Carry the wealth, {tests}. One guarantee covers both epochs."
+        return (
+            f"Carry {tests}, but not the wealth, since {self._carried.reason}. Those tests finish "
+            f"under epoch {old}'s guarantee, and a new one begins."
+        )
 
     def _where(self, kind: str) -> str:
         waiting = counted(self._waiting[kind], "offset")
@@ -139,7 +156,8 @@ class Changes:
                 "read. Those tests will never be decided, unless they are sent again."
             )
         has_looks = policy.rules.evidence == "arms" and _mode(policy.rules.procedure) is modes.ASYNC
-        if has_looks and any(seal.offset > seal.first for seal in self._ended):
+        has_ids = any(seal.offset > seal.first or not seal.begins_empty for seal in self._ended)
+        if has_looks and has_ids and self._carried is None:
             yield (
                 f"The new epoch would forget which tests epoch {old} decided or cancelled, so a "
                 "later look at one would start it again, and give it a second chance to be a "
@@ -153,8 +171,10 @@ class Changes:
 
 def _fate_of_open_tests(plan: Plan) -> str:
     """What the end of an epoch does with the tests that it has open."""
-    assert plan.goal
-    mode = _mode(json.loads(plan.goal.fingerprint["procedure"]))
+    assert plan.goal and plan.successor
+    mode, carried = _mode(json.loads(plan.goal.fingerprint["procedure"])), plan.successor.carried
+    if carried and (carried.wealth or mode in WAITING_MODES):
+        return "carried"
     if mode is modes.MINIBATCH:
         return "answered"
     if plan.snapshots is None:
