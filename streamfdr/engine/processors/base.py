@@ -132,6 +132,11 @@ class Processor(StatePart, ABC, Generic[A]):
             "Raise it, which changes no decision; `forget_after` drops idle families."
         )
 
+    def remembers(self, event: Event) -> bool:
+        """Whether the event's id is in the deduplication window."""
+        name = self._name(event)
+        return name is not None and self.ids.get(name) is not None
+
     def _is_new(self, event: Event) -> bool:
         """Whether the event brings a test that has not been seen."""
         name = self._name(event)
