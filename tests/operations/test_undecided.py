@@ -71,3 +71,29 @@ def test_it_refuses_where_the_results_chose_the_dead_letters_or_the_settings_are
     site.lose_state()
     assert "its settings are unknown" in site.run(*REMEDY, status=2)
     assert site.seals()[0].epoch == 1
+
+
+def test_it_refuses_to_repeat_a_decided_test_or_to_carry_closed_batches(make_site):
+    site = make_site(procedure="batch-bh")
+    site.send([{"id": "a", "p_value": 0.5, "batch": 1}, {"type": "close_batch", "batch": 1}])
+    site.send([{"id": "a", "pval": 0.5, "batch": 2}, {"type": "close_batch", "batch": 2}])
+    site.work()
+    site.policy |= {"epoch": 2, "fields": {"p_value": "pval"}}
+    assert 'Offset 2 is about test "a"' in site.run(*REMEDY, status=2)
+    site.policy["carry_from"] = 1
+    assert "they would stay closed" in site.run(*REMEDY, status=2)
+
+
+def test_bundles_are_read_again_unless_some_of_their_tests_were_decided(site):
+    site.send(
+        [
+            {"type": "tests", "id": ["a", "b"], "p_value": [0.5, None], "pval": [0.5, 0.5]},
+            {"type": "tests", "id": ["c", "d"], "pval": [0.5, 0.5]},
+        ]
+    )
+    site.work()
+    site.policy |= {"epoch": 2, "fields": {"p_value": "pval"}}
+    assert "at least 1 dead letter that" in site.run("check")
+    assert "epoch 2 begins at offset 1" in site.run(*REMEDY)
+    site.work()
+    assert [answer["id"] for answer in site.answers()] == [["a"], ["c", "d"]]

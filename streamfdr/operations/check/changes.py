@@ -25,6 +25,7 @@ class Changes:
         self._ended: list[Seal] = []  # the last seals of the epoch that would end
         self._skipped = 0  # offsets before a new stream's start
         self._lost = 0  # offsets that retention deleted before the old epoch read them
+        self._began_plain = 0  # partitions that are in the epoch, and carried nothing into it
         self._shards = 0
         self._carried: Terms | None = None  # the same for every partition
 
@@ -38,6 +39,7 @@ class Changes:
         elif plan.successor is None:
             kind = "continued"
             self._open["kept"] += old.open
+            self._began_plain += not old.carried
         else:
             kind = "begun"
             self._ended.append(old)
@@ -118,6 +120,11 @@ class Changes:
         policy = self._policy
         if self._ended:
             yield from self._epoch_warnings()
+        if policy.carry_from and self._began_plain:
+            yield (
+                f"Epoch {policy.epoch} has begun without `carry_from` on "
+                f"{counted(self._began_plain, 'partition')}, so it carries nothing there."
+            )
         if self._partitions["new"] == self._deployment.topic.partitions and self._has_output():
             yield (
                 f"It has no offsets and no state, so it will begin a new stream; yet "

@@ -15,7 +15,7 @@ from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.check.sample_reader import SampleReader
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.state.undecided import Readers, earlier_policy
+from streamfdr.operations.state.rereading import Readers, earlier_policy
 from streamfdr.text import quote_json
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.holds import Hold
@@ -104,7 +104,7 @@ class Sample:
         try:
             if earlier := earlier_policy(self._deployment, index, ending.epoch):
                 chunks = self._reader.read(index, range(start, min(ending.offset, high)))
-                readers = Readers(self._deployment, earlier.policy, index)
+                readers = Readers(self._deployment, earlier, index)
                 self._undecided += readers.last_stretch(chunks).fixed.total()
         except (Unavailable, Hold) as error:
             self._problem = str(error)

@@ -6,81 +6,17 @@ ended a test, and so decides none twice. The old settings' decoder shows which t
 output could not, under `emit: discoveries` or once retention has passed.
 """
 
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from streamfdr.codec.records import Records
-from streamfdr.config.settings import Policy
-from streamfdr.engine.events import NO_EVENT, Events
-from streamfdr.engine.partition import Partition
+from streamfdr.engine.events import Event
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StateError
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.recompute import StartingState
+from streamfdr.operations.state.rereading import Earlier, Readers, Stretch, earlier_policy
+from streamfdr.text import quote_json
 
 WINDOW = 20_000  # offsets that are read at a time, from the newest back
-_DECODED_AT_ONCE = 1000
-_END_NO_TEST = {NO_EVENT, "tick", "start", "close_batch"}  # a batch's tests are what count
-
-
-class Earlier(NamedTuple):
-    policy: Policy
-    seal: Seal  # the last that was saved
-
-
-def earlier_policy(deployment: Deployment, index: int, epoch: int) -> Earlier | None:
-    """The policy as it was in an epoch, if Redis still has the partition's state from then."""
-    header = deployment.servers.header(deployment.key(index, epoch))
-    if header is None or not header.seal.is_of(deployment.topic.id):
-        return None
-    return Earlier(header.apply_to(deployment.policy), header.seal)
-
-
-@dataclass
-class Stretch:
-    """What follows the last record that may have ended a test, among some consecutive records."""
-
-    after: int | None = None  # that record's offset; None if there is none
-    # The dead letters after it that the new settings can read, by their old reason.
-    fixed: Counter[str] = field(default_factory=Counter)
-    left: int = 0  # such dead letters before it
-
-
-class Readers:
-    """Decodes a partition's records under an earlier epoch's settings and under the config's."""
-
-    def __init__(self, deployment: Deployment, earlier: Policy, index: int) -> None:
-        self._old, self._new = (
-            deployment.pipeline(Partition(policy, index, 1)).decoder
-            for policy in (earlier, deployment.policy)
-        )
-
-    def last_stretch(self, chunks: Iterable[Records]) -> Stretch:
-        stretch = Stretch()
-        for chunk in chunks:
-            for start in range(0, len(chunk), _DECODED_AT_ONCE):
-                self._extend(stretch, chunk[start : start + _DECODED_AT_ONCE])
-        return stretch
-
-    def _extend(self, stretch: Stretch, records: Records) -> None:
-        old, rejections, *_ = self._old.decode(records)
-        reasons = {old.offset[row]: error.reason for row, error in rejections.items()}
-        readable = _offsets(self._new.decode(records).events, {NO_EVENT}) if reasons else set()
-        ending = _offsets(old, _END_NO_TEST)
-        for offset in records.offsets:
-            if offset in reasons and offset in readable:
-                stretch.fixed[reasons[offset]] += 1
-            if offset in ending:  # even if other tests of the same record were rejected
-                stretch.after = offset
-                stretch.left += stretch.fixed.total()
-                stretch.fixed.clear()
-
-
-def _offsets(events: Events, other_than: set[str]) -> set[int]:
-    """The offsets of the records that hold an event of some other type."""
-    pairs = zip(events.offset, events.type, strict=True)
-    return {offset for offset, kind in pairs if kind not in other_than}
 
 
 class Undecided(NamedTuple):
@@ -104,26 +40,44 @@ def find_undecided(deployment: Deployment, index: int, seal: Seal) -> Undecided:
             f"Redis has no state of epoch {seal.epoch}, so its settings are unknown, and with them "
             "which records it decided. Run a worker on that epoch's config until it has saved."
         )
-    first, epoch, whole, deleted = seal.offset, seal.epoch, Stretch(), False
+    first, whole, deleted = seal.offset, Stretch(), False
+    carries = deployment.policy.carry_from is not None
+    forgotten: list[Earlier] = []  # the epochs whose tests the new one will not know
     while earlier and whole.after is None:
-        readers, oldest = Readers(deployment, earlier.policy, index), max(low, earlier.seal.first)
+        readers, oldest = Readers(deployment, earlier, index), max(low, earlier.seal.first)
         while first > oldest and whole.after is None:
             start = max(oldest, first - WINDOW)
             part = readers.last_stretch(deployment.records(index, start, first))
-            whole = Stretch(part.after, whole.fixed + part.fixed, part.left)
+            closes = whole.closes_batches or (carries and part.closes_batches)
+            whole = Stretch(part.after, whole.fixed + part.fixed, part.left, closes)
             first = start if part.after is None else part.after + 1
         deleted = whole.after is None and earlier.seal.first < low
+        if not carries and (whole.after is not None or deleted or earlier.seal.carried):
+            forgotten.append(earlier)
+        carries = carries and bool(earlier.seal.carried)
         # The epoch before may have had the same fault. Without its state, the search ends.
-        epoch -= 1
-        earlier = earlier_policy(deployment, index, epoch)
+        earlier = earlier_policy(deployment, index, earlier.seal.epoch - 1)
 
+    by_hand = f"pass --partition {index} --offset {first}"
     if whole.after is not None and whole.fixed["invalid_value"]:
         raise StateError(
             f"From offset {first} on, {whole.fixed['invalid_value']:,} records were rejected for "
             "their values, after others were decided. If that depended on their results, as with "
-            '"<0.001", beginning with them would void the guarantee. If it did not, pass '
-            f"--partition {index} --offset {first}."
+            f'"<0.001", beginning with them would void the guarantee. If it did not, {by_hand}.'
         )
+    if whole.fixed and whole.closes_batches:
+        raise StateError(
+            "The dead letters' batches were closed, and under `carry_from` they would stay closed. "
+            "Remove `carry_from`."
+        )
+    for epoch in forgotten if whole.fixed else ():
+        if event := _first_known(deployment, index, epoch, range(first, seal.offset)):
+            raise StateError(
+                f"Offset {event.offset} is about test {quote_json(event.id)}, which epoch "
+                f"{epoch.seal.epoch} had begun or decided before offset {first}. A new epoch would "
+                f"lose its threshold, or test it twice. Set `carry_from: {epoch.seal.epoch}` if "
+                f"that is the last epoch. To go ahead without it, {by_hand}."
+            )
     count = whole.fixed.total()
     summary = f"{count:,} dead letters will be read again, and no record that ended a test."
     if not count:
@@ -133,3 +87,26 @@ def find_undecided(deployment: Deployment, index: int, seal: Seal) -> Undecided:
     if deleted:
         summary += f" Retention has deleted any before offset {low}."
     return Undecided(first, summary)
+
+
+def _first_known(
+    deployment: Deployment, index: int, epoch: Earlier, backlog: range
+) -> Event | None:
+    """The backlog's first event about a test that `epoch` had begun or decided before it."""
+    state = StartingState.saved(
+        deployment.policy, deployment.servers.store.load(deployment.key(index, epoch.seal.epoch))
+    )
+    pipeline = deployment.pipeline(state.partition())
+    for records in deployment.records(index, state.seal.offset, backlog.start):
+        pipeline.advance(records)
+    processor, started = pipeline.partition.processor, set()
+    chunks = deployment.records(index, backlog.start, backlog.stop)
+    for event in Readers(deployment, epoch, index).new_events(chunks):
+        name = event.family, str(event.id)
+        if processor.remembers(event):
+            return event
+        if processor.is_open(event) and name not in started:
+            if event.type != "start":
+                return event
+            started.add(name)  # the state is from after this start, which will be read again
+    return None
