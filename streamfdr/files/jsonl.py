@@ -10,7 +10,8 @@ from typing import Any
 import msgspec
 
 from streamfdr.codec import bundles
-from streamfdr.codec.json.document import parse, too_deep
+from streamfdr.codec.json.document import parse
+from streamfdr.codec.json.nesting import too_deep
 from streamfdr.codec.layout import find
 from streamfdr.engine.events import rows_of
 from streamfdr.errors import Untestable

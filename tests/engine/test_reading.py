@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from streamfdr.codec.json.document import too_deep
+from streamfdr.codec.json.nesting import rows_too_deep, too_deep
 from streamfdr.config.settings import FamilyField, Fields
 from streamfdr.events import MAX_RECORD_BYTES
 from tests.engine.driving import Driver, answers, outcome, partition, policy, reasons, records
@@ -221,12 +221,26 @@ def test_features_of_another_length_are_refused_and_leave_the_id_free():
 
 
 def test_depth_is_that_of_the_decoded_document():
-    rng = random.Random(1)
+    rng, documents, deep = random.Random(1), [], []
     for depth in range(55, 75):
         nested = 0
         for _ in range(depth):
             text = "".join(rng.choices('[]{}"\\a', k=6))
             nested = rng.choice([[text, text, nested, text], {text: nested}])
-        assert too_deep(json.dumps(nested).encode()) == (depth > 64)
+        documents.append(json.dumps(nested).encode())
+        documents.append(json.dumps([nested, "[" * 50_000, "]" * 9][::-1]).encode())
+        documents.append(b"[" * depth + b'"]"' + b"]" * depth)
+        deep += [depth > 64, depth + 1 > 64, depth > 64]
+    assert list(map(too_deep, documents)) == deep
+    for step in (1, 3):  # with the long documents, and without
+        part, expected = documents[::step], [row for row, x in enumerate(deep[::step]) if x]
+        assert rows_too_deep(part, max(map(len, part))) == expected
     assert too_deep(b"[" * 500_000)
     assert not too_deep(b'"' + b"[" * 100)
+
+
+def test_a_broken_record_hides_no_deep_one_after_it():
+    deep = b'{"p_value": 0.5, "x": %s}' % (b"[" * 64 + b"]" * 64)
+    broken = [b'{"unended', b"]" * 99, None]
+    result = partition().step(records([x for each in broken for x in (each, deep)]))
+    assert reasons(result).count("over_limit") == 3

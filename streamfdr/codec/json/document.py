@@ -2,22 +2,17 @@
 
 import codecs
 import json
-import re
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
 import msgspec
-import numpy as np
 
+from streamfdr.codec.json.nesting import too_deep
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_DEPTH, MAX_RECORD_BYTES
 
 _FRAME_BYTES = 5  # a schema registry's: a zero, then the schema's id
-# All the strings up to the next bracket, since a match for each would be slow.
-_STRINGS = re.compile(rb'(?:"(?:[^"\\]++|\\.?)*+"?[^"\[\]{}]*+)++', re.DOTALL)
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_DEPTH_CHANGE = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # 1 and -1, as signed bytes
 
 
 def _integer(text: str) -> int | float:
@@ -28,13 +23,6 @@ def _integer(text: str) -> int | float:
 _DECODER = json.JSONDecoder(parse_int=_integer)
 _decode_strictly = msgspec.json.Decoder(dict).decode
 _BUNDLE = f'"{BUNDLE}"'.encode()
-
-
-def too_deep(value: bytes) -> bool:
-    if value.count(b"[") + value.count(b"{") <= MAX_DEPTH:
-        return False
-    changes = _STRINGS.sub(b"", value).translate(_DEPTH_CHANGE, _NOT_BRACKETS)
-    return bool(np.frombuffer(changes, np.int8).cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH)
 
 
 def too_large(value: bytes) -> Untestable:

@@ -7,12 +7,11 @@ from operator import attrgetter
 from typing import Annotated, Any, Literal
 
 import msgspec
-import numpy as np
 from msgspec import Meta
 
 from streamfdr.codec import values
-from streamfdr.codec.json.document import too_deep
 from streamfdr.codec.json.flat import FlatRecords, plain_key
+from streamfdr.codec.json.nesting import rows_too_deep
 from streamfdr.codec.layout import Layout
 from streamfdr.codec.sizes import longest
 from streamfdr.engine.events import rows_of
@@ -152,7 +151,7 @@ class FastDecoder:
             decoded, failed = decode_all(self._decode_one, records, self._blank)
             declined = set(failed)
             if not self._parsed and len(failed) < len(records):  # bundles all fail
-                declined.update(_over_limit(records))
+                declined.update(_over_limit(records, failed))
 
         columns = {
             name: self._field(decoded, name, paths, declined)
@@ -192,22 +191,18 @@ class FastDecoder:
         return column
 
 
-def _over_limit(records: Sequence[bytes | None]) -> list[int]:
-    """The records that are too large or too deep, which msgspec misses in an unknown field."""
+def _over_limit(records: Sequence[Any], failed: list[int]) -> list[int]:
+    """The decoded records that are too large or deep, which msgspec misses in an unknown field."""
     size = longest(records)
     if size <= 2 * MAX_DEPTH:
         return []
-    if size <= MAX_RECORD_BYTES:
-        # Too deep a record would put a run of opening brackets within one record's length.
-        text = np.frombuffer(b"".join(filter(None, records)), np.uint8)
-        opening = np.flatnonzero((text == ord("[")) | (text == ord("{")))
-        if not (opening[MAX_DEPTH:] - opening[:-MAX_DEPTH] < size).any():
-            return []
-    return [
-        row
-        for row, value in enumerate(records)
-        if value and (len(value) > MAX_RECORD_BYTES or too_deep(value))
-    ]
+    large = []
+    if size > MAX_RECORD_BYTES:
+        large = [row for row, value in enumerate(records) if len(value or b"") > MAX_RECORD_BYTES]
+    valid = list(records)
+    for row in failed + large:
+        valid[row] = b""
+    return large + rows_too_deep(valid, size)
 
 
 def joined_ids(parts: list[list[Any]], declined: set[int]) -> list[Any]:
