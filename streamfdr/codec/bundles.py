@@ -85,12 +85,13 @@ class BundleReader:
             irregular.update(rows_of(None, columns[name]))
         rejections = self._features_in_no_list(given, count)
         for row in irregular.union(rejections):
-            fields = {"type": NO_EVENT}
+            fields, event = {"type": NO_EVENT}, self._event("test", document, given, row)
             try:
                 if row not in rejections:
-                    fields = general.read(self._layout, self._event("test", document, given, row))
+                    fields = general.read(self._layout, event)
             except Untestable as error:
                 rejections[row] = error.detached()
+                fields = general.read_refused(self._layout, event)
             for name in self._layout.paths:
                 columns[name][row] = fields.get(name)
         if self._passthrough:

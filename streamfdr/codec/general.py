@@ -1,13 +1,14 @@
 """The general path: one decoded object to an event's fields, or to the reason why it has none."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any
 
 from streamfdr.codec import values
 from streamfdr.codec.layout import Layout, find
-from streamfdr.engine.events import READ_IN
+from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST
 from streamfdr.errors import Untestable
 from streamfdr.events import EVENT_TYPES, Id, joined_id
 from streamfdr.procedures.inputs import ARMS_NUMBERS
@@ -40,6 +41,17 @@ def read(layout: Layout, document: dict[str, Any]) -> dict[str, Any]:
         if event[name] is None and kind in layout.needed_in.get(name, ()):
             raise missing(layout, document, name, paths[0])
     return event
+
+
+def read_refused(layout: Layout, document: dict[str, Any]) -> dict[str, Any]:
+    """Which test a rejected event was, if that shows and later tests' lags may count it."""
+    if "lag" in layout.paths:
+        with suppress(Untestable):
+            names = [name for name in ("id", "family") if name in layout.paths]
+            test = {name: _field(layout, document, name, layout.paths[name]) for name in names}
+            if _type(layout, document) == "test" and test.get("family", "") is not None:
+                return test | {"type": REFUSED_TEST}
+    return {"type": NO_EVENT}
 
 
 def present(document: dict[str, Any], path: str) -> Any:

@@ -6,11 +6,12 @@ from itertools import groupby
 from typing import NamedTuple
 
 from streamfdr.codec.records import Records
-from streamfdr.engine.events import NO_EVENT, READ_IN, Event
+from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST, Event
 from streamfdr.engine.results import StepResult
 from streamfdr.engine.state.seal import Seal
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.find_switch import find_switch
 from streamfdr.operations.output_index import OutputIndex
 from streamfdr.operations.recompute import (
     CannotRecompute,
@@ -32,6 +33,7 @@ class Entry(NamedTuple):
 
 
 _SEARCHED = 1000  # tests that are decoded at a time
+_REJECTED = (NO_EVENT, REFUSED_TEST)
 _WAITING = "Not decided yet"
 _DUPLICATE = "A duplicate: not tested again, and nothing was spent."
 _JOINED = "It joined a batch, to be decided when that closes."
@@ -115,6 +117,8 @@ class Explanation:
         deployment, index = self._deployment, self._start.index
         entries = self._entries_to(saved)
         if deployment.bounds(index).low <= saved.offset:
+            switch = find_switch(deployment, output, self._start, saved)
+            self._pipeline.partition.version.second_from = switch
             end = output.offsets(index, saved.epoch).stop
             for records in deployment.records(index, saved.offset, end):
                 entries += self._step(records)
@@ -162,7 +166,7 @@ class Explanation:
     def _find_in(self, events: list[Event], record: Records) -> list[int | None]:
         """Where one record names the test: at indexes of a bundle, or as a whole, which is None."""
         bad: set[int | None] = set()
-        if any(event.type == NO_EVENT for event in events):
+        if any(event.type in _REJECTED for event in events):
             names = self._pipeline.decoder.identify(record)
             bad = {x.index_in_bundle for x in names if self._is_the_test(x.id, x.family)}
             if bad and events[0].index is None:
@@ -170,7 +174,7 @@ class Explanation:
         return [
             event.index
             for event in events
-            if (event.type == NO_EVENT and event.index in bad)
+            if (event.type in _REJECTED and event.index in bad)
             or (event.type in READ_IN["id"] and self._is_the_test(event.id, event.family))
         ]
 

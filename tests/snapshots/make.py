@@ -3,7 +3,7 @@
     python -m tests.snapshots.make NAME [RULE...]
 
 Run it when a stored format changes, under a new name. For new rules, name only them;
-the word `arms` in their place records what `evidence: arms` stores.
+the word `arms` in their place records what `evidence: arms` stores, and `lags` a long lag.
 Never remake or edit an old snapshot.
 """
 
@@ -154,9 +154,21 @@ def files_with_arms():
     yield "looks/steady-async.json", json.dumps(look_at(rule, stream[SAVED:]))
 
 
-def _worker_files(name, policy, stream):
+def files_with_lags():
+    """A long lag. It is shortened before the save, and again for a refusal that the state has."""
+    lags = [0] * 5 + list(range(1, 10_200))
+    stream = [{"p_value": 1e-12 if i % 1000 == 2 else 0.7, "lag": x} for i, x in enumerate(lags)]
+    for missing in (50, 10_099):
+        stream[missing]["p_value"] = "NA"
+    stream += [{"p_value": 1e-12, "lag": 0}] * 5
+    yield "events.json", json.dumps(stream)
+    policy = {"input": "in", "output": "out", "procedure": "saffron-lag"}
+    yield from _worker_files("saffron-lag", policy, stream, 10_100, 10_150)
+
+
+def _worker_files(name, policy, stream, saved=SAVED, sealed=SEALED):
     rig = Rig(policy)
-    rig.feed(stream[:SAVED])
+    rig.feed(stream[:saved])
     rig.run()
     state = rig.store.load(KEY)
     with tempfile.TemporaryDirectory() as folder:
@@ -164,10 +176,10 @@ def _worker_files(name, policy, stream):
         yield f"worker/{name}.export", path.read_bytes()
     if name == "saffron":
         yield "redis.json", json.dumps(_as_redis_holds(state))
-    rig.feed(stream[SAVED:SEALED])
+    rig.feed(stream[saved:sealed])
     rig.run()
     seal = rig.offsets["in", 0]
-    rig.feed(stream[SEALED:])
+    rig.feed(stream[sealed:])
     explanation = {"policy": policy, "seal": seal, "answers": rig.run()}
     yield f"worker/{name}.json", json.dumps(explanation)
 
@@ -194,7 +206,8 @@ def _as_redis_holds(state):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)  # each rule warns of the fields that are meant for others
     names = sys.argv[2:] or catalog.names()
-    made = list(files_with_arms() if names == ["arms"] else files(names))
+    special = {"arms": files_with_arms, "lags": files_with_lags}.get(names[0])
+    made = list(special() if special else files(names))
     with zipfile.ZipFile(
         Path(__file__).with_name(f"{sys.argv[1]}.zip"), "x", zipfile.ZIP_LZMA
     ) as z:

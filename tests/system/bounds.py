@@ -14,15 +14,19 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import traceback
 import uuid
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
+import msgspec
 from confluent_kafka import Consumer, Producer, TopicPartition
 
+from streamfdr.codec.json.nesting import rows_too_deep
 from tests.servers import Kafka, Redis
+from tests.servers.kafka import QUIET
 from tests.system.deployment import CALM, STREAMFDR, Deployment
 
 MIB = 2**20
@@ -99,7 +103,7 @@ def compressed(site):
     with site.deployment() as deployment:
         policy = deployment.policy()
         settings = {"compression.type": "zstd", "linger.ms": 100}
-        producer = Producer(site.kafka.config() | settings)
+        producer = Producer(site.kafka.config() | settings, logger=QUIET)
         for i in range(20_000):
             value = b'{"id": %d, "p_value": 0.5, "note": "%s"}' % (i, b"x" * 100_000)
             producer.produce(policy.input, value)
@@ -211,6 +215,101 @@ def worker_families(site):
 
 
 @case
+def lags(site):
+    """Lags that keep growing and then end, in a worker; and in `replay` until memory is used up."""
+    count = 1_000_000
+
+    def growing(numbers):
+        return ({"p_value": 1e-30 if i % 1000 == 0 else 0.6, "lag": i} for i in numbers)
+
+    with site.deployment() as deployment, deployment.redis.client() as redis:
+        policy = deployment.policy(procedure="saffron-lag")
+        site.kafka.produce(policy.input, map(json.dumps, growing(range(count))))
+        worker = deployment.start()
+        wait_tests(worker, count, 180)
+        worker.wait_saved()
+        before = redis.info("stats")["total_net_input_bytes"]
+        site.kafka.produce(policy.input, map(json.dumps, growing([count])))
+        wait_tests(worker, count + 1, 30)
+        worker.wait_saved()
+        sent = redis.info("stats")["total_net_input_bytes"] - before
+        found = f"after {count:,} tests, a save sends {sent // 1000:,} kB, {peak(worker)}"
+        assert sent < MIB, found
+        assert worker.logged("The family"), found
+        worker.stop()
+        site.kafka.produce(policy.input, plain_tests(1))
+        wait_tests(worker := deployment.start(), 1, 120)
+        found += f"; restarted and ended the lag, {peak(worker)}"
+    done = site.replay(growing(range(12_000_000)), "--procedure", "saffron-lag")
+    assert done.returncode == 0 or "inside their lags" in done.stderr, done.stderr
+    return f"{found}\n  replay: {done.stderr.strip().splitlines()[-1]}"
+
+
+@case
+def nesting(site):
+    """Records with many brackets: the check's time against the decoder's, and then a worker."""
+    objects = [{"a": i, "b": "x"} for i in range(2000)]
+    shapes = {"objects": objects, "lists": [[]] * 9000, "text": "[{" * 9000}
+    decode, ratios = msgspec.json.Decoder(msgspec.defstruct("Test", ["p_value"])).decode, {}
+    for name, extra in (shapes | {"JSON in text": json.dumps(objects)}).items():
+        values = [value.encode() for value in plain_tests(300, extra=extra)]
+        check = partial(rows_too_deep, values, max(map(len, values)))
+        decoding = min(timeit.repeat(lambda x=values: list(map(decode, x)), number=1))
+        ratios[name] = min(timeit.repeat(check, number=1)) / decoding
+    found = ", ".join(f"{ratio:.1f} times the decode for {name}" for name, ratio in ratios.items())
+    assert max(ratios.values()) < 10, found
+    with site.deployment() as deployment:
+        policy = deployment.policy()
+        deep = b'{"p_value": 0.5, "extra": %s}' % (b"[" * 400_000 + b"]" * 400_000)
+        site.kafka.produce(policy.input, [deep, *plain_tests(5000, extra=objects)])
+        wait_tests(worker := deployment.start(), 5000, 60)
+        assert len(site.kafka.read(policy.dead_letter)) == 1
+        return f"{found}; all decided, {peak(worker)}"
+
+
+@case
+def deleted_output(site):
+    """The output is deleted under a transaction timeout of 10 s, and comes back smaller."""
+    with site.deployment(**{"transaction.timeout.ms": 10_000}) as deployment:
+        policy, kafka = deployment.policy(partitions=2), site.kafka
+        worker = deployment.start()
+        kafka.produce(policy.input, plain_tests(1), partition=1)
+        policy.wait_decided([1])
+        kafka.admin.delete_topics([policy.output])[policy.output].result()
+        kafka.produce(policy.input, plain_tests(2), partition=1)
+        began = time.monotonic()
+        assert policy.output in worker.wait_held("refused", [1])
+        found = f"held after {time.monotonic() - began:.0f} s"
+        assert time.monotonic() - began < 20, found
+        kafka.create_topic(1, name=policy.output)
+        policy.wait_decided([1])
+        assert len(policy.answers()) == 1
+        return f"{found}, and went on by itself"
+
+
+@case
+def full_redis(site):
+    """A worker restarts while Redis is full, and refuses writes or evicts keys."""
+    found = []
+    for eviction in ("noeviction", "volatile-lru"):
+        with site.deployment() as deployment, deployment.redis.client() as redis:
+            policy = deployment.policy()
+            site.kafka.produce(policy.input, plain_tests(50_000))
+            wait_tests(worker := deployment.start(), 50_000, 60)
+            worker.stop()
+            redis.config_set("maxmemory-policy", eviction)
+            redis.config_set("maxmemory", redis.info("memory")["used_memory"] // 2)
+            site.kafka.produce(policy.input, [json.dumps({"id": "new", "p_value": 0.5})])
+            wait_tests(worker := deployment.start(), 1, 60)
+            said = worker.wait_logged("State is not being saved.")[0]["message"]
+            assert "maxmemory" in said, said
+            worker.stop()
+            assert not redis.keys("*:staged:*")
+            found.append(f"{eviction}: went on deciding, and said: {said}")
+    return "\n  ".join(found)
+
+
+@case
 def refused(site):
     """The delay of a healthy partition while another's dead letter has no topic to go to."""
     with site.deployment() as deployment:
@@ -219,7 +318,7 @@ def refused(site):
         kafka.produce(policy.input, [b"junk"])  # so that the producer knows the topic
         policy.wait_decided([0])
         kafka.admin.delete_topics([policy.dead_letter])[policy.dead_letter].result()
-        producer = Producer(kafka.config() | {"linger.ms": 0})
+        producer = Producer(kafka.config() | {"linger.ms": 0}, logger=QUIET)
         reader = Consumer(kafka.config() | {"group.id": "reader", "fetch.wait.max.ms": 10})
         reader.assign([TopicPartition(policy.output, 1, 0)])
         producer.produce(policy.input, b"junk", partition=0)

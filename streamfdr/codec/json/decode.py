@@ -45,7 +45,7 @@ class JsonDecoder:
         found: dict[int, bundles.Bundle] = {}
         first_bundle, bundled_load = None, 0
         for row in sorted(declined):
-            fields = {"type": NO_EVENT}
+            fields, event = {"type": NO_EVENT}, None
             try:
                 if (value := records.values[row]) is not None:
                     event = document.parse(value, self._layout.all_paths)
@@ -60,6 +60,8 @@ class JsonDecoder:
                         bundled_load += found[row].load
             except Untestable as error:
                 rejections[row] = error.detached()
+                if event is not None:
+                    fields = general.read_refused(self._layout, event)
             for name, column in columns.items():
                 column[row] = fields.get(name)
             if bundled_load >= load:
