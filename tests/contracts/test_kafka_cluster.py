@@ -2,6 +2,7 @@
 
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -10,6 +11,7 @@ from confluent_kafka.admin import AdminClient
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.transport import KafkaTransport
+from streamfdr.errors import Unavailable
 from streamfdr.worker.ports import CommitFailed
 from tests.contracts.test_transport import Member, answer, policy_on, stable
 from tests.servers import KafkaCluster, Network, wait_until
@@ -30,7 +32,7 @@ def offsets_from_a_deposed_coordinator_are_not_built_on(kafka, network):
     policy, group = policy_on(kafka.create_topic), uuid.uuid4().hex
     kafka.wait_whole()
     properties = {"bootstrap.servers": kafka.proxied_brokers, "session.timeout.ms": "300000"}
-    member = Member(transport := KafkaTransport(properties, policy, group))
+    member = Member(transport := _connected(properties, policy, group))
     wait_until(lambda: member.poll() and member.owned, "its partitions")
     member.poll()
     transport.commit(answer(1, b"first"), member.membership)
@@ -46,7 +48,7 @@ def offsets_from_a_deposed_coordinator_are_not_built_on(kafka, network):
     network.impair(majority, [deposed, psutil.Process()])
     direct = {"bootstrap.servers": ",".join(node.brokers for node in majority)}
     wait_until(lambda: _brokers_known_to(direct) == [2, 2], "it to be deposed", 120, 0.5)
-    transport._writer = KafkaTransport(direct, policy, group)._writer
+    transport._writer = _connected(direct, policy, group)._writer
     transport.commit(answer(2, b"second"), member.membership)
 
     assert stable(member).offset == 1  # out of date, so a recovery would answer "second" again
@@ -61,6 +63,16 @@ def offsets_from_a_deposed_coordinator_are_not_built_on(kafka, network):
     values = [message.value() for message in kafka.read(policy.output)]
     assert values == [b"first", b"confirmed", b"second", b"second, with the check turned off"]
     transport.close()
+
+
+def _connected(properties, policy, group):
+    """On a busy machine, a new transaction coordinator can outlast a worker's first try."""
+
+    def attempt():
+        with suppress(Unavailable):
+            return KafkaTransport(properties, policy, group)
+
+    return wait_until(attempt, "a transaction coordinator", 120)
 
 
 def _brokers_known_to(properties):

@@ -75,7 +75,7 @@ def first_copies(answers):
     return list(dict.fromkeys(answers))
 
 
-@pytest.mark.parametrize("source", ["generated", "public"])
+@pytest.mark.parametrize("source", streams.SOURCES)
 def test_decisions_match_replay_across_a_kill_and_a_second_agent(app, source, tmp_path):
     file = streams.table("airway", source, tmp_path)
     policy = app.deployment.policy(partitions=2)

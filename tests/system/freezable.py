@@ -20,7 +20,7 @@ def run(folder):
     from streamfdr.adapters.kafka.writer import Writer
     from streamfdr.cli import main
 
-    usual = Writer._call
+    usual = Writer._call_watching
 
     def call(self, method, *args):
         file = trap(folder, method.__name__, os.getpid())
@@ -30,7 +30,7 @@ def run(folder):
             signal.raise_signal(signal.SIGSTOP)
         usual(self, method, *args)
 
-    Writer._call = call
+    Writer._call_watching = call
     main()
 
 

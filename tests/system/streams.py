@@ -3,11 +3,15 @@
 import csv
 import itertools
 import json
+import os
 import random
 from datetime import UTC, datetime, timedelta
 from statistics import NormalDist
 
 from tests.data import data_file
+
+# On real servers the public files would double the time, so they run only when asked for.
+SOURCES = ["generated", "public"] if "STREAMFDR_TEST_DATA" in os.environ else ["generated"]
 
 _NORMAL = NormalDist()
 _numbers = itertools.count()

@@ -9,7 +9,7 @@ from tests.system.deployment import STREAMFDR, Worker, streamfdr
 from tests.system.verifier import Epoch, Verdict, saffron, verify
 
 
-@pytest.mark.parametrize("source", ["generated", "public"])
+@pytest.mark.parametrize("source", streams.SOURCES)
 def test_one_partition_with_a_restart_in_the_middle(deployment, source, tmp_path):
     file = streams.table("airway", source, tmp_path)
     policy = deployment.policy()
@@ -33,7 +33,7 @@ def test_one_partition_with_a_restart_in_the_middle(deployment, source, tmp_path
         assert sum(json.loads(answer)["discovery"] for answer in answers) == 3883
 
 
-@pytest.mark.parametrize("source", ["generated", "public"])
+@pytest.mark.parametrize("source", streams.SOURCES)
 def test_four_partitions_on_two_workers(deployment, source, tmp_path):
     file = streams.table("airway", source, tmp_path)
     policy = deployment.policy(partitions=4)

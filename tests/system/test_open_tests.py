@@ -8,7 +8,7 @@ import pytest
 from tests.system import streams
 from tests.system.deployment import QUICK
 
-pytestmark = pytest.mark.parametrize("source", ["generated", "public"])
+pytestmark = pytest.mark.parametrize("source", streams.SOURCES)
 
 
 def feed_with_a_crash(deployment, policy, records, cut, least_open=0):
