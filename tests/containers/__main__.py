@@ -61,10 +61,10 @@ def main():
     parser.add_argument("--no-build", action="store_true", help="use the last run's image")
     options = parser.parse_args()
     try:
-        podman = Podman(options.folder.resolve())
-        if not options.no_build:
-            check_image(podman, podman.stand_in() if options.stand_in else None)
-        check_chart(podman)
+        with Podman(options.folder.resolve()) as podman:
+            if not options.no_build:
+                check_image(podman, podman.stand_in() if options.stand_in else None)
+            check_chart(podman)
     except Unavailable as error:
         sys.exit(str(error))
 

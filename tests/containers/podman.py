@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 from tests.deploy.tools import ROOT
@@ -42,6 +43,16 @@ class Podman:
             "CONTAINERS_STORAGE_CONF": _write_toml(folder / "storage.conf", storage),
         }
 
+    def __enter__(self):
+        self._cgroups = _cgroups()
+        return self
+
+    def __exit__(self, *_):
+        """podman leaves empty cgroups behind. One that is in use cannot be removed."""
+        for path in sorted(_cgroups() - self._cgroups, reverse=True):
+            with suppress(OSError):
+                path.rmdir()
+
     def run(self, *words, **options):
         command = ["podman", *map(str, words)]
         return subprocess.run(command, env=self._environment, capture_output=True, **options)
@@ -77,6 +88,11 @@ class Podman:
             options += ("-v", f"{Path(authorities).resolve()}:/run/authorities.crt:ro")
             options += ("-v", f"{self.folder / 'pip.conf'}:/etc/pip.conf:ro")
         return self("build", "--layers", "--network", "host", *options, context)
+
+
+def _cgroups():
+    patterns = ["libpod_parent/**", "*/libpod_parent/**"]
+    return {path for pattern in patterns for path in Path("/sys/fs/cgroup").glob(pattern)}
 
 
 def _write_toml(path, tables):

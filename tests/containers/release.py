@@ -1,7 +1,9 @@
 """The chart's life on real servers: install, upgrades, backups, a repair, and secrets."""
 
+import base64
 import json
 import random
+import struct
 import time
 from contextlib import ExitStack
 
@@ -15,9 +17,20 @@ from tests.deploy.workers import decisions, events, new_policy, unique
 from tests.servers import Kafka, Redis, RedisSentinel, free_port, wait_until
 from tests.servers.http import get
 from tests.servers.kubernetes import ApiServer, Etcd
+from tests.servers.registry_stub import RegistryStub
+from tests.servers.tls import make_certificate
 
 CONFIG = "/etc/streamfdr/streamfdr.yaml"
 JOBS = "/apis/batch/v1/namespaces/default/jobs"
+
+# Each format's schema, and the bytes between a record's schema id and its one double.
+FORMATS = {
+    "avro": (
+        {"type": "record", "name": "T", "fields": [{"name": "p_value", "type": "double"}]},
+        b"",
+    ),
+    "protobuf": ('syntax = "proto3"; message T { optional double p_value = 1; }', b"\0\x09"),
+}
 
 
 class Release(ExitStack):
@@ -32,7 +45,7 @@ class Release(ExitStack):
         """Kafka with SCRAM over TLS, Redis behind Sentinel, and Kubernetes's control plane run."""
         enter = self.enter_context
         self.kafka = enter(Kafka(secure=True))
-        self.secrets = {name: unique("secret") for name in ["REDIS", "SENTINEL"]}
+        self.secrets = {name: unique("secret") for name in ["REDIS", "SENTINEL", "REGISTRY"]}
         self.secrets["KAFKA"] = self.kafka.password
         redis = enter(
             RedisSentinel(
@@ -45,6 +58,11 @@ class Release(ExitStack):
 
         login = self.kafka.secure_config()
         files = {"kafka.crt": (self.kafka.folder / "tls.crt").read_text()}
+        certificate, key = make_certificate(self.folder)
+        files |= {"registry.crt": certificate.read_text(), "registry.key": key.read_text()}
+        self.registry = enter(RegistryStub(tls=(certificate, key)))
+        user = f"streamfdr:{self.secrets['REGISTRY']}".encode()
+        self.registry.authorization = f"Basic {base64.b64encode(user).decode()}"
         for name, data in {"passwords": self.secrets, "tls": files}.items():
             self.create(f"{CORE}/secrets", {"metadata": {"name": name}, "stringData": data})
         login |= {"sasl.password": "${KAFKA}", "ssl.ca.location": "/etc/tls/kafka.crt"}
@@ -96,6 +114,27 @@ class Release(ExitStack):
         assert self.worker() != worker
         assert "Stopped." in self.last("worker")
         self.decide()
+
+    def read_formats(self):
+        """It reads Avro and Protobuf, from a stand-in registry with a password and mutual TLS."""
+        registry = {"url": self.registry.url, "username": "streamfdr", "password": "${REGISTRY}"}
+        registry |= dict.fromkeys(["ca_file", "cert_file"], "/etc/tls/registry.crt")
+        registry["key_file"] = "/etc/tls/registry.key"
+        policies = {
+            name: new_policy(self.kafka, procedure="tandem", format=name) for name in FORMATS
+        }
+        for name, (schema, lead) in FORMATS.items():
+            id = self.registry.add(schema, name.upper())
+            values = [
+                struct.pack(">BI", 0, id) + lead + struct.pack("<d", p) for p in self.p_values
+            ]
+            self.kafka.produce(policies[name]["input"], values)
+        added = {"schema_registry": registry, "policies": self.config["policies"] | policies}
+        self.upgrade(config=self.config | added)
+        assert "Ready to run." in self.last("upgrade-check")
+        for policy in policies.values():
+            self.verify(policy)
+        self.upgrade()
 
     def export(self):
         """The CronJob's Job keeps the newest exports, and the operator's Job audits from one."""
@@ -162,6 +201,7 @@ class Release(ExitStack):
         install,
         upgrade_badly,
         upgrade_well,
+        read_formats,
         export,
         move_state,
         lose_offsets,
@@ -200,6 +240,9 @@ class Release(ExitStack):
         more = [self.random.random() ** self.random.choice([1, 12]) for _ in range(200)]
         self.kafka.produce(self.policy["input"], events(more))
         self.p_values += more
-        answers = decisions(self.kafka, self.policy["output"], len(self.p_values))
+        self.verify(self.policy)
+
+    def verify(self, policy):
+        answers = decisions(self.kafka, policy["output"], len(self.p_values))
         expected = streamfdr.procedure("tandem", alpha=0.05).test_many(self.p_values).threshold
         assert [answer["threshold"] for answer in answers] == expected.tolist()

@@ -1,6 +1,7 @@
 """What a page takes for granted: a deployment with a past, or the loss that a remedy is for."""
 
 import json
+import shutil
 
 import yaml
 
@@ -63,6 +64,11 @@ def all_lost(shell):
     shell.redis.client().flushall()
 
 
+def second_config(shell):
+    """The shell has one Redis. tests/operations/test_piped_exports.py moves to another."""
+    shutil.copy(shell.folder / "streamfdr.yaml", shell.folder / "new-redis.yaml")
+
+
 # For each page, what happens before the first block that has these words.
 SCENES = {
     "how-to/files.md": {"streamfdr send": deployed},
@@ -77,6 +83,7 @@ SCENES = {
     "how-to/operate.md": {
         "state delete": lambda shell: (decided(shell), next_epoch_begun(shell)),
         "state import": all_lost,
+        "new-redis.yaml": second_config,
     },
     "reference/commands.md": {"streamfdr check": decided, "--offset 1200": next_epoch},
 }
