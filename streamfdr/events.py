@@ -16,7 +16,6 @@ MAX_OUTPUT_BYTES = 900_000  # with key and headers; default clients and brokers 
 
 EVENT_TYPES = ("test", "start", "result", "cancel", "close_batch", "tick", "look")
 BUNDLE, BUNDLED_ANSWERS = "tests", "decisions"  # the types of the records that hold columns
-TICK = b'{"type":"tick"}'
 TICK_HEADER = ("streamfdr.type", b"tick")  # under Avro and Protobuf, on a record with no value
 SCHEMA_ID_HEADER = "__value_schema_id"  # Confluent's
 

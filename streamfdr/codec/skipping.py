@@ -8,7 +8,6 @@ from streamfdr.codec.json import document
 from streamfdr.codec.layout import Layout, find
 from streamfdr.config.settings import Skip
 from streamfdr.errors import Untestable
-from streamfdr.events import TICK
 
 _SUSPECT_RUN = 1000  # records
 
@@ -26,8 +25,8 @@ class Skipper:
         return kept, self._warnings(kept)
 
     def _skips(self, value: Any) -> bool:
-        if value is None or value == TICK:
-            return value is None
+        if value is None:
+            return True
         try:
             event = document.parse(value, self._layout.all_paths)
         except Untestable:

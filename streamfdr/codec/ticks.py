@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import msgspec
+
 from streamfdr.config.settings import Policy
-from streamfdr.events import TICK, TICK_HEADER, Headers
+from streamfdr.events import TICK_HEADER, Headers
 
 
 def tick(policy: Policy) -> tuple[Any, Headers | None]:
@@ -11,4 +13,6 @@ def tick(policy: Policy) -> tuple[Any, Headers | None]:
 
     JSON would break the other readers of an Avro or Protobuf topic. They all take a null value.
     """
-    return (TICK, None) if policy.rules.format == "json" else (None, [TICK_HEADER])
+    if policy.rules.format != "json":
+        return None, [TICK_HEADER]
+    return msgspec.json.encode({policy.rules.fields.type: "tick"}), None

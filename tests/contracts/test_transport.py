@@ -13,7 +13,6 @@ from streamfdr.adapters.kafka.transport import KafkaTransport
 from streamfdr.codec.records import DeadLetter, EncodedResult, Outputs
 from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.errors import Unavailable
-from streamfdr.events import TICK
 from streamfdr.worker.ports import CommitFailed, Committed, Transaction
 from tests.servers import wait_until
 
@@ -270,7 +269,9 @@ def test_a_commit_writes_answers_dead_letters_ticks_and_the_seal(backend, join):
     )
     assert backend.read(backend.policy.output) == [(b"one", b"k", headers), (b"two", None, None)]
     assert backend.read(backend.policy.dead_letter) == [(b"\xff", b"k", headers)]
-    assert member.read(0, lambda fetch: len(fetch.records))[-1].records.values == [TICK]
+    assert member.read(0, lambda fetch: len(fetch.records))[-1].records.values == [
+        b'{"type":"tick"}'
+    ]
 
 
 def test_an_offset_in_an_open_transaction_is_not_stable(backend, join):

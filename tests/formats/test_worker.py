@@ -119,3 +119,12 @@ def test_nothing_is_decided_until_the_answers_schema_is_registered():
     schemas.down = False
     rig.run()
     assert (held(worker), len(rig.read("output"))) == ({}, 3)
+
+
+def test_cloud_events_are_read_past_their_envelope_and_ticks_follow():
+    rig, fields = Rig(), {"type": "data.type", "id": "data.id", "p_value": "data.p_value"}
+    rig.send({"type": "com.example.test", "id": "1", "data": {"type": "start", "id": "a"}})
+    rig.start(policy(procedure="addis-async", expire_after="5s", ticks=True, fields=fields))
+    rig.run()
+    assert [answer["type"] for answer in rig.answers()] == ["threshold", "expired"]
+    assert rig.read("dead") == []

@@ -3,7 +3,6 @@
 import pytest
 
 from streamfdr.config.settings import FamilyField, Limits
-from streamfdr.events import TICK
 from streamfdr.worker.ports import CommitFailed
 from tests.worker.rig import fail, held, policy
 
@@ -177,7 +176,7 @@ def test_one_tick_is_written_when_something_is_due_and_a_replay_sees_it(rig, end
     rig.run(11)
     assert len(rig.read("input")) == 1
     rig.run(60)
-    assert rig.read("input")[1:] == [TICK]
+    assert rig.read("input")[1:] == [b'{"type":"tick"}']
     assert rig.answers()[-1]["type"] == ending
     assert rig.answers() == rig.uninterrupted(chosen)
 
@@ -194,6 +193,6 @@ def test_no_tick_is_written_while_there_is_a_backlog(rig):
     worker = rig.join(policy("saffron-async", expire_after=1_000, ticks=True))
     rig.transports[worker].max_fetch = 1
     rig.run()
-    assert TICK not in rig.read("input")
+    assert b'{"type":"tick"}' not in rig.read("input")
     rig.run()
     assert [answer["type"] for answer in rig.answers()] == 40 * ["threshold"] + 40 * ["expired"]

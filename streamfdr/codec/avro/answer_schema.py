@@ -1,4 +1,4 @@
-"""The Avro schema of answers. See docs/reference/stored-formats.md.
+"""The Avro schema of answers.
 
 To add a field, append it to `Answer`'s, as `_optional`. Old and new readers can then read each
 other's records. `policy` stays first, so that a record's owner is known without its schema.
