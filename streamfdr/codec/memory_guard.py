@@ -52,9 +52,10 @@ class MemoryGuard:
         lagged = partition.processor.lagged_count
         size = families + open_tests + lagged
         growing = self._largest is not None and size > self._largest
-        tests = f"{lagged:,} tests inside their lags" if lagged else f"{open_tests:,} open tests"
-        state = f"The partition has {families:,} families and {tests}"
-        remedy = "shorter lags" if lagged else _TIMEOUTS
+        state = f"The partition has {families:,} families and {open_tests:,} open tests"
+        if lagged > families:
+            state = f"The partition's families have {lagged:,} tests inside their lags"
+        remedy = "shorter lags" if lagged > families else _TIMEOUTS
         if message := self._shortage(state, growing, remedy):
             return MemoryStop(offset, message)
         self._largest, self._stopped = max(size, self._largest or 0), False
