@@ -1,12 +1,11 @@
 """Records per CPU-second of this checkout's worker, against the worker of an earlier commit."""
 
 import argparse
-import subprocess
-import tempfile
 from collections import defaultdict
 
 from benchmarks import bench, results
 from benchmarks.streams import STREAMS, records
+from tests.release.earlier import source_of
 
 RECORDS = 1_000_000
 
@@ -28,10 +27,7 @@ def main():
     parser.add_argument("streams", nargs="*", default=["plain"], help=", ".join(STREAMS))
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as earlier, bench.servers() as servers:
-        archive = ["git", "archive", options.commit, "streamfdr"]
-        source = subprocess.check_output(archive, cwd=bench.ROOT)
-        subprocess.run(["tar", "-x", "-C", earlier], input=source, check=True)
+    with source_of(options.commit) as earlier, bench.servers() as servers:
         print(results.HEAD)
         for stream in options.streams:
             print(measure(servers, earlier, stream, options.repeats).row(), flush=True)

@@ -16,7 +16,7 @@ from streamfdr.codec import general, sizes
 from streamfdr.codec.columns import Columns, to_events
 from streamfdr.codec.json.fast import FIELD_TYPES, decode_all, joined_ids, times
 from streamfdr.codec.json.passthrough import encode_data
-from streamfdr.codec.layout import Layout, find
+from streamfdr.codec.layout import Layout, column
 from streamfdr.codec.records import Records
 from streamfdr.codec.values import flag, invalid
 from streamfdr.config.settings import Policy
@@ -261,19 +261,6 @@ def fields_of_each(document: Document, paths: Sequence[str]) -> Iterator[Documen
     given = {path: column(document, path) for path in paths}
     count = max([len(x) for x in given.values() if isinstance(x, list)], default=1)
     return (of_test(given, row, count) for row in range(count))
-
-
-def column(document: Document, path: str) -> Any:
-    """Like `layout.find`, but the path may also lead through a list of objects."""
-    value = document.get(path)
-    if value is None and "." in path:
-        head, _, rest = path.partition(".")
-        if isinstance(inner := document.get(head), dict):
-            return column(inner, rest)
-        if isinstance(inner, list):
-            found = [find(item, rest) if isinstance(item, dict) else None for item in inner]
-            return found if found.count(None) < len(found) or not found else None
-    return value
 
 
 def of_test(value: Any, row: int, count: int) -> Any:

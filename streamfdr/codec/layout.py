@@ -45,6 +45,10 @@ class Layout:
         if fields.time is not None:
             self.paths["time"] = (fields.time,)
         self.all_paths = [path for paths in self.paths.values() for path in paths]
+        self.old_names = {
+            new: old for new, old in fields.old_names.items() if new in self.all_paths
+        }
+        self.all_paths += self.old_names.values()
 
         # The types of event that require each field.
         evidence = ("control.n", "treatment.n") if self.has_arms else ("value",)
@@ -65,6 +69,13 @@ class Layout:
             if name not in procedure.reads and path not in self.all_paths
         }
 
+    def with_present_names(self, document: dict[str, Any]) -> dict[str, Any]:
+        """The document, in which a field that is absent has the value under its old name."""
+        for new, old in self.old_names.items():
+            if column(document, new) in (None, "") and (value := column(document, old)) is not None:
+                document = document | {new: value}
+        return document
+
 
 def find(document: dict[str, Any], path: str) -> Any:
     """The value at a path, or None. A key with a dot in it wins over going into an object."""
@@ -73,4 +84,17 @@ def find(document: dict[str, Any], path: str) -> Any:
         head, _, rest = path.partition(".")
         if isinstance(inner := document.get(head), dict):
             return find(inner, rest)
+    return value
+
+
+def column(document: dict[str, Any], path: str) -> Any:
+    """Like `find`, but the path may also lead through a list of objects, as in a bundle."""
+    value = document.get(path)
+    if value is None and "." in path:
+        head, _, rest = path.partition(".")
+        if isinstance(inner := document.get(head), dict):
+            return column(inner, rest)
+        if isinstance(inner, list):
+            found = [find(item, rest) if isinstance(item, dict) else None for item in inner]
+            return found if found.count(None) < len(found) or not found else None
     return value

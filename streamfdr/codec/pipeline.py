@@ -41,21 +41,28 @@ class Pipeline:
         step_size: int = _SLICE,
         schemas: Schemas = NO_REGISTRY,
     ) -> None:
-        self.partition = partition
-        self._guard = guard
+        self._guard, self._schemas = guard, schemas
         self._step_size = self._next_size = step_size
+        self.go_on_with(partition)
+
+    def go_on_with(self, partition: Partition) -> None:
+        """Take the next records to `partition`, as when a replay reaches another epoch."""
+        self.partition, schemas = partition, self._schemas
         require_extras(policy := partition.policy)
         is_json = policy.rules.format == "json"
         self._registry = None if is_json else RegistryRecords(partition, schemas)
         self.decoder = decoder_for(partition, self._registry)
         self._encoder = _encoder_for(partition, schemas)
+        self._earlier_encoders = {
+            each.policy.epoch: _encoder_for(each, schemas) for each in partition.earlier.partitions
+        }
         self._headers = HeaderFilter(policy.copy_headers)
 
     def blocked(self, records: Records, *, writing: bool) -> Blocked | None:
         """Get the schemas for processing these records, up to the first that is missing."""
         if writing and len(records):
             try:
-                self._encoder.prepare()
+                self._prepare()
             except SchemaMissing as error:
                 return Blocked(0, error.saying(str(error)))
         return self._registry.blocked(records) if self._registry else None
@@ -98,7 +105,7 @@ class Pipeline:
     def finish(self, *, cancel: bool = True) -> EncodedResult:
         """Close every open batch and, if `cancel`, cancel every open test."""
         if self.partition.open_count:
-            self._encoder.prepare()  # while it can still fail with no effect
+            self._prepare()  # while it can still fail with no effect
         whole = EncodedResult()
         self._encode(self.partition.finish(cancel=cancel), whole)
         return whole
@@ -107,14 +114,17 @@ class Pipeline:
         """The output records for those of a result's answers that `emit` selects."""
         outputs = Outputs()
         for part in result.answers:
-            outputs.extend(self._encoder.encode(part))
+            encoder = self._encoder
+            if part.earlier:
+                encoder = self._earlier_encoders[part.earlier.policy.epoch]
+            outputs.extend(encoder.encode(part))
         outputs.headers = self._headers.apply(outputs.headers)
         return outputs
 
     def rows(self, result: StepResult) -> Iterator[Answer]:
         """A result's answers one by one, as a reader of the output topic would decode them."""
         for part in result.answers:
-            yield from answers.rows(self.partition, part)
+            yield from answers.rows(part.earlier or self.partition, part)
 
     def explain(self, record: Records) -> list[str]:
         """Sentences on how the record that is to be processed next gets its threshold."""
@@ -168,6 +178,10 @@ class Pipeline:
             yield result, decoded
             if result.stop:
                 return
+
+    def _prepare(self) -> None:
+        for encoder in (self._encoder, *self._earlier_encoders.values()):
+            encoder.prepare()
 
     def _encode(self, result: StepResult, whole: EncodedResult) -> None:
         whole.extend(result)

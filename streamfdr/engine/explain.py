@@ -15,9 +15,16 @@ def explain(partition: Partition, event: Event) -> list[str]:
             partition.policy, partition.index, partition.shards, partition.state.fields()
         )
         partition.version.second_from = second_from
-        partition.processor.fire_timeouts(event.time)
-        partition.processor.flush()
+        for processor in partition.earlier.processors():
+            processor.fire_timeouts(event.time)
+            processor.flush()
 
+    if earlier := partition.earlier.holding(event):
+        return [
+            *explain(earlier, event),
+            f"It belongs to epoch {earlier.policy.epoch}, whose rule and guarantee apply to it. "
+            f"It earns epoch {partition.policy.epoch} nothing.",
+        ]
     processor, accounts = partition.processor, partition.processor.accounts
     family = processor.families.by_name.get(event.family)
     lines = [f"Its family is {quote_json(event.family)}{'' if family else ', which is new'}."]

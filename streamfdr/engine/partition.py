@@ -1,13 +1,14 @@
 """One partition of one policy. Its state and results are a pure function of its events."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import msgspec
 
-from streamfdr.config.settings import Policy
+from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine import arms, gauges
+from streamfdr.engine.carry.earlier import EarlierEpochs
 from streamfdr.engine.digest import Digest
 from streamfdr.engine.events import NO_EVENT, REFUSED_TEST, Events, Rejections
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
@@ -60,7 +61,8 @@ class Partition:
         self.version = self.processor.version
         self._warnings = StreamWarnings(self.procedure)
         self._digest = Digest()
-        self.state = State([self._digest, *self.processor.state_parts()])
+        self.earlier = EarlierEpochs(self.processor, partial(_in_epoch, policy, index))
+        self.state = State([self._digest, *self.processor.state_parts(), self.earlier])
 
     @classmethod
     def restore(cls, policy: Policy, index: int, shards: int, fields: Iterable[Field]) -> Self:
@@ -78,7 +80,9 @@ class Partition:
         if self._has_arms:
             refused = REFUSED_TEST if self.procedure.mode is modes.LAG else NO_EVENT
             arms.weigh_tests(events, self.policy.rules.side, rejections, refused)
-        result = self.processor.process(events, rejections)
+        result = (self.earlier if self.earlier.partitions else self.processor).process(
+            events, rejections
+        )
         self.processor.trim()
         result.warnings += self.processor.warnings()
         for row, error in sorted(rejections.items()):
@@ -89,8 +93,9 @@ class Partition:
 
     def finish(self, *, cancel: bool = True) -> StepResult:
         """Close every open batch and, if `cancel`, cancel every open test."""
+        answers = self.earlier.finish(cancel)
         self.processor.finish(cancel)
-        return self._record(StepResult(self.processor.flush()))
+        return self._record(StepResult(answers + self.processor.flush()))
 
     def _record(self, result: StepResult) -> StepResult:
         """Add a result to the digest, and look in it for suspect p-values."""
@@ -128,8 +133,8 @@ class Partition:
 
     @property
     def open_count(self) -> int:
-        """The number of open tests, and of tests in open batches."""
-        return self.processor.open_count
+        """The number of open tests, and of tests in open batches, whichever epoch they began in."""
+        return self.processor.open_count + sum(x.open_count for x in self.earlier.partitions)
 
     @property
     def time(self) -> int:
@@ -138,14 +143,20 @@ class Partition:
 
     def next_due(self) -> int | None:
         """The earliest time at which a tick would change something."""
-        return self.processor.next_due()
+        due = (processor.next_due() for processor in self.earlier.processors())
+        return min((time for time in due if time is not None), default=None)
 
     def gauges(self, family_cap: int) -> gauges.Gauges:
         """This reads every family, so call it on a timer and not after every step."""
         rules = self.policy.rules
         one_family = rules.family == "topic" and not rules.forget_after
         bounded = one_family and self.procedure.bounds_false_discoveries
-        return gauges.measure(self.processor, family_cap, bounded=bounded)
+        found = gauges.measure(self.processor, family_cap, bounded=bounded)
+        found.open_tests = self.open_count
+        if self.earlier.partitions:
+            oldest = self.earlier.partitions[0].processor.oldest_open()
+            found.oldest_open = None if oldest is None or oldest < 0 else oldest
+        return found
 
     def model(self) -> dict[str, Any]:
         """What the partition's only family has learnt from features, as `model` takes it."""
@@ -158,6 +169,12 @@ class Partition:
         names = self.policy.rules.fields.features
         model: dict[str, Any] = self.processor.accounts.model(families[0].number)
         return model | {"names": list(names) if isinstance(names, tuple) else None}
+
+
+def _in_epoch(
+    policy: Policy, index: int, epoch: int, rules: DecisionSettings, shards: int
+) -> Partition:
+    return Partition(msgspec.structs.replace(policy, epoch=epoch, rules=rules), index, shards)
 
 
 def warm_up(policy: Policy) -> None:

@@ -6,9 +6,12 @@ from contextlib import suppress
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult
+from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy
+from streamfdr.engine.carry.state import carry
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal
+from streamfdr.engine.state.slices import complete
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.worker import epochs, holds
@@ -20,7 +23,10 @@ from streamfdr.worker.saver import Saver
 class AgentRecovery:
     """Loads one partition's state, after beginning its stream or a new epoch if necessary."""
 
-    def __init__(self, policy: Policy, admin: Admin, store: Store, key: StateKey) -> None:
+    def __init__(
+        self, policy: Policy, admin: Admin, store: Store, key: StateKey, schemas: Schemas
+    ) -> None:
+        self._schemas = schemas
         self._policy, self._admin, self._store, self._key = policy, admin, store, key
         self._index = key.partition
 
@@ -38,7 +44,7 @@ class AgentRecovery:
             others = self._other_seals(topic)
             first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
             self._save_empty_state(
-                epochs.first_seal(self._policy, self._index, topic, first, others)
+                epochs.new_partition_seal(self._policy, self._index, topic, first, others)
             )
         elif own[-1].epoch > self._policy.epoch:
             raise holds.newer_epoch(own[-1].epoch, self._policy.epoch)
@@ -61,13 +67,23 @@ class AgentRecovery:
         snapshots, seal = self._load(old)
         first = bounds.clamp(seal.offset) if seal.is_of(topic.id) else bounds.low
         others = self._other_seals(topic)
-        successor = epochs.first_seal(self._policy, self._index, topic, first, others)
-        write(Pipeline(snapshots.partition).finish())
-        self._save_empty_state(successor)
+        policy, partition = self._policy, snapshots.partition
+        if not policy.carry_from:
+            successor = epochs.first_seal(policy, self._index, topic, first, others)
+            write(Pipeline(partition, schemas=self._schemas).finish())
+            self._save_empty_state(successor)
+            return
+        rules = partition.policy.rules
+        successor = epochs.carrying_seal(policy, self._index, topic, first, others, seal, rules)
+        if seal.offset > bounds.high:
+            raise holds.while_carrying(holds.log_shortened(seal.offset, bounds.high))
+        self._save(complete(carry(partition, policy, successor)), successor)
 
     def _save_empty_state(self, seal: Seal) -> None:
-        fresh = Snapshots(Partition(self._policy, self._index, seal.shards))
-        if not Saver(self._store, self._key, fresh).save(seal):
+        self._save(Partition(self._policy, self._index, seal.shards), seal)
+
+    def _save(self, partition: Partition, seal: Seal) -> None:
+        if not Saver(self._store, self._key, Snapshots(partition)).save(seal):
             raise Unavailable("Another agent is saving this partition.")
 
     def _load(self, key: StateKey) -> tuple[Snapshots, Seal]:

@@ -110,7 +110,7 @@ class PolicyRunner:
 
     def _recover(self, index: int) -> None:
         key = self._key._replace(partition=index)
-        recovery = AgentRecovery(self.policy, self._admin, self._store, key)
+        recovery = AgentRecovery(self.policy, self._admin, self._store, key, self._schemas)
         snapshots, seal = recovery.recover(partial(self._write, index))
         saver = Saver(self._store, key, snapshots)
         pipeline = Pipeline(snapshots.partition, schemas=self._schemas)

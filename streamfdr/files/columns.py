@@ -65,8 +65,13 @@ class RequiredColumns:
         paths["numbers"] = self.numbers
         return [(role, name) for role, names in paths.items() for name in names]
 
+    def candidates(self, name: str, header: Sequence[str]) -> list[str]:
+        """The columns that match a field's name, or else its old name."""
+        old = self.fields.old_names.get(name)
+        return candidates(name, header) or (candidates(old, header) if old else [])
+
     def value_columns(self, header: Sequence[str]) -> list[str]:
-        found = (candidates(self.paths[role][0], header) for role in self.values)
+        found = (self.candidates(self.paths[role][0], header) for role in self.values)
         return next(filter(None, found), [])
 
 
@@ -107,7 +112,7 @@ def match(
     if not required.value_columns(header):
         raise no_values(header, required, file)
     for role, name in required.names() + ([("key", key)] if key else []):
-        found = candidates(name, header)
+        found = required.candidates(name, header)
         if role in required.values and any(other in columns.roles for other in required.values):
             found = [column for column in found if column == name][:1]
         if len(found) > 1:

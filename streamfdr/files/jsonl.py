@@ -12,7 +12,7 @@ import msgspec
 from streamfdr.codec import bundles
 from streamfdr.codec.json.document import parse
 from streamfdr.codec.json.nesting import too_deep
-from streamfdr.codec.layout import find
+from streamfdr.codec.layout import column, find
 from streamfdr.engine.events import rows_of
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE
@@ -129,14 +129,14 @@ class JsonLines:
                 start = end
 
     def _find(self, event: Event, path: str) -> Any:
-        return (bundles.column if find(event, self._type) == BUNDLE else find)(event, path)
+        return (column if find(event, self._type) == BUNDLE else find)(event, path)
 
     def _read_bundles(self, events: list[Event], fields: dict[str, list[Any]]) -> list[int | None]:
         """Put the bundles' columns in `fields`, and return how many tests each line has if one."""
         counts: list[int | None] = [None] * len(events)
         for row in rows_of(BUNDLE, fields[self._type]):
             for name, path in self._sources.items():
-                fields[name][row] = bundles.column(events[row], path)
+                fields[name][row] = column(events[row], path)
             found = (fields[name][row] for name in self._evidence)
             counts[row] = next((len(x) for x in found if isinstance(x, list)), None)
         return counts

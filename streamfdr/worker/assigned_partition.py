@@ -230,7 +230,7 @@ class AssignedPartition:
             self.schema_wait = None
             self._clear_hold()
             self.read_again()
-        elif blocked.error.reason == "unknown_schema" and self._plan.successor:
+        elif blocked.error.reason == "unknown_schema" and self._plan.only_closes:
             self.schema_wait, self.phase = None, Phase.VERIFYING  # as if its state were lost
         elif hold := self.schema_wait.hold(blocked, self.index):
             self.stats.held = hold.reason
@@ -269,8 +269,15 @@ class AssignedPartition:
         try:
             if self.phase is Phase.WAITING:
                 self._work_until(deadline, self._start_recovery)
+            while self.phase is Phase.VERIFYING and self._plan.later:
+                self._work_until(deadline, self._carry)
+                if self._unfinished:
+                    return
             if self.phase is Phase.VERIFYING and self._plan.successor:
-                self._begin_epoch(self._plan.successor, commit)
+                if self._plan.carries:
+                    self._work_until(deadline, self._save_to_carry)
+                if not self._unfinished:
+                    self._begin_epoch(self._plan.successor, commit)
             elif self.phase is Phase.VERIFYING:
                 self._work_until(deadline, self._go_live)
         except (Hold, NewerFormat) as error:
@@ -295,14 +302,18 @@ class AssignedPartition:
     def _start_recovery(self) -> Sliced[None]:
         self._recovery_began = self._clock.monotonic()
         plan = yield from self._within_memory(self._recovery.plan_in_slices())
+        self._follow(plan)
+
+    def _follow(self, plan: Plan) -> None:
         replaying = plan.snapshots and plan.goal and plan.position < plan.goal.offset
         if replaying:
             self._transport.read_from(self.index, plan.position)
-        if plan.snapshots:
+        if plan.snapshots and plan.goal:
             self._pipeline = Pipeline(
                 plan.snapshots.partition, self._memory.before_step, schemas=self._schemas
             )
-            self._saver = Saver(self._store, self._key, plan.snapshots, plan.unusable_header)
+            key = self._key._replace(epoch=plan.goal.epoch)
+            self._saver = Saver(self._store, key, plan.snapshots, plan.unusable_header)
         self._plan, self.position = plan, plan.position
         self.phase = Phase.REPLAYING if replaying else Phase.VERIFYING
 
@@ -319,11 +330,28 @@ class AssignedPartition:
                 raise Hold("low_memory", shortage)
             yield
 
-    def _go_live(self) -> Sliced[None]:
+    def _verified(self) -> Seal:
+        """The plan's goal, which the replay must have reproduced."""
         goal = self._plan.goal
         assert goal
         if not self.pipeline.partition.matches(goal):
-            raise holds.seal_mismatch(goal)
+            hold = holds.seal_mismatch(goal)
+            raise holds.while_carrying(hold) if self._plan.carries else hold
+        return goal
+
+    def _carry(self) -> Sliced[None]:
+        """Go on from the end of an earlier epoch to the beginning of the next."""
+        self._verified()
+        self._follow((yield from self._within_memory(self._plan.carry())))
+
+    def _save_to_carry(self) -> Sliced[None]:
+        """Save the old epoch's last state, which the new one's first is made from."""
+        assert self._saver
+        if not (yield from self._saver.save_in_slices(self._verified())):
+            raise Unavailable("The last epoch's state changed during our save.")
+
+    def _go_live(self) -> Sliced[None]:
+        goal = self._verified()
         saved = yield from self._save_recovered(goal)
         self._transport.read_from(self.index, goal.offset)
         self.phase, self.seal = Phase.LIVE, goal
@@ -358,7 +386,7 @@ class AssignedPartition:
 
     def _begin_epoch(self, first_seal: Seal, commit: Callable[[Transaction], bool]) -> None:
         """Commit an epoch's first seal, together with the last answers of the epoch before."""
-        previous = self._plan.goal
+        previous = None if self._plan.carries else self._plan.goal
         recovered = previous and self._pipeline and self._pipeline.partition.matches(previous)
         last_answers = self.pipeline.finish() if recovered else EncodedResult()
         transaction = Transaction()
@@ -367,7 +395,11 @@ class AssignedPartition:
             return
         self._advance(first_seal, last_answers)
         details = {"epoch": first_seal.epoch, "offset": self.position, "shards": first_seal.shards}
-        logger.info("Epoch begun.", extra=self.log_fields | details)
+        carried = {}
+        if first_seal.carried:
+            what = "wealth" if first_seal.carried.wealth else "tests"
+            carried = {"carried": what, "open": first_seal.open}
+        logger.info("Epoch begun.", extra=self.log_fields | details | carried)
         if previous and previous.open and not recovered:
             logger.warning(
                 "The last epoch's state could not be recovered, so the %d tests that it had open "

@@ -2,9 +2,14 @@
 
 from collections.abc import Mapping
 
-from streamfdr.config.settings import Policy
+from msgspec import structs
+
+from streamfdr.config.settings import DecisionSettings, Policy
+from streamfdr.engine.carry.lineage import long_values, sealed_settings, with_carried
+from streamfdr.engine.carry.terms import WAITING_MODES, terms
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.state.seal import Seal, changed_settings, fingerprint, read_seal
+from streamfdr.engine.state.seal import Carried, Seal, changed_settings, fingerprint, read_seal
+from streamfdr.procedures import catalog
 from streamfdr.worker import holds
 from streamfdr.worker.ports import Bounds, Committed, Topic
 
@@ -16,16 +21,94 @@ def seals_of(committed: Mapping[int, Committed], topic: Topic) -> list[Seal]:
 
 
 def first_seal(policy: Policy, index: int, topic: Topic, first: int, others: list[Seal]) -> Seal:
-    """The seal with which a partition enters the policy's epoch at offset `first`.
+    """The seal with which a partition enters the policy's epoch at `first`, with fresh wealth."""
+    seal = _opening(policy, topic, first, others)
+    return _checked(policy, index, topic, seal, others)
 
-    It copies the number of shards from a partition that is already in the epoch. If a partition
-    that was added later counted the partitions for itself, it would bring extra wealth.
+
+def new_partition_seal(
+    policy: Policy, index: int, topic: Topic, first: int, others: list[Seal]
+) -> Seal:
+    """The same for a partition that has never run. It joins the others in whatever they carry."""
+    seal = _opening(policy, topic, first, others)
+    carried = None
+    if peer := _peer(policy, others):
+        carried = peer.carried
+    elif policy.carry_from and not others:
+        raise holds.cannot_carry(
+            f"Nothing shows that epoch {policy.carry_from} ever ran. If the offsets and Redis were "
+            "both lost, run `streamfdr state import` and then `streamfdr state rebuild`. If the "
+            "policy is new here, remove `carry_from`."
+        )
+    elif policy.carry_from:
+        carried = _carried(policy, topic, seal, others[0], None, others)
+    if carried:
+        seal = with_carried(seal, structs.replace(carried.in_short(), empty=True))
+    return _checked(policy, index, topic, seal, others)
+
+
+def carrying_seal(
+    policy: Policy,
+    index: int,
+    topic: Topic,
+    first: int,
+    others: list[Seal],
+    last: Seal,
+    saved: DecisionSettings | None,
+) -> Seal:
+    """The same under `carry_from`, after the seal `last`. `saved` is as in `terms`."""
+    seal = _opening(policy, topic, first, others)
+    carried = _carried(policy, topic, seal, last, saved, others)
+    old = saved or sealed_settings(last, policy.rules)
+    assert old
+    carried = structs.replace(carried, last=last, long_values=long_values(old, policy.rules))
+    stay_open = carried.wealth or catalog.entry(old.procedure).mode in WAITING_MODES
+    seal = with_carried(structs.replace(seal, open=last.open if stay_open else 0), carried)
+    if not (seal.carried and seal.carried.last):
+        raise holds.cannot_carry(
+            "The settings of both epochs do not fit in one seal. Use shorter names in `fields`, "
+            "or remove `carry_from`."
+        )
+    return _checked(policy, index, topic, seal, others)
+
+
+def _carried(
+    policy: Policy,
+    topic: Topic,
+    seal: Seal,
+    last: Seal,
+    saved: DecisionSettings | None,
+    others: list[Seal],
+) -> Carried:
+    # A partition that is further behind could never follow, so none may begin without it.
+    behind = (other for other in others if other.epoch not in (policy.carry_from, policy.epoch))
+    found = terms(policy, next(behind, last), topic.id, topic.partitions, saved, seal.shards)
+    if found.kind == "refused":
+        raise holds.cannot_carry(found.reason)
+    return Carried(epoch=last.epoch, wealth=found.kind == "wealth")
+
+
+def _peer(policy: Policy, others: list[Seal]) -> Seal | None:
+    return next((other for other in others if other.epoch == policy.epoch), None)
+
+
+def _checked(policy: Policy, index: int, topic: Topic, seal: Seal, others: list[Seal]) -> Seal:
+    require_agreement(policy, seal, others)
+    require_covered(policy, index, seal, topic)
+    empty = Partition(policy, index, seal.shards).seal_at(seal.first, seal)
+    return structs.replace(empty, open=seal.open)
+
+
+def _opening(policy: Policy, topic: Topic, first: int, others: list[Seal]) -> Seal:
+    """A first seal, which copies the number of shards from a partition already in the epoch.
+
+    If a partition that was added later counted them for itself, it would bring extra wealth.
     """
     for other in others:
         if other.epoch > policy.epoch:
             raise holds.newer_epoch(other.epoch, policy.epoch)
-    peer = next((other for other in others if other.epoch == policy.epoch), None)
-    seal = Seal(
+    peer = _peer(policy, others)
+    return Seal(
         offset=first,
         epoch=policy.epoch,
         first=first,
@@ -35,9 +118,6 @@ def first_seal(policy: Policy, index: int, topic: Topic, first: int, others: lis
         original_partitions=_original_partitions(topic, others),
         fingerprint=fingerprint(policy.rules),
     )
-    require_agreement(policy, seal, others)
-    require_covered(policy, index, seal, topic)
-    return Partition(policy, index, seal.shards).seal_at(first, seal)
 
 
 def new_stream_offset(
@@ -62,6 +142,13 @@ def require_agreement(policy: Policy, seal: Seal, others: list[Seal]) -> None:
         if other.shards != seal.shards:
             change = f"partitions began with both {other.shards} and {seal.shards} shards"
             raise holds.settings_changed(seal.epoch, [change])
+        if other.wealth_from != seal.wealth_from:
+            raise holds.cannot_carry(
+                f"Of epoch {seal.epoch}'s partitions, some would have the wealth of epoch "
+                f"{other.wealth_from or seal.wealth_from} and some fresh wealth, which would void "
+                "the guarantee. Set `carry_from` as it was when the first of them began, or "
+                "raise `epoch` and remove it."
+            )
 
 
 def require_resumable(policy: Policy, index: int, seal: Seal, topic: Topic) -> None:

@@ -1,9 +1,13 @@
 """How a partition recovers before it may decide. See docs/explanation/exactly-once.md."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+
+from msgspec import structs
 
 from streamfdr.config.settings import Policy
+from streamfdr.engine.carry.lineage import Stage, earlier_policy, sealed_settings
+from streamfdr.engine.carry.state import carry
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.slices import Sliced, complete
@@ -21,6 +25,9 @@ class Plan:
 
     Then go on deciding or, if there is a `successor`, close the old epoch and commit that seal.
     With no `snapshots` there is nothing to replay, and only the successor to commit.
+
+    If an epoch that carried has no saved state, `goal` is the end of an earlier epoch, and
+    `carry` leads on through the `later` ones before any of that.
     """
 
     goal: Seal | None = None
@@ -28,10 +35,28 @@ class Plan:
     position: int = 0
     successor: Seal | None = None  # the first seal of a new epoch
     unusable_header: bytes | None = None  # of a saved state that must be overwritten
+    later: list[Stage] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.goal and self.snapshots:
             self.snapshots.partition.version.follow(self.goal)
+
+    @property
+    def carries(self) -> bool:
+        """Whether the successor needs the state at `goal`."""
+        return self.successor is not None and not self.successor.begins_empty
+
+    @property
+    def only_closes(self) -> bool:
+        """Whether the replay serves only to end the old epoch, and so may be given up."""
+        return self.successor is not None and self.successor.begins_empty
+
+    def carry(self) -> Sliced["Plan"]:
+        """The rest of the plan, once `goal` is reached."""
+        assert self.snapshots
+        (policy, seal), *later = self.later
+        snapshots = Snapshots((yield from carry(self.snapshots.partition, policy, seal)))
+        return replace(self, goal=seal, snapshots=snapshots, position=seal.first, later=later)
 
 
 @dataclass
@@ -42,6 +67,14 @@ class _Saved:
     header: Header | None = None  # None unless the whole state is valid
     snapshots: Snapshots | None = None
     damage: str | None = None
+
+    def policy_at(self, seal: Seal, policy: Policy) -> Policy | None:
+        """`policy` as it was in `seal`'s epoch. The header will do, though the rest be damaged."""
+        try:
+            header = self.header or decode_header(self.raw)
+        except StateError:
+            return None
+        return header.apply_to(policy) if header.seal.same_origin(seal) else None
 
 
 class Recovery:
@@ -79,7 +112,7 @@ class Recovery:
             raise holds.newer_epoch(seal.epoch, self._policy.epoch)
         if seal.epoch < self._policy.epoch:
             return (yield from self._change_epoch(seal, saved, topic, bounds))
-        return self._resume(seal, saved, topic, bounds)
+        return (yield from self._resume(seal, saved, topic, bounds))
 
     def _without_seal(
         self,
@@ -102,36 +135,49 @@ class Recovery:
             )
         others = self._seals_for_new_partition(topic)
         first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
-        return Plan(successor=epochs.first_seal(self._policy, self._index, topic, first, others))
+        seal = epochs.new_partition_seal(self._policy, self._index, topic, first, others)
+        return Plan(successor=seal)
 
-    def _resume(self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds) -> Plan:
+    def _resume(self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds) -> Sliced[Plan]:
         epochs.require_resumable(self._policy, self._index, seal, topic)
         if seal.offset == seal.first:
             # Two workers may have begun the epoch at once, each unseen by the other.
             epochs.require_agreement(self._policy, seal, self._other_seals(topic))
 
-        if saved.header and saved.snapshots and saved.header.seal.same_origin(seal):
-            plan = Plan(seal, saved.snapshots, saved.header.seal.offset)
-        else:
-            empty = Snapshots(Partition(self._policy, self._index, seal.shards))
-            plan = Plan(seal, empty, seal.first, unusable_header=saved.raw)
-
-        if plan.position > seal.offset:
-            raise holds.no_seal(
-                f"The state in Redis is at offset {plan.position}, "
-                f"ahead of the group's {seal.offset}"
-            )
+        _require_not_ahead(saved, seal)
         if seal.offset > bounds.high:
             raise holds.log_shortened(seal.offset, bounds.high)
         if seal.offset < bounds.low:
             raise holds.unread_past_retention(seal.offset, bounds.low)
-        if plan.position < bounds.low:
-            raise holds.state_past_retention(plan.position, bounds.low)
+        plan = yield from self._reach(self._policy, seal, saved, bounds)
         if saved.damage:
             logger.warning(
                 "%s It will be rebuilt from the input.", saved.damage, extra=self._log_fields
             )
         return plan
+
+    def _reach(self, policy: Policy, seal: Seal, saved: _Saved, bounds: Bounds) -> Sliced[Plan]:
+        """Plan to reach `seal`, from `saved` or else from the beginning of its epoch."""
+        _require_not_ahead(saved, seal)
+        header = saved.header if saved.header and saved.header.seal.same_origin(seal) else None
+        position = header.seal.offset if header else seal.first
+        if position < min(bounds.low, seal.offset):
+            raise holds.state_past_retention(position, bounds.low)
+        if header:
+            return Plan(seal, saved.snapshots, position)
+        if seal.begins_empty:
+            empty = Snapshots(Partition(policy, self._index, seal.shards))
+            return Plan(seal, empty, position, unusable_header=saved.raw)
+
+        assert seal.carried
+        last, before = seal.carried.last, None
+        if last:
+            old = yield from self._load(self._key._replace(epoch=last.epoch))
+            before = old.policy_at(last, policy) or earlier_policy(policy, seal.carried)
+        if not (last and before):
+            raise holds.carried_state_lost(seal.epoch, seal.carried.epoch)
+        plan = yield from self._reach(before, last, old, bounds)
+        return replace(plan, unusable_header=saved.raw, later=[*plan.later, Stage(policy, seal)])
 
     def _change_epoch(
         self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds
@@ -143,6 +189,8 @@ class Recovery:
             )
         first = bounds.clamp(seal.offset)
         others = [seal, *self._other_seals(topic)]
+        if self._policy.carry_from:
+            return (yield from self._carry(seal, first, others, topic, bounds))
         successor = epochs.first_seal(self._policy, self._index, topic, first, others)
         if seal.open:
             old = yield from self._load(self._key._replace(epoch=seal.epoch))
@@ -152,6 +200,25 @@ class Recovery:
                 if readable or position == seal.offset:
                     return Plan(seal, old.snapshots, position, successor)
         return Plan(seal, successor=successor)
+
+    def _carry(
+        self, last: Seal, first: int, others: list[Seal], topic: Topic, bounds: Bounds
+    ) -> Sliced[Plan]:
+        """Nothing is committed until the old state is recovered: the new one is made from it."""
+        policy = self._policy
+        old = yield from self._load(self._key._replace(epoch=last.epoch))
+        saved = old.policy_at(last, policy)
+        rules = saved.rules if saved else sealed_settings(last, policy.rules)
+        successor = epochs.carrying_seal(policy, self._index, topic, first, others, last, rules)
+        assert rules
+        before = structs.replace(policy, epoch=last.epoch, rules=rules)
+        try:
+            if last.offset > bounds.high:
+                raise holds.log_shortened(last.offset, bounds.high)
+            plan = yield from self._reach(before, last, old, bounds)
+        except holds.Hold as hold:
+            raise holds.while_carrying(hold) from None
+        return replace(plan, successor=successor)
 
     def _load(self, key: StateKey) -> Sliced[_Saved]:
         fields = yield from self._store.load_in_slices(key)
@@ -182,3 +249,12 @@ class Recovery:
 
     def _other_seals(self, topic: Topic) -> list[Seal]:
         return epochs.seals_of(self._metadata.all_committed(), topic)
+
+
+def _require_not_ahead(saved: _Saved, seal: Seal) -> None:
+    header = saved.header
+    if header and header.seal.same_origin(seal) and header.seal.offset > seal.offset:
+        raise holds.no_seal(
+            f"The state in Redis is at offset {header.seal.offset}, "
+            f"ahead of the group's {seal.offset}"
+        )

@@ -233,11 +233,11 @@ class Deployment:
         path.write_text(yaml.safe_dump(self.settings))
         return path
 
-    def start(self, *flags, properties=None):
+    def start(self, *flags, properties=None, program=None):
         """Start a worker, without waiting for it. `properties` are for its Kafka clients alone."""
         usual = self.settings["kafka"]
         self.settings["kafka"] = usual | (properties or {})
-        command = [*self._program, "run", "-c", self.write_config(), *flags]
+        command = [*(program or self._program), "run", "-c", self.write_config(), *flags]
         self.settings["kafka"] = usual
         log = self.folder / f"worker-{len(self.workers)}.log"
         self.workers.append(self.worker_class(command, log))

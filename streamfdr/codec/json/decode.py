@@ -48,7 +48,7 @@ class JsonDecoder:
             fields, event = {"type": NO_EVENT}, None
             try:
                 if (value := records.values[row]) is not None:
-                    event = document.parse(value, self._layout.all_paths)
+                    event = self._parse(value)
                     warnings += self._warn_of_ignored_fields(event)
                     if not self._is_bundle(event, records.offsets[row]):
                         fields = general.read(self._layout, event)
@@ -78,7 +78,7 @@ class JsonDecoder:
         return Decoded(events, rejections, warnings, count, count + bundled_load, first_bundle)
 
     def only(self, bundle: Records, indexes: Sequence[int]) -> bytes | None:
-        whole = document.parse(bundle.values[0] or b"", self._layout.all_paths)
+        whole = self._parse(bundle.values[0] or b"")
         if (part := self._bundles.only(whole, indexes)) is None:
             return None
         # Unlike msgspec, this keeps a NaN, and text that is not valid Unicode.
@@ -88,7 +88,7 @@ class JsonDecoder:
     def identify(self, record: Records) -> list[TestName]:
         rules, [value], [key] = self._policy.rules, record.values, record.keys
         try:
-            event = document.parse(value or b"", rules.fields.id)
+            event = self._parse(value or b"")
         except Untestable:
             return []
         if not bundles.is_bundle(self._layout, event):
@@ -96,6 +96,9 @@ class JsonDecoder:
         paths = [*rules.fields.id, *self._layout.paths.get("family", ())]
         tests = enumerate(bundles.fields_of_each(event, paths))
         return [name for index, test in tests for name in self._identify(test, key, index)]
+
+    def _parse(self, value: bytes) -> dict[str, Any]:
+        return self._layout.with_present_names(document.parse(value, self._layout.all_paths))
 
     def _is_bundle(self, event: dict[str, Any], offset: int) -> bool:
         """Version 1 of the rules knew no bundles, and made a dead letter of each."""

@@ -126,6 +126,7 @@ class FastDecoder:
         elif parsed:
             types["features"] = Annotated[list[_Finite | None], Meta(max_length=MAX_FEATURES)]
         leaves = [(path, types[name]) for name, paths in layout.paths.items() for path in paths]
+        leaves += [(layout.old_names[path], x) for path, x in leaves if path in layout.old_names]
         leaves += [(path, Literal[""]) for path in unwanted]
         self._leaves = tuple(leaves)
         self._usable = all(plain_key(path) for path, _ in leaves)
@@ -178,6 +179,13 @@ class FastDecoder:
         return times(paths[0], column, declined) if name == "time" else column
 
     def _column(self, decoded: Any, path: str) -> list[Any]:
+        column = self._column_at(decoded, path)
+        if path in self._layout.old_names and None in column:
+            pairs = zip(column, self._column_at(decoded, self._layout.old_names[path]), strict=True)
+            return [old if found is None else found for found, old in pairs]
+        return column
+
+    def _column_at(self, decoded: Any, path: str) -> list[Any]:
         if isinstance(decoded, dict):  # the records came as columns
             return list(decoded[path])
         first, *others = self._getters[path]

@@ -91,7 +91,8 @@ def _paths_with_zeros(policy: Policy, layout: Layout) -> set[str]:
     harmless = {*policy.passthrough, *(policy.rules.skip.when if policy.rules.skip else ())}
     claims = set(layout.ignored)
     for name, paths in layout.paths.items():
-        (harmless if name in _ZERO_IS_A_VALUE else claims).update(paths)
+        old_names = [layout.old_names[path] for path in paths if path in layout.old_names]
+        (harmless if name in _ZERO_IS_A_VALUE else claims).update(paths, old_names)
     # A `passthrough` may be added within an epoch, so it must not change what `skip` finds.
     return harmless - claims - set(policy.rules.skip.without if policy.rules.skip else ())
 

@@ -212,6 +212,17 @@ class Processor(StatePart, ABC, Generic[A]):
         """Whether the event's test has started, and has not ended."""
         return False
 
+    def has_batch(self, event: Event) -> bool:
+        """Whether the event's batch is open."""
+        return False
+
+    def open_families(self) -> set[str]:
+        """The families that have a test or a batch open."""
+        return set()
+
+    def adopt(self, event: Event) -> None:
+        """Make an event that a later epoch has read into what this epoch would have read."""
+
     def finish(self, cancel: bool) -> None:
         """Close every open batch and, if `cancel`, cancel every open test."""
 

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
+from streamfdr.engine.carry.state import carry
 from streamfdr.engine.partition import Partition
+from streamfdr.engine.state.slices import complete
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.recompute import SealMismatch, replay_to_seal
@@ -37,7 +39,9 @@ class _Metadata:
         return self._deployment.bounds(partition)
 
 
-def recover(deployment: Deployment, index: int) -> tuple[Plan, Pipeline, int]:
+def recover(
+    deployment: Deployment, index: int, longest: float = LONGEST_REPLAY
+) -> tuple[Plan, Pipeline, int]:
     """A worker's plan, a pipeline in the state that it would reach, and the next offset for that.
 
     Raises the `Hold` that a worker would run into, if any.
@@ -45,15 +49,28 @@ def recover(deployment: Deployment, index: int) -> tuple[Plan, Pipeline, int]:
     policy = deployment.policy
     key = deployment.key(index, policy.epoch)
     plan = Recovery(policy, _Metadata(deployment), deployment.servers.store, key).plan()
-    if plan.successor:
+    if plan.successor and plan.only_closes:
         new = Partition(policy, index, plan.successor.shards)
         return plan, deployment.pipeline(new), plan.successor.offset
 
+    assert plan.goal
+    if (plan.later[-1].seal if plan.later else plan.goal).offset - plan.position > longest:
+        raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
+    pipeline = _replay(deployment, plan)
+    while plan.later:
+        plan = complete(plan.carry())
+        pipeline = _replay(deployment, plan)
+    if plan.successor:
+        pipeline.go_on_with(complete(carry(pipeline.partition, policy, plan.successor)))
+    reached = plan.successor or plan.goal
+    assert reached
+    return plan, pipeline, reached.offset
+
+
+def _replay(deployment: Deployment, plan: Plan) -> Pipeline:
     goal = plan.goal
     assert goal and plan.snapshots
     pipeline = deployment.pipeline(plan.snapshots.partition)
-    if goal.offset - plan.position > LONGEST_REPLAY:
-        raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
 
     def step(records: Records) -> list[Hold]:
         require_schemas(pipeline, records, replaying=True)
@@ -65,4 +82,4 @@ def recover(deployment: Deployment, index: int) -> tuple[Plan, Pipeline, int]:
             raise hold
     except SealMismatch:
         raise holds.seal_mismatch(goal) from None
-    return plan, pipeline, goal.offset
+    return pipeline

@@ -1,0 +1,76 @@
+"""The first state of an epoch that carries: a pure function of the last epoch's final state."""
+
+from itertools import islice
+
+import msgspec
+from msgspec import structs
+
+from streamfdr.config.settings import Policy
+from streamfdr.engine.carry import earlier
+from streamfdr.engine.carry.terms import WAITING_MODES
+from streamfdr.engine.partition import Partition
+from streamfdr.engine.state import slices
+from streamfdr.engine.state.formats import FAMILY, Totals
+from streamfdr.engine.state.seal import Seal
+from streamfdr.engine.state.slices import Sliced
+
+
+def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
+    """The state at `seal.first`, where `seal` is any of the new epoch's. `old` does not change."""
+    assert seal.carried
+    new = Partition(policy, old.index, seal.shards)
+    finishing = list(old.earlier.partitions)
+    if seal.carried.wealth:
+        yield from _copy(old, new, families=None)
+    else:
+        new.processor.clock.now = new.processor.clock.first = old.time
+        if old.processor.open_count and old.procedure.mode in WAITING_MODES:
+            finishing.append(old)
+    for window in ("ids", "closed"):
+        remembered, target = getattr(old.processor, window).items(), getattr(new.processor, window)
+        while part := list(islice(remembered, slices.SIZE)):
+            target.add_many(*map(list, zip(*part, strict=True)))
+            yield
+    for partition in finishing:
+        # The present timeouts apply, so that raising one can keep a running test open.
+        rules = structs.replace(
+            partition.policy.rules,
+            expire_after=policy.rules.expire_after,
+            max_wait=policy.rules.max_wait,
+            forget_after=policy.rules.forget_after,
+            dedup_window=0,
+            shards=None,
+        )
+        kept = new.earlier.make(partition.policy.epoch, rules, partition.shards)
+        yield from _copy(partition, kept, partition.processor.open_families())
+        new.earlier.add(kept)
+    new.version.follow(seal)
+    return new
+
+
+def _copy(old: Partition, new: Partition, families: set[str] | None) -> Sliced[None]:
+    """Load `new` with the accounts and open tests of these families, or of all."""
+    begins_idling = new.policy.rules.forget_after and not old.policy.rules.forget_after
+    fields: dict[bytes, bytes] = {}
+    remaining = old.state.fields()
+    while part := list(islice(remaining, slices.SIZE)):
+        for name, data in part:
+            prefix, _, rest = name.partition(b":")
+            if prefix == b"family" and families is not None and rest.decode() not in families:
+                continue
+            if prefix == b"family" and begins_idling:  # nothing shows how long it has been idle
+                serial, _, _, horizon_used = FAMILY.unpack_from(data)
+                event = serial - old.processor.families.created  # before any event, in order
+                data = FAMILY.pack(serial, old.time, event, horizon_used) + data[FAMILY.size :]
+            if prefix not in (b"ids", b"closed", earlier.PREFIX):
+                fields[name] = data
+        yield
+    totals = msgspec.json.decode(fields[b"partition"], type=Totals)
+    totals.answers_crc = totals.dead_letters_crc = totals.ids = totals.closed = 0
+    if families is not None:
+        totals.families = len(families)
+    if totals.first_time < 0:  # it had no timeout; a new one counts from each test's own start
+        oldest = old.processor.oldest_open()
+        totals.first_time = oldest if oldest is not None and oldest >= 0 else old.time
+    fields[b"partition"] = msgspec.json.encode(totals)
+    yield from new.load(slices.drain(fields))

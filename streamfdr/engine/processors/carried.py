@@ -1,0 +1,91 @@
+"""Applies events while tests of earlier epochs are open, each in the epoch that it began in."""
+
+import math
+from typing import Any
+
+from streamfdr.engine.events import NO_EVENT, Event, Events, Rejections
+from streamfdr.engine.processors.base import Processor
+from streamfdr.engine.results import Answers, StepResult, Stop
+from streamfdr.errors import Untestable
+
+Flushed = list[tuple[int, Answers]]  # each with the place of its processor
+
+
+class CarriedStep:
+    """One step of several processors: those of earlier epochs, oldest first, and then the present.
+
+    The answers come in the order of their events, so that they do not depend on a step's size.
+    """
+
+    def __init__(self, processors: list[Processor[Any]]) -> None:
+        self.flushed: Flushed = []
+        self._processors = processors
+        self._present = processors[-1]
+        self._queued: Processor[Any] | None = None  # the only one that may have answers to flush
+
+    def process(self, events: Events, rejections: Rejections) -> StepResult:
+        """As `Processor.process`, but the answers are left in `flushed`."""
+        result, present, processors = StepResult(), self._present, self._processors
+        near_limit = any(each._could_reach_limit(len(events)) for each in processors)
+        idles = present._policy.rules.forget_after
+        next_check = 0 if present._shortest_timeout() < math.inf else math.inf
+        for row, event in enumerate(events):
+            if near_limit and (message := self._limit_reached(row, event, events)):
+                result.stop = Stop(event.offset, message)
+                break
+            if event.time > present.clock.now:
+                if event.time >= next_check:
+                    next_check = min(self._fire_timeouts(each, event) for each in processors)
+                for each in processors:
+                    each.clock.now = event.time
+            if event.type == NO_EVENT or event.type == "tick":
+                continue
+            processor = owner(processors, event)
+            self._turn_to(processor, event)
+            try:
+                if processor is not present:
+                    processor.adopt(event)
+                if not processor.process_one(event):
+                    result.add_duplicate(event)
+                elif idles:  # a family is busy if it has an event in any epoch
+                    for each in processors:
+                        if each is not processor and event.family in each.families.by_name:
+                            each.families.use(event.family)
+            except Untestable as error:
+                rejections[row] = error.detached()
+        self._flush()
+        return result
+
+    def _limit_reached(self, row: int, event: Event, events: Events) -> str | None:
+        asked = [owner(self._processors, event)]
+        if event.index is not None and asked[0] is not self._present:
+            asked.append(self._present)  # which may get the rest of the bundle
+        return next(filter(None, (x._limit_reached_at(row, event, events) for x in asked)), None)
+
+    def _fire_timeouts(self, processor: Processor[Any], event: Event) -> float:
+        if (due := processor.next_due()) is not None and due <= event.time:
+            self._turn_to(processor, event)
+        return processor.fire_timeouts(event.time)
+
+    def _turn_to(self, processor: Processor[Any], event: Event) -> None:
+        if processor is not self._queued:
+            self._flush()
+            self._queued = processor
+        processor._offset = event.offset
+
+    def _flush(self) -> None:
+        if self._queued is not None:
+            place = self._processors.index(self._queued)
+            self.flushed += [(place, answers) for answers in self._queued.flush()]
+
+
+def owner(processors: list[Processor[Any]], event: Event) -> Processor[Any]:
+    """The processor in which the event's test is open, or else its batch; or else the last."""
+    for processor in processors:
+        if processor.is_open(event):
+            return processor
+    if event.batch is not None:
+        for processor in processors:
+            if processor.has_batch(event):
+                return processor
+    return processors[-1]
