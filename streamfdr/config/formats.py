@@ -18,7 +18,6 @@ from streamfdr.config.settings import (
     Valid,
 )
 
-MAX_REJECTED = 32  # entries for one partition, all of which its seal must have room for
 _FILES = ("ca_file", "cert_file", "key_file")
 _VALUES = Annotated[tuple[str, ...], Valid("a value, or a list of them")]
 
@@ -100,12 +99,6 @@ def rejected_records(section: Any, path: KeyPath) -> tuple[RejectedRecords, ...]
             raise SettingError(path, f"`{error.path[-1]}` must be {error}.") from None
         if entry.last < entry.offset:
             raise SettingError(path, "`last_offset` is before `offset`. Swap them.")
-        if sum(other.partition == entry.partition for other in entries) == MAX_REJECTED:
-            raise SettingError(
-                path,
-                f"Partition {entry.partition} has more than the limit of {MAX_REJECTED} entries. "
-                "Cover several records with one, by `last_offset`.",
-            )
         entries.append(entry)
     return tuple(entries)
 

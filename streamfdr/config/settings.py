@@ -144,8 +144,8 @@ SCHEMA_ID = Valid(
 )
 
 
-class RejectedRecords(Struct, frozen=True, array_like=True):
-    """Records that are dead letters whatever the registry says. It is stored in the seal."""
+class RejectedRecords(Struct, frozen=True):
+    """Records that are dead letters whatever the registry says."""
 
     partition: Annotated[int, whole_number(0, MAX_INT32)]
     offset: Offset

@@ -21,6 +21,7 @@ from streamfdr.engine.processors.sequential import SequentialProcessor
 from streamfdr.engine.results import Rejection, StepResult
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.parts import State
+from streamfdr.engine.state.rejected import RejectedRanges
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.engine.stream_warnings import StreamWarnings
@@ -59,6 +60,7 @@ class Partition:
             kind = LookProcessor
         self.processor = kind(policy, self.procedure, accounts)
         self.version = self.processor.version
+        self.rejected = RejectedRanges(policy, index)
         self._warnings = StreamWarnings(self.procedure)
         self._digest = Digest()
         self.earlier = EarlierEpochs(self.processor, partial(_in_epoch, policy, index))
@@ -119,9 +121,15 @@ class Partition:
 
         `epoch` is any seal of the same epoch, and gives the fields that never change in it.
         """
-        return self.version.stamp(
-            msgspec.structs.replace(epoch, offset=offset, digest=self.digest, open=self.open_count)
+        seal = msgspec.structs.replace(
+            epoch, offset=offset, digest=self.digest, open=self.open_count
         )
+        return self.rejected.stamp(self.version.stamp(seal))
+
+    def follow(self, seal: Seal) -> None:
+        """Read the records before `seal` as they were read then. Call it before replaying them."""
+        self.version.follow(seal)
+        self.rejected.follow(seal)
 
     def matches(self, seal: Seal) -> bool:
         """Whether this state gave the results that were committed with `seal`."""

@@ -7,7 +7,6 @@ So an offset is right if it gives the dead letters that were written.
 from typing import Literal
 
 from streamfdr.codec.dead_letters import by_record, listed_tests
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.engine.state.seal import Seal
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output_index import DEAD_LETTER, OutputIndex, letter_content
@@ -43,7 +42,7 @@ def _judge(
     deployment: Deployment, output: OutputIndex, start: StartingState, written: range, guess: int
 ) -> Verdict:
     """Replay with version 2 from `guess`, as far as the first dead letter that differs."""
-    pipeline = Pipeline(start.partition())
+    pipeline = deployment.pipeline(start.partition())
     pipeline.partition.version.second_from = guess
     complete = output.trimmed.isdisjoint(output.partitions(start.policy.dead_letter))
     for records in deployment.records(start.index, start.seal.offset, written.stop):

@@ -39,7 +39,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         if self.goal and self.snapshots:
-            self.snapshots.partition.version.follow(self.goal)
+            self.snapshots.partition.follow(self.goal)
 
     @property
     def carries(self) -> bool:

@@ -128,3 +128,44 @@ def test_cloud_events_are_read_past_their_envelope_and_ticks_follow():
     rig.run()
     assert [answer["type"] for answer in rig.answers()] == ["threshold", "expired"]
     assert rig.read("dead") == []
+
+
+def entry(offset, **more):
+    return {"partition": 0, "offset": offset, "schema_id": 77} | more
+
+
+def test_a_replay_follows_the_seal_whatever_becomes_of_the_config_and_the_registry():
+    rig, schemas = Rig(), Schemas(TEST)
+    send(rig, 2), send(rig, 2, 77), send(rig, 2)
+    worker = rig.start(policy(format="avro"), schemas=schemas)
+    assert (held(worker), offsets(rig)) == ({0: "unknown_schema"}, [0, 1])
+    rig.stop(worker)
+    listed = [entry(2, last_offset=1000)]
+    rig.kill(rig.start(policy(format="avro", rejected_records=listed), schemas=schemas))
+    assert (offsets(rig), len(rig.read("dead"))) == ([0, 1, 4, 5], 2)
+    assert '"rejected":[[2,5,"77"]]' in rig.seal().encode()
+
+    schemas.known[77] = TEST
+    for listed in ([], [entry(0, schema_id=1, last_offset=5)]):  # removed, or widened too late
+        rig.store.states.clear()
+        send(rig, 1, 77)
+        worker = rig.start(policy(format="avro", rejected_records=listed), schemas=schemas)
+        assert held(worker) == {}
+        rig.kill(worker)
+    assert (offsets(rig), len(rig.read("dead"))) == ([0, 1, 4, 5, 6, 7], 2)
+    assert rig.seal().rejected == ((2, 5, "77"),)
+
+
+def test_a_seal_keeps_the_latest_entries_and_the_config_the_rest():
+    rig, schemas = Rig(), Schemas(TEST)
+    listed = [entry(2 * i) for i in range(30)]
+    for _ in listed:
+        send(rig, 1, 77), send(rig, 1)
+    rig.kill(rig.start(policy(format="avro", rejected_records=listed), schemas=schemas))
+    assert [one.first for one in rig.seal().rejected] == [*range(44, 60, 2)]
+
+    schemas.known[77] = TEST
+    rig.store.states.clear()
+    assert (
+        held(rig.start(policy(format="avro", rejected_records=listed[:22]), schemas=schemas)) == {}
+    )

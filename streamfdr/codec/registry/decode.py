@@ -35,7 +35,7 @@ class RegistryRecords:
         self._format = policy.rules.format
         self._layout = Layout(policy.rules, partition.procedure)
         self._schemas = schemas
-        self._rejected = [x for x in policy.rejected_records if x.partition == partition.index]
+        self._rejected = partition.rejected
         self._readers: dict[bytes, Reader] = {}  # by prefix
         self._unusable: dict[bytes, str] = {}  # why a schema that was fetched gives no reader
 
@@ -116,8 +116,8 @@ class RegistryRecords:
                     found[row] = document.too_large(value)
                 elif prefixes[row] is None:
                     found[row] = self._unframed(value)
-        for entry in self._rejected:
-            first, end = (bisect_left(records.offsets, x) for x in (entry.offset, entry.last + 1))
+        for entry in self._rejected.ranges:
+            first, end = (bisect_left(records.offsets, x) for x in (entry.first, entry.last + 1))
             for row, prefix in enumerate(prefixes[first:end], first):
                 if prefix and entry.schema_id in (None, schema_id := framing.schema_id(prefix)):
                     found.setdefault(row, _rejected(schema_id))

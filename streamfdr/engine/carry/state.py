@@ -44,7 +44,7 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
         kept = new.earlier.make(partition.policy.epoch, rules, partition.shards)
         yield from _copy(partition, kept, partition.processor.open_families())
         new.earlier.add(kept)
-    new.version.follow(seal)
+    new.follow(seal)
     return new
 
 

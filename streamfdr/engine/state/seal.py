@@ -6,6 +6,7 @@ A recovered state is trusted only if it matches the seal.
 
 import hashlib
 import json
+from typing import NamedTuple
 
 import msgspec
 
@@ -36,6 +37,14 @@ NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"  # zero, from a broker that has no ids (b
 Fingerprint = dict[str, str]
 
 
+class Rejected(NamedTuple):
+    """Offsets at which records were dead letters by `rejected_records`."""
+
+    first: int
+    last: int
+    schema_id: str | None  # None: any
+
+
 class Carried(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What an epoch took over from the one before, under `carry_from`."""
 
@@ -59,6 +68,7 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     digest: int = 0  # of the answers from `first` to `offset`
     open: int = 0  # tests started or batched, and not yet decided
     version_2_from: int | None = None  # earlier records had version 1 of the rules; None: all
+    rejected: tuple[Rejected, ...] | msgspec.UnsetType = msgspec.UNSET
 
     # The rest is fixed when the epoch begins.
     epoch: int
@@ -105,7 +115,9 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
 
     def _essentials(self) -> "Seal":
         carried = self.carried.in_short() if self.carried else msgspec.UNSET
-        return msgspec.structs.replace(self, version_2_from=None, carried=carried)
+        return msgspec.structs.replace(
+            self, version_2_from=None, rejected=msgspec.UNSET, carried=carried
+        )
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode("ascii")

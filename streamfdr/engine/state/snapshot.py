@@ -102,7 +102,7 @@ class Snapshots:
         if checksum.total != header.checksum:
             raise StateError("The saved state is damaged: its fields do not match its checksum.")
         partition = Partition(header.apply_to(policy), header.partition, header.seal.shards)
-        partition.version.follow(header.seal)
+        partition.follow(header.seal)
         yield from partition.load(slices.drain(fields))
         restored = cls(partition)
         restored.header, restored._checksum = raw, checksum

@@ -46,7 +46,7 @@ class Readers:
 
     def __init__(self, deployment: Deployment, earlier: Earlier, index: int) -> None:
         then = Partition(earlier.policy, index, 1)
-        then.version.follow(earlier.seal)
+        then.follow(earlier.seal)
         self._old = deployment.pipeline(then).decoder
         self._new = deployment.pipeline(Partition(deployment.policy, index, 1)).decoder
 

@@ -1,0 +1,57 @@
+"""Which of a partition's records `rejected_records` applies to.
+
+The config says so only for records that are not yet decided. For the rest the seal does, so a
+replay gives the same dead letters whatever has become of the config or the registry since.
+"""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from streamfdr.config.settings import MAX_EXACT, Policy
+from streamfdr.engine.state.seal import Rejected, Seal
+
+# A seal has room for few. Once it is full it keeps the latest, and the config speaks for the rest.
+IN_SEAL = 8
+
+
+class RejectedRanges:
+    """The ranges of offsets in which records with some schema are dead letters."""
+
+    def __init__(self, policy: Policy, index: int) -> None:
+        own = (entry for entry in policy.rejected_records if entry.partition == index)
+        self.ranges = self._configured = [Rejected(x.offset, x.last, x.schema_id) for x in own]
+        self._sealed_to = 0
+
+    def follow(self, seal: Seal) -> None:
+        """Call this before replaying towards a seal."""
+        if seal.offset < self._sealed_to or not (seal.rejected or self.ranges):
+            return
+        self._sealed_to, sealed = seal.offset, seal.rejected or ()
+        self.ranges = [*sealed, *_within(self._configured, seal.offset, MAX_EXACT)]
+        if len(sealed) == IN_SEAL:
+            self.ranges += _within(self._configured, 0, sealed[0].last)
+
+    def stamp(self, seal: Seal) -> Seal:
+        """`seal`, with the ranges that were applied before its offset."""
+        if not (seal.rejected or self.ranges):
+            return seal
+        applied = _joined(_within(self.ranges, seal.first, seal.offset - 1))
+        latest = sorted(applied, key=lambda one: (one.last, one.first))[-IN_SEAL:]
+        return msgspec.structs.replace(seal, rejected=tuple(latest) or msgspec.UNSET)
+
+
+def _within(ranges: list[Rejected], first: int, last: int) -> Iterator[Rejected]:
+    cut = (x._replace(first=max(x.first, first), last=min(x.last, last)) for x in ranges)
+    return (one for one in cut if one.first <= one.last)
+
+
+def _joined(ranges: Iterator[Rejected]) -> list[Rejected]:
+    """Ranges of one schema that touch become one."""
+    joined: list[Rejected] = []
+    for one in sorted(ranges, key=lambda one: (one.schema_id or "", one.first)):
+        if joined and joined[-1].schema_id == one.schema_id and one.first <= joined[-1].last + 1:
+            joined[-1] = joined[-1]._replace(last=max(one.last, joined[-1].last))
+        else:
+            joined.append(one)
+    return joined
