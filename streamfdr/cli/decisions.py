@@ -17,7 +17,7 @@ from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
 from streamfdr.operations.decisions import Chunk, Selection, WrittenAnswers
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.epoch_settings import policy_in
+from streamfdr.operations.epoch_settings import policy_in, shared_guarantees
 from streamfdr.operations.stored_answers import decode_answer
 from streamfdr.procedures import catalog
 from streamfdr.replay import listing
@@ -149,7 +149,11 @@ def _page(
 ) -> str:
     # All of an epoch, a family or the stream up to a time has a guarantee. Other parts have none.
     partial = bool(selection.id_part) or selection.since is not None or written.trimmed
-    report = TopicReport(deployment.policy, lambda epoch: policy_in(deployment, epoch), partial)
+    shared = shared_guarantees(deployment)
+    partial = partial or selection.epoch in shared  # it spent what earlier discoveries had earned
+    report = TopicReport(
+        deployment.policy, lambda epoch: policy_in(deployment, epoch), partial, shared
+    )
     for lines, times in written.chunks():
         report.add(list(map(decode_answer, lines)), times)
     return report.page(_described(selection), warnings)

@@ -20,7 +20,7 @@ from streamfdr.cli.printing import show
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StreamfdrError
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.epoch_settings import recall_epoch
+from streamfdr.operations.epoch_settings import carried_into, recall_epoch
 from streamfdr.operations.explain import Entry, Explanation, condensed, verdicts
 from streamfdr.operations.output_index import OutputIndex
 from streamfdr.operations.recompute import CannotRecompute, starting_state
@@ -51,6 +51,7 @@ def command(
     """
     refuse_family_name(flags["family"])
     deployment = one_policy(**flags)
+    epoch = epoch and carried_into(deployment, epoch)  # whose replay crosses the earlier ones
     seals, found, misses, skipped = deployment.seals(), [], [], []
     with open_export(export_path, deployment) as export, ExitStack() as stack:
         output = cache(lambda: stack.enter_context(OutputIndex(deployment)))
@@ -97,7 +98,7 @@ def _search(
         assert epoch
         start, saved = recall_epoch(deployment, index, epoch, export)
     explanation = Explanation(deployment, start, id, family)
-    if seal and seal.epoch == start.seal.epoch:
+    if seal and seal.epoch == start.last_epoch.epoch:
         return start.seal.offset, explanation.entries(seal)
     return start.seal.offset, explanation.past_entries(saved, output())
 

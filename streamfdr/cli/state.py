@@ -146,6 +146,9 @@ def _facts(deployment: Deployment, key: StateKey) -> dict[str, str]:
         "families": f"{gauges.families:,}",
         "open tests": f"{gauges.open_tests:,}",
     }
+    if state.carried:
+        what = "wealth, open tests and ids" if state.carried.wealth else "open tests and ids"
+        facts["carried"] = f"the {what} of epoch {state.carried.epoch}"
     if key.partition < deployment.topic.partitions:
         facts["input"] = "offsets {} to {}".format(*deployment.bounds(key.partition))
     worst = " (the worst of any family; see --in-family)" if gauges.families > 1 else ""

@@ -31,6 +31,7 @@ class Skipper:
             event = document.parse(value, self._layout.all_paths)
         except Untestable:
             return False
+        event = self._layout.with_present_names(event)
         if find(event, self._layout.paths["type"][0]) == "tick":
             return False
         return any(general.present(event, path) is None for path in self._skip.without) or any(

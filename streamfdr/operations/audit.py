@@ -15,7 +15,7 @@ from streamfdr.operations.recompute import (
     CannotRecompute,
     SealMismatch,
     StartingState,
-    replay_to_seal,
+    replay_epochs,
     starting_state,
 )
 from streamfdr.operations.state.export import Export
@@ -35,6 +35,7 @@ class Audit:
         self._deployment = deployment
         self._selected = selected
         self._export = export
+        self._oldest: dict[int, int] = {}  # by partition, the first epoch that its audit is about
 
     def findings(self) -> Iterator[Finding]:
         deployment = self._deployment
@@ -78,9 +79,11 @@ class Audit:
     ) -> Iterator[Finding]:
         """Results before the offset `indexed_to` were committed before the topics were read."""
         index, first = start.index, start.seal.offset
-        for record in output.records(index, seal.epoch, range(seal.first)):
-            yield _forged(record, "is from before the epoch began")
+        if start.seal.begins_empty:  # or else a test that it carried may be older
+            for record in output.records(index, start.seal.epoch, range(start.seal.first)):
+                yield _forged(record, "is from before the epoch began")
         matcher = Matcher(output, start)
+        self._oldest[index] = matcher.oldest
         pipeline = matcher.pipeline
 
         def step(records: Records) -> Iterator[Finding]:
@@ -94,7 +97,7 @@ class Audit:
                         keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", rows)
 
         try:
-            yield from replay_to_seal(self._deployment, pipeline.partition, first, seal, step)
+            yield from replay_epochs(self._deployment, pipeline, start, seal, step)
         except SealMismatch:
             yield Finding(
                 "changed",
@@ -108,7 +111,11 @@ class Audit:
             f"{matcher.matched:,} answers and dead letters match, from offset {first} to the seal "
             f"at {seal.offset} in epoch {seal.epoch}."
         )
-        if first > seal.first:
+        if start.carries:
+            summary += f" That runs from epoch {start.seal.epoch}, across `carry_from`."
+        if first > 0 and not start.last_epoch.begins_empty and start.fields:
+            summary += f" It began from a saved state, so offsets before {first} are not checked."
+        elif first > seal.first:
             summary += f" Offsets {seal.first} to {first - 1} are before the export: not checked."
         if matcher.deleted:
             summary += f" Retention may have deleted {matcher.deleted:,} more: not checked."
@@ -118,14 +125,14 @@ class Audit:
         """Skip an epoch that this release decides differently: its answers would look forged."""
         if seal.rules_version <= RULES_VERSION:
             return
-        pipeline = self._deployment.pipeline(partition := start.partition())
+        pipeline = self._deployment.pipeline(start.partition())
 
         def step(records: Records) -> list[Finding]:
             pipeline.advance(records)
             return []
 
         try:
-            list(replay_to_seal(self._deployment, partition, start.seal.offset, seal, step))
+            list(replay_epochs(self._deployment, pipeline, start, seal, step))
         except SealMismatch:
             raise CannotRecompute(
                 f"Its epoch began under rules version {seal.rules_version}, and this release, with "
@@ -137,7 +144,7 @@ class Audit:
         self, output: OutputIndex, index: int, epoch: int, counts: dict[int, int]
     ) -> Iterator[Finding]:
         """Count the records of earlier epochs, and report those of later ones."""
-        if earlier := sum(count for other, count in counts.items() if other < epoch):
+        if earlier := sum(count for other, count in counts.items() if other < self._oldest[index]):
             self.summaries[index] += f" {earlier:,} of earlier epochs were not checked."
         for later in (other for other in counts if other > epoch):
             for record in output.records(index, later):

@@ -26,7 +26,7 @@ _OPEN = f"""
     SELECT json, time FROM answers WHERE number IN (
         SELECT number FROM (
             SELECT number, type, lead(number) OVER test AS next FROM answers WHERE id NOT NULL
-            WINDOW test AS (PARTITION BY epoch, source, family, id ORDER BY {_ORDER})
+            WINDOW test AS (PARTITION BY source, family, id ORDER BY {_ORDER})
         ) WHERE next IS NULL AND type IN ('threshold', 'progress')
     ) ORDER BY {_ORDER}
 """

@@ -1,7 +1,10 @@
 """The settings that an epoch ran under, which the config may no longer have."""
 
+from contextlib import suppress
+
 from streamfdr.config.settings import Policy
-from streamfdr.engine.state.seal import Seal, changed_settings
+from streamfdr.engine.carry.lineage import earlier_policy, lineage
+from streamfdr.engine.state.seal import Carried, Seal, changed_settings
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import StreamfdrError
 from streamfdr.operations.deployment import Deployment
@@ -47,9 +50,42 @@ def policy_in(deployment: Deployment, epoch: int) -> Policy | None:
         seals = [seal for seal in deployment.seals().values() if seal.epoch == epoch]
         if seals and epoch == policy.epoch and not changed_settings(seals[0], policy.rules):
             return policy
+        for seal in deployment.seals().values():
+            for each in lineage(seal):
+                before = earlier_policy(policy, each.carried) if each.carried else None
+                if before and before.epoch == epoch:
+                    return before
         for index in range(deployment.topic.partitions):
             if header := _saved_header(deployment, index, epoch, None):
                 return header.apply_to(policy)
     except StreamfdrError:  # a reader of the output may have no rights on the group or on Redis
         pass
     return None
+
+
+def carries(deployment: Deployment) -> dict[int, Carried]:
+    """What each epoch carried, as far as the seals and Redis show."""
+    seals: list[Seal] = []
+    with suppress(StreamfdrError):  # a reader of the output may have no rights on either
+        seals += deployment.seals().values()
+    with suppress(StreamfdrError):
+        keys = (k for k in deployment.saved_keys() if k == deployment.key(k.partition, k.epoch))
+        seals += [header.seal for key in keys if (header := deployment.servers.header(key))]
+    return {x.epoch: x.carried for seal in seals for x in lineage(seal) if x.carried}
+
+
+def carried_into(deployment: Deployment, epoch: int) -> int:
+    """The last epoch that `epoch`'s open tests were carried to, or else `epoch` itself."""
+    for later, carried in sorted(carries(deployment).items()):
+        if carried.epoch == epoch:
+            epoch = later
+    return epoch
+
+
+def shared_guarantees(deployment: Deployment) -> dict[int, int]:
+    """For each epoch that carried its wealth, the first of those that share its guarantee."""
+    first: dict[int, int] = {}
+    for epoch, carried in sorted(carries(deployment).items()):
+        if carried.wealth:
+            first[epoch] = first.get(carried.epoch, carried.epoch)
+    return first

@@ -17,7 +17,7 @@ from streamfdr.operations.recompute import (
     CannotRecompute,
     SealMismatch,
     StartingState,
-    replay_to_seal,
+    replay_epochs,
 )
 
 logger = logging.getLogger(__name__)
@@ -117,13 +117,16 @@ class Explanation:
         deployment, index = self._deployment, self._start.index
         entries = self._entries_to(saved)
         if deployment.bounds(index).low <= saved.offset:
-            switch = find_switch(deployment, output, self._start, saved)
-            self._pipeline.partition.version.second_from = switch
+            if not saved.carried:  # which only a release with version 2 of the rules can do
+                switch = find_switch(deployment, output, self._start, saved)
+                self._pipeline.partition.version.second_from = switch
             end = output.offsets(index, saved.epoch).stop
             for records in deployment.records(index, saved.offset, end):
                 entries += self._step(records)
         told = {(x.offset, x.answer.index, x.answer.type) for x in entries if x.answer}
-        for record in output.at(index, saved.epoch, [entry.offset for entry in entries]):
+        offsets = [entry.offset for entry in entries]
+        epochs = sorted({saved.epoch, *(x.answer.epoch for x in entries if x.answer)})
+        for record in (x for epoch in epochs for x in output.at(index, epoch, offsets)):
             answer = record.content
             if not isinstance(answer, Answer) or not self._is_the_test(answer.id, answer.family):
                 continue
@@ -133,9 +136,9 @@ class Explanation:
         return entries
 
     def _entries_to(self, seal: Seal) -> list[Entry]:
-        first, partition = self._start.seal.offset, self._pipeline.partition
+        pipeline, start = self._pipeline, self._start
         try:
-            return list(replay_to_seal(self._deployment, partition, first, seal, self._step))
+            return list(replay_epochs(self._deployment, pipeline, start, seal, self._step))
         except SealMismatch:
             raise CannotRecompute(
                 "Replaying its input gave a different checksum from the one committed, so any "

@@ -9,6 +9,7 @@ from msgspec import structs
 
 from streamfdr.codec.avro.answer_schema import NAMES
 from streamfdr.codec.dead_letters import by_record, listed_tests
+from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.results import StepResult
 from streamfdr.events import Answer
 from streamfdr.operations.output_index import (
@@ -55,11 +56,20 @@ class Matcher:
         self.deleted = 0  # results that are absent, but that retention may have deleted
         self._output = output
         self._policy = start.policy
-        self._index, self._epoch = start.index, start.seal.epoch
+        self._index, self._epoch = start.index, start.last_epoch.epoch
         self._default_partitioning = output.has_default_partitioning(start.index)
         # Retention deletes the oldest records first. Once we have found a record in a partition,
         # none of the later ones there can have been deleted.
         still_open = {(offset, place(index)) for offset, index in start.open_tests()}
+        # The earliest epoch whose records are compared, or passed over as being before `start`.
+        self.oldest = min(
+            *(x.carried.epoch if x.carried else x.epoch for x in lineage(start.last_epoch)),
+            *(each.policy.epoch for each in self.pipeline.partition.earlier.partitions),
+            start.seal.epoch,
+        )
+        if self.oldest < self._epoch:
+            offsets = {offset for offset, _ in still_open}
+            output.join_epochs(self._index, start.last_epoch, self.oldest, offsets)
         intact = output.remove_before(self._index, self._epoch, start.seal.offset, still_open)
         self._may_have_gaps = output.trimmed - intact
 

@@ -7,6 +7,7 @@ their offsets. So the topics are read once into SQLite, which keeps our memory b
 import sqlite3
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import msgspec
@@ -15,6 +16,8 @@ from confluent_kafka import murmur2
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy
+from streamfdr.engine.carry.lineage import lineage
+from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StreamfdrError
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
@@ -167,6 +170,26 @@ class OutputIndex:
         partitions = set(map(TopicPartition._make, self._db.execute(query, params)))
         self._db.execute(f"DELETE {earlier}", params)
         return partitions
+
+    def join_epochs(self, source: int, seal: Seal, oldest: int, still_open: set[int]) -> None:
+        """File under `seal`'s epoch the records of those from `oldest` on, which it carried from.
+
+        Their offsets run on from one to the next, and a test may be answered in several of them.
+        `still_open` has the offsets of the tests that are open where the comparison begins.
+        """
+        for later, last in pairwise(lineage(seal)):
+            # What the old epoch wrote for records that the new one read again is superseded.
+            self._db.execute(
+                "DELETE FROM records WHERE source = ? AND epoch BETWEEN ? AND ? AND offset >= ? "
+                "AND offset < ? AND (kind IN ('threshold', ?) OR kind = 'expired' AND offset NOT "
+                "IN (SELECT value FROM json_each(?)))",
+                (
+                    *(source, oldest, last.epoch, later.first, last.offset, DEAD_LETTER),
+                    msgspec.json.encode(still_open).decode(),
+                ),
+            )
+        query = "UPDATE records SET epoch = ? WHERE source = ? AND epoch >= ? AND epoch < ?"
+        self._db.execute(query, (seal.epoch, source, oldest, seal.epoch))
 
     def unreadable(self) -> Iterator[OutputRecord]:
         """Records that name the policy, but that a worker could not have written."""

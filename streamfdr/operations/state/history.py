@@ -4,13 +4,14 @@ from collections.abc import Iterable, Mapping
 
 import msgspec
 
+from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.state.formats import Totals
 from streamfdr.engine.state.seal import Seal, changed_settings, read_seal
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output_index import DEAD_LETTER, OutputIndex
-from streamfdr.operations.recompute import StartingState
+from streamfdr.operations.recompute import CannotRecompute, StartingState, in_last_epoch, origin
 from streamfdr.operations.state.find_offset import START_NEW_EPOCH
 from streamfdr.procedures import catalog, modes
 from streamfdr.worker import epochs, holds
@@ -100,7 +101,13 @@ class History:
         # The state is damaged, or the topic may be a copy on a new cluster. Replay from the start
         # of the epoch: the checksum will show whether the records are the same.
         seal = msgspec.structs.replace(header.seal, topic_id=topic.id)
-        return StartingState.initial(policy, index, seal), seal
+        if seal.begins_empty:
+            return StartingState.initial(policy, index, seal), seal
+        try:
+            start = origin(self._deployment, index, policy, seal)
+            return in_last_epoch(self._deployment, start), seal
+        except CannotRecompute:
+            raise _carried_state_lost(epoch) from None
 
     def _load(self, key: StateKey, header: Header, output: OutputIndex) -> StartingState | None:
         """Load a saved state, or return None if it is damaged."""
@@ -114,7 +121,10 @@ class History:
             return None
         answered = msgspec.json.decode(fields[b"partition"], type=Totals).answers_crc != 0
         untrimmed = output.trimmed.isdisjoint(output.partitions(self._policy.output))
-        found = any(one.kind != DEAD_LETTER for one in output.records(key.partition, key.epoch))
+        written = (
+            x for seal in lineage(header.seal) for x in output.records(key.partition, seal.epoch)
+        )
+        found = any(one.kind != DEAD_LETTER for one in written)
         if answered and untrimmed and not found and self._policy.emit == "all":
             raise StateError(
                 f"The group {key.group!r} answered tests before offset {header.seal.offset}, but "
@@ -140,6 +150,8 @@ class History:
             for seal in (*self.seals.values(), *rebuilt, *headers)
             if seal.is_of(topic.id) and seal.epoch <= epoch
         ]
+        if policy.carry_from or any(seal.carried and seal.epoch == epoch for seal in others):
+            raise _carried_state_lost(epoch)
         first = self._first_offset(index, output)
         if first is None:
             raise StateError(
@@ -164,6 +176,14 @@ class History:
         if complete and answered and mode is not modes.BATCH:
             return answered.start
         return None
+
+
+def _carried_state_lost(epoch: int) -> StateError:
+    return StateError(
+        f"Epoch {epoch} carried from an earlier one, and its state can be neither loaded nor "
+        f"computed. Run `streamfdr state import` with an export of epoch {epoch} and then this "
+        f"again; or remove `carry_from`, {START_NEW_EPOCH}."
+    )
 
 
 def _config_behind(found: int, ours: int) -> StateError:

@@ -1,14 +1,18 @@
 """`state rebuild`: restores a stopped group's lost seals, or starts a new epoch at an offset."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal
+
+from msgspec import structs
 
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import ConfigError, StateError, StreamfdrError, Unavailable
+from streamfdr.operations.check.recovery import recover
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output_index import OutputIndex
 from streamfdr.operations.state.find_offset import find_offset
@@ -119,9 +123,12 @@ class Rebuild:
 
     def _begin(self, index: int, first: int, going_back: str | None = None) -> None:
         policy, others = self._policy, [*self._history.seals.values(), *self.seals.values()]
-        seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
-        snapshots = Snapshots(Partition(policy, index, seal.shards))
-        self.seals[index], self._states[index] = seal, list(snapshots.whole(seal))
+        if policy.carry_from:
+            seal, partition = self._carried(index, first, others, bool(going_back))
+        else:
+            seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
+            partition = Partition(policy, index, seal.shards)
+        self.seals[index], self._states[index] = seal, list(Snapshots(partition).whole(seal))
         self.summaries[index] = f"epoch {seal.epoch} begins at offset {first}."
         old = self._history.seals.get(index)
         if going_back:
@@ -130,8 +137,31 @@ class Rebuild:
             self.summaries[index] += f" Offsets {first} to {old.offset - 1} will be tested again."
         if old and first > old.offset:
             self.summaries[index] += f" Offsets {old.offset} to {first - 1} will never be tested."
-        if old and old.open:
+        if seal.carried:
+            wealth = "the wealth and " * seal.carried.wealth
+            self.summaries[index] += f" It carries {wealth}{seal.open:,} open tests."
+        elif old and old.open:
             self.summaries[index] += f" Epoch {old.epoch}'s {old.open:,} open tests get no answer."
+
+    def _carried(
+        self, index: int, first: int, others: list[Seal], decides_none_twice: bool
+    ) -> tuple[Seal, Partition]:
+        """The seal and state that a worker would begin with, but at the offset `first`."""
+        plan, pipeline, _ = recover(self._deployment, index, math.inf)
+        if not (plan.successor and plan.goal):
+            raise StateError(
+                "It has no seal, and so nothing to carry. Leave it out with --partition, or "
+                "remove `carry_from`."
+            )
+        if first < plan.goal.offset and not decides_none_twice:
+            raise StateError(
+                f"Offsets {first} to {plan.goal.offset - 1} are already part of what would carry. "
+                "Pass `--offset undecided`, or remove `carry_from`."
+            )
+        seal = structs.replace(plan.successor, first=first, offset=first)
+        epochs.require_agreement(self._policy, seal, others)
+        pipeline.partition.version.second_from = first
+        return seal, pipeline.partition
 
     def _resolve(self, index: int, offset: Offset) -> int:
         low, high = self._deployment.bounds(index)

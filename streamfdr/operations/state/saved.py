@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from streamfdr.adapters.kafka.admin import MissingTopic
+from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
@@ -72,6 +73,8 @@ def import_state(deployment: Deployment, export: Export, selected: Sequence[int]
     seals, kept = deployment.seals(), {}
     for index, key in keys.items():
         header, seal = export.headers[index], seals.get(index)
+        if seal:  # a worker can carry again from the state of an earlier epoch
+            seal = next((x for x in lineage(seal) if x.epoch == header.seal.epoch), seal)
         try:
             _require_compatible(deployment, header, seal)
             StartingState.saved(deployment.policy, export.fields(index)).partition()
@@ -156,6 +159,12 @@ def require_unused(deployment: Deployment, keys: list[StateKey]) -> None:
     for key in keys:
         seal = seals.get(key.partition)
         if seal and seal.epoch > key.epoch:
+            needed = any(x.carried and x.carried.epoch == key.epoch for x in lineage(seal))
+            if needed and not deployment.servers.header(key._replace(epoch=seal.epoch)):
+                raise StateError(
+                    f"Epoch {seal.epoch} carried from epoch {key.epoch}, and has no state of its "
+                    f"own on partition {key.partition} yet. Let a worker recover it first."
+                )
             continue
         if seal or running:
             raise StateError(

@@ -1,9 +1,10 @@
 """`decisions --report`: the page for answers that were read from an output topic."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from msgspec import structs
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.stream_warnings import StreamWarnings
@@ -15,11 +16,19 @@ from streamfdr.replay.report.tally import Tally
 
 
 class TopicReport:
-    """`policy_in` gives an epoch's settings, or None. `partial` is as in `About`."""
+    """`policy_in` gives an epoch's settings, or None. `partial` is as in `About`.
+
+    An epoch in `shared` carried its wealth, and is counted as part of the one that it maps to.
+    """
 
     def __init__(
-        self, policy: Policy, policy_in: Callable[[int], Policy | None], partial: bool
+        self,
+        policy: Policy,
+        policy_in: Callable[[int], Policy | None],
+        partial: bool,
+        shared: Mapping[int, int],
     ) -> None:
+        self._shared = shared
         self._policy = policy
         self._policy_in = policy_in
         self._partial = partial
@@ -30,6 +39,8 @@ class TopicReport:
         self._warnings: dict[str, None] = {}
 
     def add(self, answers: Sequence[Answer], times: Sequence[int]) -> None:
+        if shared := self._shared:
+            answers = [structs.replace(x, epoch=shared.get(x.epoch, x.epoch)) for x in answers]
         self._tally.add(answers, times)
         for epoch in self._tally.epochs.keys() - self._policies.keys():
             self._policies[epoch] = self._policy_in(epoch)
@@ -58,6 +69,10 @@ class TopicReport:
         if expired := self._tally.counts.expired:
             warnings.append(expiry_warning(expired))
         notes = ["A date is when the answer was written, in UTC."]
+        notes += [
+            f"Epoch {epoch} carried the wealth of epoch {first}, and is counted as part of it."
+            for epoch, first in self._shared.items()
+        ]
         if self._only_discoveries:
             notes.append("Under `emit: discoveries` the other tests are not written, or counted.")
         about = About(
