@@ -144,3 +144,24 @@ def test_a_record_that_is_too_deep_or_would_expand_hugely_is_refused():
         nested = {"next": nested}
     assert outcome(written(p_value=0.5, **nested), PROTO).reason == "over_limit"
     assert outcome(prefix(1) + b"\2\4" + b"\x0a\0" * 400_000, PROTO).reason == "over_limit"
+
+
+def test_records_are_read_alike_in_bulk_and_one_at_a_time():
+    pick = random.Random(5)
+    options = {
+        "id": "a",
+        "p_value": 0.5,
+        "number": 3,
+        "stats": {"note": "n"},
+        "counts": {"k": 0},
+        "raw": b"x",
+        "next": {"wrapped_p": {}, "at": {"seconds": 1}},
+        "type": "start",
+        "features": [0.0],
+    }
+    values = [written(**dict(pick.sample(list(options.items()), 5))) for _ in range(200)]
+    settings = {"format": "protobuf", "passthrough": [*options, "stats.p"], "dedup_window": 0}
+    in_bulk = decide(values, Schemas(PROTO), **settings)
+    singly = decide([*values, None], Schemas(PROTO), **settings)
+    assert in_bulk.outputs.values
+    assert (in_bulk.outputs, in_bulk.dead_letters) == (singly.outputs, singly.dead_letters)

@@ -1,6 +1,7 @@
 """One Avro record to a plain document: dicts, lists, text, numbers, booleans and None."""
 
 import json
+from collections.abc import Sequence
 from datetime import date
 from io import BytesIO
 from typing import Any
@@ -71,6 +72,9 @@ class AvroReader:
         if not isinstance(document, dict):
             raise Untestable("malformed", "The record is a single value. Send an Avro record.")
         return document
+
+    def read_all(self, bodies: Sequence[bytes]) -> None:
+        """fastavro has no quicker way than one at a time."""
 
 
 def _mismatch(cause: str) -> Untestable:

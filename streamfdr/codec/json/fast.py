@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import lru_cache, partial
 from operator import attrgetter
 from typing import Annotated, Any, Literal
@@ -137,6 +138,8 @@ class FastDecoder:
                 if parsed
                 else msgspec.json.Decoder(struct).decode
             )
+            of: Any = list
+            self._all = of[struct]
             self._blank = struct()
             self._getters = {path: list(map(attrgetter, found)) for path, found in places.items()}
 
@@ -146,6 +149,9 @@ class FastDecoder:
         if not self._usable:
             return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
         decoded: Any = records.checked(self._leaves) if isinstance(records, FlatRecords) else None
+        if self._parsed:
+            with suppress(msgspec.ValidationError):
+                decoded = msgspec.convert(records, self._all)
         declined: set[int] = set()
         if decoded is None:
             records = list(records) if isinstance(records, FlatRecords) else records

@@ -5,7 +5,8 @@ strongest that there is. So such a zero is left out of the document, as if it we
 in a name, a feature or a field that is merely copied or compared is it read as zero.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from operator import itemgetter
 from typing import Any
 
 from google.protobuf import descriptor_pb2, json_format, message_factory
@@ -25,6 +26,7 @@ Convert = Callable[[Any], Any]
 # An empty message takes two bytes of a record, and memory for all of its fields.
 MAX_FIELD_SLOTS = 1 << 25
 _ZERO_IS_A_VALUE = ("id", "family", "batch", "features")
+_index_byte, _after_index_byte = itemgetter(slice(1)), itemgetter(slice(1, None))
 
 
 class ProtobufReader:
@@ -41,16 +43,21 @@ class ProtobufReader:
         self._pool = pool
         self._zeros = _paths_with_zeros(policy, layout)
         self._messages: dict[tuple[int, ...], _Message] = {}
-        self._first: _Message | None = None
 
     def read(self, body: bytes) -> dict[str, Any]:
-        if self._first and body[:1] == b"\0":
-            return self._first.read(body[1:])
-        indexes, start = _indexes(body)
+        indexes, start = ((0,), 1) if body[:1] == b"\0" else _indexes(body)
+        return self._message(indexes).read(body[start:])
+
+    def read_all(self, bodies: Sequence[bytes]) -> list[dict[str, Any]] | None:
+        """Quicker, if they are all sound and of the file's first message. If not, None."""
+        if not self._outline.message_type or set(map(_index_byte, bodies)) != {b"\0"}:
+            return None
+        return self._message((0,)).read_all(list(map(_after_index_byte, bodies)))
+
+    def _message(self, indexes: tuple[int, ...]) -> "_Message":
         if indexes not in self._messages:
             self._messages[indexes] = _Message(self._descriptor(indexes), self._zeros)
-            self._first = self._messages.get((0,))
-        return self._messages[indexes].read(body[start:])
+        return self._messages[indexes]
 
     def _descriptor(self, indexes: tuple[int, ...]) -> Any:
         names, choices = [self._outline.package], self._outline.message_type
@@ -102,7 +109,7 @@ class _Message:
 
     def __init__(self, descriptor: Any, zeros: set[str]) -> None:
         self._parse = message_factory.GetMessageClass(descriptor).FromString
-        self._convert = _Converter(descriptor, zeros, 1).convert
+        self._converter = _Converter(descriptor, zeros, 1)
         self._most_bytes = 2 * MAX_FIELD_SLOTS // _widest_in_lists(descriptor)
 
     def read(self, data: bytes) -> dict[str, Any]:
@@ -113,9 +120,17 @@ class _Message:
                 f"lists the limit is {self._most_bytes:,}. Send shorter lists.",
             )
         try:
-            return self._convert(self._parse(data))
+            return self._converter.convert(self._parse(data))
         except (DecodeError, UnicodeDecodeError):
             raise _mismatch() from None
+
+    def read_all(self, records: list[bytes]) -> list[dict[str, Any]] | None:
+        if sum(map(len, records)) > self._most_bytes:
+            return None
+        try:
+            return self._converter.convert_all(map(self._parse, records))
+        except (DecodeError, UnicodeDecodeError, Untestable, KeyError):  # the last, for extensions
+            return None
 
 
 def _widest_in_lists(root: Any) -> int:
@@ -140,6 +155,7 @@ class _Converter:
         self._zeros, self._depth = set(zeros), depth
         # Each field's name and converter, made when it is first met, as a schema may be recursive.
         self._fields: dict[Any, tuple[str, Convert | None]] = {}
+        self._names = {field: field.name for field in descriptor.fields}
         self._defaults = {}
         for field in descriptor.fields:
             if field.name in self._zeros and not (field.has_presence or field.is_repeated):
@@ -155,6 +171,19 @@ class _Converter:
             name, convert = fields[field]
             document[name] = convert(value) if convert else value
         return document
+
+    def convert_all(self, messages: Iterable[Any]) -> list[dict[str, Any]]:
+        """`convert` for each, a field at a time."""
+        names = self._names
+        documents = [{names[field]: x for field, x in each.ListFields()} for each in messages]
+        for field, name in names.items():
+            if field not in self._fields:
+                self._fields[field] = name, self._of_field(field)
+            if convert := self._fields[field][1]:
+                for document in documents:
+                    if name in document:
+                        document[name] = convert(document[name])
+        return list(map(self._defaults.__or__, documents)) if self._defaults else documents
 
     def _of_field(self, field: Any) -> Convert | None:
         if field.message_type and field.message_type.GetOptions().map_entry:

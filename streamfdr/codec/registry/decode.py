@@ -1,8 +1,8 @@
 """Avro and Protobuf records to plain documents, which are then read as JSON's are."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 from streamfdr.codec import sizes
 from streamfdr.codec.json import document
@@ -14,8 +14,27 @@ from streamfdr.engine.partition import Partition
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_RECORD_BYTES, TICK_HEADER
 
-# From the bytes after the prefix to a document. Raises `Untestable`.
-Reader = Callable[[bytes], dict[str, Any]]
+
+class Reader(Protocol):
+    """Turns the bytes after one schema's prefix into documents."""
+
+    def read(self, body: bytes) -> dict[str, Any]:
+        """Raises `Untestable`."""
+
+    def read_all(self, bodies: Sequence[bytes]) -> list[dict[str, Any]] | None:
+        """What `read` gives for each; or None, to have them read one at a time."""
+
+
+class _WrongFormat(NamedTuple):
+    """The `Reader` for a schema of another format than the policy's."""
+
+    message: str
+
+    def read(self, body: bytes) -> dict[str, Any]:
+        raise Untestable("malformed", self.message)
+
+    def read_all(self, bodies: Sequence[bytes]) -> None:
+        return None
 
 
 class Blocked(NamedTuple):
@@ -55,10 +74,13 @@ class RegistryRecords:
             place = f"partition {self._index}, offset {records.offsets[blocked.row]}"
             raise blocked.error.saying(f"Cannot read {place}. {blocked.error}")
         readers: dict[Any, Reader] = self._readers
+        alike = not unread and len(set(prefixes)) == 1
+        if alike and (regular := readers[prefixes[0]].read_all(bodies)):
+            return regular
         documents: list[Any] = []
         for row, (prefix, body) in enumerate(zip(prefixes, bodies, strict=True)):
             try:
-                documents.append(unread[row] if row in unread else readers[prefix](body))
+                documents.append(unread[row] if row in unread else readers[prefix].read(body))
             except Untestable as error:
                 documents.append(error.detached())
         return documents
@@ -87,22 +109,17 @@ class RegistryRecords:
 
     def _build_reader(self, schema_id: str, schema: Schema) -> Reader:
         if schema.format != self._format:
-
-            def refuse(_: bytes) -> dict[str, Any]:
-                raise Untestable(
-                    "malformed",
-                    f"The record's schema, {schema_id}, is for {schema.format}, and the policy has "
-                    f"`format: {self._format}`. Change one of them.",
-                )
-
-            return refuse
+            return _WrongFormat(
+                f"The record's schema, {schema_id}, is for {schema.format}, and the policy has "
+                f"`format: {self._format}`. Change one of them."
+            )
         if self._format == "avro":
             from streamfdr.codec.avro.read import AvroReader
 
-            return AvroReader(schema).read
+            return AvroReader(schema)
         from streamfdr.codec.protobuf.read import ProtobufReader
 
-        return ProtobufReader(schema, self._policy, self._layout).read
+        return ProtobufReader(schema, self._policy, self._layout)
 
     def _unread(self, records: Records, prefixes: Sequence[bytes | None]) -> dict[int, Any]:
         """By row, what stands for each record that needs no schema."""
