@@ -142,6 +142,7 @@ class Release(ExitStack):
         spec, names = json.loads(self.api.call(path)[1])["spec"]["jobTemplate"]["spec"], set()
         folder = self.node.claim("exports") / "checkout"
         for _ in range(3):
+            self.worker()  # so that the next pod to end is the export's
             ended = len(self.node.ended)
             self.create(JOBS, {"metadata": {"generateName": "export-"}, "spec": spec})
             wait_until(lambda n=ended: len(self.node.ended) > n, "an export", 300)

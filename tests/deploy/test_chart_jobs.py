@@ -73,7 +73,7 @@ def test_a_pause_stops_the_workers_with_or_without_keda():
     scaled = render(REBUILD | KEDA | {"paused": True})
     annotations = scaled["ScaledObject"]["metadata"]["annotations"]
     assert annotations == {"autoscaling.keda.sh/paused-replicas": "0"}
-    assert "replicas" not in scaled["Deployment"]["spec"]
+    assert scaled["Deployment"]["spec"]["replicas"] == 0
     assert "annotations" not in render(KEDA)["ScaledObject"]["metadata"]
 
 

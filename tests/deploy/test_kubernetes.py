@@ -139,6 +139,19 @@ def test_the_server_takes_the_jobs_and_a_pause(helm, stored):
     assert stored("batch/v1", "cronjobs", "streamfdr-export")["spec"]["suspend"]
 
 
+def test_a_pause_starts_no_worker_and_leaves_running_ones_to_keda(api, namespace, helm, stored):
+    def replicas_after(verb, paused):
+        helm(verb, {"keda": {"enabled": True}, "paused": paused})
+        return stored("apps/v1", "deployments")["spec"]["replicas"]
+
+    assert replicas_after("install", paused=True) == 0
+    assert replicas_after("upgrade", paused=True) == 0
+    assert replicas_after("upgrade", paused=False) == 1
+    scale = f"/apis/apps/v1/namespaces/{namespace}/deployments/streamfdr/scale"
+    assert api.call(scale, {"spec": {"replicas": 3}}, "PATCH")[0] == 200
+    assert replicas_after("upgrade", paused=True) == 3
+
+
 def test_the_server_refuses_a_misspelt_field(helm):
     with pytest.raises(Refused, match="nodeAfinity"):
         helm("install", {"affinity": {"nodeAfinity": {"x": 1}}})

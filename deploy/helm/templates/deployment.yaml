@@ -8,6 +8,15 @@ metadata:
 spec:
   {{- if not .Values.keda.enabled }}
   replicas: {{ empty .Values.paused | ternary .Values.replicas 0 }}
+  {{- else if .Values.paused }}
+  {{- /*
+  KEDA stops running workers, and setting its field would be a conflict. But a new Deployment
+  would start one worker before KEDA saw it, perhaps on state that is not yet restored.
+  */}}
+  {{- $live := lookup "apps/v1" "Deployment" .Release.Namespace (include "streamfdr.name" .) }}
+  {{- if not (dig "spec" "replicas" 0 $live) }}
+  replicas: 0
+  {{- end }}
   {{- end }}
   # A new pod joins the group before an old one leaves, so one that cannot start stops the roll.
   strategy:
