@@ -13,6 +13,7 @@ import numpy as np
 from streamfdr.codec import sizes
 from streamfdr.codec.answers import constant_fields
 from streamfdr.codec.records import Outputs
+from streamfdr.engine.events import few_records, rows_by_record
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
 from streamfdr.events import BUNDLED_ANSWERS, MAX_OUTPUT_BYTES
@@ -96,8 +97,8 @@ def _groups(answers: Answers) -> Iterator[tuple[Rows, bool]]:
     came between them, as those of tests that expired can, it takes the place of its last.
     """
     origins: Sequence[Any] = answers.offsets
-    if not answers.causes and origins.count(origins[0]) == len(origins):
-        yield range(len(origins)), True
+    if answers.in_input_order and few_records(origins):
+        yield from ((x, answers.indexes[x.start] is not None) for x in rows_by_record(origins))
         return
     if answers.causes:
         origins = list(zip(answers.offsets, answers.causes, strict=True))

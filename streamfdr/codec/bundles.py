@@ -6,7 +6,7 @@ whole. A test with an irregular value goes through `general`, as it would in a r
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
@@ -31,6 +31,7 @@ CLOSE = "close_batch"  # true in a bundle whose batches are complete
 
 _Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 _NAMES = ("id", "family", "batch")
+_BLOCK = 32  # values that are checked together, once a column has proved irregular
 _LEAST_VALUE_BYTES = 8  # what a value takes once it is read, even if it is absent
 _PLAIN_TEST_BYTES = 256
 
@@ -62,7 +63,8 @@ class BundleReader:
             "features": features if layout.features_in_list else _Finite,
         }
         of: Any = list
-        self._types = {name: types[name] | None for name in self._paths}
+        self._types = {x: types[x] if x in self._needed else types[x] | None for x in self._paths}
+        self._indexes: list[int] = []  # kept, since copying them is quicker than making them
         # msgspec keeps what it has worked out about a struct, but not about a plain type.
         self._checked: dict[str, Any] = {
             name: msgspec.defstruct("Column", [("items", of[kind])], array_like=True)
@@ -78,11 +80,10 @@ class BundleReader:
         closes = self._closes(document)
 
         irregular: set[int] = set()
-        columns: Columns = {"type": ["test"] * count, "index": list(range(count))}
+        self._indexes += range(len(self._indexes), count)
+        columns: Columns = {"type": ["test"] * count, "index": self._indexes[:count]}
         for name in self._paths:
             columns[name] = self._field(name, given, count, irregular)
-        for name in self._needed:
-            irregular.update(rows_of(None, columns[name]))
         rejections = self._features_in_no_list(given, count)
         for row in irregular.union(rejections):
             fields, event = {"type": NO_EVENT}, self._event("test", document, given, row)
@@ -172,9 +173,14 @@ class BundleReader:
         try:
             return check(value)
         except (msgspec.ValidationError, UnicodeError):
-            alone, failures = decode_all(check, ([item] for item in value), [None])
-            irregular.update(failures)
-            return [item for [item] in alone]
+            starts = range(0, count, _BLOCK)
+        blocks, bad_blocks = decode_all(check, (value[x : x + _BLOCK] for x in starts), None)
+        for block in bad_blocks:
+            alone = ([item] for item in value[starts[block] : starts[block] + _BLOCK])
+            checked, failures = decode_all(check, alone, [None])
+            blocks[block] = [item for [item] in checked]
+            irregular.update(starts[block] + row for row in failures)
+        return list(chain.from_iterable(blocks))
 
     def _features_in_no_list(self, given: Document, count: int) -> Rejections:
         """A test by itself may give one feature bare. Here that could be one list meant for all."""

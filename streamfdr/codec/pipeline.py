@@ -19,9 +19,10 @@ from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult, Stop
 from streamfdr.events import Answer
 
-# Tests in one step. A step passes over them many times, and this many stay in the CPU's cache.
-# A bundle is never divided, so it can make a step longer.
+# Records in one step. A step passes over them many times, and this many stay in the CPU's cache.
 _SLICE = 1000
+# Likewise for tests in bundles, which are smaller. A bundle is never divided, so it can be more.
+_BUNDLED_STEP = 4000
 
 # Asked before each step, with the offset of its first record. It can only stop the pipeline there.
 Guard = Callable[[Partition, int], Stop | None]
@@ -165,14 +166,14 @@ class Pipeline:
                 return
             # One version of the rules decides all of a step.
             end = min(start + self._next_size, switch if start < switch else len(records))
-            decoded = self.decoder.decode(records[start:end], self._step_size)
+            decoded = self.decoder.decode(records[start:end], _BUNDLED_STEP)
             result = self.partition.step(decoded.events, decoded.rejections)
             result.warnings[:0] = decoded.warnings
             bundle = decoded.first_bundle
             if bundle is not None and not (result.stop and result.stop.offset <= bundle):
                 version.note_difference()
             # The decoder looks at every record that it is offered, so offer few after bundles.
-            full = decoded.load - decoded.records >= self._step_size
+            full = decoded.load - decoded.records >= _BUNDLED_STEP
             self._next_size = decoded.records if full else min(2 * self._next_size, self._step_size)
             start += decoded.records
             yield result, decoded

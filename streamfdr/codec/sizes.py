@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine.events import READ_IN, Events
+from streamfdr.engine.events import READ_IN, Events, few_records, rows_by_record
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_OUTPUT_BYTES, Headers
 
@@ -44,8 +44,9 @@ def oversized(events: Events, policy: Policy) -> Iterator[tuple[int, Untestable]
 
 def _upper_bound(events: Events, policy: Policy) -> int:
     keys, headers = events.key, events.headers
-    if events.offset and events.offset[0] == events.offset[-1]:  # one bundle's are all alike
-        keys, headers = keys[:1], headers[:1]
+    if few_records(events.offset):
+        firsts = [rows.start for rows in rows_by_record(events.offset)]
+        keys, headers = [keys[row] for row in firsts], [headers[row] for row in firsts]
     size = longest(keys)
     if policy.passthrough:
         size += longest(events.data)

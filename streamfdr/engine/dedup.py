@@ -7,10 +7,12 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from streamfdr.engine.bloom import BloomFilter
 from streamfdr.engine.events import Event
 from streamfdr.engine.state.formats import IDS_IN_SEGMENT, Change, Field, Saved, Segment, Totals
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.errors import Untestable
+from streamfdr.procedures.interface import Ints
 from streamfdr.text import quote_json
 
 # Searching the window once costs about as much as putting 1/500 of its names in a dict.
@@ -18,6 +20,9 @@ _SEARCH_SHARE = 500
 _BLOCK = 128  # names that are added together, or one by one if they hold a repeat
 _RECENT = 256  # names that are searched first, as a producer's retry comes soon
 _CLOSE_REPEATS = 16  # after so many in a row, the dict is worth filling
+# The filter pays for many names at once, in a window that is large but still quick to search.
+_FILTERED_NAMES = 512
+_FILTERED_SIZES = range(10_000, 250_001)
 
 
 def check_repeat(event: Event, earlier: float) -> bool:
@@ -30,6 +35,10 @@ def check_repeat(event: Event, earlier: float) -> bool:
         f"Test {quote_json(event.id)} already {was}, and now has {event.value!r}. Testing until it "
         "passes would void the guarantee. If this is another hypothesis, give it its own id.",
     )
+
+
+def _hashes_of(names: list[Any]) -> Ints:
+    return np.fromiter(map(hash, names), np.int64, len(names))
 
 
 class DedupWindow(StatePart):
@@ -46,7 +55,12 @@ class DedupWindow(StatePart):
         # A set is much faster to update than a dict, so a name's number is found only for a repeat:
         # by searching the names' hashes while repeats are rare, and in a dict while they are not.
         self._known: set[str] = set()
-        self._hashes = bytearray()  # of the first of `_names`, cut to two bytes each
+        self._hashes = bytearray()  # of the first of `_names`, eight bytes each
+        # Many names at once go through a filter, which is quicker still, and skip the set. Each of
+        # the two catches up when it is next needed.
+        self._unknown = 0  # how many of the last names the set lacks
+        self._filter: BloomFilter | None = None
+        self._filtered_count = 0
         self._count_at_repeat = 0
         self._close_repeats = 0
         self._looked_up: dict[str, float] = {}
@@ -72,24 +86,42 @@ class DedupWindow(StatePart):
         return zip(self._names[first:], self._values[first:], strict=True)
 
     def get(self, name: str) -> float | None:
+        if self._unknown:
+            self._update_set()
         return self._value_of(name) if name in self._known else None
+
+    def _update_set(self) -> None:
+        end = len(self._names) - self._size
+        if self._known:
+            self._known.difference_update(self._names[max(0, end - self._unknown) : max(0, end)])
+        behind = min(self._unknown, self._size) if self._known else self._size
+        self._known.update(self._names[-behind:])
+        self._unknown = 0
 
     def _value_of(self, name: str) -> float:
         is_close = self.count - self._count_at_repeat <= self._size // _SEARCH_SHARE
         self._close_repeats = self._close_repeats + 1 if is_close else 0
         self._count_at_repeat = self.count
-        return self._search(name) if self._close_repeats < _CLOSE_REPEATS else self._look_up(name)
+        if self._close_repeats >= _CLOSE_REPEATS:
+            return self._look_up(name)
+        value = self._search(name)
+        assert value is not None
+        return value
 
-    def _search(self, name: str) -> float:
-        recent = self._names[: -1 - _RECENT : -1]
+    def _search(self, name: str) -> float | None:
+        """Like `get`, without the set."""
+        recent = self._names[: -1 - min(_RECENT, self._size) : -1]
         if name in recent:
             return self._values[-1 - recent.index(name)]
         # Hashes differ from one process to the next, so they may only narrow the search.
-        new = self._names[len(self._hashes) // 2 :]
-        self._hashes += np.fromiter(map(hash, new), np.int64, len(new)).astype(np.uint16).tobytes()
-        matches = np.frombuffer(self._hashes, np.uint16) == hash(name) & 0xFFFF
-        rows = np.flatnonzero(matches).tolist()
-        return self._values[max(row for row in rows if self._names[row] == name)]
+        rows = np.flatnonzero(self._all_hashes() == hash(name)).tolist()
+        first = len(self._names) - self._size
+        return next((self._values[x] for x in rows if x >= first and self._names[x] == name), None)
+
+    def _all_hashes(self) -> Ints:
+        """One for each of `_names`. They cannot grow until this view is dropped."""
+        self._hashes += _hashes_of(self._names[len(self._hashes) // 8 :]).data
+        return np.frombuffer(self._hashes, np.int64)
 
     def _look_up(self, name: str) -> float:
         behind = self.count - self._looked_up_count
@@ -102,6 +134,8 @@ class DedupWindow(StatePart):
 
     def add(self, name: str, value: float) -> None:
         """Add a name that is not in the window."""
+        if self._unknown:
+            self._update_set()
         self._known.add(name)
         self._names.append(name)
         self._values.append(value)
@@ -110,12 +144,18 @@ class DedupWindow(StatePart):
 
     def all_new(self, names: list[str | None]) -> bool:
         """Whether no name is in the window, and none comes twice. None stands for no name."""
+        if self._unknown:
+            self._update_set()
         new = set(names)
         unnamed_copies = names.count(None) - 1 if None in new else 0
         return len(new) + unnamed_copies == len(names) and self._known.isdisjoint(new)
 
     def add_new(self, names: list[str | None], values: list[float]) -> list[tuple[int, float]]:
         """Add each name in turn unless it is in the window. Returns those rows and numbers."""
+        if len(names) >= _FILTERED_NAMES and self._size in _FILTERED_SIZES and all(names):
+            hashes = _hashes_of(names)
+            if len(suspects := self._suspects(hashes)) <= len(names) // _BLOCK:
+                return self._add_searching(names, values, hashes, suspects)
         repeats = []
         for start in range(0, len(names), _BLOCK):
             block = names[start : start + _BLOCK]
@@ -129,8 +169,43 @@ class DedupWindow(StatePart):
                     self.add(name, values[row])
         return repeats
 
+    def _suspects(self, hashes: Ints) -> list[int]:
+        """The rows that may repeat an earlier name. Their hashes all go into the filter."""
+        known, behind = self._all_hashes(), self.count - self._filtered_count
+        if self._filter is None or self._filter.is_full or behind > self._size:
+            self._filter, behind = BloomFilter(2 * self._size), self._size  # it cannot forget
+        if behind > 0:
+            self._filter.add(known[-behind:])
+        self._filtered_count = self.count
+        suspect, ordered = self._filter.add(hashes), np.sort(hashes)
+        if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
+            rows = np.flatnonzero(np.isin(hashes, twice))
+            suspect[np.delete(rows, np.unique(hashes[rows], return_index=True)[1])] = True
+        return np.flatnonzero(suspect).tolist()
+
+    def _add_searching(
+        self, names: list[Any], values: list[float], hashes: Ints, suspects: list[int]
+    ) -> list[tuple[int, float]]:
+        """`add_new`, where only `suspects` can be repeats."""
+        repeats, start = [], 0
+        for row in (*suspects, len(names)):
+            self._names += names[start:row]
+            self._values += values[start:row]
+            self._hashes += hashes[start:row].data
+            self._unknown += row - start
+            start = row
+            if row < len(names) and (earlier := self._search(names[row])) is not None:
+                repeats.append((row, earlier))
+                start += 1
+        self._filtered_count = self.count
+        if self._unknown > self._size // 4:  # then it is as quick to fill a new set
+            self._known.clear()
+        return repeats
+
     def add_many(self, names: list[Any], values: list[float]) -> None:
         """Add names that are `all_new`."""
+        if self._unknown:
+            self._update_set()
         if not all(names):
             names, values = list(filter(None, names)), list(compress(values, names))
         self._known.update(names)
@@ -142,9 +217,10 @@ class DedupWindow(StatePart):
 
     def trim(self) -> None:
         """Free the segments that have left the window, once that is worth moving the rest."""
-        gone = (len(self._names) - self._size) // IDS_IN_SEGMENT * IDS_IN_SEGMENT
+        kept = self._size + (self._unknown if self._known else 0)  # the set must yet drop those
+        gone = (len(self._names) - kept) // IDS_IN_SEGMENT * IDS_IN_SEGMENT
         if gone > self._size // 16:
-            del self._names[:gone], self._values[:gone], self._hashes[: 2 * gone]
+            del self._names[:gone], self._values[:gone], self._hashes[: 8 * gone]
             self._dropped += gone
 
     def totals(self) -> dict[str, int]:

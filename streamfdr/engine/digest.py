@@ -5,6 +5,7 @@ import zlib
 
 import numpy as np
 
+from streamfdr.engine.events import few_records, rows_by_record
 from streamfdr.engine.results import Answers, Rejection
 from streamfdr.engine.state.formats import Saved, Totals
 from streamfdr.engine.state.parts import StatePart
@@ -26,8 +27,11 @@ class Digest(StatePart):
     def add_answers(self, answers: Answers) -> None:
         numbers = np.empty((len(answers.ids), 4), "<f8")
         offsets = answers.offsets
-        of_one_bundle = offsets[0] == offsets[-1] and offsets.count(offsets[0]) == len(offsets)
-        numbers[:, 0] = offsets[0] if of_one_bundle else offsets
+        if answers.in_input_order and few_records(offsets):
+            for rows in rows_by_record(offsets):
+                numbers[rows.start : rows.stop, 0] = offsets[rows.start]
+        else:
+            numbers[:, 0] = offsets
         numbers[:, 1] = [_TYPE_CODES[kind] for kind in answers.types] if answers.types else 0.0
         numbers[:, 2] = answers.values
         numbers[:, 3] = answers.outcomes.thresholds

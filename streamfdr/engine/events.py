@@ -1,5 +1,6 @@
 """The input of a partition's step: decoded events, one at a time and as columns."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import Any
@@ -103,6 +104,18 @@ class Events(Struct):
             for row in reversed(rows):
                 del column[row]
         return Events(*[copies[id(column)] for column in originals])
+
+
+def few_records(offsets: Sequence[int]) -> bool:
+    """Whether these ascending offsets are mostly those of large bundles."""
+    return bool(offsets) and 50 * (offsets[-1] - offsets[0] + 1) <= len(offsets)
+
+
+def rows_by_record(offsets: Sequence[int]) -> Iterator[range]:
+    """The rows of each record, given ascending offsets. This is fast when they are bundles."""
+    first = 0
+    while first < len(offsets):
+        yield range(first, first := bisect_right(offsets, offsets[first], first))
 
 
 def rows_of(item: object, column: Sequence[Any]) -> list[int]:

@@ -74,6 +74,11 @@ class Answers(Struct):
     def has_bundled(self) -> bool:
         return self.indexes[0] is not None or self.indexes.count(None) < len(self.indexes)
 
+    @property
+    def in_input_order(self) -> bool:
+        """Whether it is certain that no answer has waited, so that the offsets ascend."""
+        return self.types is None and self.causes is None
+
     def take(self, rows: range | list[int]) -> Self:
         """These rows, which must be in ascending order."""
         if len(rows) == len(self.ids):

@@ -318,9 +318,9 @@ def test_a_limit_stops_before_a_bundle_and_never_inside_it(settings, fields):
 
 def test_steps_and_transactions_are_bounded_in_tests():
     sent = records([{"type": "tests", "p_value": [0.5] * 600}] * 9)
-    assert [len(x.values) for x in partition().pipeline.steps(sent)] == [1200] * 4 + [600]
-    result = partition().step(sent, 2000)
-    assert (len(result.outputs.values), result.postponed) == (4, 5)
+    assert [len(x.values) for x in partition().pipeline.steps(sent)] == [4200, 1200]
+    result = partition().step(sent, 4000)
+    assert (len(result.outputs.values), result.postponed) == (7, 2)
 
 
 def test_bundles_that_the_first_rules_refused_replay_as_dead_letters():

@@ -77,3 +77,33 @@ def test_names_with_one_hash_are_told_apart(monkeypatch):
     assert window.add_new(["a", "b", None, "a", "c"], [1.0, 2.0, 3.0, 4.0, 5.0]) == [(3, 1.0)]
     window.add_many([str(n) for n in range(500)], [0.5] * 500)
     assert window.add_new(["d", "b"], [6.0, 7.0]) == [(1, 2.0)]
+
+
+@pytest.mark.parametrize("weak_hashes", [False, True])
+def test_the_filter_and_the_set_can_take_turns(monkeypatch, weak_hashes):
+    if weak_hashes:  # so that the filter is often wrong, and some names share a hash
+        monkeypatch.setattr("streamfdr.engine.dedup.hash", lambda x: hash(x) >> 42, raising=False)
+    rng, size = random.Random(1), 10_000
+    window, model, added = DedupWindow("ids", size), {}, []
+    for _ in range(150):
+        count = rng.choice([3, 600, 600, 1000, 1000, 4000])
+        names = [f"n{len(added)}-{number}" for number in range(count)]
+        for _ in range(rng.choice([0, 0, 1, 3, 60])):
+            row = rng.randrange(count)
+            back = rng.choice([1, 300, size - row - 1, size - row, size - row + 1, size + 900])
+            names[row] = rng.choice([*added[-back:][:1], rng.choice(names)])
+        values, repeats = [rng.random() for _ in names], []
+        for row, name in enumerate(names):
+            if name in model:
+                repeats.append((row, model[name]))
+                continue
+            model[name] = values[row]
+            added.append(name)
+            if len(added) > size:
+                del model[added[-1 - size]]
+        assert window.add_new(names, values) == repeats
+        window.trim()
+        if rng.random() < 0.15:
+            near = added[-size - 3000 :: 97]
+            assert list(map(window.get, near)) == list(map(model.get, near))
+    assert dict(window.items()) == model

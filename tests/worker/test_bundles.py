@@ -9,11 +9,11 @@ from tests.worker.rig import Rig, fail, held, policy
 
 
 def send_bundles(rig, count, to=0):
-    rig.send(*[{"type": "tests", "p_value": [0.5] * 999 + [7]}] * count, to=to)
+    rig.send(*[{"type": "tests", "p_value": [0.5] * 3999 + [7]}] * count, to=to)
 
 
 def test_a_poll_with_too_many_tests_is_committed_in_parts(monkeypatch):
-    monkeypatch.setattr(loop, "TRANSACTION_LOAD", 2000)
+    monkeypatch.setattr(loop, "TRANSACTION_LOAD", 8000)
     rig, sizes = Rig(partitions=2), []
     worker = rig.start()
 
@@ -24,11 +24,11 @@ def test_a_poll_with_too_many_tests_is_committed_in_parts(monkeypatch):
     send_bundles(rig, 5)
     send_bundles(rig, 2, to=1)
     worker.poll_once()
-    assert sizes == [1998, 1998, 1998, 999]
+    assert sizes == [7998, 7998, 7998, 3999]
     assert (rig.seal(0).offset, rig.seal(1).offset) == (5, 2)
     assert rig.answers() == rig.uninterrupted(shards=2)
     stats = worker.stats()[0]
-    assert (stats.tests, stats.dead_letters["invalid_value"]) == (5 * 999, 5)
+    assert (stats.tests, stats.dead_letters["invalid_value"]) == (5 * 3999, 5)
 
 
 @pytest.mark.parametrize("after", [False, True])

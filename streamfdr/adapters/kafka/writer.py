@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -15,7 +16,7 @@ from streamfdr.adapters.kafka.destinations import WATCH_INTERVAL, Destinations
 from streamfdr.codec.records import DeadLetter, Outputs
 from streamfdr.codec.ticks import tick
 from streamfdr.config.settings import Policy
-from streamfdr.events import MAX_OUTPUT_BYTES
+from streamfdr.events import MAX_OUTPUT_BYTES, Headers
 from streamfdr.worker.ports import CommitFailed, Transaction
 
 # A crashed worker's transaction stalls readers and recovery for this long.
@@ -29,6 +30,10 @@ DEFAULTS = {
     "queue.buffering.max.kbytes": 32_768,  # by default it would copy up to 1 GiB of answers
 }
 _CALL_TIMEOUT = 5.0
+_LARGE_RECORD = 16_384  # bytes, as the answer to a bundle has
+_BATCH_WAIT = 0.2  # seconds
+
+_Record = tuple[bytes, bytes | None, Headers | None]
 
 _REBALANCES = {
     KafkaError.ILLEGAL_GENERATION,
@@ -159,7 +164,10 @@ class Writer:
         report: Callable[..., None] | None = None,
     ) -> None:
         produce: Any = partial(producer.produce, on_delivery=report) if report else producer.produce
-        for value, key, own in zip(outputs.values, outputs.keys, outputs.headers, strict=True):
+        records: Iterable[_Record] = zip(outputs.values, outputs.keys, outputs.headers, strict=True)
+        if outputs.values and len(outputs.values[len(outputs.values) // 2]) > _LARGE_RECORD:
+            records = _a_batch_at_a_time(producer, records)
+        for value, key, own in records:
             while True:
                 try:
                     if own:
@@ -222,6 +230,21 @@ def _call_once(
         )
     except TimeoutError:
         raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "The client hangs")) from None
+
+
+def _a_batch_at_a_time(producer: Producer, records: Iterable[_Record]) -> Iterator[_Record]:
+    """Wait for each key's batch to be delivered before its next is begun.
+
+    The client would wait too, but its thread spins while a full batch waits for an earlier one.
+    """
+    sizes: Counter[bytes | None] = Counter()
+    for record in records:
+        value, key, _ = record
+        if sizes[key] and sizes[key] + len(value) > 0.95 * MAX_OUTPUT_BYTES:
+            producer.flush(_BATCH_WAIT)
+            sizes.clear()
+        sizes[key] += len(value)
+        yield record
 
 
 def _outputs_of(letters: list[DeadLetter]) -> Outputs:

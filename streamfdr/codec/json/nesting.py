@@ -16,9 +16,15 @@ _JOINED_BYTES = 1 << 16  # of records that are scanned together; this many stay 
 
 def too_deep(value: bytes) -> bool:
     """Whether brackets outside strings go past the limit. The text need not be valid JSON."""
-    if len(value) <= MAX_DEPTH or value.count(b"[") + value.count(b"{") <= MAX_DEPTH:
+    if len(value) <= MAX_DEPTH or _opening_brackets(value) <= MAX_DEPTH:
         return False
     return _passes_limit(_STRINGS.sub(b"", value) if b"\\" in value else value)
+
+
+def _opening_brackets(value: bytes) -> int:
+    if len(value) < 4096:
+        return value.count(b"[") + value.count(b"{")
+    return int(np.count_nonzero(np.frombuffer(value, np.uint8) | 0x20 == ord("{")))  # or "["
 
 
 def rows_too_deep(documents: Sequence[bytes], longest: int) -> list[int]:

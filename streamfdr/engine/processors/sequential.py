@@ -1,12 +1,21 @@
 """The processor for rules that decide each test as it arrives."""
 
+from contextlib import suppress
 from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
 
 from streamfdr.engine.dedup import check_repeat
-from streamfdr.engine.events import NO_EVENT, Event, Events, Rejections, rows_of
+from streamfdr.engine.events import (
+    NO_EVENT,
+    Event,
+    Events,
+    Rejections,
+    few_records,
+    rows_by_record,
+    rows_of,
+)
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import Answers, StepResult
 from streamfdr.errors import Untestable
@@ -55,7 +64,7 @@ class SequentialProcessor(Processor[A]):
             if names:
                 self.ids.add_many(names, tests.value)
             result.answers.append(Answers.of_columns(tests, values, outcomes))
-        self.clock.now = max(self.clock.now, max(events.time))
+        self.clock.now = max(self.clock.now, _latest(events, rules.fields.time is None))
         return result
 
     def _has_room_for_families(self, tests: Events) -> bool:
@@ -76,6 +85,9 @@ class SequentialProcessor(Processor[A]):
     def _names(self, tests: Events) -> list[str | None]:
         """`_name` for each of many tests."""
         if self._one_family:
+            with suppress(TypeError):
+                "".join(tests.id)  # the quickest way to see that all are text
+                return tests.id
             return [None if id is None else f"{id}" for id in tests.id]
         pairs = zip(tests.family, tests.id, strict=True)
         return [None if id is None else f"{family}\0{id}" for family, id in pairs]
@@ -118,6 +130,12 @@ def _without_repeats(
         except Untestable as error:
             rejections[row] = error.detached()
     return events.without(sorted(left_out))
+
+
+def _latest(events: Events, by_timestamps: bool) -> int:
+    if by_timestamps and few_records(events.offset):
+        return max(events.time[rows.start] for rows in rows_by_record(events.offset))
+    return max(events.time)
 
 
 def _floats(numbers: list[float]) -> Floats:
