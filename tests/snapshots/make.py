@@ -3,7 +3,8 @@
     python -m tests.snapshots.make NAME [RULE...]
 
 Run it when a stored format changes, under a new name. For new rules, name only them;
-the word `arms` in their place records what `evidence: arms` stores, and `lags` a long lag.
+the word `arms` in their place records what `evidence: arms` stores, `lags` a long lag,
+and `bundles` bundled tests in open batches.
 Never remake or edit an old snapshot.
 """
 
@@ -26,6 +27,7 @@ from streamfdr.operations.state.export import Manifest, write_export
 from streamfdr.procedures import catalog, modes
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import StateKey
+from tests.engine.driving import bundle
 from tests.evidence.events import random_events
 from tests.servers import Redis
 
@@ -166,6 +168,16 @@ def files_with_lags():
     yield from _worker_files("saffron-lag", policy, stream, 10_100, 10_150)
 
 
+def files_with_bundles():
+    """Bundles of three tests, of which some wait in a batch at the save."""
+    stream = [
+        event if "type" in event else bundle([event, *({**event, "id": f"{x}{n}"} for x in "ab")])
+        for n, event in enumerate(events())
+    ]
+    yield "events.json", json.dumps(stream)
+    yield from _worker_files("batch-bh", policy_for("batch-bh"), stream)
+
+
 def _worker_files(name, policy, stream, saved=SAVED, sealed=SEALED):
     rig = Rig(policy)
     rig.feed(stream[:saved])
@@ -206,7 +218,8 @@ def _as_redis_holds(state):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)  # each rule warns of the fields that are meant for others
     names = sys.argv[2:] or catalog.names()
-    special = {"arms": files_with_arms, "lags": files_with_lags}.get(names[0])
+    kinds = {"arms": files_with_arms, "lags": files_with_lags, "bundles": files_with_bundles}
+    special = kinds.get(names[0])
     made = list(special() if special else files(names))
     with zipfile.ZipFile(
         Path(__file__).with_name(f"{sys.argv[1]}.zip"), "x", zipfile.ZIP_LZMA
