@@ -39,8 +39,13 @@ def read_ranges(
 class RangeReader:
     """Does as `read_ranges` any number of times, with one consumer that it creates on demand."""
 
-    def __init__(self, clients: Clients, group: str, topic: str) -> None:
-        self._clients, self._group, self._topic = clients, group, topic
+    def __init__(
+        self, clients: Clients, group: str, topic: str, fetch_bytes: int | None = None
+    ) -> None:
+        self._clients, self._topic = clients, topic
+        self._fixed = CONSUMER | {"group.id": group}
+        if fetch_bytes:
+            self._fixed["fetch.max.bytes"] = fetch_bytes
         self._idle: Consumer | None = None
 
     def read(
@@ -52,7 +57,7 @@ class RangeReader:
             return
         consumer, self._idle = self._idle, None
         if consumer is None:
-            consumer = self._clients.make(Consumer, DEFAULTS, CONSUMER | {"group.id": self._group})
+            consumer = self._clients.make(Consumer, DEFAULTS, self._fixed)
         starts = [TopicPartition(self._topic, i, part.start) for i, part in remaining.items()]
         try:
             with self._clients.unavailable_on_error(f"read {self._topic!r}"):

@@ -16,6 +16,7 @@ OFFSETS = 30_000
 
 _MOST_IN_RANGE = 1000
 _RANGES = 3  # in a partition: the newest records, those that wait, and those last read
+_FETCH_BYTES = 8192  # as stored: the client decompresses a whole fetch, which no budget can stop
 _CHUNK_BYTES = 1 << 18  # between one look at the time and the next
 
 
@@ -29,7 +30,7 @@ class SampleReader:
         self.problem: str | None = None  # why some range was not read
         self._share = BYTES // ranges
         self._seconds_left, self._bytes_left = SECONDS, BYTES
-        self._reader = RangeReader(admin.clients, deployment.group.name, topic)
+        self._reader = RangeReader(admin.clients, deployment.group.name, topic, _FETCH_BYTES)
 
     def read(self, index: int, offsets: range) -> Iterator[Records]:
         """The first records of a range, as many as its share allows. It ends early on an error."""
