@@ -3,7 +3,9 @@
 import json
 
 from streamfdr.operations.state import undecided
+from tests.formats.producing import TEST, avro
 from tests.operations.site import tests
+from tests.servers.registry_stub import RegistryStub
 
 REMEDY = "state", "rebuild", "--offset", "undecided"
 
@@ -97,3 +99,19 @@ def test_bundles_are_read_again_unless_some_of_their_tests_were_decided(site):
     assert "epoch 2 begins at offset 1" in site.run(*REMEDY)
     site.work()
     assert [answer["id"] for answer in site.answers()] == [["a"], ["c", "d"]]
+
+
+def test_avro_that_was_read_as_json_is_decided(site, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    site.send([avro(TEST, test) for test in tests(0, 5)])
+    site.work()
+    with RegistryStub() as registry:
+        registry.add(TEST)
+        site.settings["schema_registry"] = {"url": registry.url}
+        site.policy |= {"epoch": 2, "format": "avro"}
+        output = site.run("check")
+        assert "None of a sample of 5 records" in output
+        assert "at least 5 dead letters that this config can test" in output
+        site.run(*REMEDY)
+        site.work()
+    assert decided(site) == [(0, i, f"t{i}") for i in range(5)]
