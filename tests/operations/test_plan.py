@@ -103,3 +103,25 @@ def test_strict_fails_on_warnings_alone(site, monkeypatch):
         assert "no room" not in site.run("check", "--strict")
         site.policy["shards"] = 1
         assert "no room to grow" in lines(site.run("check", "--strict"), "plan")
+
+
+def test_the_plan_says_what_carries_and_the_sample_meets_the_carried_tests(make_site):
+    site = make_site(procedure="saffron-async")
+    site.send([{"type": "start", "id": i} for i in range(3)])
+    site.work(save=False)
+    site.send([{"type": "result", "id": 1, "p_value": 0.5}])
+    base = site.policy | {"epoch": 2, "carry_from": 1}
+    for change, line in [
+        ({"dedup_window": 50}, "Carry the wealth, 3 open tests and the remembered ids."),
+        ({"alpha": 0.1}, "Carry 3 open tests and the remembered ids, but not the wealth"),
+    ]:
+        site.policy = base | change
+        output = site.run("check")
+        assert line in lines(output, "plan")
+        assert "None of a sample of 4 records" in output
+        assert "cancel" not in output
+    site.policy = base | {"procedure": "saffron"}
+    output = site.run("check", status=1)
+    assert "cannot finish saffron-async's open tests" in lines(output, "failed")
+    assert "Hold 1 partition." in output
+    assert site.seals()[0].epoch == 1

@@ -115,3 +115,23 @@ def test_avro_that_was_read_as_json_is_decided(site, monkeypatch):
         site.run(*REMEDY)
         site.work()
     assert decided(site) == [(0, i, f"t{i}") for i in range(5)]
+
+
+def test_a_backlog_about_earlier_tests_needs_them_carried(make_site):
+    """The producer renames a field while `b` is open, and repeats `a` afterwards."""
+    site = make_site(procedure="saffron-async")
+    site.send([{"type": "start", "id": id} for id in "ab"])
+    site.send([{"type": "result", "id": "a", "p_value": 0.5}, {"type": "start", "id": "c"}])
+    site.send([{"type": "result", "id": id, "pval": 0.5} for id in "cba"])
+    site.work(save=False)
+    site.policy |= {"epoch": 2, "fields": {"p_value": "pval"}}
+    assert 'Offset 5 is about test "b"' in site.run(*REMEDY, status=2)
+
+    site.policy["carry_from"] = 1
+    assert "epoch 2 begins at offset 3" in site.run(*REMEDY)
+    site.work()
+    answers = site.answers()
+    given = [(x["id"], x["threshold"]) for x in answers if x["type"] == "threshold"]
+    assert sorted((x["id"], x["threshold"]) for x in answers if x["type"] == "decision") == given
+    assert [id for id, _ in given] == ["a", "b", "c"]
+    site.run("audit")
