@@ -4,6 +4,7 @@ from collections import OrderedDict, deque
 from typing import NamedTuple
 
 from streamfdr.engine.dedup import DedupWindow
+from streamfdr.events import MAX_COUNT
 
 _WITHDRAWN = -1  # in place of a position: the test has since been sent again, and decided
 
@@ -79,3 +80,9 @@ class RefusedTests:
             positions.pop(entry.key, None)
             if not positions:
                 del self._by_family[entry.family]
+
+
+def for_next_epoch(text: str, first_offset: int) -> str:
+    """A log entry as an epoch that carries the wealth keeps it, whose `first_offset` is later."""
+    number, offset, rest = text.split(" ", 2)
+    return f"{number} {MAX_COUNT if int(offset) >= first_offset else -1} {rest}"

@@ -45,7 +45,7 @@ def replay_to_seal(
     `step` must pass each chunk of records through `partition`. Whatever it returns is yielded.
     The iteration ends with `SealMismatch` if the state is not the one that was committed.
     """
-    partition.version.follow(seal)
+    partition.follow(seal)
     for records in deployment.records(partition.index, start, seal.offset):
         yield from step(records)
     if not partition.matches(seal):
@@ -87,7 +87,7 @@ class StartingState:
         policy = _unlimited(self.policy)
         if self.fields is None:
             partition = Partition(policy, self.index, self.seal.shards)
-            partition.version.follow(self.seal)
+            partition.follow(self.seal)
             return partition
         return Snapshots.restore(policy, dict(self.fields)).partition
 

@@ -341,8 +341,12 @@ class AssignedPartition:
 
     def _carry(self) -> Sliced[None]:
         """Go on from the end of an earlier epoch to the beginning of the next."""
+        plan = self._plan
+        if plan.only_closes and not (plan.goal and self.pipeline.partition.matches(plan.goal)):
+            self._plan, self._pipeline = Plan(plan.later[-1].seal, successor=plan.successor), None
+            return
         self._verified()
-        self._follow((yield from self._within_memory(self._plan.carry())))
+        self._follow((yield from self._within_memory(plan.carry())))
 
     def _save_to_carry(self) -> Sliced[None]:
         """Save the old epoch's last state, which the new one's first is made from."""

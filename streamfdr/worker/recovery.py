@@ -1,6 +1,7 @@
 """How a partition recovers before it may decide. See docs/explanation/exactly-once.md."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from msgspec import structs
@@ -199,6 +200,13 @@ class Recovery:
                 readable = bounds.low <= position < seal.offset <= bounds.high
                 if readable or position == seal.offset:
                     return Plan(seal, old.snapshots, position, successor)
+            # An epoch that carried has open tests even before its first save.
+            rules = None if seal.begins_empty else sealed_settings(seal, self._policy.rules)
+            if rules and seal.offset <= bounds.high:
+                before = structs.replace(self._policy, epoch=seal.epoch, rules=rules)
+                with suppress(holds.Hold):
+                    plan = yield from self._reach(before, seal, old, bounds)
+                    return replace(plan, successor=successor)
         return Plan(seal, successor=successor)
 
     def _carry(

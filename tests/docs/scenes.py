@@ -80,8 +80,11 @@ SCENES = {
         "--offset undecided": next_epoch,
         "--offset earliest": next_epoch,
     },
-    "how-to/operate.md": {
+    "how-to/change-a-policy.md": {
         "state delete": lambda shell: (decided(shell), next_epoch_begun(shell)),
+    },
+    "how-to/operate.md": {
+        "state export checkout.state": decided,
         "state import": all_lost,
         "new-redis.yaml": second_config,
     },

@@ -249,6 +249,25 @@ def test_a_family_that_is_busy_in_the_new_epoch_keeps_its_old_tests():
     assert [x["family"] for x in run.answers({"type": "tick"}, time=12_000)] == ["idle"]
 
 
+def test_a_refused_test_keeps_its_place_in_a_lag_only_with_the_wealth():
+    lagged = {"procedure": "saffron-lag"}
+    before = [{"p_value": 0.5}, {"p_value": 0.5}, {"id": "x", "p_value": "NA", "lag": 1}]
+    after = [{"p_value": 0.5, "lag": 2}]
+    run = Run(**lagged)
+    run.step(before)
+    run.change(**lagged, dedup_window=9).change(**lagged)
+    assert (
+        without_epoch(run.answers(*after))
+        == without_epoch(Run(**lagged).answers(*before, *after))[2:]
+        != []
+    )
+    assert run.change(**lagged, alpha=0.1).driver.processor.closed.count == 0
+
+    run = Run(procedure="saffron-minibatch")
+    run.step([{"type": "close_batch", "batch": 1}])
+    assert len(run.change(**lagged).answers({"p_value": 0.5}, {"p_value": 0.5, "lag": 1})) == 2
+
+
 def test_a_smaller_window_keeps_the_latest_ids():
     tests = [{"id": n, "p_value": 0.5} for n in range(3000)]
     run = Run(procedure="saffron")

@@ -3,6 +3,8 @@
 from contextlib import suppress
 from unittest import mock
 
+from msgspec.structs import replace
+
 from streamfdr.adapters.embedded.broker import Group
 from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
@@ -115,6 +117,14 @@ def epoch_going_back(plan, recovery):
         return Plan(successor=seal)
 
 
+@instead_of(Recovery, "_reach")
+def carry_forgotten(reach, recovery, policy, seal, saved, bounds):
+    """Without a saved state, an epoch that carried begins empty."""
+    if seal.carried:
+        seal = replace(seal, carried=replace(seal.carried, empty=True))
+    return reach(recovery, policy, seal, saved, bounds)
+
+
 # Each with words from the verdict that must catch it.
 BREAKS = {
     "no fencing": (no_fencing, "'s answer should be|also wrote"),
@@ -128,4 +138,5 @@ BREAKS = {
     "a full save that merges": (full_save_that_merges, "is not the true one"),
     "no idle save": (no_idle_save, "state is not saved"),
     "an epoch going back": (epoch_going_back, "went back an epoch"),
+    "a carry forgotten": (carry_forgotten, "is not the true one"),
 }

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from streamfdr.adapters.embedded.broker import Group
 from streamfdr.worker.ports import Committed
 from tests.faults.process import Crash
-from tests.faults.traffic import MOST_PARTITIONS, random_rules
+from tests.faults.traffic import MOST_PARTITIONS, RENAMED, RENAMED_BACK, random_rules
 
 # These affect the worker that is making a call.
 
@@ -158,7 +158,29 @@ def retention(sim):
 def new_epoch(sim):
     """A rolling deploy. Old workers linger, and may even be started again."""
     rules = sim.rng.choice([replace(sim.policy.rules, alpha=0.15), random_rules(sim.rng)])
-    sim.deploy(replace(sim.policy, epoch=sim.policy.epoch + 1, rules=rules))
+    return _roll_out(sim, rules, None)
+
+
+def field_renamed(sim):
+    fields = RENAMED_BACK if sim.policy.rules.fields == RENAMED else RENAMED
+    return _carry(sim, replace(sim.policy.rules, fields=fields))
+
+
+def new_alpha_carried(sim):
+    alpha = sim.rng.choice([x for x in (0.05, 0.1, 0.2) if x != sim.policy.rules.alpha])
+    return _carry(sim, replace(sim.policy.rules, alpha=alpha))
+
+
+def _carry(sim, rules):
+    """Mostly it waits for the last change to be complete, without which it is refused."""
+    epochs = {span.epoch for span in sim.judge.latest_spans()}
+    if epochs != {sim.policy.epoch} and sim.rng.random() < 0.97:
+        return False
+    return _roll_out(sim, rules, sim.policy.epoch)
+
+
+def _roll_out(sim, rules, carry_from):
+    sim.deploy(replace(sim.policy, epoch=sim.policy.epoch + 1, carry_from=carry_from, rules=rules))
     for process in sim.processes:
         sim.later(sim.rng.uniform(0, 10), lambda old=process: sim.stop(old))
     return sim.start()
@@ -199,6 +221,8 @@ CLUSTER_FAULTS = {
     offsets_moved: (0.15, 0.7),
     retention: (0.3, 2),
     new_epoch: (0.4, 1),
+    field_renamed: (0.3, 1.5),
+    new_alpha_carried: (0.3, 1.5),
     old_worker_returns: (0.6, 2),
     alpha_changed_within_epoch: (0.15, 1),
     partition_added: (0.12, 0.7),

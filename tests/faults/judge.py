@@ -2,10 +2,16 @@
 
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from streamfdr.codec.records import Records
-from streamfdr.engine.state.seal import read_seal
+from streamfdr.engine.carry.lineage import lineage
+from streamfdr.engine.carry.state import carry
+from streamfdr.engine.state.seal import Seal, read_seal
+from streamfdr.engine.state.slices import complete
 from streamfdr.engine.state.snapshot import HEADER, Checksum, decode_header
 from tests.engine.driving import Driver
+from tests.faults.traffic import ID_KEYS
 
 
 class Violation(AssertionError):
@@ -17,7 +23,7 @@ def require(truth, message):
         raise Violation(message)
 
 
-@dataclass
+@dataclass(eq=False)
 class Span:
     """One partition's time in one epoch."""
 
@@ -26,10 +32,13 @@ class Span:
     shards: int
     partitions: int
     last: int
+    seal: Seal  # its first
+    before: "Span | None"  # if it carried
     offsets: set = field(default_factory=set)  # all that were committed
     state_lost: bool = False  # for a while, at least: its open tests may then go unanswered
     tick_pending: bool = False
     states: dict = field(default_factory=dict)  # the true fields, by offset
+    first_fields: list | None = None
     reference: Driver | None = None
     reference_offset: int = 0
 
@@ -61,7 +70,10 @@ class Judge:
         require(seal, f"partition {index} committed {committed}, which is no seal")
         if not spans or spans[-1].epoch != seal.epoch:
             self._check_beginning(index, seal, spans[-1] if spans else None)
-            spans.append(Span(seal.epoch, seal.first, seal.shards, seal.partitions, seal.first))
+            before = spans[-1] if spans and self._sim.policies[seal.epoch].carry_from else None
+            require(bool(before) != seal.begins_empty, f"partition {index} did not carry as asked")
+            split = seal.shards, seal.partitions
+            spans.append(Span(seal.epoch, seal.first, *split, seal.first, seal, before))
         spans[-1].last = seal.offset
         spans[-1].offsets.add(seal.offset)
         self.committed[index] = committed
@@ -110,12 +122,36 @@ class Judge:
             expected = [(x.value, x.key, x.headers) for x in result.dead_letters]
             answers = _after(_rows(result.outputs), answers, f"partition {index}'s answer")
             letters = _after(expected, letters, f"partition {index}'s dead letter")
-            if span is not spans[-1]:
+            if span.before:
+                self._check_carried(index, span, result)
+            if span is not spans[-1] and not spans[spans.index(span) + 1].before:
                 last = _rows(partition.finish().outputs)
                 if answers[:1] == last[:1] or not span.state_lost:
                     answers = _after(last, answers, f"partition {index}'s last answer")
         require(not answers + letters, f"partition {index} also wrote {(answers + letters)[:1]}")
         return len(self._read("output", index)), len(self._read("dead", index))
+
+    def _check_carried(self, index, span, result):
+        """Compare with a partition that went on in the old epoch, and so never ran `carry`."""
+        old, new = (self._sim.policies[each.epoch].rules for each in (span.before, span))
+        same_wealth = (old.alpha, span.before.shards) == (new.alpha, span.shards)
+        require(same_wealth == bool(span.seal.wealth_from), f"partition {index}'s wealth is wrong")
+        unchanged = self._at_end(index, span.before)
+        ended = self._at_end(index, span.before)
+        was_open = {(x.id, x.family) for x in ended.pipeline.rows(ended.finish())}
+        records = self._records(index, span.first, span.last)
+        if new.fields.old_names and not old.fields.old_names:
+            records.values = [x and x.replace(*reversed(ID_KEYS)) for x in records.values]
+        expected = list(unchanged.pipeline.rows(unchanged.step(records)))
+        found = list(self._new_partition(index, span).pipeline.rows(result))
+        if same_wealth:
+            found, expected = ([replace(x, epoch=0) for x in rows] for rows in (found, expected))
+            require(found == expected, f"partition {index}'s renamed field changed an answer")
+            self._sim.outcome["answers after a renamed field"] += len(found)
+        elif old.procedure.endswith("async"):
+            endings = _endings(expected, was_open)
+            require(_endings(found, was_open) == endings, f"partition {index} lost an open test")
+            self._sim.outcome["open tests that ended after a new alpha"] += len(endings)
 
     def check_shares(self):
         """No partition has spent wealth that the epoch's split does not give it."""
@@ -151,9 +187,12 @@ class Judge:
                 return self.offsets_lost
             case "past_retention":
                 span = self._spans[index][-1]
-                saved = self.saved_offset(index, span.epoch)
-                needed = span.first if saved is None else saved
-                return span.epoch == policy.epoch and needed < sim.inputs[index].low
+                if span.epoch == policy.epoch and span.last < sim.inputs[index].low:
+                    return True
+                needed = span.epoch in (policy.epoch, policy.carry_from)
+                return needed and self._past_retention(index, span)
+            case "cannot_carry":
+                return self._cannot_carry(index)
             case "beyond_shards":
                 return policy.rules.family != "key" and any(index >= s.shards for s in peers)
             case "partitions_changed":
@@ -162,6 +201,30 @@ class Judge:
             case "settings_changed":  # a partition was added just as two others began the epoch
                 return len({span.shards for span in peers}) > 1
         return False
+
+    def _past_retention(self, index, span):
+        saved = self.saved_offset(index, span.epoch)
+        if (span.first if saved is None else saved) < min(self._sim.inputs[index].low, span.last):
+            return True
+        return bool(saved is None and span.before and self._past_retention(index, span.before))
+
+    def _cannot_carry(self, index):
+        policy, latest = self._sim.policy, self.latest_spans()
+        if index in self._spans:
+            span = self._spans[index][-1]
+            *_, oldest = lineage(span.seal)
+            if not oldest.begins_empty and self.saved_offset(index, span.epoch) is None:
+                return True  # the seal has dropped its oldest epochs
+        old = [x for spans in self._spans.values() for x in spans if x.epoch == policy.carry_from]
+        return bool(policy.carry_from) and (
+            not old
+            or any(span.epoch < policy.carry_from for span in latest)
+            or len({span.shards for span in old}) > 1
+            or (
+                policy.rules.family == "key"
+                and any(x.partitions < len(self._sim.inputs) for x in old)
+            )
+        )
 
     def _true_state(self, index, span, offset):
         """Saves seldom go back, so one partition that is never restored follows them."""
@@ -173,7 +236,18 @@ class Judge:
         return span.states[offset]
 
     def _new_partition(self, index, span):
-        return Driver(self._sim.policies[span.epoch], index, span.shards)
+        policy, fields = self._sim.policies[span.epoch], None
+        if span.before:
+            if span.first_fields is None:
+                old = self._at_end(index, span.before).partition
+                span.first_fields = list(complete(carry(old, policy, span.seal)).state.fields())
+            fields = span.first_fields
+        return Driver(policy, index, span.shards, fields)
+
+    def _at_end(self, index, span):
+        partition = self._new_partition(index, span)
+        partition.step(self._records(index, span.first, span.last))
+        return partition
 
     def _records(self, index, start, stop):
         entries = enumerate(self._sim.inputs[index].entries[start:stop], start)
@@ -199,6 +273,12 @@ def _checksum(fields):
     for name in fields.keys() - {HEADER}:
         checksum.update(name, fields[name])
     return checksum.total
+
+
+def _endings(answers, tests):
+    """How each of these tests first ended."""
+    ended = [x for x in answers if (x.id, x.family) in tests and x.type != "progress"]
+    return {(x.id, x.family): (x.type, x.offset, x.threshold, x.discovery) for x in ended[::-1]}
 
 
 def _rows(records):

@@ -23,6 +23,8 @@ def test_exactly_once_holds_through_every_kind_of_fault():
         injected += sim.injected
         outcome += sim.outcome
     assert injected.keys() == set(KINDS)
+    assert outcome["answers after a renamed field"] > 500
+    assert outcome["open tests that ended after a new alpha"] > 20
     assert outcome["answers to bundles"] > 400
     # Holding everything would satisfy exactly-once too.
     held = sum(count for name, count in outcome.items() if "held" in name)

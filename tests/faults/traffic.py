@@ -3,7 +3,7 @@
 import json
 
 from streamfdr.adapters.embedded.broker import Entry, Txn
-from streamfdr.config.settings import DecisionSettings, FamilyField, Policy
+from streamfdr.config.settings import DecisionSettings, FamilyField, Fields, Policy
 from tests.engine.driving import bundle
 from tests.evidence.events import launch, next_look
 
@@ -22,6 +22,9 @@ RULES = (
     {"procedure": "saffron-minibatch", "family": "key", "max_wait": 3_000},
 )
 MOST_PARTITIONS = 4
+RENAMED = Fields(id=("name",), old_names={"name": "id"})
+RENAMED_BACK = Fields(old_names={"id": "name"})
+ID_KEYS = b'"id":', b'"name":'
 JUNK = (b"{", b"\xff", None, b'{"p_value": 2}', b'{"id": "no value"}', b'{"type": "tick"}')
 JUNK += (b'{"type": "tests", "id": [1, 2], "p_value": [0.5]}', b'{"type": "tests", "p_value": []}')
 
@@ -74,6 +77,8 @@ class Producer:
             else:
                 event = self._next(rules)
                 value, key = json.dumps(event).encode(), event["team"].encode()
+            if value and rules.fields.old_names and rng.random() < 0.5:
+                value = value.replace(*ID_KEYS)
             headers = [("trace", b"%d" % len(self._sent))] if rng.random() < 0.2 else None
             timestamp = int(1000 * self._clock.time()) - rng.randrange(500)
             self._log.append(Entry(value, key, headers, timestamp, self._txn))

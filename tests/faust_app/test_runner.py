@@ -67,3 +67,22 @@ def test_start_latest_skips_nothing_on_a_partition_that_waited_for_a_new_epoch()
 
     cluster.runner(start="latest", epoch=2).poll_once({1: ROWS})
     assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("change", "epoch"), [({}, 2), ({"alpha": 0.1}, 1)])
+def test_an_open_test_is_carried_into_a_new_epoch(change, epoch):
+    cluster, rule = Cluster([2]), {"procedure": "saffron-async"}
+    old = cluster.runner(**rule)
+    old.poll_once({0: [(0, b'{"type": "start", "id": "a"}', None, None, 0)]})
+    old.assign(())
+    refused = cluster.runner(epoch=2, carry_from=1)
+    refused.poll_once({})
+    assert refused.stats()[0].held == "cannot_carry"
+
+    result = b'{"type": "result", "id": "a", "p_value": 0}'
+    cluster.runner(**rule | change, epoch=2, carry_from=1).poll_once(
+        {0: [(1, result, None, None, 0)]}
+    )
+    started, decided = cluster.answers
+    assert (decided["epoch"], decided["discovery"]) == (epoch, True)
+    assert decided["threshold"] == started["threshold"]

@@ -6,13 +6,16 @@ import msgspec
 from msgspec import structs
 
 from streamfdr.config.settings import Policy
+from streamfdr.engine import refused
 from streamfdr.engine.carry import earlier
 from streamfdr.engine.carry.terms import WAITING_MODES
+from streamfdr.engine.dedup import DedupWindow
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state import slices
-from streamfdr.engine.state.formats import FAMILY, Totals
+from streamfdr.engine.state.formats import FAMILY, Segment, Totals
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced
+from streamfdr.procedures import modes
 
 
 def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
@@ -26,11 +29,9 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
         new.processor.clock.now = new.processor.clock.first = old.time
         if old.processor.open_count and old.procedure.mode in WAITING_MODES:
             finishing.append(old)
-    for window in ("ids", "closed"):
-        remembered, target = getattr(old.processor, window).items(), getattr(new.processor, window)
-        while part := list(islice(remembered, slices.SIZE)):
-            target.add_many(*map(list, zip(*part, strict=True)))
-            yield
+        if old.procedure.mode.has_batches and new.procedure.mode.has_batches:
+            yield from _remember(old.processor.closed, new.processor.closed)
+    yield from _remember(old.processor.ids, new.processor.ids)
     for partition in finishing:
         # The present timeouts apply, so that raising one can keep a running test open.
         rules = structs.replace(
@@ -48,8 +49,19 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
     return new
 
 
+def _remember(old: DedupWindow, new: DedupWindow) -> Sliced[None]:
+    remembered = old.items()
+    while part := list(islice(remembered, slices.SIZE)):
+        new.add_many(*map(list, zip(*part, strict=True)))
+        yield
+
+
 def _copy(old: Partition, new: Partition, families: set[str] | None) -> Sliced[None]:
-    """Load `new` with the accounts and open tests of these families, or of all."""
+    """Load `new` with the accounts and open tests of these families, or else of all.
+
+    The window of closed batches goes only with all. Under a -lag rule it is the log of refusals.
+    """
+    left_out = (b"ids", earlier.PREFIX) if families is None else (b"ids", b"closed", earlier.PREFIX)
     begins_idling = new.policy.rules.forget_after and not old.policy.rules.forget_after
     fields: dict[bytes, bytes] = {}
     remaining = old.state.fields()
@@ -62,13 +74,17 @@ def _copy(old: Partition, new: Partition, families: set[str] | None) -> Sliced[N
                 serial, _, _, horizon_used = FAMILY.unpack_from(data)
                 event = serial - old.processor.families.created  # before any event, in order
                 data = FAMILY.pack(serial, old.time, event, horizon_used) + data[FAMILY.size :]
-            if prefix not in (b"ids", b"closed", earlier.PREFIX):
+            if prefix == b"closed" and old.procedure.mode is modes.LAG:
+                log = msgspec.msgpack.decode(data, type=Segment)
+                log.names = [refused.for_next_epoch(x, old.version.second_from) for x in log.names]
+                data = msgspec.msgpack.encode(log)
+            if prefix not in left_out:
                 fields[name] = data
         yield
     totals = msgspec.json.decode(fields[b"partition"], type=Totals)
-    totals.answers_crc = totals.dead_letters_crc = totals.ids = totals.closed = 0
+    totals.answers_crc = totals.dead_letters_crc = totals.ids = 0
     if families is not None:
-        totals.families = len(families)
+        totals.families, totals.closed = len(families), 0
     if totals.first_time < 0:  # it had no timeout; a new one counts from each test's own start
         oldest = old.processor.oldest_open()
         totals.first_time = oldest if oldest is not None and oldest >= 0 else old.time
