@@ -4,6 +4,7 @@ Which answers share a record depends only on the input, and never on how it was 
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from itertools import chain, compress, groupby
 from typing import Any
 
@@ -13,13 +14,14 @@ import numpy as np
 from streamfdr.codec import sizes
 from streamfdr.codec.answers import constant_fields
 from streamfdr.codec.records import Outputs
+from streamfdr.config.settings import FamilyField
 from streamfdr.engine.events import few_records, rows_by_record
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
 from streamfdr.events import BUNDLED_ANSWERS, MAX_OUTPUT_BYTES
 
 Rows = range | list[int]
-# Takes the fields of `events.Decisions`, but with NaN for null and each of `data` as `msgspec.Raw`.
+# Takes the fields of `events.Decisions`, with NaN for null, and some JSON already as `msgspec.Raw`.
 EncodeRecord = Callable[[dict[str, Any]], bytes]
 
 
@@ -65,29 +67,47 @@ class BundledAnswers:
             yield from self._records(answers, rows[first:last], room, encode)
 
     def _record(self, answers: Answers, rows: Rows) -> dict[str, Any]:
-        part = answers.take(rows)
-        outcomes = part.outcomes
+        def part(column: Any) -> Any:
+            if isinstance(rows, range):
+                return column[rows.start : rows.stop]
+            return column[rows] if isinstance(column, np.ndarray) else [column[x] for x in rows]
+
+        outcomes, first, count = answers.outcomes, rows[0], len(rows)
+        from_start = answers.indexes[rows[-1]] == count - 1 and not answers.causes
+        one_family = not isinstance(self._policy.rules.family, FamilyField)
         record = self._constants | {
-            "offset": part.offsets[0],
-            "index": part.indexes,
-            "id": part.ids,
-            "family": part.families,
-            self._procedure.value_field: part.values.tolist(),
-            "threshold": outcomes.thresholds.tolist(),
-            "discovery": outcomes.discoveries.tolist(),
-            "wealth": outcomes.wealth.tolist(),
+            "offset": answers.offsets[first],
+            "index": _counting(count) if from_start else part(answers.indexes),
+            "id": part(answers.ids),
+            "family": _alike(answers.families[first], count)
+            if one_family
+            else part(answers.families),
+            self._procedure.value_field: part(answers.values).tolist(),
+            "threshold": part(outcomes.thresholds).tolist(),
+            "discovery": part(outcomes.discoveries).tolist(),
+            "wealth": part(outcomes.wealth).tolist(),
         }
         if outcomes.weights is not None:
-            record["weight"] = outcomes.weights.tolist()
+            record["weight"] = part(outcomes.weights).tolist()
         if "batch" in self._procedure.reads:
-            record["batch"] = part.batches
-        if part.batch_levels:
-            record["batch_level"] = part.batch_levels
-        if part.estimates is not None:
-            record["effect"], record["low"], record["high"] = np.transpose(part.estimates).tolist()
+            record["batch"] = part(answers.batches)
+        if answers.batch_levels:
+            record["batch_level"] = part(answers.batch_levels)
+        if answers.estimates is not None:
+            record["effect"], record["low"], record["high"] = part(answers.estimates).T.tolist()
         if self._policy.passthrough:  # a test that waited since before it was set has no data
-            record["data"] = [msgspec.Raw(data or b"{}") for data in part.data]
+            record["data"] = [msgspec.Raw(data or b"{}") for data in part(answers.data)]
         return record
+
+
+@lru_cache(maxsize=4)
+def _counting(count: int) -> msgspec.Raw:
+    return msgspec.Raw(msgspec.json.encode(list(range(count))))
+
+
+def _alike(name: str, count: int) -> msgspec.Raw:
+    text = msgspec.json.encode(name)
+    return msgspec.Raw(b"[%s%s]" % (text, (b"," + text) * (count - 1)))
 
 
 def _groups(answers: Answers) -> Iterator[tuple[Rows, bool]]:

@@ -64,10 +64,10 @@ class Stats:
     _gauges_offset: int | None = None  # where the partition was when `gauges` was read
 
     def count(self, result: EncodedResult) -> None:
-        self.tests += len(result.values)
+        self.tests += len(values := result.values)
         self.discoveries += result.discoveries
         self.duplicates += len(result.duplicates)
-        self.p_values.add_many(result.values)
+        self.p_values.add_many(values)
         for check, count in result.suspect.items():
             self.suspect[check] += count
         for rejection in result.rejections:  # so each bad test of a bundle counts
