@@ -1,10 +1,13 @@
 """What an epoch takes over under `carry_from`, and what each epoch's guarantee then covers."""
 
+import json
 import random
 
 import pytest
+from click.testing import CliRunner
 from msgspec.structs import replace
 
+from streamfdr.cli import main
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.carry.lineage import earlier_policy, lineage, sealed_settings
 from streamfdr.engine.carry.state import carry
@@ -365,3 +368,31 @@ def test_a_seal_keeps_as_many_earlier_epochs_as_fit():
 def test_a_wrong_setting_is_refused(settings, words):
     with pytest.raises(ConfigError, match=words):
         policy(**ASYNC | settings)
+
+
+OLD_NAMES = {"procedure": "saffron", "fields": {"p_value": "a.p", "old_names": {"a.p": "p"}}}
+
+
+@pytest.mark.parametrize(
+    ("event", "expected"),
+    [
+        ({"p": 0.1}, [0.1]),
+        ({"p": "0.1"}, [0.1]),
+        ({"a": {"p": 0.2}, "p": 0.1}, [0.2]),
+        ({"a": {"p": 0}, "p": "junk"}, [0]),
+        ({"a": {"p": None}, "p": 0.1}, [0.1]),
+        ({"a": {"p": ""}, "p": 0.1}, [0.1]),
+        ({"a": {"p": 2}, "p": 0.1}, []),
+        ({"type": "tests", "p": [0.1, 0.2]}, [0.1, 0.2]),
+    ],
+)
+def test_the_old_name_is_read_only_where_the_present_one_is_absent(event, expected):
+    assert Run(**OLD_NAMES).step([event]).values.tolist() == expected
+
+
+@pytest.mark.parametrize("text", ["id,p\nx,0.25\n", '{"id": "x", "p": 0.25}\n'])
+def test_a_file_may_have_the_old_name(text, tmp_path):
+    config = tmp_path / "streamfdr.yaml"
+    config.write_text(json.dumps({"policies": {"p": {"input": "i", "output": "o"} | OLD_NAMES}}))
+    done = CliRunner().invoke(main, ["replay", "-", "-c", config, "--format", "jsonl"], input=text)
+    assert json.loads(done.stdout)["p_value"] == 0.25

@@ -5,6 +5,7 @@ import copy
 from msgspec.structs import replace
 
 from streamfdr.adapters.embedded.broker import Group
+from streamfdr.engine.state.seal import read_seal
 from streamfdr.worker.ports import Committed
 from tests.faults.process import Crash
 from tests.faults.traffic import MOST_PARTITIONS, RENAMED, RENAMED_BACK, random_rules
@@ -167,6 +168,10 @@ def field_renamed(sim):
 
 
 def new_alpha_carried(sim):
+    """Mostly it comes while tests are open."""
+    any_open = any(read_seal(*committed).open for committed in sim.judge.committed.values())
+    if not any_open and sim.rng.random() < 0.9:
+        return False
     alpha = sim.rng.choice([x for x in (0.05, 0.1, 0.2) if x != sim.policy.rules.alpha])
     return _carry(sim, replace(sim.policy.rules, alpha=alpha))
 
@@ -222,7 +227,7 @@ CLUSTER_FAULTS = {
     retention: (0.3, 2),
     new_epoch: (0.4, 1),
     field_renamed: (0.3, 1.5),
-    new_alpha_carried: (0.3, 1.5),
+    new_alpha_carried: (0.6, 3),
     old_worker_returns: (0.6, 2),
     alpha_changed_within_epoch: (0.15, 1),
     partition_added: (0.12, 0.7),

@@ -4,7 +4,7 @@
 
 Run it when a stored format changes, under a new name. For new rules, name only them;
 the word `arms` in their place records what `evidence: arms` stores, `lags` a long lag,
-and `bundles` bundled tests in open batches.
+`bundles` bundled tests in open batches, and `carried` epochs that began with `carry_from`.
 Never remake or edit an old snapshot.
 """
 
@@ -178,11 +178,30 @@ def files_with_bundles():
     yield from _worker_files("batch-bh", policy_for("batch-bh"), stream)
 
 
-def _worker_files(name, policy, stream, saved=SAVED, sealed=SEALED):
-    rig = Rig(policy)
-    rig.feed(stream[:saved])
+def files_carried():
+    """Epochs that carried their wealth, or that still have tests of the last one open."""
+    stream = events()
+    yield "events.json", json.dumps(stream)
+    renamed = {"fields": {"p_value": "p", "old_names": {"p": "p_value"}}}
+    for name, change in (
+        ("saffron-async", {"alpha": 0.1}),
+        ("batch-bh", {"alpha": 0.1}),
+        ("steady-async", renamed),
+    ):
+        policy = policy_for(name) | change | {"epoch": 2, "carry_from": 1}
+        yield from _worker_files(name, policy, stream, before=policy_for(name))
+
+
+def _worker_files(name, policy, stream, saved=SAVED, sealed=SEALED, before=None):
+    """`before` is the policy of an epoch that ends just before the save."""
+    rig = Rig(before or policy)
+    rig.feed(stream[: saved - 2])
+    if before:
+        rig.run()
+        rig.policy = Rig(policy).policy
+    rig.feed(stream[saved - 2 : saved])
     rig.run()
-    state = rig.store.load(KEY)
+    state = rig.store.load(KEY._replace(epoch=rig.policy.epoch))
     with tempfile.TemporaryDirectory() as folder:
         write_export(path := Path(folder, "export"), Manifest(KEY.policy, "in"), [state])
         yield f"worker/{name}.export", path.read_bytes()
@@ -219,6 +238,7 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)  # each rule warns of the fields that are meant for others
     names = sys.argv[2:] or catalog.names()
     kinds = {"arms": files_with_arms, "lags": files_with_lags, "bundles": files_with_bundles}
+    kinds["carried"] = files_carried
     special = kinds.get(names[0])
     made = list(special() if special else files(names))
     with zipfile.ZipFile(

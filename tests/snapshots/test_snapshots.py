@@ -53,7 +53,8 @@ def test_a_worker_goes_on_from_an_old_state_and_seal(release, name, tmp_path):
     rig = Rig(explanation["policy"])
     rig.feed(read(release, "events.json"))
     rig.broker.topics["in"][0].low = SAVED  # so that it cannot rebuild instead
-    rig.store.replace(KEY, None, exported(release, name, tmp_path).items())
+    key = KEY._replace(epoch=rig.policy.epoch)
+    rig.store.replace(key, None, exported(release, name, tmp_path).items())
     rig.offsets["in", 0] = Committed(*explanation["seal"])
     answers = rig.run()
     assert len(answers) == len(explanation["answers"]) > 20

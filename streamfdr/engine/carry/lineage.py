@@ -22,8 +22,8 @@ from streamfdr.engine.state.seal import (
 )
 from streamfdr.errors import ConfigError
 
-# A broker takes 4,096 bytes by default (`offset.metadata.max.bytes`), and a seal grows a little.
-_LONGEST_SEAL = 3500
+# A broker takes 4,096 bytes by default (`offset.metadata.max.bytes`), and a seal can grow by 700.
+_LONGEST_SEAL = 3300
 
 
 class Stage(NamedTuple):
