@@ -46,7 +46,12 @@ class RequiredColumns:
         layout, mode = Layout(rules, procedure), procedure.mode
         value = procedure.value_field if "value" in layout.paths else "control.n"
         paths = {value if role == "value" else role: x for role, x in layout.paths.items()}
-        paths["passthrough"] = policy.passthrough
+        # Like `passthrough`'s columns, those that `skip` looks at are kept as they are, if present.
+        looked_at = (*rules.skip.without, *rules.skip.when) if rules.skip else ()
+        paths["passthrough"] = (
+            *policy.passthrough,
+            *(x for x in looked_at if x not in layout.all_paths),
+        )
         kind = layout.default_type
         return cls(rules.fields, rules.family, paths, (value,), mode.has_batches, mode, kind)
 

@@ -1,7 +1,11 @@
 """The setting `skip`, on change events such as Debezium writes."""
 
-import pytest
+import json
 
+import pytest
+from click.testing import CliRunner
+
+from streamfdr.cli import main
 from tests.engine.driving import answers, reasons
 from tests.formats.producing import Schemas, avro, decide, record
 
@@ -54,3 +58,14 @@ def test_skipping_everything_is_warned_of_once():
     assert result.warnings == [
         "`skip` has passed over 1,000 records and kept none. Check its fields."
     ]
+
+
+def test_replay_skips_the_rows_of_a_table_however_its_header_is_spelt(tmp_path):
+    skip = "skip: {without: p_value, when: {op: d, flag: 1}}"
+    config = f"policies: {{p: {{input: i, output: o, procedure: saffron, {skip}}}}}"
+    (tmp_path / "c.yaml").write_text(config)
+    (tmp_path / "t.csv").write_text("id,p_value,Op,flag\na,0.1,c,0\nb,,c,0\nc,0.5,d,0\nd,0.5,c,1\n")
+    words = ["replay", str(tmp_path / "t.csv"), "-c", str(tmp_path / "c.yaml")]
+    result = CliRunner().invoke(main, words)
+    assert [json.loads(line)["id"] for line in result.stdout.splitlines()] == ["a"]
+    assert (result.exit_code, "Unused" in result.stderr) == (0, False)

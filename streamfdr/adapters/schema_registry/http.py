@@ -71,7 +71,7 @@ class RegistryHttp:
                 response = error
             with response:
                 status, text = response.status, response.read(MAX_RESPONSE_BYTES)
-        except (OSError, HTTPException, ConfigError) as error:
+        except (OSError, HTTPException, ValueError) as error:  # or a bad host name or TLS file
             cause = getattr(error, "reason", None) or error
             raise _failed(url, f"cannot be reached: {cause}. Check `schema_registry`") from None
         if status != 200:

@@ -1,10 +1,9 @@
 """Confluent's wire format: a schema's id before the value, or in a header."""
 
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from operator import itemgetter
 from typing import Any
-from uuid import UUID
 
 from streamfdr.codec.records import Records
 from streamfdr.events import SCHEMA_ID_HEADER, Headers
@@ -24,7 +23,7 @@ def schema_id(prefix: bytes) -> str:
     """As the registry's API and our messages spell it."""
     if len(prefix) == ID_BYTES:
         return str(int.from_bytes(prefix, "big"))
-    return str(UUID(bytes=prefix[1:]))
+    return "-".join(prefix[a:b].hex() for a, b in pairwise((1, 5, 7, 9, 11, 17)))
 
 
 def split(value: bytes | None, headers: Headers | None) -> tuple[bytes | None, bytes]:
