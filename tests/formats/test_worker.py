@@ -169,3 +169,23 @@ def test_a_seal_keeps_the_latest_entries_and_the_config_the_rest():
     assert (
         held(rig.start(policy(format="avro", rejected_records=listed[:22]), schemas=schemas)) == {}
     )
+
+
+def test_a_new_epoch_carries_its_wealth_from_json_to_avro_and_waits_for_its_schemas():
+    rig, schemas, plain = Rig(), Schemas(TEST, TEST), Rig()
+    events = [{"id": str(i), "p_value": 0.7 if i % 3 else 1e-9} for i in range(12)]
+    plain.send(*events)
+    rig.send(*events[:2])
+    rig.stop(rig.start(policy()))
+    rig.stop(rig.start(second := policy(format="avro", epoch=2, carry_from=1), schemas=schemas))
+    crashed_after_two_schemas(rig, schemas, second)
+    del schemas.known[2]
+    worker = rig.start(policy(format="avro", epoch=3, carry_from=2), schemas=schemas)
+    assert (held(worker), rig.seal().epoch) == ({0: "unknown_schema"}, 2)
+
+    schemas.known[2] = TEST
+    rig.run()
+    send(rig, 2)
+    rig.run()
+    thresholds = [answer["threshold"] for answer in rig.answers()]
+    assert thresholds == [answer["threshold"] for answer in plain.uninterrupted(policy())]
