@@ -12,14 +12,14 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 from msgspec import Meta
 
-from streamfdr.codec import general, sizes
+from streamfdr.codec import general, sizes, skipping
 from streamfdr.codec.columns import Columns, to_events
 from streamfdr.codec.json.fast import FIELD_TYPES, decode_all, joined_ids, times
 from streamfdr.codec.json.passthrough import encode_data
 from streamfdr.codec.layout import Layout, column
 from streamfdr.codec.records import Records
 from streamfdr.codec.values import flag, invalid
-from streamfdr.config.settings import Policy
+from streamfdr.config.settings import Policy, Skip
 from streamfdr.engine.events import NO_EVENT, Events, Rejections, rows_of
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_FEATURES, MAX_REPEATED_BYTES, Headers
@@ -44,15 +44,11 @@ class Bundle(NamedTuple):
     load: int  # as in `Decoded`
 
 
-def is_bundle(layout: Layout, document: Document) -> bool:
-    return bool(general.present(document, layout.paths["type"][0]) == BUNDLE)
-
-
 class BundleReader:
     """Reads the bundles of one policy."""
 
-    def __init__(self, layout: Layout, passthrough: Sequence[str]) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, passthrough: Sequence[str], skip: Skip | None) -> None:
+        self._layout, self._skip = layout, skip or Skip()
         self._passthrough = list(dict.fromkeys(passthrough))
         self._type_path = layout.paths["type"][0]
         self._paths = {name: paths for name, paths in layout.paths.items() if name != "type"}
@@ -71,11 +67,13 @@ class BundleReader:
             for name, kind in self._types.items()
         }
 
-    def read(self, document: Document, key: bytes | None, headers: Headers | None) -> Bundle:
+    def read(self, sent: Document, key: bytes | None, headers: Headers | None) -> Bundle:
         """Raises `Untestable` if the record is unusable as a whole."""
+        document = self._layout.with_present_names(sent)
         given = {path: column(document, path) for paths in self._paths.values() for path in paths}
-        count = self._count(document, given)
-        passed = {path: column(document, path) for path in self._passthrough}
+        compared = {path: column(document, path) for path in skipping.paths_of(self._skip)}
+        count = self._count(document, given | compared)
+        passed = {path: column(sent, path) for path in self._passthrough}
         repeated = _repeated_bytes(count, [*given.values(), *passed.values()], key, headers)
         closes = self._closes(document)
 
@@ -96,21 +94,31 @@ class BundleReader:
             for name in self._layout.paths:
                 columns[name][row] = fields.get(name)
         if self._passthrough:
-            columns["data"] = _data(document, passed, count)
+            columns["data"] = _data(sent, passed, count)
         if closes:
             for closer in self._closers(document, given, columns, rejections):
                 _append(columns, closer)
+        for row in self._skipped(compared, count):
+            rejections.pop(row, None)
+            for name in self._layout.paths:
+                columns[name][row] = NO_EVENT if name == "type" else None
         if not count:
             _append(columns, {"type": NO_EVENT})
         return Bundle(columns, rejections, count + repeated // _PLAIN_TEST_BYTES)
 
-    def only(self, document: Document, indexes: Sequence[int]) -> Document | None:
+    def only(self, sent: Document, indexes: Sequence[int]) -> Document | None:
         """A bundle of some of this one's tests. None if they are all of them."""
+        document = self._layout.with_present_names(sent)
         given = {path: column(document, path) for paths in self._paths.values() for path in paths}
         count = self._count(document, given)
         if len(indexes) == count:
             return None
-        return {name: _of_tests(value, indexes, count) for name, value in document.items()}
+        return {name: _of_tests(value, indexes, count) for name, value in sent.items()}
+
+    def _skipped(self, compared: Document, count: int) -> list[int]:
+        """The tests that `skip` passes over, given the values at its paths."""
+        rows = range(count if compared else 0)
+        return [row for row in rows if skipping.matches(self._skip, of_test(compared, row, count))]
 
     def _count(self, document: Document, given: Document) -> int:
         """The number of tests, on which all the columns that are read must agree."""

@@ -4,6 +4,7 @@ from typing import Any
 
 from streamfdr.config.settings import DecisionSettings, FamilyField
 from streamfdr.engine.events import READ_IN
+from streamfdr.events import BUNDLE
 from streamfdr.procedures import modes
 from streamfdr.procedures.catalog import Procedure
 
@@ -74,7 +75,26 @@ class Layout:
         for new, old in self.old_names.items():
             if column(document, new) in (None, "") and (value := column(document, old)) is not None:
                 document = document | {new: value}
+        if self.old_names and self.is_bundle(document):
+            for new, old in self.old_names.items():
+                if isinstance(values := column(document, new), list):
+                    document = document | {new: _filled(values, column(document, old))}
         return document
+
+    def is_bundle(self, document: dict[str, Any]) -> bool:
+        return bool(find(document, self.paths["type"][0]) == BUNDLE)
+
+
+def _filled(values: list[Any], old: Any) -> Any:
+    """A bundle's column, in which each test that has no value takes the one under the old name."""
+    if old is None:
+        return values
+    if not values:  # Avro's usual default for a list
+        return old
+    others = old if isinstance(old, list) else [old] * len(values)
+    if len(others) != len(values):
+        return values
+    return [other if x in (None, "") else x for x, other in zip(values, others, strict=True)]
 
 
 def find(document: dict[str, Any], path: str) -> Any:

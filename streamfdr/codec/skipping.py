@@ -1,11 +1,10 @@
 """The setting `skip`: records that hold no event, such as a database's deletes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from streamfdr.codec import general
 from streamfdr.codec.json import document
-from streamfdr.codec.layout import Layout, find
+from streamfdr.codec.layout import Layout, column, find
 from streamfdr.config.settings import Skip
 from streamfdr.errors import Untestable
 
@@ -34,9 +33,9 @@ class Skipper:
         event = self._layout.with_present_names(event)
         if find(event, self._layout.paths["type"][0]) == "tick":
             return False
-        return any(general.present(event, path) is None for path in self._skip.without) or any(
-            _spelling(find(event, path)) in values for path, values in self._skip.when.items()
-        )
+        # A column matches nothing here, and the bundle's reader then judges each of its tests.
+        value_at = column if self._layout.is_bundle(event) else find
+        return matches(self._skip, {path: value_at(event, path) for path in paths_of(self._skip)})
 
     def _warnings(self, kept: list[Any]) -> list[str]:
         """A misspelt field would otherwise skip everything in silence."""
@@ -48,6 +47,17 @@ class Skipper:
             return []
         self._only_skipped = None
         return [f"`skip` has passed over {_SUSPECT_RUN:,} records and kept none. Check its fields."]
+
+
+def paths_of(skip: Skip) -> list[str]:
+    return [*skip.without, *skip.when]
+
+
+def matches(skip: Skip, values: Mapping[str, Any]) -> bool:
+    """Whether to pass over the event that has these values at `paths_of(skip)`."""
+    return any(values[path] in (None, "") for path in skip.without) or any(
+        _spelling(values[path]) in spellings for path, spellings in skip.when.items()
+    )
 
 
 def _spelling(value: Any) -> str | None:

@@ -10,7 +10,7 @@ from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine import arms, gauges
 from streamfdr.engine.carry.earlier import EarlierEpochs
 from streamfdr.engine.digest import Digest
-from streamfdr.engine.events import NO_EVENT, REFUSED_TEST, Events, Rejections
+from streamfdr.engine.events import NO_EVENT, REFUSED_TEST, Events, Rejections, rows_of
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.processors.batch import BatchProcessor
@@ -91,6 +91,9 @@ class Partition:
             if result.stop is None or events.offset[row] < result.stop.offset:
                 offset, index = events.offset[row], events.index[row]
                 result.rejections.append(Rejection(offset, error.reason, str(error), index))
+        if self.policy.rules.skip:
+            rows = (row for row in rows_of(NO_EVENT, events.type) if row not in rejections)
+            result.skipped = [(events.offset[row], events.index[row]) for row in rows]
         return self._record(result)
 
     def finish(self, *, cancel: bool = True) -> StepResult:

@@ -127,6 +127,7 @@ class StepResult(Struct):
     rejections: list[Rejection] = field(default_factory=list)
     duplicates: list[int] = field(default_factory=list)  # their offsets
     duplicate_indexes: list[int | None] = field(default_factory=list)  # and places in bundles
+    skipped: list[tuple[int, int | None]] = field(default_factory=list)  # by `skip`: both of those
     warnings: list[str] = field(default_factory=list)  # each kind once after a recovery
     suspect: Counter[str] = field(default_factory=Counter)  # warnings about p-values, by check
     stop: Stop | None = None
@@ -150,6 +151,7 @@ class StepResult(Struct):
         self.rejections += later.rejections
         self.duplicates += later.duplicates
         self.duplicate_indexes += later.duplicate_indexes
+        self.skipped += later.skipped
         self.warnings += later.warnings
         self.suspect.update(later.suspect)
         self.stop = later.stop

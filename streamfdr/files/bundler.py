@@ -73,13 +73,18 @@ class Bundler:
         except (msgspec.DecodeError, ValueError):
             return None
         fields = self._required.fields
-        kind = find(event, fields.type)
+        kind = self._find(event, fields.type)
         if (self._required.default_type if kind in (None, "") else kind) != "test":
             return None
         if CLOSE in event or "payload" in event:
             return None
-        features = find(event, fields.features) if isinstance(fields.features, str) else None
+        features = self._find(event, fields.features) if isinstance(fields.features, str) else None
         return event if features is None or isinstance(features, list) else None
+
+    def _find(self, event: Event, path: str) -> Any:
+        """The value that a worker would read, which may be under the field's old name."""
+        value, old = find(event, path), self._required.fields.old_names.get(path)
+        return find(event, old) if old and value in (None, "") else value
 
     def _has_room(self, bundle: _Open, key: bytes | None, test: Event, size: int) -> bool:
         count = len(bundle.tests) + 1
@@ -99,7 +104,7 @@ class Bundler:
 
     def _encoded(self, tests: list[Event], room: int) -> Iterator[bytes]:
         """One bundle, or its halves if it would be too large for a broker."""
-        if all(find(test, path) is None for test in tests for path in self._value_paths):
+        if all(self._find(test, path) is None for test in tests for path in self._value_paths):
             yield from map(msgspec.json.encode, tests)  # a bundle would not show how many they are
             return
         names = dict.fromkeys(name for test in tests for name in test)

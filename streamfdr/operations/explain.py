@@ -207,6 +207,8 @@ class Explanation:
                 yield Entry(offset, outcome, [*place, rejection.message])
         elif result.duplicates:
             yield Entry(offset, _DUPLICATE, place)
+        elif result.skipped:
+            yield Entry(offset, "Passed over by `skip`: not tested, and nothing was spent.", place)
         elif own:
             yield from (self._describe(answer, place + reasons) for answer in own)
         else:

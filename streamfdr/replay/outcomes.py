@@ -39,17 +39,17 @@ class RowOutcomes:
         self._provisional: set[Position] = set()  # rows whose outcome may yet be `expired`
 
     def add(self, chunk: Chunk, steps: list[Step]) -> None:
-        """A bundle becomes a row for each of its tests, unless it is unusable as a whole."""
+        """A bundle becomes a row for each of its tests, unless it is untested as a whole."""
         source, types = self._table.source, self._table.types(chunk)
-        refused = {
+        untested = {
             (step.partition, x.offset, x.index) for step in steps for x in step.result.rejections
-        }
+        } | {(step.partition, *place) for step in steps for place in step.result.skipped}
         rows = zip(
             chunk.lines, chunk.partitions, chunk.offsets, source.output_cells(chunk), strict=True
         )
         for row, (line, partition, offset, cells) in enumerate(rows):
             position = partition, offset, None
-            count = chunk.bundled[row] if chunk.bundled and position not in refused else None
+            count = chunk.bundled[row] if chunk.bundled and position not in untested else None
             if count and isinstance(source, JsonLines):
                 tests = enumerate(source.cells_of_tests(chunk.cells[0][row], count))
                 self._waiting += [(line, (partition, offset, index), x) for index, x in tests]
@@ -69,6 +69,7 @@ class RowOutcomes:
             (*x, "duplicate", "") for x in repeats if x[1] is not None or not step.bundled(x[0])
         ]
         untested += [(x.offset, x.index, "dead_letter", x.reason) for x in result.rejections]
+        untested += [(*place, "skipped", "") for place in result.skipped]
         for offset, index, outcome, reason in untested:
             if step.line(offset):
                 position = step.partition, offset, index

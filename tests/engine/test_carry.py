@@ -252,6 +252,16 @@ def test_a_family_that_is_busy_in_the_new_epoch_keeps_its_old_tests():
     assert [x["family"] for x in run.answers({"type": "tick"}, time=12_000)] == ["idle"]
 
 
+def test_an_epoch_that_has_just_ended_does_not_divide_a_bundles_answer():
+    settings = ASYNC | TEAM | {"forget_after": "10ms", "fields": {"time": "at"}}
+    tests = {"type": "tests", "team": "y", "p_value": [0.5, 0.5], "at": [5, 50]}
+    run = Run(**settings)
+    run.step([start("a", team="x", at=1)])
+    run.change(**settings, alpha=0.1)
+    _, answer = run.answers(result("a", team="x", at=2), tests)
+    assert answer["index"] == [0, 1]
+
+
 def test_a_refused_test_keeps_its_place_in_a_lag_only_with_the_wealth():
     lagged = {"procedure": "saffron-lag"}
     before = [{"p_value": 0.5}, {"p_value": 0.5}, {"id": "x", "p_value": "NA", "lag": 1}]
@@ -384,6 +394,9 @@ OLD_NAMES = {"procedure": "saffron", "fields": {"p_value": "a.p", "old_names": {
         ({"a": {"p": ""}, "p": 0.1}, [0.1]),
         ({"a": {"p": 2}, "p": 0.1}, []),
         ({"type": "tests", "p": [0.1, 0.2]}, [0.1, 0.2]),
+        ({"type": "tests", "a": [{"p": 0.1}, None], "p": [0.3, 0.2]}, [0.1, 0.2]),
+        ({"type": "tests", "a.p": ["", 0.1], "p": 0.2}, [0.2, 0.1]),
+        ({"type": "tests", "a.p": [], "p": [0.2]}, [0.2]),
     ],
 )
 def test_the_old_name_is_read_only_where_the_present_one_is_absent(event, expected):

@@ -53,6 +53,14 @@ def test_the_same_events_get_the_same_answers():
     assert found.rejections == expected.rejections != []
 
 
+def test_an_unset_name_does_not_hide_the_value_under_its_old_name():
+    fields = {"id": "number", "old_names": {"number": "stats.note"}}
+    assert outcome(written(p_value=0.5, stats={"note": "a"}), PROTO, fields=fields)["id"] == "a"
+    assert outcome(written(p_value=0.5, number=7), PROTO, fields=fields)["id"] == 7
+    fields["old_names"] = {"number": "gone"}
+    assert outcome(written(p_value=0.5), PROTO, fields=fields)["id"] == 0
+
+
 PATHS = ["p_value", "stats.p", "optional_p", "wrapped_p", "chosen_p", "exact_p"]
 
 

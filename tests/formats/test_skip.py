@@ -1,12 +1,13 @@
 """The setting `skip`, on change events such as Debezium writes."""
 
+import csv
 import json
 
 import pytest
 from click.testing import CliRunner
 
 from streamfdr.cli import main
-from tests.engine.driving import answers, reasons
+from tests.engine.driving import answers, bundle, reasons, unbundled
 from tests.formats.producing import Schemas, avro, decide, record
 
 ROW = record("Row", id="long", p_value=["null", "double"], hidden="boolean")
@@ -46,6 +47,16 @@ def test_deletes_and_rows_with_no_result_are_passed_over(form):
     assert not result.warnings
 
 
+def test_a_bundles_tests_are_judged_one_by_one():
+    skip = {"without": "after.p_value", "when": {"op": ["r", "t"], "after.hidden": True}}
+    whole = bundle(CHANGES)
+    result = decide([whole, whole | {"op": "t"}, whole | {"op": ["c"]}], fields=FIELDS, skip=skip)
+    singly = decide(CHANGES, fields=FIELDS, skip=skip)
+    found = [(x["id"], x["threshold"]) for x in unbundled(answers(result))]
+    assert found == [(x["id"], x["threshold"]) for x in answers(singly)]
+    assert [(x.offset, x.index) for x in result.rejections] == [(0, 5), (2, None)]
+
+
 def test_a_tick_is_never_skipped():
     settings = {"procedure": "addis-async", "expire_after": "1s", "fields": {"time": "at"}}
     events = [{"type": "start", "id": "a", "at": 1}, {"type": "tick", "at": 9}]
@@ -69,3 +80,10 @@ def test_replay_skips_the_rows_of_a_table_however_its_header_is_spelt(tmp_path):
     result = CliRunner().invoke(main, words)
     assert [json.loads(line)["id"] for line in result.stdout.splitlines()] == ["a"]
     assert (result.exit_code, "Unused" in result.stderr) == (0, False)
+
+    tests = {"type": "tests", "p_value": [0.1, None]}
+    (tmp_path / "t.jsonl").write_text(f"{json.dumps(tests)}\n{json.dumps(tests | {'op': 'd'})}\n")
+    for name, skipped in (("t.csv", 3), ("t.jsonl", 2)):
+        words[1] = str(tmp_path / name)
+        table = CliRunner().invoke(main, [*words, "--format", "csv"]).stdout.splitlines()
+        assert [x["outcome"] for x in csv.DictReader(table)] == ["decision", *["skipped"] * skipped]

@@ -152,3 +152,9 @@ def test_a_bundle_fits_a_broker_and_uses_the_policys_name_for_its_type():
     assert max(map(len, values)) <= MAX_OUTPUT_BYTES
     assert {json.loads(value)["kind"] for value in values} == {"tests"}
     assert [x for value in values for x in json.loads(value)["id"]] == [x["id"] for x in tests]
+
+
+def test_a_type_under_its_old_name_is_not_taken_for_a_plain_test():
+    event = {"kind": "result", "id": "a", "p_value": 0.5}
+    [sent] = bundled([event], procedure="saffron-async", fields=Fields(old_names={"type": "kind"}))
+    assert json.loads(sent) == event

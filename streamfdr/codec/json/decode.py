@@ -36,7 +36,7 @@ class JsonDecoder:
         self._passthrough = (
             Passthrough(policy.passthrough, layout, parsed) if policy.passthrough else None
         )
-        self._bundles = bundles.BundleReader(layout, policy.passthrough)
+        self._bundles = bundles.BundleReader(layout, policy.passthrough, policy.rules.skip)
 
     def decode(self, records: Records, load: float = math.inf) -> Decoded:
         columns, declined = self._fast.decode(records.values)
@@ -48,7 +48,7 @@ class JsonDecoder:
             fields, event = {"type": NO_EVENT}, None
             try:
                 if (value := records.values[row]) is not None:
-                    event = self._parse(value)
+                    event = self._layout.with_present_names(sent := self._parse(value))
                     warnings += self._warn_of_ignored_fields(event)
                     if not self._is_bundle(event, records.offsets[row]):
                         fields = general.read(self._layout, event)
@@ -56,7 +56,7 @@ class JsonDecoder:
                         if first_bundle is None:
                             first_bundle = records.offsets[row]
                         key, headers = records.keys[row], records.headers[row]
-                        found[row] = self._bundles.read(event, key, headers)
+                        found[row] = self._bundles.read(sent, key, headers)
                         bundled_load += found[row].load
             except Untestable as error:
                 rejections[row] = error.detached()
@@ -88,21 +88,21 @@ class JsonDecoder:
     def identify(self, record: Records) -> list[TestName]:
         rules, [value], [key] = self._policy.rules, record.values, record.keys
         try:
-            event = self._parse(value or b"")
+            event = self._layout.with_present_names(self._parse(value or b""))
         except Untestable:
             return []
-        if not bundles.is_bundle(self._layout, event):
+        if not self._layout.is_bundle(event):
             return self._identify(event, key, None)
         paths = [*rules.fields.id, *self._layout.paths.get("family", ())]
         tests = enumerate(bundles.fields_of_each(event, paths))
         return [name for index, test in tests for name in self._identify(test, key, index)]
 
     def _parse(self, value: bytes) -> dict[str, Any]:
-        return self._layout.with_present_names(document.parse(value, self._layout.all_paths))
+        return document.parse(value, self._layout.all_paths)
 
     def _is_bundle(self, event: dict[str, Any], offset: int) -> bool:
         """Version 1 of the rules knew no bundles, and made a dead letter of each."""
-        return bundles.is_bundle(self._layout, event) and self._version.at(offset) >= 2
+        return self._layout.is_bundle(event) and self._version.at(offset) >= 2
 
     def _identify(
         self, event: dict[str, Any], key: bytes | None, index: int | None

@@ -41,7 +41,7 @@ class ProtobufReader:
         except (TypeError, KeyError, DecodeError) as error:
             raise ValueError(f"it is not valid Protobuf ({error})") from None
         self._pool = pool
-        self._zeros = _paths_with_zeros(policy, layout)
+        self._zeros, self._old_names = _paths_with_zeros(policy, layout), layout.old_names
         self._messages: dict[tuple[int, ...], _Message] = {}
 
     def read(self, body: bytes) -> dict[str, Any]:
@@ -56,7 +56,10 @@ class ProtobufReader:
 
     def _message(self, indexes: tuple[int, ...]) -> "_Message":
         if indexes not in self._messages:
-            self._messages[indexes] = _Message(self._descriptor(indexes), self._zeros)
+            descriptor = self._descriptor(indexes)
+            # If it has both names, a zero under the new one would hide the value under the old.
+            doubled = {new for new, old in self._old_names.items() if _has(descriptor, old)}
+            self._messages[indexes] = _Message(descriptor, self._zeros - doubled)
         return self._messages[indexes]
 
     def _descriptor(self, indexes: tuple[int, ...]) -> Any:
@@ -92,6 +95,12 @@ def _indexes(body: bytes) -> tuple[tuple[int, ...], int]:
             if len(numbers) > numbers[0]:
                 return tuple(numbers[1:]) or (0,), at + 1
     raise _mismatch()
+
+
+def _has(descriptor: Any, path: str) -> bool:
+    head, _, rest = path.partition(".")
+    field = descriptor.fields_by_name.get(head)
+    return bool(field and (not rest or (field.message_type and _has(field.message_type, rest))))
 
 
 def _paths_with_zeros(policy: Policy, layout: Layout) -> set[str]:

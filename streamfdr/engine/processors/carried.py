@@ -63,6 +63,8 @@ class CarriedStep:
         return next(filter(None, (x._limit_reached_at(row, event, events) for x in asked)), None)
 
     def _fire_timeouts(self, processor: Processor[Any], event: Event) -> float:
+        if processor is not self._present and not processor.open_count:
+            return math.inf  # it has ended, and would be gone had the step ended with it
         if (due := processor.next_due()) is not None and due <= event.time:
             self._turn_to(processor, event)
         return processor.fire_timeouts(event.time)
