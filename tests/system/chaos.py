@@ -64,7 +64,25 @@ class Chaos:
             return all(stable[index] > goal[index] for index in PARTITIONS)
 
         what, interval = "every partition to be decided again", 0.3 if self.network else 0.05
-        self.deployment.wait_until(is_stable, what, interval=interval)
+        try:
+            self.deployment.wait_until(is_stable, what, interval=interval)
+        except TimeoutError as error:
+            error.add_note(self._where_things_stand(goal))
+            raise
+
+    def _where_things_stand(self, goal):
+        """Enough to tell a stalled worker from a stalled feeder or a hanging transaction."""
+        policy = self.policy
+        lines = [
+            f"{w.log.name} decides {w.deciding()}, with lag {w.metric('streamfdr_consumer_lag')}"
+            for w in self.workers
+        ]
+        for _ in range(2):
+            time.sleep(3)
+            lines.append(f"input ends at {policy.ends(policy.input)}")
+            lines.append(f"output ends at {policy.ends(policy.output)}, and was at {goal}")
+            lines.append(f"open transactions: {policy.open_transactions(policy.output)}")
+        return "\n".join(lines)
 
     def _all_started(self):
         """Replace any worker that refused to start because a server was out of reach."""
