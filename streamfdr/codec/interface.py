@@ -12,7 +12,7 @@ from streamfdr.engine.results import Answers
 class Decoded(NamedTuple):
     """A record has one event, unless it is a bundle."""
 
-    events: Events  # a rejected record has one too, of the type `NO_EVENT`
+    events: Events  # a rejected record has one too, of the type `NO_EVENT` or `REFUSED_TEST`
     rejections: Rejections
     warnings: list[str]
     records: int  # how many were decoded

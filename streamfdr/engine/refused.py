@@ -82,7 +82,13 @@ class RefusedTests:
                 del self._by_family[entry.family]
 
 
-def for_next_epoch(text: str, first_offset: int) -> str:
-    """A log entry as an epoch that carries the wealth keeps it, whose `first_offset` is later."""
+def for_next_epoch(text: str, first_offset: int, next_first: int) -> str:
+    """A log entry as it is kept by an epoch that carries the wealth, and begins at `next_first`.
+
+    A refusal no longer counts if that epoch reads its record again.
+    """
     number, offset, rest = text.split(" ", 2)
-    return f"{number} {MAX_COUNT if int(offset) >= first_offset else -1} {rest}"
+    # One that was carried before has lost its offset, which came before `first_offset`.
+    end = first_offset if int(offset) == MAX_COUNT else int(offset) + 1
+    counts = int(offset) >= first_offset and end <= next_first
+    return f"{number} {MAX_COUNT if counts else -1} {rest}"

@@ -3,6 +3,7 @@
 import json
 
 from streamfdr.operations.state import undecided
+from tests.engine.driving import answers, partition, records
 from tests.formats.producing import TEST, avro
 from tests.operations.site import tests
 from tests.servers.registry_stub import RegistryStub
@@ -134,4 +135,22 @@ def test_a_backlog_about_earlier_tests_needs_them_carried(make_site):
     given = [(x["id"], x["threshold"]) for x in answers if x["type"] == "threshold"]
     assert sorted((x["id"], x["threshold"]) for x in answers if x["type"] == "decision") == given
     assert [id for id, _ in given] == ["a", "b", "c"]
+    site.run("audit")
+
+
+def test_a_lag_rules_backlog_is_decided_by_hand_as_if_the_settings_had_been_right(make_site):
+    site = make_site(procedure="saffron-lag")
+    values = [0.5, 0.5, "<0.1", "NA", "<0.1", "<0.1"]
+    events = [{"id": n, "p_value": p, "lag": max(0, min(n - 1, 3))} for n, p in enumerate(values)]
+    site.send(events)
+    site.work()
+    site.policy |= {"epoch": 2, "carry_from": 1, "accept_bounds": True}
+    assert "pass --partition 0 --offset 2" in site.run(*REMEDY, status=2)
+    assert "already part of" in site.run("state", "rebuild", "--offset", 1, status=2)
+    assert "3 dead letters will be read again" in site.run("state", "rebuild", "--offset", 2)
+    site.work()
+    expected = answers(partition("saffron-lag", accept_bounds=True).step(records(events)))
+    found = [(x["id"], x["threshold"]) for x in site.answers()]
+    assert found == [(x["id"], x["threshold"]) for x in expected]
+    assert len(found) == 5
     site.run("audit")

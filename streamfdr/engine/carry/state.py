@@ -24,7 +24,7 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
     new = Partition(policy, old.index, seal.shards)
     finishing = list(old.earlier.partitions)
     if seal.carried.wealth:
-        yield from _copy(old, new, families=None)
+        yield from _copy(old, new, seal.first, families=None)
     else:
         new.processor.clock.now = new.processor.clock.first = old.time
         if old.processor.open_count and old.procedure.mode in WAITING_MODES:
@@ -43,7 +43,7 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
             shards=None,
         )
         kept = new.earlier.make(partition.policy.epoch, rules, partition.shards)
-        yield from _copy(partition, kept, partition.processor.open_families())
+        yield from _copy(partition, kept, seal.first, partition.processor.open_families())
         new.earlier.add(kept)
     new.follow(seal)
     return new
@@ -56,7 +56,7 @@ def _remember(old: DedupWindow, new: DedupWindow) -> Sliced[None]:
         yield
 
 
-def _copy(old: Partition, new: Partition, families: set[str] | None) -> Sliced[None]:
+def _copy(old: Partition, new: Partition, first: int, families: set[str] | None) -> Sliced[None]:
     """Load `new` with the accounts and open tests of these families, or else of all.
 
     The window of closed batches goes only with all. Under a -lag rule it is the log of refusals.
@@ -75,8 +75,8 @@ def _copy(old: Partition, new: Partition, families: set[str] | None) -> Sliced[N
                 event = serial - old.processor.families.created  # before any event, in order
                 data = FAMILY.pack(serial, old.time, event, horizon_used) + data[FAMILY.size :]
             if prefix == b"closed" and old.procedure.mode is modes.LAG:
-                log = msgspec.msgpack.decode(data, type=Segment)
-                log.names = [refused.for_next_epoch(x, old.version.second_from) for x in log.names]
+                log, since = msgspec.msgpack.decode(data, type=Segment), old.version.second_from
+                log.names = [refused.for_next_epoch(x, since, first) for x in log.names]
                 data = msgspec.msgpack.encode(log)
             if prefix not in left_out:
                 fields[name] = data

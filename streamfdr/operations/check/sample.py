@@ -102,7 +102,7 @@ class Sample:
         low, high = self._deployment.bounds(index)
         start = max(low, ending.first, ending.offset - self._reader.range_size)
         try:
-            if earlier := earlier_policy(self._deployment, index, ending.epoch):
+            if earlier := earlier_policy(self._deployment, index, ending.epoch, ending):
                 chunks = self._reader.read(index, range(start, min(ending.offset, high)))
                 readers = Readers(self._deployment, earlier, index)
                 self._undecided += readers.last_stretch(chunks).fixed.total()

@@ -7,9 +7,11 @@ from typing import Literal
 
 from msgspec import structs
 
+from streamfdr.engine.carry.state import carry
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.seal import Seal, read_seal
+from streamfdr.engine.state.slices import complete
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import ConfigError, StateError, StreamfdrError, Unavailable
 from streamfdr.operations.check.recovery import recover
@@ -108,7 +110,7 @@ class Rebuild:
                 if offset == "undecided":
                     self._begin_at_undecided(index)
                 else:
-                    self._begin(index, self._resolve(index, offset))
+                    self._begin_at(index, self._resolve(index, offset))
         self._new_epoch = True
 
     def _begin_at_undecided(self, index: int) -> None:
@@ -121,10 +123,23 @@ class Rebuild:
         found = find_undecided(self._deployment, index, old)
         self._begin(index, found.first, found.summary)
 
+    def _begin_at(self, index: int, first: int) -> None:
+        old = self._history.valid_seal(index) if self._policy.carry_from else None
+        if old is None or first >= old.offset:
+            self._begin(index, first)
+            return
+        found = find_undecided(self._deployment, index, old, by_hand=True)
+        if first != found.first:
+            raise StateError(
+                f"Offsets {first} to {old.offset - 1} are already part of what would carry. "
+                "Pass `--offset undecided`, or remove `carry_from`."
+            )
+        self._begin(index, first, found.summary)
+
     def _begin(self, index: int, first: int, going_back: str | None = None) -> None:
         policy, others = self._policy, [*self._history.seals.values(), *self.seals.values()]
         if policy.carry_from:
-            seal, partition = self._carried(index, first, others, bool(going_back))
+            seal, partition = self._carried(index, first, others)
         else:
             seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
             partition = Partition(policy, index, seal.shards)
@@ -143,25 +158,17 @@ class Rebuild:
         elif old and old.open:
             self.summaries[index] += f" Epoch {old.epoch}'s {old.open:,} open tests get no answer."
 
-    def _carried(
-        self, index: int, first: int, others: list[Seal], decides_none_twice: bool
-    ) -> tuple[Seal, Partition]:
+    def _carried(self, index: int, first: int, others: list[Seal]) -> tuple[Seal, Partition]:
         """The seal and state that a worker would begin with, but at the offset `first`."""
-        plan, pipeline, _ = recover(self._deployment, index, math.inf)
-        if not (plan.successor and plan.goal):
+        plan, _, _ = recover(self._deployment, index, math.inf)
+        if not (plan.successor and plan.snapshots):
             raise StateError(
                 "It has no seal, and so nothing to carry. Leave it out with --partition, or "
                 "remove `carry_from`."
             )
-        if first < plan.goal.offset and not decides_none_twice:
-            raise StateError(
-                f"Offsets {first} to {plan.goal.offset - 1} are already part of what would carry. "
-                "Pass `--offset undecided`, or remove `carry_from`."
-            )
         seal = structs.replace(plan.successor, first=first, offset=first)
         epochs.require_agreement(self._policy, seal, others)
-        pipeline.partition.version.second_from = first
-        return seal, pipeline.partition
+        return seal, complete(carry(plan.snapshots.partition, self._policy, seal))
 
     def _resolve(self, index: int, offset: Offset) -> int:
         low, high = self._deployment.bounds(index)
@@ -212,7 +219,7 @@ class Rebuild:
             raise StreamfdrError(
                 f"The group {group.name!r} has {members} running "
                 f"{'worker' if members == 1 else 'workers'}. Stop every one, and run this again. "
-                "One that was killed counts until its session.timeout.ms has known."
+                "One that was killed counts until its session.timeout.ms has passed."
             )
 
 

@@ -8,26 +8,32 @@ from typing import NamedTuple
 from streamfdr.codec.interface import Decoded, Decoder
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
-from streamfdr.engine.events import NO_EVENT, READ_IN, Event, Events
+from streamfdr.engine.carry.lineage import lineage
+from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST, Event, Events
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal
 from streamfdr.operations.deployment import Deployment
 
 _DECODED_AT_ONCE = 1000
-_END_NO_TEST = {NO_EVENT, "tick", "start", "close_batch"}  # a batch's tests are what count
+_UNREAD = {NO_EVENT, REFUSED_TEST}
+_END_NO_TEST = {*_UNREAD, "tick", "start", "close_batch"}  # a batch's tests are what count
 
 
 class Earlier(NamedTuple):
     policy: Policy
-    seal: Seal  # the last that was saved
+    seal: Seal  # the last that is known
 
 
-def earlier_policy(deployment: Deployment, index: int, epoch: int) -> Earlier | None:
-    """The policy as it was in an epoch, if Redis still has the partition's state from then."""
+def earlier_policy(deployment: Deployment, index: int, epoch: int, latest: Seal) -> Earlier | None:
+    """The policy as it was in an epoch, if Redis still has the partition's state from then.
+
+    After a crash, only the `latest` seal shows how the records since the last save were read.
+    """
     header = deployment.servers.header(deployment.key(index, epoch))
     if header is None or not header.seal.is_of(deployment.topic.id):
         return None
-    return Earlier(header.apply_to(deployment.policy), header.seal)
+    seal = next((x for x in lineage(latest) if x.same_origin(header.seal)), header.seal)
+    return Earlier(header.apply_to(deployment.policy), seal)
 
 
 @dataclass
@@ -57,7 +63,7 @@ class Readers:
             reasons = {events.offset[row]: error.reason for row, error in old.rejections.items()}
             readable: set[int] = set()
             for _, new in _decode(self._new, [records] if reasons else []):
-                readable |= _offsets(new.events, {NO_EVENT})
+                readable |= _offsets(new.events, _UNREAD)
             ending = _offsets(events, _END_NO_TEST)
             closing = _offsets(events, _END_NO_TEST - {"close_batch"})
             for offset in records.offsets:

@@ -26,15 +26,20 @@ class Undecided(NamedTuple):
     summary: str
 
 
-def find_undecided(deployment: Deployment, index: int, seal: Seal) -> Undecided:
-    """Search back from `seal`, the last of the old epoch. Raises `StateError` if that is unsafe."""
+def find_undecided(
+    deployment: Deployment, index: int, seal: Seal, *, by_hand: bool = False
+) -> Undecided:
+    """Search back from `seal`, the last of the old epoch. Raises `StateError` if that is unsafe.
+
+    An operator who has given the offset `by_hand` takes the risks that only they can judge.
+    """
     low, high = deployment.bounds(index)
     if not low <= seal.offset <= high:
         raise StateError(
             f"It was read up to offset {seal.offset}, and its input now runs from {low} to {high}, "
             "so its dead letters are no longer there. Have the producers send them again."
         )
-    earlier = earlier_policy(deployment, index, seal.epoch)
+    earlier = earlier_policy(deployment, index, seal.epoch, seal)
     if earlier is None and seal.offset > seal.first:
         raise StateError(
             f"Redis has no state of epoch {seal.epoch}, so its settings are unknown, and with them "
@@ -56,27 +61,27 @@ def find_undecided(deployment: Deployment, index: int, seal: Seal) -> Undecided:
             forgotten.append(earlier)
         carries = carries and bool(earlier.seal.carried)
         # The epoch before may have had the same fault. Without its state, the search ends.
-        earlier = earlier_policy(deployment, index, earlier.seal.epoch - 1)
+        earlier = earlier_policy(deployment, index, earlier.seal.epoch - 1, seal)
 
-    by_hand = f"pass --partition {index} --offset {first}"
-    if whole.after is not None and whole.fixed["invalid_value"]:
+    override = f"pass --partition {index} --offset {first}"
+    if whole.after is not None and whole.fixed["invalid_value"] and not by_hand:
         raise StateError(
             f"From offset {first} on, {whole.fixed['invalid_value']:,} records were rejected for "
             "their values, after others were decided. If that depended on their results, as with "
-            f'"<0.001", beginning with them would void the guarantee. If it did not, {by_hand}.'
+            f'"<0.001", beginning with them would void the guarantee. If it did not, {override}.'
         )
     if whole.fixed and whole.closes_batches:
         raise StateError(
             "The dead letters' batches were closed, and under `carry_from` they would stay closed. "
             "Remove `carry_from`."
         )
-    for epoch in forgotten if whole.fixed else ():
+    for epoch in forgotten if whole.fixed and not by_hand else ():
         if event := _first_known(deployment, index, epoch, range(first, seal.offset)):
             raise StateError(
                 f"Offset {event.offset} is about test {quote_json(event.id)}, which epoch "
                 f"{epoch.seal.epoch} had begun or decided before offset {first}. A new epoch would "
                 f"lose its threshold, or test it twice. Set `carry_from: {epoch.seal.epoch}` if "
-                f"that is the last epoch. To go ahead without it, {by_hand}."
+                f"that is the last epoch. To go ahead without it, {override}."
             )
     count = whole.fixed.total()
     summary = f"{count:,} dead letters will be read again, and no record that ended a test."
@@ -97,6 +102,7 @@ def _first_known(
         deployment.policy, deployment.servers.store.load(deployment.key(index, epoch.seal.epoch))
     )
     pipeline = deployment.pipeline(state.partition())
+    pipeline.partition.follow(epoch.seal)
     for records in deployment.records(index, state.seal.offset, backlog.start):
         pipeline.advance(records)
     processor, started = pipeline.partition.processor, set()
