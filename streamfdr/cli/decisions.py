@@ -94,6 +94,7 @@ def command(
         since=since,
         until=until,
         only_discoveries=discoveries and not report,
+        lists_open=only_open,
     )
     with WrittenAnswers(deployment, selection) as written:
         warnings = list(_gaps(deployment.policy, written))

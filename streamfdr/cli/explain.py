@@ -1,7 +1,7 @@
 """`streamfdr explain`: why one test got its threshold."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.epoch_settings import carried_into, recall_epoch
 from streamfdr.operations.explain import Entry, Explanation, condensed, verdicts
 from streamfdr.operations.output_index import OutputIndex
-from streamfdr.operations.recompute import CannotRecompute, starting_state
+from streamfdr.operations.recompute import CannotRecompute, StartingState, starting_state
 from streamfdr.operations.state.export import Export
 
 
@@ -51,19 +51,26 @@ def command(
     """
     refuse_family_name(flags["family"])
     deployment = one_policy(**flags)
-    epoch = epoch and carried_into(deployment, epoch)  # whose replay crosses the earlier ones
+    asked, epoch = (
+        epoch,
+        epoch and carried_into(deployment, epoch),
+    )  # whose replay crosses the earlier ones
     seals, found, misses, skipped = deployment.seals(), [], [], []
     with open_export(export_path, deployment) as export, ExitStack() as stack:
         output = cache(lambda: stack.enter_context(OutputIndex(deployment)))
         for index in deployment.partitions(partitions):
             try:
-                first, entries = _search(
+                start, entries = _search(
                     deployment, index, seals.get(index), epoch, export, output, id, in_family
                 )
             except CannotRecompute as error:
                 skipped.append(f"Partition {index} cannot be recomputed. {error}")
                 continue
-            misses.append(f"Not in partition {index} from offset {first} on.")
+            with suppress(CannotRecompute):
+                while asked and start.seal.epoch > asked and start.seal.carried:
+                    start, earlier = _search_before(deployment, start, export, id, in_family)
+                    entries = earlier + entries
+            misses.append(f"Not in partition {index} from offset {start.seal.offset} on.")
             found += [(index, entry) for entry in condensed(entries)]
     if found:
         _show_entries(id, found)
@@ -89,8 +96,8 @@ def _search(
     output: Callable[[], OutputIndex],
     id: str,
     family: str | None,
-) -> tuple[int, list[Entry]]:
-    """Return the offset from which a partition was searched, and what was found."""
+) -> tuple[StartingState, list[Entry]]:
+    """Return the state from which a partition was searched, and what was found."""
     current = epoch is None or (seal and seal.epoch == epoch == deployment.policy.epoch)
     if current:
         start = starting_state(deployment, index, seal, export)
@@ -99,8 +106,21 @@ def _search(
         start, saved = recall_epoch(deployment, index, epoch, export)
     explanation = Explanation(deployment, start, id, family)
     if seal and seal.epoch == start.last_epoch.epoch:
-        return start.seal.offset, explanation.entries(seal)
-    return start.seal.offset, explanation.past_entries(saved, output())
+        return start, explanation.entries(seal)
+    return start, explanation.past_entries(saved, output())
+
+
+def _search_before(
+    deployment: Deployment, later: StartingState, export: Export | None, id: str, family: str | None
+) -> tuple[StartingState, list[Entry]]:
+    """`_search` for what led to a state, where one replay could not cross the changes of epoch."""
+    seal, carried = later.seal, later.seal.carried
+    assert carried
+    epoch, goal = (carried.epoch, carried.last) if seal.offset == seal.first else (seal.epoch, seal)
+    start, saved = recall_epoch(deployment, later.index, epoch, export)
+    if (start.seal.epoch, start.seal.offset) >= (seal.epoch, seal.offset):
+        raise CannotRecompute("No earlier state is left.")
+    return start, Explanation(deployment, start, id, family).entries_to(goal or saved)
 
 
 def _show_entries(id: str, found: list[tuple[int, Entry]]) -> None:

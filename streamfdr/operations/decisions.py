@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self
 
+from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.codec.records import Records
 from streamfdr.errors import StreamfdrError
 from streamfdr.events import Answer
@@ -21,9 +22,9 @@ Chunk = tuple[list[bytes], list[int]]  # answers as JSON, and when each was writ
 _CHUNK_ANSWERS = 2000
 _CHUNK_BYTES = 1 << 21
 _ORDER = "epoch, sort_time, sort_offset, number"
-_ALL = f"SELECT json, time FROM answers WHERE discovery >= ? ORDER BY {_ORDER}"
+_ALL = f"SELECT json, time FROM answers WHERE json NOT NULL AND discovery >= ? ORDER BY {_ORDER}"
 _OPEN = f"""
-    SELECT json, time FROM answers WHERE number IN (
+    SELECT json, time FROM answers WHERE json NOT NULL AND number IN (
         SELECT number FROM (
             SELECT number, type, lead(number) OVER test AS next FROM answers WHERE id NOT NULL
             WINDOW test AS (PARTITION BY source, family, id ORDER BY {_ORDER})
@@ -42,6 +43,7 @@ class Selection:
     since: int | None = None
     until: int | None = None
     only_discoveries: bool = False
+    lists_open: bool = False
 
     def keeps(self, answer: Answer, time: int) -> bool:
         return (
@@ -52,6 +54,12 @@ class Selection:
             and (self.since is None or time >= self.since)
             and (self.until is None or time < self.until)
         )
+
+    def may_end_one(self, answer: Answer, time: int) -> bool:
+        """Whether it is a later epoch's answer that shows a kept test to be no longer open."""
+        later = self.lists_open and self.epoch is not None and answer.epoch > self.epoch
+        ends = later and answer.type not in STILL_OPEN
+        return ends and (self.until is None or time < self.until)
 
 
 class WrittenAnswers:
@@ -108,12 +116,16 @@ class WrittenAnswers:
             # keeps the order of each, even if the workers' clocks differ.
             key = max((time, answer.offset), self._latest.get(partition, (-1, 0)))
             self._latest[partition] = key
-            if not self._selection.keeps(answer, time):
+            if self._selection.keeps(answer, time):
+                self._note_fields(answer)
+                line = json.replace(b"\n", b" ")
+            elif self._selection.may_end_one(answer, time):
+                line = None
+            else:
                 continue
-            self._note_fields(answer)
             name = None if answer.id is None else str(answer.id)
             test = answer.epoch, answer.partition, answer.family, name
-            yield *key, *test, answer.type, answer.discovery, time, json.replace(b"\n", b" ")
+            yield *key, *test, answer.type, answer.discovery, time, line
 
     def _note_fields(self, answer: Answer) -> None:
         self.fields.update(x for x in answer.__struct_fields__ if getattr(answer, x) is not None)

@@ -95,7 +95,7 @@ class Explanation:
     def entries(self, seal: Seal) -> list[Entry]:
         """What happened up to `seal`, in order, and then the records that are not yet decided."""
         deployment, index = self._deployment, self._start.index
-        entries = self._entries_to(seal)
+        entries = self.entries_to(seal)
         low, high = deployment.bounds(index)
         waiting = f"{_WAITING}: the group has committed up to offset {seal.offset}."
         for records in deployment.records(index, max(low, seal.offset), high):
@@ -115,7 +115,7 @@ class Explanation:
         closed the epoch. The output shows how far the epoch went, and holds those answers.
         """
         deployment, index = self._deployment, self._start.index
-        entries = self._entries_to(saved)
+        entries = self.entries_to(saved)
         if deployment.bounds(index).low <= saved.offset:
             if not saved.carried:  # which only a release with version 2 of the rules can do
                 switch = find_switch(deployment, output, self._start, saved)
@@ -135,7 +135,8 @@ class Explanation:
                 entries.append(self._describe(answer, [ended] * (answer.type == "cancelled")))
         return entries
 
-    def _entries_to(self, seal: Seal) -> list[Entry]:
+    def entries_to(self, seal: Seal) -> list[Entry]:
+        """What happened up to `seal`, and no more."""
         pipeline, start = self._pipeline, self._start
         try:
             return list(replay_epochs(self._deployment, pipeline, start, seal, self._step))

@@ -30,8 +30,8 @@ def uninterrupted(events):
     return answers(partition("saffron-async").step(records(events)))
 
 
-def open_ids(site):
-    listed = site.run("decisions", "--open", "--format", "jsonl").splitlines()
+def open_ids(site, *flags):
+    listed = site.run("decisions", "--open", *flags, "--format", "jsonl").splitlines()
     return [json.loads(line)["id"] for line in listed if line.startswith("{")]
 
 
@@ -52,8 +52,8 @@ def test_a_renamed_field_changes_no_threshold(make_site, tmp_path):
 
     assert "9 answers and dead letters match, from offset 0" in site.run("audit")
     site.run("audit", "--from", tmp_path / "old.state")
-    assert open_ids(site) == ["c"]
     for flags in ((), ("--epoch", 1)):
+        assert open_ids(site, *flags) == ["c"]
         story = site.run("explain", "a", *flags)
         assert "Started, with the threshold" in story
         assert "A discovery" in story

@@ -7,6 +7,7 @@ from tests.engine.driving import answers, partition, records
 from tests.formats.producing import TEST, avro
 from tests.operations.site import tests
 from tests.servers.registry_stub import RegistryStub
+from tests.worker.version_1 import earlier_release
 
 REMEDY = "state", "rebuild", "--offset", "undecided"
 
@@ -153,4 +154,19 @@ def test_a_lag_rules_backlog_is_decided_by_hand_as_if_the_settings_had_been_righ
     found = [(x["id"], x["threshold"]) for x in site.answers()]
     assert found == [(x["id"], x["threshold"]) for x in expected]
     assert len(found) == 5
+    assert "No discovery" in site.run("explain", 1, "--epoch", 1)
+    story = site.run("explain", 2, "--epoch", 1)
+    assert story.index("A dead letter") < story.index("No discovery")
     site.run("audit")
+
+
+def test_bundles_that_an_earlier_release_rejected_are_found_though_it_crashed(make_site):
+    site = make_site(skip={"when": {"id": "b"}})
+    site.send([{"type": "tests", "id": ["a", "b"], "p_value": [0.5, 0.5]}])
+    with earlier_release():
+        site.work(save=False)
+    site.policy["epoch"] = 2
+    assert "epoch 2 begins at offset 0" in site.run(*REMEDY)
+    site.work()
+    assert [answer["id"] for answer in site.answers()] == [["a"]]
+    assert "Passed over by `skip`" in site.run("explain", "b")
