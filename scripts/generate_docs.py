@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from streamfdr import events
-from streamfdr.codec.json.fast import FIELD_TYPES
+from streamfdr.codec.decoding.fast import FIELD_TYPES
 from streamfdr.codec.layout import READ_IN
 from streamfdr.config.convert import UNITS
 from streamfdr.config.settings import (

@@ -7,7 +7,7 @@ from itertools import groupby
 import msgspec
 
 from streamfdr.codec import sizes
-from streamfdr.codec.interface import Decoder
+from streamfdr.codec.decoding.decoder import Decoder
 from streamfdr.codec.records import DeadLetter, Records
 from streamfdr.config.settings import Policy
 from streamfdr.engine.results import Rejection

@@ -1,10 +1,8 @@
-"""What a record format must provide. Both directions are pure functions of their arguments."""
+"""What the decoder returns, and what an output format must provide."""
 
-import math
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from streamfdr.codec.records import Outputs, Records
+from streamfdr.codec.records import Outputs
 from streamfdr.engine.events import Events, Rejections
 from streamfdr.engine.results import Answers
 
@@ -26,19 +24,6 @@ class TestName(NamedTuple):
     id: str
     family: str
     index_in_bundle: int | None = None
-
-
-class Decoder(Protocol):
-    """Turns a policy's input records into events."""
-
-    def decode(self, records: Records, load: float = math.inf) -> Decoded:
-        """Decode the records, or as many as it takes for their bundles to reach `load`."""
-
-    def only(self, bundle: Records, indexes: Sequence[int]) -> bytes | None:
-        """The value of a bundle that has only these of its tests. None if it has no others."""
-
-    def identify(self, record: Records) -> list[TestName]:
-        """The tests that a rejected record names, as far as it can be read. For `explain`."""
 
 
 class Encoder(Protocol):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from streamfdr.codec import answers
 from streamfdr.codec.dead_letters import by_record, dead_letter
-from streamfdr.codec.decoders import decoder_for
+from streamfdr.codec.decoding.decoder import Decoder
 from streamfdr.codec.headers import HeaderFilter
 from streamfdr.codec.interface import Decoded, Encoder
 from streamfdr.codec.json.encode import JsonEncoder
@@ -52,7 +52,7 @@ class Pipeline:
         require_extras(policy := partition.policy)
         is_json = policy.rules.format == "json"
         self._registry = None if is_json else RegistryRecords(partition, schemas)
-        self.decoder = decoder_for(partition, self._registry)
+        self.decoder = Decoder(partition, self._registry)
         self._encoder = _encoder_for(partition, schemas)
         self._earlier_encoders = {
             each.policy.epoch: _encoder_for(each, schemas) for each in partition.earlier.partitions

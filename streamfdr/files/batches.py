@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from streamfdr.codec import values
+from streamfdr.codec.decoding import values
 from streamfdr.config.settings import FamilyField
 from streamfdr.errors import Untestable
 from streamfdr.files.chunk import Chunk

@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from streamfdr.codec.bundles import CLOSE
+from streamfdr.codec.decoding.bundles import CLOSE
 from streamfdr.codec.json.nesting import too_deep
 from streamfdr.codec.layout import find
 from streamfdr.events import BUNDLE, MAX_OUTPUT_BYTES, MAX_REPEATED_BYTES

@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from streamfdr.codec import bundles
+from streamfdr.codec.decoding import bundles
 from streamfdr.codec.json.document import parse
 from streamfdr.codec.json.nesting import too_deep
 from streamfdr.codec.layout import column, find

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
-from streamfdr.codec import values
+from streamfdr.codec.decoding import values
 from streamfdr.codec.json.document import parse
 from streamfdr.errors import Untestable
 from streamfdr.files.chunk import Chunk

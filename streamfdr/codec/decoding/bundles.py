@@ -4,32 +4,30 @@ It works on a decoded document, so it is the same for every format. Regular colu
 whole. A test with an irregular value goes through `general`, as it would in a record of its own.
 """
 
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
-from msgspec import Meta
 
-from streamfdr.codec import general, sizes, skipping
-from streamfdr.codec.columns import Columns, to_events
-from streamfdr.codec.json.fast import FIELD_TYPES, decode_all, joined_ids, times
-from streamfdr.codec.json.passthrough import encode_data
+from streamfdr.codec import sizes
+from streamfdr.codec.decoding import general, skipping
+from streamfdr.codec.decoding.columns import Columns, to_events
+from streamfdr.codec.decoding.fast import decode_all, document_types, joined_ids, times
+from streamfdr.codec.decoding.passthrough import encode_data
+from streamfdr.codec.decoding.values import flag, invalid
 from streamfdr.codec.layout import Layout, column
 from streamfdr.codec.records import Records
-from streamfdr.codec.values import flag, invalid
 from streamfdr.config.settings import Policy, Skip
 from streamfdr.engine.events import NO_EVENT, Events, Rejections, rows_of
 from streamfdr.errors import Untestable
-from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_FEATURES, MAX_REPEATED_BYTES, Headers
+from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_REPEATED_BYTES, Headers
 from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
 
 Document = dict[str, Any]
 
 CLOSE = "close_batch"  # true in a bundle whose batches are complete
 
-_Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 _NAMES = ("id", "family", "batch")
 _BLOCK = 32  # values that are checked together, once a column has proved irregular
 _LEAST_VALUE_BYTES = 8  # what a value takes once it is read, even if it is absent
@@ -53,18 +51,14 @@ class BundleReader:
         self._type_path = layout.paths["type"][0]
         self._paths = {name: paths for name, paths in layout.paths.items() if name != "type"}
         self._needed = [name for name, kinds in layout.needed_in.items() if "test" in kinds]
-        features: Any = Annotated[list[_Finite | None], Meta(max_length=MAX_FEATURES)]
-        types = FIELD_TYPES | {
-            "value": FIELD_TYPES[layout.procedure.value_field],
-            "features": features if layout.features_in_list else _Finite,
-        }
-        of: Any = list
-        self._types = {x: types[x] if x in self._needed else types[x] | None for x in self._paths}
+        types = document_types(layout)
+        kinds = {x: types[x] if x in self._needed else types[x] | None for x in self._paths}
+        list_of: Any = list
         self._indexes: list[int] = []  # kept, since copying them is quicker than making them
         # msgspec keeps what it has worked out about a struct, but not about a plain type.
         self._checked: dict[str, Any] = {
-            name: msgspec.defstruct("Column", [("items", of[kind])], array_like=True)
-            for name, kind in self._types.items()
+            name: msgspec.defstruct("Column", [("items", list_of[kind])], array_like=True)
+            for name, kind in kinds.items()
         }
 
     def read(self, sent: Document, key: bytes | None, headers: Headers | None) -> Bundle:

@@ -1,16 +1,17 @@
 """The fast path: a typed decoder, built for the policy, which declines any irregular record."""
 
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
 
-from streamfdr.codec import values
+from streamfdr.codec.decoding import values
 from streamfdr.codec.json.flat import FlatRecords, plain_key
 from streamfdr.codec.json.nesting import rows_too_deep
 from streamfdr.codec.layout import Layout
@@ -109,57 +110,45 @@ def _shape(leaves: Leaves) -> tuple[Any, dict[str, list[str]]]:
     return msgspec.defstruct("Record", fields, rename=keys, frozen=True, gc=False), places
 
 
-class FastDecoder:
+def document_types(layout: Layout) -> dict[str, Any]:
+    """The type of each field's regular values. Unlike JSON, a document can hold a NaN feature."""
+    features = Annotated[list[_Finite | None], Meta(max_length=MAX_FEATURES)]
+    return FIELD_TYPES | {
+        "type": Literal[layout.types],
+        "value": FIELD_TYPES[layout.procedure.value_field],
+        "features": features if layout.features_in_list else _Finite,
+    }
+
+
+class FastDecoder(ABC):
     """Decodes many records straight to columns, with little Python code run for each."""
 
-    def __init__(self, layout: Layout, unwanted: Iterable[str], parsed: bool = False) -> None:
-        """A record with a value at one of the `unwanted` paths is declined.
-
-        If the records are `parsed`, they are documents and not bytes.
-        """
-        self._layout, self._parsed = layout, parsed
-        types = FIELD_TYPES | {
-            "type": Literal[layout.types],
-            "value": FIELD_TYPES[layout.procedure.value_field],
-        }
-        if not layout.features_in_list:
-            types["features"] = _Finite  # unlike JSON, a document can hold NaN
-        elif parsed:
-            types["features"] = Annotated[list[_Finite | None], Meta(max_length=MAX_FEATURES)]
+    def __init__(self, layout: Layout, unwanted: Iterable[str]) -> None:
+        """A record with a value at one of the `unwanted` paths is declined."""
+        self._layout, types = layout, self._types(layout)
         leaves = [(path, types[name]) for name, paths in layout.paths.items() for path in paths]
         leaves += [(layout.old_names[path], x) for path, x in leaves if path in layout.old_names]
         leaves += [(path, Literal[""]) for path in unwanted]
         self._leaves = tuple(leaves)
         self._usable = all(plain_key(path) for path, _ in leaves)
         if self._usable:
-            struct, places = _shape(self._leaves)
-            self._decode_one: Callable[[Any], Any] = (
-                partial(msgspec.convert, type=struct)
-                if parsed
-                else msgspec.json.Decoder(struct).decode
-            )
-            of: Any = list
-            self._all = of[struct]
-            self._blank = struct()
+            self._struct, places = _shape(self._leaves)
+            self._blank = self._struct()
             self._getters = {path: list(map(attrgetter, found)) for path, found in places.items()}
 
-    def decode(self, records: Sequence[bytes | None]) -> tuple[dict[str, list[Any]], set[int]]:
+    def _types(self, layout: Layout) -> dict[str, Any]:
+        return document_types(layout)
+
+    @abstractmethod
+    def _read(self, records: Sequence[Any]) -> tuple[Any, set[int]]:
+        """A struct for each record, or else a column for each path; and the rows that failed."""
+
+    def decode(self, records: Sequence[Any]) -> tuple[dict[str, list[Any]], set[int]]:
         """A column for each field that the policy reads, and the rows that were declined."""
         layout = self._layout
         if not self._usable:
             return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
-        decoded: Any = records.checked(self._leaves) if isinstance(records, FlatRecords) else None
-        if self._parsed:
-            with suppress(msgspec.ValidationError):
-                decoded = msgspec.convert(records, self._all)
-        declined: set[int] = set()
-        if decoded is None:
-            records = list(records) if isinstance(records, FlatRecords) else records
-            decoded, failed = decode_all(self._decode_one, records, self._blank)
-            declined = set(failed)
-            if not self._parsed and len(failed) < len(records):  # bundles all fail
-                declined.update(_over_limit(records, failed))
-
+        decoded, declined = self._read(records)
         columns = {
             name: self._field(decoded, name, paths, declined)
             for name, paths in layout.paths.items()
@@ -203,6 +192,41 @@ class FastDecoder:
             pairs = zip(column, map(getter, decoded), strict=True)
             column = [other if found is None else found for found, other in pairs]
         return column
+
+
+class FastJsonDecoder(FastDecoder):
+    """Takes the bytes of JSON records, or a table's columns that stand for them."""
+
+    def _types(self, layout: Layout) -> dict[str, Any]:
+        types = document_types(layout)
+        return types | {"features": FIELD_TYPES["features"]} if layout.features_in_list else types
+
+    @cached_property
+    def _decode_one(self) -> Callable[[bytes], Any]:
+        return msgspec.json.Decoder(self._struct).decode
+
+    def _read(self, records: Sequence[Any]) -> tuple[Any, set[int]]:
+        if isinstance(records, FlatRecords):
+            if (columns := records.checked(self._leaves)) is not None:
+                return columns, set()
+            records = list(records)
+        decoded, failed = decode_all(self._decode_one, records, self._blank)
+        declined = set(failed)
+        if len(failed) < len(records):  # bundles all fail
+            declined.update(_over_limit(records, failed))
+        return decoded, declined
+
+
+class FastDocumentDecoder(FastDecoder):
+    """Takes the documents that were read from Avro or Protobuf records."""
+
+    def _read(self, records: Sequence[Any]) -> tuple[Any, set[int]]:
+        list_of: Any = list
+        with suppress(msgspec.ValidationError):
+            return msgspec.convert(records, list_of[self._struct]), set()
+        convert = partial(msgspec.convert, type=self._struct)
+        decoded, failed = decode_all(convert, records, self._blank)
+        return decoded, set(failed)
 
 
 def _over_limit(records: Sequence[Any], failed: list[int]) -> list[int]:

@@ -1,44 +1,67 @@
-"""JSON records to events. A record that needs the general path slows no other record."""
+"""A policy's decoder. A record that needs the general path slows no other record."""
 
 import json
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
-from streamfdr.codec import bundles, general
-from streamfdr.codec.columns import to_events
+from msgspec import structs
+
+from streamfdr.codec.decoding import bundles, general
+from streamfdr.codec.decoding.columns import to_events
+from streamfdr.codec.decoding.fast import FastDecoder, FastDocumentDecoder, FastJsonDecoder
+from streamfdr.codec.decoding.passthrough import JsonPassthrough, Passthrough
+from streamfdr.codec.decoding.skipping import Skipper
 from streamfdr.codec.interface import Decoded, TestName
 from streamfdr.codec.json import document
-from streamfdr.codec.json.fast import FastDecoder
-from streamfdr.codec.json.passthrough import Passthrough
 from streamfdr.codec.layout import Layout, find
 from streamfdr.codec.records import Records
-from streamfdr.config.settings import FamilyField, Policy
+from streamfdr.codec.registry.decode import RegistryRecords
+from streamfdr.config.settings import FamilyField
 from streamfdr.engine.events import NO_EVENT, Rejections
-from streamfdr.engine.state.version import RulesVersion
+from streamfdr.engine.partition import Partition
 from streamfdr.errors import Untestable
-from streamfdr.events import family_name, joined_id
-from streamfdr.procedures.catalog import Procedure
+from streamfdr.events import MAX_RECORD_BYTES, family_name, joined_id
 
 
-class JsonDecoder:
-    """Tries the fast path on every record, and the general path on those that it declines."""
+class Decoder:
+    """Turns one partition's input records into events."""
 
-    def __init__(
-        self, policy: Policy, procedure: Procedure, version: RulesVersion, parsed: bool = False
-    ) -> None:
-        """If the records are `parsed`, their values are what `document.parse` takes for bytes."""
-        self._policy, self._parsed = policy, parsed
-        self._version = version
-        self._layout = layout = Layout(policy.rules, procedure)
+    def __init__(self, partition: Partition, registry: RegistryRecords | None) -> None:
+        """`registry` reads the policy's Avro or Protobuf records. It is None for JSON."""
+        self._policy = policy = partition.policy
+        self._version = partition.version
+        self._registry = registry
+        self._layout = layout = Layout(policy.rules, partition.procedure)
         self._unwarned = dict(layout.ignored)
-        self._fast = FastDecoder(layout, self._unwarned, parsed)
-        self._passthrough = (
-            Passthrough(policy.passthrough, layout, parsed) if policy.passthrough else None
-        )
+        self._fast = self._new_fast_decoder()
+        passthrough = Passthrough if registry else JsonPassthrough
+        self._passthrough = passthrough(policy.passthrough, layout) if policy.passthrough else None
+        self._skipper = Skipper(policy.rules.skip, layout) if policy.rules.skip else None
         self._bundles = bundles.BundleReader(layout, policy.passthrough, policy.rules.skip)
 
     def decode(self, records: Records, load: float = math.inf) -> Decoded:
+        """Decode the records, or as many as it takes for their bundles to reach `load`."""
+        if self._registry and load < math.inf:  # documents take far more memory than their bytes
+            records = _first_mebibyte(records)
+        records = self._after_registry(records)
+        if not self._skipper:
+            return self._decode(records, load)
+        values, warnings = self._skipper.apply(records.values)
+        decoded = self._decode(structs.replace(records, values=values), load)
+        decoded.warnings.extend(warnings)
+        return decoded
+
+    def _after_registry(self, records: Records) -> Records:
+        """The records, with documents for values if they are Avro or Protobuf."""
+        if not self._registry:
+            return records
+        return structs.replace(records, values=self._registry.documents(records))
+
+    def _decode(self, records: Records, load: float) -> Decoded:
+        """Try the fast path on every record, and the general path on those that it declines."""
         columns, declined = self._fast.decode(records.values)
         rejections: Rejections = {}
         warnings: list[str] = []
@@ -78,6 +101,9 @@ class JsonDecoder:
         return Decoded(events, rejections, warnings, count, count + bundled_load, first_bundle)
 
     def only(self, bundle: Records, indexes: Sequence[int]) -> bytes | None:
+        """The value of a bundle that has only these of its tests. None to keep the whole bundle."""
+        if self._registry:  # we do not write in the producer's schema
+            return None
         whole = self._parse(bundle.values[0] or b"")
         if (part := self._bundles.only(whole, indexes)) is None:
             return None
@@ -86,7 +112,8 @@ class JsonDecoder:
         return text.encode(errors="backslashreplace")
 
     def identify(self, record: Records) -> list[TestName]:
-        rules, [value], [key] = self._policy.rules, record.values, record.keys
+        """The tests that a rejected record names, as far as it can be read. For `explain`."""
+        rules, [value], [key] = self._policy.rules, self._after_registry(record).values, record.keys
         try:
             event = self._layout.with_present_names(self._parse(value or b""))
         except Untestable:
@@ -122,5 +149,16 @@ class JsonDecoder:
         found = [path for path in self._unwarned if general.present(event, path) is not None]
         warnings = [self._unwarned.pop(path) for path in found]
         if found:  # one warning is enough, so such records may take the fast path from now on
-            self._fast = FastDecoder(self._layout, self._unwarned, self._parsed)
+            self._fast = self._new_fast_decoder()
         return warnings
+
+    def _new_fast_decoder(self) -> FastDecoder:
+        kind = FastDocumentDecoder if self._registry else FastJsonDecoder
+        return kind(self._layout, self._unwarned)
+
+
+def _first_mebibyte(records: Records) -> Records:
+    if sum(map(len, filter(None, records.values))) <= MAX_RECORD_BYTES:
+        return records
+    totals = list(accumulate(len(value or b"") for value in records.values))
+    return records[: bisect_left(totals, MAX_RECORD_BYTES) + 1]

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from streamfdr.codec import values
+from streamfdr.codec.decoding import values
 from streamfdr.codec.layout import Layout, find
 from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST
 from streamfdr.errors import Untestable

@@ -6,42 +6,24 @@ from typing import Any
 
 import msgspec
 
+from streamfdr.codec.decoding.fast import decode_all
 from streamfdr.codec.json import document
-from streamfdr.codec.json.fast import decode_all
 from streamfdr.codec.json.flat import plain_key
 from streamfdr.codec.layout import Layout, find
 from streamfdr.errors import Untestable
 
 
 class Passthrough:
-    """Picks a policy's `passthrough` fields out of JSON records."""
+    """Picks a policy's `passthrough` fields out of records, one at a time, in any format."""
 
-    def __init__(self, paths: Sequence[str], layout: Layout, parsed: bool = False) -> None:
+    def __init__(self, paths: Sequence[str], layout: Layout) -> None:
         self._paths = list(dict.fromkeys(paths))
-        self._layout, self._parsed = layout, parsed
-        self._flat = all(plain_key(path) and "." not in path for path in paths)
-        shape: Any = dict
-        if self._flat:
-            keys = {f"f{number}": path for number, path in enumerate(self._paths)}
-            fields = [(attribute, Any, msgspec.UNSET) for attribute in keys]
-            shape = msgspec.defstruct("Data", fields, rename=keys, gc=False)
-        self._decode = msgspec.json.Decoder(shape).decode
+        self._layout = layout
 
-    def read(
-        self, records: Sequence[bytes | None], declined: set[int], skipped: Set[int]
-    ) -> list[bytes]:
+    def read(self, records: Sequence[Any], declined: set[int], skipped: Set[int]) -> list[bytes]:
         """A JSON object for each record. It is empty for those of `declined` that are `skipped`."""
-        if self._parsed:
-            rows = enumerate(records)
-            return [b"{}" if row in skipped else self._read_general(x or b"") for row, x in rows]
-        regular = list(records)
-        for row in declined:
-            regular[row] = b"{}"
-        decoded, failed = decode_all(self._decode, regular, {})
-        data = list(map(msgspec.json.encode, decoded if self._flat else map(self._pick, decoded)))
-        for row in declined.union(failed) - skipped:
-            data[row] = self._read_general(records[row] or b"")
-        return data
+        rows = enumerate(records)
+        return [b"{}" if row in skipped else self._read_general(x or b"") for row, x in rows]
 
     def _pick(self, event: dict[str, Any]) -> dict[str, Any]:
         found = ((path, find(event, path)) for path in self._paths)
@@ -53,6 +35,30 @@ class Passthrough:
         except Untestable:
             return b"{}"
         return encode_data(picked)
+
+
+class JsonPassthrough(Passthrough):
+    """Reads in bulk the JSON records that the fast path did not decline."""
+
+    def __init__(self, paths: Sequence[str], layout: Layout) -> None:
+        super().__init__(paths, layout)
+        self._flat = all(plain_key(path) and "." not in path for path in paths)
+        shape: Any = dict
+        if self._flat:
+            keys = {f"f{number}": path for number, path in enumerate(self._paths)}
+            fields = [(attribute, Any, msgspec.UNSET) for attribute in keys]
+            shape = msgspec.defstruct("Data", fields, rename=keys, gc=False)
+        self._decode = msgspec.json.Decoder(shape).decode
+
+    def read(self, records: Sequence[Any], declined: set[int], skipped: Set[int]) -> list[bytes]:
+        regular = list(records)
+        for row in declined:
+            regular[row] = b"{}"
+        decoded, failed = decode_all(self._decode, regular, {})
+        data = list(map(msgspec.json.encode, decoded if self._flat else map(self._pick, decoded)))
+        for row in declined.union(failed) - skipped:
+            data[row] = self._read_general(records[row] or b"")
+        return data
 
 
 def encode_data(picked: dict[str, Any]) -> bytes:
