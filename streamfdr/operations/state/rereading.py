@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from streamfdr.codec.interface import Decoded, Decoder
+from streamfdr.codec.decoding.decoder import Decoder
+from streamfdr.codec.interface import Decoded
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
 from streamfdr.engine.carry.lineage import lineage
