@@ -6,7 +6,7 @@ import pytest
 
 import streamfdr
 from streamfdr.config.settings import FamilyField
-from streamfdr.engine import long_lags
+from streamfdr.engine.lags import long_lags
 from streamfdr.engine.processors import base, lagged
 from streamfdr.errors import StateError
 from streamfdr.procedures.accounts import lagged as accounts

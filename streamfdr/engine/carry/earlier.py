@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from streamfdr.config.settings import DecisionSettings
+from streamfdr.engine.carry.step import CarriedStep, owner
 from streamfdr.engine.events import Event, Events, Rejections
 from streamfdr.engine.processors.base import Processor
-from streamfdr.engine.processors.carried import CarriedStep, owner
 from streamfdr.engine.results import Answers, StepResult
 from streamfdr.engine.state.formats import Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart

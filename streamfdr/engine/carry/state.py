@@ -6,10 +6,10 @@ import msgspec
 from msgspec import structs
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine import refused
 from streamfdr.engine.carry import earlier
 from streamfdr.engine.carry.terms import WAITING_MODES
 from streamfdr.engine.dedup import DedupWindow
+from streamfdr.engine.lags import refused
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state import slices
 from streamfdr.engine.state.formats import FAMILY, Segment, Totals
@@ -24,14 +24,14 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
     new = Partition(policy, old.index, seal.shards)
     finishing = list(old.earlier.partitions)
     if seal.carried.wealth:
-        yield from _copy(old, new, seal.first, families=None)
+        yield from _copy_state(old, new, seal.first, families=None)
     else:
         new.processor.clock.now = new.processor.clock.first = old.time
         if old.processor.open_count and old.procedure.mode in WAITING_MODES:
             finishing.append(old)
         if old.procedure.mode.has_batches and new.procedure.mode.has_batches:
-            yield from _remember(old.processor.closed, new.processor.closed)
-    yield from _remember(old.processor.ids, new.processor.ids)
+            yield from _copy_window(old.processor.closed, new.processor.closed)
+    yield from _copy_window(old.processor.ids, new.processor.ids)
     for partition in finishing:
         # The present timeouts apply, so that raising one can keep a running test open.
         rules = structs.replace(
@@ -43,20 +43,22 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
             shards=None,
         )
         kept = new.earlier.make(partition.policy.epoch, rules, partition.shards)
-        yield from _copy(partition, kept, seal.first, partition.processor.open_families())
+        yield from _copy_state(partition, kept, seal.first, partition.processor.open_families())
         new.earlier.add(kept)
     new.follow(seal)
     return new
 
 
-def _remember(old: DedupWindow, new: DedupWindow) -> Sliced[None]:
+def _copy_window(old: DedupWindow, new: DedupWindow) -> Sliced[None]:
     remembered = old.items()
     while part := list(islice(remembered, slices.SIZE)):
         new.add_many(*map(list, zip(*part, strict=True)))
         yield
 
 
-def _copy(old: Partition, new: Partition, first: int, families: set[str] | None) -> Sliced[None]:
+def _copy_state(
+    old: Partition, new: Partition, first: int, families: set[str] | None
+) -> Sliced[None]:
     """Load `new` with the accounts and open tests of these families, or else of all.
 
     The window of closed batches goes only with all. Under a -lag rule it is the log of refusals.

@@ -38,6 +38,8 @@ class Processor(StatePart, ABC, Generic[A]):
         self.families = Families(accounts, self.clock, rules.forget_after)
         self.ids = DedupWindow("ids", rules.dedup_window)
         self.closed = DedupWindow("closed", CLOSED_BATCHES)
+        self.forgets_families = bool(rules.forget_after)
+        self.offset = -1  # of the record that is being applied
         self.opened = 0  # how many tests or batches have ever been opened
         self.open_count = 0
         self._timeout: int | None = None  # how long a test or a batch may stay open
@@ -45,7 +47,6 @@ class Processor(StatePart, ABC, Generic[A]):
         self._procedure = procedure
         self._one_family = rules.family == "topic"
         self._unanswered: list[Event | PendingTest] = []  # queued in the accounts until `flush`
-        self._offset = -1  # of the record that is being applied
 
     @abstractmethod
     def process_one(self, event: Event) -> bool:
@@ -58,11 +59,11 @@ class Processor(StatePart, ABC, Generic[A]):
     def process(self, events: Events, rejections: Rejections) -> StepResult:
         """Apply events one by one. Those that cannot be tested are added to `rejections`."""
         result, clock = StepResult(), self.clock
-        near_limit = self._could_reach_limit(len(events))
-        next_check = 0 if self._shortest_timeout() < math.inf else math.inf
+        near_limit = self.could_reach_limit(len(events))
+        next_check = 0 if self.shortest_timeout() < math.inf else math.inf
         for row, event in enumerate(events):
-            self._offset = event.offset
-            if near_limit and (message := self._limit_reached_at(row, event, events)):
+            self.offset = event.offset
+            if near_limit and (message := self.limit_reached_at(row, event, events)):
                 result.stop = Stop(event.offset, message)
                 break
             if event.time > clock.now:
@@ -94,13 +95,13 @@ class Processor(StatePart, ABC, Generic[A]):
 
     # Limits
 
-    def _could_reach_limit(self, count: int) -> bool:
+    def could_reach_limit(self, count: int) -> bool:
         limits = self._policy.limits
         if len(self.families.by_name) + count > limits.families:
             return True
         return self.open_count + count > min(limits.open_tests, limits.batched_tests)
 
-    def _limit_reached_at(self, row: int, event: Event, events: Events) -> str | None:
+    def limit_reached_at(self, row: int, event: Event, events: Events) -> str | None:
         """A record is applied whole or not at all, so a bundle is judged before its first test."""
         if event.index is None:
             return self._limit_reached(event)
@@ -139,10 +140,7 @@ class Processor(StatePart, ABC, Generic[A]):
 
     def _is_new(self, event: Event) -> bool:
         """Whether the event brings a test that has not been seen."""
-        name = self._name(event)
-        return event.type in ("test", "start", "look") and (
-            name is None or self.ids.get(name) is None
-        )
+        return event.type in ("test", "start", "look") and not self.remembers(event)
 
     # Timeouts
 
@@ -167,9 +165,9 @@ class Processor(StatePart, ABC, Generic[A]):
                 family = self.families.longest_idle()
                 self._end_family(family.name)
                 self.families.forget(family)
-        return min(time + self._shortest_timeout(), math.inf if due is None else due)
+        return min(time + self.shortest_timeout(), math.inf if due is None else due)
 
-    def _shortest_timeout(self) -> float:
+    def shortest_timeout(self) -> float:
         timeouts = (self._timeout, self._policy.rules.forget_after)
         return min(math.inf if timeout is None else timeout for timeout in timeouts)
 

@@ -127,7 +127,7 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
         values = np.array([test.value for test in members], np.float64)
         self._decided.append(self.accounts.test_batch(family, values, deadlines))
         self._unanswered += members
-        self._causes += [self._offset] * len(members)
+        self._causes += [self.offset] * len(members)
 
     def _outcomes(self) -> Outcomes | None:
         if not (decided := self._decided):

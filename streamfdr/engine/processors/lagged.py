@@ -21,9 +21,9 @@ from streamfdr.config.settings import Policy
 from streamfdr.engine.dedup import check_repeat
 from streamfdr.engine.events import REFUSED_TEST, Event
 from streamfdr.engine.families import Family
-from streamfdr.engine.long_lags import LONG, LongLags
+from streamfdr.engine.lags.long_lags import LONG, LongLags
+from streamfdr.engine.lags.refused import RefusedTests
 from streamfdr.engine.processors.sequential import SequentialProcessor
-from streamfdr.engine.refused import RefusedTests
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.errors import Untestable
 from streamfdr.procedures.accounts.lagged import LagAccounts
@@ -102,13 +102,11 @@ class LagProcessor(SequentialProcessor[LagAccounts]):
 
     def explain(self, event: Event) -> list[str]:
         family = self.families.by_name.get(event.family)
-        if not family or (lag := self._usable_lag(event, family, self._name(event))) == (
-            event.lag or 0
-        ):
+        sent = event.lag or 0
+        lag = self._usable_lag(event, family, self._name(event)) if family else sent
+        if lag == sent:
             return []
-        return [
-            f"Its lag of {event.lag:,} was taken as {lag:,}, as it spans tests that were refused."
-        ]
+        return [f"Its lag of {sent:,} was taken as {lag:,}, as it spans tests that were refused."]
 
     def warnings(self) -> list[str]:
         if self._warned or self._first_long is None:

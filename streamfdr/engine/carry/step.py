@@ -8,7 +8,7 @@ from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import Answers, StepResult, Stop
 from streamfdr.errors import Untestable
 
-Flushed = list[tuple[int, Answers]]  # each with the place of its processor
+Flushed = list[tuple[int, Answers]]  # each with the index of its processor
 
 
 class CarriedStep:
@@ -26,9 +26,9 @@ class CarriedStep:
     def process(self, events: Events, rejections: Rejections) -> StepResult:
         """As `Processor.process`, but the answers are left in `flushed`."""
         result, present, processors = StepResult(), self._present, self._processors
-        near_limit = any(each._could_reach_limit(len(events)) for each in processors)
-        idles = present._policy.rules.forget_after
-        next_check = 0 if present._shortest_timeout() < math.inf else math.inf
+        near_limit = any(each.could_reach_limit(len(events)) for each in processors)
+        forgets = present.forgets_families
+        next_check = 0 if present.shortest_timeout() < math.inf else math.inf
         for row, event in enumerate(events):
             if near_limit and (message := self._limit_reached(row, event, events)):
                 result.stop = Stop(event.offset, message)
@@ -41,13 +41,13 @@ class CarriedStep:
             if event.type == NO_EVENT or event.type == "tick":
                 continue
             processor = owner(processors, event)
-            self._turn_to(processor, event)
+            self._switch_to(processor, event)
             try:
                 if processor is not present:
                     processor.adopt(event)
                 if not processor.process_one(event):
                     result.add_duplicate(event)
-                elif idles:  # a family is busy if it has an event in any epoch
+                elif forgets:  # an event in any epoch keeps its family from being forgotten
                     for each in processors:
                         if each is not processor and event.family in each.families.by_name:
                             each.families.use(event.family)
@@ -60,20 +60,21 @@ class CarriedStep:
         asked = [owner(self._processors, event)]
         if event.index is not None and asked[0] is not self._present:
             asked.append(self._present)  # which may get the rest of the bundle
-        return next(filter(None, (x._limit_reached_at(row, event, events) for x in asked)), None)
+        return next(filter(None, (x.limit_reached_at(row, event, events) for x in asked)), None)
 
     def _fire_timeouts(self, processor: Processor[Any], event: Event) -> float:
         if processor is not self._present and not processor.open_count:
             return math.inf  # it has ended, and would be gone had the step ended with it
         if (due := processor.next_due()) is not None and due <= event.time:
-            self._turn_to(processor, event)
+            self._switch_to(processor, event)
         return processor.fire_timeouts(event.time)
 
-    def _turn_to(self, processor: Processor[Any], event: Event) -> None:
+    def _switch_to(self, processor: Processor[Any], event: Event) -> None:
+        """Flush the last processor before another is used, to keep the answers in order."""
         if processor is not self._queued:
             self._flush()
             self._queued = processor
-        processor._offset = event.offset
+        processor.offset = event.offset
 
     def _flush(self) -> None:
         if self._queued is not None:
