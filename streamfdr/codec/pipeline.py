@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 from streamfdr.codec import answers
 from streamfdr.codec.dead_letters import by_record, dead_letter
@@ -13,8 +13,6 @@ from streamfdr.codec.json.encode import JsonEncoder
 from streamfdr.codec.records import EncodedResult, Outputs, Records
 from streamfdr.codec.registry.decode import Blocked, RegistryRecords
 from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing, Schemas, require_extras
-from streamfdr.engine.events import READ_IN
-from streamfdr.engine.explain import explain
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult, Stop
 from streamfdr.events import Answer
@@ -31,6 +29,9 @@ Guard = Callable[[Partition, int], Stop | None]
 class Pipeline:
     """A partition with the decoder and encoder that its policy names.
 
+    A caller that writes to Kafka uses `process` and `finish`, which return encoded records. One
+    that writes nothing uses `steps`, or its short forms `step` and `advance`.
+
     It does no I/O of its own. For Avro and Protobuf it asks `schemas`, and any method raises
     `SchemaMissing` if they lack one. A caller that must go on asks `blocked` first.
     """
@@ -44,12 +45,13 @@ class Pipeline:
     ) -> None:
         self._guard, self._schemas = guard, schemas
         self._step_size = self._next_size = step_size
-        self.go_on_with(partition)
+        self.switch_to(partition)
 
-    def go_on_with(self, partition: Partition) -> None:
-        """Take the next records to `partition`, as when a replay reaches another epoch."""
-        self.partition, schemas = partition, self._schemas
-        require_extras(policy := partition.policy)
+    def switch_to(self, partition: Partition) -> None:
+        """Use `partition` from now on, as when a replay reaches another epoch."""
+        self.partition = partition
+        policy, schemas = partition.policy, self._schemas
+        require_extras(policy)
         is_json = policy.rules.format == "json"
         self._registry = None if is_json else RegistryRecords(partition, schemas)
         self.decoder = Decoder(partition, self._registry)
@@ -60,10 +62,13 @@ class Pipeline:
         self._headers = HeaderFilter(policy.copy_headers)
 
     def blocked(self, records: Records, *, writing: bool) -> Blocked | None:
-        """Get the schemas for processing these records, up to the first that is missing."""
+        """Get the schemas for these records, and return the first record that lacks one, if any.
+
+        If the caller is `writing`, the answers' schema is needed too.
+        """
         if writing and len(records):
             try:
-                self._prepare()
+                self._prepare_encoders()
             except SchemaMissing as error:
                 return Blocked(0, error.saying(str(error)))
         return self._registry.blocked(records) if self._registry else None
@@ -75,7 +80,7 @@ class Pipeline:
         """
         whole, left = EncodedResult(), len(records)
         for result, decoded in self._steps(records):
-            self._encode(result, whole)
+            self._encode_into(result, whole)
             if decoded and not result.stop:
                 whole.load, left = whole.load + decoded.load, left - decoded.records
                 if whole.load >= load:
@@ -88,27 +93,27 @@ class Pipeline:
         ]
         return whole
 
+    def steps(self, records: Records) -> Iterator[StepResult]:
+        """Decide the next records, in steps that are small however many tests the records hold."""
+        return (result for result, _ in self._steps(records))
+
     def step(self, records: Records) -> StepResult:
-        """Like `process`, for a caller that writes nothing."""
+        """The results of `steps`, joined."""
         whole = StepResult()
         for result in self.steps(records):
             whole.extend(result)
         return whole
 
-    def steps(self, records: Records) -> Iterator[StepResult]:
-        """`step` in parts, each of which is small however many tests the records hold."""
-        return (result for result, _ in self._steps(records))
-
     def advance(self, records: Records) -> Stop | None:
-        """Like `step`, for a caller that wants only the state."""
+        """Run `steps` only to update the state. Returns the limit that stopped them, if any."""
         return next((result.stop for result in self.steps(records) if result.stop), None)
 
     def finish(self, *, cancel: bool = True) -> EncodedResult:
         """Close every open batch and, if `cancel`, cancel every open test."""
         if self.partition.open_count:
-            self._prepare()  # while it can still fail with no effect
+            self._prepare_encoders()  # while it can still fail with no effect
         whole = EncodedResult()
-        self._encode(self.partition.finish(cancel=cancel), whole)
+        self._encode_into(self.partition.finish(cancel=cancel), whole)
         return whole
 
     def encode(self, result: StepResult) -> Outputs:
@@ -126,36 +131,6 @@ class Pipeline:
         """A result's answers one by one, as a reader of the output topic would decode them."""
         for part in result.answers:
             yield from answers.rows(part.earlier or self.partition, part)
-
-    def explain(self, record: Records) -> list[str]:
-        """Sentences on how the record that is to be processed next gets its threshold."""
-        return self._explain(self.decoder.decode(record[:1]), 0)
-
-    def step_explaining(
-        self, record: Records, rows: Iterable[int]
-    ) -> Iterator[tuple[StepResult, list[str] | None]]:
-        """Step one record in parts. Its events at `rows` go alone, each with its explanation."""
-        decoded = self.decoder.decode(record)
-        if decoded.first_bundle is not None:
-            self.partition.version.note_difference()
-
-        def step(first: int, end: int) -> StepResult:
-            bad = {row - first: x for row, x in decoded.rejections.items() if first <= row < end}
-            return self.partition.step(decoded.events.between(first, end), bad)
-
-        done = 0
-        for row in rows:
-            if done < row:
-                yield step(done, row), None
-            sentences = self._explain(decoded, row)
-            yield step(row, done := row + 1), sentences
-        if done < len(decoded.events):
-            yield step(done, len(decoded.events)), None
-
-    def _explain(self, decoded: Decoded, row: int) -> list[str]:
-        if decoded.events.type[row] not in READ_IN["family"]:
-            return [str(decoded.rejections.get(row, "The record holds no test."))]
-        return explain(self.partition, decoded.events[row])
 
     def _steps(self, records: Records) -> Iterator[tuple[StepResult, Decoded | None]]:
         version = self.partition.version
@@ -180,11 +155,11 @@ class Pipeline:
             if result.stop:
                 return
 
-    def _prepare(self) -> None:
+    def _prepare_encoders(self) -> None:
         for encoder in (self._encoder, *self._earlier_encoders.values()):
             encoder.prepare()
 
-    def _encode(self, result: StepResult, whole: EncodedResult) -> None:
+    def _encode_into(self, result: StepResult, whole: EncodedResult) -> None:
         whole.extend(result)
         whole.outputs.extend(self.encode(result))
 

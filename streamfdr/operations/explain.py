@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
 
+from streamfdr.codec.explaining import step_explaining
 from streamfdr.codec.records import Records
 from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST, Event
 from streamfdr.engine.results import StepResult
@@ -188,7 +189,8 @@ class Explanation:
     def _step_match(self, record: Records, indexes: list[int | None]) -> Iterator[Entry]:
         """Process one record that names the test."""
         [offset], remaining = record.offsets, iter(indexes)
-        for result, reasons in self._pipeline.step_explaining(record, [x or 0 for x in indexes]):
+        rows = [index or 0 for index in indexes]
+        for result, reasons in step_explaining(self._pipeline, record, rows):
             if reasons is None:
                 yield from (self._describe(answer, []) for answer in self._answers(result))
             else:

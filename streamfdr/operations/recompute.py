@@ -120,7 +120,7 @@ def replay_epochs(
     position = start.seal.offset
     for last, policy, following in start.carries:
         yield from replay_to_seal(deployment, pipeline.partition, position, last, step)
-        pipeline.go_on_with(complete(carry(pipeline.partition, _unlimited(policy), following)))
+        pipeline.switch_to(complete(carry(pipeline.partition, _unlimited(policy), following)))
         position = following.first
     yield from replay_to_seal(deployment, pipeline.partition, position, seal, step)
 

@@ -2,6 +2,7 @@
 
 import json
 
+from streamfdr.codec.explaining import explain_row
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import DecisionSettings, Limits, Policy
@@ -18,7 +19,9 @@ class Driver:
             self.partition = Partition.restore(policy, index, shards, fields)
         self.pipeline = Pipeline(self.partition)
         self.step, self.finish = self.pipeline.process, self.pipeline.finish
-        self.explain = self.pipeline.explain
+
+    def explain(self, record):
+        return explain_row(self.partition, self.pipeline.decoder.decode(record[:1]), 0)
 
     @classmethod
     def restore(cls, policy, index, shards, fields):

@@ -61,7 +61,7 @@ def recover(
         plan = complete(plan.carry())
         pipeline = _replay(deployment, plan)
     if plan.successor:
-        pipeline.go_on_with(complete(carry(pipeline.partition, policy, plan.successor)))
+        pipeline.switch_to(complete(carry(pipeline.partition, policy, plan.successor)))
     reached = plan.successor or plan.goal
     assert reached
     return plan, pipeline, reached.offset
