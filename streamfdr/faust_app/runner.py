@@ -23,10 +23,10 @@ from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.events import Headers
 from streamfdr.faust_app.recovery import AgentRecovery
 from streamfdr.worker import epochs, holds
-from streamfdr.worker.dead_letter_log import first_of_each_reason
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.loop import TRANSACTION_LOAD
 from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
+from streamfdr.worker.partition_log import first_of_each_reason
 from streamfdr.worker.periodic import TICK_INTERVAL, PeriodicTask, timeout_is_due
 from streamfdr.worker.ports import StateKey, Store
 from streamfdr.worker.saver import Saver

@@ -14,9 +14,9 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.worker import holds
-from streamfdr.worker.dead_letter_log import first_of_each_reason
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.metrics import Stats
+from streamfdr.worker.partition_log import PartitionLog
 from streamfdr.worker.periodic import TICK_INTERVAL, rest_after, timeout_is_due
 from streamfdr.worker.ports import (
     Clock,
@@ -31,8 +31,6 @@ from streamfdr.worker.ports import (
 from streamfdr.worker.recovery import Plan, Recovery
 from streamfdr.worker.saver import Saver
 from streamfdr.worker.schema_wait import SchemaWait
-
-logger = logging.getLogger(__name__)
 
 RETRY = 0.05  # seconds; doubled after each failure in a row
 LONGEST_RETRY = 2.0
@@ -73,7 +71,7 @@ class AssignedPartition:
         self.retry_at = 0.0
         self.save_tried_at = 0.0
         self.stats = Stats(saved_at=clock.monotonic())
-        self.log_fields = {"policy": policy.name, "partition": self.index}
+        self.log = PartitionLog(policy.name, self.index)
         self._key = key
         self._transport = transport
         self._store = store
@@ -92,7 +90,6 @@ class AssignedPartition:
         self._retry_delay = RETRY
         self._failed_commits = 0  # in a row, not counting rebalances
         self._idle_since: float | None = None  # when it reached the end of its input
-        self._last_logged = ""
 
     # While it is live.
 
@@ -118,12 +115,11 @@ class AssignedPartition:
         self, offset: int, result: EncodedResult, seconds: float, timestamps: Sequence[int]
     ) -> None:
         """Advance to `offset`, after a commit of `result` that took `seconds`."""
-        for reason, line in first_of_each_reason(result.dead_letters, self.stats.dead_letters):
-            logger.warning("%s", line, extra=self.log_fields | {"reason": reason})
+        self.log.dead_letters(result.dead_letters, self.stats.dead_letters)
         self._advance(self.seal_at(offset), result)
         self.stats.add_timings(seconds, self._clock.time(), timestamps)
         for warning in result.warnings:
-            logger.warning("%s", warning, extra=self.log_fields)
+            self.log.warning(warning)
 
     def commit_failed(self, failure: CommitFailed) -> None:
         if failure.cause == "refusal" and self.commits_keep_failing:
@@ -234,7 +230,7 @@ class AssignedPartition:
             self.schema_wait, self.phase = None, Phase.VERIFYING  # as if its state were lost
         elif hold := self.schema_wait.hold(blocked, self.index):
             self.stats.held = hold.reason
-            self._log_once(logging.ERROR, f"Partition held. {hold}", reason=hold.reason)
+            self.log.held(hold)
 
     # Stopping.
 
@@ -256,7 +252,7 @@ class AssignedPartition:
         self.discard()
         self.retry_at = now + hold.retry_delay(min(max(HOLD_RETRY, 20 * spent), LONGEST_HOLD_RETRY))
         self.stats.held = hold.reason
-        self._log_once(logging.ERROR, f"Partition held. {hold}", reason=hold.reason)
+        self.log.held(hold)
 
     def update_lag(self, committed: Committed | None) -> None:
         low, self.stats.end = self._transport.bounds(self.index)
@@ -270,7 +266,7 @@ class AssignedPartition:
             if self.phase is Phase.WAITING:
                 self._work_until(deadline, self._start_recovery)
             while self.phase is Phase.VERIFYING and self._plan.later:
-                self._work_until(deadline, self._carry)
+                self._work_until(deadline, self._replay_next_epoch)
                 if self._unfinished:
                     return
             if self.phase is Phase.VERIFYING and self._plan.successor:
@@ -285,7 +281,7 @@ class AssignedPartition:
         except Unavailable as error:
             self._back_off()
             if self._retry_delay == LONGEST_RETRY:
-                self._log_once(logging.WARNING, f"Recovery is waiting. {error}")
+                self.log.problem(logging.WARNING, f"Recovery is waiting. {error}")
 
     def replay(self, fetch: PartitionFetch) -> None:
         """Bring the state up to date with fetched records that are already answered."""
@@ -302,9 +298,10 @@ class AssignedPartition:
     def _start_recovery(self) -> Sliced[None]:
         self._recovery_began = self._clock.monotonic()
         plan = yield from self._within_memory(self._recovery.plan_in_slices())
-        self._follow(plan)
+        self._start_replay(plan)
 
-    def _follow(self, plan: Plan) -> None:
+    def _start_replay(self, plan: Plan) -> None:
+        """Take the plan's state and replay from it, or go straight to VERIFYING if none is due."""
         replaying = plan.snapshots and plan.goal and plan.position < plan.goal.offset
         if replaying:
             self._transport.read_from(self.index, plan.position)
@@ -331,7 +328,7 @@ class AssignedPartition:
             yield
 
     def _verified(self) -> Seal:
-        """The plan's goal, which the replay must have reproduced."""
+        """The plan's goal. Raises `Hold` unless the replay reproduced it."""
         goal = self._plan.goal
         assert goal
         if not self.pipeline.partition.matches(goal):
@@ -339,14 +336,14 @@ class AssignedPartition:
             raise holds.while_carrying(hold) if self._plan.carries else hold
         return goal
 
-    def _carry(self) -> Sliced[None]:
+    def _replay_next_epoch(self) -> Sliced[None]:
         """Go on from the end of an earlier epoch to the beginning of the next."""
         plan = self._plan
         if plan.only_closes and not (plan.goal and self.pipeline.partition.matches(plan.goal)):
             self._plan, self._pipeline = Plan(plan.later[-1].seal, successor=plan.successor), None
             return
         self._verified()
-        self._follow((yield from self._within_memory(plan.carry())))
+        self._start_replay((yield from self._within_memory(plan.carry())))
 
     def _save_to_carry(self) -> Sliced[None]:
         """Save the old epoch's last state, which the new one's first is made from."""
@@ -365,9 +362,7 @@ class AssignedPartition:
             self.stats.saved(self._plan.position, self._recovery_began)
         if self.stats.held not in _ENDED_BY_COMMIT:
             self._clear_hold()
-        replayed = goal.offset - self._plan.position
-        details = {"epoch": goal.epoch, "offset": goal.offset, "replayed": replayed}
-        logger.info("Partition recovered.", extra=self.log_fields | details)
+        self.log.recovered(goal, replayed=goal.offset - self._plan.position)
 
     def _save_recovered(self, goal: Seal) -> Sliced[bool]:
         """Return False if the store takes no writes, as when it is full, yet deciding may begin.
@@ -398,34 +393,21 @@ class AssignedPartition:
         if not commit(transaction):
             return
         self._advance(first_seal, last_answers)
-        details = {"epoch": first_seal.epoch, "offset": self.position, "shards": first_seal.shards}
-        carried = {}
-        if first_seal.carried:
-            what = "wealth" if first_seal.carried.wealth else "tests"
-            carried = {"carried": what, "open": first_seal.open}
-        logger.info("Epoch begun.", extra=self.log_fields | details | carried)
+        self.log.epoch_begun(first_seal)
         if previous and previous.open and not recovered:
-            logger.warning(
-                "The last epoch's state could not be recovered, so the %d tests that it had open "
-                "get no answer. Send them again if they still matter.",
-                previous.open,
-                extra=self.log_fields,
+            self.log.warning(
+                f"The last epoch's state could not be recovered, so the {previous.open} tests that "
+                "it had open get no answer. Send them again if they still matter."
             )
         self.discard()  # the new epoch is recovered like any other
         self.retry_at = 0.0
 
     def _clear_hold(self) -> None:
-        self._last_logged = ""
+        self.log.forget_problem()
         if self.stats.held:
             self.stats.held = None
-            logger.info("Partition no longer held.", extra=self.log_fields)
+            self.log.info("Partition no longer held.")
 
     def _back_off(self) -> None:
         self.retry_at = self._clock.monotonic() + self._retry_delay
         self._retry_delay = min(2 * self._retry_delay, LONGEST_RETRY)
-
-    def _log_once(self, level: int, message: str, **details: str) -> None:
-        """Log a problem, unless a retry has only met the same one again."""
-        if message != self._last_logged:
-            self._last_logged = message
-            logger.log(level, "%s", message, extra=self.log_fields | details)

@@ -1,7 +1,6 @@
 """One policy's poll loop: poll, process, commit. The Kafka transaction is its only commit point."""
 
 import logging
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,7 +13,7 @@ from streamfdr.worker import epochs, holds
 from streamfdr.worker.assigned_partition import AssignedPartition, Phase
 from streamfdr.worker.holds import Hold
 from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
-from streamfdr.worker.periodic import PeriodicTask
+from streamfdr.worker.periodic import BUDGET, PeriodicTask
 from streamfdr.worker.ports import (
     Clock,
     CommitFailed,
@@ -25,13 +24,13 @@ from streamfdr.worker.ports import (
     Transaction,
     Transport,
 )
+from streamfdr.worker.save_schedule import SaveSchedule
 
 logger = logging.getLogger(__name__)
 
 # In seconds.
 IDLE_POLL = 0.25
 BUSY_POLL = 0.02  # while some partition is due to be recovered, or is saving
-BUDGET = 0.2  # for recovering, and again for saving, between one poll and the next
 TOPIC_INTERVAL = 2.0
 BUSY_TOPIC_INTERVAL = 0.1  # while records are arriving
 
@@ -67,10 +66,10 @@ class Worker:
         self._key = StateKey(policy.name, 0, cluster, group, policy.epoch)
         self._log_fields = {"policy": policy.name}
         self._rebalanced = False
-        self._store_down = False
+        self._saves = SaveSchedule(policy.name, self.assignment, clock)
         self._tasks = [
             PeriodicTask(clock, GAUGE_INTERVAL, self._update_gauges),
-            PeriodicTask(clock, save_interval, self._begin_saving),
+            PeriodicTask(clock, save_interval, self._saves.begin),
             PeriodicTask(clock, TOPIC_INTERVAL, self._check_topic),
             PeriodicTask(clock, TOPIC_INTERVAL, self._update_lag_of_stopped),
         ]
@@ -91,7 +90,8 @@ class Worker:
         """Poll, process and commit; then do any recovery, ticks and periodic tasks that are due."""
         soon = self._clock.monotonic() + IDLE_POLL
         recovering = any(each.retry_at < soon for each in self._in(Phase.WAITING, Phase.VERIFYING))
-        polled = self._transport.poll(BUSY_POLL if recovering or self._saving() else IDLE_POLL)
+        busy = recovering or self._saves.unfinished()
+        polled = self._transport.poll(BUSY_POLL if busy else IDLE_POLL)
         if self._rebalanced:
             self._seek_after_rebalance()
         elif polled.fetches:
@@ -102,7 +102,7 @@ class Worker:
         for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
             assigned.check_schema_wait()
         self._recover(polled)
-        self._save(self._saving(), can_wait=True)
+        self._saves.resume()
         if self.policy.ticks:
             self._write_ticks(polled)
         for task in self._tasks:
@@ -237,14 +237,14 @@ class Worker:
             )
 
     def revoked(self, partitions: list[int]) -> None:
-        self._save([each for each in self._in(Phase.LIVE) if each.index in partitions])
+        self._saves.save_now([each for each in self._in(Phase.LIVE) if each.index in partitions])
         self.lost(partitions)
 
     def lost(self, partitions: list[int]) -> None:
         self._rebalanced = True
         for index in partitions:
             if assigned := self.assignment.pop(index, None):
-                logger.info("Partition given up.", extra=assigned.log_fields)
+                assigned.log.info("Partition given up.")
 
     def _seek_after_rebalance(self) -> None:
         """Ignore the records of a poll that had a rebalance, and fetch them again.
@@ -256,7 +256,7 @@ class Worker:
         for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
             assigned.read_again()
 
-    # Recovering and saving.
+    # Recovering and stopping.
 
     def _recover(self, polled: PollResult) -> None:
         deadline = self._clock.monotonic() + BUDGET
@@ -272,40 +272,11 @@ class Worker:
         It is saved first, because the records since its last save may no longer be there to replay.
         """
         if assigned.phase is Phase.LIVE:
-            self._save([assigned])
+            self._saves.save_now([assigned])
         if hold:
             assigned.hold(hold)
         else:
             assigned.discard()
-
-    def _begin_saving(self) -> None:
-        if not self._saving():
-            self._save(self._in(Phase.LIVE), can_wait=True)
-
-    def _saving(self) -> list[AssignedPartition]:
-        return [each for each in self.assignment.values() if each.saving]
-
-    def _save(self, partitions: list[AssignedPartition], *, can_wait: bool = False) -> None:
-        """Save committed state. If the store is down, deciding goes on and the state lag grows."""
-        if not partitions:
-            return
-        # A save that spans polls costs its partition a new fetch, which only others gain from.
-        may_span_polls = can_wait and len(self.assignment) > 1
-        try:
-            # After one failure the rest could each wait as long, so they go first next time.
-            for assigned in sorted(partitions, key=lambda each: each.save_tried_at):
-                deadline = self._clock.monotonic() + BUDGET if may_span_polls else math.inf
-                assigned.save(can_wait, deadline)
-                if assigned.saving:
-                    return
-        except Unavailable as error:
-            if not self._store_down:
-                logger.warning("State is not being saved. %s", error, extra=self._log_fields)
-            self._store_down = True
-        else:
-            if self._store_down:
-                logger.info("State is being saved again.", extra=self._log_fields)
-            self._store_down = False
 
     # Periodic checks.
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from streamfdr.engine.partition import Partition
 from streamfdr.worker.ports import Clock
 
+BUDGET = 0.2  # seconds for recovering, and again for saving, between one poll and the next
 TICK_INTERVAL = 1.0  # seconds that a partition must be idle before it is sent a tick
 
 # A slow task must not starve the poll loop, so it then rests for this many times its duration.
