@@ -5,14 +5,16 @@ import json
 import pytest
 from msgspec.structs import replace
 
-from streamfdr.config.settings import DecisionSettings, FamilyField, Fields, Skip
-from streamfdr.engine.state.seal import Seal, changed_settings, fingerprint, read_seal
+from streamfdr.config.settings import MAX_EXACT, DecisionSettings, FamilyField, Fields, Skip
+from streamfdr.engine.state.rejected import IN_SEAL
+from streamfdr.engine.state.seal import Rejected, Seal, changed_settings, fingerprint, read_seal
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.procedures import catalog
 from tests.worker.rig import key, policy
 
 RULES = DecisionSettings(procedure="saffron", params=dict(catalog.build("saffron").params))
+MOST_REJECTED = (Rejected(MAX_EXACT, MAX_EXACT, "0" * 36),) * IN_SEAL
 
 
 def seal_of(rules, number=1):
@@ -111,11 +113,18 @@ def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
     every = dict.fromkeys((*seal.fingerprint, *DecisionSettings.__struct_fields__, *params), shown)
     del every["params"], every["fields"], every["shards"]
     # A number, a flag or one of a few words cannot be all quotes, nor longer than a float.
-    free_text = ("procedure", "family")
+    free_text = ("procedure", "family", "skip")
     every |= {x: "9" * 24 for x in CHANGES if x in every and x not in free_text}
+    # A parameter is at most a block, whose few keys and words are the only things in quotes.
+    every |= {x: '"' * 12 + "9" * 36 for x in every if x.startswith("params.")}
+    # A config cannot rename a field that its rule does not read.
+    procedure = catalog.build(name)
+    optional = {"p_value", "e_value", "weight", "features", "batch", "lag", "deadline"}
+    for field in optional - {procedure.value_field, *procedure.reads}:
+        del every[f"fields.{field}"]
     hashed = [x for x, value in seal.fingerprint.items() if value[0] == "#" and "fields." in x]
     every |= dict.fromkeys(hashed, json.dumps("x" * 46))  # the longest that has no escape
-    seal = replace(seal, version_2_from=2**63 - 1)
+    seal = replace(seal, version_2_from=2**63 - 1, rejected=MOST_REJECTED)
     assert len(replace(seal, fingerprint=every).encode()) <= 4095
 
 
