@@ -253,7 +253,7 @@ def test_a_family_that_is_busy_in_the_new_epoch_keeps_its_old_tests():
 
 
 def test_an_epoch_that_has_just_ended_does_not_divide_a_bundles_answer():
-    settings = ASYNC | TEAM | {"forget_after": "10ms", "fields": {"time": "at"}}
+    settings = ASYNC | TEAM | {"forget_after": "10s", "fields": {"time": "at"}}
     tests = {"type": "tests", "team": "y", "p_value": [0.5, 0.5], "at": [5, 50]}
     run = Run(**settings)
     run.step([start("a", team="x", at=1)])

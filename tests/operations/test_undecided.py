@@ -170,3 +170,17 @@ def test_bundles_that_an_earlier_release_rejected_are_found_though_it_crashed(ma
     site.work()
     assert [answer["id"] for answer in site.answers()] == [["a"]]
     assert "Passed over by `skip`" in site.run("explain", "b")
+
+
+def test_it_sees_a_test_that_is_still_open_in_an_earlier_epoch(make_site):
+    site = make_site(procedure="saffron-async")
+    site.send([{"type": "start", "id": "a"}])
+    site.work()
+    site.policy |= {"epoch": 2, "carry_from": 1, "alpha": 0.1}
+    site.send([*tests(0, 1), {"type": "result", "id": "a", "pval": 0.5}])
+    site.work()
+    del site.policy["carry_from"]
+    site.policy |= {"epoch": 3, "fields": {"p_value": "pval"}}
+    assert 'is about test "a"' in site.run(*REMEDY, status=2)
+    site.lose_state()
+    assert "End epoch 2 and begin epoch 3" in site.run("check")

@@ -1,6 +1,7 @@
 """Recovers a partition as a worker would, without joining the group or saving anything."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
@@ -50,6 +51,8 @@ def recover(
     key = deployment.key(index, policy.epoch)
     plan = Recovery(policy, _Metadata(deployment), deployment.servers.store, key).plan()
     if plan.successor and plan.only_closes:
+        if plan.later:  # the epoch that ends is the last, wherever its replay would begin
+            plan = replace(plan, goal=plan.later[-1].seal, later=[])
         new = Partition(policy, index, plan.successor.shards)
         return plan, deployment.pipeline(new), plan.successor.offset
 

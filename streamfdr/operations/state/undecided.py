@@ -105,13 +105,13 @@ def _first_known(
     pipeline.partition.follow(epoch.seal)
     for records in deployment.records(index, state.seal.offset, backlog.start):
         pipeline.advance(records)
-    processor, started = pipeline.partition.processor, set()
+    processors, started = pipeline.partition.earlier.processors(), set()
     chunks = deployment.records(index, backlog.start, backlog.stop)
     for event in Readers(deployment, epoch, index).new_events(chunks):
         name = event.family, str(event.id)
-        if processor.remembers(event):
+        if processors[-1].remembers(event):
             return event
-        if processor.is_open(event) and name not in started:
+        if any(each.is_open(event) for each in processors) and name not in started:
             if event.type != "start":
                 return event
             started.add(name)  # the state is from after this start, which will be read again
