@@ -1,6 +1,8 @@
 """The spending sequence γ, with the tables that let `schedule` sum it in constant time.
 
-From `FIRST_FITTED_AGE` on, γ(a) = Σₖ wₖ·exp(−rₖ·a). docs/explanation/ledger.md has the method.
+From `FIRST_FITTED_AGE` on, γ(a) = Σₖ wₖ·exp(−rₖ·a). For the `power` γ, the weights come from
+writing a⁻ˢ as an integral over rates. For `log` and `log-cubed`, scripts/fit_gamma.py fits them by
+least squares. A rule that discounts by δ adds −log δ to every rate.
 """
 
 import functools

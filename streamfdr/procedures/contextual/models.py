@@ -1,4 +1,4 @@
-"""A learner as a JSON file that later releases read. See docs/reference/stored-formats.md."""
+"""A learner as a JSON file that later releases read."""
 
 import hashlib
 import os
@@ -29,16 +29,27 @@ Average = Annotated[float, Meta(ge=-1e100, le=1e100)]
 
 
 class Model(Struct, forbid_unknown_fields=True):
-    """The content of a model file."""
+    """The content of a model file.
+
+    Under `default`, `parameters` has 16 output weights, 16 forecast weights, the forecast's bias,
+    and then 16 hidden weights for each feature and for the bias. `averages` has each parameter's
+    mean squared gradient; the mean nearness, cost and strength; and the weights' scale.
+
+    Under `mlp`, `parameters` go by layer, unit and input, with each unit's bias last. `averages`
+    has Adam's first moments, its second, and the powers of its two betas.
+
+    `checksum` is the SHA-256 of the fields from `count` to `averages`, in order, as little-endian
+    doubles, with −0 as 0.
+    """
 
     format: str
     version: int
     learner: Literal["default", "mlp"]
     features: Annotated[int, Meta(ge=1, le=MAX_FEATURES)]
     names: list[str] | None  # of the features, if they had any
-    count: Annotated[int, Meta(ge=0, le=2**53)]
-    knots: list[tuple[Knot, Knot, Knot, Knot, Knot]]
-    knot_updates: list[Annotated[int, Meta(ge=0, le=int(scores.MEMORY))]]
+    count: Annotated[int, Meta(ge=0, le=2**53)]  # of the tests learnt from
+    knots: list[tuple[Knot, Knot, Knot, Knot, Knot]]  # each feature's five quantiles
+    knot_updates: list[Annotated[int, Meta(ge=0, le=int(scores.MEMORY))]]  # how often they moved
     parameters: list[Parameter]
     averages: list[Average]
     checksum: str = ""
