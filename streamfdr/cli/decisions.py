@@ -18,7 +18,7 @@ from streamfdr.errors import ConfigError
 from streamfdr.operations.decisions import Chunk, Selection, WrittenAnswers
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.epoch_settings import policy_in, shared_guarantees
-from streamfdr.operations.stored_answers import decode_answer
+from streamfdr.operations.output.stored_answers import decode_answer
 from streamfdr.procedures import catalog
 from streamfdr.replay import listing
 from streamfdr.replay.report.of_topic import TopicReport

@@ -22,7 +22,7 @@ from streamfdr.errors import StreamfdrError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.epoch_settings import carried_into, recall_epoch
 from streamfdr.operations.explain import Entry, Explanation, condensed, verdicts
-from streamfdr.operations.output_index import OutputIndex
+from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.recompute import CannotRecompute, StartingState, starting_state
 from streamfdr.operations.state.export import Export
 

@@ -9,8 +9,8 @@ from streamfdr.codec.records import Records
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.matching import Finding, Matcher, describe
-from streamfdr.operations.output_index import OutputIndex, OutputRecord
+from streamfdr.operations.output.index import OutputIndex, OutputRecord
+from streamfdr.operations.output.matching import Finding, Matcher, describe
 from streamfdr.operations.recompute import (
     CannotRecompute,
     SealMismatch,

@@ -15,7 +15,7 @@ from streamfdr.codec.records import Records
 from streamfdr.errors import StreamfdrError
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.stored_answers import stored_answers
+from streamfdr.operations.output.stored_answers import stored_answers
 
 Chunk = tuple[list[bytes], list[int]]  # answers as JSON, and when each was written
 

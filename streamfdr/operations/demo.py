@@ -22,7 +22,7 @@ from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.events import Answer
 from streamfdr.operations import service
 from streamfdr.operations.deployment import Servers
-from streamfdr.operations.stored_answers import stored_answers
+from streamfdr.operations.output.stored_answers import stored_answers
 from streamfdr.worker import preflight
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.ports import PartitionFetch

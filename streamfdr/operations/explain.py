@@ -13,7 +13,7 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.find_switch import find_switch
-from streamfdr.operations.output_index import OutputIndex
+from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.recompute import (
     CannotRecompute,
     SealMismatch,
@@ -33,7 +33,6 @@ class Entry(NamedTuple):
     answer: Answer | None = None
 
 
-_SEARCHED = 1000  # tests that are decoded at a time
 _REJECTED = (NO_EVENT, REFUSED_TEST)
 _WAITING = "Not decided yet"
 _DUPLICATE = "A duplicate: not tested again, and nothing was spent."
@@ -159,8 +158,7 @@ class Explanation:
     def _find(self, records: Records) -> dict[int, list[int | None]]:
         """The rows of the records that name the test, validly or not, and its indexes in each."""
         start, found = 0, {}
-        while start < len(records):
-            decoded = self._pipeline.decoder.decode(records[start : start + _SEARCHED], _SEARCHED)
+        for _, decoded in self._pipeline.decoder.decode_in_parts(records):
             by_record = groupby(decoded.events, lambda event: event.offset)
             for row, (_, events) in enumerate(by_record, start):
                 if indexes := self._find_in(list(events), records[row : row + 1]):

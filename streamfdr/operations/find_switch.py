@@ -9,7 +9,7 @@ from typing import Literal
 from streamfdr.codec.dead_letters import by_record, listed_tests
 from streamfdr.engine.state.seal import Seal
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.output_index import DEAD_LETTER, OutputIndex, letter_content
+from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex, letter_content
 from streamfdr.operations.recompute import StartingState
 
 Verdict = Literal["fits", "too early", "too late"]

@@ -25,6 +25,8 @@ class Mode:
     runs_in_worker: bool = True
     # Whether each test is decided as it arrives, and not together with its batch or stream.
     one_at_a_time: bool = True
+    # Whether a worker can have tests that wait for their answers. A mini-batch's do not wait.
+    has_waiting_tests: bool = False
 
     def __repr__(self) -> str:
         return self.name.upper()
@@ -47,6 +49,7 @@ ASYNC = Mode(
     required_fields={"start": ("id",), "result": ("id",), "cancel": ("id",)},
     timeout_setting="expire_after",
     spans_partitions=True,
+    has_waiting_tests=True,
 )
 
 # A result is learnt just before the first test that does not depend on it.
@@ -67,6 +70,7 @@ BATCH = Mode(
     required_fields={"test": ("batch",), "close_batch": ("batch",)},
     timeout_setting="max_wait",
     one_at_a_time=False,
+    has_waiting_tests=True,
 )
 
 # The whole stream is one batch.

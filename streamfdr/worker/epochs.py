@@ -6,7 +6,7 @@ from msgspec import structs
 
 from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine.carry.lineage import long_values, sealed_settings, with_carried
-from streamfdr.engine.carry.terms import WAITING_MODES, terms
+from streamfdr.engine.carry.terms import terms
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Carried, Seal, changed_settings, fingerprint, read_seal
 from streamfdr.procedures import catalog
@@ -22,15 +22,15 @@ def seals_of(committed: Mapping[int, Committed], topic: Topic) -> list[Seal]:
 
 def first_seal(policy: Policy, index: int, topic: Topic, first: int, others: list[Seal]) -> Seal:
     """The seal with which a partition enters the policy's epoch at `first`, with fresh wealth."""
-    seal = _opening(policy, topic, first, others)
+    seal = _unchecked_first_seal(policy, topic, first, others)
     return _checked(policy, index, topic, seal, others)
 
 
 def new_partition_seal(
     policy: Policy, index: int, topic: Topic, first: int, others: list[Seal]
 ) -> Seal:
-    """The same for a partition that has never run. It joins the others in whatever they carry."""
-    seal = _opening(policy, topic, first, others)
+    """The first seal of a partition that has never run. It joins the others in what they carry."""
+    seal = _unchecked_first_seal(policy, topic, first, others)
     carried = None
     if peer := _peer(policy, others):
         carried = peer.carried
@@ -56,13 +56,13 @@ def carrying_seal(
     last: Seal,
     saved: DecisionSettings | None,
 ) -> Seal:
-    """The same under `carry_from`, after the seal `last`. `saved` is as in `terms`."""
-    seal = _opening(policy, topic, first, others)
+    """The first seal under `carry_from`, after the seal `last`. `saved` is as in `terms`."""
+    seal = _unchecked_first_seal(policy, topic, first, others)
     carried = _carried(policy, topic, seal, last, saved, others)
     old = saved or sealed_settings(last, policy.rules)
     assert old
     carried = structs.replace(carried, last=last, long_values=long_values(old, policy.rules))
-    stay_open = carried.wealth or catalog.entry(old.procedure).mode in WAITING_MODES
+    stay_open = carried.wealth or catalog.entry(old.procedure).mode.has_waiting_tests
     seal = with_carried(structs.replace(seal, open=last.open if stay_open else 0), carried)
     if not (seal.carried and seal.carried.last):
         raise holds.cannot_carry(
@@ -99,7 +99,7 @@ def _checked(policy: Policy, index: int, topic: Topic, seal: Seal, others: list[
     return structs.replace(empty, open=seal.open)
 
 
-def _opening(policy: Policy, topic: Topic, first: int, others: list[Seal]) -> Seal:
+def _unchecked_first_seal(policy: Policy, topic: Topic, first: int, others: list[Seal]) -> Seal:
     """A first seal, which copies the number of shards from a partition already in the epoch.
 
     If a partition that was added later counted them for itself, it would bring extra wealth.

@@ -10,7 +10,7 @@ import pytest
 from streamfdr.codec.avro import answer_schema
 from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing
 from streamfdr.events import MAX_OUTPUT_BYTES, Answer, Decisions
-from streamfdr.operations.stored_answers import stored_answers
+from streamfdr.operations.output.stored_answers import stored_answers
 from tests.engine.driving import answers, records
 from tests.formats.producing import TEST, Schemas, avro, decide, policy, prefix, record
 

@@ -8,7 +8,7 @@ from streamfdr.codec.pipeline import Pipeline
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import changed_settings, read_seal
 from streamfdr.engine.state.snapshot import Snapshots
-from streamfdr.operations.stored_answers import stored_answers
+from streamfdr.operations.output.stored_answers import stored_answers
 from tests.engine.driving import records
 from tests.formats.producing import Schemas, policy
 

@@ -3,7 +3,7 @@
 import json
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -24,6 +24,8 @@ from streamfdr.engine.events import NO_EVENT, Rejections
 from streamfdr.engine.partition import Partition
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_RECORD_BYTES, family_name, joined_id
+
+_PART = 1000  # records, or tests in bundles
 
 
 class Decoder:
@@ -53,6 +55,14 @@ class Decoder:
         decoded = self._decode(structs.replace(records, values=values), load)
         decoded.warnings.extend(warnings)
         return decoded
+
+    def decode_in_parts(self, records: Records) -> Iterator[tuple[Records, Decoded]]:
+        """Decode all the records, in parts that are small however many tests a record holds."""
+        start = 0
+        while start < len(records):
+            decoded = self.decode(records[start : start + _PART], _PART)
+            yield records[start : start + decoded.records], decoded
+            start += decoded.records
 
     def _after_registry(self, records: Records) -> Records:
         """The records, with documents for values if they are Avro or Protobuf."""

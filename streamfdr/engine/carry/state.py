@@ -7,7 +7,6 @@ from msgspec import structs
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.carry import earlier
-from streamfdr.engine.carry.terms import WAITING_MODES
 from streamfdr.engine.dedup import DedupWindow
 from streamfdr.engine.lags import refused
 from streamfdr.engine.partition import Partition
@@ -27,7 +26,7 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
         yield from _copy_state(old, new, seal.first, families=None)
     else:
         new.processor.clock.now = new.processor.clock.first = old.time
-        if old.processor.open_count and old.procedure.mode in WAITING_MODES:
+        if old.processor.open_count and old.procedure.mode.has_waiting_tests:
             finishing.append(old)
         if old.procedure.mode.has_batches and new.procedure.mode.has_batches:
             yield from _copy_window(old.processor.closed, new.processor.closed)

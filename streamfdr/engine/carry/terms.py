@@ -10,12 +10,10 @@ from streamfdr.engine.carry.lineage import sealed_settings
 from streamfdr.engine.state.seal import Seal, fingerprint
 from streamfdr.procedures import catalog, modes
 
-# With the parameters, the family and the shards, these make the procedure that a guarantee is of.
-_OF_THE_WEALTH = ("procedure", "alpha", "side", "constants")
-# The modes in which a test can wait for its answer. A mini-batch's tests are answered at once.
-WAITING_MODES = (modes.ASYNC, modes.BATCH)
+# With the parameters, the family and the shards, these say which procedure the guarantee covers.
+_DEFINE_THE_GUARANTEE = ("procedure", "alpha", "side", "constants")
 
-_WITHOUT = "or remove `carry_from`, which ends the open tests and starts fresh wealth"
+_OR_DO_NOT_CARRY = "or remove `carry_from`, which ends the open tests and starts fresh wealth"
 
 
 class Terms(NamedTuple):
@@ -56,8 +54,8 @@ def terms(
             "settings. Run that epoch's config until it has recovered, or run `streamfdr state "
             "import` with an export of it.",
         )
-    if why := _other_tests(old, new) or _cannot_finish(old, new):
-        return Terms("refused", f"{why}, {_WITHOUT}.")
+    if why := _names_differ(old, new) or _cannot_finish(old, new):
+        return Terms("refused", f"{why}, {_OR_DO_NOT_CARRY}.")
     if new.family == "key" and partitions != last.partitions:
         return Terms(
             "refused",
@@ -66,8 +64,8 @@ def terms(
         )
     if changed := _changes_to_wealth(last, new, shards or new.shards or partitions):
         return Terms("tests", f"{', '.join(f'`{name}`' for name in changed)} changed")
-    if why := _other_features(old, new):
-        return Terms("refused", f"{why}, {_WITHOUT}.")
+    if why := _features_differ(old, new):
+        return Terms("refused", f"{why}, {_OR_DO_NOT_CARRY}.")
     return Terms("wealth")
 
 
@@ -76,7 +74,8 @@ def _changes_to_wealth(last: Seal, new: DecisionSettings, shards: int) -> list[s
     changed = [
         name
         for name in sorted(was.keys() | now.keys())
-        if was.get(name) != now.get(name) and (name in _OF_THE_WEALTH or name.startswith("params."))
+        if was.get(name) != now.get(name)
+        and (name in _DEFINE_THE_GUARANTEE or name.startswith("params."))
     ]
     if "procedure" in changed:
         changed = ["procedure"]
@@ -87,7 +86,7 @@ def _changes_to_wealth(last: Seal, new: DecisionSettings, shards: int) -> list[s
     return changed + ["shards"] * (shards != last.shards)
 
 
-def _other_tests(old: DecisionSettings, new: DecisionSettings) -> str | None:
+def _names_differ(old: DecisionSettings, new: DecisionSettings) -> str | None:
     """Why an id or a family would no longer name the same thing, with a remedy."""
 
     def same(was: str, now: str) -> bool:
@@ -114,7 +113,7 @@ def _other_tests(old: DecisionSettings, new: DecisionSettings) -> str | None:
 
 def _cannot_finish(old: DecisionSettings, new: DecisionSettings) -> str | None:
     was, now = (catalog.entry(rules.procedure) for rules in (old, new))
-    if was.mode not in WAITING_MODES:
+    if not was.mode.has_waiting_tests:
         return None
     if now.mode is not was.mode or now.value_field != was.value_field:
         what, rule = ("tests", "an -async") if was.mode is modes.ASYNC else ("batches", "a batch")
@@ -127,7 +126,7 @@ def _cannot_finish(old: DecisionSettings, new: DecisionSettings) -> str | None:
     return None
 
 
-def _other_features(old: DecisionSettings, new: DecisionSettings) -> str | None:
+def _features_differ(old: DecisionSettings, new: DecisionSettings) -> str | None:
     """A family takes only as many features as its first test had."""
     was, now = old.fields.features, new.fields.features
     if isinstance(was, tuple) and isinstance(now, tuple) and len(was) != len(now):

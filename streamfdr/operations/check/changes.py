@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from streamfdr.config.checks import unsplittable
-from streamfdr.engine.carry.terms import WAITING_MODES, Terms, terms
+from streamfdr.engine.carry.terms import Terms, terms
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.deployment import Deployment
@@ -180,7 +180,7 @@ def _fate_of_open_tests(plan: Plan) -> str:
     """What the end of an epoch does with the tests that it has open."""
     assert plan.goal and plan.successor
     mode, carried = _mode(json.loads(plan.goal.fingerprint["procedure"])), plan.successor.carried
-    if carried and (carried.wealth or mode in WAITING_MODES):
+    if carried and (carried.wealth or mode.has_waiting_tests):
         return "carried"
     if mode is modes.MINIBATCH:
         return "answered"

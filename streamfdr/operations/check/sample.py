@@ -15,7 +15,7 @@ from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.check.sample_reader import SampleReader
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.state.rereading import Readers, earlier_policy
+from streamfdr.operations.state.rereading import OldAndNewDecoders, saved_epoch
 from streamfdr.text import quote_json
 from streamfdr.worker import epochs, holds
 from streamfdr.worker.holds import Hold
@@ -102,10 +102,10 @@ class Sample:
         low, high = self._deployment.bounds(index)
         start = max(low, ending.first, ending.offset - self._reader.range_size)
         try:
-            if earlier := earlier_policy(self._deployment, index, ending.epoch, ending):
+            if earlier := saved_epoch(self._deployment, index, ending.epoch, ending):
                 chunks = self._reader.read(index, range(start, min(ending.offset, high)))
-                readers = Readers(self._deployment, earlier, index)
-                self._undecided += readers.last_stretch(chunks).fixed.total()
+                decoders = OldAndNewDecoders(self._deployment, earlier, index)
+                self._undecided += decoders.backlog(chunks).fixable.total()
         except (Unavailable, Hold) as error:
             self._problem = str(error)
 

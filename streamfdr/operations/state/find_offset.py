@@ -11,8 +11,8 @@ from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import StateError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.find_switch import find_switch
-from streamfdr.operations.matching import Finding, Matcher, describe
-from streamfdr.operations.output_index import OutputIndex
+from streamfdr.operations.output.index import OutputIndex
+from streamfdr.operations.output.matching import Finding, Matcher, describe
 from streamfdr.operations.recompute import SealMismatch, StartingState, replay_to_seal
 from streamfdr.procedures.interface import RULES_VERSION
 from streamfdr.worker import holds

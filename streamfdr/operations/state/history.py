@@ -10,7 +10,7 @@ from streamfdr.engine.state.seal import Seal, changed_settings, read_seal
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.output_index import DEAD_LETTER, OutputIndex
+from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex
 from streamfdr.operations.recompute import CannotRecompute, StartingState, in_last_epoch, origin
 from streamfdr.operations.state.find_offset import START_NEW_EPOCH
 from streamfdr.procedures import catalog, modes

@@ -16,7 +16,7 @@ from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import ConfigError, StateError, StreamfdrError, Unavailable
 from streamfdr.operations.check.recovery import recover
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.output_index import OutputIndex
+from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.state.find_offset import find_offset
 from streamfdr.operations.state.history import History
 from streamfdr.operations.state.undecided import find_undecided

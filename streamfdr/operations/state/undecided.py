@@ -13,7 +13,7 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StateError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.recompute import StartingState
-from streamfdr.operations.state.rereading import Earlier, Readers, Stretch, earlier_policy
+from streamfdr.operations.state.rereading import Backlog, OldAndNewDecoders, SavedEpoch, saved_epoch
 from streamfdr.text import quote_json
 
 WINDOW = 20_000  # offsets that are read at a time, from the newest back
@@ -39,43 +39,44 @@ def find_undecided(
             f"It was read up to offset {seal.offset}, and its input now runs from {low} to {high}, "
             "so its dead letters are no longer there. Have the producers send them again."
         )
-    earlier = earlier_policy(deployment, index, seal.epoch, seal)
+    earlier = saved_epoch(deployment, index, seal.epoch, seal)
     if earlier is None and seal.offset > seal.first:
         raise StateError(
             f"Redis has no state of epoch {seal.epoch}, so its settings are unknown, and with them "
             "which records it decided. Run a worker on that epoch's config until it has saved."
         )
-    first, whole, deleted = seal.offset, Stretch(), False
+    first, whole, deleted = seal.offset, Backlog(), False
     carries = deployment.policy.carry_from is not None
-    forgotten: list[Earlier] = []  # the epochs whose tests the new one will not know
+    forgotten: list[SavedEpoch] = []  # the epochs whose tests the new one will not know
     while earlier and whole.after is None:
-        readers, oldest = Readers(deployment, earlier, index), max(low, earlier.seal.first)
+        decoders = OldAndNewDecoders(deployment, earlier, index)
+        oldest = max(low, earlier.seal.first)
         while first > oldest and whole.after is None:
             start = max(oldest, first - WINDOW)
-            part = readers.last_stretch(deployment.records(index, start, first))
+            part = decoders.backlog(deployment.records(index, start, first))
             closes = whole.closes_batches or (carries and part.closes_batches)
-            whole = Stretch(part.after, whole.fixed + part.fixed, part.left, closes)
+            whole = Backlog(part.after, whole.fixable + part.fixable, part.stranded, closes)
             first = start if part.after is None else part.after + 1
         deleted = whole.after is None and earlier.seal.first < low
         if not carries and (whole.after is not None or deleted or earlier.seal.carried):
             forgotten.append(earlier)
         carries = carries and bool(earlier.seal.carried)
         # The epoch before may have had the same fault. Without its state, the search ends.
-        earlier = earlier_policy(deployment, index, earlier.seal.epoch - 1, seal)
+        earlier = saved_epoch(deployment, index, earlier.seal.epoch - 1, seal)
 
     override = f"pass --partition {index} --offset {first}"
-    if whole.after is not None and whole.fixed["invalid_value"] and not by_hand:
+    if whole.after is not None and whole.fixable["invalid_value"] and not by_hand:
         raise StateError(
-            f"From offset {first} on, {whole.fixed['invalid_value']:,} records were rejected for "
+            f"From offset {first} on, {whole.fixable['invalid_value']:,} records were rejected for "
             "their values, after others were decided. If that depended on their results, as with "
             f'"<0.001", beginning with them would void the guarantee. If it did not, {override}.'
         )
-    if whole.fixed and whole.closes_batches:
+    if whole.fixable and whole.closes_batches:
         raise StateError(
             "The dead letters' batches were closed, and under `carry_from` they would stay closed. "
             "Remove `carry_from`."
         )
-    for epoch in forgotten if whole.fixed and not by_hand else ():
+    for epoch in forgotten if whole.fixable and not by_hand else ():
         if event := _first_known(deployment, index, epoch, range(first, seal.offset)):
             raise StateError(
                 f"Offset {event.offset} is about test {quote_json(event.id)}, which epoch "
@@ -83,19 +84,19 @@ def find_undecided(
                 f"lose its threshold, or test it twice. Set `carry_from: {epoch.seal.epoch}` if "
                 f"that is the last epoch. To go ahead without it, {override}."
             )
-    count = whole.fixed.total()
+    count = whole.fixable.total()
     summary = f"{count:,} dead letters will be read again, and no record that ended a test."
     if not count:
         first, summary = seal.offset, "It ended with no dead letter that this config can read."
-    if whole.left:
-        summary += f" At least {whole.left:,} stay undecided, since decided tests follow them."
+    if whole.stranded:
+        summary += f" At least {whole.stranded:,} stay undecided, since decided tests follow them."
     if deleted:
         summary += f" Retention has deleted any before offset {low}."
     return Undecided(first, summary)
 
 
 def _first_known(
-    deployment: Deployment, index: int, epoch: Earlier, backlog: range
+    deployment: Deployment, index: int, epoch: SavedEpoch, backlog: range
 ) -> Event | None:
     """The backlog's first event about a test that `epoch` had begun or decided before it."""
     state = StartingState.saved(
@@ -107,7 +108,7 @@ def _first_known(
         pipeline.advance(records)
     processors, started = pipeline.partition.earlier.processors(), set()
     chunks = deployment.records(index, backlog.start, backlog.stop)
-    for event in Readers(deployment, epoch, index).new_events(chunks):
+    for event in OldAndNewDecoders(deployment, epoch, index).new_events(chunks):
         name = event.family, str(event.id)
         if processors[-1].remembers(event):
             return event

@@ -21,7 +21,12 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StreamfdrError
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.stored_answers import LARGEST, decode_answer, is_possible, stored_answers
+from streamfdr.operations.output.stored_answers import (
+    LARGEST,
+    decode_answer,
+    is_possible,
+    stored_answers,
+)
 
 DEAD_LETTER = "dead letter"
 NO_PLACE = -1

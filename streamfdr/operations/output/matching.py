@@ -12,7 +12,7 @@ from streamfdr.codec.dead_letters import by_record, listed_tests
 from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.results import StepResult
 from streamfdr.events import Answer
-from streamfdr.operations.output_index import (
+from streamfdr.operations.output.index import (
     DEAD_LETTER,
     NO_PLACE,
     OutputIndex,

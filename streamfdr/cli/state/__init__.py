@@ -14,17 +14,13 @@ from streamfdr.cli.deployment import (
     to_export_path,
 )
 from streamfdr.cli.printing import format_table, print_stderr, show
-from streamfdr.engine.gauges import FamilyGauges, Gauges, measure_family
-from streamfdr.errors import ConfigError, NewerFormat, StateError, StreamfdrError
-from streamfdr.operations.deployment import Deployment, Servers
+from streamfdr.cli.state.summaries import show_family, show_partitions
+from streamfdr.errors import NewerFormat, StreamfdrError
+from streamfdr.operations.deployment import Servers
 from streamfdr.operations.state import saved
 from streamfdr.operations.state.export import STANDARD_STREAM, Export
 from streamfdr.operations.state.rebuild import VALID_SEAL_ADVICE, Offset, Rebuild
-from streamfdr.text import did_you_mean
 from streamfdr.worker.ports import StateKey
-
-FAMILIES_SHOWN = 10
-FAMILIES_COMPARED = 1000  # in each partition, with a name that may be misspelt
 
 file_argument = click.argument("file", type=click.Path(allow_dash=True), callback=to_export_path)
 epoch_flag = click.option(
@@ -80,83 +76,9 @@ def show_(
     deployment = one_policy(**flags)
     keys = saved.keys_of(deployment, epoch or deployment.policy.epoch, partitions)
     if in_family is not None:
-        _show_family(deployment, keys, in_family)
-        return
-    damaged = False
-    for key in keys:
-        if key != keys[0]:
-            click.echo()
-        show("", f"Partition {key.partition}, epoch {key.epoch}", bold=True)
-        try:
-            for name, text in _facts(deployment, key).items():
-                show(text, f"  {name:16}")
-        except StateError as error:
-            damaged = True
-            show(str(error), "  ")
-    if damaged:
+        show_family(deployment, keys, in_family)
+    elif not show_partitions(deployment, keys):
         raise click.exceptions.Exit(1)
-
-
-def _show_family(deployment: Deployment, keys: list[StateKey], name: str) -> None:
-    """A family may span partitions, and then each has its own share of the wealth."""
-    found, others = [], set[str]()
-    for key in keys:
-        start = saved.load(deployment, key)
-        processor = start.partition().processor
-        found.append((key, start.seal, measure_family(processor, name)))
-        others.update(processor.families.oldest_names(FAMILIES_COMPARED))
-    formed_by = start.policy.rules.family
-    if formed_by == "topic" and name != start.policy.input:
-        raise ConfigError(
-            f"The policy has one family, {start.policy.input!r}. Leave out --in-family."
-        )
-    known = [one for one in found if one[2].known]
-    if not known:
-        show(f"The saved state has no family {name!r}.{did_you_mean(name, others)}")
-    if formed_by == "key" or not known:  # a key has one partition, and new families are alike
-        found = known or found[:1]
-    for key, seal, gauges in found:
-        where = f"partition {key.partition}, epoch {key.epoch}, as saved at offset {seal.offset}"
-        show("", f"Family {name!r} in {where}" if known else "A new family starts with", bold=True)
-        for label, value in _figures(gauges).items():
-            show(f"{value:.6g}", f"  {label:16}")
-        if gauges.next_threshold is None:
-            show("not known until its batch closes", f"  {'next threshold':16}")
-
-
-def _figures(gauges: Gauges | FamilyGauges) -> dict[str, float]:
-    figures = {
-        "wealth": gauges.wealth,
-        "next threshold": gauges.next_threshold,
-        "FDP estimate": gauges.fdp_estimate,
-    }
-    return {name: value for name, value in figures.items() if value is not None}
-
-
-def _facts(deployment: Deployment, key: StateKey) -> dict[str, str]:
-    start = saved.load(deployment, key)
-    state, seal = start.seal, deployment.seals().get(key.partition)
-    gauges = start.partition().gauges(FAMILIES_SHOWN)
-    settings = {name: value for name, value in state.fingerprint.items() if name != "constants"}
-    facts = {
-        "saved at": f"offset {state.offset}; the epoch began at {state.first}",
-        "seal": f"offset {seal.offset} in epoch {seal.epoch}" if seal else "none",
-        "settings": ", ".join(f"{name}={value}" for name, value in settings.items()),
-        "shards": str(state.shards),
-        "families": f"{gauges.families:,}",
-        "open tests": f"{gauges.open_tests:,}",
-    }
-    if state.carried:
-        what = "wealth, open tests and ids" if state.carried.wealth else "open tests and ids"
-        facts["carried"] = f"the {what} of epoch {state.carried.epoch}"
-    if key.partition < deployment.topic.partitions:
-        facts["input"] = "offsets {} to {}".format(*deployment.bounds(key.partition))
-    worst = " (the worst of any family; see --in-family)" if gauges.families > 1 else ""
-    facts |= {name: f"{x:.6g}{worst}" for name, x in _figures(gauges).items()}
-    if gauges.families > 1 and gauges.family_wealth:
-        named = (f"{name!r} {wealth:.6g}" for name, wealth in gauges.family_wealth.items())
-        facts["oldest families"] = ", ".join(named)
-    return facts
 
 
 @command.command()

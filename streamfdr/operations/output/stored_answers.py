@@ -9,7 +9,7 @@ from streamfdr.codec.records import Records
 from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.events import MAX_BUNDLE_TESTS, Answer, Decisions
-from streamfdr.operations.avro_answers import AvroAnswers
+from streamfdr.operations.output.avro_answers import AvroAnswers
 
 LARGEST = 2**63 - 1  # that Kafka's offsets and SQLite's integers can be
 
