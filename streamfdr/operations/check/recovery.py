@@ -51,10 +51,10 @@ def recover(
     key = deployment.key(index, policy.epoch)
     plan = Recovery(policy, _Metadata(deployment), deployment.servers.store, key).plan()
     if plan.successor and plan.only_closes:
+        new, first = Partition(policy, index, plan.successor.shards), plan.successor.offset
         if plan.later:  # the epoch that ends is the last, wherever its replay would begin
             plan = replace(plan, goal=plan.later[-1].seal, later=[])
-        new = Partition(policy, index, plan.successor.shards)
-        return plan, deployment.pipeline(new), plan.successor.offset
+        return plan, deployment.pipeline(new), first
 
     assert plan.goal
     if (plan.later[-1].seal if plan.later else plan.goal).offset - plan.position > longest:
