@@ -19,13 +19,14 @@ T = TypeVar("T")
 TIMEOUT = 5.0  # seconds
 MAX_RESPONSE_BYTES = 16 << 20
 _MEDIA_TYPE = "application/vnd.schemaregistry.v1+json"
+_NOT_A_REGISTRY = "does not answer as a registry does. Check the scheme and the path of its `url`"
 
 
 class NotFound(Exception):
     """The registry itself says that it has no such thing."""
 
 
-class _Problem(msgspec.Struct):
+class _ErrorBody(msgspec.Struct):
     error_code: int = 0
     message: str = ""
 
@@ -38,7 +39,7 @@ class _NoRedirects(HTTPRedirectHandler):
 
 
 class RegistryHttp:
-    """Raises `ConfigError` if the TLS files cannot be loaded. It may be shared by threads."""
+    """An HTTP client that threads may share. Raises `ConfigError` for TLS files it cannot load."""
 
     def __init__(self, settings: SchemaRegistry) -> None:
         self._settings = settings
@@ -48,7 +49,7 @@ class RegistryHttp:
             self._headers["Authorization"] = f"Basic {login}"
         elif settings.token:
             self._headers["Authorization"] = f"Bearer {settings.token}"
-        self._tls()
+        self._tls()  # so that a bad file is reported at start-up
 
     def request(self, path: str, result: type[T], body: Any = None) -> T:
         """GET, or POST a `body`, at each URL in turn. Raises `NotFound` or `SchemaMissing`."""
@@ -75,18 +76,18 @@ class RegistryHttp:
             cause = getattr(error, "reason", None) or error
             raise _failed(url, f"cannot be reached: {cause}. Check `schema_registry`") from None
         if status != 200:
-            raise self._refusal(url, path, status, text)
+            raise self._error_for(url, path, status, text)
         try:
             return msgspec.json.decode(text, type=result)
         except (ValueError, RecursionError):
-            raise _failed(url, _NO_REGISTRY) from None
+            raise _failed(url, _NOT_A_REGISTRY) from None
 
-    def _refusal(self, url: str, path: str, status: int, text: bytes) -> Exception:
+    def _error_for(self, url: str, path: str, status: int, text: bytes) -> Exception:
         try:
-            problem = msgspec.json.decode(text, type=_Problem)
+            problem = msgspec.json.decode(text, type=_ErrorBody)
         except (ValueError, RecursionError):
-            problem = _Problem()
-        if status == 404 and problem.error_code // 100 == 404:
+            problem = _ErrorBody()
+        if status == 404 and problem.error_code // 100 == 404:  # a proxy's 404 has no such code
             return NotFound()
         if status == 404 and path.startswith("/schemas/guids/"):  # many have no such route
             return NotFound()
@@ -101,7 +102,7 @@ class RegistryHttp:
                 "another kind of record, give the answers a topic of their own",
             )
         if status < 500 and status != 429:
-            return _failed(url, f"{_NO_REGISTRY} (status {status})")
+            return _failed(url, f"{_NOT_A_REGISTRY} (status {status})")
         return _failed(url, f"is failing, with status {status}")
 
     def _tls(self) -> ssl.SSLContext | None:
@@ -120,9 +121,6 @@ class RegistryHttp:
                 "that each is a PEM file, and any `key_password`."
             ) from None
         return context
-
-
-_NO_REGISTRY = "does not answer as a registry does. Check the scheme and the path of its `url`"
 
 
 def _failed(url: str, what: str) -> SchemaMissing:
