@@ -25,7 +25,7 @@ class Layout:
         fields = rules.fields
         self.procedure = procedure
         self.accept_bounds = rules.accept_bounds
-        self.drops_zeros = rules.format == "protobuf"  # from fields that cannot show they were set
+        self.format = rules.format
         self.has_arms = rules.evidence == "arms"
         looks = self.has_arms and procedure.mode is modes.ASYNC
         self.types = (*procedure.mode.event_types, "look") if looks else procedure.mode.event_types

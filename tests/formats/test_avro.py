@@ -178,6 +178,62 @@ def test_a_decimal_with_no_bytes_is_not_zero():
     assert outcome(prefix(1) + b"\0", schema).reason == "missing_value"
 
 
+def with_default(kind, default, name="Test", field="p_value", **others):
+    schema = record(name, **others)
+    schema["fields"].append({"name": field, "type": kind, "default": default})
+    return schema
+
+
+DECIMAL = {"type": "bytes", "logicalType": "decimal", "precision": 4, "scale": 3}
+STATS = with_default("double", 0, "Stats", "p")
+
+
+@pytest.mark.parametrize(
+    ("schema", "path", "event"),
+    [
+        (with_default("double", 0.0), "p_value", {}),
+        (with_default(["float", "null"], 0), "p_value", {}),
+        (with_default("string", "0"), "p_value", {}),
+        (with_default(DECIMAL, "\0"), "p_value", {"p_value": decimal.Decimal(0)}),
+        (record(stats=["null", STATS]), "stats.p", {"stats": {}}),
+        (record(before=STATS, after="Stats"), "after.p", {"before": {}, "after": {}}),
+        (with_default(record("Stats", p="double"), {"p": 0}, field="stats"), "stats.p", {}),
+    ],
+    ids=range(7),
+)
+def test_a_p_value_that_a_default_of_zero_filled_in_is_no_discovery(schema, path, event):
+    letter = outcome(avro(schema, event), schema, fields={"p_value": path})
+    assert letter.reason == "missing_value"
+    assert "make the default null" in letter.message
+
+
+def test_a_default_of_zero_spoils_no_other_test_of_a_bundle():
+    schema = record(type="string", tests={"type": "array", "items": STATS})
+    event = {"type": "tests", "tests": [{"p": 0.5}, {}, {"p": 0.25}]}
+    result = decide(
+        [avro(schema, event)], Schemas(schema), format="avro", fields={"p_value": "tests.p"}
+    )
+    assert answers(result)[0]["p_value"] == [0.5, 0.25]
+    assert reasons(result) == ["missing_value"]
+
+
+def test_a_default_of_zero_does_not_hide_the_value_under_an_old_name():
+    schema = with_default("double", 0, p="double")
+    fields = {"old_names": {"p_value": "p"}}
+    assert outcome(avro(schema, {"p": 0.25}), schema, fields=fields)["p_value"] == 0.25
+
+
+@pytest.mark.parametrize("schema", [TEST, with_default(NUMBER, None), with_default("double", 1)])
+def test_a_zero_that_was_surely_sent_is_a_discovery(schema):
+    assert outcome(avro(schema, {"id": "a", "p_value": 0.0}), schema)["discovery"] is True
+
+
+def test_a_date_from_debezium_is_not_taken_for_seconds():
+    schema = record(p_value="double", day={"type": "int", "connect.name": "io.debezium.time.Date"})
+    value = avro(schema, {"p_value": 0.5, "day": 19782})
+    assert outcome(value, schema, passthrough="day")["data"] == {"day": "2024-02-29"}
+
+
 def long(number):
     return avro("long", number)[5:]
 

@@ -74,7 +74,7 @@ def test_replay_decides_a_file_and_send_refuses_it(tmp_path):
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(schemas._PACKAGES, "avro", "absent.package")
+    monkeypatch.setitem(schemas._PACKAGES, "avro", ("fastavro", "absent", "absent.package"))
     [problem] = preflight.policy_problems(policy(output_format="avro"))
     assert "pip install 'streamfdr[avro]'" in problem
 

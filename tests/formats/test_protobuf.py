@@ -117,6 +117,17 @@ def test_each_kind_of_field_becomes_plain():
     assert answer["data"] == fields | {"at": 1_700_000_000_005, "raw": "/w=="}
 
 
+def test_a_schema_may_import_googles_types_without_a_reference():
+    text = """
+    syntax = "proto3";
+    import "google/type/date.proto";
+    message Test { double p_value = 1; google.type.Date day = 2; }
+    """
+    message = message_class(text, "Test")(p_value=0.5, day={"year": 2024})
+    answer = outcome(prefix(1) + b"\0" + message.SerializeToString(), text, passthrough="day.year")
+    assert answer["data"] == {"day.year": 2024}
+
+
 def test_an_enum_gives_the_type():
     values = [written(id="a", type="start"), written(id="a", type="result", p_value=0.5)]
     result = decide(values, Schemas(PROTO), format="protobuf", procedure="addis-async")

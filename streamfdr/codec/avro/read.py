@@ -10,6 +10,7 @@ from fastavro import parse_schema, schemaless_reader
 from fastavro.read import LOGICAL_READERS
 from fastavro.schema import SchemaParseException
 
+from streamfdr.codec.avro import unset
 from streamfdr.codec.avro.expansion import Expansion
 from streamfdr.codec.registry import binary
 from streamfdr.codec.registry.schemas import Schema
@@ -34,13 +35,19 @@ LOGICAL_READERS.update({f"{kind}-{_OURS}": convert for kind, convert in _CONVERT
 
 
 class AvroReader:
-    """Reads the records of one schema. Raises `ValueError` if the schema is not valid."""
+    """Reads the records of one schema. Raises `ValueError` if the schema is not valid.
 
-    def __init__(self, schema: Schema) -> None:
+    At the paths `p_values`, a 0 that is the field's default is left out, as if it were absent.
+    """
+
+    def __init__(self, schema: Schema, p_values: Sequence[str] = ()) -> None:
         named: dict[str, Any] = {}
         try:
-            for part in schema.parts:
-                parsed: Any = parse_schema(_simplified(json.loads(part)), named)
+            parts = list(map(json.loads, schema.parts))
+            for part in parts:
+                parsed: Any = parse_schema(_simplified(part), named)
+            records = unset.records_in(parts, {})
+            self._unset = [x for x in p_values if unset.defaults_to_zero(parts[-1], x, records)]
             self._expansion = Expansion(parsed, named)
         except (SchemaParseException, LookupError, TypeError, RecursionError) as error:
             raise ValueError(f"it is not valid Avro ({error!r})") from None
@@ -71,6 +78,8 @@ class AvroReader:
         document = wrapped["value"]
         if not isinstance(document, dict):
             raise Untestable("malformed", "The record is a single value. Send an Avro record.")
+        for path in self._unset:
+            unset.drop_zero(document, path)
         return document
 
     def read_all(self, bodies: Sequence[bytes]) -> None:
@@ -96,6 +105,8 @@ def _simplified(schema: Any) -> Any:
     kind, logical = schema["type"], schema.get("logicalType")
     if not isinstance(kind, str):
         return _simplified(kind)
+    if schema.get("connect.name") == "io.debezium.time.Date":  # which has no logical type
+        logical = "date"
     kept = {key: schema[key] for key in ("name", "namespace", "symbols", "size") if key in schema}
     kept |= {key: _simplified(schema[key]) for key in ("items", "values") if key in schema}
     if "fields" in schema:

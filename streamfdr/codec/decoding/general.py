@@ -115,7 +115,7 @@ def missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> U
     if path in document:
         state = "null" if document[path] is None else "empty"
         return Untestable(reason, f"`{path}` is {state}, and this event needs it. Send a value.")
-    if layout.drops_zeros and name not in ("id", "family", "batch"):
+    if layout.format == "protobuf" and name not in ("id", "family", "batch"):
         return Untestable(
             reason,
             f"`{path}` is not set, or is a 0 that Protobuf cannot tell from that. Declare it "
@@ -126,6 +126,7 @@ def missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> U
     keys = islice(document, KEYS_FOR_HINTS)
     near = closest(path, [key for key in keys if key not in layout.all_paths])
     hint = f", but it has {quote_json(near)}" if near else ""
-    return Untestable(
-        reason, f"The event has no `{path}`{hint}. Send it, or name its field in `{setting}`."
-    )
+    message = f"The event has no `{path}`{hint}. Send it, or name its field in `{setting}`."
+    if layout.format == "avro" and field == "p_value":
+        message += " If its default in the schema is 0, a 0 counts as unset; make the default null."
+    return Untestable(reason, message)

@@ -116,7 +116,9 @@ class RegistryRecords:
         if self._format == "avro":
             from streamfdr.codec.avro.read import AvroReader
 
-            return AvroReader(schema)
+            path = self._policy.rules.fields.p_value
+            names = {path, self._layout.old_names.get(path, path)}
+            return AvroReader(schema, [name for name in names if name in self._layout.all_paths])
         from streamfdr.codec.protobuf.read import ProtobufReader
 
         return ProtobufReader(schema, self._policy, self._layout)

@@ -6,7 +6,11 @@ from typing import Literal, NamedTuple, Protocol
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError, Unavailable
 
-_PACKAGES = {"avro": "fastavro", "protobuf": "google.protobuf"}
+# Each package comes before those inside it. Many have `protobuf` without the rest of our extra.
+_PACKAGES = {
+    "avro": ("fastavro",),
+    "protobuf": ("google", "google.protobuf", "google.type", "grpc_tools"),
+}
 
 
 class Schema(NamedTuple):
@@ -54,9 +58,8 @@ NO_REGISTRY = NoRegistry()
 
 
 def is_installed(name: str) -> bool:
-    """Whether the library for a format is there."""
-    package = _PACKAGES.get(name)
-    return not package or bool(find_spec(package.partition(".")[0]) and find_spec(package))
+    """Whether the libraries for a format are there."""
+    return all(map(find_spec, _PACKAGES.get(name, ())))
 
 
 def require_extra(name: str) -> None:
