@@ -217,6 +217,13 @@ def test_a_default_of_zero_spoils_no_other_test_of_a_bundle():
     assert reasons(result) == ["missing_value"]
 
 
+def test_a_row_whose_p_value_is_a_default_of_zero_can_be_skipped():
+    schema = with_default("double", 0)
+    values = [avro(schema, {}), avro(schema, {"p_value": 0.5})]
+    result = decide(values, Schemas(schema), format="avro", skip={"without": "p_value"})
+    assert ([answer["offset"] for answer in answers(result)], reasons(result)) == ([1], [])
+
+
 def test_a_default_of_zero_does_not_hide_the_value_under_an_old_name():
     schema = with_default("double", 0, p="double")
     fields = {"old_names": {"p_value": "p"}}

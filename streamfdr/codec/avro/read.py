@@ -37,7 +37,7 @@ LOGICAL_READERS.update({f"{kind}-{_OURS}": convert for kind, convert in _CONVERT
 class AvroReader:
     """Reads the records of one schema. Raises `ValueError` if the schema is not valid.
 
-    At the paths `p_values`, a 0 that is the field's default is left out, as if it were absent.
+    At the paths `p_values`, a 0 that is the field's default is read as empty, and so absent.
     """
 
     def __init__(self, schema: Schema, p_values: Sequence[str] = ()) -> None:
@@ -79,7 +79,7 @@ class AvroReader:
         if not isinstance(document, dict):
             raise Untestable("malformed", "The record is a single value. Send an Avro record.")
         for path in self._unset:
-            unset.drop_zero(document, path)
+            unset.blank_zero(document, path)
         return document
 
     def read_all(self, bodies: Sequence[bytes]) -> None:

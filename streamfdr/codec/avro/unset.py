@@ -42,16 +42,16 @@ def records_in(schema: Any, found: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def drop_zero(value: Any, path: str) -> None:
-    """Remove a 0 at a path, which in a bundle may lead through a list."""
+def blank_zero(value: Any, path: str) -> None:
+    """Replace a 0 with empty text at a path, which in a bundle may lead through a list."""
     head, _, rest = path.partition(".")
     for item in value if isinstance(value, list) else (value,):
         if not isinstance(item, dict):
             continue
         if rest:
-            drop_zero(item.get(head), rest)
+            blank_zero(item.get(head), rest)
         elif item.get(head) in (0, "0", "0.0"):
-            del item[head]
+            item[head] = ""
 
 
 def _is_zero(default: Any) -> bool:

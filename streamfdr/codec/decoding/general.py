@@ -112,6 +112,13 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
 
 def missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> Untestable:
     reason = "missing_family" if name == "family" else "missing_value"
+    field = layout.procedure.value_field if name == "value" else name
+    if (layout.format, field) == ("avro", "p_value") and find(document, path) == "":
+        return Untestable(
+            reason,
+            f"`{path}` is empty, or is a 0 that its Avro schema gives by default. Send a value, "
+            "and make the default null.",
+        )
     if path in document:
         state = "null" if document[path] is None else "empty"
         return Untestable(reason, f"`{path}` is {state}, and this event needs it. Send a value.")
@@ -121,12 +128,10 @@ def missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> U
             f"`{path}` is not set, or is a 0 that Protobuf cannot tell from that. Declare it "
             "`optional` and set it, or name its field in `fields`.",
         )
-    field = layout.procedure.value_field if name == "value" else name
     setting = "family.field" if name == "family" else f"fields.{field}"
     keys = islice(document, KEYS_FOR_HINTS)
     near = closest(path, [key for key in keys if key not in layout.all_paths])
     hint = f", but it has {quote_json(near)}" if near else ""
-    message = f"The event has no `{path}`{hint}. Send it, or name its field in `{setting}`."
-    if layout.format == "avro" and field == "p_value":
-        message += " If its default in the schema is 0, a 0 counts as unset; make the default null."
-    return Untestable(reason, message)
+    return Untestable(
+        reason, f"The event has no `{path}`{hint}. Send it, or name its field in `{setting}`."
+    )
