@@ -36,7 +36,7 @@ class Histogram:
         self.sum += value * times
 
     def add_many(self, values: Floats) -> None:
-        upto = np.sort(values).searchsorted(self.bounds, side="right").tolist()
+        upto = [int(np.count_nonzero(values <= bound)) for bound in self.bounds]
         steps = zip(self.counts, [0, *upto], [*upto, len(values)], strict=True)
         self.counts = [count + high - low for count, low, high in steps]
         self.sum += float(values.sum())
