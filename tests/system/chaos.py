@@ -420,6 +420,7 @@ def main():
     events, rate = options.events or events, options.rate or rate
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.keep or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
         sys.exit(not run(folder, faults, events, rate, options.seed, servers, proxied))
 
 

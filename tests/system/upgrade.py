@@ -203,7 +203,9 @@ def main():
     parser.add_argument("--keep", type=Path, help="an empty folder, for the workers' logs")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
-        passed = run(options.keep or Path(temporary), options.commit, options.rate)
+        folder = options.keep or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        passed = run(folder, options.commit, options.rate)
     print("Passed." if passed else "FAILED.")
     sys.exit(not passed)
 
