@@ -155,7 +155,9 @@ def main():
     if unknown := set(given.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")
     with tempfile.TemporaryDirectory() as scratch:
-        results = [parts[name](given.keep or Path(scratch)) for name in given.parts or parts]
+        folder = given.keep or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        results = [parts[name](folder) for name in given.parts or parts]
     sys.exit(0 if all(results) else 1)
 
 
