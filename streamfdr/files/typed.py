@@ -98,7 +98,7 @@ def workbook(lines: Lines, required: RequiredColumns) -> Iterator[list[str]]:
     with _library("python_calamine", "a workbook or a zip archive", lines) as library:
         book = library.CalamineWorkbook.from_filelike(lines.bytes)
         names = [x for x in book.sheet_names if required.sheet in (None, x)]
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
         tops = {name: sheet.to_python(nrows=200) for name, sheet in sheets.items()}
 
     def has_tests(name: str) -> bool:

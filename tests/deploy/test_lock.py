@@ -1,4 +1,4 @@
-"""The image's lock files agree with pyproject.toml. `scripts/lock` remakes them."""
+"""The lock files agree with pyproject.toml. `scripts/lock` remakes them."""
 
 import re
 import tomllib
@@ -34,3 +34,15 @@ def test_a_lock_file_pins_what_the_project_requires_and_no_more(name):
     # Each builder uses its own package index, so there may be no option or address.
     assert "://" not in text
     assert all(line.startswith("#") for line in ENTRY.sub("", text).splitlines())
+
+
+def test_the_checkouts_lock_file_pins_every_extra_and_names_no_index():
+    lines = (ROOT / "scripts" / "versions.lock").read_text().splitlines()
+    pins = [Requirement(line) for line in lines if not line.startswith("#")]
+    extras = PROJECT["project"]["optional-dependencies"].values()
+    wanted = sum(extras, PROJECT["project"]["dependencies"] + PROJECT["build-system"]["requires"])
+    for one in map(Requirement, wanted):
+        versions = [x.version for p in pins if p.name == one.name for x in p.specifier]
+        assert versions or one.name == "streamfdr", f"{one.name}: run scripts/lock."
+        assert all(map(one.specifier.contains, versions)), f"{one.name}: run scripts/lock."
+    assert not any("://" in line for line in lines)

@@ -6,6 +6,7 @@ import math
 import random
 import uuid
 
+import fastavro
 import pytest
 
 from streamfdr.codec.registry.schemas import SchemaMissing
@@ -268,7 +269,7 @@ NULLS = record("Nulls", flag="boolean", **{f"f{i}": "null" for i in range(500)})
         (padded("null"), long(-(2**62)) + b"\0\0"),
         (padded("null"), long(900) * 1000 + b"\0"),
         (padded(record("Empty")), long(3_000_000) + b"\0"),
-        (padded({"type": "fixed", "name": "Nothing", "size": 0}), long(2**40) + b"\0"),
+        (padded(record("Blank", nothing="null")), long(2**40) + b"\0"),
         (padded(NULLS), long(1000) + b"\0" * 1001),
         (record(p_value="double", pad=doubling(40)), b""),
         (record(p_value="double", pad=record("Link", next=["null", "Link"])), b"\2" * 500_000),
@@ -277,6 +278,17 @@ NULLS = record("Nulls", flag="boolean", **{f"f{i}": "null" for i in range(500)})
 )
 def test_a_record_that_would_expand_hugely_is_refused(schema, rest):
     assert outcome(HALF + rest, schema).reason == "over_limit"
+
+
+def test_endless_items_of_a_fixed_with_no_bytes_are_refused():
+    """Since 1.16, fastavro refuses the schema itself."""
+    schema = padded({"type": "fixed", "name": "Nothing", "size": 0})
+    value = HALF + long(2**40) + b"\0"
+    if fastavro.__version_info__ < (1, 16):
+        assert outcome(value, schema).reason == "over_limit"
+    else:
+        with pytest.raises(SchemaMissing, match="fixed size must be a positive integer"):
+            outcome(value, schema)
 
 
 def test_modest_records_of_such_schemas_are_read():
