@@ -10,6 +10,8 @@ from streamfdr.text import quote
 BLOCK = 4096  # readings
 TAIL = 20  # how many of the highest readings the model is fitted to
 WARM_UP = 100
+EXTREME = 6  # a reading is extreme if it exceeds the tail's base by this many mean excesses
+STRIDE = 30  # of a run of extreme readings, the first joins the tail, and then one in this many
 READING = inputs.Range("a reading", "a finite number within ±1e300", -1e300, 1e300)
 
 
@@ -46,14 +48,13 @@ class _Tail:
         self._sign = sign
         self._current: list[float] = []  # ascending, and TAIL + 1 long at most
         self._both: list[float] = []
+        self._run = 0  # how many of the latest readings were extreme
 
     def p_value(self, reading: float, known: int) -> float:
         x, base = self._sign * reading, self._both[0]
         if x <= base:
             return 1.0
-        excess = 0.0
-        for high in self._both[1:]:  # `sum` and `**` do not round alike everywhere
-            excess += high - base
+        excess = self._excess()
         if excess == 0:
             return 1 / (known + 1)
         p, ratio = (TAIL + 1) / (known + 1), excess / (excess + (x - base))
@@ -62,8 +63,24 @@ class _Tail:
         return p
 
     def add(self, reading: float, ends_block: bool) -> None:
-        for highest in (self._current, self._both):
-            insort(highest, self._sign * reading)
-            del highest[: -TAIL - 1]
+        """Most of an outage is left out, or it would become the tail and hide the next one."""
+        x = self._sign * reading
+        self._run = self._run + 1 if self._is_extreme(x) else 0
+        if self._run == 0 or self._run % STRIDE == 1:
+            for highest in (self._current, self._both):
+                insort(highest, x)
+                del highest[: -TAIL - 1]
         if ends_block:
             self._current, self._both = [], self._current
+
+    def _is_extreme(self, x: float) -> bool:
+        if len(self._both) <= TAIL or x <= self._both[0]:
+            return False
+        return x - self._both[0] > EXTREME * self._excess() / TAIL
+
+    def _excess(self) -> float:
+        """The total by which the tail's readings exceed its base."""
+        excess = 0.0
+        for high in self._both[1:]:  # `sum` and `**` do not round alike everywhere
+            excess += high - self._both[0]
+        return excess

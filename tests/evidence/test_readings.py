@@ -44,6 +44,32 @@ def test_an_incident_is_forgotten_after_two_blocks():
     assert p_values([1e6, *quiet[2:], 2])[-1] > 1e-3
 
 
+def alerts(series):
+    return streamfdr.procedure("decay-lord").test_many(p_values(series)).discovery
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_outage_does_not_hide_the_same_one_a_thousand_readings_later(sign):
+    draw = np.random.default_rng(0)
+    series = draw.normal(30, 3, 3000)
+    series[1000:1010] = series[2000:2010] = draw.normal(90, 3, 10)
+    found = alerts((sign * series).tolist())
+    assert found[1000:1010].all() and found[2000:2010].all()
+
+
+def test_one_in_thirty_of_a_run_of_extreme_readings_joins_the_tail():
+    found = p_values([*range(1, 101), *[1000] * 63], "high")[100:]
+    scaled = found * np.arange(101, 164)  # without the fall that comes from a longer history
+    assert np.flatnonzero(np.diff(scaled) > 1e-3 * scaled[:-1]).tolist() == [0, 30, 60]
+
+
+def test_a_lasting_change_stops_raising_alerts():
+    series = np.random.default_rng(0).normal(30, 3, 3000)
+    series[1000:] += 60
+    found = alerts(series.tolist())
+    assert found[1000] and not found[1200:].any()
+
+
 def test_p_values_are_exact_for_an_exponential_tail():
     found = p_values(np.random.default_rng(1).exponential(size=60_000).tolist(), "high")
     assert np.count_nonzero(found <= 0.002) == pytest.approx(120, abs=33)  # three standard errors
@@ -69,11 +95,18 @@ def test_alerts_on_nab():
     with data_file("nab_readings.csv").open() as file:
         for row in csv.DictReader(file):
             series.setdefault(row["series"], []).append((float(row["value"]), row["window"]))
-    alerts, outside = Counter(), Counter()
+    raised, outside, totals = Counter(), Counter(), Counter()
     for name, rows in series.items():
-        values, windows = zip(*rows, strict=True)
-        found = streamfdr.procedure("decay-lord").test_many(p_values(values)).discovery
-        alerts[name], outside[name] = found.sum(), found[np.array(windows) == "0"].sum()
+        values, windows = map(np.array, zip(*rows, strict=True))
+        found, quiet = alerts(values.tolist()), windows == "0"
+        raised[name], outside[name] = found.sum(), found[quiet].sum()
+        at = np.flatnonzero(found)
+        episodes = np.split(at, np.flatnonzero(np.diff(at) > 12) + 1)
+        totals["incidents"] += len(set(windows[~quiet]))
+        totals["caught"] += len(set(windows[found & ~quiet]))
+        totals["episodes"] += len(episodes)
+        totals["wholly outside"] += sum(quiet[episode].all() for episode in episodes)
+    assert totals == {"incidents": 19, "caught": 11, "episodes": 48, "wholly outside": 30}
     names = [
         "24ae8d",
         "53ea38",
@@ -86,5 +119,5 @@ def test_alerts_on_nab():
         "room",
         "taxi",
     ]
-    assert [alerts[name] for name in names] == [5, 5, 13, 4, 20, 49, 6, 2, 74, 29]
-    assert [outside[name] for name in names] == [5, 2, 2, 4, 2, 13, 6, 1, 16, 5]
+    assert [raised[name] for name in names] == [5, 5, 13, 4, 92, 208, 6, 2, 75, 34]
+    assert [outside[name] for name in names] == [5, 2, 2, 4, 9, 102, 6, 1, 16, 5]
