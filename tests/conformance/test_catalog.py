@@ -155,9 +155,13 @@ def test_the_guide_is_short_and_leads_only_to_rules_that_need_no_more_than_valid
 @rules()
 def test_the_condition_warns_of_discrete_p_values_exactly_if_the_rule_discards(name):
     procedure = catalog.build(name)
-    assert ("discrete" in procedure.condition) == ("tau" in procedure.params)
-    assert ("uniformly conservative" in procedure.entry.assumes) == ("tau" in procedure.params)
+    discards = procedure.params.get("tau", 1) < 1
+    assert ("discrete" in procedure.condition) == discards
+    assert ("uniformly conservative" in procedure.entry.assumes) == discards
     if "tau" in procedure.params:
+        lowered = catalog.build(name, params={"tau": 0.5})
+        assert "discrete" in lowered.condition
+        assert "uniformly conservative" in lowered.entry.assumes
         safe = catalog.build(name, params={"tau": 1})
         assert "discrete" not in safe.condition
         assert "conservative" not in safe.entry.assumes
@@ -180,7 +184,7 @@ def test_the_condition_follows_the_parameters(name, params, words):
 
 
 def test_advice_for_overlapping_tests_asks_no_more_of_the_p_values():
-    assert catalog.build("tandem").async_advice == "steady-async with `tau: 1`"
+    assert catalog.build("tandem").async_advice == "steady-async"
     assert catalog.build("steady").async_advice == "steady-async"
     assert catalog.build("saffron").async_advice == "saffron-async"
 

@@ -73,7 +73,7 @@ def test_dependence_is_flagged_unless_the_rule_allows_for_it(name, params, flagg
 @pytest.mark.parametrize(
     ("name", "params", "remedy"),
     [
-        ("steady", {}, "Use tandem, or set `tau: 1`."),
+        ("steady", {"tau": 0.5}, "Use tandem, or set `tau: 1`."),
         ("addis-async", {}, "Set `tau: 1`."),
         ("tandem", {"discard": True}, "Set `discard: false`."),
     ],
@@ -87,16 +87,16 @@ def test_discrete_p_values_are_flagged_under_a_rule_that_discards(name, params, 
 
 def test_discrete_p_values_are_not_flagged_under_a_safe_rule():
     assert raised(DISCRETE, "tandem") == {}
-    assert raised(DISCRETE, "steady", tau=1) == {}
+    assert raised(DISCRETE, "steady") == {}
 
 
 def test_the_same_values_raise_warnings_however_they_are_grouped():
     ps = np.concatenate([DEPENDENT[:1500] / 5, DISCRETE[:500], np.linspace(0.3, 0.9, 700)])
-    one_by_one = StreamWarnings(catalog.build("steady"))
+    one_by_one = StreamWarnings(catalog.build("addis"))
     each = [one_by_one.check(ps[i : i + 1]) for i in range(len(ps))]
     assert len(sum(each, Counter())) == 3
     for size in (7, 99, 1500, len(ps)):
-        grouped = StreamWarnings(catalog.build("steady"))
+        grouped = StreamWarnings(catalog.build("addis"))
         for i in range(0, len(ps), size):
             assert grouped.check(ps[i : i + size]) == sum(each[i : i + size], Counter())
 

@@ -17,6 +17,10 @@ from streamfdr.procedures import catalog, modes
 FILE = Path(__file__).with_name("released.json")
 RELEASED = json.loads(FILE.read_text())
 HALF = 600
+# The defaults that these rules had when they were recorded.
+EARLIER_DEFAULTS = {
+    name: {"tau": 0.5} for name in ("steady", "steady-async", "steady-minibatch", "contextual")
+}
 
 
 def value(number):
@@ -56,7 +60,7 @@ def digest_of_half(rule, first):
 
 
 def record(name):
-    rule = streamfdr.procedure(name)
+    rule = streamfdr.procedure(name, **EARLIER_DEFAULTS.get(name, {}))
     return {
         "constants": catalog.build(name).constants,
         "before": digest_of_half(rule, 0),

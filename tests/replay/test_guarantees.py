@@ -51,11 +51,11 @@ def test_the_bound_is_never_more_than_the_discoveries():
 
 def test_no_bound_is_printed_where_it_is_not_proved():
     assert bound(summary(screen(50), "--family", "field:team").stdout) is None
-    assert bound(summary(screen(50), "--param", "lambda=0.4", procedure="steady").stdout) is None
+    assert bound(summary(screen(50), "--param", "lambda=0.6", procedure="steady").stdout) is None
 
 
-def test_discrete_p_values_draw_one_warning_under_steady_and_none_under_tandem():
+def test_discrete_p_values_draw_one_warning_under_addis_and_none_under_tandem():
     ps = Poisson(tests=3000, share=0.01, mean=4)(np.random.default_rng(0)).p
     data = "p_value\n" + "\n".join(map(repr, ps.tolist()))
-    assert summary(data, procedure="steady").stderr.count("Many p-values equal 1") == 1
+    assert summary(data, procedure="addis").stderr.count("Many p-values equal 1") == 1
     assert summary(data).stderr == ""

@@ -185,4 +185,4 @@ def test_a_data_folder_gives_the_librarys_discoveries(tmp_path):
 
 
 def test_discoveries_on_the_bottomly_data_are_unchanged():
-    assert found_in(data_file("bottomly.csv").parent) == [1666, 1744]
+    assert found_in(data_file("bottomly.csv").parent) == [1687, 1917]

@@ -54,12 +54,12 @@ def test_always_valid_tests_are_fed_as_a_producer_would_send_them():
 
 def test_discrete_p_values_break_the_rules_that_discard_but_not_tandem():
     found = fdrs(20, stream="discrete", tests=10_000, share=[0.01], mean=4)
-    assert found["steady"] > 0.5
+    assert found["steady"] < 0.05
     assert found["addis"] > 0.5
     assert found["tandem"] < 0.05
 
 
 def test_always_valid_p_values_break_the_rules_that_discard_unless_tau_is_1():
     found = fdrs(3, stream="always-valid", tests=3000, share=[0.1], mean=4)
-    assert found["steady-async"] > 0.1
-    assert found["steady-async:tau=1"] < 0.05
+    assert found["addis-async"] > 0.1
+    assert found["steady-async"] < 0.05

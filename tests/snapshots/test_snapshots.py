@@ -11,6 +11,7 @@ from streamfdr.adapters.redis import RedisStore
 from streamfdr.operations.state.export import Export
 from streamfdr.procedures import catalog
 from streamfdr.worker.ports import Committed
+from tests.library.test_released import EARLIER_DEFAULTS
 from tests.snapshots.make import KEY, SAVED, Rig, go_on, look_at
 
 RELEASES = [zipfile.Path(path) for path in sorted(Path(__file__).parent.glob("*.zip"))]
@@ -47,10 +48,17 @@ def test_every_rule_has_a_snapshot():
     assert kept == set(catalog.names())
 
 
+def upgraded(policy):
+    """A policy after the changelog's step, which gives the defaults that have since changed."""
+    if policy.get("evidence") == "arms":
+        return policy
+    return policy | {"params": EARLIER_DEFAULTS.get(policy["procedure"], {})}
+
+
 @each("worker", ".export")
 def test_a_worker_goes_on_from_an_old_state_and_seal(release, name, tmp_path):
     explanation = read(release, f"worker/{name}.json")
-    rig = Rig(explanation["policy"])
+    rig = Rig(upgraded(explanation["policy"]))
     rig.feed(read(release, "events.json"))
     rig.broker.topics["in"][0].low = SAVED  # so that it cannot rebuild instead
     key = KEY._replace(epoch=rig.policy.epoch)
@@ -60,6 +68,17 @@ def test_a_worker_goes_on_from_an_old_state_and_seal(release, name, tmp_path):
     assert len(answers) == len(explanation["answers"]) > 20
     for new, old in zip(answers, explanation["answers"], strict=True):
         assert old.items() <= new.items()  # a later release may add fields
+
+
+@pytest.mark.parametrize("name", ["steady", "steady-async", "contextual", "weighted-saffron"])
+def test_a_worker_that_lost_its_state_replays_up_to_an_old_seal(name):
+    release = zipfile.Path(Path(__file__).with_name("earlier-defaults.zip"))
+    explanation = read(release, f"worker/{name}.json")
+    rig = Rig(upgraded(explanation["policy"]))
+    rig.feed(read(release, "events.json"))
+    rig.offsets["in", 0] = Committed(*explanation["seal"])
+    for new, old in zip(rig.run(), explanation["answers"], strict=True):
+        assert old.items() <= new.items()
 
 
 @pytest.mark.parametrize(
@@ -92,5 +111,6 @@ def test_a_saved_rule_goes_on_with_its_looks(release, name):
 @each("models", ".model")
 def test_a_saved_model_gives_the_same_weights(release, name, tmp_path):
     (tmp_path / "model.json").write_bytes((release / f"models/{name}.model").read_bytes())
-    rule = streamfdr.procedure(name, model=tmp_path / "model.json")
+    params = EARLIER_DEFAULTS.get(name, {})
+    rule = streamfdr.procedure(name, model=tmp_path / "model.json", **params)
     assert go_on(rule, last_tests(release)) == read(release, f"models/{name}.json")

@@ -15,7 +15,7 @@ def added(values):
 
 
 class Steady:
-    def __init__(self, alpha, lambda_=0.15, tau=0.5):
+    def __init__(self, alpha, lambda_=0.15, tau=1.0):
         self.alpha, self.w0, self.lambda_, self.tau = alpha, 0.8 * alpha, lambda_, tau
         self.pots, self.started, self.found = [0.0] * 20, 0, 0
         self.deposit(self.w0, [3**k / 4**k for k in range(1, 21)])
@@ -58,7 +58,7 @@ def contextual_weights(ps, features, alpha):
         weights.append(w)
         threshold = rule.test(p, w)
 
-        rho, charged = 1 / min(n + 10, 2000), 0.15 < p <= 0.5
+        rho, charged = 1 / min(n + 10, 2000), p > 0.15
         u = (min(p, threshold) / max(p, threshold, 1e-300)) ** 3
         near, cost = 4 * u / (1 + u) ** 2, w * charged
         strength = max(0, math.sqrt(max(0, -math.frexp(max(p, 1e-300))[1])) - 2)

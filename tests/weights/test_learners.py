@@ -25,7 +25,7 @@ def genes(name):
 
 def test_the_weights_learnt_on_the_bottomly_data_are_as_expected():
     ps, features = genes("bottomly.csv")
-    weights = decide("contextual", ps, features=features).weight[[199, 999, -1]]
+    weights = decide("contextual", ps, features=features, tau=0.5).weight[[199, 999, -1]]
     np.testing.assert_allclose(weights, [0.8604450, 1.0654515, 0.7403728], rtol=0, atol=5e-8)
 
 
@@ -34,8 +34,12 @@ def test_the_weights_learnt_on_the_bottomly_data_are_as_expected():
 )
 def test_the_discoveries_in_gene_data_are_as_expected(file, expected):
     ps, features = genes(file)
-    learnt = [decide(name, ps, features=features) for name in ("contextual", "cw-lord++")]
-    assert [found.discovery.sum() for found in (decide("steady", ps), *learnt)] == expected
+    found = [
+        decide("steady", ps, tau=0.5),
+        decide("contextual", ps, features=features, tau=0.5),
+        decide("cw-lord++", ps, features=features),
+    ]
+    assert [each.discovery.sum() for each in found] == expected
 
 
 @pytest.mark.parametrize("d", [3, 15])

@@ -9,6 +9,7 @@ import pytest
 import streamfdr
 from streamfdr.errors import ConfigError, InputError, Untestable
 from streamfdr.procedures.contextual import models
+from tests.library.test_released import EARLIER_DEFAULTS
 from tests.replay.running import answers, run
 from tests.weights.streams import decide, informative, trained
 
@@ -71,9 +72,8 @@ def test_the_guarantee_is_fdr_only_where_nothing_is_learnt():
 def test_a_model_saved_by_an_earlier_release_gives_the_same_weights(path):
     case = json.loads(path.read_text())
     model = SAVED / path.name.replace(".weights", "")
-    found = decide(
-        case["procedure"], case["p"], features=case["features"], model=model, frozen=False
-    )
+    params = {"model": model, "frozen": False} | EARLIER_DEFAULTS.get(case["procedure"], {})
+    found = decide(case["procedure"], case["p"], features=case["features"], **params)
     assert found.weight.tolist() == case["weights"]
 
 

@@ -11,7 +11,7 @@ from tests.engine.driving import Driver, answers, partition, policy, records
 from tests.weights import literal
 from tests.weights.streams import decide, p_values
 
-ALPHA, LAMBDA, TAU = 0.1, 0.15, 0.5
+ALPHA, LAMBDA, TAU = 0.1, 0.15, 0.5  # a τ below 1, so that a test can also be discarded
 # A p-value for each thing that can befall a test, from the worst to the best.
 CHARGED, DISCARDED, DISCOVERY = OUTCOMES = np.array([0.3, 0.9, 0.0])
 ROUNDING = 1 + 1e-12
@@ -32,29 +32,30 @@ def spent(thresholds, ps):
 def test_the_threshold_is_right_once_a_deposits_reach_is_capped():
     ps = np.full(5_000_000, 0.3)
     ps[999::1000] = 0.0
-    rule = streamfdr.procedure("steady", alpha=0.05)
+    rule = streamfdr.procedure("steady", alpha=0.05, tau=TAU)
     for part in np.split(ps, 10):
         rule.test_many(part)
     assert rule.next_threshold == pytest.approx(0.000802223229007, rel=1e-12)
 
 
 def test_the_threshold_is_right_after_a_million_tests_with_no_discovery():
-    rule = streamfdr.procedure("steady", alpha=0.05)
+    rule = streamfdr.procedure("steady", alpha=0.05, tau=TAU)
     rule.test_many(np.tile(np.arange(1, 21) / 20 - 0.025, 50_000))
     assert 5.5e-10 < rule.next_threshold < 6.5e-10
 
 
-def test_the_bits_are_those_of_the_formula_in_the_library_and_in_a_partition():
+@pytest.mark.parametrize("params", [{}, {"tau": TAU}])
+def test_the_bits_are_those_of_the_formula_in_the_library_and_in_a_partition(params):
     draw = np.random.default_rng(0)
     ps = p_values(draw, draw.random(3000) < 0.05)
     weights = np.where(draw.random(3000) < 0.5, 1.0, 10 ** draw.uniform(-6, 2, 3000))
     ps[1000:2800] = CHARGED  # long enough to empty the first pot
-    formula = literal.Steady(ALPHA)
+    formula = literal.Steady(ALPHA, **params)
     expected = list(map(formula.test, ps.tolist(), weights.tolist()))
-    assert decide("steady", ps, weights=weights).threshold.tolist() == expected
+    assert decide("steady", ps, weights=weights, **params).threshold.tolist() == expected
 
     events = [{"p_value": p, "weight": w} for p, w in zip(ps, weights, strict=True)]
-    told = answers(partition("steady", alpha=ALPHA).step(records(events)))
+    told = answers(partition("steady", alpha=ALPHA, params=params).step(records(events)))
     assert [answer["threshold"] for answer in told] == expected
     assert [answer["weight"] for answer in told] == weights.tolist()
 
@@ -63,7 +64,7 @@ def test_the_bits_are_those_of_the_formula_in_the_library_and_in_a_partition():
 @pytest.mark.parametrize("weights", [1.0, [1e3, 0.01, 1, 50, 1e6, 2, 1e-3, 1e9, 7]])
 def test_the_proofs_conditions_hold_for_every_outcome_of_nine_tests(weights, plus_one):
     ps = np.array(list(itertools.product(OUTCOMES, repeat=9)))
-    thresholds, discoveries = side_by_side("steady", ps, weights, plus_one=plus_one)
+    thresholds, discoveries = side_by_side("steady", ps, weights, tau=TAU, plus_one=plus_one)
     found = np.cumsum(discoveries, axis=1)
     earned = found + 1 if plus_one else np.maximum(found, 1)
     assert ((thresholds >= 0) & (thresholds <= LAMBDA)).all()
@@ -94,7 +95,7 @@ def play(accounts, ps, weights, ends):
 
 
 def test_the_proofs_conditions_hold_for_random_streams_with_weights_and_delays():
-    accounts = catalog.build("steady-async", ALPHA).accounts()
+    accounts = catalog.build("steady-async", ALPHA, {"tau": TAU}).accounts()
     for seed in range(1500):
         draw = np.random.default_rng(seed)
         count = draw.integers(2, 60)
@@ -116,7 +117,7 @@ def test_partitions_keep_the_invariant_together():
     for lucky in range(5):
         ps = np.full((4, 300), CHARGED)
         ps[:lucky, 0] = DISCOVERY
-        thresholds, _ = side_by_side("steady", ps, 1e6, shards=4)
+        thresholds, _ = side_by_side("steady", ps, 1e6, shards=4, tau=TAU)
         total = spent(thresholds, ps)[:, -1].sum()
         assert 0.9 * (0.08 + 0.02 * lucky) < total <= ALPHA * max(lucky, 1) * ROUNDING
 
@@ -152,8 +153,23 @@ def test_harmful_weights_break_a_rule_that_does_not_pay_for_its_weights():
     assert fdr(side_by_side("weighted-saffron", p_values(draw, effects), 5.0)[1], effects)[0] > 0.5
 
 
+@pytest.mark.parametrize("name", ["steady", "steady-async", "steady-minibatch", "contextual"])
+def test_our_own_rules_discard_nothing_by_default(name):
+    assert not catalog.build(name).discards
+
+
+def test_discrete_nulls_break_the_guarantee_only_if_tau_is_lowered():
+    """Each null is valid, and is 1 unless it is very small."""
+    ps = np.random.default_rng(1).random((200, 2000))
+    ps[ps > 0.1] = 1
+    nothing = np.zeros(ps.shape, bool)
+    assert fdr(side_by_side("steady", ps, 1.0, tau=0.5)[1], nothing)[0] > 0.9
+    mean, error = fdr(side_by_side("steady", ps, 1.0)[1], nothing)
+    assert mean <= ALPHA + 3 * error
+
+
 def test_a_cancelled_test_loses_its_stakes_and_a_discarded_one_does_not():
-    cancelled, charged, discarded = (streamfdr.procedure("steady-async") for _ in range(3))
+    cancelled, charged, discarded = (streamfdr.procedure("steady-async", tau=TAU) for _ in range(3))
     first = cancelled.start("a").threshold
     cancelled.cancel("a")
     charged.test(CHARGED)

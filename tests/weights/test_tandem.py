@@ -184,7 +184,7 @@ def test_the_largest_weight_does_not_overflow():
         ("tandem", {}, True),
         ("tandem", {"discard": True}, True),
         ("steady", {}, True),
-        ("steady", {"lambda": 0.26}, False),  # a cost could exceed 1
+        ("steady", {"lambda": 0.26, "tau": 0.5}, False),  # a cost could exceed 1
         ("steady", {"lambda": 0.5, "tau": 1}, True),
         ("addis", {}, True),
         ("addis", {"tau": 0.49}, False),

@@ -111,7 +111,7 @@ def test_delays_and_the_oldest_open_test_are_timed_from_the_records(rig):
 
 
 def test_suspect_p_values_are_counted_and_are_logged_once_for_each_load(rig, caplog):
-    steady = policy("steady")
+    steady = policy("steady", params={"tau": 0.5})
     worker = rig.start(steady)
     rig.send(*[{"p_value": 1}] * 60)
     rig.run()

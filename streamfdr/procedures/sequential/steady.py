@@ -90,12 +90,13 @@ class Steady(NamedTuple):
 
     def explain(self, row: Floats) -> list[str]:
         pots = row[POTS : POTS + COUNT]
+        upper = f" and at most {self.tau:g}" if self.tau < 1 else ""
         return [
             f"The rule keeps the wealth in {COUNT} pots. Some are spent quickly, and some are made "
             "to last.",
             "A test of ordinary weight borrows a quarter of the first pot, a sixteenth of the "
             f"second, and so on. That stake comes to s = {(pots * SHARE).sum():.6g}.",
-            f"The stake is lost if the p-value is above {self.lambda_:g} and at most {self.tau:g}, "
+            f"The stake is lost if the p-value is above {self.lambda_:g}{upper}, "
             "or if the test is cancelled. Otherwise it goes back.",
         ]
 
@@ -113,7 +114,7 @@ def _deposit(row: Floats, credit: float, shape: Floats, scale: float) -> None:
 
 def configure(given: Params) -> Steady:
     alpha, w0 = given.alpha, given.w0(0.8 * given.alpha)
-    lambda_, tau = given.lambda_and_tau(0.15, 0.5)
+    lambda_, tau = given.lambda_and_tau(0.15, 1.0)
     if given.flag("plus_one", False):
         return Steady(alpha, alpha, alpha, lambda_, tau)
     return Steady(alpha, w0, alpha - w0, lambda_, tau)
@@ -132,8 +133,7 @@ def terms(entry: CatalogEntry, params: Mapping[str, Any]) -> dict[str, Any]:
 STEADY = CatalogEntry(
     name="steady",
     configure=configure,
-    use="A long stream of independent tests with continuous p-values. If they may be discrete or "
-    "always-valid, set `tau: 1`.",
+    use="A long stream of independent tests. Any valid p-values will do, unless `tau` is below 1.",
     formula="min(λ, (τ − λ)·s), where s is the test's stake from the pots that hold the wealth",
     guarantee="fdr",
     assumes=f"{CONSERVATIVE}; any weights are independent of them",

@@ -1,6 +1,6 @@
 """`steady` against the published rules, from short streams to long and sparse ones."""
 
-from streamfdr.simulate.methods import Method, named
+from streamfdr.simulate.methods import Method, named, with_params
 from streamfdr.simulate.presets.data import Data, in_order
 from streamfdr.simulate.streams import Gaussian
 from streamfdr.simulate.study import Case, Study
@@ -36,6 +36,7 @@ def _case(model: Gaussian, trials: int, remark: str = "", partitions: int = 1) -
     name = f"{model.tests:,} tests, {100 * model.share:g}% effects of mean {model.mean:g}{remark}"
     methods = [
         *named("steady", partitions=partitions),
+        with_params("steady", partitions=partitions, tau=0.5),
         Method("steady, plus_one", "steady", {"plus_one": True}, partitions=partitions),
         *named("saffron", "addis", "lord++", partitions=partitions),
         *named("storey-bh"),

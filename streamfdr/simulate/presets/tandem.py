@@ -34,15 +34,16 @@ def study(data: Data) -> Study:
 
 def assumptions() -> Study:
     overlapping = [
-        with_params("steady-async", tau=1),
-        *named("steady-async", "addis-async", "saffron-async"),
+        *named("steady-async"),
+        with_params("steady-async", tau=0.5),
+        *named("addis-async", "saffron-async"),
     ]
     dependent = [with_params("lond", form="max"), with_params("lond", dependent=True)]
     cases = [
         Case(
             "10,000 exact Poisson tests, 1% effects of mean 4",
             Poisson(tests=10_000, share=0.01, mean=4),
-            [*_rules(), with_params("steady", tau=1)],
+            _rules(),
             200,
         ),
         Case(
@@ -62,7 +63,7 @@ def assumptions() -> Study:
             Gaussian(tests=2000, share=0.1, batch=20, correlation=0.5),
             [
                 *named("tandem", "steady-minibatch", "saffron-minibatch", batch=20),
-                with_params("steady-minibatch", batch=20, tau=1),
+                with_params("steady-minibatch", batch=20, tau=0.5),
             ],
             300,
         ),
@@ -74,7 +75,9 @@ def _rules(partitions: int = 1) -> list[Method]:
     return [
         *named("tandem", partitions=partitions),
         with_params("tandem", partitions=partitions, discard=True),
-        *named("steady", "saffron", "addis", "lord++", partitions=partitions),
+        *named("steady", partitions=partitions),
+        with_params("steady", partitions=partitions, tau=0.5),
+        *named("saffron", "addis", "lord++", partitions=partitions),
     ]
 
 
