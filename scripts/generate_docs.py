@@ -119,6 +119,7 @@ def config():
         family=family,
         fields=fields,
         shards={"type": "integer"},
+        shares={"type": "object", "additionalProperties": {"type": "number"}},
         skip=_object({"without": TEXTS, "when": {"type": "object"}}),
         **dict.fromkeys(("expire_after", "max_wait", "forget_after"), DURATION),
     )
@@ -136,7 +137,6 @@ def config():
         limits=limits,
     )
     policy = _object(own["properties"] | rules["properties"], ["input", "output"])
-    policy["anyOf"] = [{"required": ["procedure"]}, {"required": ["evidence"]}]
     settings = _block(
         Settings,
         policies={"type": "object", "minProperties": 1, "additionalProperties": policy},

@@ -1,6 +1,6 @@
 """Online false-discovery-rate control for streams of p-values.
 
-rule = streamfdr.procedure("tandem", alpha=0.05)
+rule = streamfdr.procedure(alpha=0.05)
 if rule.test(0.003).discovery:
     ...
 """

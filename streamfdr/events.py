@@ -32,6 +32,7 @@ REASONS = (
     "past_horizon",
     "sample_ratio",
     "unknown_schema",
+    "unknown_family",
 )
 
 AnswerType = Literal["decision", "threshold", "cancelled", "expired", "progress"]
@@ -65,7 +66,7 @@ class Answer(Struct, kw_only=True):
     effect: float | None = None  # the treatment's mean minus the control's
     low: float | None = None
     high: float | None = None
-    reason: str | None = None  # why a look cancelled its test
+    reason: str | None = None  # why a look cancelled its test, or why a test cannot be a discovery
     index: int | None = None  # the test's place in its bundle, from 0
 
 
@@ -94,6 +95,7 @@ class Decisions(Struct, kw_only=True):
     effect: list[float | None] | None = None
     low: list[float | None] | None = None
     high: list[float | None] | None = None
+    reason: list[str | None] | None = None
 
 
 def family_name(raw: bytes) -> str:

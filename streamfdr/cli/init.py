@@ -12,7 +12,6 @@ from streamfdr.cli.options import (
     DEFAULT_REDIS,
     rule_flags,
     rule_mapping,
-    with_default_procedure,
 )
 from streamfdr.config import load
 from streamfdr.errors import ConfigError
@@ -43,24 +42,18 @@ policies:
 
     # To change anything below, raise the epoch. That starts fresh wealth and a new guarantee.
     epoch: 1
-    procedure: {procedure}  # `streamfdr procedures` helps you choose
-    alpha: {alpha}
-{params}{evidence}
+{procedure}
+    alpha: {alpha}{params}{evidence}
     family: {family}  # what one guarantee covers: topic, key or {{field: NAME}}
-{shards}{fields}
+{shares}{shards}{fields}
 """
 SHARDS_LINES = """\
     # The opening wealth is split among `shards` partitions: by default, those that the input has
     # now. One that is added beyond them is held until the next epoch. Spare shares cost power.
     # shards: 8
 """
-TIMEOUT_LINES = {
-    None: "",
-    "expire_after": (
-        "    expire_after: 365d  # end a test with no result by then; its charge stays spent\n"
-    ),
-    "max_wait": "    # max_wait: 1h  # close a batch that no close_batch has closed by then\n",
-}
+EXPIRY_LINE = "    expire_after: 365d  # end a test with no result by then; its cost stays spent\n"
+MAX_WAIT_LINE = "    # max_wait: 1h  # close a batch that no close_batch has closed by then\n"
 
 
 @click.command()
@@ -73,13 +66,12 @@ TIMEOUT_LINES = {
 def command(file: str, source: str, output: str, brokers: str, redis: str, **flags: Any) -> None:
     """Write a commented config to FILE (streamfdr.yaml), or with `-` to standard output.
 
-    Give --procedure tandem for independent tests. With no --procedure, the rule is `steady`.
     An existing file is never replaced.
     """
     from streamfdr.config.checks import unsplittable
-    from streamfdr.procedures import catalog
+    from streamfdr.procedures import catalog, modes
 
-    given = with_default_procedure(rule_mapping(**flags))
+    given = rule_mapping(**flags)
     for name in {"model", "validation"} & set(given.get("params", ())):
         given["params"][name] = str(Path(str(given["params"][name])).absolute())
     mapping = {"policies": {source: {"input": source, "output": output, **given}}}
@@ -87,7 +79,9 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         load.from_mapping({**mapping, "redis": redis})
     policy = load.from_mapping(mapping).policies[source]
     rules = policy.rules
-    timeout = catalog.build(rules.procedure, rules.alpha, rules.params).mode.timeout_setting
+    mode, defaults = catalog.entry(rules.procedure).mode, _example_params(rules.params)
+    params = _line("params", given, f"{_yaml(defaults)}  # the defaults")
+    shares = _line("shares", given, '{web: 0.5, "*": 0.5}  # one guarantee over all families')
     side = _line("side", given, "high  # to discover only wins, or low for only harms")
     text = TEMPLATE.format(
         brokers=_yaml(brokers),
@@ -95,15 +89,16 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         input=_yaml(source),
         output=_yaml(output),
         dead_letter=_yaml(policy.dead_letter),
-        procedure=rules.procedure,
+        procedure=_line("procedure", given, f"{rules.procedure}  # the default"),
         alpha=rules.alpha,
-        params=_line("params", given, _yaml(_example_params(rules.params)) + "  # the defaults"),
+        params=f"\n{params}" if "params" in given or defaults else "",
         evidence=f"\n    evidence: arms\n{side}" if rules.evidence == "arms" else "",
         family=_yaml(given.get("family", "topic")),
+        shares=f"{shares}\n" if mode is modes.MIXED and rules.family != "topic" else "",
         shards="" if rules.family == "key" or unsplittable(rules) else SHARDS_LINES,
         fields=_line("fields", given, "{id: [experiment, metric]}  # where events keep them"),
     )
-    text += TIMEOUT_LINES[timeout]
+    text += EXPIRY_LINE * mode.has_starts + MAX_WAIT_LINE * mode.has_batches
     if file == "-":
         click.echo(text, nl=False)
         return
@@ -115,8 +110,8 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     except OSError as error:
         raise ConfigError(f"Cannot write {file}: {error.strerror}.") from None
     click.echo(f"Wrote {file}. Next: streamfdr check -c {file} --create-topics", err=True)
-    if timeout == "expire_after":
-        click.echo("It has `expire_after: 365d`. A later result is not tested.", err=True)
+    if mode.has_starts:
+        click.echo("It has `expire_after: 365d`, so a test may stay open for a year.", err=True)
 
 
 def _example_params(params: dict[str, Any]) -> dict[str, Any]:

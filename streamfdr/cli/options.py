@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,16 +10,9 @@ import click
 from streamfdr.config import load
 from streamfdr.config.settings import Policy, Settings
 from streamfdr.errors import ConfigError
-from streamfdr.evidence.rules import DEFAULT_RULE as DEFAULT_FOR_ARMS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-DEFAULT_PROCEDURE = "steady"  # released programs rely on it
-DEFAULT_NOTICE = (
-    "With no --procedure the rule is steady, which assumes that p-values are independent and, "
-    "unless tau is 1, neither discrete nor always-valid; --procedure tandem needs only valid, "
-    "independent ones."
-)
 DEFAULT_BROKERS = "localhost:9092"
 DEFAULT_REDIS = "redis://localhost:6379"
 
@@ -70,7 +62,11 @@ def combine(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 # The arguments of `rule_mapping`. One that was not given is None or empty.
 rule_flags = combine(
-    click.option("--procedure", metavar="NAME", help="The rule; see `streamfdr procedures`."),
+    click.option(
+        "--procedure",
+        metavar="NAME",
+        help="The rule; see `streamfdr procedures`.  [default: relay]",
+    ),
     click.option(
         "--alpha", type=float, metavar="A", help="The target error rate.  [default: 0.05]"
     ),
@@ -85,6 +81,12 @@ rule_flags = combine(
         "--family",
         metavar="topic|key|field:NAME",
         help="What one guarantee covers.  [default: topic]",
+    ),
+    click.option(
+        "--shares",
+        multiple=True,
+        metavar="FAMILY=SHARE",
+        help="A family's share of one guarantee over all families, such as web=0.4 or '*=1'.",
     ),
     click.option(
         "--field",
@@ -133,26 +135,24 @@ def rule_mapping(
     fields: Sequence[str],
     evidence: str | None = None,
     side: str | None = None,
+    shares: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Return the policy settings that the flags gave, as a config would spell them."""
     mapping = {
         "evidence": evidence,
         "side": side,
-        "procedure": procedure or (DEFAULT_FOR_ARMS if evidence == "arms" else None),
+        "procedure": procedure,
         "alpha": alpha,
         "params": parse_params(params) or None,
         "family": None if family is None else _family(family),
+        "shares": {name: _share(text) for name, text in _pairs("--shares", shares).items()} or None,
         "fields": parse_fields(fields) or None,
     }
     return {name: value for name, value in mapping.items() if value is not None}
 
 
-def with_default_procedure(rule: dict[str, Any]) -> dict[str, Any]:
-    """If the flags name no rule, fill in the default and say what it assumes."""
-    if "procedure" not in rule:
-        with suppress(OSError):  # a closed standard error must not stop the command
-            click.echo(DEFAULT_NOTICE, err=True)
-    return {"procedure": DEFAULT_PROCEDURE, **rule}
+def _share(text: str) -> Any:
+    return load.parse_param("--shares", "share", text, {})
 
 
 def _pairs(flag: str, given: Sequence[str]) -> dict[str, str]:

@@ -14,14 +14,15 @@ from streamfdr.procedures.guarantees import GUARANTEES
 
 # A rule for each situation, with the parameters under which it needs only valid p-values.
 SITUATIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "Independent tests": ("tandem", {}),
-    "Independent tests, and you want a published rule": ("saffron", {}),
-    "Tests overlap in time, or can end early": ("steady-async", {"tau": 1}),
-    "Each experiment has several dependent metrics": ("steady-minibatch", {"tau": 1}),
+    "Keep the default, unless one of the situations below is yours": (catalog.DEFAULT, {}),
+    "You know that the tests are independent, and effects are common or come in bursts": (
+        "tandem",
+        {},
+    ),
+    "Independent tests, and you need a published rule": ("saffron", {}),
     "Tests come in batches, and decisions can wait": ("batch-bh", {}),
-    "Features may tell which tests are promising": ("contextual", {"tau": 1}),
-    "Tests are positively dependent": ("lond", {"form": "max"}),
-    "Dependence that you cannot describe": ("lond", {"dependent": True}),
+    "Features may tell which tests are promising": ("contextual", {}),
+    "Even distant tests may depend on each other in any way": ("lond", {"dependent": True}),
     "Even one false discovery is too many": ("online-fallback", {}),
 }
 

@@ -171,7 +171,7 @@ def _policy(config: str | None, name: str | None, rule: dict[str, Any]) -> Polic
         unused = ("kafka", "redis", "schema_registry", "http", "group")
         settings = options.read_settings(config, skip=unused)
         return options.pick_policy(settings, name)
-    return options.single_policy(options.with_default_procedure(rule))
+    return options.single_policy(rule)
 
 
 def _summary_lines(summary: Summary) -> list[str]:

@@ -19,6 +19,7 @@ from streamfdr.engine.events import few_records, rows_by_record
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
 from streamfdr.events import BUNDLED_ANSWERS, MAX_OUTPUT_BYTES
+from streamfdr.procedures import modes
 
 Rows = range | list[int]
 # Takes the fields of `events.Decisions`, with NaN for null, and some JSON already as `msgspec.Raw`.
@@ -90,7 +91,11 @@ class BundledAnswers:
         if outcomes.weights is not None:
             record["weight"] = part(outcomes.weights).tolist()
         if "batch" in self._procedure.reads:
-            record["batch"] = part(answers.batches)
+            batches = part(answers.batches)
+            if self._procedure.mode is not modes.MIXED or batches.count(None) < count:
+                record["batch"] = batches
+        if answers.reasons and any(reasons := part(answers.reasons)):
+            record["reason"] = reasons
         if answers.batch_levels:
             record["batch_level"] = part(answers.batch_levels)
         if answers.estimates is not None:

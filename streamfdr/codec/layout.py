@@ -5,17 +5,12 @@ from typing import Any
 from streamfdr.config.settings import DecisionSettings, FamilyField
 from streamfdr.engine.events import READ_IN
 from streamfdr.events import BUNDLE
-from streamfdr.procedures import modes
 from streamfdr.procedures.catalog import Procedure
 
 _REMEDIES = {
-    "batch": "If tests in a batch depend on each other, use a -minibatch rule or batch-prds.",
-    "lag": "If tests depend on those just before them, use a -lag rule.",
+    "batch": "If tests in a batch depend on each other, use relay.",
+    "lag": "If tests depend on those just before them, use relay.",
 }
-# A -minibatch rule takes no `start`, so it is no remedy for tests that overlap.
-_START_TOGETHER = (
-    "If tests depend on each other, send the `start` of each before the `result` of any."
-)
 
 
 class Layout:
@@ -27,7 +22,7 @@ class Layout:
         self.accept_bounds = rules.accept_bounds
         self.format = rules.format
         self.has_arms = rules.evidence == "arms"
-        looks = self.has_arms and procedure.mode is modes.ASYNC
+        looks = self.has_arms and procedure.mode.has_starts
         self.types = (*procedure.mode.event_types, "look") if looks else procedure.mode.event_types
         self.default_type = "look" if looks else "test"  # of an event that has no `type`
         self.features_in_list = isinstance(fields.features, str)
@@ -64,8 +59,7 @@ class Layout:
 
         # A warning, by path, for each field that declares a dependence which this rule ignores.
         self.ignored = {
-            path: f"Events have `{path}`, which {procedure.name} ignores. "
-            + (_START_TOGETHER if procedure.mode is modes.ASYNC else _REMEDIES[name])
+            path: f"Events have `{path}`, which {procedure.name} ignores. {_REMEDIES[name]}"
             for name, path in (("batch", fields.batch), ("lag", fields.lag))
             if name not in procedure.reads and path not in self.all_paths
         }

@@ -1,5 +1,6 @@
 """The rules for a policy's settings that their types cannot express."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,14 +41,14 @@ def decision_settings(rules: DecisionSettings, procedure: Procedure, path: KeyPa
         return SettingError((*path, setting), f"`{setting}` cannot be used here: {why}")
 
     name, mode = procedure.name, procedure.mode
-    if rules.expire_after and mode.timeout_setting != "expire_after":
+    if rules.expire_after and not mode.has_starts:
         twin = procedure.async_advice
         raise refusal(
             "expire_after", f"{name} has no open tests to expire. Remove it, or use {twin}."
         )
-    if rules.max_wait and mode.timeout_setting != "max_wait":
+    if rules.max_wait and not mode.has_batches:
         raise refusal(
-            "max_wait", f"{name} has no batches. Remove it, or use a batch or -minibatch rule."
+            "max_wait", f"{name} has no batches. Remove it, or use relay or a batch rule."
         )
     if rules.forget_after and not mode.runs_in_worker:
         raise refusal("forget_after", f"{name} decides only at the end of a stream. Remove it.")
@@ -55,6 +56,24 @@ def decision_settings(rules: DecisionSettings, procedure: Procedure, path: KeyPa
         raise refusal("shards", "with `family: key`, each key has a whole procedure. Remove it.")
     if (rules.shards or 1) > 1 and (why := unsplittable(rules)):
         raise refusal("shards", f"{why}. Use `family: key` instead.")
+    if rules.shares is not None and (why := _objection_to_shares(rules, rules.shares, mode)):
+        raise refusal("shares", why)
+
+
+def _objection_to_shares(
+    rules: DecisionSettings, shares: Mapping[str, float], mode: modes.Mode
+) -> str | None:
+    if mode is not modes.MIXED:
+        return f"{rules.procedure} cannot put families under one guarantee. Remove `procedure`."
+    if rules.family == "topic":
+        return "the whole topic is one family. Set `family` too, as in `family: {field: team}`."
+    if rules.forget_after:
+        return "a forgotten family would get its share again. Remove `forget_after`."
+    if not shares:
+        return 'it names no family. Write it as in `shares: {web: 0.5, "*": 0.5}`.'
+    if (total := math.fsum(shares.values())) > 1 + 1e-12:
+        return f"the shares total {total:.12g}. Lower them until they total at most 1."
+    return None
 
 
 def evidence(rules: DecisionSettings, procedure: Procedure, path: KeyPath) -> None:
@@ -67,7 +86,7 @@ def evidence(rules: DecisionSettings, procedure: Procedure, path: KeyPath) -> No
         if rules.side != "both":
             raise refusal("side", "a p-value has no sign. Remove it, or set `evidence: arms`.")
         return
-    overlaps = procedure.mode is modes.ASYNC
+    overlaps = procedure.mode.has_starts
     if why := objection(procedure.name, procedure.value_field, overlaps, procedure.params):
         raise SettingError((*path, "procedure"), f"With `evidence: arms`: {why}")
     if rules.accept_bounds:
@@ -152,8 +171,8 @@ def _start_and_end(fields: Fields, procedure: Procedure, path: KeyPath) -> None:
     place = (*path, "start" if fields.start else "end")
     if not (fields.start and fields.end):
         raise SettingError(place, "`start` and `end` go together. Name both columns, or neither.")
-    if procedure.mode is not modes.ASYNC:
-        twin = procedure.async_twin or "an -async rule"
+    if not procedure.mode.has_starts:
+        twin = procedure.async_advice
         raise SettingError(
             place,
             f"{procedure.name} takes no tests that overlap, so it would ignore `start` and `end`. "

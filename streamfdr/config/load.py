@@ -149,14 +149,11 @@ def _decision_settings(given: dict[str, Any], path: KeyPath, folder: Path) -> De
     for key in FILE_PARAMS:
         if isinstance(written.get(key), str):
             params[key] = str(folder / to_type(FileName, written[key], (*path, "params", key)))
-    default = {"procedure": arms_rules.DEFAULT_RULE} if "evidence" in given else {}
+    has_arms = given.get("evidence") == "arms"
+    default = {"procedure": arms_rules.DEFAULT_RULE if has_arms else catalog.DEFAULT}
     skip = formats.skip(given["skip"], (*path, "skip")) if "skip" in given else None
     rules = to_struct(DecisionSettings, default | given, path, params=params, skip=skip)
-    filled = params
-    if rules.evidence == "arms":
-        filled = arms_rules.with_defaults(rules.procedure, rules.alpha, params)
-    elif "procedure" not in given:
-        raise SettingError(path, f"{name_of(path)} has no `procedure`. Add one.")
+    filled = arms_rules.with_defaults(rules.procedure, rules.alpha, params) if has_arms else params
     try:
         procedure = catalog.build(rules.procedure, rules.alpha, filled)
     except ConfigError as error:

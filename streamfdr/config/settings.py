@@ -42,6 +42,8 @@ Duration = Annotated[int, DURATION]
 Topic = Annotated[str, TOPIC]
 Name = Annotated[str, Valid("printable text of at most 249 characters", Meta(max_length=249))]
 FieldName = Annotated[str, Valid("the name of one field")]
+Share = Annotated[float, Valid("a number above 0 and at most 1, such as 0.25", Meta(gt=0, le=1))]
+OTHER_FAMILIES = "*"  # in `shares`
 
 
 class FamilyField(Struct, frozen=True):
@@ -127,6 +129,8 @@ class DecisionSettings(Struct, frozen=True, kw_only=True):
     side: Literal["both", "high", "low"] = "both"  # with arms, which effects can be discovered
     format: Literal["json", "avro", "protobuf"] = "json"
     skip: Skip | None = None
+    # By family, its share of one opening wealth, which puts all families under one guarantee.
+    shares: dict[str, Share] | None = None
 
 
 class Limits(Struct, frozen=True):

@@ -1,6 +1,7 @@
 """The stage that turns arms into p-values before the rule, and adds effects to its answers."""
 
 from collections.abc import Iterator
+from itertools import repeat
 
 import msgspec
 
@@ -26,7 +27,8 @@ def add_estimates(answers: Answers) -> None:
     """Fill in the effects and intervals, now that the thresholds are known, and the reasons."""
     answers.estimates = estimates(answers.evidence, answers.outcomes.thresholds)
     if answers.types and "cancelled" in answers.types:
-        answers.reasons = [SAMPLE_RATIO if x and x[MISMATCH] else None for x in answers.evidence]
+        pairs = zip(answers.evidence, answers.reasons or repeat(None), strict=False)
+        answers.reasons = [SAMPLE_RATIO if x and x[MISMATCH] else other for x, other in pairs]
 
 
 class Designs(StatePart):

@@ -31,9 +31,9 @@ def explain(partition: Partition, event: Event) -> list[str]:
     lines += processor.explain(event)
     if event.type in ("result", "cancel") or processor.is_open(event):
         return lines
-    number = family.number if family else accounts.open()
+    number = family.number if family else processor.families.new_account(event.family)
     if partition.procedure.weighted:
-        lines += accounts.explain(number, event.weight or 1.0, event.features)
+        lines += accounts.explain(number, event.weight or 1.0, event.features, event.lag or 0)
     else:
         lines += accounts.explain(number)
     if family is None:

@@ -8,9 +8,11 @@ import numpy as np
 from msgspec import Struct
 
 from streamfdr.engine.clock import Clock
+from streamfdr.engine.shares import Shares
 from streamfdr.engine.state import slices
 from streamfdr.engine.state.formats import FAMILY, Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
+from streamfdr.procedures.accounts.mixed import MixedAccounts
 from streamfdr.procedures.interface import Accounts, Ints
 
 MANY = 10_000  # changed families, beyond which it may be quicker to save all
@@ -34,6 +36,7 @@ class Families(StatePart):
         self.by_name: dict[str, Family] = {}  # oldest first
         self.created = 0
         self.events = 0
+        self.shares: Shares | None = None
         self._accounts = accounts
         self._clock = clock
         self._forget_after = forget_after
@@ -62,6 +65,17 @@ class Families(StatePart):
         self._changed.update(names)
         get, create = self.by_name.get, self._create
         return np.array([(get(name) or create(name)).number for name in names], np.int64)
+
+    def admits(self, names: Iterable[str]) -> bool:
+        """Whether `use` would take all of these families."""
+        return self.shares is None or self.shares.admits(names)
+
+    def new_account(self, name: str) -> int:
+        """An account as a new family of this name would get it."""
+        if self.shares is None:
+            return self._accounts.open()
+        assert isinstance(self._accounts, MixedAccounts)
+        return self._accounts.open_with(self.shares.of(name, self.by_name))
 
     def change(self, name: str) -> Family:
         """A family whose account is about to change with no event of its own."""
@@ -147,7 +161,9 @@ class Families(StatePart):
             yield from _fill(self._by_idleness, families, last_events.argsort())
 
     def _create(self, name: str) -> Family:
-        family = self.by_name[name] = Family(name, self._accounts.open(), self.created)
+        if self.shares and not self.shares.admits([name]):
+            raise self.shares.refusal(name)
+        family = self.by_name[name] = Family(name, self.new_account(name), self.created)
         self.created += 1
         self._numbers = None
         return family

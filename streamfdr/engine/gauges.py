@@ -77,7 +77,7 @@ class FamilyGauges(Struct):
 
 def measure_family(processor: Processor[Accounts], name: str) -> FamilyGauges:
     family, accounts = processor.families.by_name.get(name), processor.accounts
-    number = family.number if family else accounts.open()
+    number = family.number if family else processor.families.new_account(name)
     status = accounts.status(np.array([number], np.int64))
     if family is None:
         accounts.forget(number)

@@ -15,10 +15,12 @@ from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.processors.batch import BatchProcessor
 from streamfdr.engine.processors.lagged import LagProcessor
-from streamfdr.engine.processors.looks import LookProcessor
+from streamfdr.engine.processors.looks import LookProcessor, MixedLookProcessor
 from streamfdr.engine.processors.minibatch import MinibatchProcessor
+from streamfdr.engine.processors.mixed import MixedProcessor
 from streamfdr.engine.processors.sequential import SequentialProcessor
 from streamfdr.engine.results import Rejection, StepResult
+from streamfdr.engine.shares import Shares
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.parts import State
 from streamfdr.engine.state.rejected import RejectedRanges
@@ -34,6 +36,7 @@ _PROCESSORS: dict[modes.Mode, type[Processor[Any]]] = {
     modes.SEQUENTIAL: SequentialProcessor,
     modes.LAG: LagProcessor,
     modes.ASYNC: AsyncProcessor,
+    modes.MIXED: MixedProcessor,
     modes.MINIBATCH: MinibatchProcessor,
     modes.BATCH: BatchProcessor,
     modes.OFFLINE: BatchProcessor,
@@ -54,11 +57,13 @@ class Partition:
         # All of a key's records come to one partition, so its family shares nothing.
         accounts = self.procedure.accounts(1 if rules.family == "key" else shards)
         self._has_arms = rules.evidence == "arms"
-        self.takes_looks = self._has_arms and self.procedure.mode is modes.ASYNC
+        self.takes_looks = self._has_arms and self.procedure.mode.has_starts
         kind: type[Processor[Any]] = _PROCESSORS[self.procedure.mode]
         if self.takes_looks:
-            kind = LookProcessor
+            kind = MixedLookProcessor if self.procedure.mode is modes.MIXED else LookProcessor
         self.processor = kind(policy, self.procedure, accounts)
+        if rules.shares:
+            self.processor.families.shares = Shares(rules.shares, shards, rules.family == "key")
         self.version = self.processor.version
         self.rejected = RejectedRanges(policy, index)
         self._warnings = StreamWarnings(self.procedure)

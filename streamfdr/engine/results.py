@@ -30,9 +30,8 @@ class Answers(Struct):
     indexes: list[Any]  # likewise
     batch_levels: list[float] | None = None
     causes: list[int] | None = None  # if they waited: the offset of the record that ended the wait
-    # Only under `evidence: arms`.
-    estimates: Floats | None = None  # a row of effect, low and high for each; NaN where absent
-    reasons: list[str | None] | None = None  # why a look cancelled its test; None if none did
+    estimates: Floats | None = None  # with arms, each one's effect, low and high; NaN if absent
+    reasons: list[str | None] | None = None  # as in `Answer`; None if none has one
     # The `Partition` of the earlier epoch in which these tests began, if that answered them.
     earlier: Any = None
 

@@ -13,6 +13,7 @@ from streamfdr.procedures import formula, guarantees, modes
 from streamfdr.procedures.accounts.batch import BatchAccounts, DeadlineAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts, MinibatchAccounts
 from streamfdr.procedures.accounts.lagged import LagAccounts
+from streamfdr.procedures.accounts.mixed import MixedAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.contextual import learner
 from streamfdr.procedures.entry import UNIFORMLY_CONSERVATIVE, CatalogEntry
@@ -21,9 +22,12 @@ from streamfdr.procedures.modes import Mode
 from streamfdr.procedures.params import Described, Params
 from streamfdr.text import did_you_mean, quote
 
+DEFAULT = "relay"
+
 _ACCOUNTS: dict[Mode, Callable[[CatalogEntry, Any, int, int | None], Accounts]] = {
     modes.SEQUENTIAL: SequentialAccounts,
     modes.ASYNC: AsyncAccounts,
+    modes.MIXED: MixedAccounts,
     modes.LAG: LagAccounts,
     modes.MINIBATCH: MinibatchAccounts,
     modes.BATCH: BatchAccounts,
@@ -90,7 +94,7 @@ class Procedure:
     def async_advice(self) -> str:
         """Completes "Use ...", for `start` and `result`. It asks no more of the p-values."""
         if self.async_twin is None:
-            return "an -async rule"
+            return DEFAULT
         if build(self.async_twin).discards and not self.discards:
             return f"{self.async_twin} with `tau: 1`"
         return self.async_twin

@@ -21,7 +21,7 @@ from streamfdr.evidence.arms import (
     weigh_once,
 )
 from streamfdr.evidence.formulas import MISMATCH, NO_EVIDENCE, Evidence, P
-from streamfdr.procedures import catalog, inputs, modes
+from streamfdr.procedures import catalog, inputs
 from streamfdr.procedures.interface import DecidesTests, Outcomes, StartsTests
 from streamfdr.procedures.saved import SavedExperiments
 from streamfdr.text import quote
@@ -104,7 +104,7 @@ def build(name: str, alpha: float, params: Mapping[str, Any], side: str) -> cata
     if not isinstance(side, str) or side not in SIDES:
         raise ConfigError(f"`side` must be both, high or low, not {quote(side)}.")
     built = catalog.build(name, alpha, rules.with_defaults(name, alpha, params))
-    overlaps = built.mode is modes.ASYNC
+    overlaps = built.mode.has_starts
     if why := rules.objection(built.name, built.value_field, overlaps, built.params):
         raise ConfigError(f'With evidence="arms": {why}')
     return built

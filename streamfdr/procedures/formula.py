@@ -13,6 +13,7 @@ from streamfdr.ledger.account import THRESHOLD, VALUE, Floats
 
 METHODS = (
     *("initial_state", "threshold", "cost", "reserve", "discovers", "is_charged", "settle"),
+    *("read_lag", "earnings", "earn"),  # only for the mixed mode
     "explain",  # sentences about a row, for `streamfdr explain`; not compiled
     *("capped", "learner_state", "model"),  # see `contextual.learning`
 )
@@ -25,6 +26,11 @@ class Formula(Protocol):
         """A new family's row, in one of `shards` partitions that split w₀. Not compiled."""
 
     def threshold(self, row: Floats, test: Floats) -> float: ...
+
+
+@hook
+def read_lag(self: Any, test: Floats, lag: int) -> None:
+    """Note the lag that the test declares, if the rule itself allows for lags."""
 
 
 @hook
@@ -59,3 +65,14 @@ def is_charged(self: Any, row: Floats, test: Floats) -> bool:
 @hook
 def settle(self: Any, row: Floats, test: Floats) -> None:
     """Update the row with the result. It already counts the discovery and cost, but no reward."""
+
+
+@hook
+def earnings(self: Any, test: Floats) -> float:
+    """What a settled test earns, if the rule lets an open batch keep that until it closes."""
+    return 0.0
+
+
+@hook
+def earn(self: Any, row: Floats, credit: float, number: float) -> None:
+    """Take the earnings of the test with this number, or of a batch whose last test it was."""

@@ -12,7 +12,7 @@ GUARANTEES = {
     "fdr-if-monotone": "fdr, provided that lowering a p-value never reduces later discoveries; "
     "the rule does not always meet that condition",
     "mfdr": "at any fixed time, expected false discoveries over expected discoveries (counted as "
-    "at least 1) is at most α",
+    "at least 1, or under relay plus 1) is at most α",
     "fwer": "the chance of even one false discovery is at most α",
     "decaying-fdr": "as fdr, but with older discoveries discounted by δ a test, and for each "
     "partition alone; the whole stream's FDR can be higher",
@@ -24,6 +24,8 @@ DISCARDING = (
 )
 _VALID_GIVEN = {
     modes.ASYNC: "what was known when its test started",
+    modes.MIXED: "the results before it, apart from those of open tests, of its own batch and of "
+    "the tests inside the rule's lag",
     modes.LAG: "the tests before its lag",
     modes.MINIBATCH: "the batches that closed before it",
 }

@@ -18,6 +18,9 @@ Bools = NDArray[np.bool_]
 # Raised by any release that decides some record differently.
 RULES_VERSION = 2
 
+# The `reason` of a test that got the weight 0, as its lag reaches a result that is already in use.
+LATE_LAG = "lag"
+
 
 class Outcomes(NamedTuple):
     """What a rule decided, with one entry for each event, in order."""
@@ -70,17 +73,21 @@ class Accounts(Protocol):
         return [self.load(data) for data in dumps]
 
     def explain(
-        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
+        self,
+        family: int,
+        weight: float = 1.0,
+        features: Sequence[float | None] | None = None,
+        lag: int = 0,
     ) -> list[str]:
         """Sentences that tell a person how the family's next threshold comes about.
 
-        Only a `weighted` procedure uses the test's weight or features.
+        Only a `weighted` procedure uses the test's weight, features or lag.
         """
 
 
 @runtime_checkable
 class DecidesTests(Accounts, Protocol):
-    """Accounts that decide one test at a time: the sequential, async, lag and minibatch modes.
+    """Accounts that decide one test at a time: those of every mode that is `one_at_a_time`.
 
     A method that takes one event queues it, and `flush` decides the queue. If the rule cannot
     take the event (it is past the horizon, its lag grew too fast, or its features have another
@@ -111,10 +118,12 @@ class DecidesTests(Accounts, Protocol):
         values: Floats,
         weights: Floats | None = None,
         features: Floats | None = None,
+        lags: Ints | None = None,
     ) -> Outcomes:
         """Decide plain tests at once, with a row of `features` for each; NaN is missing.
 
-        The caller checks the horizon. Features of another length raise `Untestable`.
+        Only the mixed mode takes `lags`. The caller checks the horizon. Features of another length
+        raise `Untestable`.
         """
 
     def tests(self, family: int) -> int:
@@ -126,9 +135,11 @@ class DecidesTests(Accounts, Protocol):
 
 @runtime_checkable
 class StartsTests(DecidesTests, Protocol):
-    """The accounts of the async mode, in which a test's start and result are separate events."""
+    """The accounts of the async and mixed modes, where a test may start before its result."""
 
-    def start(self, family: int, weight: float = 1.0) -> int:
+    def start(
+        self, family: int, weight: float = 1.0, lag: int = 0, batch: str | None = None
+    ) -> int:
         """Queue a start, and return its ticket, which stays valid after a `dump` and a `load`."""
 
     def result(self, family: int, ticket: int, value: float) -> None: ...
@@ -150,7 +161,7 @@ class StartsTests(DecidesTests, Protocol):
 
 @runtime_checkable
 class ClosesBatches(DecidesTests, Protocol):
-    """The accounts of the minibatch mode."""
+    """The accounts of the minibatch and mixed modes."""
 
     def close_batch(self, family: int, batch: str) -> None:
         """Queue the end of a mini-batch. Unlike other events, it gets no entry from `flush`."""

@@ -34,9 +34,10 @@ OFFER = 1  # work out its threshold
 RESERVE = 2  # count it, and set its cost aside in case it is charged
 DECIDE = 4  # compare its value with its threshold
 LEARN = 8  # let later tests see its result; without an earlier DECIDE, it counts as cancelled
+CLOSE = 16  # no test's step: pay out a batch's earnings; the value is its last test's number
 WHOLE_TEST = OFFER | RESERVE | DECIDE | LEARN
 
-NO_SLOT = -1  # for a test that does not outlive its event
+NO_SLOT = -1  # for a test that does not outlive its event, or that is in no batch
 
 # Roughly what an event costs as plain Python, in seconds.
 PLAIN_EVENT = 25e-6
@@ -48,6 +49,7 @@ def run(
     heap: Floats,
     spans: Ints,
     records: Floats,
+    kept: Floats,
     scratch: Floats,
     features_at: int,
     steps: Ints,
@@ -56,6 +58,8 @@ def run(
     values: Floats,
     weights: Floats,
     feature_starts: Ints,
+    lags: Ints,
+    batches: Ints,
     features: Floats,
     thresholds: Floats,
     discoveries: Bools,
@@ -66,7 +70,8 @@ def run(
     """Decide the events from `first` on, and return the index of the first one not decided.
 
     It stops early if a row needs more room, since compiled code cannot allocate.
-    At each of `feature_starts`, `features` holds a count and then that many values.
+    At each of `feature_starts`, `features` holds a count and then that many values. `batches` has
+    each event's slot in `kept`, the earnings of open batches.
     """
     for i in range(first, len(steps)):
         step = steps[i]
@@ -83,6 +88,7 @@ def run(
                 for j in range(int(test[FEATURE_COUNT])):
                     test[features_at + j] = features[feature_starts[i] + 1 + j]
                 row[FEATURES] = max(row[FEATURES], test[FEATURE_COUNT])
+            hooks.read_lag(rule, test, lags[i])
             test[THRESHOLD] = hooks.threshold(rule, row, test)
             test[VALUE], test[CHARGED], test[DISCOVERY] = 1.0, 1.0, 0.0
 
@@ -105,6 +111,14 @@ def run(
             row[WEALTH] -= test[CHARGED] * test[COST]
             row[DISCOVERIES] += test[DISCOVERY]
             hooks.settle(rule, row, test)
+            if batches[i] == NO_SLOT:
+                hooks.earn(rule, row, hooks.earnings(rule, test), test[NUMBER])
+            else:
+                kept[batches[i]] += hooks.earnings(rule, test)
+
+        if step & CLOSE:
+            hooks.earn(rule, row, kept[batches[i]], values[i])
+            kept[batches[i]] = 0.0
 
         thresholds[i] = test[THRESHOLD]
         discoveries[i] = test[DISCOVERY] > 0
@@ -118,8 +132,8 @@ def compiled_for(rule: Formula) -> Callable[..., Any]:
     """`run`, compiled for this rule's type. The first call imports numba."""
     from streamfdr.jit import compiler as c
 
-    state = (c.type_of(rule), c.FLOATS, c.INT_TABLE, c.FLOAT_TABLE, c.FLOATS, c.INT)
-    events = (c.INTS_IN, c.INTS_IN, c.INTS_IN, c.FLOATS_IN, c.FLOATS_IN, c.INTS_IN, c.FLOATS_IN)
+    state = (c.type_of(rule), c.FLOATS, c.INT_TABLE, c.FLOAT_TABLE, c.FLOATS, c.FLOATS, c.INT)
+    events = (*[c.INTS_IN] * 3, *[c.FLOATS_IN] * 2, *[c.INTS_IN] * 3, c.FLOATS_IN)
     outcomes = (c.FLOATS, c.BOOLS, c.FLOATS, c.FLOATS)
     return c.kernel(run, (*state, *events, *outcomes, c.INT), _name(rule))
 

@@ -1,6 +1,7 @@
 """The library: one family of tests under one rule. docs/how-to/library.md is its manual."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any, NamedTuple, TypeVar
@@ -9,14 +10,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfdr.errors import ConfigError, Untestable
+from streamfdr.evidence import rules as arms_rules
 from streamfdr.procedures import catalog, experiments, guarantees, inputs, saved
 from streamfdr.procedures.accounts.batch import BatchAccounts
-from streamfdr.procedures.accounts.delayed import AsyncAccounts, MinibatchAccounts
+from streamfdr.procedures.accounts.delayed import AsyncAccounts
 from streamfdr.procedures.accounts.lagged import LagAccounts
+from streamfdr.procedures.accounts.mixed import MixedAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.entry import past_horizon
 from streamfdr.procedures.experiments import Arm, Experiments, Look
-from streamfdr.procedures.interface import Accounts, Bools, Floats, Outcomes
+from streamfdr.procedures.interface import (
+    LATE_LAG,
+    Accounts,
+    Bools,
+    ClosesBatches,
+    DecidesTests,
+    Floats,
+    Outcomes,
+)
 
 Kind = TypeVar("Kind", bound=Accounts)
 
@@ -28,6 +39,11 @@ class Decision(NamedTuple):
     discovery: bool
     wealth: float | None  # afterwards; None where the rule has none
     weight: float | None  # None unless the rule is weighted
+
+    @property
+    def reason(self) -> str | None:
+        """`"lag"` if the test could not be a discovery, as its lag reaches a result in use."""
+        return LATE_LAG if self.weight == 0 else None
 
 
 class Decisions(NamedTuple):
@@ -47,6 +63,11 @@ class Started(NamedTuple):
     wealth: float | None
     weight: float | None
 
+    @property
+    def reason(self) -> str | None:
+        """As in `Decision`."""
+        return LATE_LAG if self.weight == 0 else None
+
 
 class Rule:
     """One family of tests under one procedure, with its state. `procedure` or `restore` makes it.
@@ -62,6 +83,7 @@ class Rule:
         self._family: int = self._accounts.open() if state is None else self._accounts.load(state)
         self._tickets: dict[str, int] = {}  # of open tests, by id
         self._experiments: Experiments | None = None  # with evidence="arms"
+        self._warned = False
 
     def __repr__(self) -> str:
         return f"<streamfdr.Rule {self.name} alpha={self.alpha}>"
@@ -102,7 +124,7 @@ class Rule:
 
     @property
     def fdp_estimate(self) -> float | None:
-        """The wealth spent over max(discoveries, 1); for `tandem`, over discoveries + 1."""
+        """The wealth spent over max(discoveries, 1); for `relay` and `tandem`, over that + 1."""
         return self._status("fdp_estimate")
 
     @property
@@ -133,10 +155,12 @@ class Rule:
             self._values.one(p),
             1.0 if weight is None else inputs.WEIGHT.one(weight),
             None if features is None else inputs.features(features).tolist(),
-            0 if lag is None else int(inputs.LAG.one(lag)),
-            None if batch is None else inputs.name(batch),
+            *_lag_and_batch(lag, batch),
         )
-        return _decision(accounts.flush())
+        outcomes = accounts.flush()
+        if batch is not None:
+            self._warn_of_open_batches()
+        return _decision(outcomes)
 
     def test_many(
         self,
@@ -163,12 +187,13 @@ class Rule:
             values,
             None if weights is None else inputs.WEIGHT.many(weights, count),
             None if features is None else inputs.features(features, count),
+            None if lags is None else inputs.LAG.many(lags, count).astype(np.int64),
         )
         return self._decisions(outcomes)
 
     def test_batch(self, ps: ArrayLike, *, deadlines: ArrayLike | None = None) -> Decisions:
         """Decide one whole batch or mini-batch; for `toad` and `online-bh`, the whole stream."""
-        if isinstance(self._accounts, MinibatchAccounts):
+        if isinstance(self._accounts, ClosesBatches):
             self._check_fields(deadline=deadlines)
             return self._test_minibatch(self._accounts, self._values.many(ps))
         accounts = self._accounts_for("test_batch", BatchAccounts)
@@ -186,17 +211,28 @@ class Rule:
 
     def close_batch(self, batch: str | int) -> None:
         """Let later tests build on the results of those that were given this `batch`."""
-        accounts = self._accounts_for("close_batch", MinibatchAccounts)
+        if not isinstance(accounts := self._accounts, ClosesBatches):
+            raise self._unsupported("close_batch", ClosesBatches)
         accounts.close_batch(self._family, inputs.name(batch))
         accounts.flush()
 
-    def start(self, id: str | int, *, weight: float | None = None) -> Started:
+    def start(
+        self,
+        id: str | int,
+        *,
+        weight: float | None = None,
+        lag: int | None = None,
+        batch: str | int | None = None,
+    ) -> Started:
         """Reserve a threshold for a test whose result will come later."""
         accounts = self._accounts_for("start", AsyncAccounts)
         weight = self._weight(weight)
+        self._check_fields(lag=lag, batch=batch)
         if inputs.name(id) in self._tickets:
             raise Untestable("conflicting_id", f"Test {id!r} is open already. Use another id.")
-        self._tickets[inputs.name(id)] = accounts.start(self._family, weight)
+        self._tickets[inputs.name(id)] = accounts.start(
+            self._family, weight, *_lag_and_batch(lag, batch)
+        )
         decision = _decision(accounts.flush())
         return Started(decision.threshold, decision.wealth, decision.weight)
 
@@ -211,7 +247,9 @@ class Rule:
                 "`look(..., final=True)`.",
             )
         accounts.result(self._family, self._take_ticket(id), value)
-        return _decision(accounts.flush())
+        outcomes = accounts.flush()
+        self._warn_of_open_batches()
+        return _decision(outcomes)
 
     def cancel(self, id: str | int) -> Decision:
         """End an open test with no result. It is no discovery, and its cost stays spent."""
@@ -272,13 +310,27 @@ class Rule:
             )
         return self._accounts_for("model", SequentialAccounts).model(self._family)
 
-    def _test_minibatch(self, accounts: MinibatchAccounts, values: Floats) -> Decisions:
+    def _test_minibatch(self, accounts: ClosesBatches, values: Floats) -> Decisions:
         self._check_horizon(accounts, len(values))
         name = f"\0{accounts.tests(self._family)}"  # unlike any that a caller would choose
         for value in values.tolist():
             accounts.test(self._family, value, batch=name)
         accounts.close_batch(self._family, name)
         return self._decisions(accounts.flush())
+
+    def _warn_of_open_batches(self) -> None:
+        accounts = self._accounts
+        if (
+            not self._warned
+            and isinstance(accounts, MixedAccounts)
+            and accounts.batches_stay_open()
+        ):
+            self._warned = True
+            warnings.warn(
+                "A discovery earns no wealth until its batch closes, and these batches are not "
+                "being closed. Call `close_batch` after each.",
+                stacklevel=3,
+            )
 
     def _take_ticket(self, id: str | int) -> int:
         if inputs.name(id) not in self._tickets:
@@ -299,7 +351,7 @@ class Rule:
             )
         return self._experiments
 
-    def _check_horizon(self, accounts: SequentialAccounts, count: int) -> None:
+    def _check_horizon(self, accounts: DecidesTests, count: int) -> None:
         horizon = self._procedure.horizon
         if horizon is not None and accounts.tests(self._family) + count > horizon:
             raise past_horizon(horizon, "tests")
@@ -308,13 +360,16 @@ class Rule:
         """The accounts, if they are of the kind that `method` needs."""
         if isinstance(self._accounts, kind):
             return self._accounts
+        raise self._unsupported(method, kind)
+
+    def _unsupported(self, method: str, kind: type) -> Untestable:
         if not self._procedure.mode.one_at_a_time:
             remedy = "Use `test_batch`."
         elif kind is AsyncAccounts:
             remedy = f"Use {self._procedure.async_advice}."
         else:
-            remedy = "Use `test_many`, or a batch- or -minibatch rule."
-        raise Untestable("unsupported_type", f"{self.name} has no `{method}`. {remedy}")
+            remedy = f"Use `test_many`, or a rule that takes batches, such as {catalog.DEFAULT}."
+        return Untestable("unsupported_type", f"{self.name} has no `{method}`. {remedy}")
 
     def _check_fields(self, **given: Any) -> None:
         """Reject an argument that this rule would ignore."""
@@ -334,12 +389,19 @@ class Rule:
 
 
 def procedure(
-    name: str, alpha: float = 0.05, *, evidence: str = "values", side: str = "both", **params: Any
+    name: str | None = None,
+    alpha: float = 0.05,
+    *,
+    evidence: str = "values",
+    side: str = "both",
+    **params: Any,
 ) -> Rule:
-    """A rule with fresh wealth. `streamfdr procedures` lists the names and their parameters.
+    """A rule with fresh wealth. By default it is `relay`; `streamfdr procedures` lists the others.
 
     `evidence` and `side` are as in a policy. With evidence="arms", use `look` or `test_arms`.
     """
+    if name is None:
+        name = arms_rules.DEFAULT_RULE if evidence == "arms" else catalog.DEFAULT
     if (evidence, side) == ("values", "both"):
         return Rule(catalog.build(name, alpha, params))
     if evidence != "arms":
@@ -357,6 +419,13 @@ def restore(data: bytes | str) -> Rule:
     if content.experiments:
         rule._experiments = Experiments(content.experiments, rule._family, rule._tickets)
     return rule
+
+
+def _lag_and_batch(lag: int | None, batch: str | int | None) -> tuple[int, str | None]:
+    return (
+        0 if lag is None else int(inputs.LAG.one(lag)),
+        None if batch is None else inputs.name(batch),
+    )
 
 
 def _decision(outcomes: Outcomes) -> Decision:

@@ -6,7 +6,6 @@ compares with `is`.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +16,6 @@ class Mode:
     event_types: tuple[str, ...] = ("test", "tick")
     # By event type, the fields that it must have besides its value and its family.
     required_fields: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    # The setting that limits how long an open test or batch waits.
-    timeout_setting: Literal["expire_after", "max_wait"] | None = None
     # Whether several partitions can share one family's guarantee.
     spans_partitions: bool = False
     # False if it decides only at the end of a stream, which a worker never reaches.
@@ -30,6 +27,11 @@ class Mode:
 
     def __repr__(self) -> str:
         return self.name.upper()
+
+    @property
+    def has_starts(self) -> bool:
+        """Whether tests may overlap in time, with a `start` and later a `result`."""
+        return "start" in self.event_types
 
     @property
     def has_batches(self) -> bool:
@@ -47,7 +49,15 @@ ASYNC = Mode(
     "async",
     event_types=("test", "tick", "start", "result", "cancel"),
     required_fields={"start": ("id",), "result": ("id",), "cancel": ("id",)},
-    timeout_setting="expire_after",
+    spans_partitions=True,
+    has_waiting_tests=True,
+)
+
+# Tests may overlap, name a batch and declare a lag. A result is used only after all three.
+MIXED = Mode(
+    "mixed",
+    event_types=(*ASYNC.event_types, "close_batch"),
+    required_fields={**ASYNC.required_fields, "close_batch": ("batch",)},
     spans_partitions=True,
     has_waiting_tests=True,
 )
@@ -60,7 +70,6 @@ MINIBATCH = Mode(
     "minibatch",
     event_types=_WITH_CLOSE,
     required_fields={"close_batch": ("batch",)},
-    timeout_setting="max_wait",
 )
 
 # A batch's tests are decided together when it closes.
@@ -68,7 +77,6 @@ BATCH = Mode(
     "batch",
     event_types=_WITH_CLOSE,
     required_fields={"test": ("batch",), "close_batch": ("batch",)},
-    timeout_setting="max_wait",
     one_at_a_time=False,
     has_waiting_tests=True,
 )

@@ -111,6 +111,6 @@ def _settings(
     rule: dict[str, Any], brokers: str | None, redis: str | None, http: str | None
 ) -> Settings:
     name = f"streamfdr-demo-{uuid.uuid4().hex[:8]}" if brokers else "hypotheses"
-    policy = {"input": name, "output": f"{name}.decisions"} | options.with_default_procedure(rule)
+    policy = {"input": name, "output": f"{name}.decisions"} | rule
     servers = {"kafka": {"bootstrap.servers": brokers}, "redis": redis} if brokers else {}
     return from_mapping({"policies": {name: policy}, "http": http or "127.0.0.1:0", **servers})

@@ -40,6 +40,7 @@ _COLUMNS = {
         _optional("weight", _list("double")),
         _optional("data", _list("string")),
         *(_optional(name, _list(["null", "double"])) for name in ("effect", "low", "high")),
+        _optional("reason", _list(["null", "string"])),
     ],
 }
 

@@ -10,6 +10,7 @@ from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rej
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
 from streamfdr.evidence import arms
+from streamfdr.procedures import catalog, modes
 
 _HOUR = 3_600_000
 
@@ -44,8 +45,9 @@ def to_events(policy: Policy, records: Records, columns: Columns, rejections: Re
         rejections.setdefault(row, too_large)
     if "time" in columns:
         events.time = _times(types, columns["time"], records.timestamps, rejections)
+    counts_refusals = rejections and catalog.entry(policy.rules.procedure).mode is modes.LAG
     for row in rejections:
-        has_place_in_lags = "lag" in columns and types[row] in ("test", REFUSED_TEST)
+        has_place_in_lags = counts_refusals and types[row] in ("test", REFUSED_TEST)
         types[row] = REFUSED_TEST if has_place_in_lags else NO_EVENT
     return events
 

@@ -11,6 +11,7 @@ from streamfdr.codec.layout import Layout, find
 from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST
 from streamfdr.errors import Untestable
 from streamfdr.events import EVENT_TYPES, Id, joined_id
+from streamfdr.procedures import modes
 from streamfdr.procedures.inputs import ARMS_NUMBERS
 from streamfdr.text import closest, quote_json
 
@@ -45,7 +46,7 @@ def read(layout: Layout, document: dict[str, Any]) -> dict[str, Any]:
 
 def read_refused(layout: Layout, document: dict[str, Any]) -> dict[str, Any]:
     """Which test a rejected event was, if that shows and later tests' lags may count it."""
-    if "lag" in layout.paths:
+    if layout.procedure.mode is modes.LAG:
         with suppress(Untestable):
             names = [name for name in ("id", "family") if name in layout.paths]
             test = {name: _field(layout, document, name, layout.paths[name]) for name in names}
@@ -103,7 +104,7 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
     elif kind == "look":
         remedy = "the policy takes p-values. For looks at running totals, set `evidence: arms`."
     elif kind == "close_batch":
-        remedy = f"{procedure.name} has no batches. Use a batch rule or a -minibatch rule."
+        remedy = f"{procedure.name} has no batches. Use relay, or a batch rule."
     else:
         twin = procedure.async_advice
         remedy = f"{procedure.name} takes only finished tests. Use {twin} for tests that overlap."

@@ -96,6 +96,8 @@ class JsonEncoder:
             discoveries = [
                 UNSET if t in STILL_OPEN else x for t, x in zip(types, found, strict=True)
             ]
+        batches = answers.batches
+        has_batches = self._has_batches and batches.count(None) < len(batches)
         columns: list[Iterable[Any]] = [
             types or repeat("decision"),
             answers.ids,
@@ -109,9 +111,9 @@ class JsonEncoder:
             # A test that was opened before `passthrough` was set has no data.
             [Raw(data or b"{}") for data in answers.data] if self._policy.passthrough else unset,
             unset if outcomes.weights is None else outcomes.weights.tolist(),
-            [UNSET if x is None else x for x in answers.batches] if self._has_batches else unset,
+            [UNSET if x is None else x for x in batches] if has_batches else unset,
             answers.batch_levels or unset,
-            *estimates,
+            *(estimates or [unset] * 3),
             [reason or UNSET for reason in answers.reasons] if answers.reasons else unset,
         ]
         while columns[-1] is unset:

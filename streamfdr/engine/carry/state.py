@@ -10,7 +10,7 @@ from streamfdr.engine.carry import earlier
 from streamfdr.engine.dedup import DedupWindow
 from streamfdr.engine.lags import refused
 from streamfdr.engine.partition import Partition
-from streamfdr.engine.state import slices
+from streamfdr.engine.state import slices, timers
 from streamfdr.engine.state.formats import FAMILY, Segment, Totals
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced
@@ -60,9 +60,10 @@ def _copy_state(
 ) -> Sliced[None]:
     """Load `new` with the accounts and open tests of these families, or else of all.
 
-    The window of closed batches goes only with all. Under a -lag rule it is the log of refusals.
+    Batches' timers and the window of closed batches go only with all. Under a -lag rule that
+    window is the log of refusals.
     """
-    left_out = (b"ids", earlier.PREFIX) if families is None else (b"ids", b"closed", earlier.PREFIX)
+    left_out = [b"ids", earlier.PREFIX] + ([] if families is None else [b"closed", timers.PREFIX])
     begins_idling = new.policy.rules.forget_after and not old.policy.rules.forget_after
     fields: dict[bytes, bytes] = {}
     remaining = old.state.fields()

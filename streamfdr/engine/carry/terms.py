@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 from streamfdr.config.settings import DecisionSettings, FamilyField, Policy
 from streamfdr.engine.carry.lineage import sealed_settings
 from streamfdr.engine.state.seal import Seal, fingerprint
-from streamfdr.procedures import catalog, modes
+from streamfdr.procedures import catalog
 
 # With the parameters, the family and the shards, these say which procedure the guarantee covers.
-_DEFINE_THE_GUARANTEE = ("procedure", "alpha", "side", "constants")
+_DEFINE_THE_GUARANTEE = ("procedure", "alpha", "side", "shares", "constants")
 
 _OR_DO_NOT_CARRY = "or remove `carry_from`, which ends the open tests and starts fresh wealth"
 
@@ -115,9 +115,10 @@ def _cannot_finish(old: DecisionSettings, new: DecisionSettings) -> str | None:
     was, now = (catalog.entry(rules.procedure) for rules in (old, new))
     if not was.mode.has_waiting_tests:
         return None
-    if now.mode is not was.mode or now.value_field != was.value_field:
-        what, rule = ("tests", "an -async") if was.mode is modes.ASYNC else ("batches", "a batch")
-        return f"{new.procedure} cannot finish {old.procedure}'s open {what}. Use {rule} rule"
+    can_finish = now.mode.has_starts if was.mode.has_starts else now.mode is was.mode
+    if not can_finish or now.value_field != was.value_field:
+        what = "tests. Use relay or an -async" if was.mode.has_starts else "batches. Use a batch"
+        return f"{new.procedure} cannot finish {old.procedure}'s open {what} rule"
     if old.evidence != new.evidence:
         return (
             f"Tests that began with `evidence: {old.evidence}` cannot finish with "

@@ -42,7 +42,7 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
         if kind == "test":
             if earlier is not None:
                 return check_repeat(event, earlier)
-            self._queue_test(event, name)
+            self._queue_test(event, name, self._join_batch(event))
             self._types.append("decision")
             return True
         if kind == "start":
@@ -55,6 +55,10 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
         if kind == "cancel" and earlier == _NO_RESULT["cancelled"]:
             return False
         raise _not_open(event, earlier, self._policy.epoch)
+
+    def _join_batch(self, event: Event) -> str | None:
+        """The batch of a test that is about to start, if the rule has batches."""
+        return None
 
     def _limit_reached(self, event: Event) -> str | None:
         limit = self._policy.limits.open_tests
@@ -140,18 +144,19 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
             self._end(name, "cancelled", event)
             return True
         self.accounts.result(number, self._open[name].ticket, event.value)
-        self._remove_open(name, event.value)
+        event.batch = self._remove_open(name, event.value).test.batch
         self._unanswered.append(event)
         self._types.append("decision")
         return True
 
     def _start(self, event: Event, name: str) -> None:
-        ticket = self.accounts.start(self.families.use(event.family).number, event.weight or 1.0)
+        batch, family = self._join_batch(event), self.families.use(event.family)
+        ticket = self.accounts.start(family.number, event.weight or 1.0, event.lag or 0, batch)
         test = PendingTest(
             event.id,
             event.family,
             0.0,
-            None,
+            event.batch,
             None,
             event.data,
             event.offset,
@@ -168,7 +173,7 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
         started = self._remove_open(name, _NO_RESULT[ending])
         self.accounts.cancel(self.families.change(started.test.family).number, started.ticket)
         if cancel is not None:
-            cancel.value = 0.0
+            cancel.value, cancel.batch = 0.0, started.test.batch
         self._unanswered.append(cancel or started.test)
         self._types.append(ending)
 

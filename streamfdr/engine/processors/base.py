@@ -85,7 +85,11 @@ class Processor(StatePart, ABC, Generic[A]):
         outcomes = self._outcomes()
         self.families.release_forgotten()
         tests, self._unanswered = self._unanswered, []
-        return [Answers.of_rows(tests, outcomes)] if outcomes and tests else []
+        return [self._finished(Answers.of_rows(tests, outcomes))] if outcomes and tests else []
+
+    def _finished(self, answers: Answers) -> Answers:
+        """The answers, with whatever their outcomes imply."""
+        return answers
 
     def _name(self, test: Event | PendingTest) -> str | None:
         """What a test is remembered by: its id as text, after its family, which has no NUL."""

@@ -48,8 +48,8 @@ class GroupedProcessor(Processor[A]):
         if batch := self._find(event.family, name):
             self.families.use(event.family)
             self._close(batch)
-        elif self.closed.get(_scoped(event.family, name)) is None:
-            self.closed.add(_scoped(event.family, name), 0.0)
+        elif self.closed.get(scoped(event.family, name)) is None:
+            self.closed.add(scoped(event.family, name), 0.0)
         else:
             return False
         return True
@@ -117,12 +117,8 @@ class GroupedProcessor(Processor[A]):
         return in_family.get(name) if in_family else None
 
     def _reject_if_closed(self, family: str, name: str) -> None:
-        if self.closed.get(_scoped(family, name)) is not None:
-            raise Untestable(
-                "closed_batch",
-                f"Batch {quote_json(name)} has closed. Send all of a batch's tests, with one key, "
-                "before its `close_batch` and within `max_wait`.",
-            )
+        if self.closed.get(scoped(family, name)) is not None:
+            raise closed_batch(name)
 
     def _open_batch(self, family: str, name: str) -> OpenBatch:
         batch = OpenBatch(self.opened, self.clock.now, family, name, 0)
@@ -145,7 +141,7 @@ class GroupedProcessor(Processor[A]):
         if not in_family:
             del self._open_in[batch.family]
         self.open_count -= batch.size
-        self.closed.add(_scoped(batch.family, batch.name), 0.0)
+        self.closed.add(scoped(batch.family, batch.name), 0.0)
         if saved_size := self._saved_sizes.pop(batch.serial, batch.size):
             self._deleted.append(b"batch:%d" % batch.serial)
             self._deleted += self._member_names(batch.serial, saved_size)
@@ -163,5 +159,13 @@ class GroupedProcessor(Processor[A]):
         yield from self._member_fields(batch, first)
 
 
-def _scoped(family: str, batch: str) -> str:
+def closed_batch(name: str) -> Untestable:
+    return Untestable(
+        "closed_batch",
+        f"Batch {quote_json(name)} has closed. Send all of a batch's tests, with one key, "
+        "before its `close_batch` and within `max_wait`.",
+    )
+
+
+def scoped(family: str, batch: str) -> str:
     return f"{family}\0{batch}"

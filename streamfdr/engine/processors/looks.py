@@ -4,6 +4,7 @@ from streamfdr.config.settings import Policy
 from streamfdr.engine.arms import Designs
 from streamfdr.engine.events import Event
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
+from streamfdr.engine.processors.mixed import MixedProcessor
 from streamfdr.engine.state.formats import OpenTest
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.evidence.arms import Design, weigh_once
@@ -54,7 +55,7 @@ class LookProcessor(AsyncProcessor):
             self._conclude(event, name, evidence)
         else:  # it starts and ends at once, like a plain test
             event.value, event.evidence = evidence[P], evidence
-            self._queue_test(event, name)
+            self._queue_test(event, name, self._join_batch(event))
             self._types.append("decision")
 
     def _process_totals(self, event: Event, name: str, started: OpenTest) -> bool:
@@ -87,7 +88,7 @@ class LookProcessor(AsyncProcessor):
         idles = self._policy.rules.forget_after
         family = families.use(name) if idles else families.by_name[name]
         self.accounts.report(family.number, started.ticket)
-        event.value, event.evidence = evidence[P], evidence
+        event.value, event.evidence, event.batch = evidence[P], evidence, started.test.batch
         self._unanswered.append(event)
         self._types.append("progress")
         return True
@@ -102,3 +103,7 @@ class LookProcessor(AsyncProcessor):
         started = super()._remove_open(name, value)
         self._designs.discard(started.serial)
         return started
+
+
+class MixedLookProcessor(LookProcessor, MixedProcessor):
+    """Looks under `relay`."""

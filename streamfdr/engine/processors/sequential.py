@@ -20,9 +20,11 @@ from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import Answers, StepResult
 from streamfdr.errors import Untestable
 from streamfdr.procedures import modes
-from streamfdr.procedures.interface import DecidesTests, Floats, Outcomes
+from streamfdr.procedures.interface import DecidesTests, Floats, Ints, Outcomes
 
 A = TypeVar("A", bound=DecidesTests)
+
+_AS_COLUMNS = (modes.SEQUENTIAL, modes.MIXED)
 
 
 class SequentialProcessor(Processor[A]):
@@ -37,13 +39,15 @@ class SequentialProcessor(Processor[A]):
         Returns None, having spent nothing, if the events need to go one by one.
         """
         procedure, rules = self._procedure, self._policy.rules
-        if procedure.mode is not modes.SEQUENTIAL or procedure.horizon or rules.forget_after:
+        if procedure.mode not in _AS_COLUMNS or procedure.horizon or rules.forget_after:
             return None
         tests, skipped = events, []
         if events.type.count("test") < len(events):
             skipped = sorted(rows_of(NO_EVENT, events.type) + rows_of("tick", events.type))
             tests = events.without(skipped)
         if not tests or not self._has_room_for_families(tests):
+            return None
+        if not self._can_decide_as_columns(tests, latest := _latest(events, not rules.fields.time)):
             return None
         result, names = StepResult(), self._names(tests)
         if "features" in procedure.reads:
@@ -58,29 +62,40 @@ class SequentialProcessor(Processor[A]):
             values = _floats(tests.value)
             try:
                 families = self.families.use_many(tests.family)
-                outcomes = self.accounts.test_many(families, values, *self._extra_columns(tests))
+                outcomes = self.accounts.test_many(
+                    families, values, *self._extra_columns(tests), lags=self._lags(tests)
+                )
             except Untestable:  # their family has another number of features
                 return None
             if names:
                 self.ids.add_many(names, tests.value)
-            result.answers.append(Answers.of_columns(tests, values, outcomes))
-        self.clock.now = max(self.clock.now, _latest(events, rules.fields.time is None))
+            result.answers.append(self._finished(Answers.of_columns(tests, values, outcomes)))
+        self.clock.now = max(self.clock.now, latest)
         return result
+
+    def _can_decide_as_columns(self, tests: Events, latest: int) -> bool:
+        """Whether these events, which bring the clock to `latest`, are all just plain tests."""
+        return True
+
+    def _lags(self, tests: Events) -> Ints | None:
+        if "lag" not in self._procedure.reads or not any(tests.lag):
+            return None
+        return np.array([lag or 0 for lag in tests.lag], np.int64)
 
     def _has_room_for_families(self, tests: Events) -> bool:
         known = self.families.by_name
         room = self._policy.limits.families - len(known)
         return len(tests) <= room or len(set(tests.family).difference(known)) <= room
 
-    def _extra_columns(self, tests: Events) -> list[Floats | None]:
+    def _extra_columns(self, tests: Events) -> tuple[Floats | None, Floats | None]:
         """The weights and then the features, if the rule reads them."""
         weights = None
-        if "weight" in self._procedure.reads:
+        if "weight" in self._procedure.reads and any(tests.weight):
             weights = _floats([weight or 1.0 for weight in tests.weight])
         if not tests.features[0]:
-            return [weights]
+            return weights, None
         flat = np.array(list(chain.from_iterable(tests.features)), np.float64)  # None gives NaN
-        return [weights, flat.reshape(len(tests), -1)]
+        return weights, flat.reshape(len(tests), -1)
 
     def _names(self, tests: Events) -> list[str | None]:
         """`_name` for each of many tests."""

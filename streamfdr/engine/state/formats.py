@@ -9,6 +9,7 @@
     design:<n>         `Design` of that test, once it has had a look
     batch:<n>          `OpenBatch`, the nth to be opened
     members:<n>:<k>    part k of that batch's tests, a list of `PendingTest`
+    timer:<name>       under `relay` with `max_wait`, an open batch's place and time
     earlier:<e>:<f>    field f of epoch e, while tests that began in it are open; see `carry`
 
 Segments are MessagePack. The other structs are JSON, which takes an integer id of any size.

@@ -89,7 +89,11 @@ class BatchAccounts(DecidesBatches):
         return self._add(history)
 
     def explain(
-        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
+        self,
+        family: int,
+        weight: float = 1.0,
+        features: Sequence[float | None] | None = None,
+        lag: int = 0,
     ) -> list[str]:
         history = self._histories[family]
         lines = [

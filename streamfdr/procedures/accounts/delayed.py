@@ -12,9 +12,9 @@ from streamfdr.ledger.account import END, NUMBER, SPARE, TESTS, THRESHOLD
 from streamfdr.procedures.accounts.sequential import SequentialAccounts, pack_event
 from streamfdr.procedures.entry import CatalogEntry
 from streamfdr.procedures.interface import ClosesBatches, Outcomes, StartsTests
-from streamfdr.procedures.kernel import DECIDE, LEARN, OFFER, RESERVE
+from streamfdr.procedures.kernel import DECIDE, LEARN, NO_SLOT, OFFER, RESERVE
 
-EVENT_BYTES = len(pack_event(0, 0, 0, 0, 0, 0))
+EVENT_BYTES = len(pack_event(*[0] * 8))
 MANY_WAITING = 1000  # deposits; at this many, adding them up costs more than the rest of a test
 
 
@@ -64,10 +64,10 @@ class DelayedAccounts(SequentialAccounts):
         weights = None if weights is None else weights[kept]
         return Outcomes(thresholds[kept], discoveries[kept], wealth[kept], weights)
 
-    def _begin(self, steps: int, family: int, value: float, weight: float) -> int:
+    def _begin(self, steps: int, family: int, value: float, weight: float, lag: int = 0) -> int:
         ticket = self._started[family] = self.tests(family) + 1
         slot = self._take_slot(family, ticket)
-        self._events += pack_event(steps, family, slot, value, weight, 0)
+        self._events += pack_event(steps, family, slot, value, weight, 0, lag, NO_SLOT)
         return ticket
 
     def _end(self, steps: int, family: int, ticket: int, value: float = 1.0) -> None:
@@ -78,7 +78,12 @@ class DelayedAccounts(SequentialAccounts):
         if not slots:
             del self._slots[family]
         self._free_slots.append(slot)  # events run in order, so the slot can be reused at once
-        self._events += pack_event(steps, family, slot, value, 1.0, 0)
+        batch = self._batch_slot(family, ticket)
+        self._events += pack_event(steps, family, slot, value, 1.0, 0, 0, batch)
+
+    def _batch_slot(self, family: int, ticket: int) -> int:
+        """Where a test that is ending leaves its earnings, if its batch keeps them."""
+        return NO_SLOT
 
     def _learn(self, family: int, tickets: Sequence[int]) -> None:
         """Let the rule see results that were reported earlier."""
@@ -135,7 +140,9 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
     def _has_many_waiting(self, family: int) -> bool:
         return bool(self._rows.get(family, END) - self._initial_row[END] >= SPARE * MANY_WAITING)
 
-    def start(self, family: int, weight: float = 1.0) -> int:
+    def start(
+        self, family: int, weight: float = 1.0, lag: int = 0, batch: str | None = None
+    ) -> int:
         if self._horizon is not None:
             self._check_horizon(family)
         return self._begin(OFFER | RESERVE, family, 1.0, weight)
@@ -147,7 +154,7 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
         self._end(LEARN, family, ticket)
 
     def report(self, family: int, ticket: int) -> None:
-        self._events += pack_event(0, family, self._slots[family][ticket], 1.0, 1.0, 0)
+        self._events += pack_event(0, family, self._slots[family][ticket], 1.0, 1.0, 0, 0, NO_SLOT)
 
     def threshold(self, family: int, ticket: int) -> float:
         if family in self._started and ticket > self._rows.get(family, TESTS):

@@ -11,7 +11,7 @@ from streamfdr.ledger.account import NUMBER
 from streamfdr.procedures.accounts.delayed import DelayedAccounts
 from streamfdr.procedures.accounts.sequential import pack_event
 from streamfdr.procedures.entry import CatalogEntry
-from streamfdr.procedures.kernel import DECIDE, LEARN, OFFER, RESERVE
+from streamfdr.procedures.kernel import DECIDE, LEARN, NO_SLOT, OFFER, RESERVE
 
 _SLOT = struct.Struct("<q")
 _LEARNT_AT_ONCE = 10_000  # so that the queue stays small when a long lag ends
@@ -44,12 +44,14 @@ class LagAccounts(DelayedAccounts):
             del slots[: _SLOT.size]
             self._skip_outcome()
             self._free_slots.append(slot)
-            self._events += pack_event(LEARN, family, slot, 1.0, 1.0, 0)
+            self._events += pack_event(LEARN, family, slot, 1.0, 1.0, 0, 0, NO_SLOT)
             if count % _LEARNT_AT_ONCE == 0:
                 self._decide_early()
         self._started[family] = self.tests(family) + 1
         slots += _SLOT.pack(slot := self._free_slot())
-        self._events += pack_event(OFFER | RESERVE | DECIDE, family, slot, value, weight, 0)
+        self._events += pack_event(
+            OFFER | RESERVE | DECIDE, family, slot, value, weight, 0, 0, NO_SLOT
+        )
 
     def check_lags(self, family: int, lags: Sequence[int]) -> None:
         """Reject a lag that reaches back to a result that the rule has already learnt."""

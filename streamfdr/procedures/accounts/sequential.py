@@ -27,8 +27,8 @@ from streamfdr.procedures.interface import DecidesTests, FamilyStatus, Floats, I
 from streamfdr.procedures.kernel import NO_SLOT, OFFER, WHOLE_TEST
 from streamfdr.procedures.saved import Envelope
 
-# A queued event: its steps, family, slot, value, weight, and the start of its features.
-pack_event = struct.Struct("=qqqddq").pack
+# A queued event: its steps, family, slot, value, weight, features' start, lag and batch's slot.
+pack_event = struct.Struct("=qqqddqqq").pack
 _LENGTH = struct.Struct("<I")
 _NOTHING = np.zeros(0)
 
@@ -48,6 +48,7 @@ class SequentialAccounts(DecidesTests):
         self._rows = Rows()
         self._width = account.PAYLOAD + entry.payload
         self._records = np.zeros((0, self._width))  # of open tests
+        self._kept = np.zeros(0)  # the earnings of open batches
         self._scratch = np.zeros(self._width + MAX_FEATURES * self._learns)
         # The queue, and what it will do to the rows.
         self._events = bytearray()
@@ -75,6 +76,7 @@ class SequentialAccounts(DecidesTests):
         values: Floats,
         weights: Floats | None = None,
         features: Floats | None = None,
+        lags: Ints | None = None,
     ) -> Outcomes:
         count = len(values)
         families = np.asarray(families, np.int64)
@@ -88,10 +90,11 @@ class SequentialAccounts(DecidesTests):
                 starts = np.arange(count) * (features.shape[1] + 1)
         all_ones = False
         if weights is None or "weight" not in self._entry.reads:
-            weights, all_ones = _repeat(1.0, count), not self._learns
+            weights, all_ones = _repeat(1.0, count), not self._learns and lags is None
         steps, slots = _repeat(WHOLE_TEST, count), _repeat(NO_SLOT, count)
         values, weights = np.asarray(values, np.float64), np.asarray(weights, np.float64)
-        return self._run(steps, families, slots, values, weights, starts, flat, all_ones=all_ones)
+        details = (starts, _repeat(0, count) if lags is None else lags, slots, flat)
+        return self._run(steps, families, slots, values, weights, *details, all_ones=all_ones)
 
     def test(
         self,
@@ -112,10 +115,10 @@ class SequentialAccounts(DecidesTests):
             self._features.extend(features)
         if self._counts_tests:
             self._started[family] = self.tests(family) + 1
-        self._events += pack_event(WHOLE_TEST, family, NO_SLOT, value, weight, start)
+        self._events += pack_event(WHOLE_TEST, family, NO_SLOT, value, weight, start, 0, NO_SLOT)
 
     def flush(self) -> Outcomes:
-        ints = np.frombuffer(self._events, np.int64).reshape(-1, 6).T
+        ints = np.frombuffer(self._events, np.int64).reshape(-1, 8).T
         floats = ints.view(np.float64)
         features = np.array(self._features, np.float64) if self._learns else _NOTHING  # None: NaN
         self._events, self._features = bytearray(), [0.0]
@@ -123,14 +126,15 @@ class SequentialAccounts(DecidesTests):
         self._feature_counts.clear()
         if "weight" not in self._entry.reads:
             floats[4] = 1.0
-        return self._run(ints[0], ints[1], ints[2], floats[3], floats[4], ints[5], features)
+        return self._run(*ints[:3], floats[3], floats[4], *ints[5:], features)
 
     def status(self, families: Ints) -> FamilyStatus:
         families = np.asarray(families, np.int64)
         count = len(families)
         ones, features = _repeat(1.0, count), np.zeros(int(self._learns))
         steps, slots = _repeat(OFFER, count), _repeat(NO_SLOT, count)
-        offered = self._run(steps, families, slots, ones, ones, _repeat(0, count), features)
+        zeros = _repeat(0, count)
+        offered = self._run(steps, families, slots, ones, ones, zeros, zeros, slots, features)
         column = functools.partial(self._rows.column, families)
         found = np.maximum(column(DISCOVERIES) + self._entry.estimate_adds_one, 1)
         estimate = (column(SPENT) + column(RESERVED)) / found
@@ -182,7 +186,11 @@ class SequentialAccounts(DecidesTests):
         return dict(self._rule.model(self._rows[family]))
 
     def explain(
-        self, family: int, weight: float = 1.0, features: Sequence[float | None] | None = None
+        self,
+        family: int,
+        weight: float = 1.0,
+        features: Sequence[float | None] | None = None,
+        lag: int = 0,
     ) -> list[str]:
         row = self.row(family)
         wealth, threshold, _ = (figure[0] for figure in self.status(np.array([family])))
@@ -202,19 +210,23 @@ class SequentialAccounts(DecidesTests):
         lines += explaining.formula(self._entry, self._rule)
         if self._entry.weighted:
             try:
-                threshold, weight = self._try_on_a_copy(row, weight, features)
+                threshold, weight = self._try_on_a_copy(row, weight, features, lag)
             except Untestable as error:
                 return [*lines, str(error)]
-            lines.append(f"The test's weight is {weight:.6g}.")
+            lines.append(
+                f"The test's weight is {weight:.6g}."
+                if weight or not lag
+                else f"The test's lag of {lag:,} reaches a result that the rule has already used."
+            )
         return [*lines, f"That gives test {row[TESTS] + 1:,.0f} a threshold of {threshold:.6g}."]
 
     def _try_on_a_copy(
-        self, row: Floats, weight: float, features: Sequence[float | None] | None
+        self, row: Floats, weight: float, features: Sequence[float | None] | None, lag: int
     ) -> tuple[float, float]:
         """The threshold and the weight that a test would get."""
         copy = self._rows.add(row)
         try:
-            self.test(copy, 1.0, weight, features)
+            self.test(copy, 1.0, weight, features, lag)
             outcomes = self.flush()
         finally:
             self._rows.remove(copy)
@@ -263,8 +275,8 @@ class SequentialAccounts(DecidesTests):
                 longest = rows.longest
                 run = self._runner.choose(count - done, longest)
             done = run(
-                *(self._rule, rows.heap, rows.spans, self._records, self._scratch, self._width),
-                *(steps, families, *details),
+                *(self._rule, rows.heap, rows.spans, self._records, self._kept, self._scratch),
+                *(self._width, steps, families, *details),
                 *(thresholds, discoveries, wealth, weights, done),
             )
             if done == count:

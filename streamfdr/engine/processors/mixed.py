@@ -1,0 +1,111 @@
+"""The processor for `relay`, which takes every kind of event."""
+
+from collections.abc import Iterator
+
+from streamfdr.config.settings import Policy
+from streamfdr.engine.events import Event, Events
+from streamfdr.engine.processors.asynchronous import AsyncProcessor
+from streamfdr.engine.processors.grouped import closed_batch, scoped
+from streamfdr.engine.results import Answers
+from streamfdr.engine.state.parts import StatePart
+from streamfdr.engine.state.timers import Timers
+from streamfdr.procedures.accounts.mixed import MixedAccounts
+from streamfdr.procedures.catalog import Procedure
+from streamfdr.procedures.interface import LATE_LAG, Outcomes
+
+BATCHES_STAY_OPEN = (
+    "Tests name batches that are not being closed. A discovery earns no wealth until its batch "
+    "closes, so thresholds keep falling. Send `close_batch` after each batch, or set `max_wait`. "
+    "If `batch` means something else, point `fields.batch` at another name."
+)
+
+
+class MixedProcessor(AsyncProcessor):
+    """Adds batches to tests that may overlap. No answer waits for its batch to close."""
+
+    accounts: MixedAccounts
+
+    def __init__(self, policy: Policy, procedure: Procedure, accounts: MixedAccounts) -> None:
+        super().__init__(policy, procedure, accounts)
+        self._max_wait = policy.rules.max_wait
+        self._timers = Timers()  # of open batches, only under `max_wait`
+        self._warned = False
+
+    def state_parts(self) -> list[StatePart]:
+        return [*super().state_parts(), self._timers]
+
+    def _can_decide_as_columns(self, tests: Events, latest: int) -> bool:
+        plain = tests.type.count("test") == tests.batch.count(None) == len(tests)
+        if not plain or not self.families.admits(tests.family):
+            return False
+        if self._open and not self._open.keys().isdisjoint(self._names(tests)):
+            return False
+        if latest <= self.clock.now or not (self._timeout or self._max_wait):
+            return True
+        due = self.next_due()
+        return self.clock.first >= 0 and (due is None or latest < due)
+
+    def process_one(self, event: Event) -> bool:
+        if event.type != "close_batch":
+            return super().process_one(event)
+        name = scoped(event.family, str(event.batch))
+        if self.closed.get(name) is not None:
+            return False
+        if event.family in self.families.by_name:
+            self.families.use(event.family)
+        self._close(name)
+        return True
+
+    def _close(self, name: str) -> None:
+        family, _, batch = name.partition("\0")
+        self._timers.discard(name)
+        self.closed.add(name, 0.0)
+        if family in self.families.by_name:
+            self.accounts.close_batch(self.families.change(family).number, batch)
+
+    def _join_batch(self, event: Event) -> str | None:
+        if event.batch is None:
+            return None
+        name = scoped(event.family, batch := str(event.batch))
+        if self.closed.get(name) is not None:
+            raise closed_batch(batch)
+        if self._max_wait and self.families.admits([event.family]):
+            self._timers.start(name, self.clock.now)
+        return batch
+
+    def _outcomes(self) -> Outcomes | None:
+        return self.accounts.flush()  # a close is queued too, though it has no answer
+
+    def _finished(self, answers: Answers) -> Answers:
+        weights = answers.outcomes.weights
+        if weights is not None and not weights.all():
+            answers.reasons = [None if weight else LATE_LAG for weight in weights.tolist()]
+        return answers
+
+    def warnings(self) -> list[str]:
+        if self._warned or self._max_wait or not self.accounts.batches_stay_open():
+            return []
+        self._warned = True
+        return [BATCHES_STAY_OPEN]
+
+    def shortest_timeout(self) -> float:
+        shortest = super().shortest_timeout()
+        return min(shortest, self._max_wait or shortest)
+
+    def _open_due(self) -> int | None:
+        return min(_known(super()._open_due(), self._batch_due()), default=None)
+
+    def _batch_due(self) -> int | None:
+        if self._max_wait is None or (oldest := self._timers.oldest()) is None:
+            return None
+        return self.clock.deadline(oldest[1], self._max_wait)
+
+    def _end_oldest(self) -> None:
+        if (oldest := self._timers.oldest()) and self._batch_due() == self._open_due():
+            self._close(oldest[0])
+        else:
+            super()._end_oldest()
+
+
+def _known(*times: int | None) -> Iterator[int]:
+    return (time for time in times if time is not None)
