@@ -71,8 +71,8 @@ def command(
     """Decide FILE as the worker would, with no server.
 
     FILE is CSV, TSV, JSON lines, Parquet or a workbook, or `-` for standard input.
-    The rule is `steady` unless
-    --procedure or a config names another. With jsonl or csv, the summary goes to standard error.
+    The rule is `relay` unless --procedure or a config names another. With jsonl or csv, the
+    summary goes to standard error.
     """
     policy = _policy(config, policy_name, options.rule_mapping(**flags))
     if sys.stdout is None:

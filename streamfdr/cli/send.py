@@ -1,6 +1,5 @@
 """`streamfdr send`: feed a file to a topic."""
 
-import os
 import sys
 from collections.abc import Iterable
 from dataclasses import replace
@@ -80,11 +79,7 @@ def command(
 
     sender = Sender(properties, topic)
     rule_unknown = not config and "procedure" not in rule
-    if rule_unknown and "family" not in rule and (key or sender.partitions > 1):
-        required = replace(required, closes_batches=False)  # the rows' families are unknown
     try:
-        if path != "-" and os.path.isfile(path):
-            _check_file(path, required, key)
         with EventFile(path, required, sender.partitions, key) as file:
             unusable = _send(file, sender, Bundler(required, bundle) if bundle else None)
     except KeyboardInterrupt:
@@ -107,8 +102,11 @@ def command(
             print_stderr("With --bundle, that key only chooses the partition, and is not sent.")
         for warning in file.warnings:
             print_stderr(f"Warning: {warning}")
-        if rule_unknown and "batch" in file.columns.roles:
-            _explain_batch_closing(file)
+        if rule_unknown and file.closes_batches:
+            print_stderr(
+                "A close_batch record followed each batch's last row. If the policy has several "
+                "families, or a rule other than relay, give -c, or --family and --procedure."
+            )
     sys.exit(1 if unusable else 0)
 
 
@@ -116,20 +114,10 @@ def _columns_from_flags(rule: dict[str, Any]) -> RequiredColumns:
     """Return the columns to read. Events also get the standard names, in case the worker has
     not been given the same --field.
     """
-    if rule.keys() - {"family", "fields"}:
-        found = options.single_policy(rule)
-        return replace(RequiredColumns.by(found), standard_names=True)
     fields, family = load.fields_and_family(rule)
-    if fields.start or fields.end:
-        raise ConfigError("`start` and `end` need an -async rule. Add --procedure, or give -c.")
+    if rule.keys() - {"family", "fields"} or fields.start or fields.end:
+        return replace(RequiredColumns.by(options.single_policy(rule)), standard_names=True)
     return replace(RequiredColumns.by_any_rule(fields, family), standard_names=True)
-
-
-def _check_file(path: str, required: RequiredColumns, key: str | None) -> None:
-    """Read the whole file first, since records cannot be taken back after an error part way."""
-    with EventFile(path, required, key=key) as file, progress(file, "Checking") as chunks:
-        for _ in chunks:
-            pass
 
 
 def _send(file: EventFile, sender: Sender, bundler: Bundler | None) -> int:
@@ -163,15 +151,3 @@ def _send(file: EventFile, sender: Sender, bundler: Bundler | None) -> int:
         send(bundler.finish() if bundler else ())
         sender.finish()
     return unusable.count
-
-
-def _explain_batch_closing(file: EventFile) -> None:
-    if file.closes_batches:
-        print_stderr(
-            "A close_batch record followed each batch. For a rule that has no batches, leave "
-            "them out by giving -c or --procedure."
-        )
-    elif not file.has_types():
-        print_stderr(
-            "Warning: no batch was closed. For a batch rule, give -c, or --procedure and --family."
-        )

@@ -1,6 +1,6 @@
 """Warnings about p-values that suggest that the guarantee is void. They change no decision.
 
-Each check keeps a running sum that never falls below 0 (Page 1954), and warns when it reaches a
+Most checks keep a running sum that never falls below 0 (Page 1954), and warn when it reaches a
 limit. The sums are whole numbers, so they do not depend on how values are grouped into calls.
 They are not saved: they begin at 0 whenever a partition is loaded.
 """
@@ -9,12 +9,14 @@ from collections import Counter
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamfdr.procedures import modes
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import Floats, Ints
 
-CHECKS = ("few_large", "alike_neighbours", "many_ones")
+CHECKS = ("few_large", "alike_neighbours", "many_ones", "rounded")
+FEWEST_ROUNDED = 20  # p-values, to tell that they were rounded
 _SLICE = 4096  # values at a time, since each warning makes a sum go over the rest again
 
 
@@ -80,7 +82,7 @@ class _AlikeNeighbours:
     message = (
         "Neighbouring p-values are alike, so the tests seem to be dependent or sorted, which "
         "voids the guarantee. Put them in an order that does not depend on their results, or use "
-        "a rule for dependent tests: `streamfdr procedures` lists them."
+        "the default rule, relay, which allows for dependent neighbours."
     )
     BLOCK = 128
     TIE_RANK = 49 * np.arange(BLOCK) % BLOCK  # keeps tied neighbours apart
@@ -112,7 +114,7 @@ class _ManyOnes:
     def __init__(self, procedure: Procedure) -> None:
         remedy = "Set `discard: false`" if "discard" in procedure.params else "Set `tau: 1`"
         if procedure.name in ("steady", "addis", "d-lord"):
-            remedy = "Use tandem, or set `tau: 1`"
+            remedy = "Use the default rule, relay, or set `tau: 1`"
         self.message = (
             "Many p-values equal 1, as discrete and always-valid ones do. On those, "
             f"{procedure.name} has no guarantee with these parameters, and most of its "
@@ -124,6 +126,37 @@ class _ManyOnes:
         return self._sum.add(np.where(ps == 1, 19, -1))
 
 
+def has_three_decimals(ps: Floats) -> NDArray[np.bool_]:
+    """Which p-values have at most three decimals, even if they were once kept in 32 bits."""
+    return np.abs(ps - ps.round(3)) <= ps * 1e-7
+
+
+class _Rounded:
+    """Counts the blocks of p-values that include 0 and have at most three decimals.
+
+    A block that is mostly 0 does not count, since a run of strong effects can underflow.
+    """
+
+    message = (
+        "The p-values look rounded: they have at most three decimals, and some are 0, which "
+        "passes any threshold. That voids the guarantee: send them with all their digits."
+    )
+
+    def __init__(self) -> None:
+        self._waiting = np.zeros(0)
+
+    def add(self, ps: Floats) -> int:
+        ps = np.concatenate([self._waiting, ps])
+        whole = len(ps) - len(ps) % FEWEST_ROUNDED
+        self._waiting = ps[whole:]
+        if not whole or ps.all():
+            return 0
+        blocks = ps[:whole].reshape(-1, FEWEST_ROUNDED)
+        zeros = (blocks == 0).sum(axis=1)
+        some_zeros = (zeros > 0) & (zeros <= FEWEST_ROUNDED // 2)
+        return int(has_three_decimals(blocks[some_zeros]).all(axis=1).sum())
+
+
 class StreamWarnings:
     """Runs the checks that apply to a rule on one partition's p-values."""
 
@@ -132,6 +165,7 @@ class StreamWarnings:
         self._told: set[str] = set()
         if procedure.value_field == "p_value":
             self._checks["few_large"] = _FewLarge()
+            self._checks["rounded"] = _Rounded()
             if _needs_unrelated_neighbours(procedure):
                 self._checks["alike_neighbours"] = _AlikeNeighbours()
             if procedure.discards:

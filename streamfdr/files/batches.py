@@ -1,50 +1,111 @@
-"""In a file with no types, a batch closes when its family's batch name changes, and at the end."""
+"""Closes the batches of a file that has no types, and so no `close_batch` of its own."""
 
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
+
+import numpy as np
 
 from streamfdr.codec.decoding import values
 from streamfdr.config.settings import FamilyField
 from streamfdr.errors import Untestable
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import RequiredColumns
+from streamfdr.procedures.interface import Ints
 
 Added = tuple[int, bytes | None, bytes]  # the partition, key and value of a record that we add
+Batch = tuple[Any, str]  # its family and its name
 
 
-class BatchCloser:
+class _Closer:
     def __init__(self, required: RequiredColumns, columns: Mapping[str, str]) -> None:
         self._required = required
         self._columns = columns
-        self._open: dict[tuple[int, Any], tuple[str, Added]] = {}  # by partition and family
+
+    def _batches(self, chunk: Chunk) -> Iterator[tuple[int, Batch]]:
+        """The rows that are part of a batch."""
+        families: Any = chunk.keys if self._required.family == "key" else [""] * len(chunk)
+        if "family" in self._columns:
+            families = _names(chunk.column(self._columns["family"]))
+        names = _names(chunk.column(self._columns["batch"]))
+        for row, (family, name) in enumerate(zip(families, names, strict=True)):
+            if family is not None and name is not None:
+                yield row, (family, name)
+
+    def _close(self, batch: Batch, partition: int, key: bytes | None) -> Added:
+        required, (family, name) = self._required, batch
+        event = {required.fields.type: "close_batch", required.fields.batch: name}
+        if required.standard_names:
+            event |= {"type": "close_batch", "batch": name}
+        if isinstance(required.family, FamilyField):
+            event[required.family.field] = family
+        return partition, key, json.dumps(event, separators=(",", ":")).encode()
+
+
+class CloseAtNextBatch(_Closer):
+    """For rules with one open batch a family: it closes when the name changes, and at the end."""
+
+    def __init__(self, required: RequiredColumns, columns: Mapping[str, str]) -> None:
+        super().__init__(required, columns)
+        self._open: dict[tuple[int, Any], tuple[Batch, Added]] = {}  # by partition and family
 
     def closed_before(self, chunk: Chunk) -> Iterator[tuple[int, Added]]:
         """Each row that begins another batch, with the close_batch that must go before it."""
-        families: Any = chunk.keys if self._required.family == "key" else [""] * len(chunk)
-        if "family" in self._columns:
-            families = map(_name, chunk.column(self._columns["family"]))
-        batches = map(_name, chunk.column(self._columns["batch"]))
-        places = zip(chunk.partitions, families, strict=True)
-        for row, (place, batch) in enumerate(zip(places, batches, strict=True)):
+        for row, batch in self._batches(chunk):
+            place = chunk.partitions[row], batch[0]
             earlier = self._open.get(place)
-            if batch is None or place[1] is None or (earlier and earlier[0] == batch):
+            if earlier and earlier[0] == batch:
                 continue
             if earlier:
                 yield row, self._open.pop(place)[1]  # so that the oldest closes first at the end
-            self._open[place] = batch, (place[0], chunk.keys[row], self._close(batch, place[1]))
+            self._open[place] = batch, self._close(batch, place[0], chunk.keys[row])
 
     def closed_at_end(self) -> list[Added]:
         return [closer for _, closer in self._open.values()]
 
-    def _close(self, batch: str, family: Any) -> bytes:
-        required = self._required
-        event = {required.fields.type: "close_batch", required.fields.batch: batch}
-        if required.standard_names:
-            event |= {"type": "close_batch", "batch": batch}
-        if isinstance(required.family, FamilyField):
-            event[required.family.field] = family
-        return json.dumps(event, separators=(",", ":")).encode()
+
+class CloseAfterLastRow(_Closer):
+    """For batches that may overlap. It must `preview` every chunk before it closes any.
+
+    A file can have millions of batches, so the preview keeps only hashes and row numbers. If two
+    hashes were equal, one batch would close at the end of the file, which is safe.
+    """
+
+    def __init__(self, required: RequiredColumns, columns: Mapping[str, str]) -> None:
+        super().__init__(required, columns)
+        self._seen: list[Ints] = []  # for each chunk, its batches' hashes and last rows
+        self._last_rows: Ints | None = None
+        self._previewed = self._done = 0
+        self._open: dict[Batch, dict[int, bytes | None]] = {}  # a key for each of its partitions
+
+    def preview(self, chunk: Chunk) -> None:
+        last = {hash(batch): self._previewed + row for row, batch in self._batches(chunk)}
+        self._seen.append(np.array([list(last), list(last.values())], np.int64))
+        self._previewed += len(chunk)
+
+    def closed_before(self, chunk: Chunk) -> Iterator[tuple[int, Added]]:
+        """Each row that follows a batch's last, with a close_batch for each of its partitions."""
+        if self._last_rows is None:
+            hashes, rows = np.concatenate(self._seen, axis=1)[:, ::-1]
+            self._seen = []
+            self._last_rows = np.sort(rows[np.unique(hashes, return_index=True)[1]])
+        first, self._done = self._done, self._done + len(chunk)
+        low, high = self._last_rows.searchsorted([first, self._done])
+        last = set((self._last_rows[low:high] - first).tolist())
+        for row, batch in self._batches(chunk):
+            self._open.setdefault(batch, {}).setdefault(chunk.partitions[row], chunk.keys[row])
+            if row in last:
+                for place in self._open.pop(batch).items():
+                    yield row + 1, self._close(batch, *place)
+
+    def closed_at_end(self) -> list[Added]:
+        return [self._close(x, *place) for x, keys in self._open.items() for place in keys.items()]
+
+
+def _names(column: list[Any]) -> Iterator[str | None]:
+    """Text is checked once for each name."""
+    known = {x: _name(x) for x in {x for x in column if type(x) is str}}
+    return (known[x] if type(x) is str else _name(x) for x in column)
 
 
 def _name(value: Any) -> str | None:

@@ -22,6 +22,7 @@ ADJUSTED = re.compile(
 LOGARITHM = re.compile(r"(neg|minus|m|n|−)?(log(10|2)?|ln)\(?p(val.*|adj.*|\))?|lp|p(val.*)?log10")
 ANY_RULE = ("p_value", "e_value", "id", "type", "time", "weight", "features", "batch", "lag")
 NO_COLUMN = "none"  # as in --field id=none
+OPTIONAL = ("weight", "batch", "lag")  # a column of this name is used without being asked for
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class RequiredColumns:
     paths: Mapping[str, tuple[str, ...]]  # by role, the names under which the policy reads it
     values: tuple[str, ...] = ("p_value", "e_value")  # the file must have one of these roles
     closes_batches: bool = True
-    mode: modes.Mode = modes.SEQUENTIAL
+    mode: modes.Mode = modes.MIXED
     default_type: str = "test"
     standard_names: bool = False  # also write each field under its role
     numbers: tuple[str, ...] = ()  # further columns to read as numbers
@@ -137,7 +138,7 @@ def match(
                 "There are no ids, so a repeated test goes unnoticed and is tested again. "
                 "If a column names the tests, add --field id=NAME."
             )
-        elif role in ("type", "passthrough") or (role, name) == ("id", NO_COLUMN):
+        elif role in ("type", "passthrough") or (name == NO_COLUMN and role in ("id", *OPTIONAL)):
             continue
         elif role != name or role in ("family", "key", "start", "end", "numbers"):
             raise _absent(name, role, header, file)

@@ -3,21 +3,25 @@
 `replay`, `send`, `demo` and `streamfdr.decide` all read through this.
 """
 
+import pickle
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from itertools import chain, islice
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from streamfdr.errors import InputError
 from streamfdr.events import MAX_RECORD_BYTES
 from streamfdr.files import jsonl, typed
-from streamfdr.files.batches import Added, BatchCloser
+from streamfdr.files.batches import Added, CloseAfterLastRow, CloseAtNextBatch
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.columns import RequiredColumns, listed
-from streamfdr.files.file_warnings import SAMPLE, SpellingCheck, ValueWarnings
+from streamfdr.files.file_warnings import SpellingCheck, ValueCheck
 from streamfdr.files.lines import Lines
+from streamfdr.files.order import SAMPLE
 from streamfdr.files.overlap import starts_and_ends
 from streamfdr.files.table import Table
+from streamfdr.procedures import modes
 
 HEAD = 1000, 32  # the lines, and the most blocks of them, by which a file's format is judged
 NOT_READ = {b"ARROW1": "Arrow", b"Obj\x01": "Avro", b"%PDF-": "a PDF", b"{\\rtf": "rich text"}
@@ -26,7 +30,10 @@ Source = Table | jsonl.JsonLines | typed.TypedTable
 
 
 class EventTable:
-    """Gives a source's rows their keys, partitions and offsets, and adds the events they imply."""
+    """Gives a source's rows their keys, partitions and offsets, and adds the events they imply.
+
+    It checks all the rows before it gives any, except those of a pipe that need not be kept.
+    """
 
     def __init__(
         self, source: Source, required: RequiredColumns, name: str, partitions: int = 1
@@ -37,7 +44,7 @@ class EventTable:
         self.has_starts = False
         self.has_spans = "start" in (roles := self.columns.roles)  # each row is a whole test
         self._offsets = [0] * partitions
-        self._placed = 0
+        self._placed = self._checked = 0
         if self.has_spans and "type" in roles:
             raise InputError(
                 f"{name} has a column {roles['type']!r}, but with `start` and `end` each row is a "
@@ -50,9 +57,9 @@ class EventTable:
         self.closes_batches = required.closes_batches and "batch" in roles and not self.has_types()
         named = {"family": "key" if required.family == "key" else "family", "batch": "batch"}
         self._values = [
-            ValueWarnings(x, roles[x], required.mode) for x in ("p_value", "e_value") if x in roles
+            ValueCheck(x, self.columns, required) for x in ("p_value", "e_value") if x in roles
         ][:1]
-        self._watchers: list[ValueWarnings | SpellingCheck] = [*self._values]
+        self._watchers: list[ValueCheck | SpellingCheck] = [*self._values]
         self._watchers += [SpellingCheck(what, roles[x]) for what, x in named.items() if x in roles]
         # Most files that we refuse are so refused before any rule has been loaded.
         rest = self._read_chunks()
@@ -83,26 +90,62 @@ class EventTable:
         return self._chunks
 
     def _read_chunks(self) -> Iterator[Chunk]:
-        batches = BatchCloser(self._required, self.columns.roles) if self.closes_batches else None
-        chunks: Iterator[Chunk] = map(self._counted, self.source.chunks(CHUNK_ROWS))
+        batches: CloseAfterLastRow | CloseAtNextBatch | None = None
+        if self.closes_batches:
+            overlap = self._required.mode is modes.MIXED
+            closer = CloseAfterLastRow if overlap else CloseAtNextBatch
+            batches = closer(self._required, self.columns.roles)
+        previewing = batches if isinstance(batches, CloseAfterLastRow) else None
+        ahead, chunks = self._readings(must_preview=bool(previewing))
+        for early in ahead or ():
+            self._check(early)
+            if previewing:
+                previewing.preview(early)
+        self._refuse_if_void()
         chunk = None
-        if self.has_spans:
-            chunks = starts_and_ends(chunks, self._required, self.columns, CHUNK_ROWS)
         for chunk in chunks:
-            for watcher in self._values if not self._placed else ():
-                head = self.source.output_cells(chunk.take(range(min(len(chunk), SAMPLE))))
-                watcher.see_columns(self.source.header, head)
-            tests = chunk.unbundled()
-            for watching in self._watchers:
-                watching.add(tests)
+            if ahead is None:
+                self._check(chunk)
+                self._refuse_if_void()
             self.has_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
             added = self._place(chunk) + (list(batches.closed_before(chunk)) if batches else [])
             yield self._numbered(_with_added(chunk, added, len(chunk)) if added else chunk)
         if batches and chunk and (closers := batches.closed_at_end()):
             yield self._numbered(_with_added(chunk, [(0, closer) for closer in closers], 0))
 
+    def _readings(self, must_preview: bool) -> tuple[Iterator[Chunk] | None, Iterator[Chunk]]:
+        """The events twice, one reading after the other. The first is None if there is only one."""
+        kept = list(self._events(self.source))
+        return iter(kept), iter(kept)
+
+    def _events(self, source: Source) -> Iterator[Chunk]:
+        chunks: Iterator[Chunk] = map(self._within_limits, source.chunks(CHUNK_ROWS))
+        if source is self.source:
+            chunks = map(self._counted, chunks)
+        if self.has_spans:
+            chunks = starts_and_ends(chunks, self._required, self.columns, CHUNK_ROWS)
+        return map(self._keyed, chunks)
+
+    def _check(self, chunk: Chunk) -> None:
+        for values in self._values if not self._checked else ():
+            head = self.source.output_cells(chunk.take(range(min(len(chunk), SAMPLE))))
+            values.order.see_columns(self.source.header, head)
+        self._checked += len(chunk)
+        tests = chunk.unbundled()
+        for watcher in self._watchers:
+            watcher.add(tests)
+
+    def _refuse_if_void(self) -> None:
+        for values in self._values:
+            if refusal := values.refusal():
+                late = " Discard the decisions on its earlier rows." * bool(self._placed)
+                raise InputError(f"{self.name} {refusal}{late}")
+
     def _counted(self, chunk: Chunk) -> Chunk:
         self.rows += len(chunk) + sum(count - 1 for count in chunk.bundled if count)
+        return chunk
+
+    def _within_limits(self, chunk: Chunk) -> Chunk:
         if self.has_spans and chunk.bundled:
             raise InputError(f"{self.name} has a bundle, whose tests cannot have starts and ends.")
         if _may_be_over_limit(chunk):
@@ -114,14 +157,18 @@ class EventTable:
                     )
         return chunk
 
-    def _place(self, chunk: Chunk) -> list[tuple[int, Added]]:
-        """Give each row its key and partition. A tick with no key is copied to all the others."""
-        count, first = len(self._offsets), self._placed
-        self._placed += len(chunk)
-        chunk.keys, chunk.partitions = [None] * len(chunk), [0] * len(chunk)
+    def _keyed(self, chunk: Chunk) -> Chunk:
+        chunk.keys = [None] * len(chunk)
         if key := self.columns.roles.get("key"):
             names = self._keys_of_bundles(chunk, key) if chunk.bundled else chunk.column(key)
             chunk.keys = list(map(_key, names))
+        return chunk
+
+    def _place(self, chunk: Chunk) -> list[tuple[int, Added]]:
+        """Give each row its partition. A tick with no key is copied to all the others."""
+        count, first = len(self._offsets), self._placed
+        self._placed += len(chunk)
+        chunk.partitions = [0] * len(chunk)
         if count == 1:
             return []
         from confluent_kafka import murmur2  # slow to import
@@ -175,6 +222,7 @@ class EventFile(EventTable):
             raise InputError("The policy has `family: key`. Name the keys' column with --key.")
         with ExitStack() as stack:
             self._path, self.lines = path, stack.enter_context(closing(Lines(path)))
+            self._key, self._stack = key, stack
             source = _source(self.lines, required, key)
             super().__init__(source, required, self.lines.name, partitions)
             self.close = stack.pop_all().close
@@ -199,6 +247,20 @@ class EventFile(EventTable):
             chunks = _source(lines, self._required, None).chunks(CHUNK_ROWS)
             return any(x is not None for chunk in chunks for x in self.types(chunk))
 
+    def _readings(self, must_preview: bool) -> tuple[Iterator[Chunk] | None, Iterator[Chunk]]:
+        if self.has_spans:  # which are read whole in any case
+            return super()._readings(must_preview)
+        if self.lines.size:
+            return self._read_again(), self._events(self.source)
+        if not must_preview:
+            return None, self._events(self.source)
+        kept = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        return _saving(self._events(self.source), kept), _saved(kept)
+
+    def _read_again(self) -> Iterator[Chunk]:
+        with closing(Lines(self._path)) as lines:
+            yield from self._events(_source(lines, self._required, self._key))
+
     @property
     def notes(self) -> list[str]:
         note = "Text that is not UTF-8 is read as Windows-1252."
@@ -218,6 +280,26 @@ def _source(lines: Lines, required: RequiredColumns, key: str | None) -> Source:
     if not any(map(str.strip, head)):
         raise InputError(f"{lines.name} is empty. It needs a header and rows, or JSON lines.")
     return (jsonl.JsonLines if jsonl.is_json(head) else Table)(lines, head, required, key)
+
+
+def _saving(chunks: Iterator[Chunk], file: IO[bytes]) -> Iterator[Chunk]:
+    for chunk in chunks:
+        try:
+            pickle.dump(chunk, file)
+            file.flush()
+        except OSError as error:
+            raise InputError(
+                f"To find its batches' last rows, a pipe is kept in {tempfile.gettempdir()}: "
+                f"{error.strerror}. Name a file instead, or set TMPDIR."
+            ) from None
+        yield chunk
+
+
+def _saved(file: IO[bytes]) -> Iterator[Chunk]:
+    end = file.tell()
+    file.seek(0)
+    while file.tell() < end:
+        yield pickle.load(file)
 
 
 def _may_be_over_limit(chunk: Chunk) -> bool:

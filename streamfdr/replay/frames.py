@@ -13,7 +13,7 @@ from streamfdr.config.settings import Fields, Policy
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.chunk import CHUNK_ROWS
 from streamfdr.files.columns import RequiredColumns, candidates, squash
-from streamfdr.files.file_warnings import RESULT
+from streamfdr.files.order import RESULT
 from streamfdr.files.records import EventTable
 from streamfdr.files.table import ROW_NAMES
 from streamfdr.files.typed import TypedTable
@@ -31,6 +31,8 @@ def decide(
     table: Frame, procedure: str | None = None, alpha: float = 0.05, **settings: Any
 ) -> Frame:
     """Decide a pandas or polars frame's rows in order, as `streamfdr replay` does a file's.
+
+    The rule is `relay` unless `procedure` names another.
 
     Returns a copy with `outcome`, `threshold`, `discovery` and more added. The keywords are a
     policy's settings, such as `fields`, `family` and `evidence`, and the rule's parameters.
@@ -77,8 +79,6 @@ def _policy(procedure: str | None, alpha: float, given: dict[str, Any]) -> Polic
         settings["family"] = {"field": family.removeprefix("field:")}
     if procedure is not None:
         settings["procedure"] = procedure
-    elif settings.get("evidence") != "arms":
-        raise ConfigError('Name a rule, as in procedure="tandem".')
     mapping = {"input": "table", "output": "decisions", "alpha": alpha, **settings}
     return load.from_mapping({"policies": {"table": mapping}}).policies["table"]
 

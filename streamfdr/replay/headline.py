@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from streamfdr.config.settings import DecisionSettings
 from streamfdr.procedures.catalog import Procedure
 
 # By a guarantee's label. `{level}` is alpha, as a percentage.
@@ -63,18 +64,25 @@ def outcome(counts: Counts, only_discoveries: bool = False) -> str:
     return f"{f'{found:,}' if found else 'None'} of {counts.started:,} tests {verb}{so_far}."
 
 
-def promise(procedure: Procedure, many_families: bool) -> str:
+def promise(procedure: Procedure, rules: DecisionSettings) -> str:
     """The guarantee on a whole set of discoveries, no more strongly than its theorem gives it."""
     if procedure.guarantee not in _PROMISES:
         return _NO_PROMISE
-    adds_one = procedure.name == "alpha-investing" or procedure.params.get("plus_one")
+    adds_one = procedure.name in ("alpha-investing", "relay") or procedure.params.get("plus_one")
     sentence = _PROMISES[procedure.guarantee].format(
         level=f"{100 * procedure.alpha:g}%",
         allowance=" plus one" if adds_one else " (a run with none counts as one)",
     )
-    if many_families:
-        return f"{sentence} That applies to each family by itself, and not to all of them together."
-    return sentence
+    if rules.family == "topic":
+        return sentence
+    if rules.shares:
+        return f"{sentence} With `shares`, that covers all the families together."
+    remedy = "set `shares`" if procedure.name == "relay" else "use the rule relay, with `shares`"
+    return (
+        "No limit covers the families together, and a much larger share of their pooled "
+        f"discoveries can be false. For one limit on them all, {remedy}. For each family by "
+        f"itself: {sentence[0].lower()}{sentence[1:].replace('such disc', 'its disc')}"
+    )
 
 
 def expiry_warning(expired: int) -> str:
@@ -82,6 +90,13 @@ def expiry_warning(expired: int) -> str:
         f"{_tests(expired)} expired with no result. The wealth set aside for an expired test "
         "stays spent, and a result that comes later is not tested. If tests take that long, raise "
         "`expire_after` (or `forget_after`)."
+    )
+
+
+def late_lag_warning(count: int) -> str:
+    return (
+        f"{_tests(count)} had a lag that reached back to results already used, and so got the "
+        "threshold 0 and the reason `lag`. Set the rule's parameter `lag` to the longest lag."
     )
 
 

@@ -5,8 +5,10 @@ from collections import Counter
 from streamfdr.config.settings import FamilyField
 from streamfdr.engine.gauges import false_discovery_bound
 from streamfdr.engine.results import Answers
+from streamfdr.files.columns import OPTIONAL
 from streamfdr.files.records import EventTable
 from streamfdr.procedures import modes
+from streamfdr.procedures.interface import LATE_LAG
 from streamfdr.replay import headline
 from streamfdr.replay.run import Replay, Step
 
@@ -20,7 +22,7 @@ class Summary:
         self.file = file
         self.replay = replay
         self.counts = headline.Counts()
-        self.duplicates = self.uncorrected = 0
+        self.duplicates = self.uncorrected = self._late_lags = 0
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
 
@@ -44,6 +46,10 @@ class Summary:
         if answers.types:
             counts.expired += answers.types.count("expired")
             counts.cancelled += answers.types.count("cancelled")
+        if answers.reasons:
+            kinds = answers.types or ["decision"] * len(answers.reasons)
+            pairs = list(zip(kinds, answers.reasons, strict=True))
+            self._late_lags += pairs.count(("decision", LATE_LAG))
         if answers.estimates is not None:
             effects = answers.estimates[found, 0]
             counts.wins += int((effects > 0).sum())
@@ -59,8 +65,7 @@ class Summary:
         outcome = headline.outcome(self.counts)
         if not self.counts.discoveries:
             return outcome
-        many_families = self.replay.policy.rules.family != "topic"
-        return f"{outcome} {headline.promise(self.replay.procedure, many_families)}"
+        return f"{outcome} {headline.promise(self.replay.procedure, self.replay.policy.rules)}"
 
     def open_tests(self) -> int:
         return sum(partition.open_count for partition in self.replay.partitions)
@@ -103,6 +108,12 @@ class Summary:
     def notes(self) -> list[str]:
         notes = self.file.notes
         procedure = self.replay.procedure
+        for role in OPTIONAL:
+            if column := self.file.columns.roles.get(role):
+                note = f"Column {column!r} was used as each test's {role}."
+                if column.casefold() == role and procedure.mode is not modes.BATCH:
+                    note += f" If it means something else, add --field {role}=none."
+                notes.append(note)
         bound = false_discovery_bound([partition.gauges(0) for partition in self.replay.partitions])
         if bound is not None and bound < self.counts.discoveries:
             notes.append(
@@ -131,6 +142,8 @@ class Summary:
         warnings = [*self.file.warnings, *self._warnings]
         if self.counts.expired:
             warnings.append(headline.expiry_warning(self.counts.expired))
+        if self._late_lags:
+            warnings.append(headline.late_lag_warning(self._late_lags))
         needs_starts = procedure.mode is modes.ASYNC and not self.replay.partitions[0].takes_looks
         if needs_starts and not self.file.has_starts and self.counts.tests:
             warnings.append(
@@ -138,7 +151,8 @@ class Summary:
                 "another. If some did, name the columns of their times with --field start=NAME "
                 "and --field end=NAME."
             )
-        for field in sorted(procedure.reads & {"batch", "lag"} - self.file.columns.roles.keys()):
+        needed = set() if procedure.mode is modes.MIXED else procedure.reads & {"batch", "lag"}
+        for field in sorted(needed - self.file.columns.roles.keys()):
             warnings.append(
                 f"The file has no `{field}`, so {procedure.name} takes every test as independent "
                 f"of those before it. Name the column with --field {field}=NAME."
@@ -154,11 +168,8 @@ class Summary:
             and not procedure.horizon
         ):
             who = "The stream" if rules.family == "topic" else "At least one family"
-            lasts = procedure.name.startswith(("tandem", "steady", "contextual"))
-            slower = "`tandem`"
-            if procedure.mode in (modes.ASYNC, modes.MINIBATCH):
-                slower = f"`steady-{procedure.mode.name}` with `tau: 1`"
-            remedy = "" if lasts else f"{slower} loses power far more slowly; "
+            lasts = procedure.name.startswith(("relay", "tandem", "steady", "contextual"))
+            remedy = "" if lasts else "the default rule, `relay`, loses power far more slowly; "
             warnings.append(
                 f"{who} has almost no power left: its next threshold is {threshold:.2g}. For long "
                 f"streams with few effects, {remedy}`decay-lord` has a floor, but a weaker "

@@ -18,7 +18,7 @@ HEALTHY = {
     "tests_total": lambda m: 950 * m,
     "discoveries_total": lambda m: 50 * m,
     'dead_letters_total{reason="malformed"}': lambda m: 5 * m,
-    'p_value_warnings_total{check="many_ones"}': lambda m: 0,
+    'p_value_warnings_total{check="rounded"}': lambda m: 0,
     "next_threshold": lambda m: 0.001,
     "consumer_lag": lambda m: 5000 + 2000 * (m % 3),
     "commit_seconds_count": lambda m: 60 * m,
@@ -27,7 +27,7 @@ HEALTHY = {
 }
 HELD = 'partition_held{reason="no_seal"}'
 DEAD = 'dead_letters_total{reason="malformed"}'
-SUSPECT = 'p_value_warnings_total{check="many_ones"}'
+SUSPECT = 'p_value_warnings_total{check="rounded"}'
 
 
 class Incident(NamedTuple):
@@ -89,8 +89,8 @@ INCIDENTS = {
     "StreamfdrSuspectPValues": Incident(
         {SUSPECT: lambda m: 0 if m < 70 else 1},
         75,
-        POLICY | {"check": "many_ones"},
-        "The p-values of checkout look suspect (many_ones).",
+        POLICY | {"check": "rounded"},
+        "The p-values of checkout look suspect (rounded).",
     ),
     "StreamfdrTestOpenTooLong": Incident(
         {"open_test_age_seconds": lambda m: 31 * 86400 + 60 * (m - 10)},

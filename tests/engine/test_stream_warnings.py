@@ -13,7 +13,7 @@ from streamfdr.simulate.streams import Gaussian
 from tests.data import data_file
 
 
-def raised(ps, name="steady", **params):
+def raised(ps, name="addis", **params):
     return StreamWarnings(catalog.build(name, params=params)).check(np.asarray(ps, float))
 
 
@@ -34,7 +34,8 @@ DEPENDENT = drawn(Gaussian(tests=10_000, share=0.1, autocorrelation=0.9))
 def test_valid_independent_p_values_raise_nothing(model):
     ps = drawn(Gaussian(tests=200_000, **model))
     assert raised(ps) == {}
-    assert raised(ps.round(3)) == {}
+    assert raised(ps.round(3)).keys() <= {"rounded"}
+    assert raised(ps.round(3).clip(0.001)) == {}
 
 
 def test_a_filtered_stream_is_flagged_after_100_tests_and_after_each_1000():
@@ -73,7 +74,7 @@ def test_dependence_is_flagged_unless_the_rule_allows_for_it(name, params, flagg
 @pytest.mark.parametrize(
     ("name", "params", "remedy"),
     [
-        ("steady", {"tau": 0.5}, "Use tandem, or set `tau: 1`."),
+        ("addis", {}, "Use the default rule, relay, or set `tau: 1`."),
         ("addis-async", {}, "Set `tau: 1`."),
         ("tandem", {"discard": True}, "Set `discard: false`."),
     ],
@@ -90,11 +91,26 @@ def test_discrete_p_values_are_not_flagged_under_a_safe_rule():
     assert raised(DISCRETE, "steady") == {}
 
 
+@pytest.mark.parametrize("kind", [np.float64, np.float32])
+@pytest.mark.parametrize("decimals", [1, 2, 3])
+def test_p_values_rounded_to_zero_are_flagged(decimals, kind):
+    ps = np.random.default_rng(0).random(20_000).round(decimals).astype(kind)
+    assert raised(ps, "relay") == {"rounded": (ps == 0).reshape(-1, 20).any(axis=1).sum()}
+    assert raised(ps, "relay")["rounded"] > 0
+
+
+def test_zeros_from_underflow_are_not_flagged():
+    ps = np.random.default_rng(0).random(2000)
+    ps[::7] = ps[1000:1100] = 0
+    assert raised(ps, "relay") == {}
+
+
 def test_the_same_values_raise_warnings_however_they_are_grouped():
     ps = np.concatenate([DEPENDENT[:1500] / 5, DISCRETE[:500], np.linspace(0.3, 0.9, 700)])
+    ps = np.concatenate([ps, DEPENDENT[:400].round(2)])
     one_by_one = StreamWarnings(catalog.build("addis"))
     each = [one_by_one.check(ps[i : i + 1]) for i in range(len(ps))]
-    assert len(sum(each, Counter())) == 3
+    assert len(sum(each, Counter())) == 4
     for size in (7, 99, 1500, len(ps)):
         grouped = StreamWarnings(catalog.build("addis"))
         for i in range(0, len(ps), size):

@@ -71,7 +71,7 @@ def test_csv_has_a_row_for_each_test():
 
 def test_the_warnings_about_a_file_see_into_its_bundles():
     tests = sorted(some_tests(60), key=lambda test: test["p_value"])
-    assert "sorted by p_value" in replay(lines(bundle(tests))).stderr
+    assert "is sorted by p_value" in replay(lines(bundle(tests))).stderr
 
 
 def test_the_report_is_that_of_the_same_tests_sent_singly(tmp_path):

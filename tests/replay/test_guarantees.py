@@ -7,7 +7,7 @@ import pytest
 
 from streamfdr.procedures import catalog
 from streamfdr.simulate.nonuniform import Poisson
-from tests.replay.running import answers, replay, run, screen
+from tests.replay.running import answers, p_values, replay, screen
 
 
 def summary(data, *flags, procedure="tandem"):
@@ -19,15 +19,14 @@ def bound(printed):
     return found and int(found[1].replace(",", ""))
 
 
-@pytest.mark.parametrize("command", [("replay", "-"), ("init", "-")])
-def test_a_command_with_no_rule_says_in_one_line_what_steady_assumes(command):
-    default = run(*command, stdin=screen(3))
-    named = run(*command, "--procedure", "steady", stdin=screen(3))
-    notice, _, rest = default.stderr.partition("\n")
-    assert "the rule is steady" in notice
-    assert "discrete" in notice
-    assert "--procedure tandem" in notice
-    assert (default.stdout, rest) == (named.stdout, named.stderr)
+def test_with_no_rule_a_plain_file_is_decided_by_relay_with_no_warning():
+    data = "id,p\n" + "".join(f"t{i},{p}\n" for i, p in enumerate(p_values(2000)))
+    default, named = replay(data, procedure=None), replay(data, procedure="relay")
+    assert (default.stdout, default.stderr) == (named.stdout, named.stderr)
+    assert default.stderr.startswith("relay at alpha 0.05")
+    assert "Warning" not in default.stderr
+    assert "was used" not in default.stderr
+    assert bound(default.stderr) is None
 
 
 @pytest.mark.parametrize("name", ["tandem", "steady", "lond"])

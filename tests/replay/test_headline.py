@@ -2,10 +2,13 @@
 
 import pytest
 
+from streamfdr.cli.options import single_policy
 from streamfdr.procedures import catalog
 from streamfdr.replay.headline import Counts, outcome, promise
 from streamfdr.replay.report import terms
 from tests.replay.running import config, replay, screen
+
+ONE_FAMILY = single_policy({}).rules
 
 
 @pytest.mark.parametrize(
@@ -33,25 +36,41 @@ def test_tests_with_no_decision_count_among_the_tests():
         ("saffron-async", {}, "7% of the expected number of discoveries (a run with none counts"),
         ("steady-async", {"plus_one": True}, "7% of the expected number of discoveries plus one"),
         ("alpha-investing", {}, "7% of the expected number of discoveries plus one"),
+        ("relay", {}, "7% of the expected number of discoveries plus one"),
         ("alpha-spending", {}, "even one false discovery is at most 7%"),
         ("batch-bh", {}, "is not proved"),
         ("decay-lord", {}, "over the whole list the share can be higher"),
     ],
 )
 def test_the_promise_fits_the_guarantee(name, params, says):
-    assert says in promise(catalog.build(name, 0.07, params), many_families=False)
+    assert says in promise(catalog.build(name, 0.07, params), ONE_FAMILY)
 
 
 def test_every_guarantee_has_its_sentence_and_its_explanation():
     for rule in map(catalog.build, catalog.names()):
         limited = rule.guarantee != "none"
-        assert ("5%" in promise(rule, many_families=False)) == limited
+        assert ("5%" in promise(rule, ONE_FAMILY)) == limited
         assert (rule.guarantee in terms.GUARANTEES) == limited
 
 
-def test_no_guarantee_is_claimed_across_families():
-    assert "each family by itself" in replay(screen(50), "--family", "field:team").stderr
-    assert "each family by itself" not in replay(screen(50)).stderr
+@pytest.mark.parametrize(
+    ("policy", "pooled"),
+    [
+        ({}, None),
+        ({"family": {"field": "team"}}, False),
+        ({"family": {"field": "team"}, "procedure": "saffron"}, False),
+        ({"family": {"field": "team"}, "shares": {"team0": 0.5, "*": 0.5}}, True),
+    ],
+)
+def test_a_guarantee_is_claimed_across_families_only_with_shares(tmp_path, policy, pooled):
+    flags = "-c", config(tmp_path, policy), "--report", tmp_path / "page.html"
+    said = replay(screen(200), *flags, procedure=None).stderr
+    for text in (said, (tmp_path / "page.html").read_text()):
+        assert ("No limit covers the families together" in text) == (pooled is False)
+        assert ("covers all the families together" in text) == (pooled is True)
+        assert ("shares" in text) == (pooled is not None)
+    if pooled is False:
+        assert said.index("For each family by itself") < said.index("at most 5%")
 
 
 def test_expired_tests_are_counted_and_their_wealth_is_said_to_be_spent(tmp_path):

@@ -101,7 +101,7 @@ def test_an_id_that_r_quoted_is_no_placeholder():
 
 
 @pytest.mark.parametrize("name", ["lift", "unheard_of"])
-def test_a_file_sorted_by_any_result_is_warned_of(name):
+def test_a_file_sorted_by_any_result_is_refused_or_warned_of(name):
     rng = random.Random(1)
     rows = [(rng.choice([-1, 1]) * (2 - p + rng.random() * 2), p) for p in p_values(400)]
 
@@ -120,7 +120,7 @@ def test_a_file_sorted_by_its_times_is_not_warned_of():
 
 @pytest.mark.parametrize("name", ["airway", "bottomly", "upworthy", "asos", "impc_male"])
 def test_public_data_are_not_called_sorted(name):
-    assert "looks sorted" not in run("replay", data_file(f"{name}.csv")).stderr
+    assert "sorted by" not in run("replay", data_file(f"{name}.csv")).stderr
 
 
 def test_a_table_without_ids_says_that_repeats_go_unchecked():

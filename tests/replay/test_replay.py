@@ -1,4 +1,3 @@
-import random
 import subprocess
 import sys
 
@@ -52,8 +51,8 @@ def test_a_generated_file_gets_saffrons_formula():
     assert [answer["offset"] for answer in found] == list(range(300))
 
 
-def test_the_default_rule_is_steady():
-    assert answers(replay(screen(1), procedure=None))[0]["procedure"] == "steady"
+def test_the_default_rule_is_relay():
+    assert answers(replay(screen(1), procedure=None))[0]["procedure"] == "relay"
 
 
 def test_a_config_needs_no_servers_and_emit_changes_no_count(tmp_path):
@@ -193,28 +192,6 @@ def test_a_terminal_gets_no_control_codes_from_a_file(tmp_path, form):
     assert not {"\x07", "\x9b", "\u202e"} & set(shown.decode())
 
 
-def by_adjusted():
-    """As a table sorted by `padj`: in order overall, but not among ties."""
-    return sorted(p_values(3000), key=lambda p: round(p, 1))
-
-
-@pytest.mark.parametrize(
-    "values",
-    [
-        sorted(p_values(10)),
-        sorted(p_values(5000), reverse=True),
-        sorted(p_values(100, 1)) + sorted(p_values(100, 2)) + sorted(p_values(100, 3)),
-        by_adjusted(),
-    ],
-    ids=["short", "falling", "in groups", "by padj"],
-)
-def test_a_sorted_file_is_warned_of(values):
-    assert "looks sorted by p_value" in replay(column(values)).stderr
-    assert "looks sorted" not in replay(column(values), procedure="bh").stderr
-    shuffled = random.Random(1).sample(values, len(values))
-    assert "looks sorted" not in replay(column(shuffled)).stderr
-
-
 def test_p_values_rounded_to_zero_are_warned_of():
     assert "look rounded, with 2 at 0" in replay("p\n0.52\n0.00\n.000\n0.123457\n").stderr
     assert "rounded" not in replay("p\n0.52\n0.01\n").stderr
@@ -253,7 +230,7 @@ def test_a_family_that_may_be_forgotten_is_not_split(tmp_path):
 
 def test_overlapping_tests_are_not_sent_to_a_rule_that_takes_no_start():
     said = replay(screen(20), procedure="saffron-async").stderr
-    assert "the `start` of each before the `result` of any" in said
+    assert "depend on each other, use relay" in said
     assert "minibatch" not in said
 
 

@@ -87,7 +87,8 @@ def test_the_report_opens_with_its_conclusion_and_ends_with_its_terms(tmp_path):
     texts = [text for text in Page(tmp_path / "r.html").texts if text.strip()]
     found = [answer["family"] for answer in answers(result) if answer["discovery"]]
     opening = texts.index(f"{len(found)} of 300 tests hold up.")
-    assert "at most 5% of such discoveries are false" in texts[opening + 1]
+    assert texts[opening + 1].startswith("No limit covers the families together")
+    assert "at most 5% of its discoveries are false" in texts[opening + 3]
     assert (
         opening < texts.index("By family") < texts.index("Technical details") < texts.index("Terms")
     )

@@ -8,10 +8,10 @@ import pytest
 from confluent_kafka import Producer
 
 from streamfdr.adapters.kafka import sender
-from streamfdr.cli.options import read_settings
+from streamfdr.cli.options import read_settings, single_policy
 from streamfdr.codec.records import Records
 from tests.engine.driving import Driver
-from tests.replay.running import config, replay, run, screen, started
+from tests.replay.running import config, p_values, replay, run, screen, started
 from tests.servers import wait_until
 
 
@@ -37,6 +37,7 @@ def decided(messages, policy, partitions):
         ({"procedure": "saffron"}, 4, None),
         ({"procedure": "batch-bh", "family": {"field": "team"}}, 1, None),
         ({"procedure": "saffron-minibatch", "family": "key"}, 4, "team"),
+        ({"family": {"field": "team"}}, 4, None),
     ],
 )
 def test_what_is_sent_is_decided_as_in_a_replay(kafka, tmp_path, policy, partitions, key):
@@ -103,12 +104,26 @@ def test_a_damaged_file_sends_nothing(kafka, tmp_path):
     assert kafka.read(topic) == []
 
 
-def test_sorted_and_rounded_values_are_warned_of(kafka):
-    data = "p\n" + "".join(f"{index / 20:.2f}\n" for index in range(20))
-    said = send(kafka, kafka.create_topic(), data).stderr
-    assert "looks sorted" in said
-    assert "look rounded" in said
-    assert "Warning" not in send(kafka, kafka.create_topic(), screen(50)).stderr
+def test_a_sorted_or_rounded_file_sends_nothing(kafka, tmp_path):
+    topic, ps = kafka.create_topic(), p_values(10_000)
+    for values, says in ((sorted(ps), "is sorted"), ([round(p, 2) for p in ps], "has rounded")):
+        (tmp_path / "f").write_text(data := "p\n" + "".join(f"{p}\n" for p in values))
+        of_file = run("send", tmp_path / "f", "--topic", topic, "--brokers", kafka.brokers)
+        for result in (of_file, send(kafka, topic, data)):
+            assert result.exit_code == 2
+            assert says in result.stderr
+    assert kafka.read(topic) == []
+    assert "Warning" not in send(kafka, topic, screen(50)).stderr
+
+
+def test_with_no_rule_or_config_interleaved_batches_are_sent_as_they_are_replayed(kafka):
+    topic = kafka.create_topic(3)
+    rows = (f"t{i},{p},{i // 60}-{i % 3}\n" for i, p in enumerate(p_values(600)))
+    data = "id,p_value,batch\n" + "".join(rows)
+    assert "Warning" not in send(kafka, topic, data).stderr
+    replayed = replay(data, "--partitions", 3, procedure=None).stdout_bytes
+    found = decided(kafka.read(topic), single_policy({}), 3)
+    assert sorted(found) == sorted(replayed.splitlines())
 
 
 def test_ctrl_c_says_how_much_was_sent(kafka):

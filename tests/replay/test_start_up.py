@@ -21,7 +21,7 @@ main()
 @pytest.mark.parametrize("flags", [[], ["--procedure", "saffron"]], ids=str)
 def test_a_small_replay_compiles_nothing_and_imports_only_what_it_needs(tmp_path, flags):
     file, cache = tmp_path / "small.csv", tmp_path / "cache"
-    file.write_text("id,p_value\n" + "".join(f"{n},{n * 37 % 200 / 200}\n" for n in range(200)))
+    file.write_text("id,p_value\n" + "".join(f"{n},{n * 37 % 200 / 201}\n" for n in range(200)))
     command = [sys.executable, "-c", PROGRAM, "replay", file, *flags]
     settings = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
     *answers, modules = subprocess.check_output(command, env=settings, text=True).splitlines()

@@ -115,7 +115,7 @@ def test_suspect_p_values_are_counted_and_are_logged_once_for_each_load(rig, cap
     worker = rig.start(steady)
     rig.send(*[{"p_value": 1}] * 60)
     rig.run()
-    expected = {"few_large": 0, "alike_neighbours": 0, "many_ones": 2}
+    expected = {"few_large": 0, "alike_neighbours": 0, "many_ones": 2, "rounded": 0}
     assert readings(rig, worker)["p_value_warnings_total"] == expected
     assert caplog.text.count("Many p-values equal 1") == 1
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from msgspec import structs
 
 from streamfdr.files.chunk import Chunk
+from streamfdr.files.columns import OPTIONAL, candidates
+from streamfdr.files.records import EventTable
 from streamfdr.procedures import catalog, modes
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.replay.run import Replay
@@ -21,6 +23,19 @@ COMPARABLE_RULES = {
 }
 
 
+def _comparable(chosen: Replay, file: EventTable) -> tuple[str, ...]:
+    """`relay` takes every kind of event, so what compares with it depends on the file."""
+    mode, rules = chosen.procedure.mode, chosen.policy.rules
+    declared = [x for x in OPTIONAL if candidates(getattr(rules.fields, x), file.columns.header)]
+    if mode is not modes.MIXED:
+        with_default = mode in (modes.SEQUENTIAL, modes.ASYNC) and not declared
+        return ("relay",) * (with_default and rules.evidence != "arms") + COMPARABLE_RULES[mode]
+    if rules.shares or {"batch", "lag"}.intersection(declared):
+        return ()  # no other rule would give the same guarantee
+    overlap = file.has_spans or file.has_types() or chosen.partitions[0].takes_looks
+    return COMPARABLE_RULES[modes.ASYNC if overlap else modes.SEQUENTIAL]
+
+
 class RuleResult(NamedTuple):
     procedure: Procedure
     discoveries: int
@@ -29,10 +44,10 @@ class RuleResult(NamedTuple):
 class Comparison:
     """Counts the discoveries that comparable rules make, alongside the chosen rule's replay."""
 
-    def __init__(self, chosen: Replay) -> None:
+    def __init__(self, chosen: Replay, file: EventTable) -> None:
         own, policy = chosen.procedure, chosen.policy
         self._discoveries: dict[Replay, int] = {}
-        for name in COMPARABLE_RULES[own.mode] if own.value_field == "p_value" else ():
+        for name in _comparable(chosen, file) if own.value_field == "p_value" else ():
             if name != own.name:
                 params = dict(catalog.build(name, own.alpha, {}).params)
                 if chosen.partitions[0].takes_looks and params.get("tau", 1) < 1:

@@ -18,7 +18,7 @@ class FileReport:
     def __init__(self, summary: Summary) -> None:
         self._summary = summary
         self._tally = Tally()
-        self._others = Comparison(summary.replay)
+        self._others = Comparison(summary.replay, summary.file)
         self._waiting: dict[Position, int] = {}  # the times of tests in open batches
 
     def write(self, chunk: Chunk, steps: list[Step]) -> None:

@@ -9,8 +9,9 @@ from msgspec import structs
 from streamfdr.config.settings import Policy
 from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.events import Answer
-from streamfdr.procedures import catalog, modes
-from streamfdr.replay.headline import expiry_warning
+from streamfdr.procedures import catalog
+from streamfdr.procedures.interface import LATE_LAG
+from streamfdr.replay.headline import expiry_warning, late_lag_warning
 from streamfdr.replay.report.page import About, render
 from streamfdr.replay.report.tally import Tally
 
@@ -34,6 +35,7 @@ class TopicReport:
         self._partial = partial
         self._only_discoveries = policy.emit == "discoveries"
         self._tally = Tally()
+        self._late_lags = 0
         self._policies: dict[int, Policy | None] = {}
         self._watchers: dict[tuple[int, int], StreamWarnings] = {}  # by epoch and partition
         self._warnings: dict[str, None] = {}
@@ -42,6 +44,7 @@ class TopicReport:
         if shared := self._shared:
             answers = [structs.replace(x, epoch=shared.get(x.epoch, x.epoch)) for x in answers]
         self._tally.add(answers, times)
+        self._late_lags += sum(x.reason == LATE_LAG and x.type == "decision" for x in answers)
         for epoch in self._tally.epochs.keys() - self._policies.keys():
             self._policies[epoch] = self._policy_in(epoch)
         if not self._only_discoveries:
@@ -56,7 +59,7 @@ class TopicReport:
         for stream, some in values.items():
             if policy := self._policies[stream[0]]:
                 rules = policy.rules
-                if rules.evidence == "arms" and catalog.entry(rules.procedure).mode is modes.ASYNC:
+                if rules.evidence == "arms" and catalog.entry(rules.procedure).mode.has_starts:
                     continue  # under looks, small p-values rightly come first
                 if stream not in self._watchers:
                     procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
@@ -68,6 +71,8 @@ class TopicReport:
         warnings = [*self._warnings, *warnings]
         if expired := self._tally.counts.expired:
             warnings.append(expiry_warning(expired))
+        if self._late_lags:
+            warnings.append(late_lag_warning(self._late_lags))
         notes = ["A date is when the answer was written, in UTC."]
         notes += [
             f"Epoch {epoch} carried the wealth of epoch {first}, and is counted as part of it."

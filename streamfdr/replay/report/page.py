@@ -60,7 +60,7 @@ def render(tally: Tally, about: About) -> str:
         source=escape(about.source),
         scope=escape(" · ".join([about.source, *about.selection, *_period(tally)])),
         outcome=headline.outcome(tally.counts, about.only_discoveries),
-        promises="".join(f'<p class="lead">{escape(x)}</p>' for x in _promises(tally, about)),
+        promises="".join(f'<p class="lead">{_message(x)}</p>' for x in _promises(tally, about)),
         warnings=_warnings(about.warnings),
         figures=_figures({name: f"{count:,}" for name, count in counts.items()}),
         findings="".join(_findings(tally, about)),
@@ -115,7 +115,7 @@ def _promises(tally: Tally, about: About) -> Iterator[str]:
         policy = about.policies[epoch]
         words = [f"Epoch {epoch}:", headline.outcome(counts, about.only_discoveries)] * several
         if counts.discoveries and policy:
-            words.append(headline.promise(_procedure(policy), policy.rules.family != "topic"))
+            words.append(headline.promise(_procedure(policy), policy.rules))
         elif counts.discoveries:
             words.append(_UNKNOWN)
         yield " ".join(words)
@@ -141,9 +141,12 @@ def _findings(tally: Tally, about: About) -> Iterator[str]:
         table = tables.tests(tests[:OPEN_SHOWN], tally, _value_name(tally))
         yield _section("Tests that are still open", introduction, table)
     if len(tally.families) > 1:
+        pooled = any(x and x.rules.shares for x in about.policies.values())
         yield _section(
             "By family",
-            "A family is a group of tests that is judged by itself.",
+            "A family is a group of tests with its own share of the budget for errors."
+            if pooled
+            else "A family is a group of tests that is judged by itself.",
             tables.families(tally, about.only_discoveries),
         )
     found, decided = tally.counts.discoveries, tally.counts.tests
@@ -210,6 +213,7 @@ def _settings(policy: Policy) -> str:
         for name, value in _procedure(policy).params.items()
     }
     settings["family"] = f"field {family.field}" if isinstance(family, FamilyField) else family
+    settings["shares"] = json.dumps(policy.rules.shares)
     return " · ".join(
         f"{name} {value if len(value) <= 100 else '…'}"
         for name, value in settings.items()
