@@ -131,7 +131,7 @@ def config():
         name=None,
         rules=None,
         passthrough=TEXTS,
-        carry_from={"type": "integer"},
+        carry_from={"anyOf": [{"type": "integer"}, {"const": "none"}]},
         copy_headers=TEXTS,
         rejected_records={"type": "array", "items": rejected},
         limits=limits,

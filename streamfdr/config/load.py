@@ -21,6 +21,7 @@ from streamfdr.config.convert import (
 )
 from streamfdr.config.document import MAX_BYTES, KeyPath
 from streamfdr.config.settings import (
+    CARRY_NOTHING,
     DecisionSettings,
     Family,
     Fields,
@@ -136,7 +137,8 @@ def _policy(section: Any, path: KeyPath, shared_limits: Limits, folder: Path) ->
         given.get("rejected_records", []), (*path, "rejected_records")
     )
     given = defaults | given | {"limits": limits}
-    policy = to_struct(Policy, given, path, rules=rules, rejected_records=rejected)
+    ready = {"carry_from": CARRY_NOTHING} if given.get("carry_from") in ("none", "None") else {}
+    policy = to_struct(Policy, given, path, rules=rules, rejected_records=rejected, **ready)
     formats.check_policy(policy, path)
     checks.policy(policy, path)
     return policy

@@ -36,6 +36,8 @@ TOPIC = Valid(
     Meta(pattern=r"^(?!\.\.?$)[A-Za-z0-9._-]{1,249}$"),
 )
 FIELD_NAMES = Valid("the name of a field, or a list of them")
+CARRY_FROM = Valid("the number of the running epoch, or `none`", Meta(ge=1, le=MAX_INT32))
+CARRY_NOTHING = 0  # `carry_from: none`. Epochs count from 1, so this names none and is false
 
 Count = Annotated[int, whole_number(1)]
 Duration = Annotated[int, DURATION]
@@ -184,7 +186,8 @@ class Policy(Struct, frozen=True, kw_only=True):
     limits: Limits = Limits()
     epoch: Annotated[int, whole_number(1, MAX_INT32)] = 1
     # The epoch whose open tests, ids and, where that is sound, wealth this one takes over.
-    carry_from: Annotated[int, whole_number(1, MAX_INT32)] | None = None
+    # CARRY_NOTHING ends the open tests. With None, an epoch begins only if no test is open.
+    carry_from: Annotated[int, CARRY_FROM] | None = None
     rules: DecisionSettings
 
     def consumer_group(self, prefix: str) -> str:

@@ -70,6 +70,7 @@ class AgentRecovery:
         policy, partition = self._policy, snapshots.partition
         if not policy.carry_from:
             successor = epochs.first_seal(policy, self._index, topic, first, others)
+            epochs.require_choice(policy, seal, others)
             write(Pipeline(partition, schemas=self._schemas).finish())
             self._save_empty_state(successor)
             return

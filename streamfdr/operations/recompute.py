@@ -13,6 +13,7 @@ from streamfdr.config.settings import Limits, Policy
 from streamfdr.engine.carry.lineage import earlier_policy, lineage
 from streamfdr.engine.carry.state import carry
 from streamfdr.engine.partition import Partition
+from streamfdr.engine.state.restoring import how_to_restore
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.slices import complete
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
@@ -170,7 +171,8 @@ def starting_state(
         )
     if changes := changed_settings(seal, policy.rules):
         raise CannotRecompute(
-            f"It was decided under other settings: {'; '.join(changes)}. Use those."
+            f"It was decided under other settings: {'; '.join(changes)}. "
+            f"{how_to_restore(seal, policy.rules)}"
         )
 
     exported = None

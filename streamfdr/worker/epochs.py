@@ -1,5 +1,6 @@
 """Beginning an epoch, so that all of a policy's partitions share one budget."""
 
+import json
 from collections.abc import Mapping
 
 from msgspec import structs
@@ -8,8 +9,10 @@ from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine.carry.lineage import long_values, sealed_settings, with_carried
 from streamfdr.engine.carry.terms import terms
 from streamfdr.engine.partition import Partition
+from streamfdr.engine.state.restoring import how_to_restore
 from streamfdr.engine.state.seal import Carried, Seal, changed_settings, fingerprint, read_seal
-from streamfdr.procedures import catalog
+from streamfdr.errors import ConfigError
+from streamfdr.procedures import catalog, modes
 from streamfdr.worker import holds
 from streamfdr.worker.ports import Bounds, Committed, Topic
 
@@ -31,6 +34,7 @@ def new_partition_seal(
 ) -> Seal:
     """The first seal of a partition that has never run. It joins the others in what they carry."""
     seal = _unchecked_first_seal(policy, topic, first, others)
+    require_choice(policy, None, others)
     carried = None
     if peer := _peer(policy, others):
         carried = peer.carried
@@ -67,7 +71,7 @@ def carrying_seal(
     if not (seal.carried and seal.carried.last):
         raise holds.cannot_carry(
             "The settings of both epochs do not fit in one seal. Use shorter names in `fields`, "
-            "or remove `carry_from`."
+            "or set `carry_from: none`."
         )
     return _checked(policy, index, topic, seal, others)
 
@@ -132,13 +136,39 @@ def _original_partitions(topic: Topic, others: list[Seal]) -> int:
     return min((seal.original_partitions for seal in others), default=topic.partitions)
 
 
+def require_choice(policy: Policy, last: Seal | None, latest: list[Seal]) -> None:
+    """Raise `Hold` if the epoch would end open tests, and the config has not asked for that.
+
+    `last` is this partition's seal, and `latest` has one for each partition, this one included.
+    A partition with no open test waits too: once it had fresh wealth, no other could carry its own.
+    """
+    if policy.carry_from is not None:
+        return
+    began = _peer(policy, latest) is not None
+    seals = [last] if last else []
+    if not began and any(map(_awaits_answers, latest)):
+        seals = latest
+    waiting = [seal for seal in seals if seal.epoch < policy.epoch and _awaits_answers(seal)]
+    if waiting:
+        epoch = max(seal.epoch for seal in waiting)
+        raise holds.open_tests(epoch, sum(seal.open for seal in waiting), began)
+
+
+def _awaits_answers(seal: Seal) -> bool:
+    """Whether it has open tests, other than those of a mini-batch, which have their answers."""
+    try:
+        mode = catalog.entry(json.loads(seal.fingerprint["procedure"])).mode
+    except ConfigError:  # a later release's rule
+        return seal.open > 0
+    return seal.open > 0 and mode is not modes.MINIBATCH
+
+
 def require_agreement(policy: Policy, seal: Seal, others: list[Seal]) -> None:
     """Raise `Hold` if another partition began the same epoch with different settings."""
     for other in others:
         if other.epoch != seal.epoch:
             continue
-        if changes := changed_settings(other, policy.rules):
-            raise holds.settings_changed(seal.epoch, changes)
+        require_same_settings(other, policy.rules)
         if other.shards != seal.shards:
             change = f"partitions began with both {other.shards} and {seal.shards} shards"
             raise holds.settings_changed(seal.epoch, [change])
@@ -147,15 +177,19 @@ def require_agreement(policy: Policy, seal: Seal, others: list[Seal]) -> None:
                 f"Of epoch {seal.epoch}'s partitions, some would have the wealth of epoch "
                 f"{other.wealth_from or seal.wealth_from} and some fresh wealth, which would void "
                 "the guarantee. Set `carry_from` as it was when the first of them began, or "
-                "raise `epoch` and remove it."
+                "raise `epoch` and set `carry_from: none`."
             )
 
 
 def require_resumable(policy: Policy, index: int, seal: Seal, topic: Topic) -> None:
     """Raise `Hold` unless `seal`'s epoch can continue with this policy and this topic."""
-    if changes := changed_settings(seal, policy.rules):
-        raise holds.settings_changed(seal.epoch, changes)
+    require_same_settings(seal, policy.rules)
     require_covered(policy, index, seal, topic)
+
+
+def require_same_settings(seal: Seal, rules: DecisionSettings) -> None:
+    if changes := changed_settings(seal, rules):
+        raise holds.settings_changed(seal.epoch, changes, how_to_restore(seal, rules))
 
 
 def require_covered(policy: Policy, index: int, seal: Seal, topic: Topic) -> None:

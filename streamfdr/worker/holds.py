@@ -22,6 +22,7 @@ Reason = Literal[
     "refused",
     "timed_out",
     "unreadable",
+    "open_tests",
     "cannot_carry",
     "no_registry",
     "unknown_schema",
@@ -86,13 +87,27 @@ def unread_past_retention(committed: int, oldest: int) -> Hold:
     )
 
 
-def settings_changed(epoch: int, changes: list[str]) -> Hold:
+def settings_changed(epoch: int, changes: list[str], way_back: str = "") -> Hold:
     return Hold(
         "settings_changed",
         f"Within epoch {epoch}, {'; '.join(changes)}. Changing a setting mid-epoch would void the "
-        "guarantee. Set it back, or raise `epoch`. A new epoch skips the records that the old "
-        "settings made dead letters: to decide those, stop the workers before you raise it, and "
-        "run `streamfdr state rebuild --offset undecided`.",
+        f"guarantee. {way_back + ' ' if way_back else ''}To keep the change, raise `epoch`. A new "
+        "epoch skips the records that the old settings made dead letters: to decide those, stop "
+        "the workers before you raise it, and run `streamfdr state rebuild --offset undecided`.",
+    )
+
+
+def open_tests(epoch: int, count: int, others_began: bool) -> Hold:
+    tests, them = ("1 open test", "it") if count == 1 else (f"{count:,} open tests", "them")
+    caveat = (
+        " Some partitions have begun the new epoch with fresh wealth. If `carry_from` is refused "
+        f"for that, run epoch {epoch}'s config until no test is open."
+    )
+    return Hold(
+        "open_tests",
+        f"Epoch {epoch} has {tests}, and the config does not say what the new epoch does with "
+        f"{them}. Set `carry_from: {epoch}` to keep {them} open, or `carry_from: none` to cancel "
+        f"open tests, close open batches and start from scratch.{caveat * others_began}",
     )
 
 
@@ -102,7 +117,7 @@ def cannot_carry(reason: str) -> Hold:
 
 def while_carrying(hold: Hold) -> Hold:
     """The same hold, met in recovering the epoch that `carry_from` names."""
-    return Hold(hold.reason, f"{hold} To start from scratch, also remove `carry_from`.")
+    return Hold(hold.reason, f"{hold} To start from scratch, also set `carry_from: none`.")
 
 
 def carried_state_lost(epoch: int, earlier: int) -> Hold:
@@ -110,8 +125,8 @@ def carried_state_lost(epoch: int, earlier: int) -> Hold:
         "cannot_carry",
         f"Epoch {epoch} began from the state of epoch {earlier}. Redis has neither state, and the "
         "seal had no room for all that is needed to compute them again. Run `streamfdr state "
-        "import` with an export of either, or raise `epoch` and remove `carry_from` to start from "
-        "scratch.",
+        "import` with an export of either, or raise `epoch` and set `carry_from: none` to start "
+        "from scratch.",
     )
 
 

@@ -189,10 +189,12 @@ class Recovery:
                 f"{self._policy.epoch} has begun"
             )
         first = bounds.clamp(seal.offset)
-        others = [seal, *self._other_seals(topic)]
+        latest = self._other_seals(topic)
+        others = [seal, *latest]
         if self._policy.carry_from:
             return (yield from self._carry(seal, first, others, topic, bounds))
         successor = epochs.first_seal(self._policy, self._index, topic, first, others)
+        epochs.require_choice(self._policy, seal, latest)
         if seal.open:
             old = yield from self._load(self._key._replace(epoch=seal.epoch))
             if old.header and old.snapshots and old.header.seal.same_origin(seal):

@@ -369,6 +369,7 @@ def test_a_seal_keeps_as_many_earlier_epochs_as_fit():
     ("settings", "words"),
     [
         ({"carry_from": 1}, "Set `epoch: 2`"),
+        *(({"carry_from": x}, "running epoch, or `none`") for x in (0, "no", None)),
         ({"fields": {"p_value": "p", "old_names": {"p_value": "p"}}}, "`p: p_value`"),
         ({"fields": {"old_names": {"p_value": "id"}}}, "read as another field"),
         ({"fields": {"old_names": {"p_value": ["a"]}}}, "the name of one field"),

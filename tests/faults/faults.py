@@ -5,6 +5,7 @@ import copy
 from msgspec.structs import replace
 
 from streamfdr.adapters.embedded.broker import Group
+from streamfdr.config.settings import CARRY_NOTHING
 from streamfdr.engine.state.seal import read_seal
 from streamfdr.worker.ports import Committed
 from tests.faults.process import Crash
@@ -159,7 +160,7 @@ def retention(sim):
 def new_epoch(sim):
     """A rolling deploy. Old workers linger, and may even be started again."""
     rules = sim.rng.choice([replace(sim.policy.rules, alpha=0.15), random_rules(sim.rng)])
-    return _roll_out(sim, rules, None)
+    return _roll_out(sim, rules, CARRY_NOTHING if sim.rng.random() < 0.8 else None)
 
 
 def field_renamed(sim):

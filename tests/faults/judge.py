@@ -72,6 +72,8 @@ class Judge:
             self._check_beginning(index, seal, spans[-1] if spans else None)
             before = spans[-1] if spans and self._sim.policies[seal.epoch].carry_from else None
             require(bool(before) != seal.begins_empty, f"partition {index} did not carry as asked")
+            if spans and self._sim.policies[seal.epoch].carry_from is None:
+                require(not self._has_waiting_tests(index), f"partition {index} ended open tests")
             split = seal.shards, seal.partitions
             spans.append(Span(seal.epoch, seal.first, *split, seal.first, seal, before))
         spans[-1].last = seal.offset
@@ -191,6 +193,9 @@ class Judge:
                     return True
                 needed = span.epoch in (policy.epoch, policy.carry_from)
                 return needed and self._past_retention(index, span)
+            case "open_tests":
+                waiting = self.committed if not peers else {index} & self.committed.keys()
+                return policy.carry_from is None and any(map(self._has_waiting_tests, waiting))
             case "cannot_carry":
                 return self._cannot_carry(index)
             case "beyond_shards":
@@ -201,6 +206,11 @@ class Judge:
             case "settings_changed":  # a partition was added just as two others began the epoch
                 return len({span.shards for span in peers}) > 1
         return False
+
+    def _has_waiting_tests(self, index):
+        seal = read_seal(*self.committed[index])
+        procedure = self._sim.policies[seal.epoch].rules.procedure
+        return seal.open > 0 and not procedure.endswith("minibatch")
 
     def _past_retention(self, index, span):
         saved = self.saved_offset(index, span.epoch)

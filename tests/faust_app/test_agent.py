@@ -177,7 +177,7 @@ def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafk
     agent.wait_until(lambda: agent.held(reason="settings_changed", policy="addis-async"), "a hold")
     agent.wait_until(lambda: "alpha was 0.05" in agent.output, "it had logged the cause")
     agent.stop()
-    overlapping.settings["epoch"] = 2
+    overlapping.settings |= {"epoch": 2, "carry_from": "none"}
     app.start()
     kafka.produce(topic, [b'{"id": "new", "p_value": 0.5}'])
     app.wait_for(overlapping, len(before) + 3)

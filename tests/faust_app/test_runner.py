@@ -69,6 +69,19 @@ def test_start_latest_skips_nothing_on_a_partition_that_waited_for_a_new_epoch()
     assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]
 
 
+def test_an_open_test_holds_a_new_epoch_until_the_config_says_to_cancel_it():
+    cluster, rule = Cluster([1]), {"procedure": "saffron-async"}
+    old = cluster.runner(**rule)
+    old.poll_once({0: [(0, b'{"type": "start", "id": "a"}', None, None, 0)]})
+    old.assign(())
+    (silent := cluster.runner(**rule, epoch=2)).poll_once({})
+    assert silent.stats()[0].held == "open_tests"
+    assert [answer["type"] for answer in cluster.answers] == ["threshold"]
+
+    cluster.runner(**rule, epoch=2, carry_from="none").poll_once({})
+    assert [answer["type"] for answer in cluster.answers] == ["threshold", "cancelled"]
+
+
 @pytest.mark.parametrize(("change", "epoch"), [({}, 2), ({"alpha": 0.1}, 1)])
 def test_an_open_test_is_carried_into_a_new_epoch(change, epoch):
     cluster, rule = Cluster([2]), {"procedure": "saffron-async"}

@@ -30,6 +30,14 @@ def test_the_plan_counts_what_a_new_epoch_cancels_and_rejects(make_site):
     assert "cannot be undone" not in output
 
     site.policy |= {"alpha": 0.1, "epoch": 22}
+    output = site.run("check", status=1)
+    assert "Hold 2 partitions." in lines(output, "plan")
+    refusal = site.run("state", "rebuild", "--offset", "latest", status=2)
+    for words in ("6 open tests", "`carry_from: 1`", "`carry_from: none`"):
+        assert words in lines(output, "failed")
+        assert words in refusal
+
+    site.policy["carry_from"] = "none"
     output, seals = site.run("check"), site.seals()
     assert "End epoch 1 and begin epoch 22 on 2 partitions" in lines(output, "plan")
     assert "alpha was 0.05 and is now 0.1" in lines(output, "plan")
@@ -50,11 +58,20 @@ def test_the_plan_counts_what_a_new_epoch_cancels_and_rejects(make_site):
     assert dead_reasons(site) == {"malformed": 1, "unknown_id": 1}
 
 
+def test_it_names_the_setting_with_which_a_sealed_state_goes_on(make_site):
+    site = make_site(procedure="steady", params={"tau": 0.5})
+    site.send(tests(0, 3))
+    site.work()
+    site.policy["params"] = {"tau": 1}
+    failures = lines(site.run("check", status=1), "failed")
+    assert "To go on as before, set `params: {tau: 0.5}`." in failures
+
+
 def test_it_warns_that_looks_would_start_tests_again(make_site):
     site = make_site(procedure="steady-async", evidence="arms")
     site.send([{"type": "start", "id": "a"}])
     site.work()
-    site.policy["epoch"] = 2
+    site.policy |= {"epoch": 2, "carry_from": "none"}
     assert "a later look at one would start it again" in lines(site.run("check"), "warning")
     site.lose_state()
     assert "its 1 open test would get no answer" in lines(site.run("check"), "warning")

@@ -126,7 +126,7 @@ def test_a_backlog_about_earlier_tests_needs_them_carried(make_site):
     site.send([{"type": "result", "id": "a", "p_value": 0.5}, {"type": "start", "id": "c"}])
     site.send([{"type": "result", "id": id, "pval": 0.5} for id in "cba"])
     site.work(save=False)
-    site.policy |= {"epoch": 2, "fields": {"p_value": "pval"}}
+    site.policy |= {"epoch": 2, "carry_from": "none", "fields": {"p_value": "pval"}}
     assert 'Offset 5 is about test "b"' in site.run(*REMEDY, status=2)
 
     site.policy["carry_from"] = 1
@@ -179,8 +179,7 @@ def test_it_sees_a_test_that_is_still_open_in_an_earlier_epoch(make_site):
     site.policy |= {"epoch": 2, "carry_from": 1, "alpha": 0.1}
     site.send([*tests(0, 1), {"type": "result", "id": "a", "pval": 0.5}])
     site.work()
-    del site.policy["carry_from"]
-    site.policy |= {"epoch": 3, "fields": {"p_value": "pval"}}
+    site.policy |= {"epoch": 3, "carry_from": "none", "fields": {"p_value": "pval"}}
     assert 'is about test "a"' in site.run(*REMEDY, status=2)
     site.lose_state()
     assert "End epoch 2 and begin epoch 3" in site.run("check")

@@ -171,7 +171,7 @@ def test_alpha_changed_without_an_epoch_holds_until_it_is_set_back(deployment):
     worker = deployment.start()
     message = worker.wait_held("settings_changed")
     assert "alpha" in message
-    assert "Set it back" in message
+    assert "To go on as before, set `alpha: 0.05`" in message
     worker.wait_until(lambda: worker.total("streamfdr_consumer_lag") == 200, "it showed the lag")
     assert [worker.get(probe)[0] for probe in ("/healthz", "/readyz")] == [200, 200]
     assert worker.stop() == 0

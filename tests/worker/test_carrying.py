@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from streamfdr.config.settings import Fields
+from streamfdr.config.settings import CARRY_NOTHING, Fields
 from streamfdr.worker.ports import CommitFailed
 from tests.worker.rig import Rig, fail, held, key, policy
 
@@ -135,7 +135,8 @@ def test_partitions_cannot_mix_carried_and_fresh_wealth(first_carries):
     run_old(rig := Rig(2))
     old_seal = rig.group.offsets["input", 1]
     first, second = (
-        replace(RENAMED, carry_from=1 if x else None) for x in (first_carries, not first_carries)
+        replace(RENAMED, carry_from=1 if x else CARRY_NOTHING)
+        for x in (first_carries, not first_carries)
     )
     rig.kill(rig.start(first))
     rig.group.offsets["input", 1] = old_seal

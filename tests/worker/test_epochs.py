@@ -1,12 +1,14 @@
 """Beginning an epoch, and splitting its wealth among partitions."""
 
 import pytest
+from msgspec.structs import replace
 
+from streamfdr.config.settings import CARRY_NOTHING
 from streamfdr.worker.ports import CommitFailed, Committed
 from tests.worker.rig import fail, held, key, policy
 
 ASYNC, BATCH = policy("saffron-async"), policy("batch-bh")
-NEXT = policy("addis", alpha=0.1, epoch=2)
+NEXT = policy("addis", alpha=0.1, epoch=2, carry_from=CARRY_NOTHING)
 
 
 def summary(answers):
@@ -37,6 +39,64 @@ def test_a_new_epoch_has_fresh_wealth_and_leaves_the_old_state(rig):
     assert rig.seal().first == 10
     assert rig.saved(epoch=2) == 15
     assert rig.store.states[key()] == old_state
+
+
+@pytest.mark.parametrize(
+    ("old", "events"),
+    [(ASYNC, starts("a", "b")), (BATCH, [{"id": i, "batch": 1, "p_value": 0.5} for i in "ab"])],
+)
+def test_open_tests_hold_an_epoch_until_the_config_says_what_to_do(rig, caplog, old, events):
+    answered, seal = leave_open(rig, old, events), rig.seal()
+    assert held(rig.start(replace(old, epoch=2))) == {0: "open_tests"}
+    assert (len(rig.answers()), rig.seal()) == (answered, seal)
+    for words in ("2 open tests", "`carry_from: 1`", "`carry_from: none`"):
+        assert words in caplog.text
+
+
+def test_every_partition_waits_for_the_choice_so_that_all_can_carry(rig):
+    roomy = policy("saffron-async", shards=3)
+    rig.add_partition()
+    rig.send(*starts("a"), to=1)
+    rig.stop(rig.start(roomy))
+    rig.add_partition()
+    worker = rig.start(replace(roomy, epoch=2))
+    assert held(worker) == dict.fromkeys(range(3), "open_tests")
+    rig.stop(worker)
+    rig.send({"type": "result", "id": "a", "p_value": 0.5}, to=1)
+    assert held(rig.start(replace(roomy, epoch=2, carry_from=1))) == {}
+    assert summary(rig.answers(1)) == [(1, "threshold", "a"), (2, "decision", "a")]
+
+
+def test_a_test_that_opens_during_a_rolling_deploy_is_not_cancelled(rig, caplog):
+    rig.add_partition()
+    old, new = rig.start(ASYNC), rig.start(replace(ASYNC, epoch=2))
+    rig.send(*starts("a"))
+    rig.run()
+    rig.stop(old)
+    rig.run()
+    assert held(new) == {0: "open_tests"}
+    assert summary(rig.answers()) == [(1, "threshold", "a")]
+    assert "run epoch 1's config until no test is open" in caplog.text
+
+
+def test_an_open_mini_batch_holds_no_epoch_since_its_tests_have_answers(rig):
+    rig.send({"id": "a", "batch": 1, "p_value": 0.5})
+    rig.stop(rig.start(policy("saffron-minibatch")))
+    assert rig.seal().open == 1
+    assert held(rig.start(policy(epoch=2))) == {}
+
+
+def test_a_changed_parameter_holds_and_names_the_setting_that_goes_on(rig, caplog):
+    sealed = policy("steady", params={"tau": 0.5})
+    rig.send_tests(5)
+    rig.stop(rig.start(sealed))
+    rig.send_tests(5)
+    worker = rig.start(policy("steady", params={"tau": 1.0}))
+    assert held(worker) == {0: "settings_changed"}
+    assert "To go on as before, set `params: {tau: 0.5}`." in caplog.text
+    rig.stop(worker)
+    rig.start(sealed)
+    assert rig.answers() == rig.uninterrupted(sealed)
 
 
 def test_open_tests_are_cancelled_under_the_old_settings(rig):

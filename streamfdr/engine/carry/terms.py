@@ -13,7 +13,7 @@ from streamfdr.procedures import catalog
 # With the parameters, the family and the shards, these say which procedure the guarantee covers.
 _DEFINE_THE_GUARANTEE = ("procedure", "alpha", "side", "shares", "constants")
 
-_OR_DO_NOT_CARRY = "or remove `carry_from`, which ends the open tests and starts fresh wealth"
+_OR_DO_NOT_CARRY = "or set `carry_from: none`, which ends the open tests and starts fresh wealth"
 
 
 class Terms(NamedTuple):
@@ -42,10 +42,11 @@ def terms(
             "refused",
             f"`carry_from` is {policy.carry_from}, but a partition is in epoch {last.epoch}. "
             f"If all the partitions are, set `carry_from: {last.epoch}`. If not, run the later "
-            "epoch's config until they all are in it. To start from scratch, remove `carry_from`.",
+            "epoch's config until they all are in it. To start from scratch, set "
+            "`carry_from: none`.",
         )
     if not last.is_of(topic_id):
-        return Terms("refused", "The input is another topic. Remove `carry_from`.")
+        return Terms("refused", "The input is another topic. Set `carry_from: none`.")
     old, new = saved or sealed_settings(last, policy.rules), policy.rules
     if old is None:
         return Terms(
@@ -60,7 +61,7 @@ def terms(
         return Terms(
             "refused",
             f"The input went from {last.partitions} to {partitions} partitions, so keys have "
-            "moved away from their open tests and their wealth. Remove `carry_from`.",
+            "moved away from their open tests and their wealth. Set `carry_from: none`.",
         )
     if changed := _changes_to_wealth(last, new, shards or new.shards or partitions):
         return Terms("tests", f"{', '.join(f'`{name}`' for name in changed)} changed")

@@ -149,7 +149,7 @@ class Changes:
         if cancelled := self._open["cancelled"]:
             yield (
                 f"The new epoch would cancel {counted(cancelled, 'open test')}, whose results "
-                "would then be dead letters. `carry_from` keeps them open."
+                f"would then be dead letters. `carry_from: {old}` keeps them open."
             )
         if unanswered := self._open["unanswered"]:
             yield (
@@ -168,7 +168,7 @@ class Changes:
             yield (
                 f"The new epoch would forget which tests epoch {old} decided or cancelled, so a "
                 "later look at one would start it again, and give it a second chance to be a "
-                "discovery. Set `carry_from`, or first stop the looks at those tests."
+                f"discovery. Set `carry_from: {old}`, or first stop the looks at those tests."
             )
 
     def _has_output(self) -> bool:

@@ -6,7 +6,7 @@ import msgspec
 
 from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.state.formats import Totals
-from streamfdr.engine.state.seal import Seal, changed_settings, read_seal
+from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.operations.deployment import Deployment
@@ -42,6 +42,15 @@ class History:
         if index in self._committed and (seal := read_seal(*self._committed[index])):
             sources[seal.epoch] = "its seal"
         return sources
+
+    def latest_seals(self) -> dict[int, Seal]:
+        """Each partition's committed seal or, if that is lost, the last that Redis has."""
+        saved = [
+            (key.partition, header.seal)
+            for key, header in self._headers.items()
+            if header and header.seal.is_of(self._deployment.topic.id)
+        ]
+        return dict(sorted(saved, key=lambda each: (each[1].epoch, each[1].offset))) | self.seals
 
     def other_groups(self, indices: Iterable[int]) -> set[str]:
         """The other groups on this cluster that have saved state for these partitions."""
@@ -87,10 +96,8 @@ class History:
             key=lambda k: (saved[k].seal.is_of(topic.id), saved[k].seal.offset, k == own),
         )
         header = saved[key]
-        if epoch == self._policy.epoch and (
-            changes := changed_settings(header.seal, self._policy.rules)
-        ):
-            raise holds.settings_changed(epoch, changes)
+        if epoch == self._policy.epoch:
+            epochs.require_same_settings(header.seal, self._policy.rules)
         policy = header.apply_to(self._policy)
         same_cluster = key.cluster == own.cluster
         if header.seal.topic_id == topic.id or (same_cluster and header.seal.is_of(topic.id)):
@@ -182,7 +189,7 @@ def _carried_state_lost(epoch: int) -> StateError:
     return StateError(
         f"Epoch {epoch} carried from an earlier one, and its state can be neither loaded nor "
         f"computed. Run `streamfdr state import` with an export of epoch {epoch} and then this "
-        f"again; or remove `carry_from`, {START_NEW_EPOCH}."
+        f"again; or set `carry_from: none`, {START_NEW_EPOCH}."
     )
 
 

@@ -102,11 +102,13 @@ class Rebuild:
                     f"Set `epoch: {highest + 1}` to start from scratch, or leave out --offset to "
                     "continue where the answers end."
                 )
+        seals = history.latest_seals()
         for index in self._selected:
             if index in begun:
                 self.summaries[index] = _unchanged(begun[index])
                 continue
             with _errors_name_partition(index):
+                epochs.require_choice(policy, seals.get(index), list(seals.values()))
                 if offset == "undecided":
                     self._begin_at_undecided(index)
                 else:
@@ -132,7 +134,7 @@ class Rebuild:
         if first != found.first:
             raise StateError(
                 f"Offsets {first} to {old.offset - 1} are already part of what would carry. "
-                "Pass `--offset undecided`, or remove `carry_from`."
+                "Pass `--offset undecided`, or set `carry_from: none`."
             )
         self._begin(index, first, found.summary)
 
@@ -164,7 +166,7 @@ class Rebuild:
         if not (plan.successor and plan.snapshots):
             raise StateError(
                 "It has no seal, and so nothing to carry. Leave it out with --partition, or "
-                "remove `carry_from`."
+                "set `carry_from: none`."
             )
         seal = structs.replace(plan.successor, first=first, offset=first)
         epochs.require_agreement(self._policy, seal, others)

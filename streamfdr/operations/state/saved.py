@@ -5,6 +5,7 @@ from pathlib import Path
 
 from streamfdr.adapters.kafka.admin import MissingTopic
 from streamfdr.engine.carry.lineage import lineage
+from streamfdr.engine.state.restoring import how_to_restore
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
@@ -110,7 +111,8 @@ def _require_compatible(deployment: Deployment, header: Header, seal: Seal | Non
         )
     if saved.epoch == policy.epoch and (changes := changed_settings(saved, policy.rules)):
         raise StateError(
-            f"The export was made under other settings: {'; '.join(changes)}. Set them back."
+            f"The export was made under other settings: {'; '.join(changes)}. "
+            f"{how_to_restore(saved, policy.rules)}"
         )
     if seal is None:
         return

@@ -46,7 +46,7 @@ def find_undecided(
             "which records it decided. Run a worker on that epoch's config until it has saved."
         )
     first, whole, deleted = seal.offset, Backlog(), False
-    carries = deployment.policy.carry_from is not None
+    carries = bool(deployment.policy.carry_from)
     forgotten: list[SavedEpoch] = []  # the epochs whose tests the new one will not know
     while earlier and whole.after is None:
         decoders = OldAndNewDecoders(deployment, earlier, index)
@@ -74,7 +74,7 @@ def find_undecided(
     if whole.fixable and whole.closes_batches:
         raise StateError(
             "The dead letters' batches were closed, and under `carry_from` they would stay closed. "
-            "Remove `carry_from`."
+            "Set `carry_from: none`."
         )
     for epoch in forgotten if whole.fixable and not by_hand else ():
         if event := _first_known(deployment, index, epoch, range(first, seal.offset)):
