@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from benchmarks import (
     bench,
     bundles,
+    default_rule,
     delay,
     duplicates,
     formats,
@@ -28,6 +29,7 @@ WITHOUT_SERVERS = {
 ON_SERVERS = {
     "throughput": throughput.measure,
     "bundles": bundles.measure,
+    "default": default_rule.measure,
     "formats": formats.measure,
     "delay": delay.measure,
     "families": size.families,

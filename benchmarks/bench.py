@@ -86,7 +86,7 @@ class Bench:
                 "redis": self.redis.url,
                 "group": name,
                 "http": "127.0.0.1:0",
-                "policies": {"bench": topics | {"procedure": "saffron"} | policy},
+                "policies": {"bench": topics | policy},
             }
             (path := self.kafka.folder / f"{name}.yaml").write_text(json.dumps(config | settings))
             return [sys.executable, "-m", "streamfdr", "run", "-c", path]

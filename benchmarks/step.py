@@ -21,8 +21,8 @@ from streamfdr.engine.partition import Partition, warm_up
 SAVE_EVERY = 250_000  # records: about a second's worth in the worker
 
 
-def prepared(name, count):
-    policy = {"input": "in", "output": "out", "procedure": "saffron"} | STREAMS[name].policy
+def prepared(name, count, **settings):
+    policy = {"input": "in", "output": "out"} | STREAMS[name].policy | settings
     policy = from_mapping({"policies": {"bench": policy}}).policies["bench"]
     values, keys = map(list, zip(*streams.records(name, count), strict=True))
     warm_up(policy)

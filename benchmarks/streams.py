@@ -54,7 +54,7 @@ def team(n):
 
 class Stream(NamedTuple):
     event: Callable
-    policy: dict  # as in a config; `saffron` unless it says otherwise
+    policy: dict  # as in a config
     key: Callable = lambda _: "team-10000"
 
 
@@ -76,6 +76,8 @@ STREAMS = {
     "strings": Stream(lambda n, p: plain(n, str(p)), {}),
     "async": Stream(overlapping, {"procedure": "addis-async", "expire_after": "30d"}),
     "looks": Stream(looking, {"procedure": "steady-async", "evidence": "arms"}),
+    "starts": Stream(overlapping, {"expire_after": "30d"}),
+    "batched": Stream(batched, {}),
     "minibatch": Stream(batched, {"procedure": "saffron-minibatch"}),
     "batch": Stream(batched, {"procedure": "batch-bh", "max_wait": "30d"}),
     "contextual": Stream(featured, {"procedure": "contextual"}),

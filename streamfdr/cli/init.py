@@ -52,7 +52,7 @@ SHARDS_LINES = """\
     # now. One that is added beyond them is held until the next epoch. Spare shares cost power.
     # shards: 8
 """
-EXPIRY_LINE = "    expire_after: 365d  # end a test with no result by then; its cost stays spent\n"
+EXPIRY_LINE = "expire_after: 365d  # end a test with no result by then; its cost stays spent\n"
 MAX_WAIT_LINE = "    # max_wait: 1h  # close a batch that no close_batch has closed by then\n"
 
 
@@ -98,7 +98,10 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         shards="" if rules.family == "key" or unsplittable(rules) else SHARDS_LINES,
         fields=_line("fields", given, "{id: [experiment, metric]}  # where events keep them"),
     )
-    text += EXPIRY_LINE * mode.has_starts + MAX_WAIT_LINE * mode.has_batches
+    expires = mode is modes.ASYNC or (mode.has_starts and rules.evidence == "arms")
+    if mode.has_starts:
+        text += f"    {'' if expires else '# '}{EXPIRY_LINE}"
+    text += MAX_WAIT_LINE * mode.has_batches
     if file == "-":
         click.echo(text, nl=False)
         return
@@ -110,8 +113,8 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     except OSError as error:
         raise ConfigError(f"Cannot write {file}: {error.strerror}.") from None
     click.echo(f"Wrote {file}. Next: streamfdr check -c {file} --create-topics", err=True)
-    if mode.has_starts:
-        click.echo("It has `expire_after: 365d`, so a test may stay open for a year.", err=True)
+    if expires:
+        click.echo("It has `expire_after: 365d`. A later result is not tested.", err=True)
 
 
 def _example_params(params: dict[str, Any]) -> dict[str, Any]:

@@ -73,14 +73,14 @@ def test_a_wrong_flag_is_explained(params, family, says):
         options.rule_mapping("saffron", None, params, family, ())
 
 
-def test_init_defaults_to_steady_and_never_overwrites_a_file(tmp_path):
+def test_init_names_no_rule_and_never_overwrites_a_file(tmp_path):
     path = tmp_path / "streamfdr.yaml"
     assert init(path).exit_code == 0
-    assert options.read_settings(path).policies["hypotheses"].rules.procedure == "steady"
+    assert options.read_settings(path).policies["hypotheses"].rules.procedure == "relay"
     again = init(path, "--procedure", "saffron")
     assert again.exit_code == 2
     assert "already exists" in again.stderr
-    assert "procedure: steady" in path.read_text()
+    assert "  # procedure: relay" in path.read_text()
 
 
 @pytest.mark.parametrize("name", catalog.names())
@@ -105,6 +105,11 @@ def test_init_writes_awkward_values_as_they_were_given():
 def test_init_says_when_it_makes_tests_expire(tmp_path):
     assert "expire_after: 365d" in init(tmp_path / "a.yaml", "--procedure", "addis-async").stderr
     assert "expire_after" not in init(tmp_path / "b.yaml").stderr
+
+
+def test_init_keeps_the_flags_for_shares():
+    text = init("-", "--family", "key", "--shares", "web=0.4", "--shares", "*=6e-1").stdout
+    assert load.parse(text, {}).policies["hypotheses"].rules.shares == {"web": 0.4, "*": 0.6}
 
 
 def test_init_keeps_the_flags_for_arms():

@@ -49,11 +49,11 @@ def events(procedure, seed, count=300):
             extras["features"] = [draw.random(), None if number % 7 == 0 else draw.random()]
         if procedure.mode is modes.LAG:
             extras["lag"] = lag = lag + 1 if draw.random() < 0.9 else int(draw.integers(lag + 1))
-        if procedure.mode is modes.MINIBATCH and draw.random() < 0.9:
+        if procedure.mode.has_batches and draw.random() < 0.9:
             extras["batch"] = "abé"[draw.integers(3)]
             if draw.random() < 0.2:
                 made.append(Event("close_batch", id="abé"[draw.integers(3)]))
-        if procedure.mode is modes.ASYNC and draw.random() < 0.8:
+        if procedure.mode.has_starts and draw.random() < 0.8:
             made.append(Event("start", id=number, extras=extras))
             waiting.append(Event("result" if draw.random() < 0.9 else "cancel", value, number))
         else:

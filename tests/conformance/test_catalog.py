@@ -145,8 +145,8 @@ def test_the_command_and_the_manual_describe_each_rule(name):
 
 def test_the_guide_is_short_and_leads_only_to_rules_that_need_no_more_than_valid_p_values():
     printed = " ".join(CliRunner().invoke(main, ["procedures"]).output.split())
-    assert printed.startswith("Independent tests --procedure tandem fdr. The guarantee holds if")
-    assert "--procedure steady-async --param tau=1" in printed
+    assert printed.startswith("Keep the default")
+    assert "--procedure tandem fdr. The guarantee holds if" in printed
     assert "addis" not in printed
     for name, params in SITUATIONS.values():
         assert not catalog.build(name, params=params).discards

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from streamfdr.errors import ConfigError, Untestable
+from streamfdr.ledger.account import WEALTH
 from streamfdr.procedures import catalog, modes
 from tests.conformance.streams import Event, Player, events, p_values, rules
 
@@ -86,7 +87,7 @@ def test_a_discovery_is_exactly_a_value_within_its_threshold(name):
     assert np.all(np.isfinite(thresholds) & (thresholds >= 0))
 
 
-@rules(lambda procedure: procedure.mode.name in ("sequential", "async", "minibatch"))
+@rules(lambda procedure: procedure.mode.name in ("sequential", "async", "minibatch", "mixed"))
 def test_a_threshold_is_fixed_before_its_value_is_seen(name):
     procedure = catalog.build(name, ALPHA)
     for value in (0.0, 0.3, 1.0):
@@ -105,10 +106,8 @@ def test_partitions_share_one_budget(name):
         smaller = catalog.build(name, ALPHA / shards, {**procedure.params, **budgets})
         assert shared.bits() == Player(smaller).play(script).bits()
         return
-    if name == "tandem":  # it has no w₀; tests/weights/test_tandem.py checks its budget
-        assert (
-            Player(procedure, shards).play([Event("test", 0.3)]).status().wealth == ALPHA / shards
-        )
+    if "w0" not in procedure.params:  # the rule's own tests check its budget
+        assert procedure.rule.initial_state(shards)[WEALTH] == ALPHA / shards
         return
     # Each opens with w₀/P, and its first discovery earns α less the undivided w₀.
     w0 = procedure.params["w0"] / (procedure.params["tau"] if name == "d-lord" else 1)

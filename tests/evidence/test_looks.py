@@ -189,7 +189,6 @@ def test_the_default_rule_discards_nothing(named):
         ({"dedup_window": 0}, "start its test again"),
         ({"fields": {"p_value": "p"}}, "only without `evidence: arms`"),
         ({"fields": {"control": {"n": "n"}, "treatment": {"n": "n"}}}, "both read from `n`"),
-        ({"evidence": "values"}, "has no `procedure`"),
         ({"evidence": "values", "procedure": "saffron", "side": "high"}, "has no sign"),
         ({"evidence": "values", "procedure": "lond", "fields": {"final": "x"}}, "only with `ev"),
     ],

@@ -18,7 +18,7 @@ def compilations(monkeypatch):
 
 
 def skip_all(*arguments):
-    return len(arguments[6])
+    return len(arguments[7])
 
 
 def test_a_small_job_is_not_compiled(compilations):

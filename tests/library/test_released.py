@@ -44,7 +44,7 @@ def digest_of_half(rule, first):
             if n >= 40:
                 rule.result(n - 40, value(n))
             continue
-        if procedure.mode is modes.MINIBATCH and n % 7 == 0:
+        if procedure.mode.has_batches and n % 7 == 0:
             rule.close_batch(n // 7 - 1)
         extras = {
             "weight": 0.5 + n % 3 / 2,

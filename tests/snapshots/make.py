@@ -69,10 +69,11 @@ def events():
 
 
 def policy_for(name):
-    timeout = catalog.entry(name).mode.timeout_setting
+    mode = catalog.entry(name).mode
     policy = {"input": "in", "output": "out", "procedure": name, "family": {"field": "team"}}
     policy |= {"forget_after": "1h", "dedup_window": 200}
-    return policy | ({timeout: "150s"} if timeout else {})
+    timeouts = {"expire_after": mode.has_starts, "max_wait": mode.has_batches}
+    return policy | {setting: "150s" for setting, applies in timeouts.items() if applies}
 
 
 class Rig:

@@ -36,6 +36,9 @@ def test_the_state_loads_and_a_replay_gives_the_seal_and_the_answers():
 
 
 def test_the_answers_schema_only_gains_optional_fields():
-    old, new = STORED["answer_schema"]["fields"], answer_schema.ANSWER["fields"]
-    assert new[: len(old)] == old
-    assert all("default" in field for field in new[len(old) :])
+    assert json.loads(answer_schema.VERSIONS[-1]) == STORED["answer_schema"]
+    both = [schema["fields"] for schema in (STORED["answer_schema"], answer_schema.ANSWER)]
+    place = [field["name"] for field in both[0]].index("columns")
+    for old, new in (both, [fields[place]["type"][1]["fields"] for fields in both]):
+        assert [field["name"] for field in new[: len(old)]] == [field["name"] for field in old]
+        assert all("default" in field for field in new[len(old) :])

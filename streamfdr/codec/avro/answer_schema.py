@@ -1,7 +1,7 @@
 """The Avro schema of answers.
 
-To add a field, append it to `Answer`'s, as `_optional`. Old and new readers can then read each
-other's records. `policy` stays first, so that a record's owner is known without its schema.
+To add a field, append it as `_optional`, and list it in `_ADDED`. Old and new readers can then read
+each other's records. `policy` stays first, so that a record's owner is known without its schema.
 """
 
 import json
@@ -73,7 +73,28 @@ ANSWER: dict[str, Any] = {
         _optional("columns", _COLUMNS),
     ],
 }
-TEXT = json.dumps(ANSWER, separators=(",", ":"))
+# The fields that each version after the first added, by record.
+_ADDED: list[dict[str, set[str]]] = [{"Columns": {"reason"}}]
+
+
+def _without(schema: Any, additions: list[dict[str, set[str]]]) -> Any:
+    if isinstance(schema, list):
+        return [_without(item, additions) for item in schema]
+    if not isinstance(schema, dict):
+        return schema
+    copy = {key: _without(item, additions) for key, item in schema.items()}
+    if "fields" in copy:
+        added = set[str]().union(*(each.get(copy["name"], ()) for each in additions))
+        copy["fields"] = [field for field in copy["fields"] if field["name"] not in added]
+    return copy
+
+
+# Every version in which a release has written answers, the present one first.
+VERSIONS = [
+    json.dumps(_without(ANSWER, _ADDED[kept:]), separators=(",", ":"))
+    for kept in range(len(_ADDED), -1, -1)
+]
+TEXT = VERSIONS[0]
 
 
 def subject(topic: str) -> str:

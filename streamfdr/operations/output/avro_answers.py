@@ -21,13 +21,13 @@ from streamfdr.events import Headers
 if TYPE_CHECKING:
     from streamfdr.codec.avro.read import AvroReader
 
-_OUR_SCHEMA = Schema("avro", (answer_schema.TEXT.encode(),))
+_OUR_SCHEMAS = [Schema("avro", (text.encode(),)) for text in answer_schema.VERSIONS]
 
 
 class AvroAnswers:
     """Reads one policy's, whatever `output_format` is now, since that may change in an epoch.
 
-    If the registry has forgotten a schema or is no longer named, ours is tried. Answers that
+    If the registry has forgotten a schema or is no longer named, ours are tried. Answers that
     were overlooked would be given again after a rebuild.
     """
 
@@ -35,7 +35,7 @@ class AvroAnswers:
         self._schemas = schemas
         self._claim = msgspec.json.encode({"policy": policy})
         self._beginning = _avro_text(policy)
-        self._readers: dict[bytes, AvroReader | None] = {}
+        self._readers: dict[bytes, list[AvroReader]] = {}
 
     def as_json(self, value: bytes, headers: Headers | None) -> bytes:
         """Any other record comes back unchanged. Raises `SchemaMissing` during an outage."""
@@ -47,27 +47,26 @@ class AvroAnswers:
         ours = body.startswith(self._beginning)
         if ours and not self._readers.get(prefix):
             require_extra("avro")
-        if reader := self._reader(prefix):
+        for reader in self._readers_for(prefix):
             with suppress(Untestable, ValueError, TypeError):
                 return msgspec.json.encode(_as_in_json(reader.read(body)))
         return self._claim if ours else value
 
-    def _reader(self, prefix: bytes) -> "AvroReader | None":
-        if prefix not in self._readers:
-            self._readers[prefix] = None
-            if is_installed("avro") and (schema := self._schema(prefix)).format == "avro":
-                from streamfdr.codec.avro.read import AvroReader
+    def _readers_for(self, prefix: bytes) -> "list[AvroReader]":
+        if prefix not in self._readers and is_installed("avro"):
+            from streamfdr.codec.avro.read import AvroReader
 
-                with suppress(ValueError):
-                    self._readers[prefix] = AvroReader(schema)
-        return self._readers[prefix]
+            schemas, self._readers[prefix] = self._possible_schemas(prefix), []
+            with suppress(ValueError):
+                self._readers[prefix] = [AvroReader(x) for x in schemas if x.format == "avro"]
+        return self._readers.get(prefix, [])
 
-    def _schema(self, prefix: bytes) -> Schema:
+    def _possible_schemas(self, prefix: bytes) -> list[Schema]:
         try:
-            return self._schemas.by_id(framing.schema_id(prefix))
+            return [self._schemas.by_id(framing.schema_id(prefix))]
         except SchemaMissing as error:
             if error.reason == "unknown_schema" or self._schemas is NO_REGISTRY:
-                return _OUR_SCHEMA
+                return _OUR_SCHEMAS
             raise
 
 
