@@ -2,7 +2,6 @@
 
 import pytest
 
-from streamfdr.config.settings import CARRY_NOTHING
 from tests.formats.producing import TEST, Schemas, avro, policy, record
 from tests.worker.rig import Rig, held
 
@@ -89,7 +88,7 @@ def test_a_new_epoch_does_not_wait_for_a_schema_that_is_gone():
     crashed_after_two_schemas(rig, schemas, policy(**settings))
     assert rig.seal().open == 8
     del schemas.known[2]
-    worker = rig.start(policy(epoch=2, carry_from=CARRY_NOTHING, **settings), schemas=schemas)
+    worker = rig.start(policy(epoch=2, carry_from="none", **settings), schemas=schemas)
     assert (held(worker), rig.seal().epoch) == ({}, 2)
 
 
