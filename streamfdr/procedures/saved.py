@@ -9,6 +9,7 @@ import msgspec
 
 from streamfdr.errors import NewerFormat, StateError
 from streamfdr.evidence.arms import Design
+from streamfdr.procedures.contextual.weighted import unstored_params
 from streamfdr.procedures.interface import RULES_VERSION
 
 VERSION = 1
@@ -67,6 +68,9 @@ class SavedRule(msgspec.Struct):
     open_tests: dict[str, int]
     rules_version: int = RULES_VERSION
     experiments: SavedExperiments | msgspec.UnsetType = msgspec.UNSET
+
+    def __post_init__(self) -> None:
+        self.params = {**unstored_params(self.procedure), **self.params}
 
 
 class _Heading(msgspec.Struct):

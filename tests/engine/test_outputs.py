@@ -38,7 +38,8 @@ def test_a_decision():
 def test_the_fields_that_only_some_answers_have():
     common = set(outcome({"p_value": 0.5}))
     assert set(outcome({"e_value": 2}, "e-lond")) ^ common == {"p_value", "e_value"}
-    assert outcome({"p_value": 0.5, "weight": 2}, "weighted-saffron")["weight"] == 2
+    assert outcome({"p_value": 0.5, "weight": 2}, "steady")["weight"] == 2
+    assert outcome({"p_value": 0.5, "weight": 2}, "weighted-saffron")["weight"] == 1  # as used
     assert set(outcome({"p_value": 0.5, "batch": "a"}, "saffron-minibatch")) ^ common == {"batch"}
 
     events = [{"type": "start", "id": 1}, {"type": "cancel", "id": 1, "p_value": 0.0}]

@@ -137,7 +137,7 @@ def test_numbers_in_strings_are_read_as_numbers():
         assert len(found) == 400
         return found
 
-    for procedure, field in (("saffron-lag", "lag"), ("weighted-saffron", "weight")):
+    for procedure, field in (("saffron-lag", "lag"), ("steady", "weight")):
         as_numbers = thresholds(procedure, lambda n, field=field: {field: 1 + n % 2})
         assert thresholds(procedure, lambda n, field=field: {field: f"{1 + n % 2}.0"}) == as_numbers
         assert thresholds(procedure, lambda n: {}) != as_numbers

@@ -20,7 +20,7 @@ HALF = 600
 # The defaults that these rules had when they were recorded.
 EARLIER_DEFAULTS = {
     name: {"tau": 0.5} for name in ("steady", "steady-async", "steady-minibatch", "contextual")
-}
+} | {name: {"trust_weights": True} for name in catalog.names() if name.startswith("weighted-")}
 
 
 def value(number):

@@ -16,6 +16,8 @@ CASES = [case for path in FILES for case in json.loads(path.read_text())]
 
 def build(case):
     params = dict(case["params"])
+    if case["procedure"].startswith("weighted-"):
+        params["trust_weights"] = True  # the cases are of the rules as published
     return catalog.build(case["procedure"], params.pop("alpha"), params)
 
 

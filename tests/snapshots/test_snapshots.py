@@ -8,6 +8,9 @@ import pytest
 
 import streamfdr
 from streamfdr.adapters.redis import RedisStore
+from streamfdr.engine.carry.lineage import sealed_settings
+from streamfdr.engine.state.seal import changed_settings, read_seal
+from streamfdr.engine.state.snapshot import decode_header
 from streamfdr.operations.state.export import Export
 from streamfdr.procedures import catalog
 from streamfdr.worker.ports import Committed
@@ -15,6 +18,10 @@ from tests.library.test_released import EARLIER_DEFAULTS
 from tests.snapshots.make import KEY, SAVED, Rig, go_on, look_at
 
 RELEASES = [zipfile.Path(path) for path in sorted(Path(__file__).parent.glob("*.zip"))]
+WITH_EARLIER_DEFAULTS = zipfile.Path(Path(__file__).with_name("earlier-defaults.zip"))  # of 113a9d1
+CHANGED = pytest.mark.parametrize(
+    "name", ["steady", "steady-async", "contextual", "weighted-saffron"]
+)
 
 
 def each(folder, suffix):
@@ -70,15 +77,37 @@ def test_a_worker_goes_on_from_an_old_state_and_seal(release, name, tmp_path):
         assert old.items() <= new.items()  # a later release may add fields
 
 
-@pytest.mark.parametrize("name", ["steady", "steady-async", "contextual", "weighted-saffron"])
+@CHANGED
 def test_a_worker_that_lost_its_state_replays_up_to_an_old_seal(name):
-    release = zipfile.Path(Path(__file__).with_name("earlier-defaults.zip"))
+    release = WITH_EARLIER_DEFAULTS
     explanation = read(release, f"worker/{name}.json")
     rig = Rig(upgraded(explanation["policy"]))
     rig.feed(read(release, "events.json"))
     rig.offsets["in", 0] = Committed(*explanation["seal"])
     for new, old in zip(rig.run(), explanation["answers"], strict=True):
         assert old.items() <= new.items()
+
+
+@CHANGED
+def test_an_old_header_and_seal_show_the_defaults_that_they_were_made_under(name, tmp_path):
+    explanation = read(WITH_EARLIER_DEFAULTS, f"worker/{name}.json")
+    old, new = (
+        Rig(p).policy.rules for p in (upgraded(explanation["policy"]), explanation["policy"])
+    )
+    assert decode_header(exported(WITH_EARLIER_DEFAULTS, name, tmp_path)[b"header"]).rules == old
+    seal = read_seal(*explanation["seal"][:2])
+    assert sealed_settings(seal, new) == old
+    [(param, value)] = EARLIER_DEFAULTS[name].items()
+    [change] = changed_settings(seal, new)
+    assert change.startswith(f"params.{param} was {json.dumps(value)} ")
+
+
+@CHANGED
+def test_an_old_saved_rule_keeps_its_defaults_when_it_is_saved_again(name):
+    rule = streamfdr.restore((WITH_EARLIER_DEFAULTS / f"library/{name}.saved").read_bytes())
+    assert EARLIER_DEFAULTS[name].items() <= streamfdr.restore(rule.save()).params.items()
+    new = streamfdr.procedure(name)
+    assert streamfdr.restore(new.save()).params == new.params != rule.params
 
 
 @pytest.mark.parametrize(

@@ -150,7 +150,8 @@ def test_harmful_weights_leave_the_fdr_under_alpha(harm, share):
 def test_harmful_weights_break_a_rule_that_does_not_pay_for_its_weights():
     draw = np.random.default_rng(1)
     effects = draw.random((200, 1000)) < 0.1
-    assert fdr(side_by_side("weighted-saffron", p_values(draw, effects), 5.0)[1], effects)[0] > 0.5
+    found = side_by_side("weighted-saffron", p_values(draw, effects), 5.0, trust_weights=True)[1]
+    assert fdr(found, effects)[0] > 0.5
 
 
 @pytest.mark.parametrize("name", ["steady", "steady-async", "steady-minibatch", "contextual"])

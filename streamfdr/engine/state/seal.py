@@ -13,6 +13,7 @@ import msgspec
 from streamfdr.config.settings import DecisionSettings
 from streamfdr.errors import NewerFormat
 from streamfdr.procedures import catalog
+from streamfdr.procedures.contextual.weighted import unstored_params
 from streamfdr.procedures.interface import RULES_VERSION
 
 FORMAT = 1
@@ -80,6 +81,11 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     rules_version: int = RULES_VERSION
     fingerprint: Fingerprint
     carried: Carried | msgspec.UnsetType = msgspec.UNSET
+
+    def __post_init__(self) -> None:
+        procedure = self.fingerprint.get("procedure", "").strip('"')
+        for name, value in unstored_params(procedure).items():
+            self.fingerprint.setdefault(f"params.{name}", json.dumps(value))
 
     @property
     def wealth_from(self) -> int | None:

@@ -12,6 +12,7 @@ from streamfdr.engine.state import slices
 from streamfdr.engine.state.formats import Change, Field
 from streamfdr.engine.state.seal import Seal, require_known_format
 from streamfdr.errors import StateError
+from streamfdr.procedures.contextual.weighted import unstored_params
 
 FORMAT = 1
 CARRIED_FORMAT = 2  # if the seal says that its epoch carried, which an earlier release would miss
@@ -28,6 +29,10 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     seal: Seal
     rules: DecisionSettings  # so that an epoch can be closed after the config has changed
     checksum: int  # the sum of the other fields' CRCs
+
+    def __post_init__(self) -> None:
+        for name, value in unstored_params(self.rules.procedure).items():
+            self.rules.params.setdefault(name, value)
 
     def apply_to(self, policy: Policy) -> Policy:
         """`policy` as it was when this state was saved."""
