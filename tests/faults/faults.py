@@ -177,6 +177,17 @@ def new_alpha_carried(sim):
     return _carry(sim, replace(sim.policy.rules, alpha=alpha))
 
 
+def new_rule_carried(sim):
+    """To `relay` from any rule whose tests it can finish, or from `relay` to an -async rule."""
+    rules = sim.policy.rules
+    if rules.procedure == "batch-bh" or sim.rng.random() < 0.6:
+        return False
+    if rules.procedure != "relay":
+        return _carry(sim, replace(rules, procedure="relay", params={}))
+    new = replace(rules, procedure="saffron-async", params={}, shares=None, max_wait=None)
+    return _carry(sim, new)
+
+
 def _carry(sim, rules):
     """Mostly it waits for the last change to be complete, without which it is refused."""
     epochs = {span.epoch for span in sim.judge.latest_spans()}
@@ -229,6 +240,7 @@ CLUSTER_FAULTS = {
     new_epoch: (0.4, 1),
     field_renamed: (0.3, 1.5),
     new_alpha_carried: (0.6, 3),
+    new_rule_carried: (0.4, 3),
     old_worker_returns: (0.6, 2),
     alpha_changed_within_epoch: (0.15, 1),
     partition_added: (0.12, 0.7),

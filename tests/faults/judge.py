@@ -136,7 +136,8 @@ class Judge:
     def _check_carried(self, index, span, result):
         """Compare with a partition that went on in the old epoch, and so never ran `carry`."""
         old, new = (self._sim.policies[each.epoch].rules for each in (span.before, span))
-        same_wealth = (old.alpha, span.before.shards) == (new.alpha, span.shards)
+        same_rule = old.procedure == new.procedure
+        same_wealth = same_rule and (old.alpha, span.before.shards) == (new.alpha, span.shards)
         require(same_wealth == bool(span.seal.wealth_from), f"partition {index}'s wealth is wrong")
         unchanged = self._at_end(index, span.before)
         ended = self._at_end(index, span.before)
@@ -150,10 +151,11 @@ class Judge:
             found, expected = ([replace(x, epoch=0) for x in rows] for rows in (found, expected))
             require(found == expected, f"partition {index}'s renamed field changed an answer")
             self._sim.outcome["answers after a renamed field"] += len(found)
-        elif old.procedure.endswith("async"):
+        elif unchanged.procedure.mode.has_starts:
             endings = _endings(expected, was_open)
             require(_endings(found, was_open) == endings, f"partition {index} lost an open test")
-            self._sim.outcome["open tests that ended after a new alpha"] += len(endings)
+            change = "a new alpha" if same_rule else f"a change to {new.procedure}"
+            self._sim.outcome[f"open tests that ended after {change}"] += len(endings)
 
     def check_shares(self):
         """No partition has spent wealth that the epoch's split does not give it."""

@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 from streamfdr.adapters.embedded.broker import Broker, PartitionLog
 from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.procedures.accounts import mixed
 from streamfdr.worker import loop
 from streamfdr.worker.assigned_partition import LONGEST_HOLD_RETRY, Phase
 from tests.faults import faults
@@ -202,6 +203,11 @@ class Simulation:
             self.outcome.update({"answers": answers, "dead letters": letters})
             written = self.broker.topics["output"][index].read(0)[0].records.values
             self.outcome["answers to bundles"] += sum(b'"decisions"' in x for x in written)
+            by_relay = [x for x in written if b'"procedure":"relay"' in x]
+            self.outcome["answers by relay"] += len(by_relay)
+            for word in ("batch", "decisions", "lag", "cancelled", "expired"):
+                found = sum(b'"%s"' % word.encode() in x for x in by_relay)
+                self.outcome[f"answers by relay with `{word}`"] += found
         judge.check_shares()
         for index in range(len(self.inputs)):
             if reason := assignment[index].stats.held:
@@ -222,7 +228,10 @@ class Simulation:
 def simulate(seed, trace=None):
     try:
         # With little room, a poll is committed in parts, as one that is full of bundles is.
-        with patch.object(loop, "TRANSACTION_LOAD", [loop.TRANSACTION_LOAD, 20, 4][seed % 3]):
+        with (
+            patch.object(loop, "TRANSACTION_LOAD", [loop.TRANSACTION_LOAD, 20, 4][seed % 3]),
+            patch.object(mixed, "MOST_BATCHES", [mixed.MOST_BATCHES, 1][seed % 2]),
+        ):
             return Simulation(seed, trace).run()
     except Exception as error:
         error.add_note(f"Seed {seed}. To see it again: python -m tests.faults --seed {seed}")

@@ -4,6 +4,7 @@ import json
 
 from streamfdr.adapters.embedded.broker import Entry, Txn
 from streamfdr.config.settings import DecisionSettings, FamilyField, Fields, Policy
+from streamfdr.procedures import catalog
 from tests.engine.driving import bundle
 from tests.evidence.events import launch, next_look
 
@@ -20,6 +21,12 @@ RULES = (
     {"procedure": "batch-bh", "family": "key"},
     {"procedure": "batch-bh", "family": "key", "max_wait": 3_000},
     {"procedure": "saffron-minibatch", "family": "key", "max_wait": 3_000},
+    {"procedure": "relay"},
+    {"procedure": "relay", "params": {"lag": 1}, "max_wait": 3_000, "expire_after": 4_000},
+    {"procedure": "relay", "params": {"lag": 0}, "family": TEAM, "shares": {"a": 0.5, "b": 0.5}},
+    {"procedure": "relay", "family": "key", "shares": {"b": 0.5, "*": 0.5}, "max_wait": 2_000},
+    {"procedure": "relay", "family": "key", "forget_after": 2_000, "max_wait": 3_000},
+    {"procedure": "relay", "params": {"lag": 1}, "evidence": "arms", "expire_after": 4_000},
 )
 MOST_PARTITIONS = 4
 RENAMED = Fields(id=("name",), old_names={"name": "id"})
@@ -64,6 +71,7 @@ class Producer:
         self._batch = 0
         self._txn = None
         self._share_of_bundles = rng.choice([0, 0.1, 0.5])
+        self._share_with_extras = rng.choice([0.1, 0.6, 1])
 
     def send(self, rules):
         rng = self._rng
@@ -92,7 +100,21 @@ class Producer:
 
     def _next(self, rules):
         event = self._look() if rules.evidence == "arms" else self._event(rules.procedure)
+        if rules.procedure == "relay":
+            event = self._with_extras(event)
         self._sent.append(event)
+        return event
+
+    def _with_extras(self, event):
+        """Batches overlap, some are closed already, and some lags come too late."""
+        rng = self._rng
+        self._batch += rng.random() < 0.2
+        batch = self._batch - rng.randrange(4)
+        if event.get("type") in (None, "start", "look") and rng.random() < self._share_with_extras:
+            if rng.random() < 0.15:
+                return event | {"type": "close_batch", "batch": batch - 1}
+            extras = {"batch": batch, "lag": rng.randrange(15), "weight": rng.uniform(0.1, 4)}
+            return event | {name: x for name, x in extras.items() if rng.random() < 0.5}
         return event
 
     def _bundle(self, rules):
@@ -116,11 +138,13 @@ class Producer:
         if self._sent and rng.random() < 0.1:
             return rng.choice(self._sent[-8:]) | rng.choice([{}, {}, {"p_value": p_value}])
         event = {"id": len(self._sent), "team": rng.choice("aaabbc"), "p_value": p_value}
-        roll = rng.random()
-        if procedure.endswith("async") and roll < 0.45:
+        roll, overlaps = rng.random(), catalog.entry(procedure).mode.has_starts
+        if procedure == "relay":  # runs of plain tests take a path of their own
+            roll *= 2
+        if overlaps and roll < 0.45:
             self._started.append(event)
             return event | {"type": "start"}
-        if procedure.endswith("async") and roll < 0.85 and self._started:
+        if overlaps and roll < 0.85 and self._started:
             started = self._started.pop(rng.randrange(len(self._started)))
             return started | {"type": rng.choice(["result", "result", "cancel"])}
         if "batch" in procedure:
