@@ -123,6 +123,7 @@ class Partition:
     def repeat_warnings(self) -> None:
         """Give each warning again when it next applies. Call it after steps that nobody saw."""
         self._warnings.forget_messages()
+        self.processor.repeat_warnings()
 
     def seal_at(self, offset: int, epoch: Seal) -> Seal:
         """The seal of this state, which has seen every record before `offset`.

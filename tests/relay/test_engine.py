@@ -6,6 +6,7 @@ import pytest
 
 from streamfdr.config import load
 from streamfdr.config.settings import FamilyField
+from streamfdr.engine.processors.mixed import BATCHES_STAY_OPEN
 from streamfdr.errors import ConfigError
 from streamfdr.procedures.accounts import mixed
 from tests.engine.driving import (
@@ -109,6 +110,15 @@ def test_batches_that_never_close_neither_stop_the_stream_nor_grow_the_state(p, 
     assert max(sizes) < (300 if p else 2500)
     assert len(warnings) == (p == 0)
     assert answers(result)[-1]["wealth"] < 0.05
+
+
+def test_a_warning_that_fell_in_a_recovery_is_given_again():
+    driver = partition("relay")
+    unclosed = [{"p_value": 0, "batch": i} for i in range(32)]
+    assert BATCHES_STAY_OPEN in driver.step(records(unclosed[:30])).warnings
+    assert BATCHES_STAY_OPEN not in driver.step(records(unclosed[30:31], 30)).warnings
+    driver.repeat_warnings()
+    assert BATCHES_STAY_OPEN in driver.step(records(unclosed[31:], 31)).warnings
 
 
 def first_wealth(teams, shards=1, **settings):

@@ -24,6 +24,7 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
     finishing = list(old.earlier.partitions)
     if seal.carried.wealth:
         yield from _copy_state(old, new, seal.first, families=None)
+        new.processor.time_open_batches()
     else:
         new.processor.clock.now = new.processor.clock.first = old.time
         if old.processor.open_count and old.procedure.mode.has_waiting_tests:

@@ -82,7 +82,7 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
         return next(iter(self._open.values())).time if self._open else None
 
     def is_open(self, event: Event) -> bool:
-        return self._name(event) in self._open
+        return event.type != "close_batch" and self._name(event) in self._open
 
     def open_families(self) -> set[str]:
         return set(self._open_in)

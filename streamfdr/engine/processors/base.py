@@ -225,6 +225,9 @@ class Processor(StatePart, ABC, Generic[A]):
     def adopt(self, event: Event) -> None:
         """Make an event that a later epoch has read into what this epoch would have read."""
 
+    def time_open_batches(self) -> None:
+        """Begin `max_wait` for the batches that were carried from an epoch without it."""
+
     def finish(self, cancel: bool) -> None:
         """Close every open batch and, if `cancel`, cancel every open test."""
 
@@ -235,6 +238,9 @@ class Processor(StatePart, ABC, Generic[A]):
     def warnings(self) -> list[str]:
         """What is newly wrong with the open tests or batches. Call it after each step."""
         return []
+
+    def repeat_warnings(self) -> None:
+        """Give again those that are given only once."""
 
     def _end_oldest(self) -> None:
         """The oldest open test or batch has timed out."""

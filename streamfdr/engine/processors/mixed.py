@@ -73,6 +73,11 @@ class MixedProcessor(AsyncProcessor):
             self._timers.start(name, self.clock.now)
         return batch
 
+    def time_open_batches(self) -> None:
+        for name, family in self.families.by_name.items() if self._max_wait else ():
+            for batch in self.accounts.stored_batches(family.number):
+                self._timers.start(scoped(name, batch), self.clock.now)
+
     def _outcomes(self) -> Outcomes | None:
         return self.accounts.flush()  # a close is queued too, though it has no answer
 
@@ -87,6 +92,9 @@ class MixedProcessor(AsyncProcessor):
             return []
         self._warned = True
         return [BATCHES_STAY_OPEN]
+
+    def repeat_warnings(self) -> None:
+        self._warned = False
 
     def shortest_timeout(self) -> float:
         shortest = super().shortest_timeout()

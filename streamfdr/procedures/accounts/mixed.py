@@ -84,6 +84,10 @@ class MixedAccounts(AsyncAccounts, ClosesBatches):
             self._skip_outcome()
             self._events += pack_event(CLOSE, family, NO_SLOT, closed.last, 1.0, 0, 0, closed.slot)
 
+    def stored_batches(self, family: int) -> list[str]:
+        """The open batches that have earnings or an open test."""
+        return list(self._batches.get(family, ()))
+
     def batches_stay_open(self) -> bool:
         """Whether discoveries earn nothing because their batches seem never to be closed."""
         if self._most_stored >= (MOST_BATCHES if self._has_closed else _UNCLOSED_BATCHES):
