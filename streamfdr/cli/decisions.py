@@ -104,7 +104,8 @@ def command(
         listed = _list(written, chunks, form)
     if not listed:
         print_stderr(_why_none(deployment.policy, written.total))
-    if only_open and catalog.entry(deployment.policy.rules.procedure).mode.has_batches:
+    mode = catalog.entry(deployment.policy.rules.procedure).mode
+    if only_open and mode.has_batches and not mode.has_starts:
         print_stderr("Tests in open batches are not listed. `streamfdr state show` counts them.")
     if deployment.policy.emit == "discoveries" and not discoveries:
         print_stderr("The policy has `emit: discoveries`, so it writes no other answers.")

@@ -20,6 +20,7 @@ from streamfdr.operations.recompute import (
     StartingState,
     replay_epochs,
 )
+from streamfdr.procedures.interface import LATE_LAG
 
 logger = logging.getLogger(__name__)
 
@@ -234,7 +235,9 @@ class Explanation:
             after.append(
                 "The sizes of its arms were too far from its `share`, so the split may be broken."
             )
-        if answer.weight not in (None, 1):
+        if answer.reason == LATE_LAG:
+            after.append("Its lag came too late, so it staked nothing and cannot be a discovery.")
+        elif answer.weight not in (None, 1):
             after.append(f"Its weight was {answer.weight:.6g}, and its threshold allows for that.")
         if answer.batch_level is not None:
             after.append(
@@ -254,6 +257,8 @@ def _verdict(answer: Answer) -> str:
         return f"holds up: the treatment was {direction}, by about {abs(answer.effect):.3g}."
     if answer.discovery:
         return "holds up: its evidence is strong enough to count as a discovery."
+    if answer.reason == LATE_LAG and answer.type in ("decision", "threshold", "progress"):
+        return "cannot be a discovery: its lag reaches a result that the rule had already used."
     return _VERDICTS[answer.type]
 
 
@@ -270,4 +275,6 @@ def _outcome(answer: Answer) -> str:
         value = f"1/e = 1/{answer.e_value!r}"
     if answer.discovery:
         return f"A discovery: {value} is within its threshold of {threshold}."
+    if answer.reason == LATE_LAG:
+        return f"No discovery, whatever its evidence: {value}, and its threshold is 0."
     return f"No discovery: {value} is above its threshold of {threshold}."

@@ -46,6 +46,9 @@ def show_family(deployment: Deployment, keys: list[StateKey], name: str) -> None
     known = [one for one in found if one[2].known]
     if not known:
         show(f"The saved state has no family {name!r}.{did_you_mean(name, others)}")
+        if not processor.families.admits([name]):
+            show("It has no share in `shares`, so its tests are dead letters.")
+            return
     if formed_by == "key" or not known:  # a key has one partition, and new families are alike
         found = known or found[:1]
     for key, seal, gauges in found:

@@ -162,7 +162,7 @@ class Changes:
                 f"Retention has deleted {counted(self._lost, 'offset')} that epoch {old} had not "
                 "read. Those tests will never be decided, unless they are sent again."
             )
-        has_looks = policy.rules.evidence == "arms" and _mode(policy.rules.procedure) is modes.ASYNC
+        has_looks = policy.rules.evidence == "arms" and _mode(policy.rules.procedure).has_starts
         has_ids = any(seal.offset > seal.first or not seal.begins_empty for seal in self._ended)
         if has_looks and has_ids and self._carried is None:
             yield (
@@ -186,7 +186,7 @@ def _fate_of_open_tests(plan: Plan) -> str:
         return "answered"
     if plan.snapshots is None:
         return "unanswered"
-    return "cancelled" if mode is modes.ASYNC else "decided"
+    return "cancelled" if mode.has_starts else "decided"
 
 
 def _mode(procedure: str) -> modes.Mode:
