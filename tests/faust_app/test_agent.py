@@ -14,6 +14,7 @@ from streamfdr.adapters.redis import RedisStore
 from streamfdr.engine.state.snapshot import decode_header
 from streamfdr.errors import ConfigError
 from streamfdr.faust_app import add_agents
+from tests.engine.driving import unbundled
 from tests.evidence.events import look
 from tests.servers import Redis, free_port
 from tests.system import streams
@@ -77,22 +78,28 @@ def first_copies(answers):
 
 @pytest.mark.parametrize("source", streams.SOURCES)
 def test_decisions_match_replay_across_a_kill_and_a_second_agent(app, source, tmp_path):
-    file = streams.table("airway", source, tmp_path)
-    policy = app.deployment.policy(partitions=2)
-    records = policy.stage(file)
-    expected = policy.replay(file, "--partitions", 2, "--key", "id")
+    public = source == "public"
+    file = (
+        streams.table("airway", source, tmp_path) if public else streams.every_kind(9000, tmp_path)
+    )
+    policy, key = app.deployment.policy(partitions=2, procedure=None), "id" if public else "key"
+    records = policy.stage(file, "--key", key)
+    expected = policy.replay(file, "--partitions", 2, "--key", key)
     third = len(records) // 3
+
+    def answers_to(some):
+        return sum(json.loads(x.value()).get("type") != "close_batch" for x in some)
 
     app.deployment.settings["save_interval"] = "1h"  # so that the kill loses state
     first = app.start()
     policy.feed(records[:third])
-    app.wait_for(policy, third)
+    app.wait_for(policy, answers_to(records[:third]))
     first.kill()
 
     app.deployment.settings["save_interval"] = "200ms"
     second = app.start()
     policy.feed(records[third : 2 * third])
-    app.wait_for(policy, 2 * third)
+    app.wait_for(policy, answers_to(records[: 2 * third]))
     joiner, rest = app.start(), records[2 * third :]
 
     def shared():
@@ -109,9 +116,9 @@ def test_decisions_match_replay_across_a_kill_and_a_second_agent(app, source, tm
     app.wait_for(policy, len(expected))
 
     answers = policy.answers()
-    assert len(answers) >= len(expected) + third
+    assert len(answers) >= len(expected) + answers_to(records[:third])
     assert first_copies(answers) == expected  # so every repeat is identical
-    wealth = {a["partition"]: a["wealth"] for a in map(json.loads, expected)}
+    wealth = {a["partition"]: a["wealth"] for a in unbundled(map(json.loads, expected))}
     app.deployment.wait_until(
         lambda: second.metric("streamfdr_wealth") | joiner.metric("streamfdr_wealth") == wealth,
         "the wealth",

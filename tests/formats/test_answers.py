@@ -16,7 +16,16 @@ from tests.formats.producing import TEST, Schemas, avro, decide, policy, prefix,
 
 ARMS = {"control": {"n": 900, "successes": 90}, "treatment": {"n": 900, "successes": 99}}
 BUNDLE = {"type": "tests", "id": ["a", "b", None], "p_value": [1e-9, 0.5, 0.1], "team": "x"}
+PLAIN = [{"p_value": 0.5}] * 30
+LATE = [{"p_value": 0, "lag": 30}, BUNDLE | {"lag": [0, 30, 0], "batch": [None, "x", "y"]}]
+OVERLAPPING = [
+    {"type": "start", "id": "s", "lag": 30, "batch": "x"},
+    {"type": "start", "id": "t", "weight": 2},
+    {"type": "result", "id": "s", "p_value": 0},
+    {"type": "cancel", "id": "t"},
+]
 CASES = [
+    ({"procedure": "relay"}, PLAIN + LATE + OVERLAPPING),
     ({}, [{"id": "a", "p_value": 1e-9}, {"p_value": 1.0}, BUNDLE | {"id": None}]),
     ({"passthrough": "team", "emit": "discoveries"}, [{"p_value": 0, "team": {"a": [1]}}, BUNDLE]),
     ({"procedure": "e-lond"}, [{"id": "a", "e_value": 1e300}]),
@@ -52,6 +61,15 @@ def test_avro_answers_hold_what_json_answers_hold(settings, events):
     assert read_back(written, schemas) == expected
     assert read_back(written, Schemas()) == expected  # the registry has forgotten the schema
     assert read_back(written) == expected  # or the config no longer names it
+
+
+def test_a_lag_that_comes_too_late_is_the_reason_singly_and_in_a_bundle():
+    written = decide(PLAIN + LATE, procedure="relay", output_format="avro").outputs.values
+    single, bundled = (
+        fastavro.schemaless_reader(io.BytesIO(x[5:]), answer_schema.ANSWER) for x in written[-2:]
+    )
+    assert (single["reason"], single["threshold"], single["discovery"]) == ("lag", 0, False)
+    assert bundled["columns"]["reason"] == [None, "lag", None]
 
 
 def test_the_schema_has_every_field_of_an_answer():

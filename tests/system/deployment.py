@@ -224,7 +224,10 @@ class Deployment:
         for role, count in (("input", partitions), ("output", partitions), ("dead_letter", 1)):
             if role not in settings:
                 settings[role] = self.kafka.create_topic(count)
-        self.settings["policies"][name] = settings = {"procedure": "saffron"} | settings
+        settings = {"procedure": "saffron"} | settings
+        if settings["procedure"] is None:  # the product's own default
+            del settings["procedure"]
+        self.settings["policies"][name] = settings
         return Policy(self, name, settings)
 
     def write_config(self):

@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 from statistics import NormalDist
 
 from tests.data import data_file
+from tests.relay.literal import mixed_events
 
 # On real servers the public files would double the time, so they run only when asked for.
 SOURCES = ["generated", "public"] if "STREAMFDR_TEST_DATA" in os.environ else ["generated"]
@@ -44,6 +45,20 @@ def table(name, source, folder):
         writer.writeheader()
         writer.writerows(rows)
     return folder / f"{name}.csv"
+
+
+def every_kind(count, folder):
+    """A file that mixes all that `relay` takes. Each event's `key` suits `send --key`."""
+    events = []
+    for n, event in enumerate(mixed_events(count, count)):
+        events.append(event | {"key": event.get("id", f"close {n}")})
+        if n % 50 == 49:
+            ids, p_values = [f"{n}-{i}" for i in range(4)], [1e-6, 0.5, 1e-5, 0.9]
+            extras = {"batch": f"bundle {n}", "close_batch": True} if n % 100 == 99 else {}
+            bundle = {"type": "tests", "id": ids, "p_value": p_values, "lag": [0, 0, 500, 0]}
+            events.append(bundle | extras | {"key": f"bundle {n}"})
+    (file := folder / "every-kind.jsonl").write_text("".join(f"{json.dumps(x)}\n" for x in events))
+    return file
 
 
 def rows(path):

@@ -4,9 +4,56 @@ import json
 
 import pytest
 
+from tests.data import DATA
 from tests.system import streams
-from tests.system.deployment import STREAMFDR, Worker, streamfdr
+from tests.system.deployment import QUICK, STREAMFDR, Worker, streamfdr
 from tests.system.verifier import Epoch, Verdict, saffron, verify
+
+
+def test_with_no_rule_named_the_output_equals_replays_through_a_kill(deployment, tmp_path):
+    """Where upworthy.csv is absent, its generated twin stands in."""
+    is_public = (DATA / "upworthy.csv").exists()
+    headlines = streams.table("upworthy", "public" if is_public else "generated", tmp_path)
+    mixed, jobs = streams.every_kind(3_000, tmp_path), []
+    for file, key in ((headlines, "id"), (mixed, "key")):
+        for count in (1, 3):
+            policy = deployment.policy(f"{key}-{count}", partitions=count, procedure=None)
+            expected = policy.replay(file, "--partitions", count, "--key", key)
+            jobs.append((policy, policy.stage(file, "--key", key), expected))
+
+    def feed(quarter):
+        for policy, records, _ in jobs:
+            policy.feed(records[len(records) * quarter // 4 : len(records) * (quarter + 1) // 4])
+
+    def decide(quarter):
+        feed(quarter)
+        for policy, _, _ in jobs:
+            policy.wait_decided()
+
+    first = deployment.start(properties=QUICK)
+    decide(0)
+    first.wait_saved()
+    first.kill()
+    deployment.settings["save_interval"] = "1h"  # so that this kill loses state
+    second = deployment.start(properties=QUICK)
+    decide(1)
+    feed(2)
+    second.kill()
+    last = deployment.start()
+    decide(3)
+
+    recovered = last.logged("Partition recovered.")
+    assert len(recovered) == 8
+    assert all(0 < x["replayed"] < x["offset"] for x in recovered), "from Redis, and then Kafka"
+    for policy, _, expected in jobs:
+        assert policy.answers() == expected
+    of_headlines, _, of_mixed, _ = ([json.loads(x) for x in expected] for *_, expected in jobs)
+    assert {x["procedure"] for x in of_headlines + of_mixed} == {"relay"}
+    assert {x["type"] for x in of_mixed} == {"decision", "decisions", "threshold", "cancelled"}
+    assert any(x.get("reason") == "lag" for x in of_mixed)
+    assert len(of_headlines) == len(streams.rows(headlines))
+    if is_public:
+        assert sum(x["discovery"] for x in of_headlines) == 1910
 
 
 @pytest.mark.parametrize("source", streams.SOURCES)
