@@ -20,7 +20,7 @@ if __name__ == "__main__":
     environment = {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "76"}
     shown = (
         CliRunner()
-        .invoke(main, ["demo", "--procedure", "tandem"], env=environment, catch_exceptions=False)
+        .invoke(main, ["demo"], env=environment, catch_exceptions=False)
         .stdout
     )
     last_frame = shown[shown.rindex("\x1b[1m30,000 tests") : shown.rindex("The worker runs on")]

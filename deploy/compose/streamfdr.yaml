@@ -6,6 +6,5 @@ policies:
   example:
     input: hypotheses
     output: decisions
-    procedure: tandem
     alpha: 0.05
     passthrough: [effect]  # the feeder's truth, so that you can count false discoveries

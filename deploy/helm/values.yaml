@@ -20,7 +20,7 @@ config:
   redis: redis://redis:6379
   group: streamfdr
   # With none, the chart runs this one:
-  #   hypotheses: {input: hypotheses, output: decisions, procedure: saffron, alpha: 0.05}
+  #   hypotheses: {input: hypotheses, output: decisions, alpha: 0.05}
   policies: {}
 
 # Runs `streamfdr check` on a new config before an upgrade changes anything. The upgrade stops if

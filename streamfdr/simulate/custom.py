@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from streamfdr.errors import ConfigError
 from streamfdr.procedures import catalog, modes
-from streamfdr.simulate.methods import UNCORRECTED, Method, bh_on_each_batch, named, with_params
+from streamfdr.simulate.methods import UNCORRECTED, Method, bh_on_each_batch, named
 from streamfdr.simulate.nonuniform import AlwaysValid, Poisson
 from streamfdr.simulate.streams import FEATURES, Gaussian, Stream
 from streamfdr.simulate.study import Case, Study
@@ -87,14 +87,12 @@ def _model(
 def _usual_rules(design: Design) -> list[Method]:
     rules = [*named("tandem", "steady", "addis", "saffron", "lord++")]
     if design.delay or design.stream == "always-valid":
-        rules = [with_params("steady-async", tau=1)]
-        rules += named("steady-async", "addis-async", "saffron-async", "lord-async")
+        rules = [*named("steady-async", "addis-async", "saffron-async", "lord-async")]
     if design.batch and design.partitions == 1:
-        rules.append(with_params("steady-minibatch", tau=1))
-        rules += named("saffron-minibatch", "batch-bh", "batch-storey-bh")
+        rules += named("steady-minibatch", "saffron-minibatch", "batch-bh", "batch-storey-bh")
     if design.features:
         rules[:0] = named("contextual")
-    return [*rules, *named("bh")]
+    return [*named(catalog.DEFAULT), *rules, *named("bh")]
 
 
 def _check_stream(design: Design, procedures: list[catalog.Procedure]) -> None:
@@ -111,10 +109,10 @@ def _check_stream(design: Design, procedures: list[catalog.Procedure]) -> None:
         if design.tests > MAX_ALWAYS_VALID:
             raise ConfigError(f"--stream always-valid takes up to {MAX_ALWAYS_VALID:,} --tests.")
         for procedure in procedures:
-            if procedure.mode not in (modes.ASYNC, modes.OFFLINE):
+            if not procedure.mode.has_starts and procedure.mode is not modes.OFFLINE:
                 raise ConfigError(
                     f"Always-valid tests overlap in time, which {procedure.name} does not allow. "
-                    "Use an -async rule, such as -p steady-async:tau=1."
+                    "Use -p relay, or an -async rule."
                 )
 
 
@@ -122,16 +120,16 @@ def _check_design(design: Design, procedures: list[catalog.Procedure]) -> None:
     """Refuse flags that the rules cannot use. Ignoring one would suggest that it has no effect."""
     used_modes = {procedure.mode for procedure in procedures}
     reads = {field for procedure in procedures for field in procedure.reads}
-    if design.delay and modes.ASYNC not in used_modes:
-        raise ConfigError("--delay needs an -async rule. Add one, such as -p saffron-async.")
+    if design.delay and not any(mode.has_starts for mode in used_modes):
+        raise ConfigError("--delay needs a rule that takes starts. Add -p relay, or an -async rule.")
     if design.weights and "weight" not in reads:
-        raise ConfigError("--weights needs a rule that takes them. Add one, such as -p tandem.")
+        raise ConfigError("--weights needs a rule that takes them. Add one, such as -p relay.")
     if design.features and "features" not in reads:
         raise ConfigError("--features needs a rule that learns. Add one, such as -p contextual.")
     if design.correlation and (design.batch or 1) == 1:
         raise ConfigError("--correlation is between the tests of a batch. Add --batch, such as 10.")
     if design.partitions > 1 and used_modes == {modes.OFFLINE}:
-        raise ConfigError("--partitions needs an online rule. Add one, such as -p tandem.")
+        raise ConfigError("--partitions needs an online rule. Add one, such as -p relay.")
     for procedure in procedures:
         expected = getattr(procedure.rule, "d", 0)
         if design.features and expected not in (0, FEATURES):
@@ -141,7 +139,7 @@ def _check_design(design: Design, procedures: list[catalog.Procedure]) -> None:
             )
         mode = procedure.mode
         needs_batches = mode.has_batches or mode is modes.LAG or "deadline" in procedure.reads
-        if needs_batches and not design.batch:
+        if needs_batches and mode is not modes.MIXED and not design.batch:
             raise ConfigError(f"{procedure.name} needs batches. Add --batch, such as 100.")
         if design.partitions > 1 and not mode.spans_partitions and mode is not modes.OFFLINE:
             raise ConfigError(

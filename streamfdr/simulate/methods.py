@@ -1,9 +1,10 @@
 """The methods that a study compares, and how a stream is fed to a rule of each mode."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,12 @@ class Method:
     label: str
     procedure: str | None  # None for uncorrected testing
     params: Mapping[str, Any] = field(default_factory=dict)
-    batch: int | None = None  # None: the whole stream is one batch
+    batch: int | None = None  # None: the stream is one batch, or in the mixed mode has none
     partitions: int = 1  # test j goes to partition j mod this
     shares_guarantee: bool = True  # else each partition runs a whole procedure
     alpha_share: float = 1.0
     view: Callable[[Stream], Stream] | None = None  # alters the features or weights given to it
+    as_lags: bool = False  # in the mixed mode, whether lags declare the batches, in place of names
 
     def prepare(self, alpha: float) -> Decide:
         if self.procedure is None:
@@ -79,7 +81,7 @@ class _Feeder:
         if horizon and mode is not modes.BATCH and len(values) > horizon * method.partitions:
             raise past_horizon(horizon, "tests")
         families = [self._accounts.open() for _ in range(method.partitions)]
-        if mode in (modes.SEQUENTIAL, modes.ASYNC):
+        if mode is modes.SEQUENTIAL or mode.has_starts:
             each = np.tile(families, math.ceil(len(values) / len(families)))[: len(values)]
             found = self._one_at_a_time(each, values, stream)
         else:
@@ -95,10 +97,13 @@ class _Feeder:
 
     def _one_at_a_time(self, families: Ints, values: Floats, stream: Stream) -> Bools:
         weights = stream.weights if "weight" in self._procedure.reads else None
-        if self._procedure.mode is modes.ASYNC and stream.running_p is not None:
+        mode = self._procedure.mode
+        if mode.has_starts and stream.running_p is not None:
             return self._until_crossing(families, stream.running_p)
-        if self._procedure.mode is modes.ASYNC and stream.delays is not None:
+        if mode.has_starts and stream.delays is not None:
             return self._overlapping(families, values, weights, stream.delays)
+        if mode.has_batches and self._method.batch:
+            return self._overlapping(families, values, weights, np.zeros(len(values), np.int64))
         found: Bools = self._accounts.test_many(
             families, values, weights, stream.features
         ).discoveries
@@ -113,7 +118,9 @@ class _Feeder:
         order = np.argsort(np.concatenate([2 * starts, 2 * (starts + delays) + 1]), kind="stable")
         family, value = families.tolist(), values.tolist()
         weight = [1.0] * n if weights is None else weights.tolist()
-        start, result, tickets = self._accounts.start, self._accounts.result, []
+        declares = self._procedure.mode.has_batches and self._method.batch
+        start = self._batch_starter() if declares else self._accounts.start
+        result, tickets = self._accounts.result, []
         for event in order.tolist():
             if event < n:
                 tickets.append(start(family[event], weight[event]))
@@ -122,6 +129,24 @@ class _Feeder:
         found = np.empty(2 * n, bool)
         found[order] = self._flush()
         return found[n:]
+
+    def _batch_starter(self) -> Callable[[int, float], int]:
+        """A `start` that declares each test's batch, and closes it once its last test starts."""
+        accounts, size, as_lags = self._accounts, self._method.batch or 1, self._method.as_lags
+        members: Counter[int] = Counter()  # of the open batch, by family
+        numbers = count(1)
+
+        def start(family: int, weight: float) -> int:
+            lag, batch = (members[family], None) if as_lags else (0, "open")
+            ticket: int = accounts.start(family, weight, lag, batch)
+            members[family] += 1
+            if next(numbers) % size == 0:
+                for member in members:
+                    accounts.close_batch(member, "open")
+                members.clear()
+            return ticket
+
+        return start
 
     def _until_crossing(self, families: Ints, running_p: Floats) -> Bools:
         """Send each test's p-value at the first look that reaches its threshold, or at the last."""

@@ -73,7 +73,7 @@ def test_pods_roll_when_the_config_changes_and_not_when_they_are_scaled():
         ({"keda": {"enabled": True, "minReplicas": 9}}, "above keda.maxReplicas"),
         ({"prometheusRule": {"without": ["StreamfdrHeld"]}}, "without"),
         ({"config": {"http": "0.0.0.0:1"}}, "http"),
-        ({"config": {"policies": {"p": {"input": "in", "output": "out"}}}}, "procedure"),
+        ({"config": {"policies": {"p": {"input": "in"}}}}, "output"),
         (
             {"keda": {"enabled": True}, "config": {"kafka": {"bootstrap.servers": "${BROKERS}"}}},
             "keda.metadata.bootstrapServers",

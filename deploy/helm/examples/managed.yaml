@@ -14,7 +14,6 @@ config:
     experiments:
       input: hypotheses
       output: decisions
-      procedure: tandem
       alpha: 0.05
       family: key
 

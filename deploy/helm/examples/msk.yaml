@@ -21,7 +21,6 @@ config:
       input: hypotheses
       output: decisions
       format: avro
-      procedure: tandem
 
 serviceAccount:
   create: true

@@ -14,7 +14,6 @@ config:
     checkout:
       input: hypotheses
       output: decisions
-      procedure: tandem
       alpha: 0.05
 
 env:

@@ -62,7 +62,7 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
   {{- end -}}
 {{- end -}}
 {{- if not $config.policies -}}
-  {{- $starter := dict "input" "hypotheses" "output" "decisions" "procedure" "saffron" "alpha" 0.05 -}}
+  {{- $starter := dict "input" "hypotheses" "output" "decisions" "alpha" 0.05 -}}
   {{- $_ := set $config "policies" (dict "hypotheses" $starter) -}}
 {{- end -}}
 {{- set $config "http" (printf "%s:%d" .Values.http.host (int .Values.http.port)) | toYaml -}}

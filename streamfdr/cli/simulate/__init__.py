@@ -91,8 +91,8 @@ def _flag(
 def command(**flags: Any) -> None:
     """Measure FDR and power on generated streams, by default of one-sided z-tests.
 
-    With no -p, the usual rules for the stream are compared. Uncorrected testing is always shown,
-    and with --batch so is BH repeated on each batch.
+    With no -p, relay is compared with the usual rivals for the stream. Uncorrected testing is
+    always shown, and with --batch so is BH repeated on each batch.
 
     \b
     streamfdr simulate --tests 100000 --share 0.01

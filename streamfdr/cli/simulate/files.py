@@ -77,7 +77,7 @@ def suggest(path: str, field: str | None) -> None:
         "Use them on later tests only. Tuning on the tests to be decided voids the guarantee."
     )
     if best.tau < 1:
-        click.echo(f"With τ below 1, the guarantee requires that {DISCARDING}. tandem does not.")
+        click.echo(f"With τ below 1, the guarantee requires that {DISCARDING}. relay does not.")
 
 
 def _number(value: Any) -> float:

@@ -8,6 +8,7 @@ from streamfdr.simulate.presets import (
     partitions,
     peeking,
     producers,
+    relay,
     steady,
     tandem,
 )
@@ -15,6 +16,7 @@ from streamfdr.simulate.presets.data import Data
 from streamfdr.simulate.study import Study
 
 PRESETS: dict[str, Callable[[Data], list[Study]]] = {
+    "relay": lambda _: [relay.errors(), relay.power(), relay.shares()],
     "papers": lambda _: [*papers.saffron(), *papers.addis(), *papers.batching()],
     "saffron": lambda _: papers.saffron(),
     "addis": lambda _: papers.addis(),
