@@ -12,7 +12,7 @@ from rich.table import Table
 from streamfdr.procedures import catalog
 from streamfdr.procedures.guarantees import GUARANTEES
 
-# A rule for each situation, with the parameters under which it needs only valid p-values.
+# The default, and the reasons to leave it. docs/how-to/choose-a-rule.md has the same list.
 SITUATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "Keep the default, unless one of the situations below is yours": (catalog.DEFAULT, {}),
     "You know that the tests are independent, and effects are common or come in bursts": (
@@ -20,8 +20,9 @@ SITUATIONS: dict[str, tuple[str, dict[str, Any]]] = {
         {},
     ),
     "Independent tests, and you need a published rule": ("saffron", {}),
-    "Tests come in batches, and decisions can wait": ("batch-bh", {}),
+    "You have all the tests already, in a file or a frame": ("bh", {}),
     "Features may tell which tests are promising": ("contextual", {}),
+    "A monitor whose threshold must never fall to 0": ("decay-lord", {}),
     "Even distant tests may depend on each other in any way": ("lond", {"dependent": True}),
     "Even one false discovery is too many": ("online-fallback", {}),
 }

@@ -21,7 +21,7 @@ P_VALUES = [0.001, 0.7, 0.003, 0.2, 1e-6, 0.9] * 20
 
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
-    return Image(tmp_path_factory.mktemp("image"), ["saffron", "tandem"])
+    return Image(tmp_path_factory.mktemp("image"), ["saffron", "relay"])
 
 
 @pytest.fixture(scope="module")

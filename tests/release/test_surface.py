@@ -12,7 +12,7 @@ def test_no_released_name_is_gone():
 
 
 def test_every_new_name_is_recorded():
-    """A public name can never be removed. To add one, run `python -m tests.release.surface`."""
+    """To add a public name, run `python -m tests.release.surface`."""
     assert surface.today() - surface.recorded() == set()
 
 

@@ -24,7 +24,7 @@ def results(study, stream, trials):
         ("uniform nulls", 100, False),
         ("16 partitions", 100, False),
         ("exact Poisson tests", 20, False),
-        ("always-valid p-values", 3, False),
+        ("always-valid, mean 4", 3, False),
         ("autocorrelation 0.9", 100, True),
         ("each 20 share a control", 100, True),
     ],

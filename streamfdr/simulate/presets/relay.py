@@ -25,7 +25,7 @@ def errors() -> Study:
         _case("16 partitions, no effects", Gaussian(tests=TESTS, share=0), 3000, partitions=16),
         _case("16 partitions", Gaussian(tests=TESTS, share=SHARE), partitions=16),
         _case("exact Poisson tests", Poisson(tests=TESTS, share=SHARE)),
-        _case("always-valid p-values", AlwaysValid(tests=TESTS, share=SHARE), 60),
+        _case("always-valid, mean 4", AlwaysValid(tests=TESTS, share=SHARE, mean=4), 100),
         *(
             _case(f"autocorrelation {r}", Gaussian(tests=TESTS, share=SHARE, autocorrelation=r))
             for r in (0.5, 0.9, 0.99)
