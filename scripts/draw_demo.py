@@ -18,11 +18,7 @@ PICTURE = Path(__file__).resolve().parent.parent / "docs" / "figures" / "demo.sv
 if __name__ == "__main__":
     demo.PLAY_SECONDS = 0
     environment = {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "76"}
-    shown = (
-        CliRunner()
-        .invoke(main, ["demo"], env=environment, catch_exceptions=False)
-        .stdout
-    )
+    shown = CliRunner().invoke(main, ["demo"], env=environment, catch_exceptions=False).stdout
     last_frame = shown[shown.rindex("\x1b[1m30,000 tests") : shown.rindex("The worker runs on")]
     console = Console(record=True, width=76, file=io.StringIO())
     console.print(Text.from_ansi(last_frame.rpartition("\n\n")[0]))

@@ -121,7 +121,9 @@ def _check_design(design: Design, procedures: list[catalog.Procedure]) -> None:
     used_modes = {procedure.mode for procedure in procedures}
     reads = {field for procedure in procedures for field in procedure.reads}
     if design.delay and not any(mode.has_starts for mode in used_modes):
-        raise ConfigError("--delay needs a rule that takes starts. Add -p relay, or an -async rule.")
+        raise ConfigError(
+            "--delay needs a rule that takes starts. Add -p relay, or an -async rule."
+        )
     if design.weights and "weight" not in reads:
         raise ConfigError("--weights needs a rule that takes them. Add one, such as -p relay.")
     if design.features and "features" not in reads:

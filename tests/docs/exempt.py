@@ -8,7 +8,7 @@ NOT_RUN = {
     r"scripts/demo\b": "it installs into the clone; tests/cli/test_demo.py runs the demo",
     r"(scripts/test|pytest)\b": "it is this test suite",
     r"(scripts/benchmark|python -m benchmarks\.|python benchmarks/)": "it takes minutes",
-    r"streamfdr simulate --preset (papers|relay|tandem|steady|contextual|learners)": "it is a long study",
+    r"streamfdr simulate --preset (papers|relay|tandem|steady|contextual|learners)": "it is long",
 }
 
 # These are long runs, and run with the words added.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tests.data import ROOT
 
 DOCS = ROOT / "docs"
-PAGES = {"README.md": ROOT / "README.md"} | {
+PAGES = {name: ROOT / name for name in ("README.md", "CHANGELOG.md")} | {
     path.relative_to(DOCS).as_posix(): path for path in sorted(DOCS.rglob("*.md"))
 }
 FENCED = re.compile(r"(?ms)^ *(```+|~~~+)([^\n]*)\n(.*?)^ *\1$")

@@ -4,6 +4,8 @@ import re
 
 import pytest
 
+from streamfdr.cli.procedures import SITUATIONS
+from streamfdr.procedures import catalog
 from streamfdr.worker.holds import REASONS
 from tests.data import ROOT
 from tests.docs.pages import PAGES, prose
@@ -52,8 +54,14 @@ def test_every_fence_is_closed(page):
 
 def test_every_page_is_in_the_readmes_table():
     table = prose("README.md").partition("## The manual")[2]
-    assert {f"docs/{page}" for page in PAGES if page != "README.md"} <= set(links(table))
+    paths = {path.relative_to(ROOT).as_posix() for path in PAGES.values()}
+    assert paths - {"README.md"} <= set(links(table))
 
 
 def test_every_hold_has_an_entry():
     assert re.findall(r"(?m)^## (.*)", prose("holds.md")) == list(REASONS)
+
+
+def test_the_page_and_the_command_recommend_the_same_rules():
+    rules = re.findall(r"(?m)^\| [^|]+ \| \[?`([^`]+)`", prose("how-to/choose-a-rule.md"))
+    assert [catalog.DEFAULT, *rules] == [name for name, _ in SITUATIONS.values()]
