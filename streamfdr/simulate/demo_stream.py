@@ -9,7 +9,7 @@ import numpy as np
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
 from streamfdr.events import Id
-from streamfdr.procedures import catalog
+from streamfdr.procedures import catalog, modes
 
 CHUNKS = 60
 CHUNK = 500
@@ -18,12 +18,13 @@ EFFECT_SIZE = 3.5  # in standard errors
 
 
 def generate(policy: Policy) -> tuple[set[Id], Iterator[Records]]:
-    """Return the ids of the real effects, and chunks of records. A chunk is also a batch."""
+    """Return the ids of the real effects, and chunks of records: batches, if the rule needs any."""
     random = np.random.default_rng(1)
     effect = random.random(CHUNKS * CHUNK) < EFFECT_SHARE
     scores = (random.standard_normal(len(effect)) + EFFECT_SIZE * effect).tolist()
     rules = policy.rules
-    batched = "batch" in catalog.build(rules.procedure, rules.alpha, rules.params).reads
+    procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
+    batched = "batch" in procedure.reads and procedure.mode is not modes.MIXED
 
     def events(batch: int) -> Iterator[dict[str, object]]:
         named = {"batch": batch} if batched else {}

@@ -26,7 +26,7 @@ def test_demo_has_far_fewer_false_discoveries_than_uncorrected_testing():
     assert "Wealth" in result.stdout
     found, _, false = row(result.stdout, "plain p < 0.05")
     assert false / found > 0.4
-    found, true, false = row(result.stdout, "steady")
+    found, true, false = row(result.stdout, "relay")
     assert true + false == found > 500
     assert false / found < 0.08
 
@@ -76,7 +76,7 @@ def test_real_servers_give_the_same_result_and_are_cleaned_up(kafka, redis_serve
     real = demo("--brokers", kafka.brokers, "--redis", redis_server.url)
     assert real.exit_code == 0
     assert kafka.brokers in real.stdout
-    assert row(real.stdout, "steady") == row(demo().stdout, "steady")
+    assert row(real.stdout, "relay") == row(demo().stdout, "relay")
     assert redis_server.client().keys("*streamfdr-demo*") == []
     wait_until(
         lambda: not any("demo" in name for name in kafka.admin.list_topics(timeout=30).topics),

@@ -71,7 +71,9 @@ class Dashboard:
         if self.dead_letters:
             headline += f"; {self.dead_letters:,} rows were unusable"
         parts: list[RenderableType] = [Text(headline, "bold"), self._table()]
-        if self._effects is not None and self._guarantee == "fdr":
+        # On independent tests, relay has this guarantee as well as the one in its label.
+        keeps_fdr = self._guarantee == "fdr" or self._rules.procedure == "relay"
+        if self._effects is not None and keeps_fdr:
             promise = (
                 f"Averaged over streams, our false share is at most {self._rules.alpha:.1%}, since "
                 "these tests are independent and their p-values are exact and continuous."

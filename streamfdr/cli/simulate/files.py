@@ -28,11 +28,12 @@ def read_folder(folder: str, names: Sequence[str], features: Sequence[str]) -> d
     if absent:
         print_stderr(f"Left out, as {folder} does not have them: {', '.join(absent)}.")
     fields = {"features": list(features)} if features else {}
-    return {name: read(str(path), fields) for name, path in paths.items() if os.path.exists(path)}
+    rule = "contextual" if features else "addis"
+    return {name: read(str(x), rule, fields) for name, x in paths.items() if os.path.exists(x)}
 
 
-def read(path: str, fields: dict[str, Any]) -> Stream:
-    procedure = "contextual" if "features" in fields else "addis"
+def read(path: str, procedure: str, fields: dict[str, Any]) -> Stream:
+    """Read the file as `replay` would for this rule."""
     required = RequiredColumns.by(options.single_policy({"procedure": procedure, "fields": fields}))
     with EventFile(path, required) as file, progress(file, "Reading") as chunks:
         names = [required.fields.p_value, *fields.get("features", ())]
@@ -59,7 +60,7 @@ def suggest(path: str, field: str | None) -> None:
     fields = options.parse_fields([field] if field else ())
     if set(fields) - {"p_value"}:
         raise ConfigError("--suggest reads only p-values. Name them with --field p_value=NAME.")
-    ps = read(path, fields).p
+    ps = read(path, "bh", fields).p  # like bh, tuning ignores the order
     best = tuning.suggest(ps)
     windows = {"suggested": best}
     for name in ("addis", "steady", "saffron"):
