@@ -73,8 +73,9 @@ def test_every_committed_answer_of_two_epochs_is_listed_and_summed_up(make_site,
     assert len(lines) == 5
     page = path.read_text()
     assert "5 of 19 tests hold up so far." in page
-    assert "Epoch 1: 4 of 16 tests hold up. If the rule&#x27;s assumptions hold, on average" in page
-    assert "at most 5% of such discoveries are false. That applies to each family" in page
+    assert "Epoch 1: 4 of 16 tests hold up. No limit covers the families together" in page
+    assert "For each family by itself: if the rule&#x27;s assumptions hold, on average" in page
+    assert "at most 5% of its discoveries are false." in page
     assert "at most 10% of the expected number" in page
 
     site.lose_state()

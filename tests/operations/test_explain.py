@@ -72,7 +72,7 @@ def test_an_earlier_epoch_is_explained_under_its_own_settings(make_site, tmp_pat
     site.work(save=False)  # so the saved state stops short of the epoch's end
     before = {id: site.run("explain", id) for id in ("t0", "t4")}
     assert before["t0"].startswith("Test 't0' holds up")
-    site.policy |= {"epoch": 2, "procedure": "lond", "alpha": 0.01}
+    site.policy |= {"epoch": 2, "carry_from": "none", "procedure": "lond", "alpha": 0.01}
     assert site.run("explain", "t4", "--epoch", 1) == before["t4"]
     site.work()
     site.send(tests(5, 6))
