@@ -67,6 +67,7 @@ CHANGES = {
     "side": ("high", 'side was the default and is now "high"'),
     "format": ("avro", 'format was the default and is now "avro"'),
     "skip": (Skip(("a",)), 'skip was the default and is now {"when":{},"without":["a"]}'),
+    "shares": ({"a": 0.5}, 'shares was the default and is now {"a":0.5}'),
 }
 
 
