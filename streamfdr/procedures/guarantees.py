@@ -24,8 +24,8 @@ DISCARDING = (
 )
 _VALID_GIVEN = {
     modes.ASYNC: "what was known when its test started",
-    modes.MIXED: "the results before it, apart from those of open tests, of its own batch and of "
-    "the tests inside the rule's lag",
+    modes.MIXED: "all that was known when its test started, apart from the results of open tests, "
+    "of its own batch and of the tests inside the rule's lag",
     modes.LAG: "the tests before its lag",
     modes.MINIBATCH: "the batches that closed before it",
 }

@@ -160,11 +160,11 @@ ENTRIES = [
         "any valid p-values will do.",
         formula="s/(1 + s), where s is the test's stake from the wealth",
         guarantee="mfdr",
-        assumes="each null p-value is valid given its weight and the results in use at its start; "
-        "it may depend in any way on open tests, its batch and the tests inside the lag; the mfdr "
-        "is over E[discoveries] + 1",
+        assumes="each null p-value is valid given its weight, the order of the events before it "
+        "and the results in use at its start, which leave out those of open tests, open batches "
+        "and the tests inside the lag; the mfdr is over E[discoveries] + 1",
         caveat="The expected share of false discoveries is also at most α if the tests are "
-        "independent or positively dependent, and no result affects their order or weights.",
+        "independent or positively dependent, and no result affects which events are sent.",
         source="our own, on Foster and Stine (2008) and Zrnic, Ramdas and Jordan (2021); no "
         "journal has reviewed its proofs",
         dependence="positive",
