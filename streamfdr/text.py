@@ -1,19 +1,23 @@
 """Text for every layer: opening a user's file, quoting a value, and suggesting a name."""
 
-import codecs
 import difflib
 import io
 import json
-import re
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
 MAX_QUOTED = 60  # characters
-HEAD_BYTES = 256  # the start of a file, by which its format and encoding are recognised
-UTF16 = ["utf_16_le", "utf_16_be"]
-NOT_UTF8 = re.compile("[\udc80-\udcff]")  # the bytes that "surrogateescape" could not decode
+MAGIC_BYTES = 256  # the start of a file, by which its compression is recognised
+SAMPLE_BYTES = 1 << 20  # and by which its encoding is
+NARROW, WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+NOT_TEXT = (
+    "it is not text in UTF-8, UTF-16, UTF-32 or Windows-1252, mixes two of them, or is cut short. "
+    "Save it as UTF-8"
+)
 
 
 class UnreadableFile(Exception):
@@ -24,20 +28,15 @@ class TextFile:
     """An open file as decoded lines. Every kind of line end is read as a newline."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        source = _Peekable(stream)
-        self.head = source.head  # after decompression
-        self.used_windows_1252 = False
-        encoding = _wide_encoding(self.head)
-        errors = "strict" if encoding else "surrogateescape"
-        self._text = io.TextIOWrapper(io.BufferedReader(source), encoding or "utf-8", errors)
+        self._source = _Peekable(stream, SAMPLE_BYTES)
+        self.head = self._source.head  # after decompression
+        self.encoding: str | None = None  # known once a line has been read
 
-    def readline(self, limit: int) -> str:
-        """The next line, cut at `limit` characters; empty at the end of the file."""
-        try:
-            line = self._text.readline(limit)
-        except UnicodeError as error:
-            raise _unreadable(error) from None
-        return self._decoded(line, limit)
+    @cached_property
+    def _text(self) -> io.TextIOWrapper:
+        """Made on first use, since a workbook or Parquet is opened here too."""
+        self.encoding = _encoding(self.head)
+        return io.TextIOWrapper(io.BufferedReader(self._source), self.encoding)
 
     def read_lines(self, limit: int) -> list[str]:
         """A few kilobytes of whole lines, split at their ends. So the last is empty, unless the
@@ -45,24 +44,13 @@ class TextFile:
         """
         try:
             text = self._text.read(8192) + self._text.readline(limit)
-        except UnicodeError as error:
-            raise _unreadable(error) from None
-        if text.isascii() or not ("\ufeff" in text or NOT_UTF8.search(text)):
-            return text.split("\n")
-        return [self._decoded(line, limit) for line in text.split("\n")]
-
-    def _decoded(self, line: str, limit: int) -> str:
-        if line.isascii():
-            return line
-        # A pipe cannot be read twice, and its first accent may come at any point, so the choice
-        # between UTF-8 and Windows-1252 is made for each line.
-        if NOT_UTF8.search(line):
-            self.used_windows_1252 = True
-            data = line.encode(errors="surrogateescape").removeprefix(codecs.BOM_UTF8)
-            return data.decode("cp1252", "backslashreplace")
-        if len(line) >= limit:  # removing a mark would hide that the line was cut
-            return line
-        return line.lstrip("\ufeff")  # joined files have a byte order mark on later lines too
+        except UnicodeError:
+            raise UnreadableFile(NOT_TEXT) from None
+        lines = text.split("\n")
+        if "\ufeff" not in text:
+            return lines
+        # Joined files have a byte order mark on later lines too. A line that was cut stays as long.
+        return [line.lstrip("\ufeff") if len(line) < limit else line for line in lines]
 
 
 @contextmanager
@@ -77,7 +65,7 @@ def open_text(source: Path | IO[bytes]) -> Iterator[TextFile]:
         try:
             stream = stack.enter_context(source.open("rb")) if isinstance(source, Path) else source
             # With threads, xopen would start external programs.
-            plain = xopen(io.BufferedReader(_Peekable(stream)), "rb", threads=0)
+            plain = xopen(io.BufferedReader(_Peekable(stream, MAGIC_BYTES)), "rb", threads=0)
         except (OSError, ValueError, ImportError) as error:
             raise UnreadableFile(getattr(error, "strerror", None) or error) from None
         yield TextFile(stack.enter_context(plain))
@@ -88,27 +76,27 @@ def read_text(path: Path, max_bytes: int) -> str:
     text = io.StringIO()
     size = 0
     with open_text(path) as file:
-        while line := file.readline(max_bytes + 1):
-            size += len(line.encode())
+        while (lines := file.read_lines(max_bytes + 1)) != [""]:
+            size += len((part := "\n".join(lines)).encode())
             if size > max_bytes:
                 raise UnreadableFile(f"it is over the limit of {max_bytes >> 20} MiB")
-            text.write(line)
+            text.write(part)
     return text.getvalue()
 
 
 class _Peekable(io.RawIOBase):
     """A stream whose first bytes are read ahead, since a pipe's own `peek` may give only one."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: Any, ahead: int) -> None:
         self._stream = stream
-        self.head = self._unread = self._read(stream.read, HEAD_BYTES)
+        self.head = self._read(stream.read, ahead)
+        self._unread = io.BytesIO(self.head)
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._unread or self._read(self._stream.read1, len(buffer))
-        data, self._unread = data[: len(buffer)], data[len(buffer) :]
+        data = self._unread.read(len(buffer)) or self._read(self._stream.read1, len(buffer))
         buffer[: len(data)] = data
         return len(data)
 
@@ -119,28 +107,25 @@ class _Peekable(io.RawIOBase):
         except UnreadableFile:
             raise
         except Exception as error:  # each of xopen's decompressors has exceptions of its own
-            raise _unreadable(error) from None
+            damaged = f"it is damaged or cut short ({error}). Copy or save it again"
+            raise UnreadableFile(getattr(error, "strerror", None) or damaged) from None
 
 
-def _unreadable(error: Exception) -> UnreadableFile:
-    cause = getattr(error, "strerror", None)
-    return UnreadableFile(cause or f"it is damaged or cut short ({error}). Copy or save it again")
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, for a file that starts with their byte order mark or their zero bytes."""
-    if not head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) and b"\0" not in head[:2]:
-        return None
+def _encoding(sample: bytes) -> str:
+    """UTF-8 wherever that fits, although a short text can look likelier in another encoding."""
     from charset_normalizer import from_bytes
-    from charset_normalizer.utils import identify_sig_or_bom
 
-    if marked := identify_sig_or_bom(head)[0]:
-        return marked
-    sample = head[: len(head) & ~1]
-    for whole in (sample, sample[:-2]):  # the head may end within a four-byte character
-        if match := from_bytes(whole, cp_isolation=UTF16, threshold=1).best():
-            return match.encoding
-    return None
+    wide = b"\0" in sample[:2] or sample.startswith((b"\xff\xfe", b"\xfe\xff"))
+    if len(sample) == SAMPLE_BYTES:  # a sample that ends inside a character matches nothing
+        end = max(sample.rfind(b"\n"), sample.rfind(b"\r")) + 1
+        sample = sample[: end + (-end % 4 if wide else 0)]
+    found = from_bytes(sample, cp_isolation=WIDE if wide else NARROW, threshold=math.inf)
+    if any("utf_8" in match.could_be_from_charset for match in found):
+        return "utf_8"
+    has_some_utf_8 = not wide and not sample.decode(errors="ignore").isascii()
+    if (best := found.best()) is None or has_some_utf_8:
+        raise UnreadableFile(NOT_TEXT)
+    return best.encoding
 
 
 def quote(value: Any) -> str:

@@ -263,8 +263,8 @@ class EventFile(EventTable):
 
     @property
     def notes(self) -> list[str]:
-        note = "Text that is not UTF-8 is read as Windows-1252."
-        return super().notes + [note] * self.lines.text.used_windows_1252
+        note = "The text is not UTF-8, so it is read as Windows-1252."
+        return super().notes + [note] * (self.lines.text.encoding == "cp1252")
 
 
 def _source(lines: Lines, required: RequiredColumns, key: str | None) -> Source:

@@ -29,6 +29,37 @@ def test_windows_1252_is_recognised_late_in_a_file(tmp_path):
     assert text.read_text(tmp_path / "f", 1 << 20) == content
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        "größe\n".encode() + "größe\n".encode("cp1252"),
+        b"a,0.1\n" * 200_000 + "größe\n".encode("cp1252"),
+        "größe\n".encode("utf-16")[:-1],
+    ],
+    ids=["mixed", "after the sample", "cut short"],
+)
+def test_text_in_no_one_encoding_is_refused(tmp_path, data):
+    (tmp_path / "f").write_bytes(data)
+    with pytest.raises(text.UnreadableFile, match="Save it as UTF-8"):
+        text.read_text(tmp_path / "f", 2 << 20)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("shift", range(3))
+def test_a_sample_may_end_inside_a_character(tmp_path, encoding, shift):
+    content = "p" + "x" * shift + "\n" + "a😀实😀😀😀😀,0.1\n" * 50_000
+    (tmp_path / "f").write_text(content, encoding)
+    assert text.read_text(tmp_path / "f", 4 << 20) == content
+
+
+@pytest.mark.parametrize("word", ["ñ", "×", "°", "µg", "ÀÉÎÕÜ", "“q”"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16-le"])
+def test_a_short_text_is_not_taken_for_another_encoding(tmp_path, word, encoding):
+    for content in (f"id;p\n{word};0.46\n", f"id;p\n{word}0;0.46\n{word}1;0.87\n"):
+        (tmp_path / "f").write_text(content, encoding)
+        assert text.read_text(tmp_path / "f", 1 << 20) == content
+
+
 def test_compression_is_recognised_by_content_and_starts_no_program(tmp_path, monkeypatch):
     import xopen  # noqa: F401  (it needs the real Popen while it is imported)
 
@@ -45,7 +76,7 @@ def test_a_pipe_that_gives_one_byte_at_a_time_is_decompressed():
             return super().readinto(memoryview(buffer)[:1])
 
     with text.open_text(io.BufferedReader(Trickle(gzip.compress(b"a\n")))) as file:
-        assert file.readline(10) == "a\n"
+        assert file.read_lines(10) == ["a", ""]
 
 
 def test_the_size_limit_is_exact_and_applies_after_decompression(tmp_path):

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from streamfdr.text import SAMPLE_BYTES
 from tests.replay.running import run, screen, started
 
 DATA = screen(100)
@@ -70,7 +71,7 @@ def test_all_answers_are_printed_even_if_standard_error_closes(path):
 
 def test_an_interrupted_replay_exits_with_2():
     with started("replay", "-", *RULE, stdin=subprocess.PIPE) as child:
-        child.stdin.write(screen(5000).encode())
+        child.stdin.write(screen(5000).encode().ljust(SAMPLE_BYTES, b"\n"))
         child.stdin.flush()
         child.stdout.readline()
         child.send_signal(signal.SIGINT)
