@@ -4,9 +4,9 @@ import time
 
 from benchmarks import step
 from benchmarks.results import Result
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.engine.partition import Partition
+from streamfdr.pipeline.pipeline import Pipeline
 
 RECORDS = 400_000  # four windows of ids
 CHUNK = 2000

@@ -13,10 +13,10 @@ import numpy as np
 
 from benchmarks import streams
 from benchmarks.streams import FAMILIES, STREAMS
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition, warm_up
+from streamfdr.pipeline.pipeline import Pipeline
 
 SAVE_EVERY = 250_000  # records: about a second's worth in the worker
 

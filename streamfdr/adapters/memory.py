@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from streamfdr.codec.memory_guard import MemoryUse
+from streamfdr.pipeline.memory_guard import MemoryUse
 
 _NO_LIMIT = 2**62  # version 1 of control groups shows no limit as a number above this
 _CGROUP, _DATA, _ADDRESS_SPACE = "its control group", "`ulimit -d`", "`ulimit -v`"

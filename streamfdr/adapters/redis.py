@@ -21,7 +21,7 @@ from streamfdr.engine.state.formats import Change, Field
 from streamfdr.engine.state.slices import Sliced, complete, drain
 from streamfdr.engine.state.snapshot import HEADER
 from streamfdr.errors import ConfigError, Unavailable
-from streamfdr.worker.ports import StateKey
+from streamfdr.recovery.ports import StateKey
 
 _SLICE_FIELDS = 500
 _SLICE_BYTES = 1 << 20

@@ -20,8 +20,8 @@ from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.epoch_settings import policy_in, shared_guarantees
 from streamfdr.operations.output.stored_answers import decode_answer
 from streamfdr.procedures import catalog
-from streamfdr.replay import listing
-from streamfdr.replay.report.of_topic import TopicReport
+from streamfdr.report import listing
+from streamfdr.report.of_topic import TopicReport
 
 
 def _time(_context: click.Context, _flag: click.Parameter, text: str | None) -> int | None:

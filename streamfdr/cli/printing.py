@@ -13,7 +13,7 @@ from rich.cells import cell_len
 
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.records import EventFile
-from streamfdr.replay.output import printable
+from streamfdr.report.escaping import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress, ProgressColumn

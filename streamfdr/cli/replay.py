@@ -19,15 +19,15 @@ from streamfdr.evidence.rules import CONDITION as ARMS_CONDITION
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile
 from streamfdr.procedures import modes
+from streamfdr.replay.of_file import FileReport
 from streamfdr.replay.output import (
     CsvOutput,
     JsonOutput,
     ignore_broken_pipe,
-    printable,
 )
-from streamfdr.replay.report.of_file import FileReport
 from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
+from streamfdr.report.escaping import printable
 
 LARGE_FILE = 4 << 20  # bytes
 

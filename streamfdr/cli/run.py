@@ -9,7 +9,7 @@ from streamfdr.adapters.http import Endpoints
 from streamfdr.cli.deployment import deployment_flags, deployment_settings
 from streamfdr.cli.logs import log_as_json
 from streamfdr.cli.signals import stop_on_signals
-from streamfdr.operations import service
+from streamfdr.service.workers import connect, serve
 from streamfdr.worker.loop import Worker
 
 logger = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ def command(log_level: str, **flags: Any) -> None:
     stopping = stop_on_signals(started=lambda: bool(workers))
     settings = deployment_settings(**flags)
     with Endpoints(settings.http) as endpoints:
-        endpoints.workers = workers = service.connect(settings)
+        endpoints.workers = workers = connect(settings)
         logger.info("Started.", extra={"policies": list(settings.policies), "http": endpoints.url})
-        service.serve(workers, stopping)
+        serve(workers, stopping)
     logger.info("Stopped.")

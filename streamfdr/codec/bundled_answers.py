@@ -15,7 +15,7 @@ from streamfdr.codec import sizes
 from streamfdr.codec.answers import constant_fields
 from streamfdr.codec.records import Outputs
 from streamfdr.config.settings import FamilyField
-from streamfdr.engine.events import few_records, rows_by_record
+from streamfdr.engine.inputs import few_records, rows_by_record
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
 from streamfdr.events import BUNDLED_ANSWERS, MAX_OUTPUT_BYTES

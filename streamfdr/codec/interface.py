@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from streamfdr.codec.records import Outputs
-from streamfdr.engine.events import Events, Rejections
+from streamfdr.engine.inputs import Events, Rejections
 from streamfdr.engine.results import Answers
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamfdr.config.settings import DecisionSettings, FamilyField
-from streamfdr.engine.events import READ_IN
+from streamfdr.engine.inputs import READ_IN
 from streamfdr.events import BUNDLE
 from streamfdr.procedures.catalog import Procedure
 

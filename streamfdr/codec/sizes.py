@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine.events import READ_IN, Events, few_records, rows_by_record
+from streamfdr.engine.inputs import READ_IN, Events, few_records, rows_by_record
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_OUTPUT_BYTES, Headers
 

@@ -5,7 +5,7 @@ from itertools import repeat
 
 import msgspec
 
-from streamfdr.engine.events import Events, Rejections, rows_of
+from streamfdr.engine.inputs import Events, Rejections, rows_of
 from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamfdr.engine.bloom import BloomFilter
-from streamfdr.engine.events import Event
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.state.formats import IDS_IN_SEGMENT, Saved, Totals
 from streamfdr.engine.state.name_log import NameLog
 from streamfdr.errors import Untestable

@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from streamfdr.engine.events import few_records, rows_by_record
+from streamfdr.engine.inputs import few_records, rows_by_record
 from streamfdr.engine.results import Answers, Rejection
 from streamfdr.engine.state.formats import Saved, Totals
 from streamfdr.engine.state.parts import StatePart

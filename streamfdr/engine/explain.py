@@ -1,6 +1,6 @@
 """Sentences on how an event gets its threshold. Explaining changes no state."""
 
-from streamfdr.engine.events import Event
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.partition import Partition
 from streamfdr.text import quote_json
 

@@ -10,7 +10,7 @@ from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine import arms, gauges
 from streamfdr.engine.carry.earlier import EarlierEpochs
 from streamfdr.engine.digest import Digest
-from streamfdr.engine.events import NO_EVENT, REFUSED_TEST, Events, Rejections, rows_of
+from streamfdr.engine.inputs import NO_EVENT, REFUSED_TEST, Events, Rejections, rows_of
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.processors.batch import BatchProcessor

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from msgspec import Struct, field, structs
 
-from streamfdr.engine.events import Event, Events
+from streamfdr.engine.inputs import Event, Events
 from streamfdr.engine.state.formats import PendingTest
 from streamfdr.events import AnswerType, Headers
 from streamfdr.procedures.interface import Floats, Outcomes

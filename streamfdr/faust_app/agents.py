@@ -24,8 +24,8 @@ from streamfdr.errors import ConfigError, Unavailable
 from streamfdr.events import Headers
 from streamfdr.faust_app.driver import consumer_class
 from streamfdr.faust_app.runner import PolicyRunner, Row
+from streamfdr.recovery.ports import StateKey
 from streamfdr.worker import preflight
-from streamfdr.worker.ports import StateKey
 
 POLL_INTERVAL = 0.02  # seconds
 MAX_BUFFERED = 20_000  # records of a partition; the runner fetches any others from Kafka itself

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from streamfdr.adapters.kafka.admin import Admin
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult
 from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy
@@ -14,9 +13,10 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import complete
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
-from streamfdr.worker import epochs, holds
-from streamfdr.worker.holds import Hold
-from streamfdr.worker.ports import Bounds, StateKey, Store, Topic
+from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.holds import Hold
+from streamfdr.recovery.ports import Bounds, StateKey, Store, Topic
 from streamfdr.worker.saver import Saver
 
 

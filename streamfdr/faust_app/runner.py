@@ -14,7 +14,6 @@ from functools import partial
 
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.ranges import RangeReader
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
@@ -22,13 +21,14 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.events import Headers
 from streamfdr.faust_app.recovery import AgentRecovery
-from streamfdr.worker import epochs, holds
-from streamfdr.worker.holds import Hold
+from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.holds import Hold
+from streamfdr.recovery.ports import StateKey, Store
 from streamfdr.worker.loop import TRANSACTION_LOAD
 from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
 from streamfdr.worker.partition_log import first_of_each_reason
 from streamfdr.worker.periodic import TICK_INTERVAL, PeriodicTask, timeout_is_due
-from streamfdr.worker.ports import StateKey, Store
 from streamfdr.worker.saver import Saver
 from streamfdr.worker.schema_wait import SchemaWait
 

@@ -13,7 +13,7 @@ from streamfdr.codec.decoding import bundles
 from streamfdr.codec.json.document import parse
 from streamfdr.codec.json.nesting import too_deep
 from streamfdr.codec.layout import column, find
-from streamfdr.engine.events import rows_of
+from streamfdr.engine.inputs import rows_of
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE
 from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS

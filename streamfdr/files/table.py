@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from streamfdr.engine.events import rows_of
+from streamfdr.engine.inputs import rows_of
 from streamfdr.files import cells, columns, header
 from streamfdr.files.cells import SPACES, is_number
 from streamfdr.files.chunk import Chunk

@@ -8,7 +8,6 @@ from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.ranges import read_ranges
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.adapters.schema_registry import cache
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy, Settings
@@ -16,7 +15,8 @@ from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Header, decode_header
 from streamfdr.errors import ConfigError, NewerFormat, StateError
-from streamfdr.worker.ports import Bounds, Committed, StateKey, Topic
+from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery.ports import Bounds, Committed, StateKey, Topic
 
 
 class Servers:

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
 
-from streamfdr.codec.explaining import step_explaining
 from streamfdr.codec.records import Records
-from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST, Event
+from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Event
 from streamfdr.engine.results import StepResult
 from streamfdr.engine.state.seal import Seal
 from streamfdr.events import Answer
@@ -20,6 +19,7 @@ from streamfdr.operations.recompute import (
     StartingState,
     replay_epochs,
 )
+from streamfdr.pipeline.explaining import step_explaining
 from streamfdr.procedures.interface import LATE_LAG
 
 logger = logging.getLogger(__name__)

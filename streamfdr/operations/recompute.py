@@ -7,7 +7,6 @@ from typing import NamedTuple, Self, TypeVar
 
 from msgspec import structs
 
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Limits, Policy
 from streamfdr.engine.carry.lineage import earlier_policy, lineage
@@ -20,6 +19,7 @@ from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError, StreamfdrError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.state.export import Export
+from streamfdr.pipeline.pipeline import Pipeline
 
 _NO_LIMIT = 2**62
 

@@ -1,36 +1,17 @@
 """Prints a replay's answers, as JSON lines or as the input's rows with added columns."""
 
-import csv
-import io
-import json
 import os
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import BinaryIO, TextIO
 
 from streamfdr.codec.json.encode import JsonEncoder
 from streamfdr.config.settings import Policy
-from streamfdr.files.cells import is_number
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.records import EventFile
 from streamfdr.replay.outcomes import Outcome, RowOutcomes, added_columns
 from streamfdr.replay.run import Step
-
-# Where a spreadsheet would begin a formula. Some split cells at semicolons, even inside quotes.
-FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[ \"]*[=+\-@＝＋－＠])")
-
-
-def printable(text: str) -> str:
-    """Escape control and invisible characters as JSON does, so that a terminal shows them."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else json.dumps(char)[1:-1] for char in text)
-
-
-def escape_formula(cell: str) -> str:
-    """Add an apostrophe wherever a spreadsheet would otherwise run the cell as a formula."""
-    return cell if not FORMULA.search(cell) or is_number(cell) else FORMULA.sub("'", cell)
+from streamfdr.report.escaping import printable, write_csv
 
 
 def redirect_to_null(stream: TextIO) -> None:
@@ -91,18 +72,3 @@ class CsvOutput:
 
 def _cell(value: object) -> str:
     return "" if value is None else str(value).lower()  # so that True is `true`
-
-
-def write_csv(stream: BinaryIO, rows: list[list[str]]) -> None:
-    """Write rows that neither a spreadsheet nor a terminal will take for commands."""
-    if stream.isatty():
-        rows = [list(map(printable, row)) for row in rows]
-    text = io.StringIO()
-    # The writer quotes only the line ends that it uses, so give it both, and drop one after.
-    writer = csv.writer(text, lineterminator="\r\n")
-    for row in rows:
-        writer.writerow(map(escape_formula, row))
-        text.seek(text.tell() - 2)
-        text.write("\n")
-        text.truncate()
-    stream.write(text.getvalue().encode(errors="backslashreplace"))

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 from msgspec import structs
 
 from streamfdr.adapters.memory import ProcessMemory
-from streamfdr.codec.memory_guard import MemoryGuard
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
+from streamfdr.pipeline.memory_guard import MemoryGuard
+from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.procedures import catalog
 
 NO_ROWS = Chunk([], [[]], {}, [], [])

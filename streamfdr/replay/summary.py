@@ -9,8 +9,8 @@ from streamfdr.files.columns import OPTIONAL
 from streamfdr.files.records import EventTable
 from streamfdr.procedures import modes
 from streamfdr.procedures.interface import LATE_LAG
-from streamfdr.replay import headline
 from streamfdr.replay.run import Replay, Step
+from streamfdr.report import headline
 
 LOW_THRESHOLD = 2e-5  # as a share of alpha; at alpha 0.05, this is a threshold of 1e-6
 

@@ -1,1 +1,1 @@
-"""The worker: it polls, processes, commits, saves and recovers, through the ports in ports.py."""
+"""The worker: it polls, processes, commits and saves, through the ports in recovery/ports.py."""

@@ -5,20 +5,18 @@ import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
-from streamfdr.codec.memory_guard import MeasureMemory, MemoryGuard
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import EncodedResult
 from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, Unavailable
-from streamfdr.worker import holds
-from streamfdr.worker.holds import Hold
-from streamfdr.worker.metrics import Stats
-from streamfdr.worker.partition_log import PartitionLog
-from streamfdr.worker.periodic import TICK_INTERVAL, rest_after, timeout_is_due
-from streamfdr.worker.ports import (
+from streamfdr.pipeline.memory_guard import MeasureMemory, MemoryGuard
+from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery import holds
+from streamfdr.recovery.holds import Hold
+from streamfdr.recovery.plan import Plan, Recovery
+from streamfdr.recovery.ports import (
     Clock,
     CommitFailed,
     Committed,
@@ -28,7 +26,9 @@ from streamfdr.worker.ports import (
     Transaction,
     Transport,
 )
-from streamfdr.worker.recovery import Plan, Recovery
+from streamfdr.worker.metrics import Stats
+from streamfdr.worker.partition_log import PartitionLog
+from streamfdr.worker.periodic import TICK_INTERVAL, rest_after, timeout_is_due
 from streamfdr.worker.saver import Saver
 from streamfdr.worker.schema_wait import SchemaWait
 

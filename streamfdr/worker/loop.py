@@ -5,16 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from streamfdr.codec.memory_guard import MeasureMemory
 from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Unavailable
-from streamfdr.worker import epochs, holds
-from streamfdr.worker.assigned_partition import AssignedPartition, Phase
-from streamfdr.worker.holds import Hold
-from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
-from streamfdr.worker.periodic import BUDGET, PeriodicTask
-from streamfdr.worker.ports import (
+from streamfdr.pipeline.memory_guard import MeasureMemory
+from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.holds import Hold
+from streamfdr.recovery.ports import (
     Clock,
     CommitFailed,
     PartitionFetch,
@@ -24,6 +21,9 @@ from streamfdr.worker.ports import (
     Transaction,
     Transport,
 )
+from streamfdr.worker.assigned_partition import AssignedPartition, Phase
+from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
+from streamfdr.worker.periodic import BUDGET, PeriodicTask
 from streamfdr.worker.save_schedule import SaveSchedule
 
 logger = logging.getLogger(__name__)

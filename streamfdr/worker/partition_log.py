@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from streamfdr.codec.records import DeadLetter
 from streamfdr.engine.state.seal import Seal
-from streamfdr.worker.holds import Hold
+from streamfdr.recovery.holds import Hold
 
 logger = logging.getLogger(__name__)
 

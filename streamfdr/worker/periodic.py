@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from streamfdr.engine.partition import Partition
-from streamfdr.worker.ports import Clock
+from streamfdr.recovery.ports import Clock
 
 BUDGET = 0.2  # seconds for recovering, and again for saving, between one poll and the next
 TICK_INTERVAL = 1.0  # seconds that a partition must be idle before it is sent a tick

@@ -9,7 +9,7 @@ from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_OUTPUT_BYTES
 from streamfdr.procedures import catalog
-from streamfdr.worker.ports import Topic
+from streamfdr.recovery.ports import Topic
 
 LARGEST_OUTPUT = MAX_OUTPUT_BYTES + 1_000  # with room for the record batch around it
 LATEST_TIMESTAMP = 3_600_000  # milliseconds ahead of the broker's clock

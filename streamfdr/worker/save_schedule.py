@@ -5,9 +5,9 @@ import math
 from collections.abc import Mapping
 
 from streamfdr.errors import Unavailable
+from streamfdr.recovery.ports import Clock
 from streamfdr.worker.assigned_partition import AssignedPartition, Phase
 from streamfdr.worker.periodic import BUDGET
-from streamfdr.worker.ports import Clock
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.engine.state.snapshot import Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
-from streamfdr.worker.ports import StateKey, Store
+from streamfdr.recovery.ports import StateKey, Store
 
 _MOST_SKIPPED_WRITES = 30
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.decode import Blocked
-from streamfdr.worker.holds import Hold
+from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery.holds import Hold
 
 
 class SchemaWait(NamedTuple):

@@ -12,7 +12,7 @@ from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.group import Group
 from streamfdr.adapters.kafka.transport import KafkaTransport
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import CommitFailed
+from streamfdr.recovery.ports import CommitFailed
 from tests.contracts.test_transport import Member, answer, policy_on, stable
 from tests.servers import KafkaCluster, Network, wait_until
 from tests.servers.kafka import QUIET

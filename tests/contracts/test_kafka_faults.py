@@ -13,7 +13,7 @@ from streamfdr.adapters.kafka.fencing import require_fencing
 from streamfdr.adapters.kafka.ranges import RangeReader
 from streamfdr.engine.state.seal import NO_TOPIC_ID
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import Topic
+from streamfdr.recovery.ports import Topic
 
 
 def test_a_request_to_a_broker_that_left_the_cluster_is_sent_again(kafka):

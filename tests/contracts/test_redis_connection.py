@@ -6,8 +6,8 @@ from streamfdr.adapters.redis import RedisStore
 from streamfdr.config.load import from_mapping
 from streamfdr.config.servers import sentinel_parts
 from streamfdr.errors import ConfigError, Unavailable
-from streamfdr.operations import service
-from streamfdr.worker.ports import StateKey
+from streamfdr.recovery.ports import StateKey
+from streamfdr.service import workers as service
 from tests.servers import Network, Redis, RedisCluster, RedisSentinel, free_port, wait_until
 
 KEY = StateKey("policy", 0, "cluster", "group", 1)

@@ -9,7 +9,7 @@ from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.redis import RedisStore, state_name
 from streamfdr.engine.state.slices import complete
 from streamfdr.errors import ConfigError, Unavailable
-from streamfdr.worker.ports import StateKey
+from streamfdr.recovery.ports import StateKey
 from tests.servers import Redis, RedisCluster, free_port
 
 SERVERS = {

@@ -13,7 +13,7 @@ from streamfdr.adapters.kafka.transport import KafkaTransport
 from streamfdr.codec.records import DeadLetter, EncodedResult, Outputs
 from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import CommitFailed, Committed, Transaction
+from streamfdr.recovery.ports import CommitFailed, Committed, Transaction
 from tests.servers import wait_until
 
 

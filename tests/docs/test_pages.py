@@ -6,7 +6,7 @@ import pytest
 
 from streamfdr.cli.procedures import SITUATIONS
 from streamfdr.procedures import catalog
-from streamfdr.worker.holds import REASONS
+from streamfdr.recovery.holds import REASONS
 from tests.data import ROOT
 from tests.docs.pages import PAGES, prose
 

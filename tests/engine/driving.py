@@ -2,11 +2,11 @@
 
 import json
 
-from streamfdr.codec.explaining import explain_row
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import DecisionSettings, Limits, Policy
 from streamfdr.engine.partition import Partition
+from streamfdr.pipeline.explaining import explain_row
+from streamfdr.pipeline.pipeline import Pipeline
 
 
 class Driver:

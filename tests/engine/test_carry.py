@@ -15,8 +15,8 @@ from streamfdr.engine.carry.terms import terms
 from streamfdr.engine.state.seal import read_seal
 from streamfdr.engine.state.slices import complete
 from streamfdr.errors import ConfigError
-from streamfdr.worker import epochs
-from streamfdr.worker.ports import Topic
+from streamfdr.recovery import epochs
+from streamfdr.recovery.ports import Topic
 from tests.engine.driving import Driver, answers, reasons, records, summed
 from tests.evidence.events import look, random_events
 

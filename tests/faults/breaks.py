@@ -10,11 +10,11 @@ from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.engine.state.seal import read_seal
 from streamfdr.errors import Unavailable
-from streamfdr.worker import epochs
+from streamfdr.recovery import epochs
+from streamfdr.recovery.holds import Hold
+from streamfdr.recovery.plan import Plan, Recovery
 from streamfdr.worker.assigned_partition import AssignedPartition, Phase
-from streamfdr.worker.holds import Hold
 from streamfdr.worker.loop import Worker
-from streamfdr.worker.recovery import Plan, Recovery
 from streamfdr.worker.saver import Saver, _reaches
 from tests.faults.process import FaultyTransport
 

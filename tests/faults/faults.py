@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from streamfdr.adapters.embedded.broker import Group
 from streamfdr.config.settings import CARRY_NOTHING
 from streamfdr.engine.state.seal import read_seal
-from streamfdr.worker.ports import Committed
+from streamfdr.recovery.ports import Committed
 from tests.faults.process import Crash
 from tests.faults.traffic import MOST_PARTITIONS, RENAMED, RENAMED_BACK, random_rules
 

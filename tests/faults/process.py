@@ -4,8 +4,8 @@ from itertools import islice
 
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.errors import Unavailable
+from streamfdr.recovery.ports import CommitFailed
 from streamfdr.worker.loop import BUDGET, Worker
-from streamfdr.worker.ports import CommitFailed
 
 TRANSACTION_TIMEOUT = 4.0  # seconds; short, so that a schedule outlasts it
 

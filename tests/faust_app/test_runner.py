@@ -7,7 +7,7 @@ import pytest
 from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.config.load import from_mapping
 from streamfdr.faust_app.runner import PolicyRunner
-from streamfdr.worker.ports import Bounds, StateKey, Topic
+from streamfdr.recovery.ports import Bounds, StateKey, Topic
 
 ROWS = [(i, b'{"id": %d, "p_value": 0.5}' % i, None, None, 0) for i in range(3)]
 

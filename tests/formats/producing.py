@@ -8,10 +8,10 @@ import fastavro
 from google.protobuf import descriptor_pool, message_factory
 
 from streamfdr.adapters.schema_registry.descriptors import descriptors
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.registry.schemas import Schema, SchemaMissing
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
+from streamfdr.pipeline.pipeline import Pipeline
 from tests.engine.driving import answers, records
 
 

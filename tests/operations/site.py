@@ -14,7 +14,7 @@ from streamfdr.adapters.redis import RedisStore
 from streamfdr.cli import main
 from streamfdr.cli.options import read_settings
 from streamfdr.engine.state.seal import read_seal
-from streamfdr.operations import service
+from streamfdr.service import workers as service
 from tests.servers import wait_until
 from tests.servers.kafka import QUIET
 

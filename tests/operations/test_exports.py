@@ -10,8 +10,8 @@ from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import NewerFormat, StateError, StreamfdrError
 from streamfdr.operations.state.export import Export, Manifest, write_export
-from streamfdr.worker.epochs import first_seal
-from streamfdr.worker.ports import Topic
+from streamfdr.recovery.epochs import first_seal
+from streamfdr.recovery.ports import Topic
 
 MANIFEST = Manifest("p", "in")
 

@@ -6,7 +6,7 @@ from confluent_kafka import Consumer, Producer, TopicPartition
 from streamfdr.adapters.kafka import group
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import Committed
+from streamfdr.recovery.ports import Committed
 
 
 def test_an_open_transaction_is_waited_for_and_then_named(make_site, monkeypatch):

@@ -12,12 +12,12 @@ import click
 import streamfdr
 from streamfdr import events, faust_app
 from streamfdr.cli import main
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
+from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.procedures import catalog, library
-from streamfdr.worker import holds
+from streamfdr.recovery import holds
 from streamfdr.worker.metrics import BUILD_INFO, METRICS
 
 RECORDED = Path(__file__).with_name("surface.txt")

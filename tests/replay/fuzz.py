@@ -15,7 +15,6 @@ import time
 from pathlib import Path
 
 from streamfdr.codec.json.document import parse
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.config import load
 from streamfdr.engine.partition import Partition
 from streamfdr.errors import InputError
@@ -23,6 +22,7 @@ from streamfdr.files import cells
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.jsonl import JsonLines
 from streamfdr.files.records import EventFile
+from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.replay.output import CsvOutput
 from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary

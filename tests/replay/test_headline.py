@@ -4,8 +4,8 @@ import pytest
 
 from streamfdr.cli.options import single_policy
 from streamfdr.procedures import catalog
-from streamfdr.replay.headline import Counts, outcome, promise
-from streamfdr.replay.report import terms
+from streamfdr.report import terms
+from streamfdr.report.headline import Counts, outcome, promise
 from tests.replay.running import config, replay, screen
 
 ONE_FAMILY = single_policy({}).rules

@@ -7,9 +7,10 @@ import pytest
 
 from streamfdr.events import Answer
 from streamfdr.procedures import catalog
-from streamfdr.replay.report import charts, comparison, tally
-from streamfdr.replay.report.chart_data import ChartData
-from streamfdr.replay.report.page import About, render
+from streamfdr.replay import comparison
+from streamfdr.report import charts, tally
+from streamfdr.report.chart_data import ChartData
+from streamfdr.report.page import About, render
 from tests.evidence.events import look
 from tests.replay.running import answers, config, p_values, replay, run, screen
 

@@ -25,8 +25,8 @@ from streamfdr.adapters.redis import RedisStore
 from streamfdr.config.load import from_mapping
 from streamfdr.operations.state.export import Manifest, write_export
 from streamfdr.procedures import catalog, modes
+from streamfdr.recovery.ports import StateKey
 from streamfdr.worker.loop import Worker
-from streamfdr.worker.ports import StateKey
 from tests.engine.driving import bundle
 from tests.evidence.events import random_events
 from tests.servers import Redis

@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 
 from streamfdr.codec.avro import answer_schema
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import changed_settings, read_seal
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.operations.output.stored_answers import stored_answers
+from streamfdr.pipeline.pipeline import Pipeline
 from tests.engine.driving import records
 from tests.formats.producing import Schemas, policy
 

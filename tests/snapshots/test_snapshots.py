@@ -13,7 +13,7 @@ from streamfdr.engine.state.seal import changed_settings, read_seal
 from streamfdr.engine.state.snapshot import decode_header
 from streamfdr.operations.state.export import Export
 from streamfdr.procedures import catalog
-from streamfdr.worker.ports import Committed
+from streamfdr.recovery.ports import Committed
 from tests.library.test_released import EARLIER_DEFAULTS
 from tests.snapshots.make import KEY, SAVED, Rig, go_on, look_at
 

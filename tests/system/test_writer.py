@@ -11,7 +11,7 @@ from streamfdr.adapters.kafka import writer
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.destinations import Destinations
 from streamfdr.config.load import from_mapping
-from streamfdr.worker.ports import CommitFailed, Committed, Transaction
+from streamfdr.recovery.ports import CommitFailed, Committed, Transaction
 from tests.servers import wait_until
 
 

@@ -11,8 +11,8 @@ from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine.state.seal import read_seal
 from streamfdr.engine.state.snapshot import decode_header
 from streamfdr.errors import Unavailable
+from streamfdr.recovery.ports import StateKey
 from streamfdr.worker.loop import Worker
-from streamfdr.worker.ports import StateKey
 from tests.engine.driving import Driver
 
 

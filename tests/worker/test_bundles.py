@@ -3,8 +3,8 @@
 import pytest
 
 from streamfdr.config.settings import Limits
+from streamfdr.recovery.ports import CommitFailed
 from streamfdr.worker import loop
-from streamfdr.worker.ports import CommitFailed
 from tests.worker.rig import Rig, fail, held, policy
 
 

@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from streamfdr.config.settings import CARRY_NOTHING, Fields
-from streamfdr.worker.ports import CommitFailed
+from streamfdr.recovery.ports import CommitFailed
 from tests.worker.rig import Rig, fail, held, key, policy
 
 OLD = policy("saffron-async")

@@ -3,7 +3,7 @@
 import pytest
 
 from streamfdr.config.settings import FamilyField, Limits
-from streamfdr.worker.ports import CommitFailed
+from streamfdr.recovery.ports import CommitFailed
 from tests.worker.rig import fail, held, policy
 
 REFUSAL = CommitFailed("refusal", "Record too large")

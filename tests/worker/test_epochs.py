@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from streamfdr.config.settings import CARRY_NOTHING
-from streamfdr.worker.ports import CommitFailed, Committed
+from streamfdr.recovery.ports import CommitFailed, Committed
 from tests.worker.rig import fail, held, key, policy
 
 ASYNC, BATCH = policy("saffron-async"), policy("batch-bh")

@@ -4,8 +4,8 @@ import pytest
 from click.testing import CliRunner
 
 from streamfdr.cli import main
-from streamfdr.codec.memory_guard import MemoryUse
 from streamfdr.config.settings import FamilyField
+from streamfdr.pipeline.memory_guard import MemoryUse
 from streamfdr.replay import run
 from tests.worker.rig import held, policy
 

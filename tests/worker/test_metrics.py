@@ -3,8 +3,8 @@
 import pytest
 
 import streamfdr
+from streamfdr.recovery.ports import CommitFailed
 from streamfdr.worker.metrics import METRICS, ScrapeTime
-from streamfdr.worker.ports import CommitFailed
 from tests.worker.rig import fail, policy
 
 

@@ -3,8 +3,8 @@
 import pytest
 
 from streamfdr.errors import Unavailable
+from streamfdr.recovery.ports import Topic
 from streamfdr.worker import preflight
-from streamfdr.worker.ports import Topic
 from tests.worker.rig import policy
 
 TOPICS = ("input", "output", "dead")

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from streamfdr.adapters.embedded.broker import Txn
 from streamfdr.engine.state.snapshot import HEADER, decode_header, encode_header
 from streamfdr.errors import Unavailable
+from streamfdr.recovery.ports import Committed
 from streamfdr.worker.assigned_partition import LONGEST_HOLD_RETRY
-from streamfdr.worker.ports import Committed
 from tests.worker.rig import fail, held, key, policy
 
 

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from streamfdr.codec.records import Records
 from streamfdr.errors import Unavailable
 from streamfdr.events import Headers
-from streamfdr.worker.ports import Bounds, Committed, PartitionFetch, Topic
+from streamfdr.recovery.ports import Bounds, Committed, PartitionFetch, Topic
 
 
 @dataclass(eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from streamfdr.engine.state.formats import Change, Field
 from streamfdr.engine.state.snapshot import HEADER
-from streamfdr.worker.ports import StateKey, Store
+from streamfdr.recovery.ports import StateKey, Store
 
 
 class EmbeddedStore(Store):

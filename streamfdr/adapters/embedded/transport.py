@@ -7,7 +7,7 @@ from streamfdr.adapters.embedded.broker import Broker, Entry, Group, Txn
 from streamfdr.codec.ticks import tick
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import (
+from streamfdr.recovery.ports import (
     Bounds,
     Clock,
     CommitFailed,

@@ -24,7 +24,7 @@ from confluent_kafka.admin import (
 from streamfdr.adapters.kafka.calls import retry
 from streamfdr.adapters.kafka.clients import CONSUMER, Clients, raise_partition_error
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import Bounds, Committed, Topic
+from streamfdr.recovery.ports import Bounds, Committed, Topic
 
 # Errors that a healthy cluster returns while a leader or a coordinator moves.
 TRANSIENT = {

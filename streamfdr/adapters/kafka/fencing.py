@@ -12,7 +12,7 @@ from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.clients import raise_partition_error
 from streamfdr.engine.state.seal import NO_TOPIC_ID
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import CommitFailed, Committed
+from streamfdr.recovery.ports import CommitFailed, Committed
 
 NO_GENERATION = b"\xff" * 4  # -1, as it appears in a consumer's opaque group metadata
 

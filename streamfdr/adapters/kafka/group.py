@@ -10,7 +10,7 @@ from streamfdr.adapters.kafka.admin import TRANSIENT, Admin, MissingGroup
 from streamfdr.adapters.kafka.calls import retry
 from streamfdr.adapters.kafka.clients import raise_partition_error
 from streamfdr.errors import Unavailable
-from streamfdr.worker.ports import Committed
+from streamfdr.recovery.ports import Committed
 
 _RETRY_SECONDS = 60.0  # seconds: longer than a crashed worker's transaction lives
 _RETRIABLE = TRANSIENT | {KafkaError.UNSTABLE_OFFSET_COMMIT}

@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, Message
 
 from streamfdr.codec.records import Records
 from streamfdr.events import Headers
-from streamfdr.worker.ports import PartitionFetch
+from streamfdr.recovery.ports import PartitionFetch
 
 # The client's stubs allow None where only an error event has it.
 _Message: Any = Message

@@ -13,7 +13,7 @@ from streamfdr.adapters.kafka.clients import CONSUMER, SMALL_FETCHES, Clients
 from streamfdr.adapters.kafka.messages import to_fetches
 from streamfdr.codec.records import Records
 from streamfdr.errors import Unavailable
-from streamfdr.worker import holds
+from streamfdr.recovery import holds
 
 DEFAULTS = SMALL_FETCHES | {
     "fetch.wait.max.ms": 20,

@@ -27,7 +27,7 @@ from streamfdr.adapters.kafka.poll_size import PollSize
 from streamfdr.adapters.kafka.writer import Writer
 from streamfdr.config.settings import Policy
 from streamfdr.errors import StreamfdrError
-from streamfdr.worker.ports import (
+from streamfdr.recovery.ports import (
     Bounds,
     CommitFailed,
     Committed,

@@ -17,7 +17,7 @@ from streamfdr.codec.records import DeadLetter, Outputs
 from streamfdr.codec.ticks import tick
 from streamfdr.config.settings import Policy
 from streamfdr.events import MAX_OUTPUT_BYTES, Headers
-from streamfdr.worker.ports import CommitFailed, Transaction
+from streamfdr.recovery.ports import CommitFailed, Transaction
 
 # A crashed worker's transaction stalls readers and recovery for this long.
 _LIFETIME_MS = 30_000

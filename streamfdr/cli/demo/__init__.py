@@ -20,7 +20,7 @@ from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.records import EventFile
-from streamfdr.operations.demo import DemoSetup, embedded_setup, real_setup
+from streamfdr.service.demo import DemoSetup, embedded_setup, real_setup
 from streamfdr.simulate import demo_stream
 
 PLAY_SECONDS = 6.0  # for the generated stream, on a terminal

@@ -11,7 +11,7 @@ import click
 from streamfdr.cli.printing import progress_bar
 from streamfdr.cli.simulate import tables
 from streamfdr.errors import ConfigError
-from streamfdr.replay.output import printable
+from streamfdr.report.escaping import printable
 from streamfdr.simulate.study import Result, Study, measure
 
 PICTURES = (".png", ".svg", ".pdf")

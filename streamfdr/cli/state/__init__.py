@@ -20,7 +20,7 @@ from streamfdr.operations.deployment import Servers
 from streamfdr.operations.state import saved
 from streamfdr.operations.state.export import STANDARD_STREAM, Export
 from streamfdr.operations.state.rebuild import VALID_SEAL_ADVICE, Offset, Rebuild
-from streamfdr.worker.ports import StateKey
+from streamfdr.recovery.ports import StateKey
 
 file_argument = click.argument("file", type=click.Path(allow_dash=True), callback=to_export_path)
 epoch_flag = click.option(

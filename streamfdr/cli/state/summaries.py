@@ -7,8 +7,8 @@ from streamfdr.engine.gauges import FamilyGauges, Gauges, measure_family
 from streamfdr.errors import ConfigError, StateError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.state import saved
+from streamfdr.recovery.ports import StateKey
 from streamfdr.text import did_you_mean
-from streamfdr.worker.ports import StateKey
 
 FAMILIES_SHOWN = 10
 FAMILIES_COMPARED = 1000  # in each partition, with a name that may be misspelt

@@ -19,7 +19,7 @@ from streamfdr.codec.decoding.values import flag, invalid
 from streamfdr.codec.layout import Layout, column
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy, Skip
-from streamfdr.engine.events import NO_EVENT, Events, Rejections, rows_of
+from streamfdr.engine.inputs import NO_EVENT, Events, Rejections, rows_of
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_REPEATED_BYTES, Headers
 from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS

@@ -6,7 +6,7 @@ from typing import Any
 from streamfdr.codec import sizes
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
-from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections
+from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
 from streamfdr.evidence import arms

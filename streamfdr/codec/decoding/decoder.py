@@ -20,7 +20,7 @@ from streamfdr.codec.layout import Layout, find
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.decode import RegistryRecords
 from streamfdr.config.settings import FamilyField
-from streamfdr.engine.events import NO_EVENT, Rejections
+from streamfdr.engine.inputs import NO_EVENT, Rejections
 from streamfdr.engine.partition import Partition
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_RECORD_BYTES, family_name, joined_id

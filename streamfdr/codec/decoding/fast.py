@@ -16,7 +16,7 @@ from streamfdr.codec.json.flat import FlatRecords, plain_key
 from streamfdr.codec.json.nesting import rows_too_deep
 from streamfdr.codec.layout import Layout
 from streamfdr.codec.sizes import longest
-from streamfdr.engine.events import rows_of
+from streamfdr.engine.inputs import rows_of
 from streamfdr.errors import Untestable
 from streamfdr.events import (
     MAX_COUNT,

@@ -8,7 +8,7 @@ from typing import Any
 
 from streamfdr.codec.decoding import values
 from streamfdr.codec.layout import Layout, find
-from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST
+from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST
 from streamfdr.errors import Untestable
 from streamfdr.events import EVENT_TYPES, Id, joined_id
 from streamfdr.procedures import modes

@@ -12,7 +12,7 @@ import msgspec
 
 from streamfdr.config.settings import DecisionSettings
 from streamfdr.engine.carry.step import CarriedStep, owner
-from streamfdr.engine.events import Event, Events, Rejections
+from streamfdr.engine.inputs import Event, Events, Rejections
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import Answers, StepResult
 from streamfdr.engine.state.formats import Change, Field, Saved, Totals

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from streamfdr.engine.events import NO_EVENT, Event, Events, Rejections
+from streamfdr.engine.inputs import NO_EVENT, Event, Events, Rejections
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import Answers, StepResult, Stop
 from streamfdr.errors import Untestable

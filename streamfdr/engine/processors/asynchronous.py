@@ -8,7 +8,7 @@ import msgspec
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.dedup import check_repeat
-from streamfdr.engine.events import Event
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.sequential import SequentialProcessor
 from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, OpenTest, PendingTest, Saved

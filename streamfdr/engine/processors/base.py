@@ -8,8 +8,8 @@ from typing import Generic, TypeVar
 from streamfdr.config.settings import Policy
 from streamfdr.engine.clock import Clock
 from streamfdr.engine.dedup import DedupWindow
-from streamfdr.engine.events import NO_EVENT, Event, Events, Rejections
 from streamfdr.engine.families import Families
+from streamfdr.engine.inputs import NO_EVENT, Event, Events, Rejections
 from streamfdr.engine.results import Answers, StepResult, Stop
 from streamfdr.engine.state.formats import PendingTest, Saved, Totals
 from streamfdr.engine.state.parts import StatePart

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.dedup import check_repeat
-from streamfdr.engine.events import Event
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.grouped import GroupedProcessor
 from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import MEMBERS_IN_PART, Field, OpenBatch, PendingTest, Saved

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import msgspec
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine.events import Event
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.base import A, Processor
 from streamfdr.engine.state.formats import Change, Field, OpenBatch, Saved
 from streamfdr.errors import Untestable

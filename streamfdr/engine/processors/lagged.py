@@ -19,8 +19,8 @@ from functools import cached_property
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.dedup import check_repeat
-from streamfdr.engine.events import REFUSED_TEST, Event
 from streamfdr.engine.families import Family
+from streamfdr.engine.inputs import REFUSED_TEST, Event
 from streamfdr.engine.lags.long_lags import LONG, LongLags
 from streamfdr.engine.lags.refused import RefusedTests
 from streamfdr.engine.processors.sequential import SequentialProcessor

@@ -2,7 +2,7 @@
 
 from streamfdr.config.settings import Policy
 from streamfdr.engine.arms import Designs
-from streamfdr.engine.events import Event
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.mixed import MixedProcessor
 from streamfdr.engine.state.formats import OpenTest

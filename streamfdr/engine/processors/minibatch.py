@@ -1,7 +1,7 @@
 """The processor for -minibatch rules."""
 
 from streamfdr.engine.dedup import check_repeat
-from streamfdr.engine.events import Event
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.grouped import GroupedProcessor
 from streamfdr.engine.processors.sequential import SequentialProcessor
 from streamfdr.engine.state.formats import OpenBatch

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine.events import Event, Events
+from streamfdr.engine.inputs import Event, Events
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.grouped import closed_batch, scoped
 from streamfdr.engine.results import Answers

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from streamfdr.engine.dedup import check_repeat
-from streamfdr.engine.events import (
+from streamfdr.engine.inputs import (
     NO_EVENT,
     Event,
     Events,

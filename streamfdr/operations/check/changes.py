@@ -10,7 +10,7 @@ from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.deployment import Deployment
 from streamfdr.procedures import catalog, modes
-from streamfdr.worker.recovery import Plan
+from streamfdr.recovery.plan import Plan
 
 
 class Changes:

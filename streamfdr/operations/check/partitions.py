@@ -9,8 +9,8 @@ from streamfdr.operations.check.recovery import recover
 from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.check.sample import Sample
 from streamfdr.operations.deployment import Deployment
-from streamfdr.worker import holds
-from streamfdr.worker.holds import Hold
+from streamfdr.recovery import holds
+from streamfdr.recovery.holds import Hold
 
 
 def check_partitions(deployment: Deployment) -> Iterator[CheckResult]:

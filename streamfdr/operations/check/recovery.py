@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
 from streamfdr.engine.carry.state import carry
 from streamfdr.engine.partition import Partition
@@ -11,10 +10,11 @@ from streamfdr.engine.state.slices import complete
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.recompute import SealMismatch, replay_to_seal
-from streamfdr.worker import holds
-from streamfdr.worker.holds import Hold
-from streamfdr.worker.ports import Bounds, Committed, Topic
-from streamfdr.worker.recovery import Plan, Recovery
+from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery import holds
+from streamfdr.recovery.holds import Hold
+from streamfdr.recovery.plan import Plan, Recovery
+from streamfdr.recovery.ports import Bounds, Committed, Topic
 from streamfdr.worker.schema_wait import require_schemas
 
 LONGEST_REPLAY = 1_000_000  # offsets; a partition that needs a longer replay is not checked

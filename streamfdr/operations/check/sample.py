@@ -5,9 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Literal
 
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
-from streamfdr.engine.events import READ_IN
+from streamfdr.engine.inputs import READ_IN
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Stop
 from streamfdr.engine.state.seal import Seal
@@ -16,9 +15,10 @@ from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.check.sample_reader import SampleReader
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.state.rereading import OldAndNewDecoders, saved_epoch
+from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.holds import Hold
 from streamfdr.text import quote_json
-from streamfdr.worker import epochs, holds
-from streamfdr.worker.holds import Hold
 from streamfdr.worker.schema_wait import require_schemas
 
 _Rejected = tuple[int, str, str]  # an offset, a reason and a message

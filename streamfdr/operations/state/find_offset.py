@@ -15,7 +15,7 @@ from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.output.matching import Finding, Matcher, describe
 from streamfdr.operations.recompute import SealMismatch, StartingState, replay_to_seal
 from streamfdr.procedures.interface import RULES_VERSION
-from streamfdr.worker import holds
+from streamfdr.recovery import holds
 
 START_NEW_EPOCH = (
     "raise `epoch` and run `streamfdr state rebuild --offset N` to start from scratch at N"

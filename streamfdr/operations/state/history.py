@@ -14,8 +14,8 @@ from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex
 from streamfdr.operations.recompute import CannotRecompute, StartingState, in_last_epoch, origin
 from streamfdr.operations.state.find_offset import START_NEW_EPOCH
 from streamfdr.procedures import catalog, modes
-from streamfdr.worker import epochs, holds
-from streamfdr.worker.ports import Committed, StateKey
+from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.ports import Committed, StateKey
 
 
 class History:

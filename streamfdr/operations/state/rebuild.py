@@ -20,8 +20,8 @@ from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.state.find_offset import find_offset
 from streamfdr.operations.state.history import History
 from streamfdr.operations.state.undecided import find_undecided
-from streamfdr.worker import epochs, holds
-from streamfdr.worker.ports import Committed
+from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.ports import Committed
 
 Offset = int | Literal["earliest", "latest", "undecided"]
 

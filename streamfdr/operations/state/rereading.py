@@ -9,7 +9,7 @@ from typing import NamedTuple
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
 from streamfdr.engine.carry.lineage import lineage
-from streamfdr.engine.events import NO_EVENT, READ_IN, REFUSED_TEST, Event, Events
+from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Event, Events
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal
 from streamfdr.operations.deployment import Deployment

@@ -12,7 +12,7 @@ from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.recompute import StartingState
 from streamfdr.operations.state.export import Export, Manifest, write_export
-from streamfdr.worker.ports import StateKey
+from streamfdr.recovery.ports import StateKey
 
 _UNSEALED = "The group has no seal: run `streamfdr state rebuild`, unless it is a Faust app's."
 

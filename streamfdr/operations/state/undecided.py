@@ -8,7 +8,7 @@ output could not, under `emit: discoveries` or once retention has passed.
 
 from typing import NamedTuple
 
-from streamfdr.engine.events import Event
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StateError
 from streamfdr.operations.deployment import Deployment

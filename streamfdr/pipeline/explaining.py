@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 
 from streamfdr.codec.interface import Decoded
-from streamfdr.codec.pipeline import Pipeline
 from streamfdr.codec.records import Records
-from streamfdr.engine.events import READ_IN
 from streamfdr.engine.explain import explain
+from streamfdr.engine.inputs import READ_IN
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
+from streamfdr.pipeline.pipeline import Pipeline
 
 
 def step_explaining(

@@ -12,10 +12,9 @@ from streamfdr.config.settings import FamilyField, Policy
 from streamfdr.evidence.rules import CONDITION as ARMS_CONDITION
 from streamfdr.procedures import catalog
 from streamfdr.procedures.catalog import Procedure
-from streamfdr.replay import headline
-from streamfdr.replay.report import charts, tables, terms
-from streamfdr.replay.report.tables import ComparedRule, escape
-from streamfdr.replay.report.tally import Tally
+from streamfdr.report import charts, headline, tables, terms
+from streamfdr.report.tables import ComparedRule, escape
+from streamfdr.report.tally import Tally
 
 OPEN_SHOWN = 200
 FEWEST_CHARTED = 3  # decided tests, for the chart of discoveries so far

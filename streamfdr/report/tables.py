@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from streamfdr.replay.headline import Counts
-from streamfdr.replay.listing import moment
-from streamfdr.replay.output import printable
-from streamfdr.replay.report.tally import ListedTest, Tally, shorten
+from streamfdr.report.escaping import printable
+from streamfdr.report.headline import Counts
+from streamfdr.report.listing import moment
+from streamfdr.report.tally import ListedTest, Tally, shorten
 
 FAMILIES_SHOWN = 100
 

@@ -14,8 +14,8 @@ from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.engine.state.snapshot import HEADER, Header, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
-from streamfdr.worker import epochs, holds
-from streamfdr.worker.ports import Bounds, Committed, InputMetadata, StateKey, Store, Topic
+from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.ports import Bounds, Committed, InputMetadata, StateKey, Store, Topic
 
 logger = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from streamfdr.procedures.interface import Floats
-from streamfdr.replay.listing import moment
-from streamfdr.replay.report.chart_data import BINS, DECADES, ROWS_PER_DECADE, Band, ChartData
+from streamfdr.report.chart_data import BINS, DECADES, ROWS_PER_DECADE, Band, ChartData
+from streamfdr.report.listing import moment
 
 LEFT, RIGHT, TOP, BOTTOM = 64, 28, 12, 44
 SHADES = ((1, 2), (2, 5), (5, 20), (20, math.inf))  # ranges of tests per dot, lightest first

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.events import Answer
-from streamfdr.replay.headline import Counts
-from streamfdr.replay.report.chart_data import ChartData, as_p
+from streamfdr.report.chart_data import ChartData, as_p
+from streamfdr.report.headline import Counts
 
 MAX_LISTED = 500  # discoveries; half as many of the wins, and of the harms
 MAX_FAMILIES = 10_000  # that are counted one by one

@@ -2,16 +2,16 @@
 
 from pathlib import PurePath
 
-from streamfdr.engine.events import READ_IN
+from streamfdr.engine.inputs import READ_IN
 from streamfdr.events import Answer
 from streamfdr.files.chunk import Chunk
+from streamfdr.replay.comparison import Comparison, RuleResult
 from streamfdr.replay.outcomes import Position
-from streamfdr.replay.report.comparison import Comparison, RuleResult
-from streamfdr.replay.report.page import About, render
-from streamfdr.replay.report.tables import ComparedRule
-from streamfdr.replay.report.tally import Tally
 from streamfdr.replay.run import Step
 from streamfdr.replay.summary import Summary
+from streamfdr.report.page import About, render
+from streamfdr.report.tables import ComparedRule
+from streamfdr.report.tally import Tally
 
 
 class FileReport:

@@ -20,12 +20,12 @@ from streamfdr.config.settings import Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.events import Answer
-from streamfdr.operations import service
 from streamfdr.operations.deployment import Servers
 from streamfdr.operations.output.stored_answers import stored_answers
+from streamfdr.recovery.ports import PartitionFetch
+from streamfdr.service.workers import connect
 from streamfdr.worker import preflight
 from streamfdr.worker.loop import Worker
-from streamfdr.worker.ports import PartitionFetch
 
 CHUNK_TIMEOUT = 60.0  # seconds
 
@@ -119,7 +119,7 @@ def real_setup(settings: Settings) -> Iterator[DemoSetup]:
         for topic in (policy.input, policy.output, policy.dead_letter):
             stack.enter_context(_temporary_topic(admin, topic))
         stack.callback(delete_state_and_group)
-        [worker] = service.connect(settings)
+        [worker] = connect(settings)
         stack.callback(worker.close)
         sender = Sender(settings.kafka, policy.input)
         fixed = CONSUMER | {"group.id": f"{group}.reader"}

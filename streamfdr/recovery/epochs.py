@@ -13,8 +13,8 @@ from streamfdr.engine.state.restoring import how_to_restore
 from streamfdr.engine.state.seal import Carried, Seal, changed_settings, fingerprint, read_seal
 from streamfdr.errors import ConfigError
 from streamfdr.procedures import catalog, modes
-from streamfdr.worker import holds
-from streamfdr.worker.ports import Bounds, Committed, Topic
+from streamfdr.recovery import holds
+from streamfdr.recovery.ports import Bounds, Committed, Topic
 
 
 def seals_of(committed: Mapping[int, Committed], topic: Topic) -> list[Seal]:

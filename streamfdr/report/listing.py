@@ -8,7 +8,7 @@ import msgspec
 from rich.cells import cell_len
 
 from streamfdr.events import Answer
-from streamfdr.replay.output import printable, write_csv
+from streamfdr.report.escaping import printable, write_csv
 
 Chunk = tuple[list[bytes], list[int]]  # answers as JSON, and their times in milliseconds
 

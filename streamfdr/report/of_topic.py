@@ -11,9 +11,9 @@ from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.events import Answer
 from streamfdr.procedures import catalog
 from streamfdr.procedures.interface import LATE_LAG
-from streamfdr.replay.headline import expiry_warning, late_lag_warning
-from streamfdr.replay.report.page import About, render
-from streamfdr.replay.report.tally import Tally
+from streamfdr.report.headline import expiry_warning, late_lag_warning
+from streamfdr.report.page import About, render
+from streamfdr.report.tally import Tally
 
 
 class TopicReport:

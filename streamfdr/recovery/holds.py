@@ -2,10 +2,10 @@
 
 from typing import Literal, get_args
 
-from streamfdr.codec.memory_guard import MemoryStop
 from streamfdr.engine.results import Stop
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, StreamfdrError
+from streamfdr.pipeline.memory_guard import MemoryStop
 from streamfdr.procedures.interface import RULES_VERSION
 
 Reason = Literal[

@@ -1,0 +1,1 @@
+"""Takes a partition's records through decoding, deciding and encoding."""

@@ -1,1 +1,0 @@
-"""`--report`: one self-contained page, of bounded size however long the stream."""

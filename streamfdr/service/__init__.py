@@ -1,0 +1,1 @@
+"""Starts workers: on real servers, or with the demo's set-up."""
