@@ -101,7 +101,7 @@ def _by_type(kind, schema, otherwise):
 
 def event_out():
     answer = msgspec.json.schema(events.Answer)["$defs"]["Answer"]
-    decisions = msgspec.json.schema(events.Decisions)["$defs"]["Decisions"]
+    decisions = msgspec.json.schema(events.BundledDecisions)["$defs"]["BundledDecisions"]
     return {
         "description": "A record of an output topic. Ignore what you do not know.",
         "type": "object",

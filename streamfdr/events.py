@@ -70,7 +70,7 @@ class Answer(Struct, kw_only=True):
     index: int | None = None  # the test's place in its bundle, from 0
 
 
-class Decisions(Struct, kw_only=True):
+class BundledDecisions(Struct, kw_only=True):
     """A record of the output topic that answers tests of one bundle. Each list is a column."""
 
     type: Literal["decisions"]

@@ -22,7 +22,7 @@ from streamfdr.events import BUNDLED_ANSWERS, MAX_OUTPUT_BYTES
 from streamfdr.procedures import modes
 
 Rows = range | list[int]
-# Takes the fields of `events.Decisions`, with NaN for null, and some JSON already as `msgspec.Raw`.
+# Takes the fields of `events.BundledDecisions`. NaN is null, and some JSON is already `msgspec.Raw`
 EncodeRecord = Callable[[dict[str, Any]], bytes]
 
 

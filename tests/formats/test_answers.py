@@ -9,7 +9,7 @@ import pytest
 
 from streamfdr.codec.avro import answer_schema
 from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing
-from streamfdr.events import MAX_OUTPUT_BYTES, Answer, Decisions
+from streamfdr.events import MAX_OUTPUT_BYTES, Answer, BundledDecisions
 from streamfdr.operations.output.stored_answers import stored_answers
 from tests.engine.driving import answers, records
 from tests.formats.producing import TEST, Schemas, avro, decide, policy, prefix, record
@@ -76,7 +76,7 @@ def test_the_schema_has_every_field_of_an_answer():
     fields = {field["name"]: field for field in answer_schema.ANSWER["fields"]}
     columns = {field["name"] for field in fields.pop("columns")["type"][1]["fields"]}
     assert fields.keys() == set(Answer.__struct_fields__) - {"index"}
-    lists = {x.name for x in msgspec.structs.fields(Decisions) if "list" in str(x.type)}
+    lists = {x.name for x in msgspec.structs.fields(BundledDecisions) if "list" in str(x.type)}
     assert columns == lists
 
 

@@ -8,13 +8,13 @@ import msgspec
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
-from streamfdr.events import MAX_BUNDLE_TESTS, Answer, Decisions
+from streamfdr.events import MAX_BUNDLE_TESTS, Answer, BundledDecisions
 from streamfdr.operations.output.avro_answers import AvroAnswers
 
 LARGEST = 2**63 - 1  # that Kafka's offsets and SQLite's integers can be
 
 decode_answer = msgspec.json.Decoder(Answer).decode
-_decode_decisions = msgspec.json.Decoder(Decisions).decode
+_decode_decisions = msgspec.json.Decoder(BundledDecisions).decode
 
 
 class StoredAnswer(NamedTuple):

@@ -20,7 +20,7 @@ _CHARGE = struct.Struct("<qd")
 
 
 @dataclass(slots=True)
-class History:
+class PastBatches:
     """The totals over a family's past batches that its next level depends on."""
 
     batches: int = 0
@@ -33,7 +33,7 @@ class History:
 
 
 class BatchAccounts(DecidesBatches):
-    """The accounts of the batch and offline modes: a `History` for each family.
+    """The accounts of the batch and offline modes: a `PastBatches` for each family.
 
     The rule has three methods. `level(history, size)` gives the next batch's level.
     `decide(history, ps, level)` returns the cutoff for a discovery and records the batch's charge.
@@ -45,11 +45,11 @@ class BatchAccounts(DecidesBatches):
         self._rule = rule
         self._horizon = horizon
         self._envelope = Envelope(entry.name)
-        self._histories: dict[int, History] = {}
+        self._histories: dict[int, PastBatches] = {}
         self._numbers = count()
 
     def open(self) -> int:
-        return self._add(History())
+        return self._add(PastBatches())
 
     def forget(self, family: int) -> None:
         del self._histories[family]
@@ -84,7 +84,7 @@ class BatchAccounts(DecidesBatches):
 
     def load(self, data: bytes) -> int:
         body = self._envelope.unpack(data)
-        history = History(*_TOTALS.unpack_from(body))
+        history = PastBatches(*_TOTALS.unpack_from(body))
         history.charges.update(_CHARGE.iter_unpack(body[_TOTALS.size :]))
         return self._add(history)
 
@@ -107,7 +107,7 @@ class BatchAccounts(DecidesBatches):
             lines.append(f"A next batch of size {history.last_size:,} gets the level {level:.6g}.")
         return lines
 
-    def _add(self, history: History) -> int:
+    def _add(self, history: PastBatches) -> int:
         family = next(self._numbers)
         self._histories[family] = history
         return family
@@ -140,7 +140,7 @@ class DeadlineAccounts(BatchAccounts):
         return FamilyStatus(*np.full((3, len(families)), math.nan))
 
 
-def _count(history: History, discoveries: Any) -> None:
+def _count(history: PastBatches, discoveries: Any) -> None:
     history.batches += 1
     history.discoveries += int(np.count_nonzero(discoveries))
     history.last_size = len(discoveries)

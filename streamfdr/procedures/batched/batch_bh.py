@@ -8,7 +8,7 @@ import numpy as np
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.gamma import Gamma
 from streamfdr.procedures import modes
-from streamfdr.procedures.accounts.batch import History
+from streamfdr.procedures.accounts.batch import PastBatches
 from streamfdr.procedures.batched.step_up import null_share, step_up
 from streamfdr.procedures.entry import INDEPENDENT, CatalogEntry
 from streamfdr.procedures.gamma_params import read_gamma
@@ -24,12 +24,12 @@ class BatchBh(NamedTuple):
     max_level: float
     gamma: Gamma
 
-    def level(self, history: History, size: int) -> float:
+    def level(self, history: PastBatches, size: int) -> float:
         released = history.released + sequence.look_up(self.gamma, history.batches + 1)
         left = max(self.alpha * released - self.estimate(history), 0.0)
         return min(left * (size + history.discoveries) / size, self.max_level)
 
-    def decide(self, history: History, ps: Floats, level: float) -> float:
+    def decide(self, history: PastBatches, ps: Floats, level: float) -> float:
         found, cutoff = self._within(ps, level)
         # R⁺: the discoveries, had the largest p-value been 0.
         at_most, _ = self._within(np.concatenate(((0.0,), ps[:-1])), level)
@@ -40,7 +40,7 @@ class BatchBh(NamedTuple):
         history.released += sequence.look_up(self.gamma, history.batches + 1)
         return cutoff
 
-    def estimate(self, history: History) -> float:
+    def estimate(self, history: PastBatches) -> float:
         """The paper's β. R⁺ is at least 1, so no term divides by 0."""
         found = history.discoveries
         return math.fsum([charge / (extra + found) for extra, charge in history.charges.items()])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from streamfdr.ledger import gamma as sequence
 from streamfdr.ledger.gamma import Gamma
 from streamfdr.procedures import modes
-from streamfdr.procedures.accounts.batch import History
+from streamfdr.procedures.accounts.batch import PastBatches
 from streamfdr.procedures.batched.batch_bh import SOURCE, read_max_level
 from streamfdr.procedures.batched.step_up import step_up
 from streamfdr.procedures.entry import CatalogEntry
@@ -19,15 +19,15 @@ class BatchPrds(NamedTuple):
     max_level: float
     gamma: Gamma
 
-    def level(self, history: History, size: int) -> float:
+    def level(self, history: PastBatches, size: int) -> float:
         share = self.alpha * sequence.look_up(self.gamma, history.batches + 1)
         return min(share * (size + history.discoveries) / size, self.max_level)
 
-    def decide(self, history: History, ps: Floats, level: float) -> float:
+    def decide(self, history: PastBatches, ps: Floats, level: float) -> float:
         history.released += sequence.look_up(self.gamma, history.batches + 1)
         return step_up(ps, level, len(ps))[1]
 
-    def estimate(self, history: History) -> float:
+    def estimate(self, history: PastBatches) -> float:
         return self.alpha * history.released
 
 

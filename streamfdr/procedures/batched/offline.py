@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from streamfdr.procedures import modes
-from streamfdr.procedures.accounts.batch import History
+from streamfdr.procedures.accounts.batch import PastBatches
 from streamfdr.procedures.batched.step_up import count_above, null_share, step_up
 from streamfdr.procedures.entry import CONSERVATIVE, INDEPENDENT, CatalogEntry
 from streamfdr.procedures.interface import Floats
@@ -16,16 +16,16 @@ class Offline(NamedTuple):
     lambda_: float | None = None
     tau: float = 1.0
 
-    def level(self, history: History, size: int) -> float:
+    def level(self, history: PastBatches, size: int) -> float:
         return self.alpha
 
-    def decide(self, history: History, ps: Floats, level: float) -> float:
+    def decide(self, history: PastBatches, ps: Floats, level: float) -> float:
         if self.lambda_ is not None:
             level /= null_share(ps, self.lambda_, self.tau)
         kept = ps[: len(ps) - count_above(ps, self.tau)]
         return min(step_up(kept, level, len(ps))[1], self.tau)
 
-    def estimate(self, history: History) -> float:
+    def estimate(self, history: PastBatches) -> float:
         return math.nan
 
 
