@@ -15,7 +15,6 @@ class Decoded(NamedTuple):
     warnings: list[str]
     records: int  # how many were decoded
     load: int  # about how many plain tests would take as much memory and output
-    first_bundle: int | None  # its offset
 
 
 class TestName(NamedTuple):

@@ -19,7 +19,6 @@ from streamfdr.operations.recompute import (
     starting_state,
 )
 from streamfdr.operations.state.export import Export
-from streamfdr.procedures.interface import RULES_VERSION
 from streamfdr.text import quote_json
 
 
@@ -57,7 +56,6 @@ class Audit:
                 try:
                     start = starting_state(deployment, index, seal, self._export)
                     assert seal
-                    self._require_same_rules(start, seal)
                 except CannotRecompute as error:
                     self.skipped[index] = str(error)
                     continue
@@ -120,25 +118,6 @@ class Audit:
         if matcher.deleted:
             summary += f" Retention may have deleted {matcher.deleted:,} more: not checked."
         self.summaries[index] = summary
-
-    def _require_same_rules(self, start: StartingState, seal: Seal) -> None:
-        """Skip an epoch that this release decides differently: its answers would look forged."""
-        if seal.rules_version <= RULES_VERSION:
-            return
-        pipeline = self._deployment.pipeline(start.partition())
-
-        def step(records: Records) -> list[Finding]:
-            pipeline.advance(records)
-            return []
-
-        try:
-            list(replay_epochs(self._deployment, pipeline, start, seal, step))
-        except SealMismatch:
-            raise CannotRecompute(
-                f"Its epoch began under rules version {seal.rules_version}, and this release, with "
-                f"version {RULES_VERSION}, decides some records differently. Use the later "
-                "release."
-            ) from None
 
     def _other_epochs(
         self, output: OutputIndex, index: int, epoch: int, counts: dict[int, int]

@@ -16,8 +16,6 @@ def step_explaining(
 ) -> Iterator[tuple[StepResult, list[str] | None]]:
     """Step one record in parts. Its events at `rows` go alone, each with its explanation."""
     partition, decoded = pipeline.partition, pipeline.decoder.decode(record)
-    if decoded.first_bundle is not None:
-        partition.version.note_difference()
 
     def step(first: int, end: int) -> StepResult:
         bad = {row - first: x for row, x in decoded.rejections.items() if first <= row < end}

@@ -133,8 +133,7 @@ class Pipeline:
             yield from answers.rows(part.earlier or self.partition, part)
 
     def _steps(self, records: Records) -> Iterator[tuple[StepResult, Decoded | None]]:
-        version = self.partition.version
-        start, switch = 0, bisect_left(records.offsets, version.second_from)
+        start, switch = 0, bisect_left(records.offsets, self.partition.version.second_from)
         while start < len(records):
             if self._guard and (stop := self._guard(self.partition, records.offsets[start])):
                 yield StepResult(stop=stop), None
@@ -144,9 +143,6 @@ class Pipeline:
             decoded = self.decoder.decode(records[start:end], _BUNDLED_STEP)
             result = self.partition.step(decoded.events, decoded.rejections)
             result.warnings[:0] = decoded.warnings
-            bundle = decoded.first_bundle
-            if bundle is not None and not (result.stop and result.stop.offset <= bundle):
-                version.note_difference()
             # The decoder looks at every record that it is offered, so offer few after bundles.
             full = decoded.load - decoded.records >= _BUNDLED_STEP
             self._next_size = decoded.records if full else min(2 * self._next_size, self._step_size)

@@ -47,7 +47,7 @@ class Envelope:
 
 
 RULE_FORMAT = "streamfdr.rule"
-RULE_VERSION = 2  # written only for a rule with `experiments`, which version 1's reader would drop
+RULE_VERSION = 2
 
 
 class SavedExperiments(msgspec.Struct):
@@ -85,8 +85,7 @@ class _Document(_Heading):
 
 def encode_rule(rule: SavedRule) -> bytes:
     text = msgspec.json.encode(rule)
-    version = 1 if rule.experiments is msgspec.UNSET else RULE_VERSION
-    document = _Document(RULE_FORMAT, version, zlib.crc32(text), msgspec.Raw(text))
+    document = _Document(RULE_FORMAT, RULE_VERSION, zlib.crc32(text), msgspec.Raw(text))
     return msgspec.json.encode(document)
 
 

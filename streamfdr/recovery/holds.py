@@ -6,7 +6,6 @@ from streamfdr.engine.results import Stop
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, StreamfdrError
 from streamfdr.pipeline.memory_guard import MemoryStop
-from streamfdr.procedures.interface import RULES_VERSION
 
 Reason = Literal[
     "no_seal",
@@ -148,17 +147,11 @@ def log_shortened(committed: int, end: int) -> Hold:
 
 
 def seal_mismatch(seal: Seal) -> Hold:
-    cause = "the input has changed since it was decided"
-    if seal.rules_version > RULES_VERSION:
-        cause = (
-            f"the epoch began under rules version {seal.rules_version}, and this release, with "
-            f"version {RULES_VERSION}, decides some records differently"
-        )
     return Hold(
         "log_changed",
         f"The records up to offset {seal.offset} do not give the answers that were committed: "
-        f"{cause}. Run `streamfdr state import` with an export from that offset, or raise "
-        "`epoch` to start from scratch.",
+        "the input has changed since it was decided. Run `streamfdr state import` with an export "
+        "from that offset, or raise `epoch` to start from scratch.",
     )
 
 

@@ -7,7 +7,6 @@ import random
 import pytest
 
 from streamfdr.config.settings import FamilyField, Fields
-from streamfdr.errors import NewerFormat
 from streamfdr.events import MAX_BUNDLE_TESTS, MAX_OUTPUT_BYTES
 from tests.engine.driving import (
     Driver,
@@ -15,7 +14,6 @@ from tests.engine.driving import (
     bundle,
     outcome,
     partition,
-    policy,
     records,
     summed,
     unbundled,
@@ -329,12 +327,4 @@ def test_bundles_that_the_first_rules_refused_replay_as_dead_letters():
     sent = records([bundle_of(0.1), bundle_of(0.2)])
     [letter] = driver.step(sent[:1]).dead_letters
     assert (letter.reason, letter.value) == ("unsupported_type", sent.values[0])
-    assert json.loads(dict(driver.fields())[b"partition"])["format"] == 1
     assert answers(driver.step(sent[1:]))[0]["p_value"] == [0.2]
-
-
-def test_a_release_without_bundles_refuses_state_that_has_had_one(monkeypatch):
-    (driver := partition("batch-bh")).step(records([bundle_of(0.1, batch=1)]))
-    monkeypatch.setattr("streamfdr.engine.state.parts.FORMAT", 1)
-    with pytest.raises(NewerFormat):
-        Driver.restore(policy("batch-bh"), 0, 1, driver.fields())

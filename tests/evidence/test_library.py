@@ -1,6 +1,5 @@
 """Looks in the library, against a partition."""
 
-import json
 import random
 
 import numpy as np
@@ -98,8 +97,3 @@ def test_a_bad_look_changes_nothing(change):
 def test_refusals(attempt, words):
     with pytest.raises(streamfdr.StreamfdrError, match=words):
         attempt()
-
-
-def test_only_a_rule_with_arms_is_saved_in_the_newer_format():
-    assert json.loads(streamfdr.procedure("steady-async").save())["version"] == 1
-    assert json.loads(streamfdr.procedure("steady-async", evidence="arms").save())["version"] == 2

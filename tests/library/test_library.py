@@ -203,4 +203,4 @@ def test_what_is_not_a_saved_rule_is_refused():
         with pytest.raises(StateError, match="not a saved rule"):
             streamfdr.restore(bad)
     with pytest.raises(NewerFormat, match="Upgrade"):
-        streamfdr.restore(good.replace(b'"version":1', b'"version":3'))
+        streamfdr.restore(good.replace(b'"version":2', b'"version":3'))

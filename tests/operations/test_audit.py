@@ -4,7 +4,6 @@ import itertools
 import json
 import threading
 
-from streamfdr.operations import audit
 from tests.operations.site import tests
 from tests.servers import wait_until
 
@@ -119,7 +118,7 @@ def test_audit_says_why_a_partition_cannot_be_recomputed(site, tmp_path):
     assert "alpha was 0.05" in site.run("audit", status=2)
 
 
-def test_a_checksum_mismatch_is_reported_by_audit_check_and_explain(site, monkeypatch):
+def test_a_checksum_mismatch_is_reported_by_audit_check_and_explain(site):
     site.send(tests(0, 10))
     site.work()
     seal = json.loads(site.seals()[0].encode())
@@ -127,5 +126,5 @@ def test_a_checksum_mismatch_is_reported_by_audit_check_and_explain(site, monkey
     assert [kind for kind, _ in findings(site.run("audit", status=1))] == ["changed"]
     assert "(log_changed)" in site.run("check", status=1)
     assert "could be wrong" in site.run("explain", "t1", status=2)
-    monkeypatch.setattr(audit, "RULES_VERSION", audit.RULES_VERSION - 1)
-    assert "rules version" in site.run("audit", status=2)
+    site.move_offset(10, json.dumps(seal | {"rules_version": 99}))
+    assert "version 99 of the rules" in site.run("audit", status=2)

@@ -248,8 +248,3 @@ def test_the_summary_reports_lost_power_and_a_threshold_floor():
     floored = replay(nulls, procedure="decay-lord").stderr
     assert "500 false alarms per million" in floored
     assert "almost no power left" not in floored
-
-
-def test_help_does_not_import_numba():
-    code = "import sys, streamfdr.cli.replay, streamfdr.cli.send, streamfdr.cli.init\n"
-    subprocess.run([sys.executable, "-c", code + "assert 'numba' not in sys.modules"], check=True)

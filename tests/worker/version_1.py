@@ -5,17 +5,15 @@ from contextlib import contextmanager
 import pytest
 from msgspec.structs import replace
 
-from streamfdr.engine.state import parts
 from streamfdr.engine.state.version import RulesVersion
 
 
 @contextmanager
 def earlier_release():
-    """Inside it, workers keep to version 1, drop the seal's offset, and refuse state format 2."""
+    """Inside it, workers keep to version 1 and leave its end out of the seal."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(RulesVersion, "follow", lambda self, _: setattr(self, "second_from", 2**63))
         patch.setattr(RulesVersion, "stamp", lambda _, seal: replace(seal, version_2_from=None))
-        patch.setattr(parts, "FORMAT", 1)
         yield
 
 
@@ -25,12 +23,4 @@ def growing_lags(first):
     return [
         {"id": first + i, "p_value": "NA" if lag == 3 else 0.3 if i % 2 else 1e-9, "lag": lag}
         for i, lag in enumerate(lags)
-    ]
-
-
-def steady_lags(first):
-    """Ten tests that both versions decide alike, though the last but one has NA."""
-    return [
-        {"id": first + i, "p_value": "NA" if i == 8 else 0.3 if i % 2 else 1e-9, "lag": min(i, 2)}
-        for i in range(10)
     ]

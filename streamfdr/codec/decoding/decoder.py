@@ -76,7 +76,7 @@ class Decoder:
         rejections: Rejections = {}
         warnings: list[str] = []
         found: dict[int, bundles.Bundle] = {}
-        first_bundle, bundled_load = None, 0
+        bundled_load = 0
         for row in sorted(declined):
             fields, event = {"type": NO_EVENT}, None
             try:
@@ -86,8 +86,6 @@ class Decoder:
                     if not self._is_bundle(event, records.offsets[row]):
                         fields = general.read(self._layout, event)
                     else:
-                        if first_bundle is None:
-                            first_bundle = records.offsets[row]
                         key, headers = records.keys[row], records.headers[row]
                         found[row] = self._bundles.read(sent, key, headers)
                         bundled_load += found[row].load
@@ -108,7 +106,7 @@ class Decoder:
         else:
             events = to_events(self._policy, records, columns, rejections)
         count = len(records)
-        return Decoded(events, rejections, warnings, count, count + bundled_load, first_bundle)
+        return Decoded(events, rejections, warnings, count, count + bundled_load)
 
     def only(self, bundle: Records, indexes: Sequence[int]) -> bytes | None:
         """The value of a bundle that has only these of its tests. None to keep the whole bundle."""

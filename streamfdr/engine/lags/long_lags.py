@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from streamfdr.engine.families import Families, Family
-from streamfdr.engine.state.formats import FORMAT, LAGGED_IN_SEGMENT, Change, Field, Saved, Totals
+from streamfdr.engine.state.formats import LAGGED_IN_SEGMENT, Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.engine.state.slices import Sliced
 from streamfdr.procedures.accounts.lagged import LagAccounts
@@ -39,9 +39,6 @@ class LongLags(StatePart):
     def add(self, family: Family) -> None:
         """Call this when a family has `LONG` unlearnt tests or more."""
         self._names.add(family.name)
-
-    def totals(self) -> dict[str, int]:
-        return {"format": FORMAT} if self._spans() else {}
 
     def fields(self) -> Iterator[Field]:
         for name, span in self._spans().items():

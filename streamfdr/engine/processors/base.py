@@ -188,7 +188,7 @@ class Processor(StatePart, ABC, Generic[A]):
         self.closed.trim()
 
     def state_parts(self) -> list[StatePart]:
-        return [self.clock, self.version, self.families, self.ids, self.closed, self]
+        return [self.clock, self.families, self.ids, self.closed, self]
 
     def totals(self) -> dict[str, int]:
         return {"opened": self.opened, "open_count": self.open_count}

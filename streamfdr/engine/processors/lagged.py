@@ -44,8 +44,7 @@ class LagProcessor(SequentialProcessor[LagAccounts]):
     def _refused(self) -> RefusedTests:
         """First used under version 2, when the state is loaded and the switch is settled.
 
-        These rules have no batches, so the log takes the window of closed ones. A release that
-        does not know the log can thus take the state over.
+        These rules have no batches, so the log takes the window of closed ones.
         """
         return RefusedTests(self.closed, self.version.second_from)
 
@@ -72,8 +71,6 @@ class LagProcessor(SequentialProcessor[LagAccounts]):
             self.ids.add(name, event.value)
             if self.closed.count and self.version.at(event.offset) > 1:
                 self._refused.withdraw(event.offset, family.serial, name)
-        if lag < (event.lag or 0):
-            self.version.note_difference()
         if lag + 1 >= LONG and self.accounts.unlearnt(family.number) >= LONG:
             self._long_lags.add(family)
             self._first_long = self._first_long or family.name

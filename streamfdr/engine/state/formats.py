@@ -23,7 +23,6 @@ from streamfdr.events import Headers, Id
 from streamfdr.evidence.formulas import Evidence
 
 FORMAT = 2
-OLDEST_FORMAT = 1  # written while it will do, so that an earlier release can take over
 IDS_IN_SEGMENT = 1024
 LAGGED_IN_SEGMENT = 1024
 MEMBERS_IN_PART = 256
@@ -41,7 +40,7 @@ class Format(Struct):
     format: int
 
 
-class Totals(Format, omit_defaults=True):
+class Totals(Format):
     """The counters of all the state's parts."""
 
     time: int
@@ -55,7 +54,6 @@ class Totals(Format, omit_defaults=True):
     closed: int  # likewise
     opened: int  # tests or batches, ever
     open_count: int
-    needs_version_2: bool = False  # of the rules, to give these answers
 
 
 class Segment(Struct, array_like=True):

@@ -7,15 +7,7 @@ from typing import Any
 
 import msgspec
 
-from streamfdr.engine.state.formats import (
-    FORMAT,
-    OLDEST_FORMAT,
-    Change,
-    Field,
-    Format,
-    Saved,
-    Totals,
-)
+from streamfdr.engine.state.formats import FORMAT, Change, Field, Format, Saved, Totals
 from streamfdr.engine.state.slices import Sliced
 from streamfdr.errors import NewerFormat, StateError
 
@@ -100,7 +92,7 @@ class State:
         self.mark_saved()
 
     def _totals(self) -> Field:
-        counters: dict[str, Any] = {"format": OLDEST_FORMAT}
+        counters: dict[str, Any] = {"format": FORMAT}
         for part in self._parts:
             counters |= part.totals()
         return b"partition", msgspec.json.encode(Totals(**counters))

@@ -17,7 +17,7 @@ from streamfdr.procedures.contextual.weighted import unstored_params
 from streamfdr.procedures.interface import RULES_VERSION
 
 FORMAT = 1
-CARRIED_FORMAT = 2  # only for an epoch that carried, so that the others can be rolled back
+CARRIED_FORMAT = 2  # for an epoch that carried; `same_origin` compares formats
 _LONGEST_VALUE = 48
 # A seal escapes a value a second time, which can double its length, and a broker takes 4,096
 # bytes. So a field's name is hashed if it has an escape, except in these: stored seals show them.
@@ -115,7 +115,7 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     def same_point(self, other: "Seal") -> bool:
         """Whether they are equal, but for what may have been dropped from either.
 
-        An earlier release drops `version_2_from`, and a long seal drops its oldest epochs.
+        `version_2_from` is set only after a record, and a long seal drops its oldest epochs.
         """
         return self._essentials() == other._essentials()
 
@@ -150,6 +150,11 @@ def read_seal(offset: int, metadata: str | None) -> Seal | None:
         seal = msgspec.json.decode(metadata or "", type=Seal)
     except msgspec.DecodeError:
         return None
+    if seal.rules_version > RULES_VERSION:
+        raise NewerFormat(
+            f"The epoch began under version {seal.rules_version} of the rules, and this release "
+            f"knows versions up to {RULES_VERSION}. Run the release that began it, or a later one."
+        )
     return seal if seal.offset == offset else None
 
 

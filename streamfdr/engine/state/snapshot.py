@@ -14,8 +14,7 @@ from streamfdr.engine.state.seal import Seal, require_known_format
 from streamfdr.errors import StateError
 from streamfdr.procedures.contextual.weighted import unstored_params
 
-FORMAT = 1
-CARRIED_FORMAT = 2  # if the seal says that its epoch carried, which an earlier release would miss
+FORMAT = 2
 HEADER = b"header"
 _CHECKSUMMED_AT_ONCE = 100  # fields; few, as each may be large
 
@@ -48,7 +47,7 @@ def encode_header(header: Header) -> bytes:
 def decode_header(data: bytes | None) -> Header:
     line, _, crc = (data or b"").partition(b"\n")
     try:
-        require_known_format(line, CARRIED_FORMAT, "The saved state")
+        require_known_format(line, FORMAT, "The saved state")
         if crc == b"%08x" % zlib.crc32(line):
             return msgspec.json.decode(line, type=Header)
     except (msgspec.DecodeError, UnicodeDecodeError):
@@ -139,7 +138,6 @@ class Snapshots:
             seal = self.partition.version.stamp(seal)  # an earlier release computed this state
         self._unsaved_header = encode_header(
             Header(
-                format=CARRIED_FORMAT if seal.carried else FORMAT,
                 policy=self.partition.policy.name,
                 partition=self.partition.index,
                 seal=seal,

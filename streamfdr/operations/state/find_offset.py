@@ -14,7 +14,6 @@ from streamfdr.operations.find_switch import find_switch
 from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.output.matching import Finding, Matcher, describe
 from streamfdr.operations.recompute import SealMismatch, StartingState, replay_to_seal
-from streamfdr.procedures.interface import RULES_VERSION
 from streamfdr.recovery import holds
 
 START_NEW_EPOCH = (
@@ -121,16 +120,10 @@ class _Search:
                 )
 
     def mismatch(self, detail: str) -> StateError:
-        version = self._start.seal.rules_version
-        cause = "Check that the settings, `emit` included, are those that it ran with"
-        if version > RULES_VERSION:
-            cause = (
-                f"The epoch began under rules version {version}, and this release, with version "
-                f"{RULES_VERSION}, decides some records differently. Use the later release"
-            )
         return StateError(
             f"The output does not match the input from offset {self._start.seal.offset}. "
-            f"{detail} {cause}; or {START_NEW_EPOCH}."
+            f"{detail} Check that the settings, `emit` included, are those that it ran with; "
+            f"or {START_NEW_EPOCH}."
         )
 
     def _step(self, records: Records) -> None:
