@@ -21,11 +21,12 @@ from streamfdr.engine.processors.mixed import MixedProcessor
 from streamfdr.engine.processors.sequential import SequentialProcessor
 from streamfdr.engine.results import Rejection, StepResult
 from streamfdr.engine.shares import Shares
+from streamfdr.engine.state.as_decided import RejectedRanges
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.parts import State
-from streamfdr.engine.state.rejected import RejectedRanges
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced, complete
+from streamfdr.engine.step import Step
 from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.errors import InputError
 from streamfdr.evidence import formulas
@@ -64,6 +65,9 @@ class Partition:
         self.processor = kind(policy, self.procedure, accounts)
         if rules.shares:
             self.processor.families.shares = Shares(rules.shares, shards, rules.family == "key")
+        self._tries_columns = self.procedure.mode in (modes.SEQUENTIAL, modes.MIXED) and not (
+            self.procedure.horizon or rules.forget_after or self.takes_looks
+        )
         self.version = self.processor.version
         self.rejected = RejectedRanges(policy, index)
         self._warnings = StreamWarnings(self.procedure)
@@ -87,9 +91,14 @@ class Partition:
         if self._has_arms:
             refused = REFUSED_TEST if self.procedure.mode is modes.LAG else NO_EVENT
             arms.weigh_tests(events, self.policy.rules.side, rejections, refused)
-        result = (self.earlier if self.earlier.partitions else self.processor).process(
-            events, rejections
-        )
+        processor, result = self.processor, None
+        if self._tries_columns and not self.earlier.partitions:
+            assert isinstance(processor, SequentialProcessor)
+            result = processor.process_many(events, rejections)
+        if result is None:
+            step = Step(self.earlier.processors())
+            result = step.process(events, rejections)
+            result.answers = self.earlier.mark_own(step.flushed)
         self.processor.trim()
         result.warnings += self.processor.warnings()
         for row, error in sorted(rejections.items()):

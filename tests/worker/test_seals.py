@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from streamfdr.config.settings import MAX_EXACT, DecisionSettings, FamilyField, Fields, Skip
-from streamfdr.engine.state.rejected import IN_SEAL
+from streamfdr.engine.state.as_decided import IN_SEAL
 from streamfdr.engine.state.seal import Rejected, Seal, changed_settings, fingerprint, read_seal
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import pytest
 from msgspec.structs import replace
 
-from streamfdr.engine.state.version import RulesVersion
+from streamfdr.engine.state.as_decided import RulesVersion
 
 
 @contextmanager

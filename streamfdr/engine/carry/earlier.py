@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from streamfdr.config.settings import DecisionSettings
-from streamfdr.engine.carry.step import CarriedStep, owner
-from streamfdr.engine.inputs import Event, Events, Rejections
+from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.base import Processor
-from streamfdr.engine.results import Answers, StepResult
+from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.engine.state.slices import Sliced, drain
+from streamfdr.engine.step import owner
 
 if TYPE_CHECKING:
     from streamfdr.engine.partition import Partition
@@ -48,26 +48,20 @@ class EarlierEpochs(StatePart):
         partition.processor.closed = self._present.closed
         self.partitions.append(partition)
 
-    def process(self, events: Events, rejections: Rejections) -> StepResult:
-        """Apply events here and in the present epoch."""
-        step = CarriedStep(self.processors())
-        result = step.process(events, rejections)
-        for place, answers in step.flushed:
+    def mark_own(self, flushed: list[tuple[int, Answers]]) -> list[Answers]:
+        """A step's answers, of which those to tests of these epochs are marked as theirs."""
+        for place, answers in flushed:
             if place < len(self.partitions):
                 answers.earlier = self.partitions[place]
-            result.answers.append(answers)
         self._drop_ended()
-        return result
+        return [answers for _, answers in flushed]
 
     def finish(self, cancel: bool) -> list[Answers]:
         flushed = []
-        for partition in self.partitions:
+        for place, partition in enumerate(self.partitions):
             partition.processor.finish(cancel)
-            for answers in partition.processor.flush():
-                answers.earlier = partition
-                flushed.append(answers)
-        self._drop_ended()
-        return flushed
+            flushed += [(place, answers) for answers in partition.processor.flush()]
+        return self.mark_own(flushed)
 
     def holding(self, event: Event) -> "Partition | None":
         """The one in which the event's test or batch is open."""

@@ -1,4 +1,4 @@
-"""What every processor does: it applies events in order, fires timeouts and checks limits."""
+"""What every processor does: it queues events for its accounts, and knows timeouts and limits."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,12 +9,11 @@ from streamfdr.config.settings import Policy
 from streamfdr.engine.clock import Clock
 from streamfdr.engine.dedup import DedupWindow
 from streamfdr.engine.families import Families
-from streamfdr.engine.inputs import NO_EVENT, Event, Events, Rejections
-from streamfdr.engine.results import Answers, StepResult, Stop
+from streamfdr.engine.inputs import Event, Events
+from streamfdr.engine.results import Answers
+from streamfdr.engine.state.as_decided import RulesVersion
 from streamfdr.engine.state.formats import PendingTest, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
-from streamfdr.engine.state.version import RulesVersion
-from streamfdr.errors import Untestable
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import Accounts, Outcomes
 
@@ -55,30 +54,6 @@ class Processor(StatePart, ABC, Generic[A]):
     @abstractmethod
     def _outcomes(self) -> Outcomes | None:
         """Decide the queued events, and return an outcome for each of `_unanswered`."""
-
-    def process(self, events: Events, rejections: Rejections) -> StepResult:
-        """Apply events one by one. Those that cannot be tested are added to `rejections`."""
-        result, clock = StepResult(), self.clock
-        near_limit = self.could_reach_limit(len(events))
-        next_check = 0 if self.shortest_timeout() < math.inf else math.inf
-        for row, event in enumerate(events):
-            self.offset = event.offset
-            if near_limit and (message := self.limit_reached_at(row, event, events)):
-                result.stop = Stop(event.offset, message)
-                break
-            if event.time > clock.now:
-                if event.time >= next_check:
-                    next_check = self.fire_timeouts(event.time)
-                clock.now = event.time
-            if event.type == NO_EVENT or event.type == "tick":
-                continue
-            try:
-                if not self.process_one(event):
-                    result.add_duplicate(event)
-            except Untestable as error:
-                rejections[row] = error.detached()
-        result.answers = self.flush()
-        return result
 
     def flush(self) -> list[Answers]:
         """Decide everything that was queued since the last call."""

@@ -19,19 +19,13 @@ from streamfdr.engine.inputs import (
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import Answers, StepResult
 from streamfdr.errors import Untestable
-from streamfdr.procedures import modes
 from streamfdr.procedures.interface import DecidesTests, Floats, Ints, Outcomes
 
 A = TypeVar("A", bound=DecidesTests)
 
-_AS_COLUMNS = (modes.SEQUENTIAL, modes.MIXED)
-
 
 class SequentialProcessor(Processor[A]):
     """Drops repeated tests, finds each test's family, and passes the test to the accounts."""
-
-    def process(self, events: Events, rejections: Rejections) -> StepResult:
-        return self.process_many(events, rejections) or super().process(events, rejections)
 
     def process_many(self, events: Events, rejections: Rejections) -> StepResult | None:
         """The fast path: decide plain tests as columns, with the same bits as one at a time.
@@ -39,8 +33,6 @@ class SequentialProcessor(Processor[A]):
         Returns None, having spent nothing, if the events need to go one by one.
         """
         procedure, rules = self._procedure, self._policy.rules
-        if procedure.mode not in _AS_COLUMNS or procedure.horizon or rules.forget_after:
-            return None
         tests, skipped = events, []
         if events.type.count("test") < len(events):
             skipped = sorted(rows_of(NO_EVENT, events.type) + rows_of("tick", events.type))

@@ -1,8 +1,4 @@
-"""Which of a partition's records `rejected_records` applies to.
-
-The config says so only for records that are not yet decided. For the rest the seal does, so a
-replay gives the same dead letters whatever has become of the config or the registry since.
-"""
+"""What a seal records about how records were read, so that each is recomputed as it was decided."""
 
 from collections.abc import Iterator
 
@@ -15,8 +11,35 @@ from streamfdr.engine.state.seal import Rejected, Seal
 IN_SEAL = 8
 
 
+class RulesVersion:
+    """Which version of the rules decides each of a partition's records.
+
+    Version 2 differs from version 1 only in taking records that version 1 made dead letters.
+    """
+
+    def __init__(self) -> None:
+        self.second_from = 0
+
+    def at(self, offset: int) -> int:
+        """The version that decides the record at `offset`."""
+        return 2 if offset >= self.second_from else 1
+
+    def follow(self, seal: Seal) -> None:
+        """Keep to version 1 as far as `seal` did. Call it before replaying towards a seal."""
+        self.second_from = max(self.second_from, seal.version_1_until)
+
+    def stamp(self, seal: Seal) -> Seal:
+        """`seal`, with this offset in it. It is left out until version 2 has had a record."""
+        start = max(self.second_from, seal.first)
+        return msgspec.structs.replace(seal, version_2_from=start if start < seal.offset else None)
+
+
 class RejectedRanges:
-    """The ranges of offsets in which records with some schema are dead letters."""
+    """The ranges of offsets in which `rejected_records` makes dead letters.
+
+    The config says so only for records that are not yet decided. For the rest the seal does, so
+    they give the same dead letters whatever has become of the config or the registry since.
+    """
 
     def __init__(self, policy: Policy, index: int) -> None:
         own = (entry for entry in policy.rejected_records if entry.partition == index)

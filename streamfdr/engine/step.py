@@ -1,4 +1,4 @@
-"""Applies events while tests of earlier epochs are open, each in the epoch that it began in."""
+"""The event loop: it applies events in order, fires timeouts and checks limits."""
 
 import math
 from typing import Any
@@ -8,46 +8,49 @@ from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import Answers, StepResult, Stop
 from streamfdr.errors import Untestable
 
-Flushed = list[tuple[int, Answers]]  # each with the index of its processor
 
+class Step:
+    """One step of a partition's processors: any of earlier epochs, oldest first, then the present.
 
-class CarriedStep:
-    """One step of several processors: those of earlier epochs, oldest first, and then the present.
-
-    The answers come in the order of their events, so that they do not depend on a step's size.
+    Each event goes to the epoch in which its test began. The answers come in the order of their
+    events, so that they do not depend on a step's size.
     """
 
     def __init__(self, processors: list[Processor[Any]]) -> None:
-        self.flushed: Flushed = []
+        self.flushed: list[tuple[int, Answers]] = []  # each with the index of its processor
         self._processors = processors
         self._present = processors[-1]
-        self._queued: Processor[Any] | None = None  # the only one that may have answers to flush
+        self._queued = self._present  # the only one that may have answers to flush
 
     def process(self, events: Events, rejections: Rejections) -> StepResult:
-        """As `Processor.process`, but the answers are left in `flushed`."""
+        """The answers are left in `flushed`, and untestable events are added to `rejections`."""
         result, present, processors = StepResult(), self._present, self._processors
+        processor, clock, earlier = present, present.clock, processors[:-1]
         near_limit = any(each.could_reach_limit(len(events)) for each in processors)
-        forgets = present.forgets_families
+        shares_idleness = bool(earlier) and present.forgets_families
         next_check = 0 if present.shortest_timeout() < math.inf else math.inf
         for row, event in enumerate(events):
             if near_limit and (message := self._limit_reached(row, event, events)):
                 result.stop = Stop(event.offset, message)
                 break
-            if event.time > present.clock.now:
+            if event.time > clock.now:
                 if event.time >= next_check:
                     next_check = min(self._fire_timeouts(each, event) for each in processors)
-                for each in processors:
-                    each.clock.now = event.time
+                clock.now = event.time
+                if earlier:
+                    for each in earlier:
+                        each.clock.now = event.time
             if event.type == NO_EVENT or event.type == "tick":
                 continue
-            processor = owner(processors, event)
-            self._switch_to(processor, event)
+            if earlier:
+                self._switch_to(processor := owner(processors, event))
+            processor.offset = event.offset
             try:
                 if processor is not present:
                     processor.adopt(event)
                 if not processor.process_one(event):
                     result.add_duplicate(event)
-                elif forgets:  # an event in any epoch keeps its family from being forgotten
+                elif shares_idleness:  # an event in any epoch keeps its family from being forgotten
                     for each in processors:
                         if each is not processor and event.family in each.families.by_name:
                             each.families.use(event.family)
@@ -57,29 +60,30 @@ class CarriedStep:
         return result
 
     def _limit_reached(self, row: int, event: Event, events: Events) -> str | None:
-        asked = [owner(self._processors, event)]
-        if event.index is not None and asked[0] is not self._present:
-            asked.append(self._present)  # which may get the rest of the bundle
-        return next(filter(None, (x.limit_reached_at(row, event, events) for x in asked)), None)
+        present = self._present
+        asked = owner(self._processors, event) if len(self._processors) > 1 else present
+        message = asked.limit_reached_at(row, event, events)
+        if message is None and event.index is not None and asked is not present:
+            return present.limit_reached_at(row, event, events)  # it may get the rest of the bundle
+        return message
 
     def _fire_timeouts(self, processor: Processor[Any], event: Event) -> float:
         if processor is not self._present and not processor.open_count:
             return math.inf  # it has ended, and would be gone had the step ended with it
         if (due := processor.next_due()) is not None and due <= event.time:
-            self._switch_to(processor, event)
+            self._switch_to(processor)
+        processor.offset = event.offset
         return processor.fire_timeouts(event.time)
 
-    def _switch_to(self, processor: Processor[Any], event: Event) -> None:
+    def _switch_to(self, processor: Processor[Any]) -> None:
         """Flush the last processor before another is used, to keep the answers in order."""
         if processor is not self._queued:
             self._flush()
             self._queued = processor
-        processor.offset = event.offset
 
     def _flush(self) -> None:
-        if self._queued is not None:
-            place = self._processors.index(self._queued)
-            self.flushed += [(place, answers) for answers in self._queued.flush()]
+        place = self._processors.index(self._queued)
+        self.flushed += [(place, answers) for answers in self._queued.flush()]
 
 
 def owner(processors: list[Processor[Any]], event: Event) -> Processor[Any]:
