@@ -15,6 +15,7 @@ from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.answered import has_run
 from streamfdr.recovery.holds import Hold
 from streamfdr.recovery.ports import Bounds, StateKey, Store, Topic
 from streamfdr.worker.saver import Saver
@@ -30,18 +31,26 @@ class AgentRecovery:
         self._policy, self._admin, self._store, self._key = policy, admin, store, key
         self._index = key.partition
 
-    def recover(self, write: Callable[[EncodedResult], None]) -> tuple[Snapshots, Seal]:
+    def recover(
+        self, write: Callable[[EncodedResult], None], answered: Callable[[], set[int]]
+    ) -> tuple[Snapshots, Seal]:
         """Return the state and its seal. `write` is given the last answers of an earlier epoch."""
         # An offset is committed only after a save, so ask about it first.
-        has_run = self._index in self._admin.committed(self._key.group, self._policy.input)
+        was_read = self._index in self._admin.committed(self._key.group, self._policy.input)
         marked = self._store.marked(self._policy.name, self._index)
         own = self._own_keys(marked)
         topic = self._admin.topic(self._policy.input)
         bounds = self._admin.bounds(self._policy.input, self._index)
         if not own:
-            if has_run or marked:
+            if was_read or marked:
                 raise _no_state("The partition has been read before, yet Redis has no state of it")
+            found = answered()
             others = self._other_seals(topic)
+            if has_run(self._index, found, bool(others)):
+                raise _no_state(
+                    f"{self._policy.output!r} has answers of this policy, yet Redis has no state "
+                    "of the partition"
+                )
             first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
             self._save_empty_state(
                 epochs.new_partition_seal(self._policy, self._index, topic, first, others)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.output_tail import OutputTail
 from streamfdr.adapters.kafka.ranges import RangeReader
 from streamfdr.codec.records import EncodedResult, Records
 from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
@@ -72,6 +73,7 @@ class PolicyRunner:
         self._admin, self._store, self._key = admin, store, key
         self._write, self._tick, self._schemas = write, tick, schemas
         self._gap_reader = RangeReader(admin.clients, key.group, policy.input)
+        self._output_tail = OutputTail(admin, policy, key.group)
         self._stats: dict[int, Stats] = {}
         self._live: dict[int, _LivePartition] = {}
         self._retry_at: dict[int, float] = {}
@@ -111,7 +113,7 @@ class PolicyRunner:
     def _recover(self, index: int) -> None:
         key = self._key._replace(partition=index)
         recovery = AgentRecovery(self.policy, self._admin, self._store, key, self._schemas)
-        snapshots, seal = recovery.recover(partial(self._write, index))
+        snapshots, seal = recovery.recover(partial(self._write, index), self._output_tail.answered)
         saver = Saver(self._store, key, snapshots)
         pipeline = Pipeline(snapshots.partition, schemas=self._schemas)
         self._live[index] = live = _LivePartition(pipeline, saver, seal)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.group import Group
+from streamfdr.adapters.kafka.output_tail import OutputTail
 from streamfdr.adapters.kafka.ranges import read_ranges
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.adapters.schema_registry import cache
@@ -67,6 +68,10 @@ class Deployment:
     @cached_property
     def group(self) -> Group:
         return self.group_with_prefix(self.servers.settings.group)
+
+    @cached_property
+    def output_tail(self) -> OutputTail:
+        return OutputTail(self.servers.admin, self.policy, self.group.name)
 
     def group_with_prefix(self, prefix: str) -> Group:
         return Group(self.servers.admin, self.policy.consumer_group(prefix), self.policy.input)

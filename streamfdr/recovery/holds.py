@@ -59,6 +59,13 @@ def no_seal(cause: str) -> Hold:
     )
 
 
+def answered_before(output: str) -> Hold:
+    return no_seal(
+        f"The group has no offset here and Redis has no state, yet {output!r} has answers of this "
+        "policy (both were lost, or another deployment writes there under the same name)"
+    )
+
+
 def newer_epoch(found: int, ours: int) -> Hold:
     return Hold(
         "newer_epoch",

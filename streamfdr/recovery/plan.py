@@ -13,8 +13,9 @@ from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.engine.state.snapshot import HEADER, Header, Snapshots, decode_header
-from streamfdr.errors import NewerFormat, StateError
+from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.answered import has_run
 from streamfdr.recovery.ports import Bounds, Committed, InputMetadata, StateKey, Store, Topic
 
 logger = logging.getLogger(__name__)
@@ -134,7 +135,12 @@ class Recovery:
                 f"{known.group!r}, epoch {known.epoch} (the offsets expired, the group was "
                 "renamed, or another deployment has a policy of this name)"
             )
+        answered = self._metadata.answered()
         others = self._seals_for_new_partition(topic)
+        if has_run(self._index, answered, bool(others)):
+            if self._metadata.committed(self._index):
+                raise Unavailable("Another worker has begun this partition meanwhile.")
+            raise holds.answered_before(self._policy.output)
         first = epochs.new_stream_offset(self._policy, self._index, topic, bounds, others)
         seal = epochs.new_partition_seal(self._policy, self._index, topic, first, others)
         return Plan(successor=seal)

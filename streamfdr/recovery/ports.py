@@ -126,6 +126,12 @@ class InputMetadata(Protocol):
 
     def bounds(self, partition: int) -> Bounds: ...
 
+    def answered(self) -> set[int]:
+        """The input partitions that have an answer among the output's newest records.
+
+        If the output may not be read, it logs a warning and returns none.
+        """
+
 
 class Transport(InputMetadata, Protocol):
     """One policy's consumer, group and transactional producer."""

@@ -175,15 +175,6 @@ def test_a_new_stream_is_sealed_then_saved_and_only_then_decided(rig):
     assert rig.answers() == rig.uninterrupted(first=3)
 
 
-def test_with_the_offsets_and_redis_both_lost_the_stream_is_answered_again(rig):
-    """This is the documented limit of exactly-once."""
-    rig.crashed()
-    rig.group.offsets.clear()
-    rig.store.empty()
-    rig.start()
-    assert rig.answers() == 2 * rig.uninterrupted()
-
-
 # No seal.
 
 MOVES = {

@@ -7,6 +7,7 @@ from streamfdr.adapters.embedded.broker import Broker, Entry, Group, Txn
 from streamfdr.codec.ticks import tick
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Unavailable
+from streamfdr.recovery.answered import NEWEST, answered_partitions
 from streamfdr.recovery.ports import (
     Bounds,
     Clock,
@@ -133,6 +134,11 @@ class EmbeddedTransport:
 
     def bounds(self, partition: int) -> Bounds:
         return self.broker.topics[self._policy.input][partition].bounds()
+
+    def answered(self) -> set[int]:
+        logs = self.broker.topics[self._policy.output]
+        newest = (log.read(max(log.low, log.bounds().high - NEWEST))[0].records for log in logs)
+        return answered_partitions(self._policy.name, newest)
 
     def last_seen_end(self, partition: int) -> int:
         return self.broker.topics[self._policy.input][partition].bounds().high

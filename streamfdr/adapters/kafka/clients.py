@@ -35,6 +35,10 @@ _THROTTLE_LOG_INTERVAL = 60.0  # seconds
 _SECRET_WORDS = ("password", "passphrase", "secret", "pem", "jaas", "oauthbearer.config")
 
 
+class Denied(Unavailable):
+    """The broker's access rights do not allow a request."""
+
+
 class Clients:
     """Creates clients from the user's properties, and remembers the last error they reported."""
 
@@ -76,13 +80,14 @@ class Clients:
             raise self.unavailable(what, error) from None
 
     def unavailable(self, what: str, error: KafkaException) -> Unavailable:
-        cause = describe(error)
+        cause, kind = describe(error), Unavailable
         if error.args[0].code() in (KafkaError._TIMED_OUT, KafkaError._TRANSPORT):
             cause = f"{self._last_error or cause} Check the address, and any TLS and SASL settings."
         elif error.args[0].name().endswith("AUTHORIZATION_FAILED"):
             cause += " `streamfdr check --acls` prints the grants that are needed."
+            kind = Denied
         cause = self._hide_secrets(cause)
-        return Unavailable(f"Could not {what} from Kafka at {self.brokers}: {cause}")
+        return kind(f"Could not {what} from Kafka at {self.brokers}: {cause}")
 
     def _on_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:

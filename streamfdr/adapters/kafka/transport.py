@@ -23,6 +23,7 @@ from streamfdr.adapters.kafka.fencing import (
     to_committed,
 )
 from streamfdr.adapters.kafka.messages import to_fetches
+from streamfdr.adapters.kafka.output_tail import OutputTail
 from streamfdr.adapters.kafka.poll_size import PollSize
 from streamfdr.adapters.kafka.writer import Writer
 from streamfdr.config.settings import Policy
@@ -66,6 +67,7 @@ class KafkaTransport:
         destinations = Destinations(self._admin, policy.output)
         self._admin.timeout, self._admin.retry_seconds = _TIMEOUT, 0
         self._writer = Writer(self._clients, policy, group, destinations)
+        self._output_tail = OutputTail(self._admin, policy, group)
         self._poll_size = PollSize(self._writer.lifetime)
         what = f"get a transactional id that starts with {group!r}"
         with self._clients.unavailable_on_error(what):
@@ -170,6 +172,9 @@ class KafkaTransport:
 
     def bounds(self, partition: int) -> Bounds:
         return self._admin.bounds(self._input, partition)
+
+    def answered(self) -> set[int]:
+        return self._output_tail.answered()
 
     def last_seen_end(self, partition: int) -> int:
         try:

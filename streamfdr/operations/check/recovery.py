@@ -39,6 +39,9 @@ class _Metadata:
     def bounds(self, partition: int) -> Bounds:
         return self._deployment.bounds(partition)
 
+    def answered(self) -> set[int]:
+        return self._deployment.output_tail.answered()
+
 
 def recover(
     deployment: Deployment, index: int, longest: float = LONGEST_REPLAY

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from streamfdr.codec.avro.stored import AvroAnswers
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
 from streamfdr.events import MAX_BUNDLE_TESTS, Answer, BundledDecisions
-from streamfdr.operations.output.avro_answers import AvroAnswers
 
 LARGEST = 2**63 - 1  # that Kafka's offsets and SQLite's integers can be
 
