@@ -1,11 +1,19 @@
 """Kafka records as bytes: those that a partition reads, and those that it writes."""
 
+import fnmatch
+import re
 from collections.abc import Sequence
+from itertools import chain
+from operator import itemgetter
+from typing import Any, NamedTuple, Protocol
 
+import msgspec
 from msgspec import Struct, field
 
-from streamfdr.engine.results import StepResult
-from streamfdr.events import Headers
+from streamfdr.config.settings import Policy
+from streamfdr.engine.inputs import Events, Rejections
+from streamfdr.engine.results import Answers, StepResult
+from streamfdr.events import SCHEMA_ID_HEADER, TICK_HEADER, Headers
 
 
 class Records(Struct):
@@ -30,6 +38,24 @@ class Records(Struct):
         )
 
 
+class Decoded(NamedTuple):
+    """A record has one event, unless it is a bundle."""
+
+    events: Events  # a rejected record has one too, of the type `NO_EVENT` or `REFUSED_TEST`
+    rejections: Rejections
+    warnings: list[str]
+    records: int  # how many were decoded
+    load: int  # about how many plain tests would take as much memory and output
+
+
+class TestName(NamedTuple):
+    """The id and family that a record gives for a test."""
+
+    id: str
+    family: str
+    index_in_bundle: int | None = None
+
+
 class Outputs(Struct):
     """Records for the output topic, in order, as columns."""
 
@@ -41,6 +67,15 @@ class Outputs(Struct):
         self.values += later.values
         self.keys += later.keys
         self.headers += later.headers
+
+
+class Encoder(Protocol):
+    """Turns answers into records for the output topic."""
+
+    def prepare(self) -> None:
+        """Get whatever `encode` needs, or raise `SchemaMissing`."""
+
+    def encode(self, answers: Answers) -> Outputs: ...
 
 
 class DeadLetter(Struct):
@@ -61,3 +96,40 @@ class EncodedResult(StepResult):
     dead_letters: list[DeadLetter] = field(default_factory=list)
     load: int = 0  # as in `Decoded`
     postponed: int = 0  # how many records at the end were left, because `load` had no more room
+
+
+class HeaderFilter:
+    """Applies `copy_headers`. The value's schema id is never copied: an answer has another."""
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        self._all = "*" in patterns
+        self._patterns = list(map(_compile, patterns))
+
+    def apply(self, column: list[Headers | None]) -> list[Headers | None]:
+        if not any(column):
+            return column
+        names = set(map(itemgetter(0), chain.from_iterable(filter(None, column))))
+        copied = set(filter(self._copies, names))
+        if copied == names:
+            return column
+        return [[pair for pair in own or () if pair[0] in copied] or None for own in column]
+
+    def _copies(self, name: str) -> bool:
+        if name == SCHEMA_ID_HEADER:
+            return False
+        return self._all or any(pattern.match(name) for pattern in self._patterns)
+
+
+def _compile(pattern: str) -> re.Pattern[str]:
+    """Only `*` is special."""
+    return re.compile(fnmatch.translate(re.sub(r"[?\[]", r"[\g<0>]", pattern)))
+
+
+def tick(policy: Policy) -> tuple[Any, Headers | None]:
+    """The value and headers of the record that a worker writes to its input, so that time passes.
+
+    JSON would break the other readers of an Avro or Protobuf topic. They all take a null value.
+    """
+    if policy.rules.format != "json":
+        return None, [TICK_HEADER]
+    return msgspec.json.encode({policy.rules.fields.type: "tick"}), None

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from streamfdr.codec.interface import Decoded
-from streamfdr.codec.records import Records
+from streamfdr.codec.records import Decoded, Records
 from streamfdr.engine.explain import explain
 from streamfdr.engine.inputs import READ_IN
 from streamfdr.engine.partition import Partition

@@ -7,10 +7,8 @@ from collections.abc import Callable, Iterator
 from streamfdr.codec import answers
 from streamfdr.codec.dead_letters import by_record, dead_letter
 from streamfdr.codec.decoding.decoder import Decoder
-from streamfdr.codec.headers import HeaderFilter
-from streamfdr.codec.interface import Decoded, Encoder
 from streamfdr.codec.json.encode import JsonEncoder
-from streamfdr.codec.records import EncodedResult, Outputs, Records
+from streamfdr.codec.records import Decoded, EncodedResult, Encoder, HeaderFilter, Outputs, Records
 from streamfdr.codec.registry.decode import Blocked, RegistryRecords
 from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing, Schemas, require_extras
 from streamfdr.engine.partition import Partition

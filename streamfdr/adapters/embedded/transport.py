@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from streamfdr.adapters.embedded.broker import Broker, Entry, Group, Txn
-from streamfdr.codec.ticks import tick
+from streamfdr.codec.records import tick
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Unavailable
 from streamfdr.recovery.answered import NEWEST, answered_partitions

@@ -13,8 +13,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer, TopicPartition
 from streamfdr.adapters.kafka.calls import call_or_abandon, retry
 from streamfdr.adapters.kafka.clients import Clients, describe
 from streamfdr.adapters.kafka.destinations import WATCH_INTERVAL, Destinations
-from streamfdr.codec.records import DeadLetter, Outputs
-from streamfdr.codec.ticks import tick
+from streamfdr.codec.records import DeadLetter, Outputs, tick
 from streamfdr.config.settings import Policy
 from streamfdr.events import MAX_OUTPUT_BYTES, Headers
 from streamfdr.recovery.ports import CommitFailed, Transaction

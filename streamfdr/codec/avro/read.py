@@ -12,7 +12,7 @@ from fastavro.schema import SchemaParseException
 
 from streamfdr.codec.avro import unset
 from streamfdr.codec.avro.expansion import Expansion
-from streamfdr.codec.registry import binary
+from streamfdr.codec.registry import framing
 from streamfdr.codec.registry.schemas import Schema
 from streamfdr.errors import Untestable
 
@@ -21,7 +21,7 @@ _FIRST_DAY = date(1970, 1, 1).toordinal()
 
 
 def _bytes(data: bytes, schema: dict[str, Any], _: Any) -> Any:
-    return binary.decimal(data, schema["scale"]) if "scale" in schema else binary.as_text(data)
+    return framing.decimal(data, schema["scale"]) if "scale" in schema else framing.as_text(data)
 
 
 def _date(days: int, *_: Any) -> str:

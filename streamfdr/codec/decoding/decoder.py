@@ -14,10 +14,9 @@ from streamfdr.codec.decoding.columns import to_events
 from streamfdr.codec.decoding.fast import FastDecoder, FastDocumentDecoder, FastJsonDecoder
 from streamfdr.codec.decoding.passthrough import JsonPassthrough, Passthrough
 from streamfdr.codec.decoding.skipping import Skipper
-from streamfdr.codec.interface import Decoded, TestName
 from streamfdr.codec.json import document
 from streamfdr.codec.layout import Layout, find
-from streamfdr.codec.records import Records
+from streamfdr.codec.records import Decoded, Records, TestName
 from streamfdr.codec.registry.decode import RegistryRecords
 from streamfdr.config.settings import FamilyField
 from streamfdr.engine.inputs import NO_EVENT, Rejections

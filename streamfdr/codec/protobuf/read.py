@@ -15,7 +15,7 @@ from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
 
 from streamfdr.codec.layout import Layout
-from streamfdr.codec.registry import binary
+from streamfdr.codec.registry import framing
 from streamfdr.codec.registry.schemas import Schema
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Untestable
@@ -206,7 +206,7 @@ class _Converter:
 
     def _of_value(self, field: Any) -> Convert | None:
         if field.type == FieldDescriptor.TYPE_BYTES:
-            return binary.as_text
+            return framing.as_text
         if field.type == FieldDescriptor.TYPE_STRING and not _checks_utf8(field):
             return _text
         if field.enum_type:
@@ -249,5 +249,5 @@ _WELL_KNOWN: dict[str, Convert] = {
     "google.protobuf.Struct": _struct,
     "google.protobuf.Value": _struct,
     "google.protobuf.ListValue": _struct,
-    "confluent.type.Decimal": lambda number: binary.decimal(number.value, number.scale),
+    "confluent.type.Decimal": lambda number: framing.decimal(number.value, number.scale),
 }

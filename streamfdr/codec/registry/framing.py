@@ -1,5 +1,6 @@
-"""Confluent's wire format: a schema's id before the value, or in a header."""
+"""Confluent's wire format: a schema's id before the value or in a header, and binary fields."""
 
+import base64
 from collections.abc import Sequence
 from itertools import chain, pairwise
 from operator import itemgetter
@@ -10,6 +11,7 @@ from streamfdr.events import SCHEMA_ID_HEADER, Headers
 
 ID_BYTES = 5  # a zero, then the id
 _PREFIX_BYTES = {b"\0": ID_BYTES, b"\1": 17}  # the second is for a GUID
+_LONGEST_DECIMAL = 128  # bytes; converting a longer one takes quadratic time
 
 _usual_prefix = itemgetter(slice(ID_BYTES))
 _usual_body = itemgetter(slice(ID_BYTES, None))
@@ -50,3 +52,16 @@ def split_all(records: Records) -> tuple[Sequence[bytes | None], Sequence[bytes]
             return prefixes, list(map(_usual_body, values))
     pairs = list(map(split, values, records.headers))
     return [prefix for prefix, _ in pairs], [body for _, body in pairs]
+
+
+def as_text(data: bytes) -> str:
+    """A binary value, as a JSON producer would have sent it."""
+    return base64.b64encode(data).decode()
+
+
+def decimal(unscaled: bytes, scale: int) -> int | float | str:
+    """An integer if the scale is 0, so that it can be an id, and else the nearest float."""
+    if not 0 < len(unscaled) <= _LONGEST_DECIMAL:  # no bytes must not be read as zero
+        return as_text(unscaled)
+    digits = int.from_bytes(unscaled, "big", signed=True)
+    return digits if scale == 0 else float(f"{digits}e{-scale}")
