@@ -16,8 +16,7 @@ from streamfdr.adapters.http import Endpoints
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.adapters.schema_registry import cache
-from streamfdr.codec import ticks
-from streamfdr.codec.records import EncodedResult
+from streamfdr.codec.records import EncodedResult, tick
 from streamfdr.config.settings import Policy, Settings
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import ConfigError, Unavailable
@@ -133,9 +132,11 @@ class _Bridge:
             warm_up(policy)
             key = StateKey(policy.name, 0, cluster, conf.id, policy.epoch)
             write = partial(self._write, policy, admin.topic(policy.output).partitions)
-            tick = partial(self._tick, policy)
+            send_tick = partial(self._tick, policy)
             interval = settings.save_interval / 1000
-            runners.append(PolicyRunner(policy, admin, store, key, interval, write, tick, schemas))
+            runners.append(
+                PolicyRunner(policy, admin, store, key, interval, write, send_tick, schemas)
+            )
         admin.retry_seconds = 0  # or one unreachable leader would block every partition
         self._endpoints.enter_context(Endpoints(settings.http)).workers = runners
         self._runners = runners
@@ -160,7 +161,7 @@ class _Bridge:
         self._send(records)
 
     def _tick(self, policy: Policy, index: int) -> None:
-        value, headers = ticks.tick(policy)
+        value, headers = tick(policy)
         self._send([(policy.input, index, value, None, headers)])
 
     def _send(self, records: Iterable[Outgoing]) -> None:
