@@ -13,13 +13,13 @@ from streamfdr.cli import targets
 from streamfdr.cli.deployment import one_policy, operator_flags, refuse_family_name
 from streamfdr.cli.printing import print_stderr
 from streamfdr.config.convert import milliseconds
+from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
 from streamfdr.operations.decisions import Chunk, Selection, WrittenAnswers
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.epoch_settings import policy_in, shared_guarantees
 from streamfdr.operations.output.stored_answers import decode_answer
-from streamfdr.procedures import catalog
 from streamfdr.report import listing
 from streamfdr.report.of_topic import TopicReport
 
@@ -104,7 +104,7 @@ def command(
         listed = _list(written, chunks, form)
     if not listed:
         print_stderr(_why_none(deployment.policy, written.total))
-    mode = catalog.entry(deployment.policy.rules.procedure).mode
+    mode = procedure_of(deployment.policy.rules).mode
     if only_open and mode.has_batches and not mode.has_starts:
         print_stderr("Tests in open batches are not listed. `streamfdr state show` counts them.")
     if deployment.policy.emit == "discoveries" and not discoveries:

@@ -69,7 +69,8 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     An existing file is never replaced.
     """
     from streamfdr.config.checks import unsplittable
-    from streamfdr.procedures import catalog, modes
+    from streamfdr.config.resolved import resolve
+    from streamfdr.procedures import modes
 
     given = rule_mapping(**flags)
     for name in {"model", "validation"} & set(given.get("params", ())):
@@ -78,8 +79,8 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     if "${" not in redis:
         load.from_mapping({**mapping, "redis": redis})
     policy = load.from_mapping(mapping).policies[source]
-    rules = policy.rules
-    mode, defaults = catalog.entry(rules.procedure).mode, _example_params(rules.params)
+    rules, resolved = policy.rules, resolve(policy)
+    mode, defaults = resolved.procedure.mode, _example_params(rules.params)
     params = _line("params", given, f"{_yaml(defaults)}  # the defaults")
     shares = _line("shares", given, '{web: 0.5, "*": 0.5}  # one guarantee over all families')
     side = _line("side", given, "high  # to discover only wins, or low for only harms")
@@ -92,13 +93,13 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
         procedure=_line("procedure", given, f"{rules.procedure}  # the default"),
         alpha=rules.alpha,
         params=f"\n{params}" if "params" in given or defaults else "",
-        evidence=f"\n    evidence: arms\n{side}" if rules.evidence == "arms" else "",
+        evidence=f"\n    evidence: arms\n{side}" if resolved.has_arms else "",
         family=_yaml(given.get("family", "topic")),
         shares=f"{shares}\n" if mode is modes.MIXED and rules.family != "topic" else "",
         shards="" if rules.family == "key" or unsplittable(rules) else SHARDS_LINES,
         fields=_line("fields", given, "{id: [experiment, metric]}  # where events keep them"),
     )
-    expires = mode is modes.ASYNC or (mode.has_starts and rules.evidence == "arms")
+    expires = mode is modes.ASYNC or resolved.takes_looks
     if mode.has_starts:
         text += f"    {'' if expires else '# '}{EXPIRY_LINE}"
     text += MAX_WAIT_LINE * mode.has_batches

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from streamfdr.config.settings import DecisionSettings, FamilyField
+from streamfdr.config.resolved import ResolvedPolicy
+from streamfdr.config.settings import FamilyField
 from streamfdr.engine.inputs import READ_IN
 from streamfdr.events import BUNDLE
-from streamfdr.procedures.catalog import Procedure
 
 _REMEDIES = {
     "batch": "If tests in a batch depend on each other, use relay.",
@@ -16,13 +16,13 @@ _REMEDIES = {
 class Layout:
     """The event types that a policy takes, and the path in a record of each field that it reads."""
 
-    def __init__(self, rules: DecisionSettings, procedure: Procedure) -> None:
+    def __init__(self, resolved: ResolvedPolicy) -> None:
+        rules, procedure, looks = resolved.policy.rules, resolved.procedure, resolved.takes_looks
         fields = rules.fields
         self.procedure = procedure
         self.accept_bounds = rules.accept_bounds
         self.format = rules.format
-        self.has_arms = rules.evidence == "arms"
-        looks = self.has_arms and procedure.mode.has_starts
+        self.has_arms = resolved.has_arms
         self.types = (*procedure.mode.event_types, "look") if looks else procedure.mode.event_types
         self.default_type = "look" if looks else "test"  # of an event that has no `type`
         self.features_in_list = isinstance(fields.features, str)

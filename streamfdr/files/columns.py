@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from streamfdr.codec.layout import Layout
+from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import Family, FamilyField, Fields, Policy
 from streamfdr.errors import InputError
-from streamfdr.procedures import catalog, modes
+from streamfdr.procedures import modes
 from streamfdr.text import did_you_mean
 
 # Matched against squashed names. Pr(>|t|) is R's, P>|t| statsmodels', and the last are SAS's.
@@ -43,8 +44,8 @@ class RequiredColumns:
     @classmethod
     def by(cls, policy: Policy) -> "RequiredColumns":
         rules = policy.rules
-        procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
-        layout, mode = Layout(rules, procedure), procedure.mode
+        layout = Layout(resolve(policy))
+        procedure, mode = layout.procedure, layout.procedure.mode
         value = procedure.value_field if "value" in layout.paths else "control.n"
         paths = {value if role == "value" else role: x for role, x in layout.paths.items()}
         # Like `passthrough`'s columns, those that `skip` looks at are kept as they are, if present.

@@ -9,8 +9,9 @@ from streamfdr.codec.dead_letters import by_record, dead_letter
 from streamfdr.codec.decoding.decoder import Decoder
 from streamfdr.codec.json.encode import JsonEncoder
 from streamfdr.codec.records import Decoded, EncodedResult, Encoder, HeaderFilter, Outputs, Records
-from streamfdr.codec.registry.decode import Blocked, RegistryRecords
-from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing, Schemas, require_extras
+from streamfdr.codec.registry.decode import Blocked
+from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing, Schemas
+from streamfdr.config.resolved import resolve
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult, Stop
 from streamfdr.events import Answer
@@ -49,10 +50,9 @@ class Pipeline:
         """Use `partition` from now on, as when a replay reaches another epoch."""
         self.partition = partition
         policy, schemas = partition.policy, self._schemas
-        require_extras(policy)
-        is_json = policy.rules.format == "json"
-        self._registry = None if is_json else RegistryRecords(partition, schemas)
-        self.decoder = Decoder(partition, self._registry)
+        self.decoder = Decoder(
+            resolve(policy), partition.index, schemas, partition.version, partition.rejected
+        )
         self._encoder = _encoder_for(partition, schemas)
         self._earlier_encoders = {
             each.policy.epoch: _encoder_for(each, schemas) for each in partition.earlier.partitions
@@ -69,7 +69,7 @@ class Pipeline:
                 self._prepare_encoders()
             except SchemaMissing as error:
                 return Blocked(0, error.saying(str(error)))
-        return self._registry.blocked(records) if self._registry else None
+        return self.decoder.blocked(records)
 
     def process(self, records: Records, load: float = math.inf) -> EncodedResult:
         """Decide the partition's next records, and encode what must be written for them.

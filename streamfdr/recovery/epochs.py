@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from msgspec import structs
 
+from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine.carry.lineage import long_values, sealed_settings, with_carried
 from streamfdr.engine.carry.terms import terms
@@ -66,7 +67,7 @@ def carrying_seal(
     old = saved or sealed_settings(last, policy.rules)
     assert old
     carried = structs.replace(carried, last=last, long_values=long_values(old, policy.rules))
-    stay_open = carried.wealth or catalog.entry(old.procedure).mode.has_waiting_tests
+    stay_open = carried.wealth or procedure_of(old).mode.has_waiting_tests
     seal = with_carried(structs.replace(seal, open=last.open if stay_open else 0), carried)
     if not (seal.carried and seal.carried.last):
         raise holds.cannot_carry(

@@ -8,6 +8,7 @@ from msgspec import structs
 
 from streamfdr.adapters.memory import ProcessMemory
 from streamfdr.config.checks import unsplittable
+from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
@@ -15,7 +16,6 @@ from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.pipeline.memory_guard import MemoryGuard
 from streamfdr.pipeline.pipeline import Pipeline
-from streamfdr.procedures import catalog
 
 NO_ROWS = Chunk([], [[]], {}, [], [])
 
@@ -55,7 +55,7 @@ class Replay:
         # A file's rows become JSON records, whatever the policy's topics hold.
         rules = structs.replace(policy.rules, format="json")
         self.policy = policy = structs.replace(policy, rules=rules, output_format="json")
-        self.procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
+        self.procedure = procedure_of(rules)
         self.timestamp = timestamp
         shards = rules.shards or partitions
         if partitions > shards:

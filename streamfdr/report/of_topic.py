@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from msgspec import structs
 
+from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import Policy
 from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.events import Answer
-from streamfdr.procedures import catalog
 from streamfdr.procedures.interface import LATE_LAG
 from streamfdr.report.headline import expiry_warning, late_lag_warning
 from streamfdr.report.page import About, render
@@ -58,12 +58,11 @@ class TopicReport:
                 values[answer.epoch, answer.partition].append(answer.p_value)
         for stream, some in values.items():
             if policy := self._policies[stream[0]]:
-                rules = policy.rules
-                if rules.evidence == "arms" and catalog.entry(rules.procedure).mode.has_starts:
+                resolved = resolve(policy)
+                if resolved.takes_looks:
                     continue  # under looks, small p-values rightly come first
                 if stream not in self._watchers:
-                    procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
-                    self._watchers[stream] = StreamWarnings(procedure)
+                    self._watchers[stream] = StreamWarnings(resolved.procedure)
                 watcher = self._watchers[stream]
                 self._warnings |= dict.fromkeys(watcher.new_messages(watcher.check(np.array(some))))
 

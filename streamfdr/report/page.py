@@ -8,10 +8,9 @@ from dataclasses import dataclass, field
 from importlib import resources
 from string import Template
 
+from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import FamilyField, Policy
 from streamfdr.evidence.rules import CONDITION as ARMS_CONDITION
-from streamfdr.procedures import catalog
-from streamfdr.procedures.catalog import Procedure
 from streamfdr.report import charts, headline, tables, terms
 from streamfdr.report.tables import ComparedRule, escape
 from streamfdr.report.tally import Tally
@@ -85,10 +84,6 @@ def _message(message: str) -> str:
     return re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message))
 
 
-def _procedure(policy: Policy) -> Procedure:
-    return catalog.build(policy.rules.procedure, policy.rules.alpha, policy.rules.params)
-
-
 def _value_name(tally: Tally) -> str:
     return "1/e" if tally.has_e_values else "p-value"
 
@@ -114,7 +109,7 @@ def _promises(tally: Tally, about: About) -> Iterator[str]:
         policy = about.policies[epoch]
         words = [f"Epoch {epoch}:", headline.outcome(counts, about.only_discoveries)] * several
         if counts.discoveries and policy:
-            words.append(headline.promise(_procedure(policy), policy.rules))
+            words.append(headline.promise(procedure_of(policy.rules), policy.rules))
         elif counts.discoveries:
             words.append(_UNKNOWN)
         yield " ".join(words)
@@ -196,7 +191,7 @@ def _rules(about: About) -> Iterator[str]:
         if policy is None:
             yield f"<p>{label}{_UNKNOWN}</p>"
             continue
-        rule = _procedure(policy)
+        rule = procedure_of(policy.rules)
         of_arms = ARMS_CONDITION if policy.rules.evidence == "arms" else ""
         yield (
             f'<p class="lead">{label}{escape(headline.title(rule))}</p>'
@@ -209,7 +204,7 @@ def _settings(policy: Policy) -> str:
     family = policy.rules.family
     settings = {
         name: f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
-        for name, value in _procedure(policy).params.items()
+        for name, value in procedure_of(policy.rules).params.items()
     }
     settings["family"] = f"field {family.field}" if isinstance(family, FamilyField) else family
     settings["shares"] = json.dumps(policy.rules.shares)
@@ -256,7 +251,7 @@ def _charts(tally: Tally, about: About) -> Iterator[str]:
 
 
 def _terms(tally: Tally, about: About) -> str:
-    labels = {_procedure(policy).guarantee for policy in about.policies.values() if policy}
+    labels = {procedure_of(policy.rules).guarantee for policy in about.policies.values() if policy}
     labels |= {rule.guarantee for rule in about.comparison}
     has_effects = any(x.effect is not None for x in tally.open.values())
     applies = {

@@ -7,9 +7,10 @@ import msgspec
 import numpy as np
 
 from streamfdr.codec.records import Records
+from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import Policy
 from streamfdr.events import Id
-from streamfdr.procedures import catalog, modes
+from streamfdr.procedures import modes
 
 CHUNKS = 60
 CHUNK = 500
@@ -23,7 +24,7 @@ def generate(policy: Policy) -> tuple[set[Id], Iterator[Records]]:
     effect = random.random(CHUNKS * CHUNK) < EFFECT_SHARE
     scores = (random.standard_normal(len(effect)) + EFFECT_SIZE * effect).tolist()
     rules = policy.rules
-    procedure = catalog.build(rules.procedure, rules.alpha, rules.params)
+    procedure = procedure_of(rules)
     batched = "batch" in procedure.reads and procedure.mode is not modes.MIXED
 
     def events(batch: int) -> Iterator[dict[str, object]]:

@@ -5,10 +5,10 @@ from typing import Protocol
 
 from streamfdr.codec.registry.schemas import require_extras
 from streamfdr.config.checks import unsplittable
+from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_OUTPUT_BYTES
-from streamfdr.procedures import catalog
 from streamfdr.recovery.ports import Topic
 
 LARGEST_OUTPUT = MAX_OUTPUT_BYTES + 1_000  # with room for the record batch around it
@@ -31,7 +31,7 @@ def refuse(policy: Policy, problems: Iterable[str]) -> None:
 
 def policy_problems(policy: Policy) -> Iterator[str]:
     """The problems that can be found without a server."""
-    if not catalog.entry(policy.rules.procedure).mode.runs_in_worker:
+    if not procedure_of(policy.rules).mode.runs_in_worker:
         yield (
             f"`{policy.rules.procedure}` decides only at the end of a stream, so a worker cannot "
             "run it. Use `streamfdr replay`, or pick an online rule with `streamfdr procedures`."

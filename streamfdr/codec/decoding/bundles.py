@@ -13,12 +13,13 @@ import msgspec
 from streamfdr.codec import sizes
 from streamfdr.codec.decoding import general, skipping
 from streamfdr.codec.decoding.columns import Columns, to_events
-from streamfdr.codec.decoding.fast import decode_all, document_types, joined_ids, times
+from streamfdr.codec.decoding.fast import decode_all, document_types, field_column
 from streamfdr.codec.decoding.passthrough import encode_data
 from streamfdr.codec.decoding.values import flag, invalid
 from streamfdr.codec.layout import Layout, column
 from streamfdr.codec.records import Records
-from streamfdr.config.settings import Policy, Skip
+from streamfdr.config.resolved import ResolvedPolicy
+from streamfdr.config.settings import Skip
 from streamfdr.engine.inputs import NO_EVENT, Events, Rejections, rows_of
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_REPEATED_BYTES, Headers
@@ -74,8 +75,9 @@ class BundleReader:
         irregular: set[int] = set()
         self._indexes += range(len(self._indexes), count)
         columns: Columns = {"type": ["test"] * count, "index": self._indexes[:count]}
-        for name in self._paths:
-            columns[name] = self._field(name, given, count, irregular)
+        for name, paths in self._paths.items():
+            parts = [self._regular(name, given[path], count, irregular) for path in paths]
+            columns[name] = field_column(self._layout, name, parts, irregular)
         rejections = self._features_in_no_list(given, count)
         for row in irregular.union(rejections):
             fields, event = {"type": NO_EVENT}, self._event("test", document, given, row)
@@ -149,17 +151,8 @@ class BundleReader:
         value = general.present(document, CLOSE)
         return value is not None and flag(CLOSE, value)
 
-    def _field(self, name: str, given: Document, count: int, irregular: set[int]) -> list[Any]:
-        """A field's column. Rows at which it is not regular are added to `irregular`."""
-        paths = self._paths[name]
-        parts = [self._regular(name, given[path], count, irregular) for path in paths]
-        if name == "features" and not self._layout.features_in_list:
-            return list(map(list, zip(*parts, strict=True)))
-        if len(parts) > 1:
-            return joined_ids(parts, irregular)
-        return times(paths[0], parts[0], irregular) if name == "time" else parts[0]
-
     def _regular(self, name: str, value: Any, count: int, irregular: set[int]) -> list[Any]:
+        """The column at one path. Rows at which it is not regular are added to `irregular`."""
         if not isinstance(value, list):
             failed: set[int] = set()
             items = self._regular(name, [value], 1, failed) * count
@@ -226,7 +219,7 @@ class BundleReader:
 
 
 def expand(
-    policy: Policy,
+    resolved: ResolvedPolicy,
     records: Records,
     columns: Columns,
     rejections: Rejections,
@@ -256,7 +249,7 @@ def expand(
         done = row + 1
     closers = rows_of(CLOSE, merged["type"]) if "batch" in merged else []
     offsets, keys, headers, timestamps = repeated
-    events = to_events(policy, Records(offsets, (), keys, headers, timestamps), merged, moved)
+    events = to_events(resolved, Records(offsets, (), keys, headers, timestamps), merged, moved)
     bundled = {records.offsets[row] for row in bundles}
     for row in closers:
         if offsets[row] in bundled:  # it can only lack a key, as its tests have then been told

@@ -5,23 +5,26 @@ from typing import Any
 
 from streamfdr.codec import sizes
 from streamfdr.codec.records import Records
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import Policy
 from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
 from streamfdr.evidence import arms
-from streamfdr.procedures import catalog, modes
+from streamfdr.procedures import modes
 
 _HOUR = 3_600_000
 
 Columns = dict[str, list[Any]]  # by the name of a field of `Event`; only those that are read
 
 
-def to_events(policy: Policy, records: Records, columns: Columns, rejections: Rejections) -> Events:
+def to_events(
+    resolved: ResolvedPolicy, records: Records, columns: Columns, rejections: Rejections
+) -> Events:
     """Add each event's family, time and position, and reject those that these make unusable."""
-    types = columns["type"]
+    policy, types = resolved.policy, columns["type"]
     absent: list[Any] = [None] * len(types)
-    has_arms = policy.rules.evidence == "arms"  # then the engine fills in values and evidence
+    has_arms = resolved.has_arms  # then the engine fills in values and evidence
     events = Events(
         types,
         columns["id"],
@@ -45,7 +48,7 @@ def to_events(policy: Policy, records: Records, columns: Columns, rejections: Re
         rejections.setdefault(row, too_large)
     if "time" in columns:
         events.time = _times(types, columns["time"], records.timestamps, rejections)
-    counts_refusals = rejections and catalog.entry(policy.rules.procedure).mode is modes.LAG
+    counts_refusals = resolved.procedure.mode is modes.LAG
     for row in rejections:
         has_place_in_lags = counts_refusals and types[row] in ("test", REFUSED_TEST)
         types[row] = REFUSED_TEST if has_place_in_lags else NO_EVENT

@@ -5,7 +5,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, Self
 
 from msgspec import structs
 
@@ -17,10 +17,13 @@ from streamfdr.codec.decoding.skipping import Skipper
 from streamfdr.codec.json import document
 from streamfdr.codec.layout import Layout, find
 from streamfdr.codec.records import Decoded, Records, TestName
-from streamfdr.codec.registry.decode import RegistryRecords
-from streamfdr.config.settings import FamilyField
+from streamfdr.codec.registry.decode import Blocked, RegistryRecords
+from streamfdr.codec.registry.schemas import Schemas, require_extras
+from streamfdr.config.resolved import ResolvedPolicy, resolve
+from streamfdr.config.settings import FamilyField, Policy
 from streamfdr.engine.inputs import NO_EVENT, Rejections
-from streamfdr.engine.partition import Partition
+from streamfdr.engine.state.as_decided import RejectedRanges, RulesVersion
+from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_RECORD_BYTES, family_name, joined_id
 
@@ -30,18 +33,41 @@ _PART = 1000  # records, or tests in bundles
 class Decoder:
     """Turns one partition's input records into events."""
 
-    def __init__(self, partition: Partition, registry: RegistryRecords | None) -> None:
-        """`registry` reads the policy's Avro or Protobuf records. It is None for JSON."""
-        self._policy = policy = partition.policy
-        self._version = partition.version
-        self._registry = registry
-        self._layout = layout = Layout(policy.rules, partition.procedure)
+    def __init__(
+        self,
+        resolved: ResolvedPolicy,
+        index: int,
+        schemas: Schemas,
+        version: RulesVersion,
+        rejected: RejectedRanges,
+    ) -> None:
+        """The last two say how records that are already decided were read."""
+        self._resolved, self._version = resolved, version
+        self._policy = policy = resolved.policy
+        require_extras(policy)
+        self._layout = layout = Layout(resolved)
+        self._registry = None
+        if policy.rules.format != "json":
+            self._registry = RegistryRecords(policy, index, layout, schemas, rejected)
         self._unwarned = dict(layout.ignored)
         self._fast = self._new_fast_decoder()
-        passthrough = Passthrough if registry else JsonPassthrough
+        passthrough = Passthrough if self._registry else JsonPassthrough
         self._passthrough = passthrough(policy.passthrough, layout) if policy.passthrough else None
         self._skipper = Skipper(policy.rules.skip, layout) if policy.rules.skip else None
         self._bundles = bundles.BundleReader(layout, policy.passthrough, policy.rules.skip)
+
+    @classmethod
+    def alone(cls, policy: Policy, index: int, schemas: Schemas, seal: Seal | None = None) -> Self:
+        """One for no partition's state. It reads the records before `seal` as they were read."""
+        version, rejected = RulesVersion(), RejectedRanges(policy, index)
+        if seal:
+            version.follow(seal)
+            rejected.follow(seal)
+        return cls(resolve(policy), index, schemas, version, rejected)
+
+    def blocked(self, records: Records) -> Blocked | None:
+        """Get the schemas for these records, and return the first that lacks one, if any."""
+        return self._registry.blocked(records) if self._registry else None
 
     def decode(self, records: Records, load: float = math.inf) -> Decoded:
         """Decode the records, or as many as it takes for their bundles to reach `load`."""
@@ -101,9 +127,9 @@ class Decoder:
         if self._passthrough:
             columns["data"] = self._passthrough.read(records.values, declined, found.keys())
         if found:
-            events, rejections = bundles.expand(self._policy, records, columns, rejections, found)
+            events, rejections = bundles.expand(self._resolved, records, columns, rejections, found)
         else:
-            events = to_events(self._policy, records, columns, rejections)
+            events = to_events(self._resolved, records, columns, rejections)
         count = len(records)
         return Decoded(events, rejections, warnings, count, count + bundled_load)
 

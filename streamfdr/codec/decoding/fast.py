@@ -150,7 +150,7 @@ class FastDecoder(ABC):
             return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
         decoded, declined = self._read(records)
         columns = {
-            name: self._field(decoded, name, paths, declined)
+            name: field_column(layout, name, [self._column(decoded, x) for x in paths], declined)
             for name, paths in layout.paths.items()
         }
         types, default = columns["type"], layout.default_type
@@ -161,17 +161,6 @@ class FastDecoder(ABC):
                 pairs = enumerate(zip(columns[name], types, strict=True))
                 declined.update([i for i, (x, kind) in pairs if x is None and kind in needed_in])
         return columns, declined
-
-    def _field(
-        self, decoded: Any, name: str, paths: tuple[str, ...], declined: set[int]
-    ) -> list[Any]:
-        if name == "features" and not self._layout.features_in_list:
-            parts = [self._column(decoded, path) for path in paths]
-            return list(map(list, zip(*parts, strict=True)))
-        if len(paths) > 1:
-            return joined_ids([self._column(decoded, path) for path in paths], declined)
-        column = self._column(decoded, paths[0])
-        return times(paths[0], column, declined) if name == "time" else column
 
     def _column(self, decoded: Any, path: str) -> list[Any]:
         column = self._column_at(decoded, path)
@@ -243,7 +232,18 @@ def _over_limit(records: Sequence[Any], failed: list[int]) -> list[int]:
     return large + rows_too_deep(valid, size)
 
 
-def joined_ids(parts: list[list[Any]], declined: set[int]) -> list[Any]:
+def field_column(
+    layout: Layout, name: str, parts: list[list[Any]], declined: set[int]
+) -> list[Any]:
+    """A field's column, from the column at each of its paths. Irregular rows join `declined`."""
+    if name == "features" and not layout.features_in_list:
+        return list(map(list, zip(*parts, strict=True)))
+    if len(parts) > 1:
+        return _joined_ids(parts, declined)
+    return _times(layout.paths[name][0], parts[0], declined) if name == "time" else parts[0]
+
+
+def _joined_ids(parts: list[list[Any]], declined: set[int]) -> list[Any]:
     rows = list(zip(*[map(str, part) for part in parts], strict=True))
     ids = list(map("/".join, rows))
     text = "".join(ids)
@@ -255,7 +255,7 @@ def joined_ids(parts: list[list[Any]], declined: set[int]) -> list[Any]:
     return ids
 
 
-def times(path: str, column: list[Any], declined: set[int]) -> list[Any]:
+def _times(path: str, column: list[Any], declined: set[int]) -> list[Any]:
     for row, value in enumerate(column):
         if value is not None:
             try:

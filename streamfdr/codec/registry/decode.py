@@ -10,7 +10,8 @@ from streamfdr.codec.layout import Layout
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry import framing
 from streamfdr.codec.registry.schemas import Schema, SchemaMissing, Schemas
-from streamfdr.engine.partition import Partition
+from streamfdr.config.settings import Policy
+from streamfdr.engine.state.as_decided import RejectedRanges
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_RECORD_BYTES, TICK_HEADER
 
@@ -48,13 +49,12 @@ class Blocked(NamedTuple):
 class RegistryRecords:
     """Reads one partition's records, each with the schema that it was written with."""
 
-    def __init__(self, partition: Partition, schemas: Schemas) -> None:
-        self._policy = policy = partition.policy
-        self._index = partition.index
+    def __init__(
+        self, policy: Policy, index: int, layout: Layout, schemas: Schemas, rejected: RejectedRanges
+    ) -> None:
+        self._policy, self._index, self._layout = policy, index, layout
         self._format = policy.rules.format
-        self._layout = Layout(policy.rules, partition.procedure)
-        self._schemas = schemas
-        self._rejected = partition.rejected
+        self._schemas, self._rejected = schemas, rejected
         self._readers: dict[bytes, Reader] = {}  # by prefix
         self._unusable: dict[bytes, str] = {}  # why a schema that was fetched gives no reader
 

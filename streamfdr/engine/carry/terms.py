@@ -5,10 +5,10 @@ So all of a policy's partitions get the same terms, and `check` can tell them in
 
 from typing import Literal, NamedTuple
 
+from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import DecisionSettings, FamilyField, Policy
 from streamfdr.engine.carry.lineage import sealed_settings
 from streamfdr.engine.state.seal import Seal, fingerprint
-from streamfdr.procedures import catalog
 
 # With the parameters, the family and the shards, these say which procedure the guarantee covers.
 _DEFINE_THE_GUARANTEE = ("procedure", "alpha", "side", "shares", "constants")
@@ -113,7 +113,7 @@ def _names_differ(old: DecisionSettings, new: DecisionSettings) -> str | None:
 
 
 def _cannot_finish(old: DecisionSettings, new: DecisionSettings) -> str | None:
-    was, now = (catalog.entry(rules.procedure) for rules in (old, new))
+    was, now = procedure_of(old), procedure_of(new)
     if not was.mode.has_waiting_tests:
         return None
     can_finish = now.mode.has_starts if was.mode.has_starts else now.mode is was.mode

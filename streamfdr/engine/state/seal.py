@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import msgspec
 
+from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import DecisionSettings
 from streamfdr.errors import NewerFormat
-from streamfdr.procedures import catalog
 from streamfdr.procedures.contextual.weighted import unstored_params
 from streamfdr.procedures.interface import RULES_VERSION
 
@@ -171,7 +171,7 @@ def setting_values(rules: DecisionSettings) -> dict[str, str]:
     """The fingerprint's settings, each as JSON and in full."""
     given = msgspec.to_builtins(rules)
     defaults = msgspec.to_builtins(DecisionSettings(procedure=""))
-    settings = {"constants": catalog.build(rules.procedure, rules.alpha, rules.params).constants}
+    settings = {"constants": procedure_of(rules).constants}
     for name, value in given.items():
         if name in ("params", "fields"):
             inner = defaults[name]

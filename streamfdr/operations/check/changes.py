@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from streamfdr.config.checks import unsplittable
+from streamfdr.config.resolved import resolve
 from streamfdr.engine.carry.terms import Terms, terms
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.operations.check.results import CheckResult, counted
@@ -162,9 +163,8 @@ class Changes:
                 f"Retention has deleted {counted(self._lost, 'offset')} that epoch {old} had not "
                 "read. Those tests will never be decided, unless they are sent again."
             )
-        has_looks = policy.rules.evidence == "arms" and _mode(policy.rules.procedure).has_starts
         has_ids = any(seal.offset > seal.first or not seal.begins_empty for seal in self._ended)
-        if has_looks and has_ids and self._carried is None:
+        if resolve(policy).takes_looks and has_ids and self._carried is None:
             yield (
                 f"The new epoch would forget which tests epoch {old} decided or cancelled, so a "
                 "later look at one would start it again, and give it a second chance to be a "

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import msgspec
 
+from streamfdr.config.resolved import procedure_of
 from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.state.formats import Totals
 from streamfdr.engine.state.seal import Seal, read_seal
@@ -13,7 +14,7 @@ from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex
 from streamfdr.operations.recompute import CannotRecompute, StartingState, in_last_epoch, origin
 from streamfdr.operations.state.find_offset import START_NEW_EPOCH
-from streamfdr.procedures import catalog, modes
+from streamfdr.procedures import modes
 from streamfdr.recovery import epochs, holds
 from streamfdr.recovery.ports import Committed, StateKey
 
@@ -179,7 +180,7 @@ class History:
             if low == 0 or (complete and not answered):
                 return low
         # If every record is answered on arrival, the first answer has the epoch's first offset.
-        mode = catalog.entry(rules.procedure).mode
+        mode = procedure_of(rules).mode
         if complete and answered and mode is not modes.BATCH:
             return answered.start
         return None

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
 
+from streamfdr.codec.decoding.decoder import Decoder
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
 from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Event, Events
-from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal
 from streamfdr.operations.deployment import Deployment
 
@@ -53,10 +53,9 @@ class OldAndNewDecoders:
     """Decodes a partition's records under an earlier epoch's settings and under the config's."""
 
     def __init__(self, deployment: Deployment, earlier: SavedEpoch, index: int) -> None:
-        then = Partition(earlier.policy, index, 1)
-        then.follow(earlier.seal)
-        self._old = deployment.pipeline(then).decoder
-        self._new = deployment.pipeline(Partition(deployment.policy, index, 1)).decoder
+        schemas = deployment.servers.schemas
+        self._old = Decoder.alone(earlier.policy, index, schemas, earlier.seal)
+        self._new = Decoder.alone(deployment.policy, index, schemas)
 
     def backlog(self, chunks: Iterable[Records]) -> Backlog:
         backlog = Backlog()
