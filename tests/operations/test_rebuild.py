@@ -78,13 +78,13 @@ def result(id, p_value):
             {"procedure": "saffron-async"},
             [start("a"), start("b"), start("c"), result("b", 1e-9)],
             [start("d"), {"type": "cancel", "id": "c"}, result("a", 0.7)],
-            [{"type": "tick"}],
+            [start("d")],
             [result("d", 0.2)],
         ),
     ],
     ids=["duplicates", "discoveries", "batches", "async"],
 )
-def test_the_rebuilt_offset_follows_the_last_record_that_produced_output(
+def test_the_rebuilt_offset_is_that_of_the_next_record_that_produces_output(
     make_site, policy, saved, unsaved, silent, unread
 ):
     site = make_site(**policy)
@@ -92,8 +92,7 @@ def test_the_rebuilt_offset_follows_the_last_record_that_produced_output(
     site.send(unread)
     site.move_offset(1)
     site.run("state", "rebuild")
-    assert site.seals()[0].offset == len(saved + unsaved)
-    assert site.seals()[0].same_origin(lost)
+    assert site.seals()[0] == lost
     site.work()
     site.run("audit")
 

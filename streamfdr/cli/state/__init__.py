@@ -14,12 +14,12 @@ from streamfdr.cli.deployment import (
     to_export_path,
 )
 from streamfdr.cli.printing import format_table, print_stderr, show
-from streamfdr.cli.state.summaries import show_family, show_partitions
+from streamfdr.cli.state.summaries import show_family, show_partitions, show_rebuild
 from streamfdr.errors import NewerFormat, StreamfdrError
 from streamfdr.operations.deployment import Servers
 from streamfdr.operations.state import saved
 from streamfdr.operations.state.export import STANDARD_STREAM, Export
-from streamfdr.operations.state.rebuild import VALID_SEAL_ADVICE, Offset, Rebuild
+from streamfdr.operations.state.rebuild import Offset, Rebuild
 from streamfdr.recovery.ports import StateKey
 
 file_argument = click.argument("file", type=click.Path(allow_dash=True), callback=to_export_path)
@@ -152,9 +152,7 @@ def rebuild(partitions: tuple[int, ...], offset: Offset | None, **flags: Any) ->
     else:
         job.begin_epoch(offset)
     job.write()
-    for index, line in sorted(job.summaries.items()):
-        show(f"Partition {index}: {line}")
-    show("Start the workers." if job.seals else f"Nothing was changed. {VALID_SEAL_ADVICE}")
+    show_rebuild(job.outcomes)
 
 
 @command.command()

@@ -1,4 +1,6 @@
-"""What `streamfdr state show` prints of partitions and of one family."""
+"""What `state show` prints of partitions and families, and `state rebuild` of its work."""
+
+from collections.abc import Iterator
 
 import click
 
@@ -7,6 +9,7 @@ from streamfdr.engine.gauges import FamilyGauges, Gauges, measure_family
 from streamfdr.errors import ConfigError, StateError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.state import saved
+from streamfdr.operations.state.rebuild import Outcome
 from streamfdr.recovery.ports import StateKey
 from streamfdr.text import did_you_mean
 
@@ -93,3 +96,41 @@ def _facts(deployment: Deployment, key: StateKey) -> dict[str, str]:
         named = (f"{name!r} {wealth:.6g}" for name, wealth in gauges.family_wealth.items())
         facts["oldest families"] = ", ".join(named)
     return facts
+
+
+def show_rebuild(outcomes: dict[int, Outcome]) -> None:
+    for index, outcome in sorted(outcomes.items()):
+        show(f"Partition {index}: {' '.join(_sentences(outcome))}")
+    if any(outcome.kind in ("sealed", "begun") for outcome in outcomes.values()):
+        show("Start the workers.")
+    else:
+        show(
+            "Nothing was changed. Start the workers: with a valid seal they recover the state by "
+            "themselves. If a partition is still held, `streamfdr check` names the remedy. To "
+            "start from scratch, raise `epoch`."
+        )
+
+
+def _sentences(outcome: Outcome) -> Iterator[str]:
+    seal, last = outcome.seal, outcome.last
+    if seal is None:
+        yield "nothing shows that it was ever decided; a worker will begin it."
+    elif outcome.kind == "valid":
+        yield f"has a valid seal already, at offset {seal.offset} in epoch {seal.epoch}."
+    elif outcome.kind == "sealed":
+        yield (
+            f"sealed at offset {seal.offset} in epoch {seal.epoch}. Recomputed from offset "
+            f"{outcome.recomputed_from}, and matched {outcome.matched:,} answers and dead letters."
+        )
+    else:
+        yield f"epoch {seal.epoch} begins at offset {seal.first}."
+        if outcome.undecided:
+            yield outcome.undecided.summary
+        elif last and seal.first < last.offset:
+            yield f"Offsets {seal.first} to {last.offset - 1} will be tested again."
+        if last and seal.first > last.offset:
+            yield f"Offsets {last.offset} to {seal.first - 1} will never be tested."
+        if seal.carried:
+            yield f"It carries {'the wealth and ' * seal.carried.wealth}{seal.open:,} open tests."
+        elif last and last.open:
+            yield f"Epoch {last.epoch}'s {last.open:,} open tests get no answer."

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from streamfdr.codec.records import Records
+from streamfdr.codec.records import Records, tick
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.snapshot import Snapshots
@@ -32,10 +32,11 @@ class RecoveredOffset(NamedTuple):
 def find_offset(
     deployment: Deployment, output: OutputIndex, start: StartingState, known: Seal | None
 ) -> RecoveredOffset:
-    """Find the first input offset that accounts for every answer and dead letter.
+    """Find the offset of the first record whose answer or dead letter has not been written.
 
-    `known` is a seal that was once committed, if there is one. The lost offset may have been later
-    than the result, but only by records that wrote nothing. Processing those again is harmless.
+    `known` is a seal that was once committed, if there is one. Records that write nothing leave no
+    sign of whether they were decided. Deciding them again is harmless only in the same epoch, so
+    the result passes them, and it raises `StateError` if a later epoch may have had some.
     """
     index, position = start.index, start.seal.offset
     low, high = deployment.bounds(index)
@@ -58,9 +59,48 @@ def find_offset(
 
     seal = search.partition.seal_at(search.position, start.seal)
     fields = list(Snapshots(search.partition).whole(seal))
-    if output.trimmed:
-        search.require_next_unwritten()
+    silent = search.silent_offsets()
+    if silent and seal.epoch < deployment.policy.epoch:
+        raise StateError(
+            f"Offsets {silent.start} to {silent.stop - 1} write nothing in epoch {seal.epoch}, so "
+            f"nothing shows whether it decided them, or where epoch {deployment.policy.epoch} "
+            "began. Deciding them in another epoch could turn non-discoveries into discoveries. "
+            f"If no worker ever ran an epoch after {seal.epoch}, run this with that epoch's "
+            f"config, and then raise `epoch` again. {_otherwise(deployment)}"
+        )
+    if silent:
+        partition = Snapshots.restore(start.policy, dict(fields)).partition
+        partition.version.second_from = switch
+        pipeline = deployment.pipeline(partition)
+        for records in deployment.records(index, seal.offset, silent.stop):
+            pipeline.advance(records)
+        seal = partition.seal_at(silent.stop, seal)
+        fields = list(Snapshots(partition).whole(seal))
     return RecoveredOffset(seal, fields, search.matcher.matched)
+
+
+def require_new(deployment: Deployment, output: OutputIndex, index: int) -> None:
+    """For a partition of which nothing is left: refuse if a worker must not take it for new.
+
+    It may if a run would have left answers, or if it would only repeat that run from offset 0.
+    """
+    policy, (low, high) = deployment.policy, deployment.bounds(index)
+    leaves_answers = policy.emit == "all" and not output.trimmed
+    repeats = (policy.epoch, policy.start, low) == (1, "earliest", 0)
+    if low < high and not (leaves_answers or repeats):
+        raise StateError(
+            f"Offsets {low} to {high - 1} may have been decided, though no answer is left to show "
+            "it. Deciding them afresh could turn non-discoveries into discoveries. If the "
+            "partition is new, leave it out with --partition. If you have an export of it, run "
+            f"`streamfdr state import` and then this again. {_otherwise(deployment)}"
+        )
+
+
+def _otherwise(deployment: Deployment) -> str:
+    return (
+        f"Otherwise set `epoch: {deployment.policy.epoch + 1}` and `carry_from: none`, and run "
+        "this with `--offset latest`, or with an offset that you know no worker had reached."
+    )
 
 
 class _Search:
@@ -103,21 +143,27 @@ class _Search:
             self._step(records)
         return bool(records)
 
-    def require_next_unwritten(self) -> None:
-        """Refuse if the next answer may have been written, and then deleted by retention.
+    def silent_offsets(self) -> range:
+        """The next records that write nothing, apart from any ticks before and after them.
 
-        Retention can delete a later answer from one partition and keep an earlier one in another.
+        Refuses if the answer that follows may have been written, and then deleted. Retention can
+        delete a later answer from one partition and keep an earlier one in another.
         """
+        silent, own_tick = range(0), tick(self._start.policy)
         while records := self._take():
-            outputs = self.matcher.expected(self.matcher.pipeline.step(records))
-            if required := [one for one in outputs if one.required]:
-                if not all(map(self.matcher.may_be_deleted, required)):
-                    return
+            result, offset = self.matcher.pipeline.step(records), records.offsets[0]
+            required = [one for one in self.matcher.expected(result) if one.required]
+            if required and all(map(self.matcher.may_be_deleted, required)):
                 raise StateError(
                     f"The answers are certain up to offset {self.position}, but where they end "
                     f"cannot be known. {describe(required[0])} is not there, and retention may "
                     f"have deleted it. To go on, {START_NEW_EPOCH}."
                 )
+            if required or result.stop:
+                break
+            if (records.values[0], records.headers[0] or None) != own_tick:
+                silent = range(silent.start if silent else offset, offset + 1)
+        return silent
 
     def mismatch(self, detail: str) -> StateError:
         return StateError(

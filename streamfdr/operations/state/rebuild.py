@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from msgspec import structs
 
@@ -17,18 +17,24 @@ from streamfdr.errors import ConfigError, StateError, StreamfdrError, Unavailabl
 from streamfdr.operations.check.recovery import recover
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output.index import OutputIndex
-from streamfdr.operations.state.find_offset import find_offset
+from streamfdr.operations.state.find_offset import find_offset, require_new
 from streamfdr.operations.state.history import History
-from streamfdr.operations.state.undecided import find_undecided
+from streamfdr.operations.state.undecided import Undecided, find_undecided
 from streamfdr.recovery import epochs, holds
 from streamfdr.recovery.ports import Committed
 
 Offset = int | Literal["earliest", "latest", "undecided"]
 
-VALID_SEAL_ADVICE = (
-    "Start the workers: with a valid seal they recover the state by themselves. If a partition is "
-    "still held, `streamfdr check` names the remedy. To start from scratch, raise `epoch`."
-)
+
+class Outcome(NamedTuple):
+    """What the rebuild does to one partition."""
+
+    kind: Literal["valid", "new", "sealed", "begun"]
+    seal: Seal | None = None  # the one that it has afterwards
+    recomputed_from: int = 0  # if sealed
+    matched: int = 0  # answers and dead letters, if sealed
+    last: Seal | None = None  # of the epoch before, if begun
+    undecided: Undecided | None = None  # if begun at a backlog of dead letters
 
 
 class Rebuild:
@@ -39,7 +45,7 @@ class Rebuild:
     """
 
     def __init__(self, deployment: Deployment, selected: Sequence[int]) -> None:
-        self.summaries: dict[int, str] = {}  # what the rebuild does to each partition
+        self.outcomes: dict[int, Outcome] = {}
         self.seals: dict[int, Seal] = {}
         self._deployment = deployment
         self._policy = deployment.policy
@@ -56,7 +62,7 @@ class Rebuild:
         for index in self._selected:
             with _errors_name_partition(index):
                 if seal := history.valid_seal(index):
-                    self.summaries[index] = _unchanged(seal)
+                    self.outcomes[index] = Outcome("valid", seal)
                 else:
                     lost.append(index)
         if not lost:
@@ -72,17 +78,14 @@ class Rebuild:
     def _recover(self, index: int, output: OutputIndex) -> None:
         history = self._history
         if not history.epochs(index) and index not in self._committed:
-            self.summaries[index] = (
-                "nothing shows that it was ever decided; a worker will begin it."
-            )
+            if not history.seals:  # or else the offsets were not all lost
+                require_new(self._deployment, output, index)
+            self.outcomes[index] = Outcome("new")
             return
         start, known = history.start(index, output, list(self.seals.values()))
         end = find_offset(self._deployment, output, start, known)
         self.seals[index], self._states[index] = end.seal, end.fields
-        self.summaries[index] = (
-            f"sealed at offset {end.seal.offset} in epoch {end.seal.epoch}. Recomputed from offset "
-            f"{start.seal.offset}, and matched {end.matched:,} answers and dead letters."
-        )
+        self.outcomes[index] = Outcome("sealed", end.seal, start.seal.offset, end.matched)
 
     def begin_epoch(self, offset: Offset) -> None:
         """Compute the seals that start the config's epoch at `offset`."""
@@ -105,7 +108,7 @@ class Rebuild:
         seals = history.latest_seals()
         for index in self._selected:
             if index in begun:
-                self.summaries[index] = _unchanged(begun[index])
+                self.outcomes[index] = Outcome("valid", begun[index])
                 continue
             with _errors_name_partition(index):
                 epochs.require_choice(policy, seals.get(index), list(seals.values()))
@@ -123,7 +126,7 @@ class Rebuild:
                 "rebuild` with the old config first, or leave a new partition out with --partition."
             )
         found = find_undecided(self._deployment, index, old)
-        self._begin(index, found.first, found.summary)
+        self._begin(index, found.first, found)
 
     def _begin_at(self, index: int, first: int) -> None:
         old = self._history.valid_seal(index) if self._policy.carry_from else None
@@ -136,9 +139,9 @@ class Rebuild:
                 f"Offsets {first} to {old.offset - 1} are already part of what would carry. "
                 "Pass `--offset undecided`, or set `carry_from: none`."
             )
-        self._begin(index, first, found.summary)
+        self._begin(index, first, found)
 
-    def _begin(self, index: int, first: int, going_back: str | None = None) -> None:
+    def _begin(self, index: int, first: int, undecided: Undecided | None = None) -> None:
         policy, others = self._policy, [*self._history.seals.values(), *self.seals.values()]
         if policy.carry_from:
             seal, partition = self._carried(index, first, others)
@@ -146,19 +149,8 @@ class Rebuild:
             seal = epochs.first_seal(policy, index, self._deployment.topic, first, others)
             partition = Partition(policy, index, seal.shards)
         self.seals[index], self._states[index] = seal, list(Snapshots(partition).whole(seal))
-        self.summaries[index] = f"epoch {seal.epoch} begins at offset {first}."
-        old = self._history.seals.get(index)
-        if going_back:
-            self.summaries[index] += f" {going_back}"
-        elif old and first < old.offset:
-            self.summaries[index] += f" Offsets {first} to {old.offset - 1} will be tested again."
-        if old and first > old.offset:
-            self.summaries[index] += f" Offsets {old.offset} to {first - 1} will never be tested."
-        if seal.carried:
-            wealth = "the wealth and " * seal.carried.wealth
-            self.summaries[index] += f" It carries {wealth}{seal.open:,} open tests."
-        elif old and old.open:
-            self.summaries[index] += f" Epoch {old.epoch}'s {old.open:,} open tests get no answer."
+        last = self._history.seals.get(index)
+        self.outcomes[index] = Outcome("begun", seal, last=last, undecided=undecided)
 
     def _carried(self, index: int, first: int, others: list[Seal]) -> tuple[Seal, Partition]:
         """The seal and state that a worker would begin with, but at the offset `first`."""
@@ -223,10 +215,6 @@ class Rebuild:
                 f"{'worker' if members == 1 else 'workers'}. Stop every one, and run this again. "
                 "One that was killed counts until its session.timeout.ms has passed."
             )
-
-
-def _unchanged(seal: Seal) -> str:
-    return f"has a valid seal already, at offset {seal.offset} in epoch {seal.epoch}."
 
 
 @contextmanager
