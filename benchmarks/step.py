@@ -12,13 +12,14 @@ import msgspec
 import numpy as np
 
 from benchmarks import streams
-from benchmarks.streams import FAMILIES, STREAMS
+from benchmarks.streams import FAMILIES, STREAMS, WITHOUT_SKIP
 from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition, warm_up
 from streamfdr.pipeline.pipeline import Pipeline
 
 SAVE_EVERY = 250_000  # records: about a second's worth in the worker
+SKIP_TARGET = 1.3  # the most that `skip` may multiply the cost of a step by
 
 
 def prepared(name, count, **settings):
@@ -63,6 +64,13 @@ def json_cost(records):
     return (time.process_time() - began) * 1e6 / len(records)
 
 
+def skip_ratio(name, count, chunk):
+    """The step's cost with `skip` over its cost without. They take turns, and the best counts."""
+    pair = [prepared(each, count) for each in (name, WITHOUT_SKIP[name])]
+    costs = np.min([[step_cost(*each, chunk)[0] for each in pair] for _ in range(5)], axis=0)
+    return costs[0] / costs[1]
+
+
 def bytes_a_family():
     policy, records = prepared("families-by-key", FAMILIES)
     tracemalloc.start()
@@ -88,6 +96,10 @@ def main():
         stepping, saving = min((cost for cost, _ in runs), key=sum)
         ratio = (stepping + saving) / min(alone for _, alone in runs)
         print(f"{name:20}{stepping:9.2f}{saving:9.2f}{ratio:14.1f}", flush=True)
+    for name in filter(WITHOUT_SKIP.get, options.streams or STREAMS):
+        ratio = skip_ratio(name, options.records, options.chunk)
+        target = f"at most {SKIP_TARGET}" + (": MISSED" if ratio > SKIP_TARGET else "")
+        print(f"{name} ÷ {WITHOUT_SKIP[name]}: {ratio:.2f} ({target})", flush=True)
     if not options.streams:
         print(f"{bytes_a_family():,.0f} bytes a family, with {FAMILIES:,} and a full window of ids")
 

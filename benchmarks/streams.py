@@ -48,6 +48,26 @@ def looking(n, p):
     }
 
 
+def changed(n, p):
+    """Debezium's inserts into a table, without Connect's envelope."""
+    source = {"connector": "postgresql", "db": "lab", "table": "tests", "lsn": 24023128 + n}
+    return {"before": None, "after": plain(n, p), "source": source, "op": "c", "ts_ms": n}
+
+
+def changed_or_skipped(n, p):
+    """Of every ten changes, one is a delete, one has no result yet, and one is of the snapshot."""
+    others = {
+        3: {"before": plain(n, p), "after": None, "op": "d"},
+        6: {"after": plain(n, None)},
+        9: {"op": "r"},
+    }
+    return changed(n, p) | others.get(n % 10, {})
+
+
+def wrapped(event):
+    return lambda n, p: {"schema": {"type": "struct", "name": "Envelope"}, "payload": event(n, p)}
+
+
 def team(n):
     return f"team-{n * 7919 % FAMILIES}"
 
@@ -57,6 +77,16 @@ class Stream(NamedTuple):
     policy: dict  # as in a config
     key: Callable = lambda _: "team-10000"
 
+
+DEBEZIUM = {"fields": {"id": "after.id", "p_value": "after.p_value"}}
+DEBEZIUM_SKIP = DEBEZIUM | {"skip": {"without": "after.p_value", "when": {"op": "r"}}}
+# Each stream with `skip`, and the one without it that it is compared with.
+WITHOUT_SKIP = {
+    "skip": "plain",
+    "debezium-skip": "debezium",
+    "debezium-skip-30%": "debezium",
+    "connect-skip": "connect",
+}
 
 STREAMS = {
     "plain": Stream(plain, {}),
@@ -74,6 +104,12 @@ STREAMS = {
     ),
     "wide": Stream(lambda n, p: plain(n, p) | {"meta": {"note": "x" * 200, "tags": ["a"]}}, {}),
     "strings": Stream(lambda n, p: plain(n, str(p)), {}),
+    "skip": Stream(plain, {"skip": {"without": "p_value", "when": {"op": "r"}}}),
+    "debezium": Stream(changed, DEBEZIUM),
+    "debezium-skip": Stream(changed, DEBEZIUM_SKIP),
+    "debezium-skip-30%": Stream(changed_or_skipped, DEBEZIUM_SKIP),
+    "connect": Stream(wrapped(changed), DEBEZIUM),
+    "connect-skip": Stream(wrapped(changed), DEBEZIUM_SKIP),
     "async": Stream(overlapping, {"procedure": "addis-async", "expire_after": "30d"}),
     "looks": Stream(looking, {"procedure": "steady-async", "evidence": "arms"}),
     "starts": Stream(overlapping, {"expire_after": "30d"}),

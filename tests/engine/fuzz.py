@@ -11,7 +11,8 @@ import random
 import time
 from pathlib import Path
 
-from streamfdr.config.settings import FamilyField, Fields
+from streamfdr.config.settings import FamilyField, Fields, Skip
+from streamfdr.engine.inputs import NO_EVENT
 from streamfdr.events import REASONS
 from tests.engine.driving import Driver, policy, records, summed
 
@@ -30,6 +31,17 @@ POLICIES = [
     policy("weighted-saffron"),
     policy("contextual"),
     policy("contextual", fields=Fields(features=("weight", "stats.arm"))),
+    policy("saffron", skip=Skip(("p_value",), {"owner": ("ann", "true", "-1", "1.0")})),
+    policy("saffron", passthrough=("owner",), skip=Skip(("owner", "ts"), {"p_value": ("1",)})),
+    policy("saffron", fields=NESTED, skip=Skip(("stats",), {"stats.arm": ("a/b",), "id": ("3",)})),
+    policy("contextual", skip=Skip(("stats.arm",), {"features": ("1",), "batch": ("7",)})),
+    policy("saffron", skip=Skip(when={"payload.lag": ("1",), "weight": ("2", str(2**64))})),
+    policy(
+        "addis-async",
+        fields=Fields(time="ts", old_names={"p_value": "e_value", "ts": "lag"}),
+        expire_after=1000,
+        skip=Skip(("id", "ts"), {"type": ("cancel", "tick"), "p_value": ("0",)}),
+    ),
 ]
 
 _USUAL = {
@@ -146,8 +158,11 @@ def check(seed):
     refused = {letter.offset for letter in result["dead_letters"]}
     assert not answered & refused, f"seed {seed}"
     accounted = answered | refused | set(result["duplicates"])
-    for offset, kind in enumerate(fast.pipeline.decoder.decode(chunk).events.type):
-        silent = kind in ("tick", "close_batch") or chunk.values[offset] is None
+    quickly, in_general = (x.pipeline.decoder.decode(chunk) for x in (fast, slow))
+    assert quickly.events.type == in_general.events.type, f"seed {seed}"
+    for offset, kind in enumerate(quickly.events.type):
+        skipped = chosen.rules.skip and kind == NO_EVENT and offset not in quickly.rejections
+        silent = skipped or kind in ("tick", "close_batch") or chunk.values[offset] is None
         assert silent or offset in accounted, f"seed {seed}: offset {offset} had no outcome"
     for letter in result["dead_letters"]:
         assert letter.reason in REASONS

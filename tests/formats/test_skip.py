@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from streamfdr.cli import main
+from streamfdr.codec.json import document
 from tests.engine.driving import answers, bundle, reasons, unbundled
 from tests.formats.producing import Schemas, avro, decide, record
 
@@ -45,6 +46,24 @@ def test_deletes_and_rows_with_no_result_are_passed_over(form):
     assert [answer["id"] for answer in answers(result)] == [1, 5]
     assert reasons(result) == ["invalid_value", "malformed"]
     assert not result.warnings
+
+
+@pytest.mark.parametrize("without", ["after.p_value", "after"])
+@pytest.mark.parametrize("form", ["json", "avro"])
+def test_regular_changes_are_skipped_without_the_general_parser(form, without, monkeypatch):
+    monkeypatch.delattr(document, "parse")
+    changes = [change("c", 1, 0.5), change("d", 1, 0.5), change("r", 2, 0.5), change("c", 3, 0.5)]
+    settings = {"fields": FIELDS, "skip": {"without": without, "when": {"op": "r"}}}
+    result = decide(list(map(FORMS[form], changes)), Schemas(CHANGE), format=form, **settings)
+    assert [answer["id"] for answer in answers(result)] == [1, 3]
+    assert result.skipped == [(1, None), (2, None)]
+
+
+def test_an_empty_field_is_not_absent_if_its_old_name_has_a_value():
+    fields = {"time": "at", "old_names": {"at": "then"}}
+    events = [{"id": 1, "p_value": 0.5, "at": "", "then": 1}, {"id": 2, "p_value": 0.5, "at": ""}]
+    result = decide(events, fields=fields, skip={"without": "at"})
+    assert ([answer["id"] for answer in answers(result)], result.skipped) == ([1], [(1, None)])
 
 
 def test_a_bundles_tests_are_judged_one_by_one():

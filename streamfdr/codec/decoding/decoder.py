@@ -50,10 +50,10 @@ class Decoder:
         if policy.rules.format != "json":
             self._registry = RegistryRecords(policy, index, layout, schemas, rejected)
         self._unwarned = dict(layout.ignored)
+        self._skipper = Skipper(policy.rules.skip, layout) if policy.rules.skip else None
         self._fast = self._new_fast_decoder()
         passthrough = Passthrough if self._registry else JsonPassthrough
         self._passthrough = passthrough(policy.passthrough, layout) if policy.passthrough else None
-        self._skipper = Skipper(policy.rules.skip, layout) if policy.rules.skip else None
         self._bundles = bundles.BundleReader(layout, policy.passthrough, policy.rules.skip)
 
     @classmethod
@@ -73,13 +73,7 @@ class Decoder:
         """Decode the records, or as many as it takes for their bundles to reach `load`."""
         if self._registry and load < math.inf:  # documents take far more memory than their bytes
             records = _first_mebibyte(records)
-        records = self._after_registry(records)
-        if not self._skipper:
-            return self._decode(records, load)
-        values, warnings = self._skipper.apply(records.values)
-        decoded = self._decode(structs.replace(records, values=values), load)
-        decoded.warnings.extend(warnings)
-        return decoded
+        return self._decode(self._after_registry(records), load)
 
     def decode_in_parts(self, records: Records) -> Iterator[tuple[Records, Decoded]]:
         """Decode all the records, in parts that are small however many tests a record holds."""
@@ -97,7 +91,7 @@ class Decoder:
 
     def _decode(self, records: Records, load: float) -> Decoded:
         """Try the fast path on every record, and the general path on those that it declines."""
-        columns, declined = self._fast.decode(records.values)
+        columns, declined, skipped = self._fast.decode(records.values)
         rejections: Rejections = {}
         warnings: list[str] = []
         found: dict[int, bundles.Bundle] = {}
@@ -107,13 +101,16 @@ class Decoder:
             try:
                 if (value := records.values[row]) is not None:
                     event = self._layout.with_present_names(sent := self._parse(value))
-                    warnings += self._warn_of_ignored_fields(event)
-                    if not self._is_bundle(event, records.offsets[row]):
-                        fields = general.read(self._layout, event)
+                    if self._skipper and self._skipper.skips(event):
+                        skipped.add(row)
                     else:
-                        key, headers = records.keys[row], records.headers[row]
-                        found[row] = self._bundles.read(sent, key, headers)
-                        bundled_load += found[row].load
+                        warnings += self._warn_of_ignored_fields(event)
+                        if not self._is_bundle(event, records.offsets[row]):
+                            fields = general.read(self._layout, event)
+                        else:
+                            key, headers = records.keys[row], records.headers[row]
+                            found[row] = self._bundles.read(sent, key, headers)
+                            bundled_load += found[row].load
             except Untestable as error:
                 rejections[row] = error.detached()
                 if event is not None:
@@ -124,6 +121,8 @@ class Decoder:
                 records, declined = records[: row + 1], {x for x in declined if x <= row}
                 columns = {name: column[: row + 1] for name, column in columns.items()}
                 break
+        if self._skipper:
+            warnings += self._skipper.warnings(records.values, skipped)
         if self._passthrough:
             columns["data"] = self._passthrough.read(records.values, declined, found.keys())
         if found:
@@ -187,7 +186,7 @@ class Decoder:
 
     def _new_fast_decoder(self) -> FastDecoder:
         kind = FastDocumentDecoder if self._registry else FastJsonDecoder
-        return kind(self._layout, self._unwarned)
+        return kind(self._layout, self._unwarned, self._skipper)
 
 
 def _first_mebibyte(records: Records) -> Records:

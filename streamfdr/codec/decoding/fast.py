@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache, partial
+from itertools import repeat
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
@@ -12,11 +13,12 @@ import msgspec
 from msgspec import Meta
 
 from streamfdr.codec.decoding import values
+from streamfdr.codec.decoding.skipping import ANYTHING, Skipper
 from streamfdr.codec.json.flat import FlatRecords, plain_key
 from streamfdr.codec.json.nesting import rows_too_deep
 from streamfdr.codec.layout import Layout
 from streamfdr.codec.sizes import longest
-from streamfdr.engine.inputs import rows_of
+from streamfdr.engine.inputs import NO_EVENT, rows_of
 from streamfdr.errors import Untestable
 from streamfdr.events import (
     MAX_COUNT,
@@ -94,17 +96,21 @@ def _shape(leaves: Leaves) -> tuple[Any, dict[str, list[str]]]:
     keys: dict[str, str] = {}
     places: dict[str, list[str]] = {}
     for path, kinds in types.items():
+        if kinds == [ANYTHING] and path in inner:  # it only matters whether the object is there
+            continue
         attribute = f"f{len(fields)}"
         # Where one key is read in two ways, only the general path can take it.
         plain = len(kinds) == 1 and path not in inner
         fields.append((attribute, kinds[0] | None if plain else None, None))
         keys[attribute] = path
         places[path] = [attribute]
-    for head in (head for head in inner if head not in types):
+    for head in [head for head in inner if head not in places]:
         attribute = f"f{len(fields)}"
         struct, inner_places = _shape(tuple(inner[head]))
-        fields.append((attribute, struct, struct()))
+        fields.append((attribute, struct | None, None))
         keys[attribute] = head
+        if head in types:
+            places[head] = [attribute]
         for rest, attributes in inner_places.items():
             places[f"{head}.{rest}"] += [f"{attribute}.{name}" for name in attributes]
     return msgspec.defstruct("Record", fields, rename=keys, frozen=True, gc=False), places
@@ -123,18 +129,21 @@ def document_types(layout: Layout) -> dict[str, Any]:
 class FastDecoder(ABC):
     """Decodes many records straight to columns, with little Python code run for each."""
 
-    def __init__(self, layout: Layout, unwanted: Iterable[str]) -> None:
+    def __init__(self, layout: Layout, unwanted: Iterable[str], skipper: Skipper | None) -> None:
         """A record with a value at one of the `unwanted` paths is declined."""
         self._layout, types = layout, self._types(layout)
         leaves = [(path, types[name]) for name, paths in layout.paths.items() for path in paths]
         leaves += [(layout.old_names[path], x) for path, x in leaves if path in layout.old_names]
         leaves += [(path, Literal[""]) for path in unwanted]
-        self._leaves = tuple(leaves)
+        self._paths = {path for paths in layout.paths.values() for path in paths}
+        if skipper:
+            self._paths.update(skipper.types)
+            leaves += [(path, x) for path, x in skipper.types.items() if path not in dict(leaves)]
+        self._leaves, self._skipper = tuple(leaves), skipper
         self._usable = all(plain_key(path) for path, _ in leaves)
         if self._usable:
-            self._struct, places = _shape(self._leaves)
+            self._struct, self._places = _shape(self._leaves)
             self._blank = self._struct()
-            self._getters = {path: list(map(attrgetter, found)) for path, found in places.items()}
 
     def _types(self, layout: Layout) -> dict[str, Any]:
         return document_types(layout)
@@ -143,24 +152,35 @@ class FastDecoder(ABC):
     def _read(self, records: Sequence[Any]) -> tuple[Any, set[int]]:
         """A struct for each record, or else a column for each path; and the rows that failed."""
 
-    def decode(self, records: Sequence[Any]) -> tuple[dict[str, list[Any]], set[int]]:
-        """A column for each field that the policy reads, and the rows that were declined."""
+    def decode(self, records: Sequence[Any]) -> tuple[dict[str, list[Any]], set[int], set[int]]:
+        """A column for each field that the policy reads; the rows declined; and those skipped."""
         layout = self._layout
         if not self._usable:
-            return {name: [None] * len(records) for name in layout.paths}, set(range(len(records)))
-        decoded, declined = self._read(records)
+            blank: dict[str, list[Any]] = {name: [None] * len(records) for name in layout.paths}
+            return blank, set(range(len(records))), set()
+        decoded, failed = self._read(records)
+        declined: set[int] = set()
+        read = {path: self._column(decoded, path) for path in self._paths}
         columns = {
-            name: field_column(layout, name, [self._column(decoded, x) for x in paths], declined)
+            name: field_column(layout, name, [read[x].copy() for x in paths], declined)
             for name, paths in layout.paths.items()
         }
         types, default = columns["type"], layout.default_type
         types = [kind or default for kind in types] if any(types) else [default] * len(types)
         columns["type"] = types
+        skipped: set[int] = set()
+        if self._skipper:
+            skipped, unsure = self._skipper.in_columns(read, types)
+            skipped -= failed
+            declined |= unsure
+            for name, column in columns.items():
+                for row in skipped:
+                    column[row] = NO_EVENT if name == "type" else None
         for name, needed_in in layout.needed_in.items():
             if None in columns[name]:
                 pairs = enumerate(zip(columns[name], types, strict=True))
                 declined.update([i for i, (x, kind) in pairs if x is None and kind in needed_in])
-        return columns, declined
+        return columns, (declined | failed) - skipped, skipped
 
     def _column(self, decoded: Any, path: str) -> list[Any]:
         column = self._column_at(decoded, path)
@@ -172,15 +192,23 @@ class FastDecoder(ABC):
     def _column_at(self, decoded: Any, path: str) -> list[Any]:
         if isinstance(decoded, dict):  # the records came as columns
             return list(decoded[path])
-        first, *others = self._getters[path]
-        column = list(map(first, decoded))
-        for getter in others:
+        first, *others = self._places[path]
+        column = _attributes(decoded, first)
+        for place in others:
             if column.count(None) == len(column):
-                column = list(map(getter, decoded))
-                continue
-            pairs = zip(column, map(getter, decoded), strict=True)
-            column = [other if found is None else found for found, other in pairs]
+                column = _attributes(decoded, place)
+            elif None in column:
+                pairs = zip(column, _attributes(decoded, place), strict=True)
+                column = [other if found is None else found for found, other in pairs]
         return column
+
+
+def _attributes(structs: list[Any], place: str) -> list[Any]:
+    with suppress(AttributeError):  # an object on the way is null or absent
+        return list(map(attrgetter(place), structs))
+    for name in place.split("."):
+        structs = list(map(getattr, structs, repeat(name), repeat(None)))
+    return structs
 
 
 class FastJsonDecoder(FastDecoder):

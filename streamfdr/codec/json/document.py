@@ -12,6 +12,8 @@ from streamfdr.codec.json.nesting import too_deep
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_DEPTH, MAX_RECORD_BYTES
 
+PAYLOAD = "payload"
+ENVELOPE = frozenset(("schema", PAYLOAD))  # Kafka Connect's keys
 _FRAME_BYTES = 5  # a schema registry's: a zero, then the schema's id
 
 
@@ -68,11 +70,12 @@ def parse(value: bytes | dict[str, Any] | Untestable, paths: Iterable[str]) -> d
 
 def _without_envelope(document: dict[str, Any], paths: Iterable[str]) -> dict[str, Any]:
     """Kafka Connect's JSON converter wraps each event, unless the policy's paths expect that."""
-    if document.keys() != {"schema", "payload"} or not isinstance(document["payload"], dict):
+    if document.keys() != ENVELOPE or not isinstance(document[PAYLOAD], dict):
         return document
     if any(path.partition(".")[0] in document for path in paths):
         return document
-    return document["payload"]
+    payload: dict[str, Any] = document[PAYLOAD]
+    return payload
 
 
 def _not_an_object(body: bytes, framed: bool) -> str:
