@@ -13,7 +13,6 @@ from streamfdr.operations import grants
 from streamfdr.operations.check import check
 from streamfdr.operations.check.results import counted
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.iam_policy import iam_policy
 
 COLOURS = {"ok": "green", "plan": "cyan", "warning": "yellow", "failed": "red"}
 
@@ -60,7 +59,7 @@ def command(
     deployments = every_policy(**flags)
     if cluster_arn is not None:
         policies, group = (one.policy for one in deployments), deployments[0].servers.settings.group
-        click.echo(json.dumps(iam_policy(cluster_arn, policies, group), indent=2))
+        click.echo(json.dumps(grants.iam_policy(cluster_arn, policies, group), indent=2))
         return
     if acls:
         _print_grants(deployments)

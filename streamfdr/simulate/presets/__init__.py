@@ -2,17 +2,8 @@
 
 from collections.abc import Callable
 
-from streamfdr.simulate.presets import (
-    contextual,
-    papers,
-    partitions,
-    peeking,
-    producers,
-    relay,
-    steady,
-    tandem,
-)
-from streamfdr.simulate.presets.data import Data
+from streamfdr.simulate.presets import contextual, papers, producers, relay, steady, tandem
+from streamfdr.simulate.presets.steady import Data
 from streamfdr.simulate.study import Study
 
 PRESETS: dict[str, Callable[[Data], list[Study]]] = {
@@ -27,8 +18,8 @@ PRESETS: dict[str, Callable[[Data], list[Study]]] = {
     "contextual": lambda data: [contextual.study(data)],
     "learners": lambda _: [contextual.learners()],
     "producers": lambda _: [producers.study()],
-    "peeking": lambda _: [peeking.study()],
-    "partitions": lambda _: [partitions.study()],
+    "peeking": lambda _: [producers.peeking()],
+    "partitions": lambda _: [papers.partitions()],
 }
 
 _PLAIN_FILES = ("airway", "bottomly", "upworthy", "asos", "impc_male")

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from streamfdr.procedures.library import procedure
 from streamfdr.simulate.methods import Method, named
-from streamfdr.simulate.presets.data import Data, in_order, shuffled
+from streamfdr.simulate.presets.steady import Data, in_order, shuffled
 from streamfdr.simulate.streams import Stream, upper_tail
 from streamfdr.simulate.study import Case, Study
 

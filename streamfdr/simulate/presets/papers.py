@@ -1,4 +1,4 @@
-"""The experiments of the SAFFRON, ADDIS and batching papers."""
+"""The experiments of the SAFFRON, ADDIS and batching papers, and SAFFRON on many partitions."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,6 +18,7 @@ TESTS, TRIALS = 1000, 200
 BATCH_SHARES = (0.01, 0.03, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 BATCH_SIZES = (10, 100, 1000)
 BATCH_TESTS, BATCH_TRIALS = 3000, 500
+PARTITIONS = 16
 
 
 def saffron() -> list[Study]:
@@ -120,3 +121,25 @@ def _gamma(batch_size: int) -> dict[str, Any]:
     if batch_size < 100:
         return {"kind": "power", "s": 2}
     return {"kind": "list", "values": [0.5, 0.5]}
+
+
+def partitions() -> Study:
+    """Ways to run one family on 16 partitions."""
+    ways = [
+        Method("one stream", "saffron"),
+        Method("a whole rule each", "saffron", partitions=PARTITIONS, shares_guarantee=False),
+        Method(
+            "α/16 each",
+            "saffron",
+            partitions=PARTITIONS,
+            shares_guarantee=False,
+            alpha_share=1 / PARTITIONS,
+        ),
+        Method("w₀/16 each, as the worker does", "saffron", partitions=PARTITIONS),
+    ]
+    cases = [
+        Case("16,000 tests, no effects", Gaussian(tests=16_000, share=0), ways, 2000),
+        Case("16,000 tests, 10% effects of mean 3", Gaussian(tests=16_000, share=0.1), ways, 200),
+        Case("400,000 tests, 10% effects of mean 3", Gaussian(tests=400_000, share=0.1), ways, 20),
+    ]
+    return Study("partitions", "saffron on 16 partitions", cases)

@@ -1,9 +1,14 @@
-"""`steady` against the published rules, from short streams to long and sparse ones."""
+"""`steady` against the published rules, on short, long, sparse and real streams."""
+
+from collections.abc import Mapping, Sequence
+
+from numpy.random import Generator
 
 from streamfdr.simulate.methods import Method, named, with_params
-from streamfdr.simulate.presets.data import Data, in_order
-from streamfdr.simulate.streams import Gaussian
+from streamfdr.simulate.streams import Gaussian, Stream
 from streamfdr.simulate.study import Case, Study
+
+Data = Mapping[str, Stream]  # real streams by name, whose truth is unknown
 
 GAMMAS = {"log": {"kind": "log"}} | {
     f"power {s}": {"kind": "power", "s": s} for s in (1.1, 1.3, 1.6, 2)
@@ -46,3 +51,16 @@ def _case(model: Gaussian, trials: int, remark: str = "", partitions: int = 1) -
         for kind, gamma in GAMMAS.items()
     ]
     return Case(name, model, methods, trials, best_of=tuned)
+
+
+def in_order(name: str, stream: Stream, methods: Sequence[Method]) -> Case:
+    return Case(f"{name}, in the file's order", lambda _: stream, methods, 1)
+
+
+def shuffled(name: str, stream: Stream, methods: Sequence[Method], trials: int) -> Case:
+    def draw(random: Generator) -> Stream:
+        order = random.permutation(len(stream.p))
+        features = None if stream.features is None else stream.features[order]
+        return Stream(stream.p[order], None, features=features)
+
+    return Case(f"{name}, shuffled", draw, methods, trials)

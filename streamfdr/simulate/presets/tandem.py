@@ -2,7 +2,7 @@
 
 from streamfdr.simulate.methods import Method, named, with_params
 from streamfdr.simulate.nonuniform import AlwaysValid, Poisson
-from streamfdr.simulate.presets.data import Data, in_order
+from streamfdr.simulate.presets.steady import Data, in_order
 from streamfdr.simulate.streams import Gaussian
 from streamfdr.simulate.study import Case, Study
 
