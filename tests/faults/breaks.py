@@ -84,6 +84,11 @@ def going_on_with_no_seal(without_seal, recovery, committed, marked, saved, topi
     return Plan(saved.header.seal, saved.snapshots, saved.header.seal.offset)
 
 
+@instead_of(FaultyTransport, "answered")
+def output_not_looked_at(answered, transport):
+    return set()
+
+
 @instead_of(Saver, "save_in_slices")
 def delta_on_another_header(save, saver, seal):
     found = saver._store.header(saver._key)
@@ -134,6 +139,10 @@ BREAKS = {
     "state kept after an abort": (state_kept_after_an_abort, "'s answer should be"),
     "records kept over a poll": (records_kept_over_a_poll, "'s answer should be|also wrote"),
     "going on with no seal": (going_on_with_no_seal, "'s answer should be|also wrote"),
+    "the output not looked at": (
+        output_not_looked_at,
+        "should be|also wrote|not committed|true one",
+    ),
     "a delta on another header": (delta_on_another_header, "is not the true one"),
     "a full save that merges": (full_save_that_merges, "is not the true one"),
     "no idle save": (no_idle_save, "state is not saved"),

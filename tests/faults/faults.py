@@ -104,6 +104,20 @@ def offsets_expire(sim):
     return _all_marked(sim, sim.store.marks) and _lose_offsets(sim, {})
 
 
+def redis_and_offsets_lost(sim):
+    """Only the output is left to show that the policy has run."""
+    if not (_all_answered(sim) and _lose_offsets(sim, {})):
+        return False
+    sim.store.states, sim.store.marks, sim.judge.damaged = {}, set(), {}
+    sim.judge.saw_loss()
+    return True
+
+
+def _all_answered(sim):
+    """A partition with no offset, no marker and no answer looks new, which is a stated limit."""
+    return all(sim.broker.topics["output"][i].read(0)[0].records for i in sim.judge.committed)
+
+
 def offsets_moved(sim):
     """As a reset tool does it, which may or may not copy the old metadata."""
     moved = {}
@@ -116,7 +130,7 @@ def offsets_moved(sim):
 
 
 def _all_marked(sim, marks):
-    """With a partition's offset and its marker both lost, exactly-once does not hold."""
+    """The loss of a partition's offset and its marker is `redis_and_offsets_lost`'s to inject."""
     return sim.judge.committed.keys() <= {key.partition for key in marks}
 
 
@@ -235,6 +249,7 @@ CLUSTER_FAULTS = {
     redis_restored: (0.5, 2),
     redis_damaged: (0.4, 2),
     offsets_expire: (0.15, 0.7),
+    redis_and_offsets_lost: (0.15, 1),
     offsets_moved: (0.15, 0.7),
     retention: (0.3, 2),
     new_epoch: (0.4, 1),

@@ -145,6 +145,10 @@ class Judge:
         records = self._records(index, span.first, span.last)
         if new.fields.old_names and not old.fields.old_names:
             records.values = [x and x.replace(*reversed(ID_KEYS)) for x in records.values]
+        # A record of a type that the new rule does not take must not keep a family from idling.
+        refused = {x.offset for x in result.rejections if x.reason == "unsupported_type"}
+        rows = zip(records.offsets, records.values, strict=True)
+        records.values = [b"?" if at in refused and not same_rule else x for at, x in rows]
         expected = list(unchanged.pipeline.rows(unchanged.step(records)))
         found = list(self._new_partition(index, span).pipeline.rows(result))
         if same_wealth:

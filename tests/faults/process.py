@@ -57,6 +57,7 @@ class FaultyTransport(EmbeddedTransport):
     all_committed = _with_faults("all_committed", can_fail=True)
     topic = _with_faults("topic", can_fail=True)
     bounds = _with_faults("bounds", can_fail=True)
+    answered = _with_faults("answered", can_fail=True)
 
     def coordinator(self):
         """Between any two requests, the consumer may leave a deposed coordinator."""
