@@ -8,13 +8,36 @@ import click
 
 from streamfdr.cli.deployment import every_policy, operator_flags
 from streamfdr.cli.printing import show
+from streamfdr.config.convert import UNITS, milliseconds
 from streamfdr.errors import ConfigError
 from streamfdr.operations import grants
 from streamfdr.operations.check import check
-from streamfdr.operations.check.results import counted
+from streamfdr.operations.check.results import (
+    FOREVER,
+    CheckResult,
+    OutputNotReadable,
+    Result,
+    ShortRetention,
+    TopicCreated,
+    counted,
+)
+from streamfdr.operations.check.topics import NewTopics
 from streamfdr.operations.deployment import Deployment
 
 COLOURS = {"ok": "green", "plan": "cyan", "warning": "yellow", "failed": "red"}
+RETENTION = 400 * UNITS["d"]
+LONGEST_RETENTION = 2**63 - 1  # that Kafka takes
+
+
+def _retention(_: click.Context, __: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    if text == "forever":
+        return FOREVER
+    length = milliseconds(text)
+    if not length or length > LONGEST_RETENTION:
+        raise click.BadParameter("give a duration with a unit, such as 400d, or forever.")
+    return length
 
 
 @click.command("check")
@@ -27,6 +50,12 @@ COLOURS = {"ok": "green", "plan": "cyan", "warning": "yellow", "failed": "red"}
     metavar="N",
     help="Partitions for each new input and output topic.  [default: 1]",
 )
+@click.option(
+    "--retention",
+    callback=_retention,
+    metavar="DURATION|forever",
+    help="How long each new topic keeps its records.  [default: 400d]",
+)
 @click.option("--acls", is_flag=True, help="Only print the Kafka grants that are needed.")
 @click.option(
     "--iam-policy",
@@ -38,6 +67,7 @@ def command(
     strict: bool,
     create_topics: bool,
     partitions: int | None,
+    retention: int | None,
     acls: bool,
     cluster_arn: str | None,
     **flags: Any,
@@ -48,8 +78,9 @@ def command(
     input. It is safe to run beside the workers. The exit status is 1 if a check fails, or with
     --strict if there is a warning.
     """
-    if partitions and not create_topics:
-        raise ConfigError("--partitions is for new topics. Add --create-topics, or leave it out.")
+    if (partitions or retention) and not create_topics:
+        flag = "--partitions" if partitions else "--retention"
+        raise ConfigError(f"{flag} is for new topics. Add --create-topics, or leave it out.")
     if acls and create_topics:
         raise ConfigError("--acls only prints. Run --create-topics by itself.")
     if cluster_arn is not None and (acls or create_topics):
@@ -65,7 +96,8 @@ def command(
         _print_grants(deployments)
         return
     counts: Counter[str] = Counter()
-    for result in check(deployments, (partitions or 1) if create_topics else None):
+    new_topics = NewTopics(partitions or 1, retention or RETENTION) if create_topics else None
+    for result in map(_worded, check(deployments, new_topics)):
         counts[result.status] += 1
         show(f"{result.subject}: {result.message}", f"{result.status:9}", fg=COLOURS[result.status])
     if counts["failed"]:
@@ -77,6 +109,41 @@ def command(
     show("Ready to run.")
 
 
+def _worded(result: Result) -> CheckResult:
+    match result:
+        case TopicCreated(topic, partitions, retention):
+            created = f"Created {topic!r} with {counted(partitions, 'partition')}."
+            kept = f"It keeps records for {_duration(retention)}."
+            return CheckResult("ok", "kafka", f"{created} {kept}")
+        case ShortRetention(policy, retention):
+            message = (
+                f"{policy.input!r} keeps records for {_duration(retention)}, and `expire_after` is "
+                f"{_duration(policy.rules.expire_after or 0)}. A test can outlast the record that "
+                "started it, and then cannot be recomputed from the input. Raise the topic's "
+                "retention.ms."
+            )
+            return CheckResult("warning", policy.name, message)
+        case OutputNotReadable(policy):
+            message = (
+                f"This user may not read {policy.output!r}. If the offsets and Redis were both "
+                "lost, a worker would not notice, and would answer the stream again. "
+                "`streamfdr check --acls` prints the grants."
+            )
+            return CheckResult("warning", policy.name, message)
+    return result
+
+
+def _duration(length: int) -> str:
+    """Milliseconds as the config would have them, such as 1d12h."""
+    if length == FOREVER:
+        return "ever"
+    text = ""
+    for unit in ("d", "h", "m", "s", "ms"):
+        count, length = divmod(length, UNITS[unit])
+        text += f"{count}{unit}" if count else ""
+    return text or "0s"
+
+
 def _print_grants(deployments: list[Deployment]) -> None:
     click.echo("# Set BROKERS, and PRINCIPAL as in User:streamfdr.")
     for deployment in deployments:
@@ -85,6 +152,8 @@ def _print_grants(deployments: list[Deployment]) -> None:
         click.echo(f"\n# The workers of the policy {policy.name!r} need:")
         for grant in grants.for_worker(policy, group):
             click.echo(grant.command())
+        click.echo("# With this they notice if the offsets and Redis are both lost:")
+        click.echo(grants.for_earlier_answers(policy).command())
         click.echo("# Whoever runs `audit` or `state rebuild` also needs:")
         for grant in grants.for_operator(policy):
             click.echo(f"# {grant.command()}")

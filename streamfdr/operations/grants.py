@@ -62,8 +62,13 @@ def for_worker(policy: Policy, group: str) -> list[Grant]:
     ]
 
 
+def for_earlier_answers(policy: Policy) -> Grant:
+    """A worker runs without it, but then cannot tell a new stream from one that lost its state."""
+    return Grant("topic", policy.output, ("Read",))
+
+
 def for_operator(policy: Policy) -> list[Grant]:
-    """The grants that `audit` and `state rebuild` need in addition to a worker's."""
+    """The grants that `audit` and `state rebuild` need in addition to `for_worker`'s."""
     return [Grant("topic", name, ("Read",)) for name in (policy.output, policy.dead_letter)]
 
 
@@ -79,7 +84,10 @@ def iam_policy(cluster_arn: str, policies: Iterable[Policy], group: str) -> dict
     }
     for policy in policies:
         needs = {
-            "Workers": for_worker(policy, policy.consumer_group(group)),
+            "Workers": [
+                *for_worker(policy, policy.consumer_group(group)),
+                for_earlier_answers(policy),
+            ],
             "AuditAndRebuild": for_operator(policy),
         }
         for who, needed in needs.items():

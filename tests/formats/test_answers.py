@@ -11,6 +11,7 @@ from streamfdr.codec.avro import answer_schema
 from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing
 from streamfdr.events import MAX_OUTPUT_BYTES, Answer, BundledDecisions
 from streamfdr.operations.output.stored_answers import stored_answers
+from streamfdr.recovery.answered import answered_partitions
 from tests.engine.driving import answers, records
 from tests.formats.producing import TEST, Schemas, avro, decide, policy, prefix, record
 
@@ -59,6 +60,9 @@ def test_avro_answers_hold_what_json_answers_hold(settings, events):
     assert None not in expected
     assert {value[:5] for value in written} == {prefix(1000)}
     assert read_back(written, schemas) == expected
+    name = expected[0].policy
+    assert answered_partitions(name, [records(written)]) == {0}
+    assert answered_partitions(name[1:], [records(written)]) == set()
     assert read_back(written, Schemas()) == expected  # the registry has forgotten the schema
     assert read_back(written) == expected  # or the config no longer names it
 

@@ -114,12 +114,14 @@ def bindings(line):
         )
 
 
-def test_a_worker_runs_on_the_printed_grants_and_a_missing_one_is_named(site):
+def test_a_worker_runs_on_the_printed_grants_and_a_missing_one_is_named(site, caplog):
     admin = site.kafka.admin
     site.properties = site.kafka.secure_config("limited")
     lines = site.run("check", "--acls").splitlines()
     worker = [one for line in lines if line.startswith("kafka-acls") for one in bindings(line)]
     operator = [one for line in lines if line.startswith("# kafka-acls") for one in bindings(line)]
+    [reading] = [one for one in worker if (one[0], one[1].name) == ("Read", site.output)]
+    worker.remove(reading)  # it can do without, and an operator has the same grant
 
     def allow(grants):
         for _, binding in worker + operator:
@@ -151,13 +153,41 @@ def test_a_worker_runs_on_the_printed_grants_and_a_missing_one_is_named(site):
     assert "check --acls" in site.run("state", "rebuild", status=2)
 
     allow(worker)
-    site.run("check")
+    assert "may not read" in site.run("check")
+    site.send([{"policy": "another"}], topic=site.output)
     site.send([*tests(0, 10), b"junk"])
     site.work()
+    assert "without a look for earlier answers" in caplog.text
     assert len(site.answers()) == 10
     assert len(site.kafka.read(site.dead)) == 1
     assert "check --acls" in site.run("audit", status=2)
     allow(worker + operator)
+    assert "may not read" not in site.run("check")
     site.run("audit")
     site.lose_offsets()
     site.run("state", "rebuild")
+
+
+@pytest.mark.parametrize(
+    ("flags", "kept", "said"),
+    [
+        ((), 400 * 86_400_000, "for 400d"),
+        (("--retention", "36h"), 36 * 3_600_000, "for 1d12h"),
+        (("--retention", "forever"), -1, "for ever"),
+    ],
+)
+def test_created_topics_keep_their_records(make_site, flags, kept, said):
+    site = make_site(create=False, procedure="saffron-async", expire_after="2d")
+    output = site.run("check", "--create-topics", *flags)
+    for topic in (site.input, site.output, site.dead):
+        assert site.admin.topic_config(topic)["retention.ms"] == str(kept)
+    assert output.count(f"keeps records {said}.") == 3
+    assert ("`expire_after` is 2d" in output) == ("36h" in flags)
+
+
+def test_a_retention_that_cannot_apply_is_refused(site):
+    assert "Add --create-topics" in site.run("check", "--retention", "1d", status=2)
+    for wrong in ("400", "0d", "-1", "", "999999999999999w"):
+        assert "such as 400d" in site.run(
+            "check", "--create-topics", "--retention", wrong, status=2
+        )

@@ -26,7 +26,7 @@ def test_a_worker_is_allowed_what_it_needs_and_no_more():
     assert allowed() == {
         "cluster/main/abcd-1": {"Connect"},
         "topic/main/abcd-1/tests": describe | {"ReadData"},
-        "topic/main/abcd-1/answers": describe | {"WriteData"},
+        "topic/main/abcd-1/answers": describe | {"WriteData", "ReadData"},
         "topic/main/abcd-1/tests.dead": describe | {"WriteData"},
         "group/main/abcd-1/streamfdr.tests": {"DescribeGroup", "AlterGroup"},
         "transactional-id/main/abcd-1/streamfdr.tests.*": {
@@ -36,8 +36,8 @@ def test_a_worker_is_allowed_what_it_needs_and_no_more():
     }
 
 
-def test_only_the_operator_may_read_the_answers():
-    assert allowed(who="Audit")["topic/main/abcd-1/answers"] == {"DescribeTopic", "ReadData"}
+def test_only_the_operator_may_read_the_dead_letters():
+    assert allowed(who="Audit")["topic/main/abcd-1/tests.dead"] == {"DescribeTopic", "ReadData"}
 
 
 def test_a_name_is_never_a_wildcard():

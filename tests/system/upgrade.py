@@ -1,7 +1,7 @@
 """A rolling upgrade from an earlier commit to this checkout, on real servers and under load.
 
-Three workers are replaced one at a time, rolled back, and replaced again. Every policy's output
-must equal `replay`'s. Then an epoch carries, which the earlier commit must hold on or go on with.
+Three workers are replaced one at a time, by the changelog's steps. Every policy's output must equal
+`replay`'s. An earlier worker may hold a partition that a present one has had, until it is replaced.
 """
 
 import argparse
@@ -16,11 +16,12 @@ from pathlib import Path
 
 from tests.release.earlier import source_of
 from tests.servers import Kafka, Redis
-from tests.system.deployment import QUICK, STREAMFDR, Deployment
+from tests.system.deployment import QUICK, STREAMFDR, Deployment, streamfdr
 from tests.system.flow import Flow
 from tests.system.streams import p_value
 from tests.system.verifier import Verdict, verify
 
+LAST_RELEASE = "113a9d1"
 WORKERS = 3
 OPEN = 200  # tests, all through the run
 # Long enough for a busy machine, and short enough to wait for after the one `kill -9`.
@@ -80,7 +81,7 @@ class Upgrade:
         worker.kill() if kill else worker.stop()
 
     def wait_deciding(self):
-        """Until every worker is deciding, and between them every partition."""
+        """Until every worker has partitions, and each is decided or held by an earlier worker."""
         wanted = {(x.name, index) for x in self.policies.values() for index in x.ends(x.input)}
 
         def settled():
@@ -91,16 +92,24 @@ class Upgrade:
                     for index, n in worker.metric("streamfdr_tests_total", policy=name).items()
                     if n
                 }
-                for _, worker in self.running
+                | {
+                    (name, index)
+                    for name in self.policies
+                    for index in worker.held(policy=name, reason="newer_format")
+                    if which == "earlier"
+                }
+                for which, worker in self.running
             ]
             return all(shares) and set().union(*shares) == wanted
 
         self.deployment.wait_until(settled, "every partition to be decided", 300, 0.5)
 
-    def roll(self, to, kill_one=False):
+    def roll(self):
+        """These policies need no edit, so the only step is to run the new `check` first."""
+        streamfdr("check", "-c", self.deployment.write_config())
         for number in range(WORKERS):
-            self.start(to)
-            self.stop_oldest(kill=kill_one and number == 1)
+            self.start("present")
+            self.stop_oldest(kill=number == 1)
             self.wait_deciding()
             print(f"Running: {', '.join(which for which, _ in self.running)}", flush=True)
 
@@ -111,39 +120,6 @@ class Upgrade:
         equal = answers == policy.replay(file, *flags, status=int(name == "plain"))
         print(f"{name}: {len(answers):,} answers; equal to replay: {equal}")
         return equal and bool(answers)
-
-    def earlier_after_a_carry(self):
-        """Whether the earlier commit holds on an epoch that carried, or else decides it rightly."""
-        policy, settings = self.policies["overlapping"], self.deployment.settings
-        settings["policies"] = {policy.name: policy.settings}
-        policy.settings |= {"epoch": 2, "carry_from": 1}
-        partitions = set(policy.ends(policy.input))
-        worker = self.start("present")
-        worker.wait_until(
-            lambda: {x["partition"] for x in worker.logged("Partition recovered.")} == partitions,
-            "it had carried",
-        )
-        self.stop_oldest()
-        del policy.settings["carry_from"]  # which the earlier commit may not know
-        before = policy.committed()
-        for index in partitions:
-            policy.kafka.produce(policy.input, [b'{"p_value": 0.5}'], partition=index)
-        worker = self.start("earlier")
-        worker.wait_until(
-            lambda: worker.held(reason="newer_format") | worker.deciding() == partitions,
-            "it held or decided every partition",
-        )
-        held = worker.held(reason="newer_format")
-        untouched = all(policy.committed()[index] == before[index] for index in held)
-        self.stop_oldest()
-        self.start("present")
-        policy.wait_decided()
-        self.stop_oldest()
-        policy.command("audit")
-        print(
-            f"After a carry, the earlier commit held {len(held)} of {len(partitions)} partitions."
-        )
-        return untouched
 
 
 def run(folder, commit, rate):
@@ -163,9 +139,7 @@ def run(folder, commit, rate):
                 for name, (_, flow, share) in POLICIES.items()
             }
             upgrade.wait_deciding()
-            upgrade.roll("present", kill_one=True)
-            upgrade.roll("earlier")
-            upgrade.roll("present")
+            upgrade.roll()
         _close_last_batches(upgrade.policies["batched"], files["batched"])
         for policy in upgrade.policies.values():
             policy.wait_decided()
@@ -174,15 +148,19 @@ def run(folder, commit, rate):
 
         equal = [upgrade.equals_replay(name, file) for name, file in files.items()]
         verdict, plain = verify(upgrade.policies["plain"]), flows["plain"]
-        holds = Counter(x["reason"] for w in deployment.workers for x in w.logged("Partition held"))
+        holds = Counter(
+            ("earlier" if number < WORKERS else "present", x["reason"])
+            for number, worker in enumerate(deployment.workers)
+            for x in worker.logged("Partition held")
+        )
         print(
             f"{sum(flow.sent for flow in flows.values()):,} events; {verdict}; holds: {dict(holds)}"
         )
         print(f"Tests that the last owners of partitions decided: {dict(upgrade.decided)}")
         perfect = verdict == Verdict(right=plain.sent - plain.duplicates)
-        safe = upgrade.earlier_after_a_carry()
+        unexpected = holds.keys() - {("earlier", "newer_format")}
         print(*deployment.tracebacks(), sep="\n", end="")
-        return all(equal) and perfect and safe and not holds and not deployment.tracebacks()
+        return all(equal) and perfect and not unexpected and not deployment.tracebacks()
 
 
 def _close_last_batches(policy, file):
@@ -198,7 +176,7 @@ def _close_last_batches(policy, file):
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.system.upgrade", description=__doc__)
-    parser.add_argument("commit")
+    parser.add_argument("commit", nargs="?", default=LAST_RELEASE)
     parser.add_argument("--rate", type=int, default=2000, help="events a second")
     parser.add_argument("--keep", type=Path, help="an empty folder, for the workers' logs")
     options = parser.parse_args()

@@ -7,21 +7,24 @@ from streamfdr.adapters.kafka.fencing import require_fencing
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.operations.check.changes import Changes
 from streamfdr.operations.check.recovery import recover
-from streamfdr.operations.check.results import CheckResult, counted
+from streamfdr.operations.check.results import CheckResult, Result, counted
 from streamfdr.operations.check.sample import Sample
 from streamfdr.operations.check.servers import check_redis, check_registry
-from streamfdr.operations.check.topics import create_topics, durability_warnings, missing_rights
+from streamfdr.operations.check.topics import (
+    NewTopics,
+    create_topics,
+    durability_warnings,
+    missing_rights,
+    restoring_warnings,
+)
 from streamfdr.operations.deployment import Deployment
 from streamfdr.recovery import holds
 from streamfdr.recovery.holds import Hold
 from streamfdr.worker import preflight
 
 
-def check(deployments: list[Deployment], create_with: int | None) -> Iterator[CheckResult]:
-    """Check the config, Redis, Kafka and each policy.
-
-    If `create_with` is given, missing topics are created with up to that many partitions.
-    """
+def check(deployments: list[Deployment], new_topics: NewTopics | None) -> Iterator[Result]:
+    """Check the config, Redis, Kafka and each policy. With `new_topics`, create missing ones."""
     servers = deployments[0].servers
     refused = set()
     for deployment in deployments:
@@ -46,8 +49,8 @@ def check(deployments: list[Deployment], create_with: int | None) -> Iterator[Ch
         return
 
     runnable = [one for one in deployments if one.policy.name not in refused]
-    if create_with:
-        yield from create_topics(servers.admin, [one.policy for one in runnable], create_with)
+    if new_topics:
+        yield from create_topics(servers.admin, [one.policy for one in runnable], new_topics)
     for deployment in runnable:
         try:
             is_json = deployment.policy.rules.format == "json"
@@ -57,7 +60,7 @@ def check(deployments: list[Deployment], create_with: int | None) -> Iterator[Ch
             yield CheckResult("failed", deployment.policy.name, str(error))
 
 
-def _policy(deployment: Deployment, can_recover: bool) -> Iterator[CheckResult]:
+def _policy(deployment: Deployment, can_recover: bool) -> Iterator[Result]:
     policy, admin = deployment.policy, deployment.servers.admin
     problems = list(missing_rights(deployment))
     if not problems:
@@ -75,6 +78,7 @@ def _policy(deployment: Deployment, can_recover: bool) -> Iterator[CheckResult]:
         yield CheckResult("ok", policy.name, f"{topics} and {policy.dead_letter!r} are usable.")
         for warning in durability_warnings(admin, policy):
             yield CheckResult("warning", policy.name, warning)
+        yield from restoring_warnings(admin, policy)
         if can_recover:
             yield from _partitions(deployment)
 

@@ -1,6 +1,7 @@
 """Creates a policy's topics, and checks its access rights and whether Kafka could lose records."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from streamfdr.adapters.kafka import setup
 from streamfdr.adapters.kafka.admin import Admin, MissingTopic
@@ -8,18 +9,33 @@ from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import Unavailable
 from streamfdr.operations import grants
-from streamfdr.operations.check.results import CheckResult, counted
+from streamfdr.operations.check.results import (
+    FOREVER,
+    CheckResult,
+    OutputNotReadable,
+    Result,
+    ShortRetention,
+    TopicCreated,
+)
 from streamfdr.operations.deployment import Deployment
 
 
-def create_topics(admin: Admin, policies: list[Policy], partitions: int) -> Iterator[CheckResult]:
+class NewTopics(NamedTuple):
+    """How to create the topics that are missing."""
+
+    partitions: int  # at most
+    retention: int  # in milliseconds, or FOREVER
+
+
+def create_topics(admin: Admin, policies: list[Policy], new: NewTopics) -> Iterator[Result]:
+    partitions, retention = new
     counts: dict[str, int] = {}
     configs: dict[str, dict[str, str]] = {}
     for policy in policies:
         rules = policy.rules
         for name in (policy.input, policy.output, policy.dead_letter):
             counts.setdefault(name, 1 if name == policy.dead_letter else partitions)
-            configs.setdefault(name, {"cleanup.policy": "delete"})
+            configs.setdefault(name, {"cleanup.policy": "delete", "retention.ms": str(retention)})
             if name != policy.input:
                 configs[name]["max.message.bytes"] = "1048588"  # Kafka's own default
         if rules.expire_after or rules.max_wait or rules.forget_after:
@@ -33,9 +49,7 @@ def create_topics(admin: Admin, policies: list[Policy], partitions: int) -> Iter
                 admin.topic(name)
             except MissingTopic:
                 setup.create_topic(admin, name, count, configs[name])
-                yield CheckResult(
-                    "ok", "kafka", f"Created {name!r} with {counted(count, 'partition')}."
-                )
+                yield TopicCreated(name, count, retention)
         except Unavailable as error:
             yield CheckResult("failed", "kafka", str(error))
 
@@ -56,6 +70,16 @@ def missing_rights(deployment: Deployment) -> Iterator[str]:
                 yield grant.missing_message(grant.rights)
         elif not setup.may_transact(admin, grant.name):
             yield grant.missing_message(grant.rights)
+
+
+def restoring_warnings(admin: Admin, policy: Policy) -> Iterator[Result]:
+    """What would stand in the way once state is lost."""
+    retention = int(admin.topic_config(policy.input).get("retention.ms", FOREVER))
+    if 0 <= retention < (policy.rules.expire_after or 0):
+        yield ShortRetention(policy, retention)
+    granted = setup.topic_rights(admin, policy.output)
+    if granted is not None and "Read" not in granted:
+        yield OutputNotReadable(policy)
 
 
 def durability_warnings(admin: Admin, policy: Policy) -> Iterator[str]:
