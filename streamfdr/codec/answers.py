@@ -1,62 +1,132 @@
-"""The fields of an answer, whatever its encoding."""
+"""The fields of an answer, whatever its encoding.
 
-import math
-from collections.abc import Iterator
-from typing import Any
+Every encoding, single or bundled, writes the fields in `COLUMNS`. A new one goes at its end, and
+into what readers are promised: the two structs in `events`, and the Avro schema.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
+from itertools import compress
+from typing import Any, NamedTuple, get_args
 
 import msgspec
+import numpy as np
+from msgspec import UNSET
 
-from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
-from streamfdr.events import Answer
+from streamfdr.events import Answer, AnswerType
 
 WITH_VALUE = ("decision", "progress")  # the types that have a p-value, and with arms an effect
-STILL_OPEN = ("threshold", "progress")  # the types that have no `discovery`
+STILL_OPEN = ("threshold", "progress")
+_ENDED = tuple(kind for kind in get_args(AnswerType) if kind not in STILL_OPEN)
+
+Columns = dict[str, Any]  # by field, a list or an array with an item for each answer
 
 
-def constant_fields(partition: Partition) -> dict[str, Any]:
-    """The fields that are the same in all of a partition's answers."""
-    return {
-        "policy": partition.policy.name,
-        "epoch": partition.policy.epoch,
-        "procedure": partition.procedure.name,
-        "guarantee": partition.procedure.guarantee,
-        "partition": partition.index,
-    }
+class Column(NamedTuple):
+    """Where a field's values come from, and which single answers have it."""
+
+    read: Callable[[Answers], Any]  # a list or an array; None if none of the answers has the field
+    types: tuple[str, ...] | None = None  # None: all
+    sparse: bool = False  # whether it is left out where its value is None, and not written as null
 
 
-def rows(partition: Partition, answers: Answers) -> Iterator[Answer]:
-    constants, procedure = constant_fields(partition), partition.procedure
-    values = answers.values.tolist()
-    outcomes = answers.outcomes
-    thresholds, discoveries = outcomes.thresholds.tolist(), outcomes.discoveries.tolist()
-    wealth = outcomes.wealth.tolist()
-    weights = None if outcomes.weights is None else outcomes.weights.tolist()
-    estimates = None if answers.estimates is None else answers.estimates.tolist()
-    for row, offset in enumerate(answers.offsets):
-        answer = Answer(
-            type=answers.types[row] if answers.types else "decision",
-            id=answers.ids[row],
-            family=answers.families[row],
-            threshold=thresholds[row],
-            discovery=discoveries[row],
-            wealth=wealth[row] if math.isfinite(wealth[row]) else None,
-            offset=offset,
-            batch=answers.batches[row] if "batch" in procedure.reads else None,
-            weight=weights[row] if weights else None,
-            index=answers.indexes[row],
-            **constants,
-        )
-        if answer.type in WITH_VALUE:
-            setattr(answer, procedure.value_field, values[row])
-        if estimates:
-            answer.effect, answer.low, answer.high = (
-                None if math.isnan(x) else x for x in estimates[row]
-            )
-        if answers.reasons:
-            answer.reason = answers.reasons[row]
-        if answers.batch_levels:
-            answer.batch_level = answers.batch_levels[row]
-        if partition.policy.passthrough:
-            answer.data = msgspec.json.decode(answers.data[row] or b"{}")
-        yield answer
+def _value(name: str, answers: Answers) -> Any:
+    return answers.values if answers.epoch.procedure.value_field == name else None
+
+
+def _estimate(place: int, answers: Answers) -> Any:
+    return None if answers.estimates is None else answers.estimates[:, place]
+
+
+def _data(answers: Answers) -> list[msgspec.Raw] | None:
+    if not answers.epoch.policy.passthrough:
+        return None
+    # A test that has waited since before `passthrough` was set has no data.
+    return [msgspec.Raw(data or b"{}") for data in answers.data]
+
+
+# In the order in which a single JSON answer has them. The constant fields follow `offset`.
+COLUMNS = {
+    "type": Column(lambda x: x.types or ["decision"] * len(x.ids)),
+    "id": Column(lambda x: x.ids),
+    "family": Column(lambda x: x.families),
+    "p_value": Column(partial(_value, "p_value"), WITH_VALUE),
+    "e_value": Column(partial(_value, "e_value"), WITH_VALUE),
+    "threshold": Column(lambda x: x.outcomes.thresholds),
+    "discovery": Column(lambda x: x.outcomes.discoveries, _ENDED),
+    "wealth": Column(lambda x: x.outcomes.wealth),
+    "offset": Column(lambda x: x.offsets),
+    "data": Column(_data),
+    "weight": Column(lambda x: x.outcomes.weights),
+    "batch": Column(
+        lambda x: x.batches if "batch" in x.epoch.procedure.reads else None, sparse=True
+    ),
+    "batch_level": Column(lambda x: x.batch_levels or None),
+    "effect": Column(partial(_estimate, 0), WITH_VALUE),
+    "low": Column(partial(_estimate, 1), WITH_VALUE),
+    "high": Column(partial(_estimate, 2), WITH_VALUE),
+    "reason": Column(lambda x: x.reasons, sparse=True),
+}
+
+
+def constant_fields(answers: Answers, partition: int) -> dict[str, Any]:
+    return answers.epoch.constants | {"partition": partition}
+
+
+def columns(answers: Answers) -> Columns:
+    """The fields that these answers have."""
+    return {name: x for name, column in COLUMNS.items() if (x := column.read(answers)) is not None}
+
+
+def as_list(column: Any) -> Any:
+    """For JSON, whose encoder writes a NaN as null."""
+    return column.tolist() if isinstance(column, np.ndarray) else column
+
+
+def with_nulls(column: Any) -> Any:
+    """Like `as_list`, with None for each number that is not finite."""
+    if isinstance(column, np.ndarray) and not (finite := np.isfinite(column)).all():
+        column = np.where(finite, column.astype(object), np.array(None))
+    return as_list(column)
+
+
+def single_columns(answers: Answers, listed: Callable[[Any], Any]) -> Columns:
+    """`columns` as lists, with `UNSET` wherever a single answer leaves a field out."""
+    single, kinds = {}, set(answers.types or ("decision",))
+    for name, column in columns(answers).items():
+        values, (_, types, sparse) = listed(column), COLUMNS[name]
+        if sparse:
+            if values.count(None) == len(values):
+                continue
+            values = [UNSET if x is None else x for x in values]
+        if types and not kinds.issubset(types):
+            if not answers.types:
+                continue
+            values = [
+                x if t in types else UNSET for x, t in zip(values, answers.types, strict=True)
+            ]
+        single[name] = values
+    return single
+
+
+def emitted(answers: Answers, items: Any) -> Any:
+    """Of an item for each answer, those for the answers that `emit` selects."""
+    if answers.epoch.policy.emit == "discoveries":
+        return compress(items, answers.outcomes.discoveries.tolist())
+    return items
+
+
+def fields_of_each(names: Collection[str], rows: Iterable[Any]) -> Iterator[dict[str, Any]]:
+    """The fields of each answer, from its row of `single_columns`."""
+    for row in rows:
+        yield {name: x for name, x in zip(names, row, strict=True) if x is not UNSET}
+
+
+def rows(answers: Answers, partition: int) -> Iterator[Answer]:
+    single = single_columns(answers, with_nulls) | {"index": answers.indexes}
+    if "data" in single:
+        single["data"] = map(msgspec.json.decode, single["data"])
+    constants = constant_fields(answers, partition)
+    each = fields_of_each(single, zip(*single.values(), strict=True))
+    return (Answer(**fields, **constants) for fields in each)

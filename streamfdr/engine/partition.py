@@ -1,11 +1,12 @@
 """One partition of one policy. Its state and results are a pure function of its events."""
 
 from collections.abc import Iterable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, Self
 
 import msgspec
 
+from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine import arms, gauges
 from streamfdr.engine.carry.earlier import EarlierEpochs
@@ -31,7 +32,6 @@ from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.errors import InputError
 from streamfdr.evidence import formulas
 from streamfdr.procedures import kernel, modes
-from streamfdr.procedures.catalog import Procedure, build
 
 _PROCESSORS: dict[modes.Mode, type[Processor[Any]]] = {
     modes.SEQUENTIAL: SequentialProcessor,
@@ -54,19 +54,18 @@ class Partition:
     def __init__(self, policy: Policy, index: int, shards: int) -> None:
         rules = policy.rules
         self.policy, self.index, self.shards = policy, index, shards
-        self.procedure = _procedure(rules.procedure, rules.alpha, msgspec.json.encode(rules.params))
+        self.resolved = resolved = resolve(policy)
+        self.procedure = resolved.procedure
         # All of a key's records come to one partition, so its family shares nothing.
         accounts = self.procedure.accounts(1 if rules.family == "key" else shards)
-        self._has_arms = rules.evidence == "arms"
-        self.takes_looks = self._has_arms and self.procedure.mode.has_starts
         kind: type[Processor[Any]] = _PROCESSORS[self.procedure.mode]
-        if self.takes_looks:
+        if resolved.takes_looks:
             kind = MixedLookProcessor if self.procedure.mode is modes.MIXED else LookProcessor
-        self.processor = kind(policy, self.procedure, accounts)
+        self.processor = kind(resolved, accounts)
         if rules.shares:
             self.processor.families.shares = Shares(rules.shares, shards, rules.family == "key")
         self._tries_columns = self.procedure.mode in (modes.SEQUENTIAL, modes.MIXED) and not (
-            self.procedure.horizon or rules.forget_after or self.takes_looks
+            self.procedure.horizon or rules.forget_after or resolved.takes_looks
         )
         self.version = self.processor.version
         self.rejected = RejectedRanges(policy, index)
@@ -88,7 +87,7 @@ class Partition:
 
     def step(self, events: Events, rejections: Rejections) -> StepResult:
         """Apply the next events. `rejections` has those that the codec could not decode."""
-        if self._has_arms:
+        if self.resolved.has_arms:
             refused = REFUSED_TEST if self.procedure.mode is modes.LAG else NO_EVENT
             arms.weigh_tests(events, self.policy.rules.side, rejections, refused)
         processor, result = self.processor, None
@@ -96,9 +95,8 @@ class Partition:
             assert isinstance(processor, SequentialProcessor)
             result = processor.process_many(events, rejections)
         if result is None:
-            step = Step(self.earlier.processors())
-            result = step.process(events, rejections)
-            result.answers = self.earlier.mark_own(step.flushed)
+            result = Step(self.earlier.processors()).process(events, rejections)
+            self.earlier.drop_ended()
         self.processor.trim()
         result.warnings += self.processor.warnings()
         for row, error in sorted(rejections.items()):
@@ -119,10 +117,10 @@ class Partition:
     def _record(self, result: StepResult) -> StepResult:
         """Add a result to the digest, and look in it for suspect p-values."""
         for answers in result.answers:
-            if self._has_arms:
+            if self.resolved.has_arms:
                 arms.add_estimates(answers)
             self._digest.add_answers(answers)
-            if not self.takes_looks:  # where small p-values rightly come first
+            if not self.resolved.takes_looks:  # where small p-values rightly come first
                 result.suspect.update(self._warnings.check(answers.decided_values()))
         result.warnings += self._warnings.new_messages(result.suspect)
         for rejection in result.rejections:
@@ -205,13 +203,8 @@ def _in_epoch(
 
 def warm_up(policy: Policy) -> None:
     """Compile the policy's kernel, so that no step has to wait for that."""
-    procedure = Partition(policy, 0, 1).procedure
-    if procedure.mode.one_at_a_time:
-        kernel.warm_up(procedure.rule)
-    if policy.rules.evidence == "arms":
+    resolved = resolve(policy)
+    if resolved.procedure.mode.one_at_a_time:
+        kernel.warm_up(resolved.procedure.rule)
+    if resolved.has_arms:
         formulas.warm_up()
-
-
-@lru_cache(maxsize=256)
-def _procedure(name: str, alpha: float, params: bytes) -> Procedure:
-    return build(name, alpha, msgspec.json.decode(params))

@@ -7,15 +7,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from msgspec import Struct, field, structs
 
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.inputs import Event, Events
 from streamfdr.engine.state.formats import PendingTest
 from streamfdr.events import AnswerType, Headers
 from streamfdr.procedures.interface import Floats, Outcomes
 
+Rows = range | list[int]
+
 
 class Answers(Struct):
     """Consecutive answers, as columns."""
 
+    epoch: ResolvedPolicy  # in which these tests began. It gives their constant fields
     types: Sequence[AnswerType] | None  # None if all are decisions
     ids: list[Any]
     families: list[str]
@@ -32,12 +36,13 @@ class Answers(Struct):
     causes: list[int] | None = None  # if they waited: the offset of the record that ended the wait
     estimates: Floats | None = None  # with arms, each one's effect, low and high; NaN if absent
     reasons: list[str | None] | None = None  # as in `Answer`; None if none has one
-    # The `Partition` of the earlier epoch in which these tests began, if that answered them.
-    earlier: Any = None
 
     @classmethod
-    def of_columns(cls, tests: Events, values: Floats, outcomes: Outcomes) -> Self:
+    def of_columns(
+        cls, epoch: ResolvedPolicy, tests: Events, values: Floats, outcomes: Outcomes
+    ) -> Self:
         return cls(
+            epoch,
             None,
             tests.id,
             tests.family,
@@ -53,8 +58,11 @@ class Answers(Struct):
         )
 
     @classmethod
-    def of_rows(cls, tests: list[Event | PendingTest], outcomes: Outcomes) -> Self:
+    def of_rows(
+        cls, epoch: ResolvedPolicy, tests: list[Event | PendingTest], outcomes: Outcomes
+    ) -> Self:
         return cls(
+            epoch,
             None,
             [test.id for test in tests],
             [test.family for test in tests],
@@ -78,29 +86,28 @@ class Answers(Struct):
         """Whether it is certain that no answer has waited, so that the offsets ascend."""
         return self.types is None and self.causes is None
 
-    def take(self, rows: range | list[int]) -> Self:
+    def take(self, rows: Rows) -> Self:
         """These rows, which must be in ascending order."""
         if len(rows) == len(self.ids):
             return self
-
-        def pick(column: Any) -> Any:
-            if column is None:
-                return None
-            if isinstance(column, Outcomes):
-                return Outcomes(*map(pick, column))
-            if isinstance(rows, range):
-                return column[rows.start : rows.stop]
-            return column[rows] if isinstance(column, np.ndarray) else [column[x] for x in rows]
-
-        *columns, earlier = structs.astuple(self)
-        taken = type(self)(*map(pick, columns))
-        taken.earlier = earlier
-        return taken
+        epoch, *columns = structs.astuple(self)
+        return type(self)(epoch, *(pick(column, rows) for column in columns))
 
     def decided_values(self) -> Floats:
         if self.types is None:
             return self.values
         return self.values[[kind == "decision" for kind in self.types]]
+
+
+def pick(column: Any, rows: Rows) -> Any:
+    """These rows of one of the columns of `Answers`."""
+    if column is None:
+        return None
+    if isinstance(column, Outcomes):
+        return Outcomes(*(pick(each, rows) for each in column))
+    if isinstance(rows, range):
+        return column[rows.start : rows.stop]
+    return column[rows] if isinstance(column, np.ndarray) else [column[x] for x in rows]
 
 
 class Rejection(Struct, frozen=True):

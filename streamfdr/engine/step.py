@@ -5,7 +5,7 @@ from typing import Any
 
 from streamfdr.engine.inputs import NO_EVENT, Event, Events, Rejections
 from streamfdr.engine.processors.base import Processor
-from streamfdr.engine.results import Answers, StepResult, Stop
+from streamfdr.engine.results import StepResult, Stop
 from streamfdr.errors import Untestable
 
 
@@ -17,14 +17,14 @@ class Step:
     """
 
     def __init__(self, processors: list[Processor[Any]]) -> None:
-        self.flushed: list[tuple[int, Answers]] = []  # each with the index of its processor
+        self._result = StepResult()
         self._processors = processors
         self._present = processors[-1]
         self._queued = self._present  # the only one that may have answers to flush
 
     def process(self, events: Events, rejections: Rejections) -> StepResult:
-        """The answers are left in `flushed`, and untestable events are added to `rejections`."""
-        result, present, processors = StepResult(), self._present, self._processors
+        """Events that cannot be tested are added to `rejections`."""
+        result, present, processors = self._result, self._present, self._processors
         processor, clock, earlier = present, present.clock, processors[:-1]
         near_limit = any(each.could_reach_limit(len(events)) for each in processors)
         shares_idleness = bool(earlier) and present.forgets_families
@@ -82,8 +82,7 @@ class Step:
             self._queued = processor
 
     def _flush(self) -> None:
-        place = self._processors.index(self._queued)
-        self.flushed += [(place, answers) for answers in self._queued.flush()]
+        self._result.answers += self._queued.flush()
 
 
 def owner(processors: list[Processor[Any]], event: Event) -> Processor[Any]:

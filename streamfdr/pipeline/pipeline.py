@@ -11,7 +11,6 @@ from streamfdr.codec.json.encode import JsonEncoder
 from streamfdr.codec.records import Decoded, EncodedResult, Encoder, HeaderFilter, Outputs, Records
 from streamfdr.codec.registry.decode import Blocked
 from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing, Schemas
-from streamfdr.config.resolved import resolve
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult, Stop
 from streamfdr.events import Answer
@@ -51,12 +50,9 @@ class Pipeline:
         self.partition = partition
         policy, schemas = partition.policy, self._schemas
         self.decoder = Decoder(
-            resolve(policy), partition.index, schemas, partition.version, partition.rejected
+            partition.resolved, partition.index, schemas, partition.version, partition.rejected
         )
         self._encoder = _encoder_for(partition, schemas)
-        self._earlier_encoders = {
-            each.policy.epoch: _encoder_for(each, schemas) for each in partition.earlier.partitions
-        }
         self._headers = HeaderFilter(policy.copy_headers)
 
     def blocked(self, records: Records, *, writing: bool) -> Blocked | None:
@@ -66,7 +62,7 @@ class Pipeline:
         """
         if writing and len(records):
             try:
-                self._prepare_encoders()
+                self._encoder.prepare()
             except SchemaMissing as error:
                 return Blocked(0, error.saying(str(error)))
         return self.decoder.blocked(records)
@@ -109,7 +105,7 @@ class Pipeline:
     def finish(self, *, cancel: bool = True) -> EncodedResult:
         """Close every open batch and, if `cancel`, cancel every open test."""
         if self.partition.open_count:
-            self._prepare_encoders()  # while it can still fail with no effect
+            self._encoder.prepare()  # while it can still fail with no effect
         whole = EncodedResult()
         self._encode_into(self.partition.finish(cancel=cancel), whole)
         return whole
@@ -118,17 +114,14 @@ class Pipeline:
         """The output records for those of a result's answers that `emit` selects."""
         outputs = Outputs()
         for part in result.answers:
-            encoder = self._encoder
-            if part.earlier:
-                encoder = self._earlier_encoders[part.earlier.policy.epoch]
-            outputs.extend(encoder.encode(part))
+            outputs.extend(self._encoder.encode(part))
         outputs.headers = self._headers.apply(outputs.headers)
         return outputs
 
     def rows(self, result: StepResult) -> Iterator[Answer]:
         """A result's answers one by one, as a reader of the output topic would decode them."""
         for part in result.answers:
-            yield from answers.rows(part.earlier or self.partition, part)
+            yield from answers.rows(part, self.partition.index)
 
     def _steps(self, records: Records) -> Iterator[tuple[StepResult, Decoded | None]]:
         start, switch = 0, bisect_left(records.offsets, self.partition.version.second_from)
@@ -149,10 +142,6 @@ class Pipeline:
             if result.stop:
                 return
 
-    def _prepare_encoders(self) -> None:
-        for encoder in (self._encoder, *self._earlier_encoders.values()):
-            encoder.prepare()
-
     def _encode_into(self, result: StepResult, whole: EncodedResult) -> None:
         whole.extend(result)
         whole.outputs.extend(self.encode(result))
@@ -160,7 +149,7 @@ class Pipeline:
 
 def _encoder_for(partition: Partition, schemas: Schemas) -> Encoder:
     if partition.policy.output_format == "json":
-        return JsonEncoder(partition)
+        return JsonEncoder(partition.index)
     from streamfdr.codec.avro.encode import AvroEncoder
 
-    return AvroEncoder(partition, schemas)
+    return AvroEncoder(partition.policy.output, partition.index, schemas)

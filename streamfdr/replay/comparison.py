@@ -32,7 +32,7 @@ def _comparable(chosen: Replay, file: EventTable) -> tuple[str, ...]:
         return ("relay",) * (with_default and rules.evidence != "arms") + COMPARABLE_RULES[mode]
     if rules.shares or {"batch", "lag"}.intersection(declared):
         return ()  # no other rule would give the same guarantee
-    overlap = file.has_spans or file.has_types() or chosen.partitions[0].takes_looks
+    overlap = file.has_spans or file.has_types() or chosen.resolved.takes_looks
     return COMPARABLE_RULES[modes.ASYNC if overlap else modes.SEQUENTIAL]
 
 
@@ -50,7 +50,7 @@ class Comparison:
         for name in _comparable(chosen, file) if own.value_field == "p_value" else ():
             if name != own.name:
                 params = dict(catalog.build(name, own.alpha, {}).params)
-                if chosen.partitions[0].takes_looks and params.get("tau", 1) < 1:
+                if chosen.resolved.takes_looks and params.get("tau", 1) < 1:
                     continue  # it would have no guarantee
                 rules = structs.replace(policy.rules, procedure=name, params=params)
                 other = structs.replace(policy, rules=rules)

@@ -140,7 +140,7 @@ def _run(rows: EventTable, policy: Policy) -> tuple[list[Outcome], list[str]]:
             f"{count:,} of {len(found):,} rows were not tested; see `outcome` and `reason`. "
             f"Counting from 1, the first is {first_problem}"
         )
-    if summary.duplicates and not replay.partitions[0].takes_looks:  # later looks are expected
+    if summary.duplicates and not replay.resolved.takes_looks:  # later looks are expected
         messages.append("Rows that repeat an id were not tested again; see `outcome`.")
     return found, messages
 

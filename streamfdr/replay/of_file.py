@@ -72,7 +72,7 @@ class FileReport:
             )
             for rule, found in sorted(results, key=lambda result: -result.discoveries)
         ]
-        if summary.replay.partitions[0].takes_looks:  # their p-values are already corrected
+        if summary.replay.resolved.takes_looks:  # their p-values are already corrected
             return rows
         plain = f"{'p-value' if own.value_field == 'p_value' else '1/e'} ≤ {own.alpha:g}"
         return [*rows, ComparedRule("plain", f"{plain}, uncorrected", "none", summary.uncorrected)]

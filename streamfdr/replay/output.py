@@ -36,7 +36,7 @@ class JsonOutput:
 
     def write(self, chunk: Chunk, steps: list[Step]) -> None:
         for step in steps:
-            encoder = JsonEncoder(step.pipeline.partition)
+            encoder = JsonEncoder(step.pipeline.partition.index)
             for text in map(encoder.encode_lines, step.result.answers):
                 if self._stream.isatty():
                     text = "\n".join(map(printable, text.decode().split("\n"))).encode()

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from streamfdr.adapters.memory import ProcessMemory
 from streamfdr.config.checks import unsplittable
-from streamfdr.config.resolved import procedure_of
+from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import Policy
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
@@ -55,7 +55,8 @@ class Replay:
         # A file's rows become JSON records, whatever the policy's topics hold.
         rules = structs.replace(policy.rules, format="json")
         self.policy = policy = structs.replace(policy, rules=rules, output_format="json")
-        self.procedure = procedure_of(rules)
+        self.resolved = resolve(policy)
+        self.procedure = self.resolved.procedure
         self.timestamp = timestamp
         shards = rules.shards or partitions
         if partitions > shards:

@@ -144,7 +144,7 @@ class Summary:
             warnings.append(headline.expiry_warning(self.counts.expired))
         if self._late_lags:
             warnings.append(headline.late_lag_warning(self._late_lags))
-        needs_starts = procedure.mode is modes.ASYNC and not self.replay.partitions[0].takes_looks
+        needs_starts = procedure.mode is modes.ASYNC and not self.replay.resolved.takes_looks
         if needs_starts and not self.file.has_starts and self.counts.tests:
             warnings.append(
                 f"The file has no `start` rows, so {procedure.name} takes no test as overlapping "

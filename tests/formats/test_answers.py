@@ -7,6 +7,7 @@ import fastavro
 import msgspec
 import pytest
 
+from streamfdr.codec.answers import COLUMNS
 from streamfdr.codec.avro import answer_schema
 from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing
 from streamfdr.events import MAX_OUTPUT_BYTES, Answer, BundledDecisions
@@ -155,3 +156,13 @@ def test_answers_copy_the_chosen_headers_and_dead_letters_all(settings, copied):
     assert result.outputs.headers == [expected, None, expected]
     assert result.dead_letters[0].headers[: len(headers)] == headers
     assert len(answers(result)) == 3
+
+
+def test_readers_are_promised_exactly_the_columns_that_are_written():
+    shared = {"policy", "epoch", "procedure", "guarantee", "partition", "type", "offset"}
+    written = shared | {*COLUMNS, "index"}
+    assert set(Answer.__struct_fields__) == set(BundledDecisions.__struct_fields__) == written
+    single = {field["name"]: field["type"] for field in answer_schema.ANSWER["fields"]}
+    _, bundled = single.pop("columns")
+    assert single.keys() == written - {"index"}
+    assert {field["name"] for field in bundled["fields"]} == written - shared

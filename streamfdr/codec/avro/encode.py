@@ -3,28 +3,32 @@
 from io import BytesIO
 from typing import Any
 
-import msgspec
 from fastavro import parse_schema, schemaless_writer
 
+from streamfdr.codec.answers import (
+    Columns,
+    constant_fields,
+    emitted,
+    fields_of_each,
+    single_columns,
+    with_nulls,
+)
 from streamfdr.codec.avro import answer_schema
-from streamfdr.codec.bundled_answers import BundledAnswers
-from streamfdr.codec.json.encode import JsonEncoder
+from streamfdr.codec.bundled_answers import encode_bundled
 from streamfdr.codec.records import Outputs
 from streamfdr.codec.registry import framing
 from streamfdr.codec.registry.schemas import Schemas
-from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Answers
 
 _SCHEMA = parse_schema(answer_schema.ANSWER)
 
 
 class AvroEncoder:
-    """Writes the fields that `JsonEncoder` writes, so that the formats cannot drift apart."""
+    """Writes those of a partition's answers that `emit` selects, in the schema of answers."""
 
-    def __init__(self, partition: Partition, schemas: Schemas) -> None:
-        self._json = JsonEncoder(partition)
-        self._bundled = BundledAnswers(partition)
-        self._subject = answer_schema.subject(partition.policy.output)
+    def __init__(self, topic: str, partition: int, schemas: Schemas) -> None:
+        self._partition = partition
+        self._subject = answer_schema.subject(topic)
         self._schemas = schemas
         self._prefix = b""
 
@@ -38,20 +42,19 @@ class AvroEncoder:
         self.prepare()
         if not answers.has_bundled:
             return self._encode_singly(answers)
-        return self._bundled.encode(answers, self._encode_singly, self._encode_columns)
+        return encode_bundled(answers, self._partition, self._encode_singly, self._decisions)
 
     def _encode_singly(self, answers: Answers) -> Outputs:
-        outputs = self._json.encode(answers)
-        outputs.values = [self._write(_flat(msgspec.json.decode(x))) for x in outputs.values]
-        return outputs
+        constants = constant_fields(answers, self._partition)
+        single = _with_text(single_columns(answers, with_nulls))
+        rows = emitted(answers, zip(*single.values(), strict=True))
+        values = [self._write(fields | constants) for fields in fields_of_each(single, rows)]
+        keys, headers = emitted(answers, answers.keys), emitted(answers, answers.headers)
+        return Outputs(values, list(keys), list(headers))
 
-    def _encode_columns(self, fields: dict[str, Any]) -> bytes:
-        record = msgspec.json.decode(msgspec.json.encode(fields))  # each NaN becomes null
-        columns = {name: record.pop(name) for name in fields if isinstance(record[name], list)}
-        for name, convert in _AS_TEXT.items():
-            if name in columns:
-                columns[name] = [None if x is None else convert(x) for x in columns[name]]
-        return self._write(record | {"columns": ("streamfdr.Columns", columns)})
+    def _decisions(self, answers: Answers, shared: dict[str, Any], columns: Columns) -> bytes:
+        lists = _with_text({name: with_nulls(column) for name, column in columns.items()})
+        return self._write(shared | {"columns": ("streamfdr.Columns", lists)})
 
     def _write(self, record: dict[str, Any]) -> bytes:
         stream = BytesIO()
@@ -60,15 +63,10 @@ class AvroEncoder:
         return stream.getvalue()
 
 
-def _json_text(data: Any) -> str:
-    return msgspec.json.encode(data).decode()
-
-
-_AS_TEXT: dict[str, Any] = {**dict.fromkeys(answer_schema.NAMES, str), "data": _json_text}
-
-
-def _flat(answer: dict[str, Any]) -> dict[str, Any]:
-    for name, convert in _AS_TEXT.items():
-        if answer.get(name) is not None:
-            answer[name] = convert(answer[name])
-    return answer
+def _with_text(columns: Columns) -> Columns:
+    """Avro has text where JSON has a name or an object."""
+    for name in columns.keys() & answer_schema.NAMES:
+        columns[name] = [str(x) if isinstance(x, int) else x for x in columns[name]]
+    if "data" in columns:
+        columns["data"] = [bytes(data).decode() for data in columns["data"]]
+    return columns

@@ -1,65 +1,33 @@
 """Answers to JSON records."""
 
 import io
-from collections.abc import Iterable, Sequence
-from itertools import compress, repeat
+from functools import lru_cache
+from itertools import repeat
 from typing import Any
 
 import msgspec
-from msgspec import UNSET, Raw, Struct
+from msgspec import Raw
 
-from streamfdr.codec.answers import STILL_OPEN, WITH_VALUE, constant_fields
-from streamfdr.codec.bundled_answers import BundledAnswers
+from streamfdr.codec.answers import Columns, as_list, constant_fields, emitted, single_columns
+from streamfdr.codec.bundled_answers import encode_bundled
 from streamfdr.codec.records import Outputs
-from streamfdr.engine.partition import Partition
+from streamfdr.config.settings import FamilyField
 from streamfdr.engine.results import Answers
-from streamfdr.events import Headers
-
-
-class _Line(Struct, gc=False):
-    """`events.Answer`, laid out to be encoded quickly. A NaN is written as null."""
-
-    type: Any
-    id: Any
-    family: Any
-    p_value: Any
-    threshold: Any
-    discovery: Any
-    wealth: Any
-    offset: Any
-    policy: Any  # followed by the other constant fields, which are encoded only once
-    data: Any = UNSET
-    weight: Any = UNSET
-    batch: Any = UNSET
-    batch_level: Any = UNSET
-    effect: Any = UNSET
-    low: Any = UNSET
-    high: Any = UNSET
-    reason: Any = UNSET
-
-
-class _EValueLine(_Line, gc=False):
-    p_value: Any = msgspec.field(name="e_value")
 
 
 class JsonEncoder:
-    """Writes the answers that the policy's `emit` selects, as JSON objects."""
+    """Writes those of a partition's answers that `emit` selects, as JSON objects."""
 
-    def __init__(self, partition: Partition) -> None:
-        self._policy = partition.policy
-        self._line = _Line if partition.procedure.value_field == "p_value" else _EValueLine
-        self._has_batches = "batch" in partition.procedure.reads
+    def __init__(self, partition: int) -> None:
+        self._partition = partition
         self._encoder = msgspec.json.Encoder()
-        self._bundled = BundledAnswers(partition)
-        constants = self._encoder.encode(constant_fields(partition))
-        self._constants = Raw(constants[len('{"policy":') : -1])
 
     def prepare(self) -> None:
         """JSON needs no schema."""
 
     def encode(self, answers: Answers) -> Outputs:
         if answers.has_bundled:
-            return self._bundled.encode(answers, self._encode_singly, self._encoder.encode)
+            return encode_bundled(answers, self._partition, self._encode_singly, self._decisions)
         return self._encode_singly(answers)
 
     def encode_lines(self, answers: Answers) -> bytes:
@@ -69,60 +37,43 @@ class JsonEncoder:
         return self._lines(answers)
 
     def _encode_singly(self, answers: Answers) -> Outputs:
-        keys: Iterable[bytes | None] = answers.keys
-        headers: Iterable[Headers | None] = answers.headers
-        if self._policy.emit == "discoveries":
-            found = answers.outcomes.discoveries.tolist()
-            keys, headers = compress(keys, found), compress(headers, found)
         # Encoding into one buffer and splitting it takes half as long as a buffer for each.
-        text = io.BytesIO(self._lines(answers))
-        return Outputs(list(map(bytes.rstrip, text)), list(keys), list(headers))
+        values = list(map(bytes.rstrip, io.BytesIO(self._lines(answers))))
+        keys, headers = emitted(answers, answers.keys), emitted(answers, answers.headers)
+        return Outputs(values, list(keys), list(headers))
 
     def _lines(self, answers: Answers) -> bytes:
-        found = answers.outcomes.discoveries.tolist()
-        lines: Iterable[_Line] = map(self._line, *self._columns(answers, found))
-        if self._policy.emit == "discoveries":
-            lines = compress(lines, found)
-        return self._encoder.encode_lines(lines)
+        # The constant fields are encoded only once, and pass for the value of the first of them.
+        constants = self._encoder.encode(constant_fields(answers, self._partition))
+        columns: Columns = {}
+        for name, values in single_columns(answers, as_list).items():
+            columns[name] = values
+            if name == "offset":
+                columns["policy"] = repeat(Raw(constants[len('{"policy":') : -1]))
+        lines = map(_line_type(tuple(columns)), *columns.values())
+        return self._encoder.encode_lines(emitted(answers, lines))
 
-    def _columns(self, answers: Answers, found: list[bool]) -> list[Iterable[Any]]:
-        """A column for each of `_Line`'s fields, without the unset ones at the end."""
-        outcomes, types, unset = answers.outcomes, answers.types, repeat(UNSET)
-        values: list[Any] = answers.values.tolist()
-        discoveries: list[Any] = found
-        estimates = [] if answers.estimates is None else answers.estimates.T.tolist()
-        if types:
-            _leave_out([values, *estimates], [t not in WITH_VALUE for t in types])
-            discoveries = [
-                UNSET if t in STILL_OPEN else x for t, x in zip(types, found, strict=True)
-            ]
-        batches = answers.batches
-        has_batches = self._has_batches and batches.count(None) < len(batches)
-        columns: list[Iterable[Any]] = [
-            types or repeat("decision"),
-            answers.ids,
-            answers.families,
-            values,
-            outcomes.thresholds.tolist(),
-            discoveries,
-            outcomes.wealth.tolist(),
-            answers.offsets,
-            repeat(self._constants),
-            # A test that was opened before `passthrough` was set has no data.
-            [Raw(data or b"{}") for data in answers.data] if self._policy.passthrough else unset,
-            unset if outcomes.weights is None else outcomes.weights.tolist(),
-            [UNSET if x is None else x for x in batches] if has_batches else unset,
-            answers.batch_levels or unset,
-            *(estimates or [unset] * 3),
-            [reason or UNSET for reason in answers.reasons] if answers.reasons else unset,
-        ]
-        while columns[-1] is unset:
-            columns.pop()
-        return columns
+    def _decisions(self, answers: Answers, shared: dict[str, Any], columns: Columns) -> bytes:
+        record = shared | {name: as_list(column) for name, column in columns.items()}
+        count = len(record["index"])
+        if record["index"][-1] == count - 1 and not answers.causes:
+            record["index"] = _counting(count)
+        if not isinstance(answers.epoch.policy.rules.family, FamilyField):
+            record["family"] = _alike(record["family"][0], count)
+        return self._encoder.encode(record)
 
 
-def _leave_out(columns: list[list[Any]], where: Sequence[bool]) -> None:
-    rows = list(compress(range(len(where)), where))
-    for column in columns:
-        for row in rows:
-            column[row] = UNSET
+@lru_cache(maxsize=256)
+def _line_type(names: tuple[str, ...]) -> Any:
+    """A struct is quicker to make and encode than a dict, and leaves out what is `UNSET`."""
+    return msgspec.defstruct("Line", names, gc=False)
+
+
+@lru_cache(maxsize=4)
+def _counting(count: int) -> Raw:
+    return Raw(msgspec.json.encode(list(range(count))))
+
+
+def _alike(name: str, count: int) -> Raw:
+    text = msgspec.json.encode(name)
+    return Raw(b"[%s%s]" % (text, (b"," + text) * (count - 1)))

@@ -48,20 +48,13 @@ class EarlierEpochs(StatePart):
         partition.processor.closed = self._present.closed
         self.partitions.append(partition)
 
-    def mark_own(self, flushed: list[tuple[int, Answers]]) -> list[Answers]:
-        """A step's answers, of which those to tests of these epochs are marked as theirs."""
-        for place, answers in flushed:
-            if place < len(self.partitions):
-                answers.earlier = self.partitions[place]
-        self._drop_ended()
-        return [answers for _, answers in flushed]
-
     def finish(self, cancel: bool) -> list[Answers]:
         flushed = []
-        for place, partition in enumerate(self.partitions):
+        for partition in self.partitions:
             partition.processor.finish(cancel)
-            flushed += [(place, answers) for answers in partition.processor.flush()]
-        return self.mark_own(flushed)
+            flushed += partition.processor.flush()
+        self.drop_ended()
+        return flushed
 
     def holding(self, event: Event) -> "Partition | None":
         """The one in which the event's test or batch is open."""
@@ -72,7 +65,7 @@ class EarlierEpochs(StatePart):
         """Theirs, and then the present epoch's."""
         return [*(each.processor for each in self.partitions), self._present]
 
-    def _drop_ended(self) -> None:
+    def drop_ended(self) -> None:
         self._ended += [each for each in self.partitions if not each.open_count]
         self.partitions = [each for each in self.partitions if each.open_count]
 

@@ -6,7 +6,7 @@ from itertools import takewhile
 
 import msgspec
 
-from streamfdr.config.settings import Policy
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.dedup import check_repeat
 from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.sequential import SequentialProcessor
@@ -14,7 +14,6 @@ from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, OpenTest, PendingTest, Saved
 from streamfdr.errors import Untestable
 from streamfdr.events import AnswerType
-from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import StartsTests
 from streamfdr.text import quote_json
 
@@ -25,9 +24,9 @@ _NO_RESULT = {"cancelled": -1.0, "expired": -2.0}
 class AsyncProcessor(SequentialProcessor[StartsTests]):
     """A `start` reserves a threshold. The test is open until its result, cancel or expiry."""
 
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: StartsTests) -> None:
-        super().__init__(policy, procedure, accounts)
-        self._timeout = policy.rules.expire_after
+    def __init__(self, resolved: ResolvedPolicy, accounts: StartsTests) -> None:
+        super().__init__(resolved, accounts)
+        self._timeout = resolved.policy.rules.expire_after
         self._open: OrderedDict[str, OpenTest] = OrderedDict()  # oldest first
         self._open_in: dict[str, dict[str, None]] = {}  # their names, by family
         self._types: list[AnswerType] = []  # of the queued answers

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from bisect import bisect_right
 from typing import Generic, TypeVar
 
-from streamfdr.config.settings import Policy
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.clock import Clock
 from streamfdr.engine.dedup import DedupWindow
 from streamfdr.engine.families import Families
@@ -14,7 +14,6 @@ from streamfdr.engine.results import Answers
 from streamfdr.engine.state.as_decided import RulesVersion
 from streamfdr.engine.state.formats import PendingTest, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
-from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import Accounts, Outcomes
 
 CLOSED_BATCHES = 10_000  # how many closed batches' names are remembered
@@ -29,8 +28,8 @@ class Processor(StatePart, ABC, Generic[A]):
     methods from `oldest_open` on.
     """
 
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: A) -> None:
-        rules = policy.rules
+    def __init__(self, resolved: ResolvedPolicy, accounts: A) -> None:
+        rules = resolved.policy.rules
         self.accounts = accounts
         self.clock = Clock()
         self.version = RulesVersion()
@@ -42,8 +41,8 @@ class Processor(StatePart, ABC, Generic[A]):
         self.opened = 0  # how many tests or batches have ever been opened
         self.open_count = 0
         self._timeout: int | None = None  # how long a test or a batch may stay open
-        self._policy = policy
-        self._procedure = procedure
+        self._resolved = resolved
+        self._policy, self._procedure = resolved.policy, resolved.procedure
         self._one_family = rules.family == "topic"
         self._unanswered: list[Event | PendingTest] = []  # queued in the accounts until `flush`
 
@@ -60,7 +59,9 @@ class Processor(StatePart, ABC, Generic[A]):
         outcomes = self._outcomes()
         self.families.release_forgotten()
         tests, self._unanswered = self._unanswered, []
-        return [self._finished(Answers.of_rows(tests, outcomes))] if outcomes and tests else []
+        if not (outcomes and tests):
+            return []
+        return [self._finished(Answers.of_rows(self._resolved, tests, outcomes))]
 
     def _finished(self, answers: Answers) -> Answers:
         """The answers, with whatever their outcomes imply."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from streamfdr.config.settings import Policy
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.dedup import check_repeat
 from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.grouped import GroupedProcessor
@@ -16,21 +16,20 @@ from streamfdr.events import MAX_COUNT
 from streamfdr.evidence.arms import weigh_once
 from streamfdr.evidence.formulas import P
 from streamfdr.procedures import modes
-from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import BatchOutcome, DecidesBatches, Outcomes
 
 
 class BatchProcessor(GroupedProcessor[DecidesBatches]):
     """Keeps each test until its batch closes, and then decides the whole batch at once."""
 
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: DecidesBatches) -> None:
-        super().__init__(policy, procedure, accounts)
+    def __init__(self, resolved: ResolvedPolicy, accounts: DecidesBatches) -> None:
+        super().__init__(resolved, accounts)
         self._members: dict[int, list[PendingTest]] = {}  # by their batch's serial
         self._waiting: dict[str, float] = {}  # by name: the deduplication window may be too small
         self._decided: list[BatchOutcome] = []
         self._causes: list[int] = []  # for each of `_unanswered`
-        self._horizon = procedure.horizon
-        self._has_deadlines = procedure.mode is modes.DEADLINE
+        self._horizon = resolved.procedure.horizon
+        self._has_deadlines = resolved.procedure.mode is modes.DEADLINE
 
     def flush(self) -> list[Answers]:
         flushed = super().flush()

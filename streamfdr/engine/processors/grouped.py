@@ -6,21 +6,20 @@ from collections.abc import Iterator
 
 import msgspec
 
-from streamfdr.config.settings import Policy
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.base import A, Processor
 from streamfdr.engine.state.formats import Change, Field, OpenBatch, Saved
 from streamfdr.errors import Untestable
-from streamfdr.procedures.catalog import Procedure
 from streamfdr.text import quote_json
 
 
 class GroupedProcessor(Processor[A]):
     """A batch opens with its first test, and closes once: on `close_batch`, or after `max_wait`."""
 
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: A) -> None:
-        super().__init__(policy, procedure, accounts)
-        self._timeout = policy.rules.max_wait
+    def __init__(self, resolved: ResolvedPolicy, accounts: A) -> None:
+        super().__init__(resolved, accounts)
+        self._timeout = resolved.policy.rules.max_wait
         self._open: OrderedDict[int, OpenBatch] = OrderedDict()  # by serial, oldest first
         self._open_in: dict[str, dict[str, OpenBatch]] = {}  # by family and name
         self._saved_sizes: dict[int, int] = {}  # of the batches that grew since the last save

@@ -17,7 +17,7 @@ is known to be a test of this family, and no repeat of one that was decided or r
 
 from functools import cached_property
 
-from streamfdr.config.settings import Policy
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.dedup import check_repeat
 from streamfdr.engine.families import Family
 from streamfdr.engine.inputs import REFUSED_TEST, Event
@@ -27,15 +27,14 @@ from streamfdr.engine.processors.sequential import SequentialProcessor
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.errors import Untestable
 from streamfdr.procedures.accounts.lagged import LagAccounts
-from streamfdr.procedures.catalog import Procedure
 from streamfdr.text import quote_json
 
 
 class LagProcessor(SequentialProcessor[LagAccounts]):
     """Decides each test as it arrives, and allows for the refused tests inside its lag."""
 
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: LagAccounts) -> None:
-        super().__init__(policy, procedure, accounts)
+    def __init__(self, resolved: ResolvedPolicy, accounts: LagAccounts) -> None:
+        super().__init__(resolved, accounts)
         self._long_lags = LongLags(accounts, self.families)
         self._first_long: str | None = None  # the first family that had a long lag
         self._warned = False

@@ -1,6 +1,6 @@
 """The processor for -async rules under `evidence: arms`, where a test may have many looks."""
 
-from streamfdr.config.settings import Policy
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.arms import Designs
 from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
@@ -9,17 +9,16 @@ from streamfdr.engine.state.formats import OpenTest
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.evidence.arms import Design, weigh_once
 from streamfdr.evidence.formulas import MISMATCH, NO_EVIDENCE, Evidence, P
-from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import StartsTests
 
 
 class LookProcessor(AsyncProcessor):
     """A look starts its test if need be, and ends it once the evidence crosses its threshold."""
 
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: StartsTests) -> None:
-        super().__init__(policy, procedure, accounts)
+    def __init__(self, resolved: ResolvedPolicy, accounts: StartsTests) -> None:
+        super().__init__(resolved, accounts)
         self._designs = Designs()
-        self._side = policy.rules.side
+        self._side = resolved.policy.rules.side
 
     def state_parts(self) -> list[StatePart]:
         return [*super().state_parts(), self._designs]

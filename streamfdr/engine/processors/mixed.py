@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from streamfdr.config.settings import Policy
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.inputs import Event, Events
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.grouped import closed_batch, scoped
@@ -10,7 +10,6 @@ from streamfdr.engine.results import Answers
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.engine.state.timers import Timers
 from streamfdr.procedures.accounts.mixed import MixedAccounts
-from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import LATE_LAG, Outcomes
 
 BATCHES_STAY_OPEN = (
@@ -25,9 +24,9 @@ class MixedProcessor(AsyncProcessor):
 
     accounts: MixedAccounts
 
-    def __init__(self, policy: Policy, procedure: Procedure, accounts: MixedAccounts) -> None:
-        super().__init__(policy, procedure, accounts)
-        self._max_wait = policy.rules.max_wait
+    def __init__(self, resolved: ResolvedPolicy, accounts: MixedAccounts) -> None:
+        super().__init__(resolved, accounts)
+        self._max_wait = resolved.policy.rules.max_wait
         self._timers = Timers()  # of open batches, only under `max_wait`
         self._warned = False
 

@@ -61,7 +61,8 @@ class SequentialProcessor(Processor[A]):
                 return None
             if names:
                 self.ids.add_many(names, tests.value)
-            result.answers.append(self._finished(Answers.of_columns(tests, values, outcomes)))
+            answers = Answers.of_columns(self._resolved, tests, values, outcomes)
+            result.answers.append(self._finished(answers))
         self.clock.now = max(self.clock.now, latest)
         return result
 
