@@ -5,9 +5,11 @@ import json
 import pytest
 
 from streamfdr.adapters.embedded.store import EmbeddedStore
+from streamfdr.adapters.kafka.output_tail import OutputTail
 from streamfdr.config.load import from_mapping
 from streamfdr.faust_app.runner import PolicyRunner
 from streamfdr.recovery.ports import Bounds, StateKey, Topic
+from tests.engine.driving import records
 
 ROWS = [(i, b'{"id": %d, "p_value": 0.5}' % i, None, None, 0) for i in range(3)]
 
@@ -56,6 +58,16 @@ def test_state_is_not_saved_past_a_write_that_failed_in_an_unforeseen_way():
 
     cluster.runner().poll_once({0: ROWS})
     assert [answer["id"] for answer in cluster.answers] == [0, 1, 2]
+
+
+def test_answers_in_the_output_hold_a_partition_that_has_no_offset_and_no_state(monkeypatch):
+    cluster = Cluster([3])
+    cluster.runner().poll_once({0: ROWS})
+    written = records([json.dumps(answer).encode() for answer in cluster.answers])
+    monkeypatch.setattr(OutputTail, "_newest", lambda _: [written])
+    cluster.store = EmbeddedStore()
+    (held := cluster.runner()).poll_once({0: ROWS})
+    assert (held.stats()[0].held, len(cluster.answers)) == ("no_seal", 3)
 
 
 def test_start_latest_skips_nothing_on_a_partition_that_waited_for_a_new_epoch():
