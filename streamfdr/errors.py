@@ -17,8 +17,8 @@ class StateError(StreamfdrError, ValueError):
     """Saved state is damaged, or does not belong where it was offered."""
 
 
-class NewerFormat(StateError):
-    """Saved state was written by a later release."""
+class NewerFormat(StreamfdrError, ValueError):
+    """Saved state was written by a later release. It is not damaged, and must be left alone."""
 
 
 class Unavailable(StreamfdrError):

@@ -20,11 +20,12 @@ from streamfdr.cli.printing import show
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StreamfdrError
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.epoch_settings import carried_into, recall_epoch
+from streamfdr.operations.epoch_settings import carried_into, route_through
 from streamfdr.operations.explain import Entry, Explanation, condensed, verdicts
 from streamfdr.operations.output.index import OutputIndex
-from streamfdr.operations.recompute import CannotRecompute, StartingState, starting_state
+from streamfdr.operations.recompute import CannotRecompute, route_to_check
 from streamfdr.operations.state.export import Export
+from streamfdr.recovery.load import StartingState
 
 
 @click.command("explain")
@@ -51,10 +52,8 @@ def command(
     """
     refuse_family_name(flags["family"])
     deployment = one_policy(**flags)
-    asked, epoch = (
-        epoch,
-        epoch and carried_into(deployment, epoch),
-    )  # whose replay crosses the earlier ones
+    asked = epoch
+    epoch = asked and carried_into(deployment, asked)  # whose route crosses the earlier ones
     seals, found, misses, skipped = deployment.seals(), [], [], []
     with open_export(export_path, deployment) as export, ExitStack() as stack:
         output = cache(lambda: stack.enter_context(OutputIndex(deployment)))
@@ -100,27 +99,27 @@ def _search(
     """Return the state from which a partition was searched, and what was found."""
     current = epoch is None or (seal and seal.epoch == epoch == deployment.policy.epoch)
     if current:
-        start = starting_state(deployment, index, seal, export)
+        route = route_to_check(deployment, index, seal, export)
     else:
         assert epoch
-        start, saved = recall_epoch(deployment, index, epoch, export)
-    explanation = Explanation(deployment, start, id, family)
-    if seal and seal.epoch == start.last_epoch.epoch:
-        return start, explanation.entries(seal)
-    return start, explanation.past_entries(saved, output())
+        route = route_through(deployment, index, epoch, seal, export)
+    explanation = Explanation(deployment, route, id, family)
+    if route.goal == seal:
+        return route.start, explanation.entries()
+    return route.start, explanation.past_entries(output())
 
 
 def _search_before(
     deployment: Deployment, later: StartingState, export: Export | None, id: str, family: str | None
 ) -> tuple[StartingState, list[Entry]]:
-    """`_search` for what led to a state, where one replay could not cross the changes of epoch."""
+    """`_search` for what led to a state, where one route could not cross the changes of epoch."""
     seal, carried = later.seal, later.seal.carried
     assert carried
-    epoch, goal = (carried.epoch, carried.last) if seal.offset == seal.first else (seal.epoch, seal)
-    start, saved = recall_epoch(deployment, later.index, epoch, export)
-    if (start.seal.epoch, start.seal.offset) >= (seal.epoch, seal.offset):
+    epoch = carried.epoch if seal.offset == seal.first else seal.epoch
+    route = route_through(deployment, later.index, epoch, seal, export)
+    if (route.start.seal.epoch, route.start.seal.offset) >= (seal.epoch, seal.offset):
         raise CannotRecompute("No earlier state is left.")
-    return start, Explanation(deployment, start, id, family).entries_to(goal or saved)
+    return route.start, Explanation(deployment, route, id, family).entries_on_route()
 
 
 def _show_entries(id: str, found: list[tuple[int, Entry]]) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 
 from streamfdr.codec.records import Records
-from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output.index import OutputIndex, OutputRecord
@@ -14,11 +13,11 @@ from streamfdr.operations.output.matching import Finding, Matcher, describe
 from streamfdr.operations.recompute import (
     CannotRecompute,
     SealMismatch,
-    StartingState,
-    replay_epochs,
-    starting_state,
+    follow,
+    route_to_check,
 )
 from streamfdr.operations.state.export import Export
+from streamfdr.recovery.route import Route
 from streamfdr.text import quote_json
 
 
@@ -54,13 +53,13 @@ class Audit:
                     self.summaries[index] = "has no seal, and nothing was written for it."
                     continue
                 try:
-                    start = starting_state(deployment, index, seal, self._export)
-                    assert seal
+                    route = route_to_check(deployment, index, seal, self._export)
                 except CannotRecompute as error:
                     self.skipped[index] = str(error)
                     continue
+                seal = route.goal
                 indexed_to = before[index].offset if index in before else seal.first
-                for kind, message in self._audit_partition(output, keys, start, indexed_to, seal):
+                for kind, message in self._audit_partition(output, keys, route, indexed_to):
                     yield Finding(kind, f"Partition {index}: {message}")
                 yield from self._other_epochs(output, index, seal.epoch, epochs.get(index, {}))
             if not self._selected:
@@ -68,19 +67,15 @@ class Audit:
             yield from _split_keys(keys)
 
     def _audit_partition(
-        self,
-        output: OutputIndex,
-        keys: sqlite3.Connection,
-        start: StartingState,
-        indexed_to: int,
-        seal: Seal,
+        self, output: OutputIndex, keys: sqlite3.Connection, route: Route, indexed_to: int
     ) -> Iterator[Finding]:
         """Results before the offset `indexed_to` were committed before the topics were read."""
+        start, seal = route.start, route.goal
         index, first = start.index, start.seal.offset
         if start.seal.begins_empty:  # or else a test that it carried may be older
             for record in output.records(index, start.seal.epoch, range(start.seal.first)):
                 yield _forged(record, "is from before the epoch began")
-        matcher = Matcher(output, start)
+        matcher = Matcher(output, start, seal)
         self._oldest[index] = matcher.oldest
         pipeline = matcher.pipeline
 
@@ -95,11 +90,11 @@ class Audit:
                         keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", rows)
 
         try:
-            yield from replay_epochs(self._deployment, pipeline, start, seal, step)
+            yield from follow(self._deployment, route, pipeline, step)
         except SealMismatch:
             yield Finding(
                 "changed",
-                f"Replaying the input up to offset {seal.offset} gave a different checksum from "
+                f"Recomputing the input up to offset {seal.offset} gave a different checksum from "
                 "the one committed: these are not the records that were decided.",
             )
         for record in matcher.unmatched():
@@ -109,9 +104,9 @@ class Audit:
             f"{matcher.matched:,} answers and dead letters match, from offset {first} to the seal "
             f"at {seal.offset} in epoch {seal.epoch}."
         )
-        if start.carries:
+        if len(route.legs) > 1:
             summary += f" That runs from epoch {start.seal.epoch}, across `carry_from`."
-        if first > 0 and not start.last_epoch.begins_empty and start.fields:
+        if first > 0 and not seal.begins_empty and start.fields:
             summary += f" It began from a saved state, so offsets before {first} are not checked."
         elif first > seal.first:
             summary += f" Offsets {seal.first} to {first - 1} are before the export: not checked."

@@ -14,9 +14,10 @@ from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy, Settings
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal, read_seal
-from streamfdr.engine.state.snapshot import Header, decode_header
-from streamfdr.errors import ConfigError, NewerFormat, StateError
+from streamfdr.engine.state.snapshot import Header
+from streamfdr.errors import ConfigError
 from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery.load import Saved, from_fields, read_header
 from streamfdr.recovery.ports import Bounds, Committed, StateKey, Topic
 
 
@@ -46,12 +47,7 @@ class Servers:
 
     def header(self, key: StateKey) -> Header | None:
         """A saved state's header, or None if it is missing or damaged. Raises `NewerFormat`."""
-        try:
-            return decode_header(self.store.header(key))
-        except NewerFormat:
-            raise
-        except StateError:
-            return None
+        return read_header(self.store.header(key))
 
 
 class Deployment:
@@ -79,6 +75,9 @@ class Deployment:
     def key(self, index: int, epoch: int) -> StateKey:
         servers = self.servers
         return StateKey(self.policy.name, index, servers.cluster, servers.settings.group, epoch)
+
+    def load(self, key: StateKey) -> Saved:
+        return from_fields(self.servers.store.load(key), key.partition, self.policy)
 
     def saved_keys(self) -> list[StateKey]:
         """The keys of this policy's saved states, for every group, cluster and epoch."""

@@ -1,65 +1,64 @@
-"""The settings that an epoch ran under, which the config may no longer have."""
+"""What the seals, Redis and an export show of a policy's earlier epochs."""
 
 from contextlib import suppress
+from itertools import chain
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine.carry.lineage import earlier_policy, lineage
-from streamfdr.engine.state.seal import Carried, Seal, changed_settings
-from streamfdr.engine.state.snapshot import Header
-from streamfdr.errors import StreamfdrError
+from streamfdr.engine.carry.lineage import lineage
+from streamfdr.engine.state.seal import Carried, Seal
+from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.recompute import CannotRecompute, StartingState, starting_state
+from streamfdr.operations.recompute import CannotRecompute, route_to_check
 from streamfdr.operations.state.export import Export
-
-
-def _saved_header(
-    deployment: Deployment, index: int, epoch: int, export: Export | None
-) -> Header | None:
-    """The header of a partition's latest state in an epoch, from Redis or an export."""
-    headers = [export.headers.get(index) if export else None]
-    if deployment.servers.settings.redis or not export:
-        headers.append(deployment.servers.header(deployment.key(index, epoch)))
-    ours = epoch, deployment.topic.id
-    found = [x for x in headers if x and (x.seal.epoch, x.seal.topic_id) == ours]
-    return max(found, key=lambda header: header.seal.offset, default=None)
+from streamfdr.recovery.route import Route
+from streamfdr.recovery.settings import Epoch, find_epoch
 
 
 def recall_epoch(
-    deployment: Deployment, index: int, epoch: int, export: Export | None
-) -> tuple[StartingState, Seal]:
-    """Where to recompute an epoch from, under its own settings, and the last seal saved in it."""
-    header = _saved_header(deployment, index, epoch, export)
-    if header is None:
-        raise CannotRecompute(
-            f"Redis has no state of epoch {epoch}, so its settings are unknown. `streamfdr state "
-            "list` shows the epochs. If it was deleted, pass --from with an export of that epoch."
-        )
-    then = Deployment(deployment.servers, header.apply_to(deployment.policy))
-    # An export hides the tests before it, so start from it only if their input is gone.
-    whole = deployment.bounds(index).low <= header.seal.first
-    return starting_state(then, index, header.seal, None if whole else export), header.seal
-
-
-def policy_in(deployment: Deployment, epoch: int) -> Policy | None:
-    """The policy as it was in an epoch, or None if no server that we can reach shows that.
-
-    The config alone is not believed, since it may have been edited after the answers were written.
-    """
-    policy = deployment.policy
+    deployment: Deployment,
+    index: int,
+    number: int,
+    latest: Seal | None,
+    export: Export | None = None,
+) -> Epoch | None:
+    """`find_epoch`, for a command. Redis need not answer if the export or the seal will do."""
+    headers, failure = [export.headers.get(index) if export else None], None
     try:
-        seals = [seal for seal in deployment.seals().values() if seal.epoch == epoch]
-        if seals and epoch == policy.epoch and not changed_settings(seals[0], policy.rules):
-            return policy
-        for seal in deployment.seals().values():
-            for each in lineage(seal):
-                before = earlier_policy(policy, each.carried) if each.carried else None
-                if before and before.epoch == epoch:
-                    return before
-        for index in range(deployment.topic.partitions):
-            if header := _saved_header(deployment, index, epoch, None):
-                return header.apply_to(policy)
-    except StreamfdrError:  # a reader of the output may have no rights on the group or on Redis
-        pass
+        if deployment.servers.settings.redis:
+            headers.insert(0, deployment.servers.header(deployment.key(index, number)))
+    except Unavailable as error:
+        failure = error
+    ours = (x for x in headers if x and x.seal.is_of(deployment.topic.id))
+    found = find_epoch(deployment.policy, number, latest, *ours)
+    if failure and not found:
+        raise failure
+    return found
+
+
+def route_through(
+    deployment: Deployment, index: int, number: int, latest: Seal | None, export: Export | None
+) -> Route:
+    """The route to the last seal that is known of an epoch, under that epoch's own settings."""
+    epoch = recall_epoch(deployment, index, number, latest, export)
+    if epoch is None:
+        raise CannotRecompute(
+            f"Neither Redis nor the seal has epoch {number}, so its settings are unknown. "
+            "`streamfdr state list` shows the epochs. If its state was deleted, pass --from with "
+            "an export of that epoch."
+        )
+    # An export hides the tests before it, so start from it only if their input is gone.
+    whole = deployment.bounds(index).low <= epoch.seal.first
+    then = Deployment(deployment.servers, epoch.policy)
+    return route_to_check(then, index, epoch.seal, None if whole else export)
+
+
+def policy_in(deployment: Deployment, number: int) -> Policy | None:
+    """The policy as it was in an epoch, or None if no server that we can reach shows that."""
+    with suppress(StreamfdrError):  # a reader of the output may have no rights on either
+        seals = deployment.seals().values()
+        sealed = (find_epoch(deployment.policy, number, seal) for seal in seals)
+        saved = (recall_epoch(deployment, i, number, None) for i in deployment.partitions(()))
+        return next((epoch.policy for epoch in chain(sealed, saved) if epoch), None)
     return None
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from streamfdr.codec.records import Records
 from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Event
 from streamfdr.engine.results import StepResult
-from streamfdr.engine.state.seal import Seal
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.find_switch import find_switch
@@ -16,11 +15,11 @@ from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.recompute import (
     CannotRecompute,
     SealMismatch,
-    StartingState,
-    replay_epochs,
+    follow,
 )
 from streamfdr.pipeline.explaining import step_explaining
 from streamfdr.procedures.interface import LATE_LAG
+from streamfdr.recovery.route import Route
 
 logger = logging.getLogger(__name__)
 
@@ -84,19 +83,17 @@ def condensed(entries: list[Entry]) -> Iterator[Entry]:
 class Explanation:
     """Recomputes one partition, and describes each record and answer that has a given id."""
 
-    def __init__(
-        self, deployment: Deployment, start: StartingState, id: str, family: str | None
-    ) -> None:
+    def __init__(self, deployment: Deployment, route: Route, id: str, family: str | None) -> None:
         self._deployment = deployment
-        self._start = start
-        self._pipeline = deployment.pipeline(start.partition())
+        self._route, self._start = route, route.start
+        self._pipeline = deployment.pipeline(route.start.partition())
         self._id = id
         self._family = family
 
-    def entries(self, seal: Seal) -> list[Entry]:
-        """What happened up to `seal`, in order, and then the records that are not yet decided."""
+    def entries(self) -> list[Entry]:
+        """What happened on the route, in order, and then the records that are not yet decided."""
         deployment, index = self._deployment, self._start.index
-        entries = self.entries_to(seal)
+        seal, entries = self._route.goal, self.entries_on_route()
         low, high = deployment.bounds(index)
         waiting = f"{_WAITING}: the group has committed up to offset {seal.offset}."
         for records in deployment.records(index, max(low, seal.offset), high):
@@ -109,14 +106,14 @@ class Explanation:
                 break
         return entries
 
-    def past_entries(self, saved: Seal, output: OutputIndex) -> list[Entry]:
-        """What happened in an epoch that is over, whose last saved state has the seal `saved`.
+    def past_entries(self, output: OutputIndex) -> list[Entry]:
+        """What happened in an epoch that is over, where the route ends at its last known seal.
 
-        After a crash that state is short of the epoch's end, and it never has the answers that
+        After a crash that seal is short of the epoch's end, and it never has the answers that
         closed the epoch. The output shows how far the epoch went, and holds those answers.
         """
         deployment, index = self._deployment, self._start.index
-        entries = self.entries_to(saved)
+        saved, entries = self._route.goal, self.entries_on_route()
         if deployment.bounds(index).low <= saved.offset:
             if not saved.carried:  # which only a release with version 2 of the rules can do
                 switch = find_switch(deployment, output, self._start, saved)
@@ -136,14 +133,13 @@ class Explanation:
                 entries.append(self._describe(answer, [ended] * (answer.type == "cancelled")))
         return entries
 
-    def entries_to(self, seal: Seal) -> list[Entry]:
-        """What happened up to `seal`, and no more."""
-        pipeline, start = self._pipeline, self._start
+    def entries_on_route(self) -> list[Entry]:
+        """What happened up to the end of the route, and no more."""
         try:
-            return list(replay_epochs(self._deployment, pipeline, start, seal, self._step))
+            return list(follow(self._deployment, self._route, self._pipeline, self._step))
         except SealMismatch:
             raise CannotRecompute(
-                "Replaying its input gave a different checksum from the one committed, so any "
+                "Recomputing its input gave a different checksum from the one committed, so any "
                 "explanation could be wrong. `streamfdr audit` says why."
             ) from None
 

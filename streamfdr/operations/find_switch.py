@@ -10,7 +10,7 @@ from streamfdr.codec.dead_letters import by_record, listed_tests
 from streamfdr.engine.state.seal import Seal
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex, letter_content
-from streamfdr.operations.recompute import StartingState
+from streamfdr.recovery.load import StartingState
 
 Verdict = Literal["fits", "too early", "too late"]
 
@@ -41,7 +41,7 @@ def find_switch(
 def _judge(
     deployment: Deployment, output: OutputIndex, start: StartingState, written: range, guess: int
 ) -> Verdict:
-    """Replay with version 2 from `guess`, as far as the first dead letter that differs."""
+    """Recompute with version 2 from `guess`, as far as the first dead letter that differs."""
     pipeline = deployment.pipeline(start.partition())
     pipeline.partition.version.second_from = guess
     complete = output.trimmed.isdisjoint(output.partitions(start.policy.dead_letter))

@@ -1,27 +1,24 @@
 """Recomputes a partition from its input without writing anything, and checks it against a seal."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, TypeVar
+from typing import Literal, TypeVar
 
 from msgspec import structs
 
 from streamfdr.codec.records import Records
-from streamfdr.config.settings import Limits, Policy
-from streamfdr.engine.carry.lineage import earlier_policy, lineage
+from streamfdr.config.settings import Policy
+from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.carry.state import carry
-from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.restoring import how_to_restore
 from streamfdr.engine.state.seal import Seal, changed_settings
-from streamfdr.engine.state.slices import complete
-from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
-from streamfdr.errors import NewerFormat, StateError, StreamfdrError
+from streamfdr.engine.state.slices import Sliced, complete
+from streamfdr.engine.state.snapshot import Snapshots
+from streamfdr.errors import StreamfdrError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.state.export import Export
 from streamfdr.pipeline.pipeline import Pipeline
-
-_NO_LIMIT = 2**62
+from streamfdr.recovery.load import Saved, StartingState, from_fields
+from streamfdr.recovery.route import NoRoute, Route, Router
 
 T = TypeVar("T")
 
@@ -31,132 +28,63 @@ class CannotRecompute(StreamfdrError):
 
 
 class SealMismatch(StreamfdrError):
-    """Replaying the input gave a different checksum, or count of open tests, from the seal's."""
+    """Recomputing gave a different checksum, or count of open tests, from that of `seal`."""
+
+    def __init__(self, seal: Seal) -> None:
+        super().__init__(
+            f"The input of epoch {seal.epoch}, up to offset {seal.offset}, no longer gives the "
+            "answers that were committed."
+        )
+        self.seal = seal
 
 
-def replay_to_seal(
-    deployment: Deployment,
-    partition: Partition,
-    start: int,
-    seal: Seal,
-    step: Callable[[Records], Iterable[T]],
+def follow(
+    deployment: Deployment, route: Route, pipeline: Pipeline, step: Callable[[Records], Iterable[T]]
 ) -> Iterator[T]:
-    """Replay the input from offset `start` to `seal`, and compare the state with the seal.
+    """Take `pipeline`, which is in the route's starting state, to the end of the route.
 
-    `step` must pass each chunk of records through `partition`. Whatever it returns is yielded.
-    The iteration ends with `SealMismatch` if the state is not the one that was committed.
+    `step` must pass each chunk of records through `pipeline`. Whatever it returns is yielded.
+    The iteration ends with `SealMismatch` if a leg does not give the state that was committed.
     """
-    partition.follow(seal)
-    for records in deployment.records(partition.index, start, seal.offset):
-        yield from step(records)
-    if not partition.matches(seal):
-        raise SealMismatch
+    for number, leg in enumerate(route.legs):
+        if number:
+            policy = structs.replace(leg.policy, limits=pipeline.partition.policy.limits)
+            pipeline.switch_to(complete(carry(pipeline.partition, policy, leg.seal)))
+        pipeline.partition.follow(leg.seal)
+        for records in deployment.records(route.start.index, leg.first, leg.seal.offset):
+            yield from step(records)
+        if not pipeline.partition.matches(leg.seal):
+            raise SealMismatch(leg.seal)
 
 
-class Carry(NamedTuple):
-    """A change of epoch that a replay crosses."""
-
-    last: Seal  # of the epoch that ends
-    policy: Policy  # of the one that carries from it
-    seal: Seal  # any of that one's
-
-
-@dataclass
-class StartingState:
-    """A partition's state at some offset, from which later records can be recomputed."""
-
-    policy: Policy  # with the decision settings of the state's epoch
-    index: int
-    seal: Seal
-    fields: dict[bytes, bytes] | None = None  # None at the epoch's first offset
-    carries: tuple[Carry, ...] = ()  # if the state is from an earlier epoch than the replay's goal
-
-    @classmethod
-    def initial(cls, policy: Policy, index: int, seal: Seal) -> Self:
-        """The state at the first offset of the epoch that `seal` belongs to."""
-        assert seal.begins_empty
-        return cls(policy, index, Partition(policy, index, seal.shards).seal_at(seal.first, seal))
-
-    @classmethod
-    def saved(cls, policy: Policy, fields: dict[bytes, bytes]) -> Self:
-        """The state in `fields`, as read from Redis or from an export."""
-        header = decode_header(fields.get(HEADER))
-        return cls(header.apply_to(policy), header.partition, header.seal, fields)
-
-    def partition(self) -> Partition:
-        """Build a new partition in this state. Raises `StateError` if the state is damaged."""
-        policy = _unlimited(self.policy)
-        if self.fields is None:
-            partition = Partition(policy, self.index, self.seal.shards)
-            partition.follow(self.seal)
-            return partition
-        return Snapshots.restore(policy, dict(self.fields)).partition
-
-    @property
-    def last_epoch(self) -> Seal:
-        """A seal of the epoch in which the replay ends."""
-        return self.carries[-1].seal if self.carries else self.seal
-
-    def open_tests(self) -> set[tuple[int, int | None]]:
-        """The offset, and any index in a bundle, of each test that is waiting for an answer."""
-        if not self.seal.open:
-            return set()
-        answers = self.partition().finish().answers
-        return {test for x in answers for test in zip(x.offsets, x.indexes, strict=True)}
-
-
-def _unlimited(policy: Policy) -> Policy:
-    """Limits change no decision, and may have been higher when the records were decided."""
-    return structs.replace(policy, limits=Limits(_NO_LIMIT, _NO_LIMIT, _NO_LIMIT))
-
-
-def replay_epochs(
-    deployment: Deployment,
-    pipeline: Pipeline,
-    start: StartingState,
-    seal: Seal,
-    step: Callable[[Records], Iterable[T]],
-) -> Iterator[T]:
-    """`replay_to_seal` for a `pipeline` in the state `start`, across any changes of epoch."""
-    position = start.seal.offset
-    for last, policy, following in start.carries:
-        yield from replay_to_seal(deployment, pipeline.partition, position, last, step)
-        pipeline.switch_to(complete(carry(pipeline.partition, _unlimited(policy), following)))
-        position = following.first
-    yield from replay_to_seal(deployment, pipeline.partition, position, seal, step)
-
-
-def in_last_epoch(deployment: Deployment, start: StartingState) -> StartingState:
-    """`start` itself, or the state after the last change of epoch that it leads through."""
-    if not start.carries:
-        return start
-    _, policy, seal = start.carries[-1]
-    pipeline = deployment.pipeline(start.partition())
-
-    def step(records: Records) -> list[None]:
-        pipeline.advance(records)
-        return []
-
-    before = replace(start, carries=start.carries[:-1])
+def end_of(deployment: Deployment, route: Route) -> Pipeline:
+    """A pipeline that has followed the route. Raises `CannotRecompute`."""
+    pipeline = deployment.pipeline(route.start.partition())
     try:
-        list(replay_epochs(deployment, pipeline, before, start.carries[-1].last, step))
-    except SealMismatch:
-        raise CannotRecompute(
-            f"Epoch {seal.epoch} carried from an earlier one, whose input no longer gives the "
-            "answers that were committed. Use an export of this epoch."
-        ) from None
-    partition = complete(carry(pipeline.partition, policy, seal))
-    first = partition.seal_at(seal.first, seal)
-    return StartingState(policy, start.index, first, dict(Snapshots(partition).whole(first)))
+        list(follow(deployment, route, pipeline, lambda records: [pipeline.advance(records)]))
+    except SealMismatch as error:
+        raise CannotRecompute(f"{error} Use an export from that offset or later.") from None
+    return pipeline
 
 
-def starting_state(
+def from_leg(deployment: Deployment, route: Route, number: int) -> Route:
+    """The rest of a route, starting from the first state of one of its legs."""
+    if not (done := route.legs[:number]):
+        return route
+    policy, first, seal = route.legs[number]
+    old = end_of(deployment, Route(route.start, done)).partition
+    partition = complete(carry(old, policy, seal))
+    begun = partition.seal_at(first, seal)
+    start = StartingState(policy, partition.index, begun, dict(Snapshots(partition).whole(begun)))
+    return Route(start, route.legs[number:])
+
+
+def route_to_check(
     deployment: Deployment, index: int, seal: Seal | None, export: Export | None
-) -> StartingState:
-    """Choose the state from which to replay a partition to `seal`, or raise `CannotRecompute`.
+) -> Route:
+    """The route on which `audit` and `explain` reach `seal`. Raises `CannotRecompute`.
 
-    That is the export's state if it has the partition, and otherwise the start of the epoch.
-    Under `carry_from`, either may be in an earlier epoch.
+    It starts from the export's state if that has the partition, and otherwise as early as it can.
     """
     policy = deployment.policy
     if seal is None:
@@ -177,78 +105,52 @@ def starting_state(
 
     exported = None
     if export and index in export.headers:
-        exported = StartingState.saved(policy, export.fields(index))
-        if not any(_precedes(exported.seal, each) for each in lineage(seal)):
+        exported = from_fields(export.fields(index), index, policy).require()
+        if not any(map(exported.precedes, lineage(seal))):
             raise CannotRecompute(
                 f"The export (epoch {exported.seal.epoch}, offset {exported.seal.offset}) is not "
                 f"an earlier state of the seal (epoch {seal.epoch}, offset {seal.offset}). Use one "
                 "from this topic and epoch."
             )
-    start = origin(deployment, index, policy, seal, exported)
+    route = route_to(deployment, index, policy, seal, "earliest", exported)
     if seal.offset > (high := deployment.bounds(index).high):
         raise CannotRecompute(
             f"It was decided up to offset {seal.offset}, but its input now ends at {high}: the "
             "broker has lost records."
         )
-    return start
+    # Where a new epoch read some records again, their two sets of results cannot be told apart.
+    legs = route.legs
+    rereading = (i for i in range(1, len(legs)) if legs[i].first < legs[i - 1].seal.offset)
+    return from_leg(deployment, route, max(rereading, default=0))
 
 
-def origin(
+def route_to(
     deployment: Deployment,
     index: int,
     policy: Policy,
     seal: Seal,
+    prefer: Literal["earliest", "latest"],
     given: StartingState | None = None,
-) -> StartingState:
-    """The state `given`, or else the earliest from which the input still leads to `seal`."""
+) -> Route:
+    """`Router.to`, for a command. Raises `CannotRecompute`."""
+
+    def load(last: Seal) -> Sliced[Saved]:
+        yield from ()
+        named = deployment.servers.settings.redis
+        return deployment.load(deployment.key(index, last.epoch)) if named else Saved()
+
     low = deployment.bounds(index).low
-    start = given if given and _precedes(given.seal, seal) else None
-    position = start.seal.offset if start else seal.first
-    if position < min(low, seal.offset):
-        raise CannotRecompute(
-            f"Retention has deleted its input from offset {position} to {low - 1}, which every "
-            f"later threshold depends on. Pass --from with an export from offset {low} or later."
-        )
-    if start:
-        return start
-    if seal.begins_empty:
-        return StartingState.initial(policy, index, seal)
-
-    assert seal.carried
-    last, before = seal.carried.last, earlier_policy(policy, seal.carried)
-    if last and before:
-        with suppress(CannotRecompute):
-            start = origin(deployment, index, before, last, given)
-    if last and not start:
-        if not (given and _precedes(given.seal, last) and given.seal.offset >= low):
-            given = _in_redis(deployment, index, policy, last)
-        with suppress(CannotRecompute):
-            start = given and origin(deployment, index, given.policy, last, given)
-    if not (last and start):
-        raise CannotRecompute(
-            f"Epoch {seal.epoch} began from the state of epoch {seal.carried.epoch}, which is not "
-            "in Redis and cannot be computed from the input. Pass --from with an export of either."
-        )
-    start = replace(start, carries=(*start.carries, Carry(last, policy, seal)))
-    # Where the new epoch read some records again, their two sets of results cannot be told apart.
-    return in_last_epoch(deployment, start) if seal.first < last.offset else start
-
-
-def _precedes(state: Seal, seal: Seal) -> bool:
-    return state.same_origin(seal) and state.offset <= seal.offset
-
-
-def _in_redis(
-    deployment: Deployment, index: int, policy: Policy, seal: Seal
-) -> StartingState | None:
-    """The saved state of `seal`'s epoch, if it is whole."""
-    if not deployment.servers.settings.redis:
-        return None
     try:
-        fields = deployment.servers.store.load(deployment.key(index, seal.epoch))
-        (start := StartingState.saved(policy, fields)).partition()
-    except NewerFormat:
-        raise
-    except StateError:
-        return None
-    return start if _precedes(start.seal, seal) else None
+        return complete(Router(index, low, prefer, load).to(policy, seal, given))
+    except NoRoute as error:
+        if error.deleted is not None:
+            raise CannotRecompute(
+                f"Retention has deleted its input from offset {error.deleted} to {low - 1}, which "
+                "every later threshold depends on. Pass --from with an export from offset "
+                f"{low} or later."
+            ) from None
+        raise CannotRecompute(
+            f"Epoch {seal.epoch} carried from earlier ones, of which Redis has no state, and the "
+            "seal had no room for all that is needed to compute them again. Pass --from with an "
+            f"export of epoch {error.epoch} or later."
+        ) from None

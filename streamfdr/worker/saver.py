@@ -5,8 +5,8 @@ Only committed state is saved, so a late write from a stale worker is harmless.
 
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced, complete
-from streamfdr.engine.state.snapshot import Snapshots, decode_header
-from streamfdr.errors import NewerFormat, StateError
+from streamfdr.engine.state.snapshot import Snapshots
+from streamfdr.recovery.load import read_header
 from streamfdr.recovery.ports import StateKey, Store
 
 _MOST_SKIPPED_WRITES = 30
@@ -61,10 +61,7 @@ class Saver:
         return saved
 
 
-def _reaches(header: bytes | None, offset: int) -> bool:
-    try:
-        return decode_header(header).seal.offset >= offset
-    except NewerFormat:
-        raise  # a later release's state must not be overwritten
-    except StateError:
-        return False
+def _reaches(raw: bytes | None, offset: int) -> bool:
+    """Raises `NewerFormat`, since a later release's state must not be overwritten."""
+    header = read_header(raw)
+    return header is not None and header.seal.offset >= offset

@@ -6,7 +6,7 @@ import click
 
 from streamfdr.cli.printing import show
 from streamfdr.engine.gauges import FamilyGauges, Gauges, measure_family
-from streamfdr.errors import ConfigError, StateError
+from streamfdr.errors import ConfigError, NewerFormat, StateError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.state import saved
 from streamfdr.operations.state.rebuild import Outcome
@@ -27,7 +27,7 @@ def show_partitions(deployment: Deployment, keys: list[StateKey]) -> bool:
         try:
             for name, text in _facts(deployment, key).items():
                 show(text, f"  {name:16}")
-        except StateError as error:
+        except (StateError, NewerFormat) as error:
             damaged = True
             show(str(error), "  ")
     return not damaged

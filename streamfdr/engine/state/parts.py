@@ -81,7 +81,7 @@ class State:
                 yield from part.restore_in_slices(saved, totals)
             if any(saved.values()):
                 raise ValueError("it has a field that does not belong")
-        except StateError:
+        except (StateError, NewerFormat):
             raise
         except (KeyError, ValueError, struct.error, msgspec.DecodeError) as error:
             cause = "a field is missing" if isinstance(error, KeyError) else error

@@ -9,12 +9,14 @@ from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.slices import complete
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.recompute import SealMismatch, replay_to_seal
+from streamfdr.operations.recompute import SealMismatch, follow
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery import holds
 from streamfdr.recovery.holds import Hold
+from streamfdr.recovery.load import StartingState
 from streamfdr.recovery.plan import Plan, Recovery
 from streamfdr.recovery.ports import Bounds, Committed, Topic
+from streamfdr.recovery.route import Leg, Route
 from streamfdr.worker.schema_wait import require_schemas
 
 LONGEST_REPLAY = 1_000_000  # offsets; a partition that needs a longer replay is not checked
@@ -84,7 +86,9 @@ def _replay(deployment: Deployment, plan: Plan) -> Pipeline:
         return [holds.over_limit(stop)] if stop else []
 
     try:
-        for hold in replay_to_seal(deployment, pipeline.partition, plan.position, goal, step):
+        policy, index = pipeline.partition.policy, pipeline.partition.index
+        route = Route(StartingState(policy, index, goal), (Leg(policy, plan.position, goal),))
+        for hold in follow(deployment, route, pipeline, step):
             raise hold
     except SealMismatch:
         raise holds.seal_mismatch(goal) from None

@@ -14,7 +14,8 @@ from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.operations.check.results import CheckResult, counted
 from streamfdr.operations.check.sample_reader import SampleReader
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.state.rereading import OldAndNewDecoders, saved_epoch
+from streamfdr.operations.epoch_settings import recall_epoch
+from streamfdr.operations.state.rereading import OldAndNewDecoders
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery import epochs, holds
 from streamfdr.recovery.holds import Hold
@@ -102,7 +103,7 @@ class Sample:
         low, high = self._deployment.bounds(index)
         start = max(low, ending.first, ending.offset - self._reader.range_size)
         try:
-            if earlier := saved_epoch(self._deployment, index, ending.epoch, ending):
+            if earlier := recall_epoch(self._deployment, index, ending.epoch, ending):
                 chunks = self._reader.read(index, range(start, min(ending.offset, high)))
                 decoders = OldAndNewDecoders(self._deployment, earlier, index)
                 self._undecided += decoders.backlog(chunks).fixable.total()

@@ -11,6 +11,7 @@ from streamfdr.codec.avro.answer_schema import NAMES
 from streamfdr.codec.dead_letters import by_record, listed_tests
 from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.results import StepResult
+from streamfdr.engine.state.seal import Seal
 from streamfdr.events import Answer
 from streamfdr.operations.output.index import (
     DEAD_LETTER,
@@ -21,7 +22,7 @@ from streamfdr.operations.output.index import (
     letter_content,
     place,
 )
-from streamfdr.operations.recompute import StartingState
+from streamfdr.recovery.load import StartingState
 from streamfdr.text import quote_json
 
 
@@ -50,26 +51,28 @@ class Matcher:
     the index, so those that remain at the end have no cause in the input.
     """
 
-    def __init__(self, output: OutputIndex, start: StartingState) -> None:
+    def __init__(self, output: OutputIndex, start: StartingState, goal: Seal | None = None) -> None:
+        """`goal` is needed if the comparison goes on into a later epoch than that of `start`."""
+        goal = goal or start.seal
         self.pipeline = output.deployment.pipeline(start.partition())
         self.matched = 0
         self.deleted = 0  # results that are absent, but that retention may have deleted
         self._output = output
         self._policy = start.policy
-        self._index, self._epoch = start.index, start.last_epoch.epoch
+        self._index, self._epoch = start.index, goal.epoch
         self._default_partitioning = output.has_default_partitioning(start.index)
         # Retention deletes the oldest records first. Once we have found a record in a partition,
         # none of the later ones there can have been deleted.
         still_open = {(offset, place(index)) for offset, index in start.open_tests()}
         # The earliest epoch whose records are compared, or passed over as being before `start`.
         self.oldest = min(
-            *(x.carried.epoch if x.carried else x.epoch for x in lineage(start.last_epoch)),
+            *(x.carried.epoch if x.carried else x.epoch for x in lineage(goal)),
             *(each.policy.epoch for each in self.pipeline.partition.earlier.partitions),
             start.seal.epoch,
         )
         if self.oldest < self._epoch:
             offsets = {offset for offset, _ in still_open}
-            output.join_epochs(self._index, start.last_epoch, self.oldest, offsets)
+            output.join_epochs(self._index, goal, self.oldest, offsets)
         intact = output.remove_before(self._index, self._epoch, start.seal.offset, still_open)
         self._may_have_gaps = output.trimmed - intact
 

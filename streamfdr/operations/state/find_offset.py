@@ -13,8 +13,10 @@ from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.find_switch import find_switch
 from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.output.matching import Finding, Matcher, describe
-from streamfdr.operations.recompute import SealMismatch, StartingState, replay_to_seal
+from streamfdr.operations.recompute import SealMismatch, follow
 from streamfdr.recovery import holds
+from streamfdr.recovery.load import StartingState
+from streamfdr.recovery.route import Route
 
 START_NEW_EPOCH = (
     "raise `epoch` and run `streamfdr state rebuild --offset N` to start from scratch at N"
@@ -104,7 +106,7 @@ def _otherwise(deployment: Deployment) -> str:
 
 
 class _Search:
-    """Replays the input to the `known` seal, and then onwards only as far as it is asked to."""
+    """Recomputes the input to the `known` seal, and then onwards only as far as it is asked to."""
 
     def __init__(
         self,
@@ -121,9 +123,10 @@ class _Search:
         self.position = start.seal.offset
         self._start = start
         if known:
+            route = Route.direct(start, known)
             try:
                 self._refuse_mismatches(
-                    replay_to_seal(deployment, self.partition, self.position, known, self._match)
+                    follow(deployment, route, self.matcher.pipeline, self._match)
                 )
             except SealMismatch:
                 detail = f"The records up to offset {known.offset} gave other answers."

@@ -9,13 +9,14 @@ from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.state.formats import Totals
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Header
-from streamfdr.errors import NewerFormat, StateError
+from streamfdr.errors import StateError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex
-from streamfdr.operations.recompute import CannotRecompute, StartingState, in_last_epoch, origin
+from streamfdr.operations.recompute import CannotRecompute, from_leg, route_to
 from streamfdr.operations.state.find_offset import START_NEW_EPOCH
 from streamfdr.procedures import modes
 from streamfdr.recovery import epochs, holds
+from streamfdr.recovery.load import StartingState, read_header
 from streamfdr.recovery.ports import Committed, StateKey
 
 
@@ -28,7 +29,7 @@ class History:
         # The caller sets this to `OutputIndex.epochs()` once it has read the output.
         self.output_epochs: dict[int, dict[int, int]] = {}
         self.raw_headers = {key: servers.store.header(key) for key in deployment.saved_keys()}
-        self._headers = {key: servers.header(key) for key in self.raw_headers}
+        self._headers = {key: read_header(raw) for key, raw in self.raw_headers.items()}
         self._deployment = deployment
         self._policy = deployment.policy
         self._committed = committed
@@ -106,28 +107,23 @@ class History:
                 return start, start.seal
         elif same_cluster:
             raise holds.topic_replaced(header.seal.topic_id, topic.id)
-        # The state is damaged, or the topic may be a copy on a new cluster. Replay from the start
-        # of the epoch: the checksum will show whether the records are the same.
+        # The state is damaged, or the topic may be a copy on a new cluster. Recompute from the
+        # start of the epoch: the checksum will show whether the records are the same.
         seal = msgspec.structs.replace(header.seal, topic_id=topic.id)
         if seal.begins_empty:
             return StartingState.initial(policy, index, seal), seal
         try:
-            start = origin(self._deployment, index, policy, seal)
-            return in_last_epoch(self._deployment, start), seal
+            route = route_to(self._deployment, index, policy, seal, "earliest")
+            return from_leg(self._deployment, route, -1).start, seal
         except CannotRecompute:
             raise _carried_state_lost(epoch) from None
 
     def _load(self, key: StateKey, header: Header, output: OutputIndex) -> StartingState | None:
         """Load a saved state, or return None if it is damaged."""
-        fields = self._deployment.servers.store.load(key)
-        try:
-            start = StartingState.saved(self._policy, fields)
-            start.partition()
-        except NewerFormat:
-            raise
-        except StateError:
+        start = self._deployment.load(key).state
+        if not (start and start.fields):
             return None
-        answered = msgspec.json.decode(fields[b"partition"], type=Totals).answers_crc != 0
+        answered = msgspec.json.decode(start.fields[b"partition"], type=Totals).answers_crc != 0
         untrimmed = output.trimmed.isdisjoint(output.partitions(self._policy.output))
         written = (
             x for seal in lineage(header.seal) for x in output.records(key.partition, seal.epoch)

@@ -13,7 +13,7 @@ from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.slices import complete
 from streamfdr.engine.state.snapshot import Snapshots
-from streamfdr.errors import ConfigError, StateError, StreamfdrError, Unavailable
+from streamfdr.errors import ConfigError, NewerFormat, StateError, StreamfdrError, Unavailable
 from streamfdr.operations.check.recovery import recover
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output.index import OutputIndex
@@ -221,5 +221,5 @@ class Rebuild:
 def _errors_name_partition(index: int) -> Iterator[None]:
     try:
         yield
-    except (StateError, ConfigError, holds.Hold) as error:
+    except (StateError, NewerFormat, ConfigError, holds.Hold) as error:
         raise StateError(f"Partition {index}: {error} Nothing was written.") from None

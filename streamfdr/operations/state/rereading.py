@@ -4,38 +4,16 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import NamedTuple
 
 from streamfdr.codec.decoding.decoder import Decoder
 from streamfdr.codec.records import Records
-from streamfdr.config.settings import Policy
-from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Event, Events
-from streamfdr.engine.state.seal import Seal
 from streamfdr.operations.deployment import Deployment
+from streamfdr.recovery.settings import Epoch
 
 _UNREAD = {NO_EVENT, REFUSED_TEST}
 # The types of event that end no test. For a batch it is its tests that count, not its close.
 _END_NO_TEST = {*_UNREAD, "tick", "start", "close_batch"}
-
-
-class SavedEpoch(NamedTuple):
-    """An earlier epoch of one partition, as Redis has it."""
-
-    policy: Policy
-    seal: Seal  # the last that is known
-
-
-def saved_epoch(deployment: Deployment, index: int, epoch: int, latest: Seal) -> SavedEpoch | None:
-    """The policy as it was in an epoch, if Redis still has the partition's state from then.
-
-    After a crash, only the `latest` seal shows how the records since the last save were read.
-    """
-    header = deployment.servers.header(deployment.key(index, epoch))
-    if header is None or not header.seal.is_of(deployment.topic.id):
-        return None
-    seal = next((x for x in lineage(latest) if x.same_origin(header.seal)), header.seal)
-    return SavedEpoch(header.apply_to(deployment.policy), seal)
 
 
 @dataclass
@@ -52,7 +30,7 @@ class Backlog:
 class OldAndNewDecoders:
     """Decodes a partition's records under an earlier epoch's settings and under the config's."""
 
-    def __init__(self, deployment: Deployment, earlier: SavedEpoch, index: int) -> None:
+    def __init__(self, deployment: Deployment, earlier: Epoch, index: int) -> None:
         schemas = deployment.servers.schemas
         self._old = Decoder.alone(earlier.policy, index, schemas, earlier.seal)
         self._new = Decoder.alone(deployment.policy, index, schemas)

@@ -10,8 +10,8 @@ from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import NewerFormat, StateError, Unavailable
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.recompute import StartingState
 from streamfdr.operations.state.export import Export, Manifest, write_export
+from streamfdr.recovery.load import StartingState, from_fields
 from streamfdr.recovery.ports import StateKey
 
 _UNSEALED = "The group has no seal: run `streamfdr state rebuild`, unless it is a Faust app's."
@@ -37,16 +37,12 @@ def keys_of(
 def load(deployment: Deployment, key: StateKey) -> StartingState:
     """Load a state from Redis. Raises `StateError` if any part of it is missing or damaged."""
     try:
-        start = StartingState.saved(deployment.policy, deployment.servers.store.load(key))
-        start.partition()
-    except NewerFormat:
-        raise
+        return deployment.load(key).require()
     except StateError as error:
         raise StateError(
             f"Partition {key.partition}: {error} A worker rebuilds it, if the input goes back to "
             "the epoch's first offset."
         ) from None
-    return start
 
 
 def export_state(deployment: Deployment, keys: list[StateKey], path: Path) -> dict[int, Seal]:
@@ -78,11 +74,11 @@ def import_state(deployment: Deployment, export: Export, selected: Sequence[int]
             seal = next((x for x in lineage(seal) if x.epoch == header.seal.epoch), seal)
         try:
             _require_compatible(deployment, header, seal)
-            StartingState.saved(deployment.policy, export.fields(index)).partition()
+            from_fields(export.fields(index), index, deployment.policy).require()
             kept[index] = _state_to_keep(deployment, key, header.seal, seal)
             if not kept[index]:
                 _require_input_retained(deployment, header, seal)
-        except StateError as error:
+        except (StateError, NewerFormat) as error:
             raise StateError(f"Partition {index}: {error} Nothing was imported.") from None
 
     for index, key in keys.items():
@@ -138,12 +134,10 @@ def _state_to_keep(
     deployment: Deployment, key: StateKey, offered: Seal, seal: Seal | None
 ) -> Seal | None:
     """The seal of the state in Redis, if the export must not replace it."""
-    try:
-        present = load(deployment, key).seal
-    except NewerFormat:
-        raise
-    except StateError:
+    state = deployment.load(key).state
+    if state is None:
         return None
+    present = state.seal
     if not present.same_origin(offered):
         return None if seal else present
     sealed = seal and seal.same_point(offered) and not seal.same_point(present)

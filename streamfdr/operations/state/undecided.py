@@ -12,8 +12,10 @@ from streamfdr.engine.inputs import Event
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StateError
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.recompute import StartingState
-from streamfdr.operations.state.rereading import Backlog, OldAndNewDecoders, SavedEpoch, saved_epoch
+from streamfdr.operations.epoch_settings import recall_epoch
+from streamfdr.operations.recompute import CannotRecompute, end_of, route_to
+from streamfdr.operations.state.rereading import Backlog, OldAndNewDecoders
+from streamfdr.recovery.settings import Epoch
 from streamfdr.text import quote_json
 
 WINDOW = 20_000  # offsets that are read at a time, from the newest back
@@ -39,15 +41,16 @@ def find_undecided(
             f"It was read up to offset {seal.offset}, and its input now runs from {low} to {high}, "
             "so its dead letters are no longer there. Have the producers send them again."
         )
-    earlier = saved_epoch(deployment, index, seal.epoch, seal)
+    earlier = recall_epoch(deployment, index, seal.epoch, seal)
     if earlier is None and seal.offset > seal.first:
         raise StateError(
-            f"Redis has no state of epoch {seal.epoch}, so its settings are unknown, and with them "
-            "which records it decided. Run a worker on that epoch's config until it has saved."
+            f"Redis has no state of epoch {seal.epoch}, and the seal only a hash of a long value, "
+            "so its settings are unknown, and with them which records it decided. Run a worker on "
+            "that epoch's config until it has saved."
         )
     first, whole, deleted = seal.offset, Backlog(), False
     carries = bool(deployment.policy.carry_from)
-    forgotten: list[SavedEpoch] = []  # the epochs whose tests the new one will not know
+    forgotten: list[Epoch] = []  # the epochs whose tests the new one will not know
     while earlier and whole.after is None:
         decoders = OldAndNewDecoders(deployment, earlier, index)
         oldest = max(low, earlier.seal.first)
@@ -61,8 +64,8 @@ def find_undecided(
         if not carries and (whole.after is not None or deleted or earlier.seal.carried):
             forgotten.append(earlier)
         carries = carries and bool(earlier.seal.carried)
-        # The epoch before may have had the same fault. Without its state, the search ends.
-        earlier = saved_epoch(deployment, index, earlier.seal.epoch - 1, seal)
+        # The epoch before may have had the same fault. Without its settings, the search ends.
+        earlier = recall_epoch(deployment, index, earlier.seal.epoch - 1, seal)
 
     override = f"pass --partition {index} --offset {first}"
     if whole.after is not None and whole.fixable["invalid_value"] and not by_hand:
@@ -77,7 +80,15 @@ def find_undecided(
             "Set `carry_from: none`."
         )
     for epoch in forgotten if whole.fixable and not by_hand else ():
-        if event := _first_known(deployment, index, epoch, range(first, seal.offset)):
+        try:
+            event = _first_known(deployment, index, epoch, range(first, seal.offset))
+        except CannotRecompute:
+            raise StateError(
+                f"The state of epoch {epoch.seal.epoch} can be neither loaded nor recomputed, so "
+                "the backlog may hold tests that it had begun or decided. Run `streamfdr state "
+                f"import` with its latest export. To go ahead without it, {override}."
+            ) from None
+        if event:
             raise StateError(
                 f"Offset {event.offset} is about test {quote_json(event.id)}, which epoch "
                 f"{epoch.seal.epoch} had begun or decided before offset {first}. A new epoch would "
@@ -95,16 +106,12 @@ def find_undecided(
     return Undecided(first, summary)
 
 
-def _first_known(
-    deployment: Deployment, index: int, epoch: SavedEpoch, backlog: range
-) -> Event | None:
+def _first_known(deployment: Deployment, index: int, epoch: Epoch, backlog: range) -> Event | None:
     """The backlog's first event about a test that `epoch` had begun or decided before it."""
-    state = StartingState.saved(
-        deployment.policy, deployment.servers.store.load(deployment.key(index, epoch.seal.epoch))
-    )
-    pipeline = deployment.pipeline(state.partition())
-    pipeline.partition.follow(epoch.seal)
-    for records in deployment.records(index, state.seal.offset, backlog.start):
+    saved = deployment.load(deployment.key(index, epoch.seal.epoch)).state
+    pipeline = end_of(deployment, route_to(deployment, index, *epoch, "latest", saved))
+    # An epoch that crashed, and that no later seal records, went on past its last known seal.
+    for records in deployment.records(index, epoch.seal.offset, backlog.start):
         pipeline.advance(records)
     processors, started = pipeline.partition.earlier.processors(), set()
     chunks = deployment.records(index, backlog.start, backlog.stop)
