@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from streamfdr.engine.carry.lineage import lineage
 from tests.engine.driving import answers, partition, records
 
 OLD = {"procedure": "saffron-async"}
@@ -120,3 +121,39 @@ def test_results_that_were_dead_letters_are_decided_after_the_fix(make_site, cha
     assert (decided["id"], decided["discovery"]) == ("a", True)
     assert decided["threshold"] == started["threshold"]
     site.run("audit")
+
+
+def test_a_seal_that_has_dropped_epochs_is_warned_of_and_the_latest_export_restores_it(
+    make_site, tmp_path
+):
+    site = make_site(**OLD)
+    site.send(BEFORE)
+    site.work()
+    warning = "The input alone can no longer restore"
+    while site.seals()[0].epoch < 12:
+        epoch = site.seals()[0].epoch
+        site.policy |= {"epoch": epoch + 1, "carry_from": epoch}
+        foretold = warning in site.run("check")
+        site.work(readable=False)
+        *_, oldest = lineage(site.seals()[0])
+        assert foretold == (oldest.epoch > 1)
+        if foretold:
+            break
+    assert warning in site.run("check", "--strict", status=1)
+
+    site.run("state", "export", latest := tmp_path / "latest.state")
+    site.lose_state(markers=True)
+    assert f"latest export, of epoch {oldest.epoch} or later" in site.run("check", status=1)
+    assert f"export of epoch {oldest.epoch} or later" in site.run("audit", status=2)
+    site.run("state", "import", latest)
+    site.send(AFTER)
+    site.work()
+    assert figures(site.answers()) == figures(uninterrupted(BEFORE + AFTER))
+
+
+def test_check_says_when_retention_has_made_exports_necessary(site):
+    site.send(BEFORE[:2])
+    site.work()
+    assert "input alone" not in site.run("check")
+    site.trim(site.input, before=1)
+    assert "input alone can no longer restore" in site.run("check")

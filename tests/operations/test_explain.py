@@ -1,5 +1,7 @@
 """`explain` tells what the output shows, and what it does not."""
 
+import socket
+
 from tests.evidence.events import look
 from tests.operations.site import tests
 
@@ -89,6 +91,23 @@ def test_an_earlier_epoch_is_explained_under_its_own_settings(make_site, tmp_pat
     site.run("state", "delete", "--epoch", 1, "--yes")
     assert "its settings are unknown" in site.run("explain", "t0", "--epoch", 1, status=2)
     assert site.run("explain", "t0", "--epoch", 1, "--from", export) == before["t0"]
+
+
+def test_the_seal_gives_an_earlier_epochs_settings_without_redis(make_site):
+    site = make_site(alpha=0.1)
+    site.send(tests(0, 2))
+    site.work()
+    before = site.run("explain", "t1")
+    for change in ({"epoch": 2, "carry_from": 1, "alpha": 0.01}, {"epoch": 3, "carry_from": 2}):
+        site.policy |= change
+        site.work()
+    site.policy |= {"epoch": 4, "carry_from": "none", "procedure": "lond"}  # not yet begun
+    site.lose_state(markers=True)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        for redis in (site.redis.url, None, f"redis://127.0.0.1:{deaf.getsockname()[1]}"):
+            site.settings["redis"] = redis
+            assert site.run("explain", "t1", "--epoch", 1) == before
 
 
 def test_explain_tells_each_look(make_site):

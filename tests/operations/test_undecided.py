@@ -67,14 +67,30 @@ def test_it_goes_back_through_epochs_but_not_past_a_decision_that_was_not_writte
     assert "At least 1 stay undecided" in output
 
 
-def test_it_refuses_where_the_results_chose_the_dead_letters_or_the_settings_are_lost(site):
+def test_it_refuses_where_the_results_chose_the_dead_letters_or_the_settings_are_lost(make_site):
+    site = make_site(fields={"time": "a name so long that the seal keeps only its hash" * 2})
     site.send([*tests(0, 3), *tests(3, 5, p_value="<0.001")])
     site.work()
-    site.policy |= {"epoch": 2, "accept_bounds": True}
+    site.policy |= {"epoch": 2, "accept_bounds": True, "fields": {}}
     assert "2 records were rejected for their values" in site.run(*REMEDY, status=2)
     site.lose_state()
     assert "its settings are unknown" in site.run(*REMEDY, status=2)
     assert site.seals()[0].epoch == 1
+
+
+def test_the_seal_gives_the_settings_and_the_input_the_state_if_redis_is_lost(make_site):
+    site = make_site(partitions=2)
+    site.send([*tests(0, 3), *renamed(tests(3, 6))], 0)
+    site.send([*tests(6, 9), *renamed(tests(8, 11))], 1)
+    site.work()
+    site.lose_state(markers=True)
+    site.policy |= {"epoch": 2, "fields": {"p_value": "pval"}}
+    assert 'Offset 3 is about test "t8"' in site.run(*REMEDY, status=2)
+    assert "begins at offset 3. 3 dead letters" in site.run(*REMEDY, "--partition", 0)
+    site.trim(site.input, partition=1, before=1)
+    assert "neither loaded nor recomputed" in site.run(*REMEDY, status=2)
+    site.work()
+    assert [id for *_, id in decided(site)] == [f"t{i}" for i in range(9)]
 
 
 def test_it_refuses_to_repeat_a_decided_test_or_to_carry_closed_batches(make_site):
