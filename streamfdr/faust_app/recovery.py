@@ -1,7 +1,6 @@
 """Recovery for a Faust agent. Faust commits no seal, so it relies on the state in Redis alone."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.codec.records import EncodedResult
@@ -11,12 +10,13 @@ from streamfdr.engine.carry.state import carry
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import complete
-from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
-from streamfdr.errors import NewerFormat, StateError, Unavailable
+from streamfdr.engine.state.snapshot import Snapshots
+from streamfdr.errors import Unavailable
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery import epochs, holds
 from streamfdr.recovery.answered import has_run
 from streamfdr.recovery.holds import Hold
+from streamfdr.recovery.load import load, read_header
 from streamfdr.recovery.ports import Bounds, StateKey, Store, Topic
 from streamfdr.worker.saver import Saver
 
@@ -97,14 +97,10 @@ class AgentRecovery:
             raise Unavailable("Another agent is saving this partition.")
 
     def _load(self, key: StateKey) -> tuple[Snapshots, Seal]:
-        fields = self._store.load(key)
-        try:
-            seal = decode_header(fields.get(HEADER)).seal
-            return Snapshots.restore(self._policy, fields), seal
-        except NewerFormat:
-            raise
-        except StateError:
-            raise _no_state(f"The state of epoch {key.epoch} is missing or damaged") from None
+        state = complete(load(self._store, key, self._policy)).state
+        if state is None:
+            raise _no_state(f"The state of epoch {key.epoch} is missing or damaged")
+        return state.take(), state.seal
 
     def _own_keys(self, marked: list[StateKey]) -> list[StateKey]:
         """The keys that belong to this app, from the earliest epoch to the latest."""
@@ -116,8 +112,8 @@ class AgentRecovery:
         seals = []
         for index in range(topic.partitions):
             for key in self._own_keys(self._store.marked(self._policy.name, index))[-1:]:
-                with suppress(StateError):
-                    seals.append(decode_header(self._store.header(key)).seal)
+                if header := read_header(self._store.header(key)):
+                    seals.append(header.seal)
         return [seal for seal in seals if seal.is_of(topic.id)]
 
 

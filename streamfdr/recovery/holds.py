@@ -126,13 +126,14 @@ def while_carrying(hold: Hold) -> Hold:
     return Hold(hold.reason, f"{hold} To start from scratch, also set `carry_from: none`.")
 
 
-def carried_state_lost(epoch: int, earlier: int) -> Hold:
+def carried_state_lost(epoch: int, oldest: int) -> Hold:
+    """`oldest` is the first epoch from whose state the seal shows the way on."""
     return Hold(
         "cannot_carry",
-        f"Epoch {epoch} began from the state of epoch {earlier}. Redis has neither state, and the "
-        "seal had no room for all that is needed to compute them again. Run `streamfdr state "
-        "import` with an export of either, or raise `epoch` and set `carry_from: none` to start "
-        "from scratch.",
+        f"Epoch {epoch} began from the state of earlier ones. Redis has none of their states, and "
+        "the seal had no room for all that is needed to compute them again. Run `streamfdr state "
+        f"import` with your latest export, of epoch {oldest} or later; or raise `epoch` and set "
+        "`carry_from: none` to start from scratch.",
     )
 
 

@@ -2,81 +2,44 @@
 
 import logging
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-
-from msgspec import structs
+from dataclasses import dataclass, replace
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine.carry.lineage import Stage, earlier_policy, sealed_settings
-from streamfdr.engine.carry.state import carry
-from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.slices import Sliced, complete
-from streamfdr.engine.state.snapshot import HEADER, Header, Snapshots, decode_header
-from streamfdr.errors import NewerFormat, StateError, Unavailable
+from streamfdr.errors import Unavailable
 from streamfdr.recovery import epochs, holds
 from streamfdr.recovery.answered import has_run
+from streamfdr.recovery.load import Saved, load
 from streamfdr.recovery.ports import Bounds, Committed, InputMetadata, StateKey, Store, Topic
+from streamfdr.recovery.route import NoRoute, Route, Router
+from streamfdr.recovery.settings import find_epoch
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass
 class Plan:
-    """How to recover: replay `snapshots.partition` from `position` to `goal`, writing nothing.
+    """How to recover: follow `route` to the committed `seal`, writing nothing.
 
     Then go on deciding or, if there is a `successor`, close the old epoch and commit that seal.
-    With no `snapshots` there is nothing to replay, and only the successor to commit.
-
-    If an epoch that carried has no saved state, `goal` is the end of an earlier epoch, and
-    `carry` leads on through the `later` ones before any of that.
+    With no `route` there is nothing to recompute, and only the successor to commit.
     """
 
-    goal: Seal | None = None
-    snapshots: Snapshots | None = None
-    position: int = 0
+    seal: Seal | None = None
+    route: Route | None = None
     successor: Seal | None = None  # the first seal of a new epoch
     unusable_header: bytes | None = None  # of a saved state that must be overwritten
-    later: list[Stage] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        if self.goal and self.snapshots:
-            self.snapshots.partition.follow(self.goal)
 
     @property
     def carries(self) -> bool:
-        """Whether the successor needs the state at `goal`."""
+        """Whether the successor needs the state at `seal`."""
         return self.successor is not None and not self.successor.begins_empty
 
     @property
     def only_closes(self) -> bool:
-        """Whether the replay serves only to end the old epoch, and so may be given up."""
+        """Whether the route serves only to end the old epoch, and so may be given up."""
         return self.successor is not None and self.successor.begins_empty
-
-    def carry(self) -> Sliced["Plan"]:
-        """The rest of the plan, once `goal` is reached."""
-        assert self.snapshots
-        (policy, seal), *later = self.later
-        snapshots = Snapshots((yield from carry(self.snapshots.partition, policy, seal)))
-        return replace(self, goal=seal, snapshots=snapshots, position=seal.first, later=later)
-
-
-@dataclass
-class _Saved:
-    """What the store has under one key."""
-
-    raw: bytes | None  # the header as stored
-    header: Header | None = None  # None unless the whole state is valid
-    snapshots: Snapshots | None = None
-    damage: str | None = None
-
-    def policy_at(self, seal: Seal, policy: Policy) -> Policy | None:
-        """`policy` as it was in `seal`'s epoch. The header will do, though the rest be damaged."""
-        try:
-            header = self.header or decode_header(self.raw)
-        except StateError:
-            return None
-        return header.apply_to(policy) if header.seal.same_origin(seal) else None
 
 
 class Recovery:
@@ -101,7 +64,7 @@ class Recovery:
         self._metadata.committed(self._index)
         # Read the store before the offset that we use, so that valid state is never ahead of it.
         marked = self._store.marked(self._policy.name, self._index)
-        saved = yield from self._load(self._key)
+        saved = yield from self._load(self._key.epoch)
         committed = self._metadata.committed(self._index)
         topic, bounds = self._metadata.topic(), self._metadata.bounds(self._index)
 
@@ -120,12 +83,12 @@ class Recovery:
         self,
         committed: Committed | None,
         marked: list[StateKey],
-        saved: _Saved,
+        saved: Saved,
         topic: Topic,
         bounds: Bounds,
     ) -> Plan:
-        if saved.header and not saved.header.seal.is_of(topic.id):
-            raise holds.topic_replaced(saved.header.seal.topic_id, topic.id)
+        if saved.state and not saved.state.seal.is_of(topic.id):
+            raise holds.topic_replaced(saved.state.seal.topic_id, topic.id)
         if committed:
             raise holds.no_seal(f"The group's offset was moved to {committed.offset} by hand")
         if marked or saved.raw:
@@ -145,7 +108,7 @@ class Recovery:
         seal = epochs.new_partition_seal(self._policy, self._index, topic, first, others)
         return Plan(successor=seal)
 
-    def _resume(self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds) -> Sliced[Plan]:
+    def _resume(self, seal: Seal, saved: Saved, topic: Topic, bounds: Bounds) -> Sliced[Plan]:
         epochs.require_resumable(self._policy, self._index, seal, topic)
         if seal.offset == seal.first:
             # Two workers may have begun the epoch at once, each unseen by the other.
@@ -163,33 +126,26 @@ class Recovery:
             )
         return plan
 
-    def _reach(self, policy: Policy, seal: Seal, saved: _Saved, bounds: Bounds) -> Sliced[Plan]:
-        """Plan to reach `seal`, from `saved` or else from the beginning of its epoch."""
+    def _reach(self, policy: Policy, seal: Seal, saved: Saved, bounds: Bounds) -> Sliced[Plan]:
+        """Plan to reach `seal`, from `saved` or else from the latest state before it."""
+
+        def load_earlier(last: Seal) -> Sliced[Saved]:
+            old = yield from self._load(last.epoch)
+            _require_not_ahead(old, last)
+            return old
+
         _require_not_ahead(saved, seal)
-        header = saved.header if saved.header and saved.header.seal.same_origin(seal) else None
-        position = header.seal.offset if header else seal.first
-        if position < min(bounds.low, seal.offset):
-            raise holds.state_past_retention(position, bounds.low)
-        if header:
-            return Plan(seal, saved.snapshots, position)
-        if seal.begins_empty:
-            empty = Snapshots(Partition(policy, self._index, seal.shards))
-            return Plan(seal, empty, position, unusable_header=saved.raw)
+        router = Router(self._index, bounds.low, "latest", load_earlier)
+        try:
+            route = yield from router.to(policy, seal, saved.state)
+        except NoRoute as error:
+            if error.deleted is None:
+                raise holds.carried_state_lost(seal.epoch, error.epoch) from None
+            raise holds.state_past_retention(error.deleted, bounds.low) from None
+        return Plan(seal, route, unusable_header=None if route.start is saved.state else saved.raw)
 
-        assert seal.carried
-        last, before = seal.carried.last, None
-        if last:
-            old = yield from self._load(self._key._replace(epoch=last.epoch))
-            before = old.policy_at(last, policy) or earlier_policy(policy, seal.carried)
-        if not (last and before):
-            raise holds.carried_state_lost(seal.epoch, seal.carried.epoch)
-        plan = yield from self._reach(before, last, old, bounds)
-        return replace(plan, unusable_header=saved.raw, later=[*plan.later, Stage(policy, seal)])
-
-    def _change_epoch(
-        self, seal: Seal, saved: _Saved, topic: Topic, bounds: Bounds
-    ) -> Sliced[Plan]:
-        if saved.header and saved.header.seal.is_of(topic.id):
+    def _change_epoch(self, seal: Seal, saved: Saved, topic: Topic, bounds: Bounds) -> Sliced[Plan]:
+        if saved.state and saved.state.seal.is_of(topic.id):
             raise holds.no_seal(
                 f"The group's offset is from epoch {seal.epoch}, yet Redis shows that epoch "
                 f"{self._policy.epoch} has begun"
@@ -202,18 +158,14 @@ class Recovery:
         successor = epochs.first_seal(self._policy, self._index, topic, first, others)
         epochs.require_choice(self._policy, seal, latest)
         if seal.open:
-            old = yield from self._load(self._key._replace(epoch=seal.epoch))
-            if old.header and old.snapshots and old.header.seal.same_origin(seal):
-                position = old.header.seal.offset
-                readable = bounds.low <= position < seal.offset <= bounds.high
-                if readable or position == seal.offset:
-                    return Plan(seal, old.snapshots, position, successor)
+            old = yield from self._load(seal.epoch)
+            then = find_epoch(self._policy, seal.epoch, seal, old.header)
+            start = old.state if old.state and old.state.precedes(seal) else None
+            readable = seal.offset <= bounds.high or (start and start.seal.offset == seal.offset)
             # An epoch that carried has open tests even before its first save.
-            rules = None if seal.begins_empty else sealed_settings(seal, self._policy.rules)
-            if rules and seal.offset <= bounds.high:
-                before = structs.replace(self._policy, epoch=seal.epoch, rules=rules)
+            if then and readable and (start or not seal.begins_empty):
                 with suppress(holds.Hold):
-                    plan = yield from self._reach(before, seal, old, bounds)
+                    plan = yield from self._reach(then.policy, seal, old, bounds)
                     return replace(plan, successor=successor)
         return Plan(seal, successor=successor)
 
@@ -222,35 +174,21 @@ class Recovery:
     ) -> Sliced[Plan]:
         """Nothing is committed until the old state is recovered: the new one is made from it."""
         policy = self._policy
-        old = yield from self._load(self._key._replace(epoch=last.epoch))
-        saved = old.policy_at(last, policy)
-        rules = saved.rules if saved else sealed_settings(last, policy.rules)
+        old = yield from self._load(last.epoch)
+        then = find_epoch(policy, last.epoch, last, old.header)
+        rules = then.policy.rules if then else None
         successor = epochs.carrying_seal(policy, self._index, topic, first, others, last, rules)
-        assert rules
-        before = structs.replace(policy, epoch=last.epoch, rules=rules)
+        assert then
         try:
             if last.offset > bounds.high:
                 raise holds.log_shortened(last.offset, bounds.high)
-            plan = yield from self._reach(before, last, old, bounds)
+            plan = yield from self._reach(then.policy, last, old, bounds)
         except holds.Hold as hold:
             raise holds.while_carrying(hold) from None
         return replace(plan, successor=successor)
 
-    def _load(self, key: StateKey) -> Sliced[_Saved]:
-        fields = yield from self._store.load_in_slices(key)
-        if not fields:
-            return _Saved(None)
-        raw = fields.get(HEADER)
-        try:
-            header = decode_header(raw)
-            if (header.policy, header.partition) != (key.policy, key.partition):
-                raise StateError("The saved state is another partition's.")
-            snapshots = yield from Snapshots.restore_in_slices(self._policy, fields)
-            return _Saved(raw, header, snapshots)
-        except NewerFormat:
-            raise
-        except StateError as error:
-            return _Saved(raw, damage=str(error))
+    def _load(self, epoch: int) -> Sliced[Saved]:
+        return load(self._store, self._key._replace(epoch=epoch), self._policy)
 
     def _seals_for_new_partition(self, topic: Topic) -> list[Seal]:
         """The other partitions' seals, which tell one that has never run its share of wealth."""
@@ -267,10 +205,10 @@ class Recovery:
         return epochs.seals_of(self._metadata.all_committed(), topic)
 
 
-def _require_not_ahead(saved: _Saved, seal: Seal) -> None:
-    header = saved.header
-    if header and header.seal.same_origin(seal) and header.seal.offset > seal.offset:
+def _require_not_ahead(saved: Saved, seal: Seal) -> None:
+    state = saved.state
+    if state and state.seal.same_origin(seal) and state.seal.offset > seal.offset:
         raise holds.no_seal(
-            f"The state in Redis is at offset {header.seal.offset}, "
+            f"The state in Redis is at offset {state.seal.offset}, "
             f"ahead of the group's {seal.offset}"
         )

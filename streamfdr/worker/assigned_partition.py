@@ -4,12 +4,15 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
+from typing import TypeVar
 
 from streamfdr.codec.records import EncodedResult
 from streamfdr.codec.registry.schemas import Schemas
 from streamfdr.config.settings import Policy
+from streamfdr.engine.carry.state import carry
 from streamfdr.engine.state.seal import Seal
 from streamfdr.engine.state.slices import Sliced
+from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import NewerFormat, Unavailable
 from streamfdr.pipeline.memory_guard import MeasureMemory, MemoryGuard
 from streamfdr.pipeline.pipeline import Pipeline
@@ -26,6 +29,7 @@ from streamfdr.recovery.ports import (
     Transaction,
     Transport,
 )
+from streamfdr.recovery.route import Leg
 from streamfdr.worker.metrics import Stats
 from streamfdr.worker.partition_log import PartitionLog
 from streamfdr.worker.periodic import TICK_INTERVAL, rest_after, timeout_is_due
@@ -37,6 +41,8 @@ LONGEST_RETRY = 2.0
 HOLD_RETRY = 5.0  # holds are retried, so that a remedy such as `state import` needs no restart
 LONGEST_HOLD_RETRY = 300.0
 _ENDED_BY_COMMIT = ("refused", "timed_out", "unreadable")  # a recovery does not show these are over
+
+T = TypeVar("T")
 
 
 class Phase(Enum):
@@ -81,6 +87,7 @@ class AssignedPartition:
         self.schema_wait: SchemaWait | None = None  # paused, with its state, at this record
         self._recovery = Recovery(policy, transport, store, key)
         self._plan = Plan()
+        self._legs: tuple[Leg, ...] = ()  # of the plan's route, from the one that it is on
         self._pipeline: Pipeline | None = None
         self._saver: Saver | None = None
         self._unfinished: Sliced[None] | None = None  # a load or a save that spans polls
@@ -205,12 +212,12 @@ class AssignedPartition:
         self._retry_delay = RETRY
         self._clear_hold()
 
-    # Waiting for a schema, while live or replaying.
+    # Waiting for a schema, while live or recomputing.
 
     def up_to_missing_schema(self, fetch: PartitionFetch) -> PartitionFetch:
         """The part of a fetch that can be processed now. If that is not all, it pauses."""
-        goal, replaying = self._plan.goal, self.phase is Phase.REPLAYING
-        records = fetch.records_before(goal.offset) if goal and replaying else fetch.records
+        replaying = self.phase is Phase.REPLAYING
+        records = fetch.records_before(self._goal.offset) if replaying else fetch.records
         if not (blocked := self.pipeline.blocked(records, writing=not replaying)):
             return fetch
         self._transport.pause(self.index)
@@ -238,7 +245,7 @@ class AssignedPartition:
         """Drop the state, which may be ahead of what was committed, and schedule a recovery."""
         if self.phase in (Phase.REPLAYING, Phase.LIVE):
             self._transport.pause(self.index)
-        self.phase, self._plan = Phase.WAITING, Plan()
+        self.phase, self._plan, self._legs = Phase.WAITING, Plan(), ()
         self._pipeline = self._saver = self._idle_since = self._unfinished = None
         self.schema_wait = None
         self._back_off()
@@ -246,7 +253,7 @@ class AssignedPartition:
     def hold(self, hold: Hold) -> None:
         """Drop the state, report the hold, and schedule a later recovery."""
         now = self._clock.monotonic()
-        # If it took a long load, replay or commit to find the hold, wait longer to repeat that.
+        # If it took a long load, recomputation or commit to find the hold, wait longer to retry.
         was_deciding = self.phase is Phase.LIVE and not self.commits_keep_failing
         spent = 0 if was_deciding else now - self._recovery_began
         self.discard()
@@ -265,8 +272,8 @@ class AssignedPartition:
         try:
             if self.phase is Phase.WAITING:
                 self._work_until(deadline, self._start_recovery)
-            while self.phase is Phase.VERIFYING and self._plan.later:
-                self._work_until(deadline, self._replay_next_epoch)
+            while self.phase is Phase.VERIFYING and len(self._legs) > 1:
+                self._work_until(deadline, self._next_leg)
                 if self._unfinished:
                     return
             if self.phase is Phase.VERIFYING and self._plan.successor:
@@ -285,8 +292,7 @@ class AssignedPartition:
 
     def replay(self, fetch: PartitionFetch) -> None:
         """Bring the state up to date with fetched records that are already answered."""
-        goal = self._plan.goal
-        assert goal
+        goal = self._goal
         if stop := self.pipeline.advance(fetch.records_before(goal.offset)):
             self.hold(holds.over_limit(stop))
             return
@@ -295,55 +301,61 @@ class AssignedPartition:
             self._transport.pause(self.index)
             self.phase = Phase.VERIFYING
 
+    @property
+    def _goal(self) -> Seal:
+        """Where the present leg ends."""
+        return self._legs[0].seal
+
     def _start_recovery(self) -> Sliced[None]:
         self._recovery_began = self._clock.monotonic()
         plan = yield from self._within_memory(self._recovery.plan_in_slices())
-        self._start_replay(plan)
+        if plan.route:
+            self._start_leg(plan, plan.route.legs, plan.route.start.take())
+        else:
+            self._plan, self.position, self.phase = plan, 0, Phase.VERIFYING
 
-    def _start_replay(self, plan: Plan) -> None:
-        """Take the plan's state and replay from it, or go straight to VERIFYING if none is due."""
-        replaying = plan.snapshots and plan.goal and plan.position < plan.goal.offset
-        if replaying:
-            self._transport.read_from(self.index, plan.position)
-        if plan.snapshots and plan.goal:
-            self._pipeline = Pipeline(
-                plan.snapshots.partition, self._memory.before_step, schemas=self._schemas
-            )
-            key = self._key._replace(epoch=plan.goal.epoch)
-            self._saver = Saver(self._store, key, plan.snapshots, plan.unusable_header)
-        self._plan, self.position = plan, plan.position
-        self.phase = Phase.REPLAYING if replaying else Phase.VERIFYING
+    def _start_leg(self, plan: Plan, legs: tuple[Leg, ...], state: Snapshots) -> None:
+        """Recompute the first of `legs` from `state`, or go to VERIFYING if it has no records."""
+        _, first, goal = legs[0]
+        if first < goal.offset:
+            self._transport.read_from(self.index, first)
+        state.partition.follow(goal)
+        self._pipeline = Pipeline(state.partition, self._memory.before_step, schemas=self._schemas)
+        key = self._key._replace(epoch=goal.epoch)
+        self._saver = Saver(self._store, key, state, plan.unusable_header)
+        self._plan, self._legs, self.position = plan, legs, first
+        self.phase = Phase.REPLAYING if first < goal.offset else Phase.VERIFYING
 
-    def _within_memory(self, load: Sliced[Plan]) -> Sliced[Plan]:
+    def _within_memory(self, load: Sliced[T]) -> Sliced[T]:
         """Pass on the slices of a load, and give it up if memory runs short."""
         while True:
             try:
                 next(load)
             except StopIteration as done:
-                plan: Plan = done.value
-                return plan
+                result: T = done.value
+                return result
             if shortage := self._memory.while_loading():
                 load.close()
                 raise Hold("low_memory", shortage)
             yield
 
     def _verified(self) -> Seal:
-        """The plan's goal. Raises `Hold` unless the replay reproduced it."""
-        goal = self._plan.goal
-        assert goal
+        """The leg's seal. Raises `Hold` unless the recomputed state matches it."""
+        goal = self._goal
         if not self.pipeline.partition.matches(goal):
             hold = holds.seal_mismatch(goal)
             raise holds.while_carrying(hold) if self._plan.carries else hold
         return goal
 
-    def _replay_next_epoch(self) -> Sliced[None]:
+    def _next_leg(self) -> Sliced[None]:
         """Go on from the end of an earlier epoch to the beginning of the next."""
-        plan = self._plan
-        if plan.only_closes and not (plan.goal and self.pipeline.partition.matches(plan.goal)):
-            self._plan, self._pipeline = Plan(plan.later[-1].seal, successor=plan.successor), None
+        plan, legs, reached = self._plan, self._legs[1:], self.pipeline.partition
+        if plan.only_closes and not reached.matches(self._goal):
+            self._legs, self._pipeline = (), None
             return
         self._verified()
-        self._start_replay((yield from self._within_memory(plan.carry())))
+        carried = yield from self._within_memory(carry(reached, legs[0].policy, legs[0].seal))
+        self._start_leg(plan, legs, Snapshots(carried))
 
     def _save_to_carry(self) -> Sliced[None]:
         """Save the old epoch's last state, which the new one's first is made from."""
@@ -356,13 +368,13 @@ class AssignedPartition:
         saved = yield from self._save_recovered(goal)
         self._transport.read_from(self.index, goal.offset)
         self.phase, self.seal = Phase.LIVE, goal
-        self.pipeline.partition.repeat_warnings()  # those of the replay were not logged
+        self.pipeline.partition.repeat_warnings()  # those of recomputed records were not logged
         self.stats.recovered(goal.offset, self._clock.monotonic())
         if not saved:
-            self.stats.saved(self._plan.position, self._recovery_began)
+            self.stats.saved(self._legs[0].first, self._recovery_began)
         if self.stats.held not in _ENDED_BY_COMMIT:
             self._clear_hold()
-        self.log.recovered(goal, replayed=goal.offset - self._plan.position)
+        self.log.recovered(goal, replayed=goal.offset - self._legs[0].first)
 
     def _save_recovered(self, goal: Seal) -> Sliced[bool]:
         """Return False if the store takes no writes, as when it is full, yet deciding may begin.
@@ -385,7 +397,7 @@ class AssignedPartition:
 
     def _begin_epoch(self, first_seal: Seal, commit: Callable[[Transaction], bool]) -> None:
         """Commit an epoch's first seal, together with the last answers of the epoch before."""
-        previous = None if self._plan.carries else self._plan.goal
+        previous = None if self._plan.carries else self._plan.seal
         recovered = previous and self._pipeline and self._pipeline.partition.matches(previous)
         last_answers = self.pipeline.finish() if recovered else EncodedResult()
         transaction = Transaction()

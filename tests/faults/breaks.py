@@ -13,6 +13,7 @@ from streamfdr.errors import Unavailable
 from streamfdr.recovery import epochs
 from streamfdr.recovery.holds import Hold
 from streamfdr.recovery.plan import Plan, Recovery
+from streamfdr.recovery.route import Route
 from streamfdr.worker.assigned_partition import AssignedPartition, Phase
 from streamfdr.worker.loop import Worker
 from streamfdr.worker.saver import Saver, _reaches
@@ -79,9 +80,9 @@ def records_kept_over_a_poll(commit, transport, transaction, membership):
 
 @instead_of(Recovery, "_without_seal")
 def going_on_with_no_seal(without_seal, recovery, committed, marked, saved, topic, bounds):
-    if not saved.header:
+    if not saved.state:
         return without_seal(recovery, committed, marked, saved, topic, bounds)
-    return Plan(saved.header.seal, saved.snapshots, saved.header.seal.offset)
+    return Plan(saved.state.seal, Route.direct(saved.state, saved.state.seal))
 
 
 @instead_of(FaultyTransport, "answered")

@@ -6,7 +6,7 @@ that epoch's last seal, which may keep another in turn, for as many epochs as th
 
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 from msgspec import structs
@@ -24,13 +24,6 @@ from streamfdr.errors import ConfigError
 
 # A broker takes 4,096 bytes by default (`offset.metadata.max.bytes`), and a seal can grow by 700.
 _LONGEST_SEAL = 3300
-
-
-class Stage(NamedTuple):
-    """An epoch that a replay goes on to, by carrying, and the seal that it must reach there."""
-
-    policy: Policy
-    seal: Seal
 
 
 def with_carried(seal: Seal, carried: Carried) -> Seal:

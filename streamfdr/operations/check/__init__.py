@@ -92,8 +92,8 @@ def _partitions(deployment: Deployment) -> Iterator[CheckResult]:
             try:
                 plan, pipeline, position = recover(deployment, index)
                 sample.try_waiting(pipeline, position, resumes=plan.successor is None)
-                if plan.goal and plan.successor:
-                    sample.try_last_read(index, plan.goal)
+                if plan.seal and plan.successor:
+                    sample.try_last_read(index, plan.seal)
                 changes.add(index, plan)
                 ready += 1
             except (Hold, NewerFormat) as hold:

@@ -31,7 +31,7 @@ class Changes:
         self._carried: Terms | None = None  # the same for every partition
 
     def add(self, index: int, plan: Plan) -> None:
-        old, seal = plan.goal, plan.successor or plan.goal
+        old, seal = plan.seal, plan.successor or plan.seal
         assert seal
         low, high = self._deployment.bounds(index)
         if old is None:
@@ -46,7 +46,7 @@ class Changes:
             self._ended.append(old)
             self._open[_fate_of_open_tests(plan)] += old.open
             if seal.carried:
-                saved = plan.snapshots.partition.policy.rules if plan.snapshots else None
+                saved = plan.route.legs[-1].policy.rules if plan.route else None
                 topic = self._deployment.topic
                 self._carried = terms(self._policy, old, *topic, saved, seal.shards)
             self._lost += max(0, seal.offset - old.offset)
@@ -178,13 +178,13 @@ class Changes:
 
 def _fate_of_open_tests(plan: Plan) -> str:
     """What the end of an epoch does with the tests that it has open."""
-    assert plan.goal and plan.successor
-    mode, carried = _mode(json.loads(plan.goal.fingerprint["procedure"])), plan.successor.carried
+    assert plan.seal and plan.successor
+    mode, carried = _mode(json.loads(plan.seal.fingerprint["procedure"])), plan.successor.carried
     if carried and (carried.wealth or mode.has_waiting_tests):
         return "carried"
     if mode is modes.MINIBATCH:
         return "answered"
-    if plan.snapshots is None:
+    if plan.route is None:
         return "unanswered"
     return "cancelled" if mode.has_starts else "decided"
 

@@ -1,7 +1,8 @@
 """Recovers a partition as a worker would, without joining the group or saving anything."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+
+from msgspec import structs
 
 from streamfdr.codec.records import Records
 from streamfdr.engine.carry.state import carry
@@ -13,13 +14,11 @@ from streamfdr.operations.recompute import SealMismatch, follow
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery import holds
 from streamfdr.recovery.holds import Hold
-from streamfdr.recovery.load import StartingState
 from streamfdr.recovery.plan import Plan, Recovery
 from streamfdr.recovery.ports import Bounds, Committed, Topic
-from streamfdr.recovery.route import Leg, Route
 from streamfdr.worker.schema_wait import require_schemas
 
-LONGEST_REPLAY = 1_000_000  # offsets; a partition that needs a longer replay is not checked
+MOST_RECOMPUTED = 1_000_000  # offsets; a partition that needs more is not checked
 
 
 class _Metadata:
@@ -46,39 +45,29 @@ class _Metadata:
 
 
 def recover(
-    deployment: Deployment, index: int, longest: float = LONGEST_REPLAY
+    deployment: Deployment, index: int, longest: float = MOST_RECOMPUTED, first: int | None = None
 ) -> tuple[Plan, Pipeline, int]:
     """A worker's plan, a pipeline in the state that it would reach, and the next offset for that.
 
-    Raises the `Hold` that a worker would run into, if any.
+    Raises the `Hold` that a worker would run into, if any. A new epoch begins at `first` if that
+    is given, and otherwise where a worker would begin it.
     """
     policy = deployment.policy
     key = deployment.key(index, policy.epoch)
     plan = Recovery(policy, _Metadata(deployment), deployment.servers.store, key).plan()
+    if plan.successor and first is not None:
+        plan.successor = structs.replace(plan.successor, first=first, offset=first)
     if plan.successor and plan.only_closes:
-        new, first = Partition(policy, index, plan.successor.shards), plan.successor.offset
-        if plan.later:  # the epoch that ends is the last, wherever its replay would begin
-            plan = replace(plan, goal=plan.later[-1].seal, later=[])
-        return plan, deployment.pipeline(new), first
+        new = Partition(policy, index, plan.successor.shards)
+        return plan, deployment.pipeline(new), plan.successor.offset
 
-    assert plan.goal
-    if (plan.later[-1].seal if plan.later else plan.goal).offset - plan.position > longest:
-        raise Unavailable(f"A worker will have to recompute it from offset {plan.position}.")
-    pipeline = _replay(deployment, plan)
-    while plan.later:
-        plan = complete(plan.carry())
-        pipeline = _replay(deployment, plan)
-    if plan.successor:
-        pipeline.switch_to(complete(carry(pipeline.partition, policy, plan.successor)))
-    reached = plan.successor or plan.goal
-    assert reached
-    return plan, pipeline, reached.offset
-
-
-def _replay(deployment: Deployment, plan: Plan) -> Pipeline:
-    goal = plan.goal
-    assert goal and plan.snapshots
-    pipeline = deployment.pipeline(plan.snapshots.partition)
+    route = plan.route
+    assert route
+    if route.goal.offset - route.start.seal.offset > longest:
+        raise Unavailable(
+            f"A worker will have to recompute it from offset {route.start.seal.offset}."
+        )
+    pipeline = deployment.pipeline(route.start.take().partition)
 
     def step(records: Records) -> list[Hold]:
         require_schemas(pipeline, records, replaying=True)
@@ -86,10 +75,10 @@ def _replay(deployment: Deployment, plan: Plan) -> Pipeline:
         return [holds.over_limit(stop)] if stop else []
 
     try:
-        policy, index = pipeline.partition.policy, pipeline.partition.index
-        route = Route(StartingState(policy, index, goal), (Leg(policy, plan.position, goal),))
         for hold in follow(deployment, route, pipeline, step):
             raise hold
-    except SealMismatch:
-        raise holds.seal_mismatch(goal) from None
-    return pipeline
+    except SealMismatch as error:
+        raise holds.seal_mismatch(error.seal) from None
+    if plan.successor:
+        pipeline.switch_to(complete(carry(pipeline.partition, policy, plan.successor)))
+    return plan, pipeline, (plan.successor or route.goal).offset

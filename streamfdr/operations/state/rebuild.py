@@ -5,13 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
-from msgspec import structs
-
-from streamfdr.engine.carry.state import carry
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.seal import Seal, read_seal
-from streamfdr.engine.state.slices import complete
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import ConfigError, NewerFormat, StateError, StreamfdrError, Unavailable
 from streamfdr.operations.check.recovery import recover
@@ -154,15 +150,14 @@ class Rebuild:
 
     def _carried(self, index: int, first: int, others: list[Seal]) -> tuple[Seal, Partition]:
         """The seal and state that a worker would begin with, but at the offset `first`."""
-        plan, _, _ = recover(self._deployment, index, math.inf)
-        if not (plan.successor and plan.snapshots):
+        plan, pipeline, _ = recover(self._deployment, index, math.inf, first)
+        if not (plan.successor and plan.route):
             raise StateError(
                 "It has no seal, and so nothing to carry. Leave it out with --partition, or "
                 "set `carry_from: none`."
             )
-        seal = structs.replace(plan.successor, first=first, offset=first)
-        epochs.require_agreement(self._policy, seal, others)
-        return seal, complete(carry(plan.snapshots.partition, self._policy, seal))
+        epochs.require_agreement(self._policy, plan.successor, others)
+        return plan.successor, pipeline.partition
 
     def _resolve(self, index: int, offset: Offset) -> int:
         low, high = self._deployment.bounds(index)
