@@ -6,12 +6,14 @@ from typing import Any
 
 import click
 
+from streamfdr.cli.check_changes import in_words
 from streamfdr.cli.deployment import every_policy, operator_flags
 from streamfdr.cli.printing import show
 from streamfdr.config.convert import UNITS, milliseconds
 from streamfdr.errors import ConfigError
 from streamfdr.operations import grants
 from streamfdr.operations.check import check
+from streamfdr.operations.check.changes import Change
 from streamfdr.operations.check.results import (
     FOREVER,
     CheckResult,
@@ -109,8 +111,10 @@ def command(
     show("Ready to run.")
 
 
-def _worded(result: Result) -> CheckResult:
+def _worded(result: Result | Change) -> CheckResult:
     match result:
+        case Change():
+            return in_words(result)
         case TopicCreated(topic, partitions, retention):
             created = f"Created {topic!r} with {counted(partitions, 'partition')}."
             kept = f"It keeps records for {_duration(retention)}."

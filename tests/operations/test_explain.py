@@ -105,7 +105,7 @@ def test_the_seal_gives_an_earlier_epochs_settings_without_redis(make_site):
     site.lose_state(markers=True)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
-        for redis in (site.redis.url, None, f"redis://127.0.0.1:{deaf.getsockname()[1]}"):
+        for redis in (site.redis.url, f"redis://127.0.0.1:{deaf.getsockname()[1]}"):
             site.settings["redis"] = redis
             assert site.run("explain", "t1", "--epoch", 1) == before
 

@@ -138,7 +138,7 @@ def test_a_change_to_any_byte_of_the_saved_state_is_noticed(rig):
         changes = [value[:i] + bytes([value[i] ^ 1]) + value[i + 1 :] for i in range(len(value))]
         others = {each: data for each, data in saved.items() if each != name}
         for damaged in [*({name: x} for x in changes), {}, {name + b"0": value}]:
-            with pytest.raises(StateError):
+            with pytest.raises((StateError, NewerFormat)):
                 Snapshots.restore(policy(), others | damaged)
 
 

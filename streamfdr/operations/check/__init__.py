@@ -5,7 +5,7 @@ from contextlib import closing
 
 from streamfdr.adapters.kafka.fencing import require_fencing
 from streamfdr.errors import NewerFormat, Unavailable
-from streamfdr.operations.check.changes import Changes
+from streamfdr.operations.check.changes import Change, Changes
 from streamfdr.operations.check.recovery import recover
 from streamfdr.operations.check.results import CheckResult, Result, counted
 from streamfdr.operations.check.sample import Sample
@@ -23,7 +23,7 @@ from streamfdr.recovery.holds import Hold
 from streamfdr.worker import preflight
 
 
-def check(deployments: list[Deployment], new_topics: NewTopics | None) -> Iterator[Result]:
+def check(deployments: list[Deployment], new_topics: NewTopics | None) -> Iterator[Result | Change]:
     """Check the config, Redis, Kafka and each policy. With `new_topics`, create missing ones."""
     servers = deployments[0].servers
     refused = set()
@@ -60,7 +60,7 @@ def check(deployments: list[Deployment], new_topics: NewTopics | None) -> Iterat
             yield CheckResult("failed", deployment.policy.name, str(error))
 
 
-def _policy(deployment: Deployment, can_recover: bool) -> Iterator[Result]:
+def _policy(deployment: Deployment, can_recover: bool) -> Iterator[Result | Change]:
     policy, admin = deployment.policy, deployment.servers.admin
     problems = list(missing_rights(deployment))
     if not problems:
@@ -83,7 +83,7 @@ def _policy(deployment: Deployment, can_recover: bool) -> Iterator[Result]:
             yield from _partitions(deployment)
 
 
-def _partitions(deployment: Deployment) -> Iterator[CheckResult]:
+def _partitions(deployment: Deployment) -> Iterator[CheckResult | Change]:
     """Only one partition's state is in memory at a time."""
     name, changes, ready = deployment.policy.name, Changes(deployment), 0
     with closing(Sample(deployment)) as sample:

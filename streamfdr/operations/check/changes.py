@@ -1,17 +1,34 @@
-"""The plan: what a config would continue, begin, carry, cancel or hold, over all partitions."""
+"""What a config would continue, begin, carry, cancel or hold, over all partitions."""
 
 import json
 from collections import Counter
 from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.resolved import resolve
 from streamfdr.engine.carry.terms import Terms, terms
 from streamfdr.engine.state.seal import Seal, changed_settings
-from streamfdr.operations.check.results import CheckResult, counted
+from streamfdr.engine.state.slices import complete
 from streamfdr.operations.deployment import Deployment
 from streamfdr.procedures import catalog, modes
 from streamfdr.recovery.plan import Plan
+from streamfdr.recovery.route import NoRoute, Router
+
+Kind = Literal[
+    "continue", "new", "new_at_end", "next_epoch", "carry_nothing", "carry_wealth", "carry_tests",
+    "decide_batches", "close_batches", "hold", "shards_chosen", "input_deleted", "epochs_dropped",
+    "began_plain", "output_written", "no_spare_shard", "epoch_jumps", "cancel", "unanswered",
+    "unread_deleted", "looks_forgotten",
+]  # fmt: skip
+
+
+class Change(NamedTuple):
+    """One thing that a config would do, or one risk in that, with its figures."""
+
+    policy: str
+    kind: Kind
+    facts: dict[str, int | str]
 
 
 class Changes:
@@ -27,6 +44,8 @@ class Changes:
         self._skipped = 0  # offsets before a new stream's start
         self._lost = 0  # offsets that retention deleted before the old epoch read them
         self._began_plain = 0  # partitions that are in the epoch, and carried nothing into it
+        self._input_deleted = 0  # partitions that retention has left dependent on a saved state
+        self._epochs_dropped: list[int] = []  # or a long seal has: the oldest epoch that would do
         self._shards = 0
         self._carried: Terms | None = None  # the same for every partition
 
@@ -53,59 +72,55 @@ class Changes:
         self._partitions[kind] += 1
         self._waiting[kind] += max(0, high - seal.offset)
         self._shards = seal.shards
+        try:
+            complete(Router(index, low, "latest").to(self._policy, seal))
+        except NoRoute as error:
+            if error.deleted is None:
+                self._epochs_dropped.append(error.epoch)
+            else:
+                self._input_deleted += 1
 
     def add_held(self) -> None:
         self._partitions["held"] += 1
 
-    def results(self) -> Iterator[CheckResult]:
-        for line in self._plan():
-            yield CheckResult("plan", self._policy.name, line)
-        for line in self._warnings():
-            yield CheckResult("warning", self._policy.name, line)
+    def results(self) -> Iterator[Change]:
+        yield from self._actions()
+        yield from self._risks()
 
-    def _plan(self) -> Iterator[str]:
-        epoch = self._policy.epoch
+    def _change(self, kind: Kind, **facts: int | str) -> Change:
+        return Change(self._policy.name, kind, {"epoch": self._policy.epoch, **facts})
+
+    def _actions(self) -> Iterator[Change]:
         if self._partitions["continued"]:
-            kept = counted(self._open["kept"], "open test")
-            yield f"Continue epoch {epoch} {self._where('continued')} and {kept}."
+            yield self._change("continue", **self._where("continued"), open=self._open["kept"])
         if self._partitions["new"]:
-            skip = f" `start: latest` skips {counted(self._skipped, 'offset')}."
-            yield (
-                f"Begin epoch {epoch} from scratch {self._where('new')}."
-                f"{skip if self._skipped else ''}"
-            )
+            kind: Kind = "new_at_end" if self._skipped else "new"
+            yield self._change(kind, **self._where("new"), skipped=self._skipped)
         if self._ended:
-            old = self._last_seal
+            old, after = self._last_seal, self._policy.epoch + 1
             changes = "; ".join(changed_settings(old, self._policy.rules)) or "none"
-            yield (
-                f"End epoch {old.epoch} and begin epoch {epoch} {self._where('begun')}. Settings "
-                f"changed: {changes}. An epoch cannot be undone: to go back, the old settings "
-                f"will need `epoch: {epoch + 1}`."
-            )
+            where = self._where("begun")
+            yield self._change("next_epoch", **where, old=old.epoch, changes=changes, next=after)
             yield self._what_carries(old.epoch)
         if decided := self._open["decided"]:
-            yield f"Close the open batches early, and decide their {counted(decided, 'test')}."
+            yield self._change("decide_batches", open=decided)
         if answered := self._open["answered"]:
-            yield f"Close the open batches, which have {counted(answered, 'answered test')}."
+            yield self._change("close_batches", open=answered)
         if held := self._partitions["held"]:
-            yield f"Hold {counted(held, 'partition')}."
-        if self._has_no_spare_shard and self._policy.rules.shards:  # so it was chosen
-            yield f"`shards: {self._shards}` leaves no room to grow: a new partition would be held."
+            yield self._change("hold", partitions=held)
+        if self._has_no_spare_shard and self._policy.rules.shards:
+            yield self._change("shards_chosen", shards=self._shards)
+        if self._input_deleted:
+            yield self._change("input_deleted", partitions=self._input_deleted)
 
-    def _what_carries(self, old: int) -> str:
+    def _what_carries(self, old: int) -> Change:
         if self._carried is None:
-            return f"Drop epoch {old}'s wealth and remembered ids, and begin a new guarantee."
-        tests = f"{counted(self._open['carried'], 'open test')} and the remembered ids"
-        if self._carried.kind == "wealth":
-            return f"Carry the wealth, {tests}. One guarantee covers both epochs."
-        return (
-            f"Carry {tests}, but not the wealth, since {self._carried.reason}. Those tests finish "
-            f"under epoch {old}'s guarantee, and a new one begins."
-        )
+            return self._change("carry_nothing", old=old)
+        kind: Kind = "carry_wealth" if self._carried.kind == "wealth" else "carry_tests"
+        return self._change(kind, old=old, open=self._open["carried"], reason=self._carried.reason)
 
-    def _where(self, kind: str) -> str:
-        waiting = counted(self._waiting[kind], "offset")
-        return f"on {counted(self._partitions[kind], 'partition')}, with {waiting} to read"
+    def _where(self, kind: str) -> dict[str, int]:
+        return {"partitions": self._partitions[kind], "waiting": self._waiting[kind]}
 
     @property
     def _last_seal(self) -> Seal:
@@ -117,59 +132,32 @@ class Changes:
         splits = rules.family != "key" and not unsplittable(rules)
         return splits and 0 < self._shards <= self._deployment.topic.partitions
 
-    def _warnings(self) -> Iterator[str]:
+    def _risks(self) -> Iterator[Change]:
         policy = self._policy
         if self._ended:
-            yield from self._epoch_warnings()
+            yield from self._risks_of_ending()
+        if dropped := self._epochs_dropped:
+            yield self._change("epochs_dropped", partitions=len(dropped), oldest=max(dropped))
         if policy.carry_from and self._began_plain:
-            yield (
-                f"Epoch {policy.epoch} has begun without `carry_from` on "
-                f"{counted(self._began_plain, 'partition')}, so it carries nothing there."
-            )
+            yield self._change("began_plain", partitions=self._began_plain)
         if self._partitions["new"] == self._deployment.topic.partitions and self._has_output():
-            yield (
-                f"It has no offsets and no state, so it will begin a new stream; yet "
-                f"{policy.output!r} has been written to. If that was this policy, a worker would "
-                "answer its tests again: first run `streamfdr state rebuild`, after `state import` "
-                "if you have an export."
-            )
+            yield self._change("output_written", output=policy.output)
         if self._has_no_spare_shard and not policy.rules.shards:
-            yield (
-                f"The wealth is split among {counted(self._shards, 'shard')}, which leaves no room "
-                "to grow: a new partition would be held until the next epoch. Set `shards` higher "
-                f"as an epoch begins, or write `shards: {self._shards}` to accept that."
-            )
+            yield self._change("no_spare_shard", shards=self._shards)
 
-    def _epoch_warnings(self) -> Iterator[str]:
+    def _risks_of_ending(self) -> Iterator[Change]:
         policy, old = self._policy, self._last_seal.epoch
         if policy.epoch > old + 1 and not self._partitions["continued"]:
-            yield (
-                f"`epoch` jumps from {old} to {policy.epoch}, and can never be lowered once a "
-                f"worker has begun it. If you meant the next one, write `epoch: {old + 1}`."
-            )
+            yield self._change("epoch_jumps", old=old, next=old + 1)
         if cancelled := self._open["cancelled"]:
-            yield (
-                f"The new epoch would cancel {counted(cancelled, 'open test')}, whose results "
-                f"would then be dead letters. `carry_from: {old}` keeps them open."
-            )
+            yield self._change("cancel", old=old, open=cancelled)
         if unanswered := self._open["unanswered"]:
-            yield (
-                f"Epoch {old}'s state cannot be recovered, so its "
-                f"{counted(unanswered, 'open test')} would get no answer. First run its own config "
-                "until it has saved, or import an export of it."
-            )
+            yield self._change("unanswered", old=old, open=unanswered)
         if self._lost:
-            yield (
-                f"Retention has deleted {counted(self._lost, 'offset')} that epoch {old} had not "
-                "read. Those tests will never be decided, unless they are sent again."
-            )
+            yield self._change("unread_deleted", old=old, lost=self._lost)
         has_ids = any(seal.offset > seal.first or not seal.begins_empty for seal in self._ended)
         if resolve(policy).takes_looks and has_ids and self._carried is None:
-            yield (
-                f"The new epoch would forget which tests epoch {old} decided or cancelled, so a "
-                "later look at one would start it again, and give it a second chance to be a "
-                f"discovery. Set `carry_from: {old}`, or first stop the looks at those tests."
-            )
+            yield self._change("looks_forgotten", old=old)
 
     def _has_output(self) -> bool:
         admin, output = self._deployment.servers.admin, self._policy.output

@@ -103,7 +103,8 @@ class OutputIndex:
         try:
             self._load(policy.output)
             self._load(policy.dead_letter)
-            self._db.execute("CREATE INDEX by_offset ON records (source, offset)")
+            # With the epoch, or a search for the next record would pass every earlier epoch's.
+            self._db.execute("CREATE INDEX by_offset ON records (source, epoch, offset)")
         except sqlite3.OperationalError as error:
             raise StreamfdrError(
                 f"Could not index the output in a temporary file: {error}. Point TMPDIR at a "
