@@ -4,14 +4,13 @@ Every encoding, single or bundled, writes the fields in `COLUMNS`. A new one goe
 into what readers are promised: the two structs in `events`, and the Avro schema.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import partial
-from itertools import compress
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
+from itertools import compress, repeat
 from typing import Any, NamedTuple, get_args
 
 import msgspec
 import numpy as np
-from msgspec import UNSET
 
 from streamfdr.engine.results import Answers
 from streamfdr.events import Answer, AnswerType
@@ -91,21 +90,19 @@ def with_nulls(column: Any) -> Any:
     return as_list(column)
 
 
-def single_columns(answers: Answers, listed: Callable[[Any], Any]) -> Columns:
-    """`columns` as lists, with `UNSET` wherever a single answer leaves a field out."""
-    single, kinds = {}, set(answers.types or ("decision",))
-    for name, column in columns(answers).items():
-        values, (_, types, sparse) = listed(column), COLUMNS[name]
+def single_columns(answers: Answers, listed: Callable[[Any], Any], absent: Any) -> Columns:
+    """`columns` as lists, with `absent` wherever a single answer leaves a field out."""
+    single, kinds = {}, answers.types
+    for name, (read, types, sparse) in COLUMNS.items():
+        if (column := read(answers)) is None or (sparse and column.count(None) == len(column)):
+            continue
+        values = listed(column)
         if sparse:
-            if values.count(None) == len(values):
-                continue
-            values = [UNSET if x is None else x for x in values]
-        if types and not kinds.issubset(types):
-            if not answers.types:
-                continue
-            values = [
-                x if t in types else UNSET for x, t in zip(values, answers.types, strict=True)
-            ]
+            values = [absent if x is None else x for x in values]
+        if types and kinds:
+            values = [x if t in types else absent for x, t in zip(values, kinds, strict=True)]
+        elif types and "decision" not in types:
+            continue
         single[name] = values
     return single
 
@@ -117,16 +114,17 @@ def emitted(answers: Answers, items: Any) -> Any:
     return items
 
 
-def fields_of_each(names: Collection[str], rows: Iterable[Any]) -> Iterator[dict[str, Any]]:
-    """The fields of each answer, from its row of `single_columns`."""
-    for row in rows:
-        yield {name: x for name, x in zip(names, row, strict=True) if x is not UNSET}
-
-
 def rows(answers: Answers, partition: int) -> Iterator[Answer]:
-    single = single_columns(answers, with_nulls) | {"index": answers.indexes}
+    single = single_columns(answers, with_nulls, None) | {"index": answers.indexes}
+    single["discovery"] = map(bool, single["discovery"])
     if "data" in single:
         single["data"] = map(msgspec.json.decode, single["data"])
-    constants = constant_fields(answers, partition)
-    each = fields_of_each(single, zip(*single.values(), strict=True))
-    return (Answer(**fields, **constants) for fields in each)
+    single |= {name: repeat(x) for name, x in constant_fields(answers, partition).items()}
+    lines = map(line_type(tuple(single)), *single.values())
+    return (Answer(**fields) for fields in map(msgspec.structs.asdict, lines))
+
+
+@lru_cache(maxsize=256)
+def line_type(names: tuple[str, ...]) -> Any:
+    """A struct is quicker to make and encode than a dict, and leaves out what is `UNSET`."""
+    return msgspec.defstruct("Line", names, gc=False)

@@ -9,7 +9,6 @@ from streamfdr.codec.answers import (
     Columns,
     constant_fields,
     emitted,
-    fields_of_each,
     single_columns,
     with_nulls,
 )
@@ -46,9 +45,9 @@ class AvroEncoder:
 
     def _encode_singly(self, answers: Answers) -> Outputs:
         constants = constant_fields(answers, self._partition)
-        single = _with_text(single_columns(answers, with_nulls))
+        single = _with_text(single_columns(answers, with_nulls, None))
         rows = emitted(answers, zip(*single.values(), strict=True))
-        values = [self._write(fields | constants) for fields in fields_of_each(single, rows)]
+        values = [self._write(dict(zip(single, row, strict=True), **constants)) for row in rows]
         keys, headers = emitted(answers, answers.keys), emitted(answers, answers.headers)
         return Outputs(values, list(keys), list(headers))
 

@@ -177,7 +177,7 @@ class FastDecoder(ABC):
                 for row in skipped:
                     column[row] = NO_EVENT if name == "type" else None
         for name, needed_in in layout.needed_in.items():
-            if None in columns[name]:
+            if columns[name].count(None) > len(skipped):
                 pairs = enumerate(zip(columns[name], types, strict=True))
                 declined.update([i for i, (x, kind) in pairs if x is None and kind in needed_in])
         return columns, (declined | failed) - skipped, skipped

@@ -6,9 +6,16 @@ from itertools import repeat
 from typing import Any
 
 import msgspec
-from msgspec import Raw
+from msgspec import UNSET, Raw
 
-from streamfdr.codec.answers import Columns, as_list, constant_fields, emitted, single_columns
+from streamfdr.codec.answers import (
+    Columns,
+    as_list,
+    constant_fields,
+    emitted,
+    line_type,
+    single_columns,
+)
 from streamfdr.codec.bundled_answers import encode_bundled
 from streamfdr.codec.records import Outputs
 from streamfdr.config.settings import FamilyField
@@ -21,6 +28,7 @@ class JsonEncoder:
     def __init__(self, partition: int) -> None:
         self._partition = partition
         self._encoder = msgspec.json.Encoder()
+        self._constants: dict[int, Raw] = {}  # by epoch
 
     def prepare(self) -> None:
         """JSON needs no schema."""
@@ -43,15 +51,20 @@ class JsonEncoder:
         return Outputs(values, list(keys), list(headers))
 
     def _lines(self, answers: Answers) -> bytes:
-        # The constant fields are encoded only once, and pass for the value of the first of them.
-        constants = self._encoder.encode(constant_fields(answers, self._partition))
         columns: Columns = {}
-        for name, values in single_columns(answers, as_list).items():
+        for name, values in single_columns(answers, as_list, UNSET).items():
             columns[name] = values
             if name == "offset":
-                columns["policy"] = repeat(Raw(constants[len('{"policy":') : -1]))
-        lines = map(_line_type(tuple(columns)), *columns.values())
+                columns["policy"] = repeat(self._constants_of(answers))
+        lines = map(line_type(tuple(columns)), *columns.values())
         return self._encoder.encode_lines(emitted(answers, lines))
+
+    def _constants_of(self, answers: Answers) -> Raw:
+        """They are encoded only once, and pass for the value of the first of them."""
+        if (epoch := answers.epoch.policy.epoch) not in self._constants:
+            text = self._encoder.encode(constant_fields(answers, self._partition))
+            self._constants[epoch] = Raw(text[len('{"policy":') : -1])
+        return self._constants[epoch]
 
     def _decisions(self, answers: Answers, shared: dict[str, Any], columns: Columns) -> bytes:
         record = shared | {name: as_list(column) for name, column in columns.items()}
@@ -61,12 +74,6 @@ class JsonEncoder:
         if not isinstance(answers.epoch.policy.rules.family, FamilyField):
             record["family"] = _alike(record["family"][0], count)
         return self._encoder.encode(record)
-
-
-@lru_cache(maxsize=256)
-def _line_type(names: tuple[str, ...]) -> Any:
-    """A struct is quicker to make and encode than a dict, and leaves out what is `UNSET`."""
-    return msgspec.defstruct("Line", names, gc=False)
 
 
 @lru_cache(maxsize=4)
