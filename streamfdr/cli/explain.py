@@ -16,12 +16,13 @@ from streamfdr.cli.deployment import (
     partition_flag,
     refuse_family_name,
 )
+from streamfdr.cli.explain_entries import sentences, verdicts
 from streamfdr.cli.printing import show
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import StreamfdrError
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.epoch_settings import carried_into, route_through
-from streamfdr.operations.explain import Entry, Explanation, condensed, verdicts
+from streamfdr.operations.explain import Entry, Explanation, condensed
 from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.recompute import CannotRecompute, route_to_check
 from streamfdr.operations.state.export import Export
@@ -129,5 +130,5 @@ def _show_entries(id: str, found: list[tuple[int, Entry]]) -> None:
         if number:
             click.echo()
         show(f"Partition {index}, offset {entry.offset}:")
-        for line in (entry.outcome, *entry.reasons):
+        for line in sentences(entry):
             show(line, "  ")
