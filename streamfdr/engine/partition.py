@@ -143,7 +143,7 @@ class Partition:
         return self.rejected.stamp(self.version.stamp(seal))
 
     def follow(self, seal: Seal) -> None:
-        """Read the records before `seal` as they were read then. Call it before replaying them."""
+        """Read the records before `seal` as they were read then. Call it before recomputing."""
         self.version.follow(seal)
         self.rejected.follow(seal)
 

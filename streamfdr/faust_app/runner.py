@@ -159,7 +159,7 @@ class PolicyRunner:
         """Return False if it stopped at a record whose schema is missing."""
         live = self._live[index]
         if blocked := live.pipeline.blocked(records, writing=True):
-            live.schema_wait = SchemaWait(records[blocked.row : blocked.row + 1], replaying=False)
+            live.schema_wait = SchemaWait(records[blocked.row : blocked.row + 1], recomputing=False)
             records = records[: blocked.row]
         while records:
             result = self._live[index].pipeline.process(records, TRANSACTION_LOAD)

@@ -46,7 +46,7 @@ class Pipeline:
         self.switch_to(partition)
 
     def switch_to(self, partition: Partition) -> None:
-        """Use `partition` from now on, as when a replay reaches another epoch."""
+        """Use `partition` from now on, as when a route reaches another epoch."""
         self.partition = partition
         policy, schemas = partition.policy, self._schemas
         self.decoder = Decoder(

@@ -47,7 +47,7 @@ T = TypeVar("T")
 
 class Phase(Enum):
     WAITING = auto()  # paused, with no state; to be recovered at `retry_at`
-    REPLAYING = auto()  # processing records that are already answered, and writing nothing
+    RECOMPUTING = auto()  # processing records that are already answered, and writing nothing
     VERIFYING = auto()  # paused at the committed offset, to compare with the seal and then save
     LIVE = auto()  # deciding new records
 
@@ -216,12 +216,12 @@ class AssignedPartition:
 
     def up_to_missing_schema(self, fetch: PartitionFetch) -> PartitionFetch:
         """The part of a fetch that can be processed now. If that is not all, it pauses."""
-        replaying = self.phase is Phase.REPLAYING
-        records = fetch.records_before(self._goal.offset) if replaying else fetch.records
-        if not (blocked := self.pipeline.blocked(records, writing=not replaying)):
+        recomputing = self.phase is Phase.RECOMPUTING
+        records = fetch.records_before(self._goal.offset) if recomputing else fetch.records
+        if not (blocked := self.pipeline.blocked(records, writing=not recomputing)):
             return fetch
         self._transport.pause(self.index)
-        self.schema_wait = SchemaWait(records[blocked.row : blocked.row + 1], replaying)
+        self.schema_wait = SchemaWait(records[blocked.row : blocked.row + 1], recomputing)
         return PartitionFetch(records[: blocked.row], end=records.offsets[blocked.row])
 
     def check_schema_wait(self) -> None:
@@ -243,7 +243,7 @@ class AssignedPartition:
 
     def discard(self) -> None:
         """Drop the state, which may be ahead of what was committed, and schedule a recovery."""
-        if self.phase in (Phase.REPLAYING, Phase.LIVE):
+        if self.phase in (Phase.RECOMPUTING, Phase.LIVE):
             self._transport.pause(self.index)
         self.phase, self._plan, self._legs = Phase.WAITING, Plan(), ()
         self._pipeline = self._saver = self._idle_since = self._unfinished = None
@@ -290,7 +290,7 @@ class AssignedPartition:
             if self._retry_delay == LONGEST_RETRY:
                 self.log.problem(logging.WARNING, f"Recovery is waiting. {error}")
 
-    def replay(self, fetch: PartitionFetch) -> None:
+    def recompute(self, fetch: PartitionFetch) -> None:
         """Bring the state up to date with fetched records that are already answered."""
         goal = self._goal
         if stop := self.pipeline.advance(fetch.records_before(goal.offset)):
@@ -324,7 +324,7 @@ class AssignedPartition:
         key = self._key._replace(epoch=goal.epoch)
         self._saver = Saver(self._store, key, state, plan.unusable_header)
         self._plan, self._legs, self.position = plan, legs, first
-        self.phase = Phase.REPLAYING if first < goal.offset else Phase.VERIFYING
+        self.phase = Phase.RECOMPUTING if first < goal.offset else Phase.VERIFYING
 
     def _within_memory(self, load: Sliced[T]) -> Sliced[T]:
         """Pass on the slices of a load, and give it up if memory runs short."""
@@ -374,7 +374,7 @@ class AssignedPartition:
             self.stats.saved(self._legs[0].first, self._recovery_began)
         if self.stats.held not in _ENDED_BY_COMMIT:
             self._clear_hold()
-        self.log.recovered(goal, replayed=goal.offset - self._legs[0].first)
+        self.log.recovered(goal, recomputed=goal.offset - self._legs[0].first)
 
     def _save_recovered(self, goal: Seal) -> Sliced[bool]:
         """Return False if the store takes no writes, as when it is full, yet deciding may begin.

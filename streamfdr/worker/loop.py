@@ -99,7 +99,7 @@ class Worker:
             fetches = self._readable(polled.fetches)
             while fetches:
                 fetches = self._process_and_commit(PollResult(fetches, polled.membership))
-        for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
+        for assigned in self._in(Phase.RECOMPUTING, Phase.LIVE):
             assigned.check_schema_wait()
         self._recover(polled)
         self._saves.resume()
@@ -123,7 +123,7 @@ class Worker:
     def _readable(self, fetches: dict[int, PartitionFetch]) -> dict[int, PartitionFetch]:
         """Each fetch as far as the schemas for its records are at hand."""
         readable = dict(fetches)
-        for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
+        for assigned in self._in(Phase.RECOMPUTING, Phase.LIVE):
             if (fetch := readable.get(assigned.index)) is None:
                 continue
             if assigned.schema_wait:  # it will fetch these records again
@@ -137,14 +137,14 @@ class Worker:
         shared, postponed = Transaction(), dict[int, PartitionFetch]()
         for index, fetch in polled.fetches.items():
             assigned = self.assignment.get(index)
-            if assigned is None or assigned.phase not in (Phase.REPLAYING, Phase.LIVE):
+            if assigned is None or assigned.phase not in (Phase.RECOMPUTING, Phase.LIVE):
                 continue
             if assigned.saving:  # it will fetch these records again
                 continue
             if not fetch.continues_from(assigned.position):
                 self._save_and_stop(assigned)  # recovery finds out what happened to the input
-            elif assigned.phase is Phase.REPLAYING:
-                assigned.replay(fetch)
+            elif assigned.phase is Phase.RECOMPUTING:
+                assigned.recompute(fetch)
             elif assigned.commits_keep_failing:
                 # In a transaction of its own, so that it cannot make other partitions fail.
                 postponed |= self._process(assigned, fetch, separate := Transaction())
@@ -153,7 +153,7 @@ class Worker:
                 postponed |= self._process(assigned, fetch, shared)
         self._commit_results(shared, polled)
 
-        for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
+        for assigned in self._in(Phase.RECOMPUTING, Phase.LIVE):
             done = assigned.index in polled.fetches and assigned.index not in postponed
             if done and (why := polled.fetches[assigned.index].damage):
                 hold = holds.unreadable(self.policy.input, assigned.position, why)
@@ -212,7 +212,7 @@ class Worker:
     def _write_ticks(self, polled: PollResult) -> None:
         """If a partition is idle and a timeout is due, write a tick to it.
 
-        Time enters as a record so that a replay sees it too.
+        Time enters as a record so that recomputing sees it too.
         """
         transaction = Transaction()
         for assigned in self._in(Phase.LIVE):
@@ -253,7 +253,7 @@ class Worker:
         it to know which of their records we have seen.
         """
         self._rebalanced = False
-        for assigned in self._in(Phase.REPLAYING, Phase.LIVE):
+        for assigned in self._in(Phase.RECOMPUTING, Phase.LIVE):
             assigned.read_again()
 
     # Recovering and stopping.
@@ -269,7 +269,7 @@ class Worker:
     def _save_and_stop(self, assigned: AssignedPartition, hold: Hold | None = None) -> None:
         """Hold a partition whose state is all committed or, with no `hold`, have it recovered.
 
-        It is saved first, because the records since its last save may no longer be there to replay.
+        It is saved first, because the records since its last save may be too old to recompute.
         """
         if assigned.phase is Phase.LIVE:
             self._saves.save_now([assigned])
@@ -296,7 +296,7 @@ class Worker:
 
     def _update_lag_of_stopped(self) -> None:
         """Ask the broker for the lag of partitions that are not live, as no fetch reports it."""
-        if stopped := self._in(Phase.WAITING, Phase.REPLAYING, Phase.VERIFYING):
+        if stopped := self._in(Phase.WAITING, Phase.RECOMPUTING, Phase.VERIFYING):
             with self._warning_if_unavailable():
                 committed = self._transport.all_committed()
                 for assigned in stopped:

@@ -27,8 +27,8 @@ class PartitionLog:
         for reason, line in first_of_each_reason(letters, counts):
             self.warning(line, reason=reason)
 
-    def recovered(self, seal: Seal, replayed: int) -> None:
-        self.info("Partition recovered.", epoch=seal.epoch, offset=seal.offset, replayed=replayed)
+    def recovered(self, seal: Seal, recomputed: int) -> None:
+        self.info("Partition recovered.", epoch=seal.epoch, offset=seal.offset, replayed=recomputed)
 
     def epoch_begun(self, seal: Seal) -> None:
         details: dict[str, object]

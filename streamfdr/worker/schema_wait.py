@@ -12,11 +12,11 @@ class SchemaWait(NamedTuple):
     """The state is kept meanwhile: it is that of all the records before this one."""
 
     record: Records
-    replaying: bool  # the record was decided before
+    recomputing: bool  # the record was decided before
 
     def blocked(self, pipeline: Pipeline) -> Blocked | None:
         """Ask again. It never waits, and the adapter paces its own requests."""
-        return pipeline.blocked(self.record, writing=not self.replaying)
+        return pipeline.blocked(self.record, writing=not self.recomputing)
 
     def hold(self, blocked: Blocked, partition: int) -> Hold | None:
         """What to report. None while the registry has neither answered nor failed."""
@@ -31,7 +31,7 @@ class SchemaWait(NamedTuple):
                 "no_registry",
                 f"Offset {offset} needs {needs}. {error} It is tried again by itself.",
             )
-        if self.replaying:
+        if self.recomputing:
             remedy = (
                 "The record was decided, and recovery must read it as it was read then. Restore "
                 "the schema under the same id, run `streamfdr state import` with an export from "
@@ -46,8 +46,8 @@ class SchemaWait(NamedTuple):
         return Hold("unknown_schema", f"Offset {offset} cannot be read. {error} {remedy}")
 
 
-def require_schemas(pipeline: Pipeline, records: Records, replaying: bool) -> None:
+def require_schemas(pipeline: Pipeline, records: Records, recomputing: bool) -> None:
     """Raise the `Hold` that a worker would report for these records, if any."""
     if blocked := pipeline.blocked(records, writing=False):
-        wait = SchemaWait(records[blocked.row : blocked.row + 1], replaying)
+        wait = SchemaWait(records[blocked.row : blocked.row + 1], recomputing)
         raise wait.hold(blocked, pipeline.partition.index) or blocked.error

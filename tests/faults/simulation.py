@@ -171,7 +171,7 @@ class Simulation:
             before = self._progress()
             self._round()
             moving = self._progress() != before or any(
-                assigned.phase in (Phase.REPLAYING, Phase.VERIFYING)
+                assigned.phase in (Phase.RECOMPUTING, Phase.VERIFYING)
                 for assigned in self._assignment().values()
             )
             stable_rounds = 0 if moving else stable_rounds + 1

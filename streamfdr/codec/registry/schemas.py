@@ -21,7 +21,7 @@ class Schema(NamedTuple):
 
 
 class SchemaMissing(Unavailable):
-    """A schema is not at hand. This never makes a dead letter, as a replay may find it there.
+    """A schema is not at hand. This never makes a dead letter, as recomputing may find it.
 
     `reason` is the hold's, or None while the first request is still under way.
     """

@@ -25,7 +25,7 @@ class RulesVersion:
         return 2 if offset >= self.second_from else 1
 
     def follow(self, seal: Seal) -> None:
-        """Keep to version 1 as far as `seal` did. Call it before replaying towards a seal."""
+        """Keep to version 1 as far as `seal` did. Call it before recomputing towards a seal."""
         self.second_from = max(self.second_from, seal.version_1_until)
 
     def stamp(self, seal: Seal) -> Seal:
@@ -47,7 +47,7 @@ class RejectedRanges:
         self._sealed_to = 0
 
     def follow(self, seal: Seal) -> None:
-        """Call this before replaying towards a seal."""
+        """Call this before recomputing towards a seal."""
         if seal.offset < self._sealed_to or not (seal.rejected or self.ranges):
             return
         self._sealed_to, sealed = seal.offset, seal.rejected or ()

@@ -70,7 +70,7 @@ def recover(
     pipeline = deployment.pipeline(route.start.take().partition)
 
     def step(records: Records) -> list[Hold]:
-        require_schemas(pipeline, records, replaying=True)
+        require_schemas(pipeline, records, recomputing=True)
         stop = pipeline.advance(records)
         return [holds.over_limit(stop)] if stop else []
 

@@ -111,7 +111,7 @@ class Sample:
             self._problem = str(error)
 
     def _step(self, pipeline: Pipeline, records: Records) -> Stop | None:
-        require_schemas(pipeline, records, replaying=False)
+        require_schemas(pipeline, records, recomputing=False)
         self._decode(pipeline, records, with_keys=True)
         result = pipeline.step(records)
         if result.stop:
