@@ -14,6 +14,7 @@ from confluent_kafka.admin import (
 )
 
 from streamfdr.errors import Unavailable
+from streamfdr.recovery.answered import NEWEST
 from tests.operations.site import tests
 from tests.servers import Redis, RedisCluster, wait_until
 
@@ -60,6 +61,8 @@ def test_it_warns_when_a_stream_that_has_run_looks_new(site):
     assert "new stream" not in site.run("check")
     site.lose_offsets()
     site.lose_state(markers=True)
+    assert "(no_seal)" in site.run("check", status=1)
+    site.send([{"policy": "another"}] * NEWEST, topic=site.output)  # which hide its answers
     assert "would answer its tests again" in site.run("check")
 
     site.run("state", "rebuild")

@@ -174,8 +174,8 @@ def delete(
     )
     if unsealed := saved.unsealed(deployment, keys):
         show(
-            f"Nothing else shows that partition {unsealed[0]} was ever decided. A worker would "
-            "take it for a new stream, and answer its records again."
+            f"Only the output could then show that partition {unsealed[0]} was ever decided. A "
+            "worker may take it for a new stream, and answer its records again."
         )
     if not yes:
         try:
