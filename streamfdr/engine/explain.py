@@ -10,11 +10,11 @@ def explain(partition: Partition, event: Event) -> list[str]:
     due = partition.next_due()
     if due is not None and partition.time >= 0 and due <= event.time:
         # Its time fires timeouts first, so let that happen on a copy.
-        second_from = partition.version.second_from
+        switches = partition.version.switches
         partition = Partition.restore(
             partition.policy, partition.index, partition.shards, partition.state.fields()
         )
-        partition.version.second_from = second_from
+        partition.version.switches = switches
         for processor in partition.earlier.processors():
             processor.fire_timeouts(event.time)
             processor.flush()

@@ -10,7 +10,7 @@ from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Event
 from streamfdr.engine.results import StepResult
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.find_switch import find_switch
+from streamfdr.operations.find_switch import find_switches
 from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.recompute import (
     CannotRecompute,
@@ -89,9 +89,8 @@ class Explanation:
         deployment, index = self._deployment, self._start.index
         saved, entries = self._route.goal, self.entries_on_route()
         if deployment.bounds(index).low <= saved.offset:
-            if not saved.carried:  # which only a release with version 2 of the rules can do
-                switch = find_switch(deployment, output, self._start, saved)
-                self._pipeline.partition.version.second_from = switch
+            switches = find_switches(deployment, output, self._route)
+            self._pipeline.partition.version.switches = switches
             end = output.offsets(index, saved.epoch).stop
             for records in deployment.records(index, saved.offset, end):
                 entries += self._step(records)

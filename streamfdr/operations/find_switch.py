@@ -1,66 +1,81 @@
-"""Finds where version 2 of the rules took over, if the seal that said so is gone.
+"""Finds where later versions of the rules took over, if the seal that said so is gone.
 
-Wherever the versions first part, version 1 wrote a dead letter that version 2 would not have.
-So an offset is right if it gives the dead letters that were written.
+Offsets are right if they give the output that was written. The first record that gives something
+else had another version, which shows whether a guess is too early or too late.
 """
 
-from typing import Literal
+from collections.abc import Callable
+from contextlib import suppress
 
-from streamfdr.codec.dead_letters import by_record, listed_tests
-from streamfdr.engine.state.seal import Seal
+from streamfdr.codec.records import Records
+from streamfdr.engine.state.seal import Switches
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex, letter_content
-from streamfdr.recovery.load import StartingState
+from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex
+from streamfdr.operations.output.matching import differences, expected_of, identity
+from streamfdr.operations.recompute import CannotRecompute, end_of
+from streamfdr.pipeline.pipeline import Pipeline
+from streamfdr.recovery.route import Route
 
-Verdict = Literal["fits", "too early", "too late"]
+_CAUSED_LATER = ("expired", "cancelled")  # these can have the offset of their test's start
 
 
-def find_switch(
-    deployment: Deployment, output: OutputIndex, start: StartingState, known: Seal
-) -> int:
-    """An offset from which version 2 gives the output that follows `known`, the last seal left.
+def find_switches(deployment: Deployment, output: OutputIndex, route: Route) -> Switches:
+    """Offsets that give the output after the route's goal, which is the last seal left.
 
-    If there is none, it returns the earliest, and matching the output will say what is wrong.
+    If there are none, it returns the earliest, and matching the output will say what is wrong.
     """
-    earliest = known.version_1_until
-    written = range(known.offset, output.offsets(start.index, known.epoch).stop)
-    records = output.records(start.index, known.epoch, written)
-    if known.version_2_from is not None or not any(x.kind == DEAD_LETTER for x in records):
+    known, index = route.goal, route.start.index
+    earliest, end = known.switches, output.offsets(index, known.epoch).stop
+    if known.version_3_from is not None or end <= known.offset:
         return earliest
 
-    low, high, guess = earliest, written.stop, earliest
-    while low <= high:
-        verdict = _judge(deployment, output, start, written, guess)
-        if verdict == "fits":
-            return guess
-        low, high = (guess + 1, high) if verdict == "too early" else (low, guess - 1)
-        guess = high if guess == earliest else (low + high) // 2  # the two ends are likeliest
-    return earliest
+    def first_difference(switches: Switches) -> int | None:
+        pipeline = end_of(deployment, route)
+        pipeline.partition.version.switches = switches
+        for first, stop in zip((known.offset, *switches), (*switches, end), strict=True):
+            for records in deployment.records(index, max(first, known.offset), stop):
+                if not _agrees(pipeline, output, records):
+                    return records.offsets[0]
+        return None
+
+    def search(place: Callable[[int], Switches]) -> Switches | None:
+        low, high, guess = known.offset, end, known.offset
+        while low <= high:
+            if (offset := first_difference(place(guess))) is None:
+                return place(guess)
+            low, high = (guess + 1, high) if offset >= guess else (low, guess - 1)
+            guess = high if guess == known.offset else (low + high) // 2  # the ends are likeliest
+        return None
+
+    found = None
+    with suppress(CannotRecompute):
+        found = search(lambda guess: Switches(earliest.second, guess))
+        if found is None and known.version_2_from is None:
+            found = search(lambda guess: Switches(guess, guess))
+            found = found or search(lambda guess: Switches(guess, end))
+    return found or earliest
 
 
-def _judge(
-    deployment: Deployment, output: OutputIndex, start: StartingState, written: range, guess: int
-) -> Verdict:
-    """Recompute with version 2 from `guess`, as far as the first dead letter that differs."""
-    pipeline = deployment.pipeline(start.partition())
-    pipeline.partition.version.second_from = guess
-    complete = output.trimmed.isdisjoint(output.partitions(start.policy.dead_letter))
-    for records in deployment.records(start.index, start.seal.offset, written.stop):
-        expected = {
-            each[0].offset: letter_content(each[0].reason, listed_tests(each))
-            for each in by_record(pipeline.step(records).rejections)
-        }
-        letters, answered = {}, set()
-        for record in output.at(start.index, start.seal.epoch, list(records.offsets)):
-            if record.kind == DEAD_LETTER:
-                letters[record.offset] = record.content
-            else:
-                answered.add(record.offset)
-        for offset in sorted(expected.keys() | letters.keys()):
-            if offset not in written or expected.get(offset) == letters.get(offset):
-                continue
-            if offset in letters:
-                return "too early" if offset >= guess else "too late"
-            if complete or offset in answered:  # or else retention may have deleted it
-                return "too late"
-    return "fits"
+def _agrees(pipeline: Pipeline, output: OutputIndex, records: Records) -> bool:
+    """Step the records, and say whether the output has what they give, and nothing else."""
+    partition = pipeline.partition
+    epoch, waits = partition.policy.epoch, not partition.procedure.mode.one_at_a_time
+    expected = {
+        identity(one): one
+        for one in expected_of(pipeline, pipeline.step(records))
+        if isinstance(one.content, str) or one.content.epoch == epoch
+    }
+    offsets = {*records.offsets, *(one.offset for one in expected.values())}
+    written = {identity(one): one for one in output.at(partition.index, epoch, list(offsets))}
+    answered = {one.offset for one in written.values()}
+    for key, one in expected.items():
+        if key in written and differences(one.content, written[key].content):
+            return False
+        may_be_deleted = output.trimmed and one.offset not in answered
+        if key not in written and one.required and not may_be_deleted:
+            return False
+    return not any(
+        one.kind == DEAD_LETTER or not (waits or one.kind in _CAUSED_LATER)
+        for key, one in written.items()
+        if key not in expected and one.offset >= records.offsets[0]
+    )

@@ -124,13 +124,16 @@ class Pipeline:
             yield from answers.rows(part, self.partition.index)
 
     def _steps(self, records: Records) -> Iterator[tuple[StepResult, Decoded | None]]:
-        start, switch = 0, bisect_left(records.offsets, self.partition.version.second_from)
+        start, switches = (
+            0,
+            [bisect_left(records.offsets, x) for x in self.partition.version.switches],
+        )
         while start < len(records):
             if self._guard and (stop := self._guard(self.partition, records.offsets[start])):
                 yield StepResult(stop=stop), None
                 return
             # One version of the rules decides all of a step.
-            end = min(start + self._next_size, switch if start < switch else len(records))
+            end = min(start + self._next_size, len(records), *(x for x in switches if start < x))
             decoded = self.decoder.decode(records[start:end], _BUNDLED_STEP)
             result = self.partition.step(decoded.events, decoded.rejections)
             result.warnings[:0] = decoded.warnings

@@ -16,7 +16,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 # Raised by any release that decides some record differently.
-RULES_VERSION = 2
+RULES_VERSION = 3
 
 # The `reason` of a test that got the weight 0, as its lag reaches a result that is already in use.
 LATE_LAG = "lag"

@@ -7,6 +7,7 @@ import random
 import pytest
 
 from streamfdr.config.settings import FamilyField, Fields
+from streamfdr.engine.state.seal import Switches
 from streamfdr.events import MAX_BUNDLE_TESTS, MAX_OUTPUT_BYTES
 from tests.engine.driving import (
     Driver,
@@ -323,7 +324,7 @@ def test_steps_and_transactions_are_bounded_in_tests():
 
 def test_bundles_that_the_first_rules_refused_replay_as_dead_letters():
     driver = partition()
-    driver.version.second_from = 1
+    driver.version.switches = Switches(1, 1)
     sent = records([bundle_of(0.1), bundle_of(0.2)])
     [letter] = driver.step(sent[:1]).dead_letters
     assert (letter.reason, letter.value) == ("unsupported_type", sent.values[0])

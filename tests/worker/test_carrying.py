@@ -36,14 +36,11 @@ def undisturbed(new):
     return rig.answers()
 
 
-def test_only_a_seal_that_carried_has_the_new_format(rig):
+def test_only_an_epoch_that_carried_says_so_in_its_seal(rig):
     run_old(rig)
-    assert rig.seal().encode().startswith('{"streamfdr":1,')
     assert "carried" not in rig.seal().encode()
     rig.start(RENAMED)
-    assert rig.seal().encode().startswith('{"streamfdr":2,')
-    headers = [rig.store.states[key(0, epoch)][b"header"][:15] for epoch in (1, 2)]
-    assert headers == [b'{"streamfdr":2,'] * 2  # saved state always has it
+    assert "carried" in rig.seal().encode()
 
 
 def test_a_renamed_field_gives_the_answers_of_one_epoch(rig):

@@ -352,7 +352,7 @@ def test_a_hold_that_was_slow_to_find_is_tried_less_often_but_is_tried(rig):
 
 # A newer format.
 
-FUTURE = json.dumps({"streamfdr": 3, "all": "else has changed"})
+FUTURE = json.dumps({"streamfdr": 4, "all": "else has changed"})
 
 
 def test_a_newer_seal_is_held(rig, caplog):

@@ -45,8 +45,8 @@ def test_a_truncated_seal_is_not_read():
 
 
 def test_a_newer_format_is_refused_whatever_else_it_holds():
-    with pytest.raises(NewerFormat, match="format 3"):
-        read_seal(1, '{"streamfdr": 3, "offset": "anything"}')
+    with pytest.raises(NewerFormat, match="format 4"):
+        read_seal(1, '{"streamfdr": 4, "offset": "anything"}')
     with pytest.raises(NewerFormat, match="format 3"):
         decode_header(b'{"streamfdr": 3}\nanother kind of checksum')
 
@@ -125,7 +125,7 @@ def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
         del every[f"fields.{field}"]
     hashed = [x for x, value in seal.fingerprint.items() if value[0] == "#" and "fields." in x]
     every |= dict.fromkeys(hashed, json.dumps("x" * 46))  # the longest that has no escape
-    seal = replace(seal, version_2_from=2**63 - 1, rejected=MOST_REJECTED)
+    seal = replace(seal, version_2_from=2**63 - 1, version_3_from=2**63 - 1, rejected=MOST_REJECTED)
     assert len(replace(seal, fingerprint=every).encode()) <= 4095
 
 

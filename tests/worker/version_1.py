@@ -1,4 +1,4 @@
-"""A stand-in for the release that knows only version 1 of the rules."""
+"""A stand-in for the releases that know only earlier versions of the rules."""
 
 from contextlib import contextmanager
 
@@ -6,14 +6,25 @@ import pytest
 from msgspec.structs import replace
 
 from streamfdr.engine.state.as_decided import RulesVersion
+from streamfdr.engine.state.seal import Switches
 
 
 @contextmanager
-def earlier_release():
-    """Inside it, workers keep to version 1 and leave its end out of the seal."""
+def earlier_release(version=1):
+    """Inside it, workers keep to this version, and leave later ones out of the seal."""
+    follow, stamp, never = RulesVersion.follow, RulesVersion.stamp, 2**63
+
+    def following(self, seal):
+        follow(self, seal)
+        self.switches = Switches(never if version == 1 else self.switches.second, never)
+
+    def stamping(self, seal):
+        following(self, replace(seal, offset=0, version_2_from=None))
+        return stamp(self, seal)
+
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(RulesVersion, "follow", lambda self, _: setattr(self, "second_from", 2**63))
-        patch.setattr(RulesVersion, "stamp", lambda _, seal: replace(seal, version_2_from=None))
+        patch.setattr(RulesVersion, "follow", following)
+        patch.setattr(RulesVersion, "stamp", stamping)
         yield
 
 

@@ -13,7 +13,6 @@ from msgspec import structs
 
 from streamfdr.config.settings import DecisionSettings, Policy
 from streamfdr.engine.state.seal import (
-    CARRIED_FORMAT,
     Carried,
     Seal,
     changed_settings,
@@ -22,13 +21,13 @@ from streamfdr.engine.state.seal import (
 )
 from streamfdr.errors import ConfigError
 
-# A broker takes 4,096 bytes by default (`offset.metadata.max.bytes`), and a seal can grow by 700.
+# A broker takes 4,096 bytes by default (`offset.metadata.max.bytes`), and a seal can grow by 750.
 _LONGEST_SEAL = 3300
 
 
 def with_carried(seal: Seal, carried: Carried) -> Seal:
     """`seal` with `carried`, less whatever of its oldest epochs does not fit."""
-    seal = structs.replace(seal, format=CARRIED_FORMAT, carried=carried)
+    seal = structs.replace(seal, carried=carried)
     while len(seal.encode()) > _LONGEST_SEAL and carried.last:
         carried = _shortened(carried)
         seal = structs.replace(seal, carried=carried)

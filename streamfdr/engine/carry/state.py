@@ -78,7 +78,7 @@ def _copy_state(
                 event = serial - old.processor.families.created  # before any event, in order
                 data = FAMILY.pack(serial, old.time, event, horizon_used) + data[FAMILY.size :]
             if prefix == b"closed" and old.procedure.mode is modes.LAG:
-                log, since = msgspec.msgpack.decode(data, type=Segment), old.version.second_from
+                log, since = msgspec.msgpack.decode(data, type=Segment), old.version.switches.second
                 log.names = [refused.for_next_epoch(x, since, first) for x in log.names]
                 data = msgspec.msgpack.encode(log)
             if prefix not in left_out:

@@ -45,7 +45,7 @@ class LagProcessor(SequentialProcessor[LagAccounts]):
 
         These rules have no batches, so the log takes the window of closed ones.
         """
-        return RefusedTests(self.closed, self.version.second_from)
+        return RefusedTests(self.closed, self.version.switches.second)
 
     def process_one(self, event: Event) -> bool:
         name = self._name(event)

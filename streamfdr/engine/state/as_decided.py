@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import msgspec
 
 from streamfdr.config.settings import MAX_EXACT, Policy
-from streamfdr.engine.state.seal import Rejected, Seal
+from streamfdr.engine.state.seal import FORMAT, Rejected, Seal, Switches
 
 # A seal has room for few. Once it is full it keeps the latest, and the config speaks for the rest.
 IN_SEAL = 8
@@ -14,24 +14,29 @@ IN_SEAL = 8
 class RulesVersion:
     """Which version of the rules decides each of a partition's records.
 
-    Version 2 differs from version 1 only in taking records that version 1 made dead letters.
+    Version 2 takes bundles and some lags, which version 1 made dead letters. Version 3 reads more
+    of an experiment's events, and some Avro and Protobuf fields differently.
     """
 
     def __init__(self) -> None:
-        self.second_from = 0
+        self.switches = Switches(0, 0)
 
     def at(self, offset: int) -> int:
         """The version that decides the record at `offset`."""
-        return 2 if offset >= self.second_from else 1
+        second, third = self.switches
+        return 1 if offset < second else 2 if offset < third else 3
 
     def follow(self, seal: Seal) -> None:
-        """Keep to version 1 as far as `seal` did. Call it before recomputing towards a seal."""
-        self.second_from = max(self.second_from, seal.version_1_until)
+        """Keep to earlier versions as far as `seal` did. Call it before recomputing towards it."""
+        self.switches = Switches(*map(max, self.switches, seal.switches))
 
     def stamp(self, seal: Seal) -> Seal:
-        """`seal`, with this offset in it. It is left out until version 2 has had a record."""
-        start = max(self.second_from, seal.first)
-        return msgspec.structs.replace(seal, version_2_from=start if start < seal.offset else None)
+        """`seal`, with these offsets in it. Each is left out until its version has had a record."""
+        starts = (max(offset, seal.first) for offset in self.switches)
+        second, third = (start if start < seal.offset else None for start in starts)
+        return msgspec.structs.replace(
+            seal, format=FORMAT, version_2_from=second, version_3_from=third
+        )
 
 
 class RejectedRanges:

@@ -16,8 +16,7 @@ from streamfdr.errors import NewerFormat
 from streamfdr.procedures.contextual.weighted import unstored_params
 from streamfdr.procedures.interface import RULES_VERSION
 
-FORMAT = 1
-CARRIED_FORMAT = 2  # for an epoch that carried; `same_origin` compares formats
+FORMAT = 3
 _LONGEST_VALUE = 48
 # A seal escapes a value a second time, which can double its length, and a broker takes 4,096
 # bytes. So a field's name is hashed if it has an escape, except in these: stored seals show them.
@@ -46,6 +45,13 @@ class Rejected(NamedTuple):
     schema_id: str | None  # None: any
 
 
+class Switches(NamedTuple):
+    """The offsets of the first records that earlier versions of the rules did not decide."""
+
+    second: int
+    third: int
+
+
 class Carried(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What an epoch took over from the one before, under `carry_from`."""
 
@@ -69,6 +75,7 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     digest: int = 0  # of the answers from `first` to `offset`
     open: int = 0  # tests started or batched, and not yet decided
     version_2_from: int | None = None  # earlier records had version 1 of the rules; None: all
+    version_3_from: int | None = None  # likewise, version 1 or 2
     rejected: tuple[Rejected, ...] | msgspec.UnsetType = msgspec.UNSET
 
     # The rest is fixed when the epoch begins.
@@ -98,9 +105,9 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
         return not self.carried or self.carried.empty
 
     @property
-    def version_1_until(self) -> int:
-        """The offset of the first record that version 1 of the rules did not decide."""
-        return self.offset if self.version_2_from is None else self.version_2_from
+    def switches(self) -> Switches:
+        starts = self.version_2_from, self.version_3_from
+        return Switches(*(self.offset if start is None else start for start in starts))
 
     def is_of(self, topic_id: str) -> bool:
         """Whether it may have been made on this topic. A broker's upgrade can reveal an id."""
@@ -115,15 +122,14 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     def same_point(self, other: "Seal") -> bool:
         """Whether they are equal, but for what may have been dropped from either.
 
-        `version_2_from` is set only after a record, and a long seal drops its oldest epochs.
+        An upgrade changes the format and the versions, and a long seal drops its oldest epochs.
         """
         return self._essentials() == other._essentials()
 
     def _essentials(self) -> "Seal":
         carried = self.carried.in_short() if self.carried else msgspec.UNSET
-        return msgspec.structs.replace(
-            self, version_2_from=None, rejected=msgspec.UNSET, carried=carried
-        )
+        versions = {"format": FORMAT, "version_2_from": None, "version_3_from": None}
+        return msgspec.structs.replace(self, **versions, rejected=msgspec.UNSET, carried=carried)
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode("ascii")
@@ -146,7 +152,7 @@ def require_known_format(text: str | bytes, ours: int, what: str) -> None:
 def read_seal(offset: int, metadata: str | None) -> Seal | None:
     """The seal of a committed offset. None if there is none, or if the offset was moved by hand."""
     try:
-        require_known_format(metadata or "", CARRIED_FORMAT, "The committed offset's seal")
+        require_known_format(metadata or "", FORMAT, "The committed offset's seal")
         seal = msgspec.json.decode(metadata or "", type=Seal)
     except msgspec.DecodeError:
         return None

@@ -134,7 +134,7 @@ class Snapshots:
         self.header = self._unsaved_header
 
     def _header(self, seal: Seal) -> bytes:
-        if self.partition.version.second_from > seal.version_1_until:
+        if self.partition.version.switches.second > seal.switches.second:
             seal = self.partition.version.stamp(seal)  # an earlier release computed this state
         self._unsaved_header = encode_header(
             Header(

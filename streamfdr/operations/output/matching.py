@@ -22,6 +22,7 @@ from streamfdr.operations.output.index import (
     letter_content,
     place,
 )
+from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery.load import StartingState
 from streamfdr.text import quote_json
 
@@ -85,12 +86,12 @@ class Matcher:
         found = defaultdict(list)
         offsets = list({one.offset for one in expected})
         for record in self._output.at(self._index, self._epoch, offsets):
-            found[_identity(record)].append(record)
+            found[identity(record)].append(record)
 
         findings: list[Finding] = []
         rows: list[int] = []
         for one in expected:
-            if copies := found.get(_identity(one)):
+            if copies := found.get(identity(one)):
                 rows += [copy.row for copy in copies]
                 findings += self._compare(one, copies)
             elif one.required and report_missing:
@@ -102,14 +103,7 @@ class Matcher:
         return findings
 
     def expected(self, result: StepResult) -> Iterator[Expected]:
-        emits_all = self._policy.emit == "all"
-        keys = chain.from_iterable(part.keys for part in result.answers)
-        for answer, key in zip(self.pipeline.rows(result), keys, strict=True):
-            required = emits_all or answer.discovery
-            yield Expected(answer.offset, place(answer.index), answer.type, answer, key, required)
-        for rejections in by_record(result.rejections):
-            content = letter_content(rejections[0].reason, listed_tests(rejections))
-            yield Expected(rejections[0].offset, NO_PLACE, DEAD_LETTER, content, None, True)
+        return expected_of(self.pipeline, result)
 
     def may_be_deleted(self, expected: Expected) -> bool:
         """Whether retention can explain why this result is not in the topics."""
@@ -130,8 +124,8 @@ class Matcher:
     def _compare(self, expected: Expected, copies: list[OutputRecord]) -> Iterator[Finding]:
         original = None
         for copy in copies:
-            if differences := _differences(expected.content, copy.content):
-                message = f"{describe(expected)}, at {copy.location}, has {differences}."
+            if wrong := differences(expected.content, copy.content):
+                message = f"{describe(expected)}, at {copy.location}, has {wrong}."
                 yield Finding("forged", message)
             elif original:
                 locations = f"at {original.location}, and again at {copy.location}"
@@ -143,7 +137,18 @@ class Matcher:
                     self._may_have_gaps.discard(copy.topic_partition)
 
 
-def _identity(one: Expected | OutputRecord) -> tuple[int, int, str]:
+def expected_of(pipeline: Pipeline, result: StepResult) -> Iterator[Expected]:
+    emits_all = pipeline.partition.policy.emit == "all"
+    keys = chain.from_iterable(part.keys for part in result.answers)
+    for answer, key in zip(pipeline.rows(result), keys, strict=True):
+        required = emits_all or answer.discovery
+        yield Expected(answer.offset, place(answer.index), answer.type, answer, key, required)
+    for rejections in by_record(result.rejections):
+        content = letter_content(rejections[0].reason, listed_tests(rejections))
+        yield Expected(rejections[0].offset, NO_PLACE, DEAD_LETTER, content, None, True)
+
+
+def identity(one: Expected | OutputRecord) -> tuple[int, int, str]:
     """What tells one result from the others of its partition and epoch."""
     return one.offset, one.place, one.kind
 
@@ -159,7 +164,7 @@ def describe(one: Expected | OutputRecord) -> str:
     return f"The {what} for {test}{index}offset {one.offset}"
 
 
-def _differences(expected: Answer | str, found: Answer | str) -> str:
+def differences(expected: Answer | str, found: Answer | str) -> str:
     """List the fields that differ, except `data`: `passthrough` can change within an epoch."""
     if expected == found:
         return ""

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from streamfdr.codec.records import Records, tick
 from streamfdr.engine.state.formats import Field
-from streamfdr.engine.state.seal import Seal
+from streamfdr.engine.state.seal import Seal, Switches
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import StateError
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.find_switch import find_switch
+from streamfdr.operations.find_switch import find_switches
 from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.output.matching import Finding, Matcher, describe
 from streamfdr.operations.recompute import SealMismatch, follow
@@ -49,8 +49,8 @@ def find_offset(
             f"The input was decided up to offset {known.offset}, but now ends at {high}: the "
             f"broker has lost records. To go on, {START_NEW_EPOCH}."
         )
-    switch = find_switch(deployment, output, start, known or start.seal)
-    search = _Search(deployment, output, start, known, high, switch)
+    switches = find_switches(deployment, output, Route.direct(start, known or start.seal))
+    search = _Search(deployment, output, start, known, high, switches)
     search.run_to(min(output.offsets(index, start.seal.epoch).stop, high))
     # A record that closes a batch or expires a test comes later than the offsets in its answers.
     while unmatched := next(search.matcher.unmatched(), None):
@@ -72,7 +72,7 @@ def find_offset(
         )
     if silent:
         partition = Snapshots.restore(start.policy, dict(fields)).partition
-        partition.version.second_from = switch
+        partition.version.switches = switches
         pipeline = deployment.pipeline(partition)
         for records in deployment.records(index, seal.offset, silent.stop):
             pipeline.advance(records)
@@ -115,11 +115,11 @@ class _Search:
         start: StartingState,
         known: Seal | None,
         high: int,
-        switch: int,
+        switches: Switches,
     ) -> None:
         self.matcher = Matcher(output, start)
         self.partition = self.matcher.pipeline.partition
-        self.partition.version.second_from = switch
+        self.partition.version.switches = switches
         self.position = start.seal.offset
         self._start = start
         if known:
