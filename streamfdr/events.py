@@ -35,7 +35,15 @@ REASONS = (
     "unknown_family",
 )
 
-AnswerType = Literal["decision", "threshold", "cancelled", "expired", "progress"]
+AnswerType = Literal[
+    "decision", "threshold", "cancelled", "expired", "progress", "update", "retracted"
+]
+WIN, HARM = "win", "harm"  # the verdicts
+# The `reason` of an answer to a look, besides `sample_ratio` and `lag`.
+STOPPED_EARLY = "stopped_early"  # a `final` look before the plan, and no discovery
+OLD_LOOK = "old_look"  # it is no newer than an earlier look, so it is not the test's latest
+DESIGN_DIFFERS = "design_differs"  # it names another design, and was tested by the first
+TURNED = "turned"  # an update whose effect has the other sign than the test's discovery had
 Id = str | int
 Headers = list[tuple[str, bytes | None]]
 
@@ -66,7 +74,13 @@ class Answer(Struct, kw_only=True):
     effect: float | None = None  # the treatment's mean minus the control's
     low: float | None = None
     high: float | None = None
-    reason: str | None = None  # why a look cancelled its test, or why a test cannot be a discovery
+    reason: str | None = None  # why a test was cancelled or is no discovery, or a look's flaw
+    verdict: str | None = None  # of a discovery with an effect: `win` or `harm`
+    n: int | None = None  # units, in both arms
+    baseline: float | None = None  # the control's mean
+    confidence: float | None = None  # the level of the interval from `low` to `high`
+    time: int | None = None  # the event's own, in milliseconds, under `fields.time`
+    note: str | None = None  # of a retraction
     index: int | None = None  # the test's place in its bundle, from 0
 
 
@@ -96,6 +110,11 @@ class BundledDecisions(Struct, kw_only=True):
     low: list[float | None] | None = None
     high: list[float | None] | None = None
     reason: list[str | None] | None = None
+    verdict: list[str | None] | None = None
+    n: list[int | None] | None = None
+    baseline: list[float | None] | None = None
+    confidence: list[float | None] | None = None
+    time: list[int | None] | None = None
 
 
 def family_name(raw: bytes) -> str:

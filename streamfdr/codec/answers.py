@@ -15,7 +15,8 @@ import numpy as np
 from streamfdr.engine.results import Answers
 from streamfdr.events import Answer, AnswerType
 
-WITH_VALUE = ("decision", "progress")  # the types that have a p-value, and with arms an effect
+WITH_VALUE = ("decision", "progress")  # the types that have a p-value
+WITH_EFFECT = (*WITH_VALUE, "update")  # under `evidence: arms`
 STILL_OPEN = ("threshold", "progress")
 _ENDED = tuple(kind for kind in get_args(AnswerType) if kind not in STILL_OPEN)
 
@@ -62,10 +63,16 @@ COLUMNS = {
         lambda x: x.batches if "batch" in x.epoch.procedure.reads else None, sparse=True
     ),
     "batch_level": Column(lambda x: x.batch_levels or None),
-    "effect": Column(partial(_estimate, 0), WITH_VALUE),
+    "effect": Column(partial(_estimate, 0), WITH_EFFECT),
     "low": Column(partial(_estimate, 1), WITH_VALUE),
     "high": Column(partial(_estimate, 2), WITH_VALUE),
     "reason": Column(lambda x: x.reasons, sparse=True),
+    "verdict": Column(lambda x: x.verdicts, WITH_VALUE),
+    "n": Column(lambda x: x.units, WITH_EFFECT),
+    "baseline": Column(lambda x: x.baselines, WITH_EFFECT),
+    "confidence": Column(lambda x: x.confidences, WITH_VALUE),
+    "time": Column(lambda x: x.times, sparse=True),
+    "note": Column(lambda x: x.notes, sparse=True),
 }
 
 
@@ -110,7 +117,7 @@ def single_columns(answers: Answers, listed: Callable[[Any], Any], absent: Any) 
 def emitted(answers: Answers, items: Any) -> Any:
     """Of an item for each answer, those for the answers that `emit` selects."""
     if answers.epoch.policy.emit == "discoveries":
-        return compress(items, answers.outcomes.discoveries.tolist())
+        return compress(items, answers.of_discoveries())
     return items
 
 

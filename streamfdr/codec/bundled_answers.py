@@ -46,7 +46,7 @@ def encode_bundled(
 
     outputs, found = Outputs(), None
     if answers.epoch.policy.emit == "discoveries":
-        found = answers.outcomes.discoveries.tolist()
+        found = answers.of_discoveries()
     for rows, bundled in _groups(answers):
         if not bundled:
             outputs.extend(singly(answers.take(rows)))

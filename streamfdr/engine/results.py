@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct, field, structs
 
 from streamfdr.config.resolved import ResolvedPolicy
-from streamfdr.engine.inputs import Event, Events
+from streamfdr.engine.inputs import Event, Events, rows_of
 from streamfdr.engine.state.formats import PendingTest
 from streamfdr.events import AnswerType, Headers
 from streamfdr.procedures.interface import Floats, Outcomes
@@ -36,6 +36,12 @@ class Answers(Struct):
     causes: list[int] | None = None  # if they waited: the offset of the record that ended the wait
     estimates: Floats | None = None  # with arms, each one's effect, low and high; NaN if absent
     reasons: list[str | None] | None = None  # as in `Answer`; None if none has one
+    verdicts: list[str | None] | None = None  # likewise, and so are the rest
+    units: list[int | None] | None = None  # `n`
+    baselines: Floats | None = None
+    confidences: Floats | None = None
+    times: list[int | None] | None = None
+    notes: list[str | None] | None = None
 
     @classmethod
     def of_columns(
@@ -92,6 +98,13 @@ class Answers(Struct):
             return self
         epoch, *columns = structs.astuple(self)
         return type(self)(epoch, *(pick(column, rows) for column in columns))
+
+    def of_discoveries(self) -> list[bool]:
+        """Which answers `emit: discoveries` writes. Who reads a discovery needs its retraction."""
+        found: list[bool] = self.outcomes.discoveries.tolist()
+        for row in rows_of("retracted", self.types or ()):
+            found[row] = True
+        return found
 
     def decided_values(self) -> Floats:
         if self.types is None:

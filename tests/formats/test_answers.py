@@ -161,8 +161,9 @@ def test_answers_copy_the_chosen_headers_and_dead_letters_all(settings, copied):
 def test_readers_are_promised_exactly_the_columns_that_are_written():
     shared = {"policy", "epoch", "procedure", "guarantee", "partition", "type", "offset"}
     written = shared | {*COLUMNS, "index"}
-    assert set(Answer.__struct_fields__) == set(BundledDecisions.__struct_fields__) == written
+    assert set(Answer.__struct_fields__) == written
+    assert set(BundledDecisions.__struct_fields__) == written - {"note"}  # no bundle retracts
     single = {field["name"]: field["type"] for field in answer_schema.ANSWER["fields"]}
     _, bundled = single.pop("columns")
     assert single.keys() == written - {"index"}
-    assert {field["name"] for field in bundled["fields"]} == written - shared
+    assert {field["name"] for field in bundled["fields"]} == written - shared - {"note"}

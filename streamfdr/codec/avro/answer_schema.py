@@ -22,6 +22,14 @@ def _list(items: Any) -> dict[str, Any]:
     return {"type": "array", "items": items}
 
 
+_OF_EXPERIMENTS = {
+    "verdict": "string",
+    "n": "long",
+    "baseline": "double",
+    "confidence": "double",
+    "time": "long",
+}
+
 _COLUMNS = {
     "type": "record",
     "name": "Columns",
@@ -41,6 +49,7 @@ _COLUMNS = {
         _optional("data", _list("string")),
         *(_optional(name, _list(["null", "double"])) for name in ("effect", "low", "high")),
         _optional("reason", _list(["null", "string"])),
+        *(_optional(name, _list(["null", kind])) for name, kind in _OF_EXPERIMENTS.items()),
     ],
 }
 
@@ -71,10 +80,14 @@ ANSWER: dict[str, Any] = {
         *(_optional(name, "double") for name in ("effect", "low", "high")),
         _optional("reason", "string"),
         _optional("columns", _COLUMNS),
+        *(_optional(name, kind) for name, kind in _OF_EXPERIMENTS.items()),
+        _optional("note", "string"),
     ],
 }
 # The fields that each version after the first added, by record.
-_ADDED: list[dict[str, set[str]]] = [{"Columns": {"reason"}}]
+_ADDED: list[dict[str, set[str]]] = [
+    {"Columns": {"reason", *_OF_EXPERIMENTS}, "Answer": {*_OF_EXPERIMENTS, "note"}}
+]
 
 
 def _without(schema: Any, additions: list[dict[str, set[str]]]) -> Any:
