@@ -15,7 +15,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-USER_EXTRAS = ("tables", "plot", "faust", "avro", "protobuf")
+USER_EXTRAS = ("tables", "plot", "faust", "avro", "protobuf", "serve")
 # Compressed and not UTF-8, so that reading it uses xopen and charset-normalizer.
 SAMPLE = gzip.compress("id,p_value\ncafé,0.001\ncrème,0.7\n".encode("cp1252"))
 IMPORT_EVERY_MODULE = """

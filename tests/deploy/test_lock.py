@@ -10,7 +10,8 @@ from packaging.utils import canonicalize_name
 from tests.deploy.tools import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
-EXTRAS = [PROJECT["project"]["optional-dependencies"][x] for x in ("aws", "avro", "protobuf")]
+IN_IMAGE = ("aws", "avro", "protobuf", "serve")
+EXTRAS = [PROJECT["project"]["optional-dependencies"][x] for x in IN_IMAGE]
 WANTED = {
     "requirements.txt": sum(EXTRAS, PROJECT["project"]["dependencies"]),
     "build-requirements.txt": PROJECT["build-system"]["requires"],
