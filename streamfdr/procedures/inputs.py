@@ -34,6 +34,8 @@ class Range(NamedTuple):
 
     def one(self, value: Any) -> float:
         """A valid value as a float. Anything else raises `Untestable`."""
+        if type(value) is float and self.low <= value <= self.high and not self.whole:
+            return value
         if isinstance(value, Decimal) and value.is_finite():
             value = float(value)
         if not (is_number(value) and self.low <= value <= self.high + self.rounding):

@@ -150,16 +150,16 @@ class Runner:
     def __init__(self, rule: Formula) -> None:
         self._rule = rule
         self._switch = switch.named(_name(rule))
-        self._compiled: Callable[..., Any] | None = None
+        self.compiled: Callable[..., Any] | None = None
 
     def choose(self, events: int, row_length: int) -> Callable[..., Any]:
         """The function with which to decide the next `events` events."""
-        if self._compiled is None:
+        if self.compiled is None:
             seconds = events * (PLAIN_EVENT + PLAIN_ROW_ENTRY * row_length)
             if not self._switch.should_compile(seconds):
                 return run_plain
-            self._compiled = compiled_for(self._rule)
-        return self._compiled
+            self.compiled = compiled_for(self._rule)
+        return self.compiled
 
 
 def run_plain(*arguments: Any) -> int:

@@ -84,6 +84,7 @@ class Rule:
         self._tickets: dict[str, int] = {}  # of open tests, by id
         self._experiments: Experiments | None = None  # with evidence="arms"
         self._warned = False
+        self._test_at_once = getattr(self._accounts, "test_at_once", None)
 
     def __repr__(self) -> str:
         return f"<streamfdr.Rule {self.name} alpha={self.alpha}>"
@@ -148,6 +149,16 @@ class Rule:
         batch: str | int | None = None,
     ) -> Decision:
         """Decide one p-value, or one e-value if the rule takes those."""
+        if self._test_at_once and features is None and lag is None and batch is None:
+            used = 1.0 if weight is None else self._weight(weight)
+            if outcome := self._test_at_once(self._family, self._values.one(p), used):
+                threshold, wealth, used, found = outcome
+                entry = self._procedure.entry
+                wealth, used = (
+                    wealth if entry.has_wealth else None,
+                    used if entry.weighted else None,
+                )
+                return tuple.__new__(Decision, (threshold, found, wealth, used))  # twice as quick
         accounts = self._accounts_for("test", SequentialAccounts)
         self._check_fields(weight=weight, features=features, lag=lag, batch=batch)
         accounts.test(

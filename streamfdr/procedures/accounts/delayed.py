@@ -9,12 +9,11 @@ import numpy as np
 
 from streamfdr.errors import Untestable
 from streamfdr.ledger.account import END, NUMBER, SPARE, TESTS, THRESHOLD
-from streamfdr.procedures.accounts.sequential import SequentialAccounts, pack_event
+from streamfdr.procedures.accounts.sequential import EVENT_BYTES, SequentialAccounts, pack_event
 from streamfdr.procedures.entry import CatalogEntry
 from streamfdr.procedures.interface import ClosesBatches, Outcomes, StartsTests
 from streamfdr.procedures.kernel import DECIDE, LEARN, NO_SLOT, OFFER, RESERVE
 
-EVENT_BYTES = len(pack_event(*[0] * 8))
 MANY_WAITING = 1000  # deposits; at this many, adding them up costs more than the rest of a test
 
 

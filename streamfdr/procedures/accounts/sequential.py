@@ -20,7 +20,7 @@ from streamfdr.ledger.account import (
     SPENT,
     TESTS,
 )
-from streamfdr.procedures import explaining, kernel
+from streamfdr.procedures import explaining, kernel, modes
 from streamfdr.procedures.accounts.rows import Rows
 from streamfdr.procedures.entry import CatalogEntry, past_horizon
 from streamfdr.procedures.interface import DecidesTests, FamilyStatus, Floats, Ints, Outcomes
@@ -28,7 +28,11 @@ from streamfdr.procedures.kernel import NO_SLOT, OFFER, WHOLE_TEST
 from streamfdr.procedures.saved import Envelope
 
 # A queued event: its steps, family, slot, value, weight, features' start, lag and batch's slot.
-pack_event = struct.Struct("=qqqddqqq").pack
+_EVENT = struct.Struct("=qqqddqqq")
+pack_event, _pack_into, EVENT_BYTES = _EVENT.pack, _EVENT.pack_into, _EVENT.size
+_OUTCOME = struct.Struct(
+    "=ddd?"
+)  # a threshold, the wealth, a weight, and whether it is a discovery
 _LENGTH = struct.Struct("<I")
 _NOTHING = np.zeros(0)
 
@@ -55,6 +59,13 @@ class SequentialAccounts(DecidesTests):
         self._features: list[float | None] = [0.0]
         self._started: dict[int, int] = {}
         self._feature_counts: dict[int, int] = {}
+        self._one_event = bytearray(EVENT_BYTES)
+        self._columns_of_one = self._columns(self._one_event)
+        self._one_outcome = bytearray(_OUTCOME.size)
+        threshold, wealth, weight = np.frombuffer(self._one_outcome, np.float64, 3).reshape(3, 1)
+        found = np.frombuffer(self._one_outcome, bool, offset=24)
+        self._for_one = *self._columns_of_one, _NOTHING, threshold, found, wealth, weight, 0
+        self._decides_at_once = not (self._learns or horizon or entry.mode is modes.LAG)
 
     def open(self) -> int:
         return self._rows.add(self._initial_row)
@@ -117,16 +128,41 @@ class SequentialAccounts(DecidesTests):
             self._started[family] = self.tests(family) + 1
         self._events += pack_event(WHOLE_TEST, family, NO_SLOT, value, weight, start, 0, NO_SLOT)
 
+    def test_at_once(
+        self, family: int, value: float, weight: float
+    ) -> tuple[float, float, float, bool] | None:
+        """A plain test's `_OUTCOME`, without the queue. None if it has to be queued instead."""
+        if not self._decides_at_once:
+            return None
+        _pack_into(self._one_event, 0, WHOLE_TEST, family, NO_SLOT, value, weight, 0, 0, NO_SLOT)
+        rows, runner = self._rows, self._runner
+        done = (runner.compiled or runner.choose(1, rows.longest))(
+            self._rule, rows.heap, rows.spans, self._records, self._kept, self._scratch,
+            self._width, *self._for_one,
+        )  # fmt: skip
+        return _OUTCOME.unpack(self._one_outcome) if done else None
+
     def flush(self) -> Outcomes:
-        ints = np.frombuffer(self._events, np.int64).reshape(-1, 8).T
-        floats = ints.view(np.float64)
-        features = np.array(self._features, np.float64) if self._learns else _NOTHING  # None: NaN
-        self._events, self._features = bytearray(), [0.0]
+        if len(self._events) == EVENT_BYTES:  # making the columns would cost more than the event
+            self._one_event[:] = self._events
+            self._events.clear()
+            columns = self._columns_of_one
+        else:
+            columns, self._events = self._columns(self._events), bytearray()
+        features = _NOTHING
+        if self._learns:
+            features, self._features = np.array(self._features, np.float64), [0.0]  # None: NaN
+            self._feature_counts.clear()
         self._started.clear()
-        self._feature_counts.clear()
+        return self._run(*columns, features)
+
+    def _columns(self, events: bytearray) -> tuple[Any, ...]:
+        """A view of each field of these packed events."""
+        ints = np.frombuffer(events, np.int64).reshape(-1, EVENT_BYTES // 8).T
+        values, weights = ints.view(np.float64)[3:5]
         if "weight" not in self._entry.reads:
-            floats[4] = 1.0
-        return self._run(*ints[:3], floats[3], floats[4], *ints[5:], features)
+            weights = _repeat(1.0, len(values))
+        return *ints[:3], values, weights, *ints[5:]
 
     def status(self, families: Ints) -> FamilyStatus:
         families = np.asarray(families, np.int64)
@@ -275,10 +311,10 @@ class SequentialAccounts(DecidesTests):
                 longest = rows.longest
                 run = self._runner.choose(count - done, longest)
             done = run(
-                *(self._rule, rows.heap, rows.spans, self._records, self._kept, self._scratch),
-                *(self._width, steps, families, *details),
-                *(thresholds, discoveries, wealth, weights, done),
-            )
+                self._rule, rows.heap, rows.spans, self._records, self._kept, self._scratch,
+                self._width, steps, families, *details,
+                thresholds, discoveries, wealth, weights, done,
+            )  # fmt: skip
             if done == count:
                 break
             family = int(families[done])
