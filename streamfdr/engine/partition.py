@@ -8,7 +8,7 @@ import msgspec
 
 from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import DecisionSettings, Policy
-from streamfdr.engine import arms, gauges
+from streamfdr.engine import arms, gauges, hash_chains
 from streamfdr.engine.carry.earlier import EarlierEpochs
 from streamfdr.engine.digest import Digest
 from streamfdr.engine.inputs import NO_EVENT, REFUSED_TEST, Events, Rejections, rows_of
@@ -206,5 +206,6 @@ def warm_up(policy: Policy) -> None:
     resolved = resolve(policy)
     if resolved.procedure.mode.one_at_a_time:
         kernel.warm_up(resolved.procedure.rule)
+    hash_chains.warm_up()
     if resolved.has_arms:
         formulas.warm_up()

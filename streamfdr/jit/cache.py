@@ -12,14 +12,15 @@ import shutil
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent.parent
-COMPILED_FOLDERS = ("jit", "ledger", "evidence", "procedures")  # all with code that numba compiles
+# All the files with code that numba compiles.
+COMPILED = ("jit/*", "ledger/*", "evidence/*", "procedures/**/*", "engine/hash_chains")
 KEPT_VERSIONS = 8  # several installations may share a cache
 
 
 def source_digest(package: Path = PACKAGE) -> str:
     digest = hashlib.sha256()
-    for layer in COMPILED_FOLDERS:
-        for path in sorted((package / layer).rglob("*.py")):
+    for pattern in COMPILED:
+        for path in sorted(package.glob(f"{pattern}.py")):
             digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
     return digest.hexdigest()[:24]
 

@@ -26,6 +26,7 @@ FLOATS_IN = numba.types.Array(numba.float64, 1, "A", readonly=True)
 INT = numba.int64
 FLOAT = numba.float64
 FLOATS = numba.float64[::1]
+INTS = numba.int64[::1]
 BOOLS = numba.boolean[::1]
 INT_TABLE = numba.int64[:, ::1]
 FLOAT_TABLE = numba.float64[:, ::1]

@@ -2,8 +2,15 @@ import random
 
 import pytest
 
+from streamfdr.engine import hash_chains
 from streamfdr.engine.dedup import DedupWindow
 from tests.engine.driving import partition, records
+
+
+@pytest.fixture(autouse=True, params=["dict", "chains"])
+def index(request, monkeypatch):
+    monkeypatch.setattr(hash_chains, "is_worth_it", lambda _: request.param == "chains")
+    monkeypatch.setattr("streamfdr.engine.dedup._FEW", 2)
 
 
 @pytest.mark.parametrize("size", [1, 3, 1023, 1024, 1025, 2500])
@@ -72,7 +79,7 @@ def test_adding_many_names_finds_the_same_repeats_as_adding_them_one_by_one(size
 
 
 def test_names_with_one_hash_are_told_apart(monkeypatch):
-    monkeypatch.setattr("streamfdr.engine.dedup.hash", lambda name: 7, raising=False)
+    monkeypatch.setattr("streamfdr.engine.hash_chains.hash", lambda name: 7, raising=False)
     window = DedupWindow("ids", 1000)
     assert window.add_new(["a", "b", None, "a", "c"], [1.0, 2.0, 3.0, 4.0, 5.0]) == [(3, 1.0)]
     window.add_many([str(n) for n in range(500)], [0.5] * 500)
@@ -80,9 +87,11 @@ def test_names_with_one_hash_are_told_apart(monkeypatch):
 
 
 @pytest.mark.parametrize("weak_hashes", [False, True])
-def test_the_filter_and_the_set_can_take_turns(monkeypatch, weak_hashes):
-    if weak_hashes:  # so that the filter is often wrong, and some names share a hash
-        monkeypatch.setattr("streamfdr.engine.dedup.hash", lambda x: hash(x) >> 42, raising=False)
+def test_the_chains_and_the_dict_can_take_turns(monkeypatch, weak_hashes):
+    if weak_hashes:  # so that some names share a hash
+        monkeypatch.setattr(
+            "streamfdr.engine.hash_chains.hash", lambda x: hash(x) >> 42, raising=False
+        )
     rng, size = random.Random(1), 10_000
     window, model, added = DedupWindow("ids", size), {}, []
     for _ in range(150):

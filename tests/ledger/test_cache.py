@@ -1,6 +1,7 @@
 """numba's cache, tested from new processes, with a copy of the package that we can edit."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -72,10 +73,8 @@ def test_only_our_own_least_used_versions_are_pruned(tmp_path, monkeypatch):
 
 
 def test_the_digest_covers_every_folder_with_compiled_code():
-    marked = {
-        path.relative_to(cache.PACKAGE).parts[0]
-        for path in cache.PACKAGE.rglob("*.py")
-        if "streamfdr.jit.marks" in path.read_text()
-    }
-    assert "ledger" in marked
-    assert marked <= set(cache.COMPILED_FOLDERS)
+    hashed = {x for pattern in cache.COMPILED for x in cache.PACKAGE.glob(f"{pattern}.py")}
+    compiles = re.compile(r"streamfdr\.jit\.marks|\bc\.kernel\(")
+    marked = {x for x in cache.PACKAGE.rglob("*.py") if compiles.search(x.read_text())}
+    assert cache.PACKAGE / "ledger/account.py" in marked
+    assert marked <= hashed
