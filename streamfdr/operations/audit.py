@@ -4,10 +4,13 @@ import sqlite3
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import partial
 
 from streamfdr.codec.records import Records
+from streamfdr.engine.results import StepResult
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.output.checksums import Balance, Doubt, add_topics
 from streamfdr.operations.output.index import OutputIndex, OutputRecord
 from streamfdr.operations.output.matching import Finding, Matcher, describe
 from streamfdr.operations.recompute import (
@@ -33,19 +36,53 @@ class Audit:
         self._deployment = deployment
         self._selected = selected
         self._export = export
-        self._oldest: dict[int, int] = {}  # by partition, the first epoch that its audit is about
 
     def findings(self) -> Iterator[Finding]:
+        with closing(sqlite3.connect("")) as keys:
+            keys.execute("CREATE TABLE keys (key, partition, PRIMARY KEY (key, partition))")
+            try:
+                self._pass_on_checksums(keys)
+            except (Doubt, CannotRecompute, SealMismatch):
+                yield from self._match_every_record(keys)
+            yield from _split_keys(keys)
+
+    def _pass_on_checksums(self, keys: sqlite3.Connection) -> None:
+        """Audit up to the present seals, several times as quickly, if nothing is wrong."""
+        deployment, before, balances = self._deployment, self._deployment.seals(), {}
+        if deployment.policy.output_format != "json":  # encoding Avro would register its schema
+            raise Doubt
+        for index in deployment.partitions(self._selected):
+            route = route_to_check(deployment, index, before.get(index), self._export)
+            balances[index] = Balance(route, deployment.pipeline(route.start.partition()))
+        add_topics(deployment, balances, set(deployment.partitions(())).difference(balances))
+        after = deployment.seals()
+
+        def step(balance: Balance, records: Records) -> tuple[()]:
+            for result in balance.pipeline.steps(records):
+                _note_keys(keys, balance.route, result)
+                balance.subtract(result)
+            return ()
+
+        for index, balance in balances.items():
+            route, latest = balance.route, after.get(index)
+            if not (latest and latest.same_origin(route.goal)):
+                raise Doubt
+            list(follow(deployment, route, balance.pipeline, partial(step, balance)))
+            if balance.total or balance.last_offset >= latest.offset:
+                raise Doubt
+        for index, balance in balances.items():
+            self.summaries[index] = _summary(balance.route, balance.matched, 0, balance.earlier)
+
+    def _match_every_record(self, keys: sqlite3.Connection) -> Iterator[Finding]:
         deployment = self._deployment
         indices = deployment.partitions(self._selected)
         # Workers may be running. Everything committed by the first seals must be in the index,
         # and nothing in the index can be later than the second seals.
         before = deployment.seals()
-        with OutputIndex(deployment) as output, closing(sqlite3.connect("")) as keys:
+        with OutputIndex(deployment) as output:
             after = deployment.seals()
             if any(i not in after or not seal.same_origin(after[i]) for i, seal in before.items()):
                 raise Unavailable("The epoch changed during the audit. Run it again.")
-            keys.execute("CREATE TABLE keys (key, partition, PRIMARY KEY (key, partition))")
             epochs = output.epochs()
             for index in indices:
                 seal = after.get(index)
@@ -59,24 +96,31 @@ class Audit:
                     continue
                 seal = route.goal
                 indexed_to = before[index].offset if index in before else seal.first
-                for kind, message in self._audit_partition(output, keys, route, indexed_to):
+                counts = epochs.get(index, {})
+                for kind, message in self._audit_partition(output, keys, route, indexed_to, counts):
                     yield Finding(kind, f"Partition {index}: {message}")
-                yield from self._other_epochs(output, index, seal.epoch, epochs.get(index, {}))
+                yield from self._later_epochs(output, index, seal.epoch, counts)
             if not self._selected:
                 yield from self._invalid_records(output, epochs)
-            yield from _split_keys(keys)
 
     def _audit_partition(
-        self, output: OutputIndex, keys: sqlite3.Connection, route: Route, indexed_to: int
+        self,
+        output: OutputIndex,
+        keys: sqlite3.Connection,
+        route: Route,
+        indexed_to: int,
+        counts: dict[int, int],
     ) -> Iterator[Finding]:
-        """Results before the offset `indexed_to` were committed before the topics were read."""
+        """Results before the offset `indexed_to` were committed before the topics were read.
+
+        `counts` has the number of the partition's records in each epoch.
+        """
         start, seal = route.start, route.goal
-        index, first = start.index, start.seal.offset
+        index = start.index
         if start.seal.begins_empty:  # or else a test that it carried may be older
             for record in output.records(index, start.seal.epoch, range(start.seal.first)):
                 yield _forged(record, "is from before the epoch began")
         matcher = Matcher(output, start, seal)
-        self._oldest[index] = matcher.oldest
         pipeline = matcher.pipeline
 
         def step(records: Records) -> Iterator[Finding]:
@@ -84,10 +128,7 @@ class Audit:
             for part, indexed in ((records[:cut], True), (records[cut:], False)):
                 for result in pipeline.steps(part):
                     yield from matcher.match(result, report_missing=indexed)
-                    if start.policy.rules.family == "key":
-                        families = {name for answers in result.answers for name in answers.families}
-                        rows = [(family, index) for family in families]
-                        keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", rows)
+                    _note_keys(keys, route, result)
 
         try:
             yield from follow(self._deployment, route, pipeline, step)
@@ -100,26 +141,13 @@ class Audit:
         for record in matcher.unmatched():
             yield _forged(record, "does not follow from the input")
 
-        summary = (
-            f"{matcher.matched:,} answers and dead letters match, from offset {first} to the seal "
-            f"at {seal.offset} in epoch {seal.epoch}."
-        )
-        if len(route.legs) > 1:
-            summary += f" That runs from epoch {start.seal.epoch}, across `carry_from`."
-        if first > 0 and not seal.begins_empty and start.fields:
-            summary += f" It began from a saved state, so offsets before {first} are not checked."
-        elif first > seal.first:
-            summary += f" Offsets {seal.first} to {first - 1} are before the export: not checked."
-        if matcher.deleted:
-            summary += f" Retention may have deleted {matcher.deleted:,} more: not checked."
-        self.summaries[index] = summary
+        earlier = sum(count for epoch, count in counts.items() if epoch < matcher.oldest)
+        self.summaries[index] = _summary(route, matcher.matched, matcher.deleted, earlier)
 
-    def _other_epochs(
+    def _later_epochs(
         self, output: OutputIndex, index: int, epoch: int, counts: dict[int, int]
     ) -> Iterator[Finding]:
-        """Count the records of earlier epochs, and report those of later ones."""
-        if earlier := sum(count for other, count in counts.items() if other < self._oldest[index]):
-            self.summaries[index] += f" {earlier:,} of earlier epochs were not checked."
+        """Report the records of epochs after this one."""
         for later in (other for other in counts if other > epoch):
             for record in output.records(index, later):
                 finding = _forged(record, f"names epoch {later}, which has not begun")
@@ -137,6 +165,32 @@ class Audit:
             for epoch in (e for e in epochs[index] if e >= self._deployment.policy.epoch):
                 for record in output.records(index, epoch):
                     yield _forged(record, f"names partition {index}, which the input lacks")
+
+
+def _summary(route: Route, matched: int, deleted: int, earlier: int) -> str:
+    start, seal, first = route.start, route.goal, route.start.seal.offset
+    summary = (
+        f"{matched:,} answers and dead letters match, from offset {first} to the seal "
+        f"at {seal.offset} in epoch {seal.epoch}."
+    )
+    if len(route.legs) > 1:
+        summary += f" That runs from epoch {start.seal.epoch}, across `carry_from`."
+    if first > 0 and not seal.begins_empty and start.fields:
+        summary += f" It began from a saved state, so offsets before {first} are not checked."
+    elif first > seal.first:
+        summary += f" Offsets {seal.first} to {first - 1} are before the export: not checked."
+    if deleted:
+        summary += f" Retention may have deleted {deleted:,} more: not checked."
+    if earlier:
+        summary += f" {earlier:,} of earlier epochs were not checked."
+    return summary
+
+
+def _note_keys(keys: sqlite3.Connection, route: Route, result: StepResult) -> None:
+    if route.start.policy.rules.family == "key":
+        families = {name for answers in result.answers for name in answers.families}
+        rows = [(family, route.start.index) for family in families]
+        keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", rows)
 
 
 def _forged(record: OutputRecord, why: str) -> Finding:

@@ -1,12 +1,14 @@
 """`explain`: what happened to one test, and why."""
 
 import logging
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import groupby
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from streamfdr.codec.records import Records
-from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Event
+from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Event, rows_of
 from streamfdr.engine.results import StepResult
 from streamfdr.events import Answer
 from streamfdr.operations.deployment import Deployment
@@ -62,6 +64,9 @@ class Explanation:
         self._route, self._start = route, route.start
         self._pipeline = deployment.pipeline(route.start.partition())
         self._id = id
+        self._spellings: list[object] = [id]
+        with suppress(ValueError):
+            self._spellings.append(int(id))
         self._family = family
 
     def entries(self) -> list[Entry]:
@@ -129,12 +134,20 @@ class Explanation:
         """The rows of the records that name the test, validly or not, and its indexes in each."""
         start, found = 0, {}
         for _, decoded in self._pipeline.decoder.decode_in_parts(records):
-            by_record = groupby(decoded.events, lambda event: event.offset)
-            for row, (_, events) in enumerate(by_record, start):
-                if indexes := self._find_in(list(events), records[row : row + 1]):
+            events = decoded.events
+            rows = [*self._rows_with_id(events.id), *decoded.rejections]
+            for offset in sorted({events.offset[row] for row in rows}):
+                row = bisect_left(records.offsets, offset, start)
+                own = events.between(
+                    *(f(events.offset, offset) for f in (bisect_left, bisect_right))
+                )
+                if indexes := self._find_in(list(own), records[row : row + 1]):
                     found[row] = indexes
             start += decoded.records
         return found
+
+    def _rows_with_id(self, ids: list[Any]) -> list[int]:
+        return [row for spelling in self._spellings for row in rows_of(spelling, ids)]
 
     def _find_in(self, events: list[Event], record: Records) -> list[int | None]:
         """Where one record names the test: at indexes of a bundle, or as a whole, which is None."""
@@ -190,6 +203,8 @@ class Explanation:
         return [self._entry(answer) for x in results for answer in self._answers(x)]
 
     def _answers(self, result: StepResult) -> list[Answer]:
+        if not any(self._rows_with_id(part.ids) for part in result.answers):
+            return []
         answers = self._pipeline.rows(result)
         return [answer for answer in answers if self._is_the_test(answer.id, answer.family)]
 

@@ -152,13 +152,11 @@ class Rule:
         if self._test_at_once and features is None and lag is None and batch is None:
             used = 1.0 if weight is None else self._weight(weight)
             if outcome := self._test_at_once(self._family, self._values.one(p), used):
-                threshold, wealth, used, found = outcome
+                threshold, wealth, given, found = outcome
                 entry = self._procedure.entry
-                wealth, used = (
-                    wealth if entry.has_wealth else None,
-                    used if entry.weighted else None,
-                )
-                return tuple.__new__(Decision, (threshold, found, wealth, used))  # twice as quick
+                wealth = wealth if entry.has_wealth else None
+                fields = threshold, found, wealth, given if entry.weighted else None
+                return tuple.__new__(Decision, fields)  # twice as quick as `Decision(...)`
         accounts = self._accounts_for("test", SequentialAccounts)
         self._check_fields(weight=weight, features=features, lag=lag, batch=batch)
         accounts.test(

@@ -3,7 +3,11 @@
 import itertools
 import json
 import threading
+from unittest.mock import Mock
 
+import pytest
+
+from streamfdr.operations import audit
 from tests.operations.site import tests
 from tests.servers import wait_until
 
@@ -128,3 +132,22 @@ def test_a_checksum_mismatch_is_reported_by_audit_check_and_explain(site):
     assert "could be wrong" in site.run("explain", "t1", status=2)
     site.move_offset(10, json.dumps(seal | {"rules_version": 99}))
     assert "version 99 of the rules" in site.run("audit", status=2)
+
+
+@pytest.mark.parametrize("emit", ["all", "discoveries"])
+def test_sound_topics_pass_on_checksums_with_the_summary_that_matching_gives(
+    make_site, monkeypatch, emit
+):
+    site = make_site(emit=emit)
+    bundle = {"type": "tests", "id": ["a", "b", "c"], "p_value": [1e-9, "bad", 0.5]}
+    for epoch in (1, 2):
+        site.policy["epoch"] = epoch
+        site.work()
+        site.send([*tests(0, 30), {"id": "x"}, bundle])
+        site.work()
+    with monkeypatch.context() as patch:
+        patch.setattr(audit, "OutputIndex", None)
+        quick = site.run("audit")
+    monkeypatch.setattr(audit.Audit, "_pass_on_checksums", Mock(side_effect=audit.Doubt))
+    assert quick == site.run("audit")
+    assert "of earlier epochs were not checked" in quick

@@ -236,7 +236,7 @@ class OutputIndex:
             TopicPartition(topic, i) for i, offsets in ranges.items() if offsets.start > 0
         }
         answers = partial(_answers, schemas=self.deployment.servers.schemas)
-        rows = answers if topic == self._policy.output else _dead_letters
+        rows = answers if topic == self._policy.output else dead_letters
         for partition, records in self.deployment.read(topic, ranges):
             self._db.executemany(
                 "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
@@ -257,7 +257,7 @@ def _answers(policy: Policy, records: Records, schemas: Schemas) -> _Rows:
             yield at, (*origin, answer.type, json, key)
 
 
-def _dead_letters(policy: Policy, records: Records) -> _Rows:
+def dead_letters(policy: Policy, records: Records) -> _Rows:
     origin = policy.name.encode(), policy.input.encode()
     for at, headers in zip(records.offsets, records.headers, strict=True):
         # A dead letter that was resent and rejected again has two sets. The later one counts.

@@ -10,6 +10,7 @@ from msgspec import structs
 from streamfdr.codec.avro.answer_schema import NAMES
 from streamfdr.codec.dead_letters import by_record, listed_tests
 from streamfdr.engine.carry.lineage import lineage
+from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
 from streamfdr.engine.state.seal import Seal
 from streamfdr.events import Answer
@@ -65,12 +66,7 @@ class Matcher:
         # Retention deletes the oldest records first. Once we have found a record in a partition,
         # none of the later ones there can have been deleted.
         still_open = {(offset, place(index)) for offset, index in start.open_tests()}
-        # The earliest epoch whose records are compared, or passed over as being before `start`.
-        self.oldest = min(
-            *(x.carried.epoch if x.carried else x.epoch for x in lineage(goal)),
-            *(each.policy.epoch for each in self.pipeline.partition.earlier.partitions),
-            start.seal.epoch,
-        )
+        self.oldest = oldest_epoch(start, goal, self.pipeline.partition)
         if self.oldest < self._epoch:
             offsets = {offset for offset, _ in still_open}
             output.join_epochs(self._index, goal, self.oldest, offsets)
@@ -137,12 +133,25 @@ class Matcher:
                     self._may_have_gaps.discard(copy.topic_partition)
 
 
+def oldest_epoch(start: StartingState, goal: Seal, partition: Partition) -> int:
+    """The earliest epoch whose records are compared, or passed over as being before `start`."""
+    return min(
+        *(x.carried.epoch if x.carried else x.epoch for x in lineage(goal)),
+        *(each.policy.epoch for each in partition.earlier.partitions),
+        start.seal.epoch,
+    )
+
+
 def expected_of(pipeline: Pipeline, result: StepResult) -> Iterator[Expected]:
     emits_all = pipeline.partition.policy.emit == "all"
     keys = chain.from_iterable(part.keys for part in result.answers)
     for answer, key in zip(pipeline.rows(result), keys, strict=True):
         required = emits_all or answer.discovery
         yield Expected(answer.offset, place(answer.index), answer.type, answer, key, required)
+    yield from expected_letters(result)
+
+
+def expected_letters(result: StepResult) -> Iterator[Expected]:
     for rejections in by_record(result.rejections):
         content = letter_content(rejections[0].reason, listed_tests(rejections))
         yield Expected(rejections[0].offset, NO_PLACE, DEAD_LETTER, content, None, True)
