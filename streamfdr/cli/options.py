@@ -114,6 +114,11 @@ table_flags = combine(
         help="Further columns to read as numbers and not as text, as for `passthrough`.",
     ),
     click.option("--sheet", metavar="NAME", help="The sheet, if a workbook has several of tests."),
+    click.option(
+        "--fixed-size",
+        is_flag=True,
+        help="With arms, each row is a test's final totals, of a size that was fixed in advance.",
+    ),
 )
 policy_name_flag = click.option(
     "--policy", "policy_name", metavar="NAME", help="Which of the config's policies to use."

@@ -61,6 +61,7 @@ def command(
     policy_name: str | None,
     numbers: tuple[str, ...],
     sheet: str | None,
+    fixed_size: bool,
     partitions: int,
     key: str | None,
     form: str | None,
@@ -88,7 +89,7 @@ def command(
     targets.check(save_model, source, config, sys.stdout, report)
     if save_model:
         _check_learns(policy, partitions)
-    required = replace(RequiredColumns.by(policy), numbers=numbers, sheet=sheet)
+    required = replace(RequiredColumns.by(policy, fixed_size), numbers=numbers, sheet=sheet)
     with EventFile(path, required, partitions, key) as file:
         replay = Replay(policy, partitions, timestamp=int(time.time() * 1000))
         if replay.procedure.mode is modes.BATCH and "batch" not in file.columns.roles:

@@ -16,6 +16,7 @@ from streamfdr.errors import ConfigError, InputError
 from streamfdr.events import MAX_BUNDLE_TESTS
 from streamfdr.files.bundler import Bundler, Record
 from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.experiments import FINAL_TOTALS
 from streamfdr.files.records import EventFile
 from streamfdr.replay.output import ignore_broken_pipe
 
@@ -45,6 +46,7 @@ def command(
     policy_name: str | None,
     numbers: tuple[str, ...],
     sheet: str | None,
+    fixed_size: bool,
     **flags: Any,
 ) -> None:
     """Feed FILE to a topic, in order.
@@ -67,10 +69,10 @@ def command(
                 f"`send` writes JSON, and {policy.input!r} has `format: {policy.rules.format}`. "
                 "Write to it with a producer that has its schema, or decide the file with `replay`."
             )
-        topic, required = topic or policy.input, RequiredColumns.by(policy)
+        topic, required = topic or policy.input, RequiredColumns.by(policy, fixed_size)
         properties |= settings.kafka
     elif topic:
-        required = _columns_from_flags(rule)
+        required = _columns_from_flags(rule, fixed_size)
     else:
         raise ConfigError("Name a topic with --topic, or a config with -c.")
     required = replace(required, numbers=numbers, sheet=sheet)
@@ -98,6 +100,9 @@ def command(
     with ignore_broken_pipe(sys.stderr):
         for note in file.columns.notes:
             print_stderr(note)
+        dated = file.columns.roles.keys() & {"time", "planned", "ends", "final", "type"}
+        if file.looks and file.looks.only_first_looks and not dated:
+            print_stderr(f"Each test has one look here. {FINAL_TOTALS}")
         if bundle and file.keyed_by_id:
             print_stderr("With --bundle, that key only chooses the partition, and is not sent.")
         for warning in file.warnings:
@@ -110,13 +115,14 @@ def command(
     sys.exit(1 if unusable else 0)
 
 
-def _columns_from_flags(rule: dict[str, Any]) -> RequiredColumns:
+def _columns_from_flags(rule: dict[str, Any], fixed_size: bool) -> RequiredColumns:
     """Return the columns to read. Events also get the standard names, in case the worker has
     not been given the same --field.
     """
     fields, family = load.fields_and_family(rule)
-    if rule.keys() - {"family", "fields"} or fields.start or fields.end:
-        return replace(RequiredColumns.by(options.single_policy(rule)), standard_names=True)
+    if rule.keys() - {"family", "fields"} or fields.start or fields.end or fixed_size:
+        required = RequiredColumns.by(options.single_policy(rule), fixed_size)
+        return replace(required, standard_names=True)
     return replace(RequiredColumns.by_any_rule(fields, family), standard_names=True)
 
 

@@ -124,6 +124,10 @@ def fields(
     for name, field in arms.items():
         if (other := next(other for other in arms if arms[other] == field)) != name:
             message = f"`{other}` and `{name}` are both read from `{field}`. Give each its own."
+            if other.partition(".")[2] == name.partition(".")[2] != "":
+                message += (
+                    " If a table has one row for each arm, pivot it to put them side by side."
+                )
             raise SettingError((*path, name.partition(".")[0]), message)
     for name in given:
         if name not in read and given[name] != name:

@@ -12,6 +12,7 @@ from streamfdr.engine import arms, gauges, hash_chains
 from streamfdr.engine.carry.earlier import EarlierEpochs
 from streamfdr.engine.digest import Digest
 from streamfdr.engine.inputs import NO_EVENT, REFUSED_TEST, Events, Rejections, rows_of
+from streamfdr.engine.look_checks import LookWarnings
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.processors.batch import BatchProcessor
@@ -70,6 +71,7 @@ class Partition:
         self.version = self.processor.version
         self.rejected = RejectedRanges(policy, index)
         self._warnings = StreamWarnings(self.procedure)
+        self._look_warnings = LookWarnings(rules.fields, resolved.takes_looks)
         self._digest = Digest()
         self.earlier = EarlierEpochs(self.processor, partial(_in_epoch, policy, index))
         self.state = State([self._digest, *self.processor.state_parts(), self.earlier])
@@ -88,6 +90,7 @@ class Partition:
     def step(self, events: Events, rejections: Rejections) -> StepResult:
         """Apply the next events. `rejections` has those that the codec could not decode."""
         if self.resolved.has_arms:
+            suspect, warnings = self._look_warnings.check(events)
             refused = REFUSED_TEST if self.procedure.mode is modes.LAG else NO_EVENT
             arms.weigh_tests(events, self.policy.rules.side, rejections, refused)
         processor, result = self.processor, None
@@ -106,7 +109,11 @@ class Partition:
         if self.policy.rules.skip:
             rows = (row for row in rows_of(NO_EVENT, events.type) if row not in rejections)
             result.skipped = [(events.offset[row], events.index[row]) for row in rows]
-        return self._record(result)
+        self._record(result)
+        if self.resolved.has_arms:
+            result.suspect.update(suspect)
+            result.warnings += warnings
+        return result
 
     def finish(self, *, cancel: bool = True) -> StepResult:
         """Close every open batch and, if `cancel`, cancel every open test."""
@@ -130,6 +137,7 @@ class Partition:
     def repeat_warnings(self) -> None:
         """Give each warning again when it next applies. Call it after steps that nobody saw."""
         self._warnings.forget_messages()
+        self._look_warnings.forget_messages()
         self.processor.repeat_warnings()
 
     def seal_at(self, offset: int, epoch: Seal) -> Seal:

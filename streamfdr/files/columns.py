@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from streamfdr.codec.layout import Layout
 from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import Family, FamilyField, Fields, Policy
-from streamfdr.errors import InputError
+from streamfdr.engine.look_checks import spread_named, wrong_spread
+from streamfdr.errors import ConfigError, InputError
+from streamfdr.evidence.arms import ARMS, TOTALS
 from streamfdr.procedures import modes
 from streamfdr.text import did_you_mean
 
@@ -24,6 +26,13 @@ LOGARITHM = re.compile(r"(neg|minus|m|n|−)?(log(10|2)?|ln)\(?p(val.*|adj.*|\))
 ANY_RULE = ("p_value", "e_value", "id", "type", "time", "weight", "features", "batch", "lag")
 NO_COLUMN = "none"  # as in --field id=none
 OPTIONAL = ("weight", "batch", "lag")  # a column of this name is used without being asked for
+OF_ARMS = tuple(f"{arm}.{total}" for arm in ARMS for total in TOTALS)
+OF_ESTIMATES = ("estimate", "standard_error", "n")
+NEED_NO_VALUE = ("start", "cancel", "retract", "tick", "close_batch")  # types of event
+BOTH_ARMS = (
+    "Each row must hold both arms, side by side. If the table has one row for each arm, pivot it, "
+    "as docs/how-to/ab-tests.md shows."
+)
 
 
 @dataclass(frozen=True)
@@ -40,10 +49,14 @@ class RequiredColumns:
     standard_names: bool = False  # also write each field under its role
     numbers: tuple[str, ...] = ()  # further columns to read as numbers
     sheet: str | None = None  # of a workbook
+    of_arms: Policy | None = None  # the policy, if it has `evidence: arms`
+    fixed_size: bool = False  # a row with no type is a test, where it would be a look
 
     @classmethod
-    def by(cls, policy: Policy) -> "RequiredColumns":
+    def by(cls, policy: Policy, fixed_size: bool = False) -> "RequiredColumns":
         rules = policy.rules
+        if fixed_size and rules.evidence != "arms":
+            raise ConfigError("--fixed-size is for the totals of A/B tests. Add --evidence arms.")
         layout = Layout(resolve(policy))
         procedure, mode = layout.procedure, layout.procedure.mode
         value = procedure.value_field if "value" in layout.paths else "control.n"
@@ -54,8 +67,17 @@ class RequiredColumns:
             *policy.passthrough,
             *(x for x in looked_at if x not in layout.all_paths),
         )
-        kind = layout.default_type
-        return cls(rules.fields, rules.family, paths, (value,), mode.has_batches, mode, kind)
+        return cls(
+            rules.fields,
+            rules.family,
+            paths,
+            tuple(role for role in (value, "estimate") if role in paths),
+            mode.has_batches,
+            mode,
+            "test" if fixed_size else layout.default_type,
+            of_arms=policy if layout.has_arms else None,
+            fixed_size=fixed_size,
+        )
 
     @classmethod
     def by_any_rule(cls, fields: Fields, family: Family) -> "RequiredColumns":
@@ -77,9 +99,27 @@ class RequiredColumns:
         old = self.fields.old_names.get(name)
         return candidates(name, header) or (candidates(old, header) if old else [])
 
-    def value_columns(self, header: Sequence[str]) -> list[str]:
+    def evidence_columns(self, header: Sequence[str]) -> list[str]:
         found = (self.candidates(self.paths[role][0], header) for role in self.values)
         return next(filter(None, found), [])
+
+    def value_columns(self, header: Sequence[str]) -> list[str]:
+        """Those by which a header is known. Starts and cancels need only a type and an id."""
+        if found := self.evidence_columns(header):
+            return found
+        types = self.candidates(self.fields.type, header)
+        return types if types and all(self.candidates(x, header) for x in self.fields.id) else []
+
+    def may_lack(self, role: str, header: Sequence[str], has_values: bool) -> bool:
+        """Whether a file with this header can do without a column that the policy names."""
+        if role in ("id", "family", "key", "numbers", "start", "end"):
+            return False
+        if not has_values:
+            return True
+        # A policy may name the columns of both forms, and a file have only one.
+        form = next((form for form in (OF_ARMS, OF_ESTIMATES) if role in form), ())
+        names = [name for other in form for name in self.paths.get(other, ())]
+        return bool(form) and not self.candidates(names[0], header)
 
 
 @dataclass
@@ -112,15 +152,24 @@ def candidates(name: str, header: Sequence[str]) -> list[str]:
 
 
 def match(
-    header: list[str], required: RequiredColumns, key: str | None, file: str, row_names: str = ""
+    header: list[str],
+    required: RequiredColumns,
+    key: str | None,
+    file: str,
+    row_names: str = "",
+    expected: Sequence[str] = (),
 ) -> Columns:
-    """`row_names` is the column that serves as the id if there is no other."""
-    columns = Columns(header)
+    """`row_names` is the column that serves as the id if there is no other.
+
+    `expected` has further names, which only later lines of JSON may have.
+    """
+    has_values = bool(required.evidence_columns(header))
+    columns = Columns(header := [*header, *expected])
     if not required.value_columns(header):
         raise no_values(header, required, file)
     for role, name in required.names() + ([("key", key)] if key else []):
         found = required.candidates(name, header)
-        if role in required.values and any(other in columns.roles for other in required.values):
+        if role == "e_value" and "p_value" in columns.roles:
             found = [column for column in found if column == name][:1]
         if len(found) > 1:
             remedy = f"Pick one with --field {role}=NAME, or rename" if role == name else "Rename"
@@ -142,6 +191,8 @@ def match(
         elif role in ("type", "passthrough") or (name == NO_COLUMN and role in ("id", *OPTIONAL)):
             continue
         elif role != name or role in ("family", "key", "start", "end", "numbers"):
+            if required.may_lack(role, header, has_values):
+                continue
             raise _absent(name, role, header, file)
     columns.copies = {name: column for name, column in columns.sources.items() if name != column}
     for role, column in columns.roles.items() if required.standard_names else ():
@@ -149,7 +200,22 @@ def match(
         if renamed and len(required.paths.get(role, ())) == 1:
             columns.copies[role] = column
     _check_p_values(columns, file)
+    _check_arms(columns, file)
     return columns
+
+
+def _check_arms(columns: Columns, file: str) -> None:
+    roles = columns.roles
+    for role, column in roles.items():
+        if why := wrong_spread(role, column):
+            raise InputError(f"{file}: column {why}")
+    if "control.mean" in roles and not roles.keys() & {"control.variance", "control.successes"}:
+        for column in columns.header[:1000]:
+            if spread_named(column) == "standard deviation":
+                raise InputError(
+                    f"{file} has no column control.variance, and {column!r} looks like a standard "
+                    "deviation. Square each arm's, and give those as the variances."
+                )
 
 
 def _check_p_values(columns: Columns, file: str) -> None:
@@ -168,7 +234,18 @@ def _check_p_values(columns: Columns, file: str) -> None:
 
 def no_values(header: Sequence[str], required: RequiredColumns, file: str) -> InputError:
     role = required.values[0]
-    if (name := required.paths[role][0]) != role:
+    name = required.paths[role][0]
+    if required.of_arms:
+        error = (
+            _absent(name, role, header, file)
+            if name != role
+            else (
+                f"{file} has no column {name} or estimate. It has {listed(header)}. Name the right "
+                f"columns as in --field {role}=NAME, or in `fields`."
+            )
+        )
+        return InputError(f"{error} {BOTH_ARMS}")
+    if name != role:
         return _absent(name, role, header, file)
     message = f"{file} has no column {name}. It has {listed(header)}."
     for pattern, looks in ((ADJUSTED, "adjusted"), (LOGARITHM, "like a logarithm")):

@@ -71,17 +71,20 @@ class JsonLines:
             for path in dict.fromkeys(self._paths)
             if path not in self.header and any(self._find(x, path) is not None for x in events)
         ]
-        values = [find(events[0], name) for name in required.value_columns(names)]
+        values = [find(events[0], name) for name in required.evidence_columns(names)]
+        later: list[str] = []
         if columns.candidates(required.fields.type, names):
             # Results may come far later than starts.
-            names += [] if values else [required.paths[required.values[0]][0]]
+            roles = () if values else (required.values[0], "time", *ARMS_FIELDS)
+            later = [x for role, x in required.names() if role in roles]
         elif not values and {"topic", "payload"} <= set(names):
             raise lines.error(first, KCAT)
         elif len(sample) == 1 and all(
             isinstance(x, dict | list) for x in values or events[0].values()
         ):
             raise lines.error(first, ONE_DOCUMENT)
-        self.columns = columns.match(names, required, key, lines.name)
+        later = [x for x in later if not columns.candidates(x, names)]
+        self.columns = columns.match(names, required, key, lines.name, expected=later)
         evidence = (*required.values, *ARMS_FIELDS)
         self._evidence = [x for role, x in self.columns.roles.items() if role in evidence]
         used = [*self.columns.sources.values(), *self.columns.roles.values(), required.fields.type]

@@ -12,10 +12,10 @@ from typing import IO, Any, Self
 
 from streamfdr.errors import InputError
 from streamfdr.events import MAX_RECORD_BYTES
-from streamfdr.files import jsonl, typed
+from streamfdr.files import experiments, jsonl, typed
 from streamfdr.files.batches import Added, CloseAfterLastRow, CloseAtNextBatch
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
-from streamfdr.files.columns import RequiredColumns, listed
+from streamfdr.files.columns import NEED_NO_VALUE, RequiredColumns, listed, no_values
 from streamfdr.files.file_warnings import SpellingCheck, ValueCheck
 from streamfdr.files.lines import Lines
 from streamfdr.files.order import SAMPLE
@@ -61,6 +61,13 @@ class EventTable:
         ][:1]
         self._watchers: list[ValueCheck | SpellingCheck] = [*self._values]
         self._watchers += [SpellingCheck(what, roles[x]) for what, x in named.items() if x in roles]
+        self.looks = None
+        if required.of_arms and required.default_type == "look":
+            self.looks = experiments.LookCheck(required.of_arms)
+        # In JSON lines, values may come far later than the first lines, which give the header.
+        self._lacks_values = not isinstance(source, jsonl.JsonLines) and not (
+            required.evidence_columns(self.columns.header)
+        )
         # Most files that we refuse are so refused before any rule has been loaded.
         rest = self._read_chunks()
         self._chunks = chain(list(islice(rest, 1)), rest)
@@ -80,7 +87,8 @@ class EventTable:
 
     @property
     def warnings(self) -> list[str]:
-        return self.columns.warnings + [x for watcher in self._watchers for x in watcher.warnings()]
+        found = [x for watcher in self._watchers for x in watcher.warnings()]
+        return self.columns.warnings + found + (self.looks.warnings() if self.looks else [])
 
     def types(self, chunk: Chunk) -> list[Any]:
         """Each row's type of event; None where it has the default."""
@@ -101,7 +109,7 @@ class EventTable:
             self._check(early)
             if previewing:
                 previewing.preview(early)
-        self._refuse_if_void()
+        self._refuse_if_void(ended=True)
         chunk = None
         for chunk in chunks:
             if ahead is None:
@@ -110,6 +118,7 @@ class EventTable:
             self.has_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
             added = self._place(chunk) + (list(batches.closed_before(chunk)) if batches else [])
             yield self._numbered(_with_added(chunk, added, len(chunk)) if added else chunk)
+        self._refuse_if_void(ended=True)
         if batches and chunk and (closers := batches.closed_at_end()):
             yield self._numbered(_with_added(chunk, [(0, closer) for closer in closers], 0))
 
@@ -122,11 +131,21 @@ class EventTable:
         chunks: Iterator[Chunk] = map(self._within_limits, source.chunks(CHUNK_ROWS))
         if source is self.source:
             chunks = map(self._counted, chunks)
+        if self._required.of_arms:
+            chunks = (experiments.without_gaps(x, self._required, self.columns) for x in chunks)
         if self.has_spans:
             chunks = starts_and_ends(chunks, self._required, self.columns, CHUNK_ROWS)
+        if self._required.fixed_size:
+            chunks = (experiments.as_tests(chunk, self._required) for chunk in chunks)
         return map(self._keyed, chunks)
 
     def _check(self, chunk: Chunk) -> None:
+        if self._lacks_values:
+            rows = zip(self.types(chunk), chunk.problems, strict=True)
+            if any(kind not in NEED_NO_VALUE and not problem for kind, problem in rows):
+                raise no_values(self.columns.header, self._required, self.name)
+        if self.looks:
+            self.looks.add(chunk)
         for values in self._values if not self._checked else ():
             head = self.source.output_cells(chunk.take(range(min(len(chunk), SAMPLE))))
             values.order.see_columns(self.source.header, head)
@@ -135,11 +154,13 @@ class EventTable:
         for watcher in self._watchers:
             watcher.add(tests)
 
-    def _refuse_if_void(self) -> None:
+    def _refuse_if_void(self, ended: bool = False) -> None:
+        late = " Discard the decisions on its earlier rows." * bool(self._placed)
         for values in self._values:
             if refusal := values.refusal():
-                late = " Discard the decisions on its earlier rows." * bool(self._placed)
                 raise InputError(f"{self.name} {refusal}{late}")
+        if self.looks and (fault := self.looks.refusal(ended)):
+            raise InputError(f"{self.name}, {self.where(fault[0])}, {fault[1]}{late}")
 
     def _counted(self, chunk: Chunk) -> Chunk:
         self.rows += len(chunk) + sum(count - 1 for count in chunk.bundled if count)

@@ -28,7 +28,12 @@ WHERE_GIVEN = ("wealth", "weight", "batch_level")  # added only under a rule tha
 
 
 def decide(
-    table: Frame, procedure: str | None = None, alpha: float = 0.05, **settings: Any
+    table: Frame,
+    procedure: str | None = None,
+    alpha: float = 0.05,
+    *,
+    fixed_size: bool = False,
+    **settings: Any,
 ) -> Frame:
     """Decide a pandas or polars frame's rows in order, as `streamfdr replay` does a file's.
 
@@ -36,6 +41,7 @@ def decide(
 
     Returns a copy with `outcome`, `threshold`, `discovery` and more added. The keywords are a
     policy's settings, such as `fields`, `family` and `evidence`, and the rule's parameters.
+    With arms, `fixed_size` says that each row is a test's final totals, of a size fixed in advance.
     """
     policy = _policy(procedure, alpha, settings)
     try:
@@ -48,10 +54,10 @@ def decide(
     except NarwhalsError as error:
         raise InputError(f"{NAME} cannot be read: {error}") from None
     try:
-        rows = _events(frame, RequiredColumns.by(policy))
+        rows = _events(frame, RequiredColumns.by(policy, fixed_size))
         outcomes, messages = _run(rows, policy)
-    except InputError as error:
-        raise InputError(_for_python(str(error))) from None
+    except (ConfigError, InputError) as error:
+        raise type(error)(_for_python(str(error))) from None
     for message in messages:
         warnings.warn(_for_python(message), stacklevel=2)
 
@@ -157,4 +163,6 @@ def _series(name: str, outcomes: list[Outcome], backend: Any) -> Any:
 
 def _for_python(message: str) -> str:
     """The reader's remedies name the flags of the command line."""
+    message = message.replace("--fixed-size", "fixed_size=True")
+    message = message.replace("--evidence arms", 'evidence="arms"')
     return re.sub(r"--field ([\w.]+)=(\w+)", r'fields={"\1": "\2"}', message)

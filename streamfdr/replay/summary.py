@@ -5,7 +5,9 @@ from collections import Counter
 from streamfdr.config.settings import FamilyField
 from streamfdr.engine.gauges import false_discovery_bound
 from streamfdr.engine.results import Answers
+from streamfdr.evidence.arms import SAMPLE_RATIO
 from streamfdr.files.columns import OPTIONAL
+from streamfdr.files.experiments import FINAL_TOTALS
 from streamfdr.files.records import EventTable
 from streamfdr.procedures import modes
 from streamfdr.procedures.interface import LATE_LAG
@@ -22,7 +24,7 @@ class Summary:
         self.file = file
         self.replay = replay
         self.counts = headline.Counts()
-        self.duplicates = self.uncorrected = self._late_lags = 0
+        self.duplicates = self.uncorrected = self._late_lags = self._bad_splits = 0
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
 
@@ -50,6 +52,7 @@ class Summary:
             kinds = answers.types or ["decision"] * len(answers.reasons)
             pairs = list(zip(kinds, answers.reasons, strict=True))
             self._late_lags += pairs.count(("decision", LATE_LAG))
+            self._bad_splits += pairs.count(("cancelled", SAMPLE_RATIO))
         if answers.estimates is not None:
             effects = answers.estimates[found, 0]
             counts.wins += int((effects > 0).sum())
@@ -62,10 +65,20 @@ class Summary:
     def conclusion(self) -> str:
         """What was found and what may be claimed for it, as the report's first lines say it."""
         self.counts.open = self.open_tests()
+        if (
+            self.counts.started
+            and not self.counts.tests
+            and (self._none_tested() or not self.counts.open)
+        ):
+            return "No test has been decided."
         outcome = headline.outcome(self.counts)
         if not self.counts.discoveries:
             return outcome
         return f"{outcome} {headline.promise(self.replay.procedure, self.replay.policy.rules)}"
+
+    def _none_tested(self) -> bool:
+        """Whether tests are open that have had only the look that starts them."""
+        return bool(self.file.looks and self.file.looks.only_first_looks and self.open_tests())
 
     def open_tests(self) -> int:
         return sum(partition.open_count for partition in self.replay.partitions)
@@ -123,6 +136,8 @@ class Summary:
         if self.unusable:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.unusable.items())
             notes.append(f"Unusable rows were not tested: {reasons}.")
+        if self.unusable and self.file.looks and "id" not in self.file.columns.roles:
+            notes.append(f"A look needs an id. {FINAL_TOTALS}")
         if self.unusable["unsupported_type"] and not self.counts.tests:
             notes.append("If the `type` column means something else, add --field type=none.")
         if procedure.name == "decay-lord":
@@ -144,6 +159,13 @@ class Summary:
             warnings.append(headline.expiry_warning(self.counts.expired))
         if self._late_lags:
             warnings.append(headline.late_lag_warning(self._late_lags))
+        if self._none_tested():
+            warnings.append(
+                "No test had a second look that was larger than its first, so the "
+                f"{self.open_tests():,} still open were never tested. {FINAL_TOTALS}"
+            )
+        if count := self._bad_splits + self.unusable[SAMPLE_RATIO]:
+            warnings.append(_split_warning(count, "share" in self.file.columns.roles))
         needs_starts = procedure.mode is modes.ASYNC and not self.replay.resolved.takes_looks
         if needs_starts and not self.file.has_starts and self.counts.tests:
             warnings.append(
@@ -176,3 +198,16 @@ class Summary:
                 "guarantee."
             )
         return warnings
+
+
+def _split_warning(count: int, has_share: bool) -> str:
+    tests = "1 test was" if count == 1 else f"{count:,} tests were"
+    contradicts = (
+        "contradicts `share`, which is the treatment's share of these two arms alone: in a test of "
+        "three equal arms it is still 0.5. Or else the split "
+    )
+    return (
+        f"{tests} not decided, with the reason `{SAMPLE_RATIO}`. The split between the arms "
+        f"{contradicts * has_share}has changed since the first look. After a change of split, "
+        "begin a new test, with totals counted from the change."
+    )

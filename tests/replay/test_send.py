@@ -190,3 +190,16 @@ def test_an_unknown_property_is_named(kafka, tmp_path):
     result = send(kafka, "any", "", "-c", path)
     assert result.exit_code == 2
     assert '"linger"' in result.stderr
+
+
+def test_final_totals_and_bare_cancels_are_sent(kafka, tmp_path):
+    topic = kafka.create_topic(1)
+    arms = {"control": {"n": "na", "successes": "a"}, "treatment": {"n": "nb", "successes": "b"}}
+    path = config(tmp_path, {"evidence": "arms", "fields": arms, "input": topic})
+    final = "id,na,a,nb,b\nbanner,20000,1000,20000,1240\n"
+    assert "--fixed-size" not in send(kafka, topic, final, "-c", path, "--fixed-size").stderr
+    assert "--fixed-size" in send(kafka, topic, final.replace("banner", "x"), "-c", path).stderr
+    assert send(kafka, topic, "type,id\ncancel,x\n", "-c", path).exit_code == 0
+    policy = read_settings(path).policies["hypotheses"]
+    found = map(json.loads, decided(kafka.read(topic), policy, 1))
+    assert [answer["type"] for answer in found] == ["decision", "threshold", "cancelled"]

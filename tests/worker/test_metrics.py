@@ -3,6 +3,7 @@
 import pytest
 
 import streamfdr
+from streamfdr.engine.stream_warnings import CHECKS
 from streamfdr.recovery.ports import CommitFailed
 from streamfdr.worker.metrics import METRICS, ScrapeTime
 from tests.worker.rig import fail, policy
@@ -115,7 +116,7 @@ def test_suspect_p_values_are_counted_and_are_logged_once_for_each_load(rig, cap
     worker = rig.start(steady)
     rig.send(*[{"p_value": 1}] * 60)
     rig.run()
-    expected = {"few_large": 0, "alike_neighbours": 0, "many_ones": 2, "rounded": 0}
+    expected = dict.fromkeys(CHECKS, 0) | {"many_ones": 2}
     assert readings(rig, worker)["p_value_warnings_total"] == expected
     assert caplog.text.count("Many p-values equal 1") == 1
 

@@ -1,0 +1,230 @@
+"""Tables of A/B tests in the forms that people really produce, and the worker's warnings."""
+
+import io
+import json
+import random
+
+import pandas as pd
+import pytest
+
+import streamfdr
+from streamfdr.engine import look_checks
+from streamfdr.errors import ConfigError, InputError
+from tests.engine.driving import records
+from tests.evidence.events import look, partition
+from tests.replay.running import answers, config, run, table
+
+HEADER = "id,control.n,control.successes,treatment.n,treatment.successes"
+DAILY = [
+    *((1020, 50, 1010, 72), (990, 48, 1000, 70), (1100, 56, 1090, 77), (1040, 51, 1050, 75)),
+    *((900, 44, 910, 65), (980, 49, 990, 68), (1000, 50, 1010, 72)),
+]
+RUNNING = [(1000 * day, 50 * day, 1000 * day + 7, 52 * day) for day in range(1, 13)]
+OTHER_VARIANT = [(n, hits, m + 20, more + 9) for n, hits, m, more in RUNNING]
+OTHER_METRIC = [(n, 8 * hits, m, 8 * more) for n, hits, m, more in RUNNING]
+FINAL = f"{HEADER}\nbanner,20000,1000,20000,1240\nfooter,20000,1000,20000,1010\n"
+
+
+def interleaved(*tests):
+    return [row for rows in zip(*tests, strict=True) for row in rows]
+
+
+def rows(totals, id="banner"):
+    return "".join(f"{id},{','.join(map(str, row))}\n" for row in totals)
+
+
+def events(totals, id="banner"):
+    return [
+        {"id": id, "control": {"n": n, "successes": a}, "treatment": {"n": m, "successes": b}}
+        for n, a, m, b in totals
+    ]
+
+
+@pytest.fixture
+def replay(tmp_path):
+    def replay(text, *flags):
+        (tmp_path / "looks").write_text(text)
+        rule = [] if "-c" in flags else ["--evidence", "arms"]
+        return run("replay", tmp_path / "looks", *rule, *flags)
+
+    return replay
+
+
+FAULTS = {
+    "daily": (DAILY, "totals_fall", "since launch"),
+    "daily, of one size": ([(1000, a, 1000, b) for _, a, _, b in DAILY], "totals_fall", "launch"),
+    "newest first": (RUNNING[::-1], "newest_first", "oldest first"),
+    "three, newest first": (RUNNING[2::-1], "newest_first", "oldest first"),
+    "variants": (interleaved(RUNNING, OTHER_VARIANT), "shared_id", "own id"),
+    "variants in turn": (RUNNING + OTHER_VARIANT, "shared_id", "own id"),
+    "metrics": (interleaved(RUNNING, OTHER_METRIC), "shared_id", "own id"),
+}
+
+
+@pytest.mark.parametrize(("totals", "check", "remedy"), FAULTS.values(), ids=FAULTS)
+def test_a_file_is_refused_and_a_worker_warns(replay, totals, check, remedy):
+    sound = "".join(rows(RUNNING, f"t{i}") for i in range(20))
+    text = f"{HEADER}\n{sound}{rows(totals)}"
+    for result in replay(text), replay("\n".join(map(json.dumps, events(totals)))):
+        assert (result.exit_code, result.stdout) == (2, "")
+        assert remedy in result.stderr
+        assert "'banner'" in result.stderr
+    with pytest.raises(InputError, match=remedy):
+        streamfdr.decide(pd.read_csv(io.StringIO(text)), evidence="arms")
+    result = partition().step(records(events(totals) + events(totals, "footer")))
+    assert result.suspect == {check: 2}
+    assert [remedy in warning for warning in result.warnings] == [True]
+    assert not result.rejections
+
+
+def test_tests_with_two_looks_each_are_judged_together(replay):
+    backwards = "".join(rows(RUNNING[1::-1], id) for id in "ab")
+    assert "oldest first" in replay(f"{HEADER}\n{backwards}").stderr
+    daily = "".join(rows(DAILY[day : day + 3], day) for day in range(5))
+    assert "since launch" in replay(f"{HEADER}\n{daily}").stderr
+
+
+def test_late_resent_and_corrected_looks_are_ordinary(replay):
+    rng, text, sent = random.Random(1), f"{HEADER}\n", []
+    for id in range(300):
+        days = RUNNING[: rng.randint(4, 12)]
+        totals = sorted(days, key=lambda x: x[0] + (2500 if rng.random() < 0.1 else 0))
+        n, a, m, b = totals[at := rng.randrange(len(totals))]
+        totals.insert(at + 1, (n, a + 3, m, b - 2))
+        totals += days * (id % 2)  # its whole history, sent again
+        text += rows(totals, id)
+        sent += events(totals, id)
+    result = replay(text)
+    assert (result.exit_code, "Warning" in result.stderr) == (0, False)
+    assert not partition().step(records(sent)).suspect
+
+
+def test_outcomes_may_accrue_after_the_last_unit_has_come(replay):
+    later = [(3000, 150 + day, 3007, 156 + day) for day in range(1, 15)]
+    assert replay(f"{HEADER}\n{rows(RUNNING[:3] + later)}").exit_code == 0
+
+
+def test_skipped_rows_and_other_families_are_not_looks_at_the_test(replay, tmp_path):
+    text = f"part,{HEADER}\n" + rows(RUNNING, "all,banner") + rows(OTHER_METRIC, "web,banner")
+    assert replay(text).exit_code == 2
+    assert replay(text, "--family", "field:part").exit_code == 0
+    path = config(tmp_path, {"evidence": "arms", "skip": {"when": {"part": ["web"]}}})
+    assert replay(text, "-c", path).exit_code == 0
+
+
+def test_a_worker_that_has_no_room_left_begins_again(monkeypatch):
+    monkeypatch.setattr(look_checks.LookWarnings, "ROOM", 2)
+    others = [look(1000, 50, 50, id=id) for id in range(2 + 2 * look_checks.JUDGED)]
+    assert partition().step(records(others[:2] + events(DAILY))).suspect == {}
+    assert partition().step(records(others + events(DAILY))).suspect == {"totals_fall": 1}
+
+
+@pytest.mark.parametrize("other", ["new\xa0banner", "New banner", "new  banner"])
+def test_an_id_with_two_spellings(replay, other):
+    text = f"metric,{HEADER}\n{rows(RUNNING[:2], 'm,new banner')}{rows(RUNNING[2:3], f'm,{other}')}"
+    for flags in [], ["--field", "id=id,metric"]:
+        assert "spell them alike" in replay(text, *flags).stderr
+
+
+def test_final_totals_are_explained_and_one_flag_decides_them(replay):
+    result = replay(FINAL)
+    assert "second look" in result.stderr
+    assert "--fixed-size" in result.stderr
+    assert "holds up" not in result.stderr
+    frame = pd.read_csv(io.StringIO(FINAL))
+    for text in FINAL, frame.to_json(orient="records", lines=True):
+        result = replay(text, "--fixed-size")
+        assert [(x["type"], x["discovery"]) for x in answers(result)] == [
+            ("decision", True),
+            ("decision", False),
+        ]
+        assert "Warning" not in result.stderr
+    with pytest.warns(UserWarning, match="fixed_size=True"):
+        streamfdr.decide(frame, evidence="arms")
+    decided = streamfdr.decide(frame, "saffron", evidence="arms", fixed_size=True)
+    assert decided["p_value"][0] == pytest.approx(1.7972916007249464e-07)
+    assert list(streamfdr.decide(frame, evidence="arms", fixed_size=True)["discovery"]) == [1, 0]
+    with pytest.raises(ConfigError, match='evidence="arms"'):
+        streamfdr.decide(frame, fixed_size=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "remedy"),
+    [
+        *[(name, "Square it.") for name in ("sd_", "stdDev", "STDEV.", "standard deviation ")],
+        *[(name, "multiply by the arm's n") for name in ("se_", "std_err_", "sem_")],
+        *[(name, None) for name in ("var_", "sd_squared_", "sigma2_", "variance_se_", "spread_")],
+    ],
+)
+def test_another_spread_is_not_taken_for_the_variance(replay, tmp_path, name, remedy):
+    fields = {
+        arm: {"n": f"n_{x}", "mean": f"mean_{x}", "variance": f"{name}{x}"}
+        for arm, x in (("control", "A"), ("treatment", "B"))
+    }
+    event = {
+        "id": 1,
+        "n_A": 5000,
+        "n_B": 5000,
+        "mean_A": 42.1,
+        f"{name}A": 61,
+        "mean_B": 42.9,
+        f"{name}B": 60,
+    }
+    path = config(tmp_path, {"evidence": "arms", "fields": fields})
+    result = replay(pd.DataFrame([event]).to_csv(index=False), "-c", path)
+    assert result.exit_code == (2 if remedy else 0)
+    assert (remedy or "") in result.stderr
+    assert partition(fields=fields).step(records([event])).suspect["wrong_spread"] == bool(remedy)
+
+
+def test_nan_stands_for_a_total_that_does_not_apply(replay):
+    nan = float("nan")
+    rate, spend = {"n": 20000, "mean": nan, "variance": nan}, {"n": 20000, "successes": nan}
+    tests = [
+        {"control": rate | {"successes": 1000}, "treatment": rate | {"successes": 1240}},
+        {
+            "control": spend | {"mean": 4.1, "variance": 30},
+            "treatment": spend | {"mean": 4.2, "variance": 31},
+        },
+    ]
+    tests = [test | {"side": nan, "planned": nan} for test in tests]
+    csv = pd.json_normalize(tests).to_csv(index=False, na_rep="NaN")
+    for text in csv, csv.replace("NaN", "nan"), "\n".join(map(json.dumps, tests)):
+        found = [x["p_value"] for x in answers(replay(text, "--procedure", "saffron"))]
+        assert found == pytest.approx([1.7972916007249464e-07, 0.07019648526344405])
+
+
+def test_one_row_for_each_arm(replay):
+    text = "id,variant,users,hits\nbanner,control,20000,1000\nbanner,treatment,20000,1240\n"
+    same = [
+        f"--field={arm}.{x}"
+        for arm in ("control", "treatment")
+        for x in ("n=users", "successes=hits")
+    ]
+    for result in replay(text), replay(text, *same), replay(text, "--field", "control.n=users_a"):
+        assert (result.exit_code, "pivot" in result.stderr) == (2, True)
+
+
+def test_a_share_of_all_traffic_is_explained(replay):
+    result = replay(f"share,{HEADER}\n{rows(RUNNING[:2], '0.333,banner')}")
+    assert answers(result)[-1]["reason"] == "sample_ratio"
+    assert "these two arms alone" in result.stderr
+
+
+def test_starts_and_cancels_need_no_totals(replay, tmp_path):
+    fields = {"id": ["experiment", "metric"], "time": "day", "planned": "size"}
+    fields |= {
+        "control": {"n": "n_a", "successes": "a"},
+        "treatment": {"n": "n_b", "successes": "b"},
+    }
+    path = config(tmp_path, {"evidence": "arms", "fields": fields})
+    text = "type,experiment,metric\nstart,button,sales\ncancel,button,sales\n"
+    lines = pd.read_csv(io.StringIO(text)).to_json(orient="records", lines=True)
+    for form in text, text.replace(",", "\t"), lines:
+        result = replay(form, "-c", path, "--format", "csv")
+        assert [row["outcome"] for row in table(result)] == ["threshold", "cancelled"]
+    result = replay(text + "look,button,visits\n", "-c", path)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "no column 'n_a'" in result.stderr
+    assert run("replay", "-", stdin="type,id\nstart,a\ncancel,a\n").exit_code == 0
+    assert "no column p_value" in run("replay", "-", stdin="type,id,x\nresult,a,0.1\n").stderr
