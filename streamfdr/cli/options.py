@@ -200,9 +200,4 @@ def parse_fields(given: Sequence[str]) -> dict[str, Any]:
     for name in ("id", "features"):
         if "," in fields.get(name, ""):
             fields[name] = [part.strip() for part in fields[name].split(",") if part.strip()]
-    for name in [name for name in fields if "." in name]:  # such as control.n
-        arm, _, total = name.partition(".")
-        if not isinstance(fields.setdefault(arm, {}), dict):
-            raise ConfigError(f"--field gives both {arm!r} and {name!r}. Keep one.")
-        fields[arm][total] = fields.pop(name)
-    return fields
+    return load.nest_fields("--field", fields)

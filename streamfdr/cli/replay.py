@@ -90,6 +90,7 @@ def command(
     if save_model:
         _check_learns(policy, partitions)
     required = replace(RequiredColumns.by(policy, fixed_size), numbers=numbers, sheet=sheet)
+    required = replace(required, every_column=form == "csv")
     with EventFile(path, required, partitions, key) as file:
         replay = Replay(policy, partitions, timestamp=int(time.time() * 1000))
         if replay.procedure.mode is modes.BATCH and "batch" not in file.columns.roles:

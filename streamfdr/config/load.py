@@ -78,6 +78,17 @@ def from_mapping(mapping: Mapping[str, Any]) -> Settings:
         return _settings(dict(mapping), {}, Path("."), ())
 
 
+def nest_fields(source: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Fields named as `control.n`, in the form that a config gives them."""
+    fields = dict(given)
+    for name in [name for name in fields if "." in str(name)]:
+        arm, _, total = name.partition(".")
+        if not isinstance(fields.get(arm, {}), dict):
+            raise ConfigError(f"{source} gives both {arm!r} and {name!r}. Keep one.")
+        fields[arm] = fields.get(arm, {}) | {total: fields.pop(name)}
+    return fields
+
+
 def parse_param(flag: str, name: str, text: str, environ: Mapping[str, str]) -> Any:
     """The value in a flag such as `--param NAME=TEXT`, read as it would be in a config."""
     value = _parse_yaml(text, f"{flag} {name}").data

@@ -15,6 +15,17 @@ WORD = re.compile(r'"((?:[^"\\]|\\.|"")*+)"(?!\S)|(\S+)')
 MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", ".", "-"])
 DECIMAL = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # or three decimals
+GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}(\1[0-9]{3})*")
+
+# What a workbook's reader puts in place of a cell that has no value of its own.
+UNCALCULATED, MERGED = "#UNCALCULATED!", "#MERGED!"
+_ERRORS = "REF! DIV/0! VALUE! NAME? NUM! NULL! N/A SPILL! CALC! FIELD! BLOCKED! CONNECT! BUSY!"
+_ERRORS += " UNKNOWN! PYTHON! ERROR! GETTING_DATA"
+FAULTS = {f"#{x}": f"has the error #{x}. Mend its formula." for x in _ERRORS.split()} | {
+    UNCALCULATED: "has a formula that has not been calculated. Open the workbook in a "
+    "spreadsheet, recalculate it and save it.",
+    MERGED: "is merged with another cell. Unmerge them, and give each test its own values.",
+}
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
 _decode_floats = msgspec.json.Decoder(list[float | None]).decode
@@ -69,10 +80,23 @@ def is_words(row: list[str]) -> bool:
     return not any(is_number(x) or x.lower() in MISSING for x in (row if row[0] else row[1:]))
 
 
-def decimal_mark(cells: Iterable[str]) -> str:
-    """A comma if that is the only mark used where it cannot be a thousands separator."""
+def sure_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that are used where they can only be decimal ones."""
     sure = [cell for cell in cells if is_number(cell) and not THOUSANDS.fullmatch(cell)]
-    return "," if {mark for cell in sure for mark in ".," if mark in cell} == {","} else "."
+    return {mark for cell in sure for mark in ".," if mark in cell}
+
+
+def thousands_mark(counts: Iterable[str], decimal: set[str]) -> str | None:
+    """The mark that groups these counts' digits, if that is certain.
+
+    20,000 may be 20 with three decimals, but no count is 1,240 with decimals. 1.240 shows nothing,
+    since programs write weighted counts so.
+    """
+    for found in filter(None, map(GROUPED.fullmatch, counts)):
+        certain = found[2] or decimal or (found[1] == "," and not found[0].endswith("000"))
+        if certain and found[1] not in decimal:
+            return found[1]
+    return None
 
 
 def plain_numbers(cells: Sequence[str], mark: str | None) -> list[float | None] | None:
@@ -101,9 +125,13 @@ def number(cell: str, mark: str | None) -> float | str | None:
             return "<" + bound.replace(",", ".")
         return None if text.lower() in MISSING else cell
     if mark and mark not in text and THOUSANDS.fullmatch(text):
-        raise ValueError(
-            f"{cell!r} could be thousands or a decimal. Save numbers with a decimal point "
-            "and no thousands separator."
-        )
+        raise ambiguous(cell)
     value = float(text.replace(",", "."))
     return value if math.isfinite(value) else cell
+
+
+def ambiguous(cell: str) -> ValueError:
+    return ValueError(
+        f"{cell!r} could be thousands or a decimal. Save numbers with no thousands separator, "
+        "counts with no decimals, and the rest with a decimal point."
+    )

@@ -22,6 +22,7 @@ LIKE_P_VALUE = (
 ADJUSTED = re.compile(
     r"adj(usted)?p.*|p(val(ue)?)?(adj|corr|fdr|bh|bonf|holm).*|q(val(ue)?s?)?|fdr.*"
 )
+UNADJUSTED = re.compile(r"(raw|unadj(usted)?|uncorr(ected)?|nominal)")
 LOGARITHM = re.compile(r"(neg|minus|m|n|−)?(log(10|2)?|ln)\(?p(val.*|adj.*|\))?|lp|p(val.*)?log10")
 ANY_RULE = ("p_value", "e_value", "id", "type", "time", "weight", "features", "batch", "lag")
 NO_COLUMN = "none"  # as in --field id=none
@@ -51,6 +52,7 @@ class RequiredColumns:
     sheet: str | None = None  # of a workbook
     of_arms: Policy | None = None  # the policy, if it has `evidence: arms`
     fixed_size: bool = False  # a row with no type is a test, where it would be a look
+    every_column: bool = True  # is wanted, to be printed or sent, and not only those that are read
 
     @classmethod
     def by(cls, policy: Policy, fixed_size: bool = False) -> "RequiredColumns":
@@ -230,6 +232,16 @@ def _check_p_values(columns: Columns, file: str) -> None:
             f"Column {column!r} looks adjusted. Adjusted p-values depend on each other and have "
             "been corrected once already: use the raw ones."
         )
+    elif column and not UNADJUSTED.search(squash(column)):
+        rests = {x: UNADJUSTED.subn("", re.sub(r"\W", "", squash(x))) for x in columns.header}
+        if raw := [
+            x for x, (rest, cut) in rests.items() if cut and LIKE_P_VALUE[0].fullmatch(rest)
+        ]:
+            columns.warnings.append(
+                f"Column {column!r} looks adjusted, since there is also {raw[0]!r}. Adjusted "
+                "p-values depend on each other and have been corrected once already: name the raw "
+                "ones with --field p_value=NAME."
+            )
 
 
 def no_values(header: Sequence[str], required: RequiredColumns, file: str) -> InputError:

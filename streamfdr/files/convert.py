@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
+from itertools import chain
 from typing import Any
 
 from streamfdr.events import MAX_FEATURES
@@ -13,6 +14,7 @@ from streamfdr.files.columns import Columns, RequiredColumns
 
 TEXT = ("type", "id", "family", "batch", "side", "final", "passthrough")  # the rest are numbers
 REAL = ("p_value", "e_value", "weight", "features")  # the rest are written as integers if whole
+COUNTS = ("lag", "deadline", "n", "successes")  # the last parts of their roles
 TIMES = ("time", "start", "end")
 NO_ID = frozenset([".", "-", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "\\N", "NaN", "nan"])
 DATE_AS_NUMBER = re.compile(r"[3-5][0-9]{4}([.,][0-9]+)?|(19|20)[0-9]{2}[01][0-9][0-3][0-9]")
@@ -26,7 +28,8 @@ class Converter:
     """Makes chunks of one table's cells. `sample` has its first rows.
 
     If `quotes_text`, a cell that still reads NA was in quotes. `numbers` names the columns that
-    are stored as numbers, and stay so unless the policy reads them as names.
+    are stored as numbers, and stay so unless the policy reads them as names. `has_points` says
+    that a point is known to be the decimal mark.
     """
 
     def __init__(
@@ -36,6 +39,7 @@ class Converter:
         sample: Sequence[Sequence[str]],
         quotes_text: bool = False,
         numbers: Sequence[str] = (),
+        has_points: bool = False,
     ) -> None:
         self._columns = columns
         read = [(columns.sources[x], role) for role, x in required.names() if x in columns.sources]
@@ -46,7 +50,13 @@ class Converter:
         self._no_id = NO_ID - {"NA"} if quotes_text else NO_ID
         places = {name: columns.header.index(name) for name in self._numeric}
         seen = {name: [x[at] for x in sample if any(x[at : at + 1])] for name, at in places.items()}
-        self._mark = cells.decimal_mark(cell for column in seen.values() for cell in column)
+        self._decimal = cells.sure_marks(chain(*seen.values())) | set("." * has_points)
+        self._counts = {x for x, role in self._numeric.items() if role.split(".")[-1] in COUNTS}
+        counts = (cell for name in seen if name in self._counts for cell in seen[name])
+        self._thousands = cells.thousands_mark(counts, self._decimal)
+        self._mark = "," if self._decimal == {","} or self._thousands == "." else "."
+        self._names = names | {columns.roles[x] for x in ["key"] if x in columns.roles}
+        self._decisive = self._names | {x for x, role in self._numeric.items() if role != "numbers"}
         times = seen.get(name := columns.roles.get("time", columns.roles.get("start", "")))
         if times and all(map(DATE_AS_NUMBER.fullmatch, times)):
             columns.warnings.append(
@@ -65,10 +75,14 @@ class Converter:
         chunk = Chunk(lines, table, {}, [None] * len(lines), [None] * len(lines))
         problems: dict[int, str] = {}
         for name, column in zip(self._columns.header, table, strict=True):
+            if name in self._names:
+                self._find_faults(name, column, problems)
             if name in self._numeric:
                 chunk.fields[name] = self._numbers(name, column, plain.get(name), problems)
             elif name == self._id and not self._no_id.isdisjoint(column):
                 chunk.fields[name] = [None if x in self._no_id else x or None for x in column]
+            elif not any(column):
+                chunk.fields[name] = [None] * len(column)
             else:
                 chunk.fields[name] = list(column) if all(column) else [x or None for x in column]
         chunk.fields |= {name: chunk.fields[x] for name, x in self._columns.copies.items()}
@@ -76,17 +90,34 @@ class Converter:
             chunk.reject(row, problem)
         return chunk
 
+    def _find_faults(self, name: str, column: Sequence[str], problems: dict[int, str]) -> None:
+        """A spreadsheet's error is no name. As a number, it is for the codec to refuse."""
+        if name in self._decisive and not cells.FAULTS.keys().isdisjoint(column):
+            faults = cells.FAULTS if name in self._names else (cells.UNCALCULATED, cells.MERGED)
+            for row, cell in enumerate(column):
+                if cell in faults and not (name == self._id and cell in NO_ID):
+                    problems[row] = f"The cell in column {name!r} {cells.FAULTS[cell]}"
+
+    def _count(self, cell: str) -> float | str | None:
+        if (found := cells.GROUPED.fullmatch(cell)) and found[1] == self._thousands:
+            return float(cell.replace(found[1], ""))
+        if found and not found[2] and found[1] not in self._decimal:
+            raise cells.ambiguous(cell)
+        return cells.number(cell, None)
+
     def _numbers(
         self, name: str, column: Sequence[str], values: list[Any] | None, problems: dict[int, str]
     ) -> list[Any]:
         role = self._numeric[name]
         mark = self.mark(name)
         values = values or cells.plain_numbers(column, mark)
-        if values is None:
+        is_count = name in self._counts
+        if values is None or (is_count and "." not in self._decimal and _has_thousands(column)):
+            self._find_faults(name, column, problems)
             values = list(column)
             for row, cell in enumerate(column):
                 try:
-                    values[row] = cells.number(cell, mark)
+                    values[row] = self._count(cell) if is_count else cells.number(cell, mark)
                 except ValueError as error:
                     if role != "numbers":  # a field that is only copied cannot spoil its row
                         problems[row] = str(error)
@@ -95,6 +126,10 @@ class Converter:
         if role in REAL:
             return values
         return list(map(_whole, values, column))
+
+
+def _has_thousands(column: Sequence[str]) -> bool:
+    return "." in "".join(column) and any(map(cells.GROUPED.fullmatch, column))
 
 
 def _whole(value: Any, cell: str) -> Any:

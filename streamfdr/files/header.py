@@ -7,6 +7,8 @@ import csv
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable
+from itertools import accumulate, islice, pairwise
 from typing import NamedTuple
 
 from streamfdr.errors import InputError
@@ -65,6 +67,15 @@ def find(head: list[str], required: RequiredColumns, file: str) -> Header:
             f"{file} has no header above its numbers. Add a first line that names the columns, "
             f"one of them {required.values[0]}."
         )
+    for rows in tables.values():
+        for (line, top), (_, below) in pairwise(islice(rows.items(), SAMPLE)):
+            groups: Iterable[str] = accumulate(top, lambda last, cell: cell or last)  # if merged
+            joined = [f"{x}.{y}" for x, y in zip(groups, below, strict=False) if x and y]
+            if found_joined := required.value_columns(joined):
+                raise InputError(
+                    f"{file}, line {line}: the header has two rows. Make it one row, with names "
+                    f"such as {found_joined[0]!r}."
+                )
     raise columns.no_values(names, required, file)
 
 

@@ -15,6 +15,7 @@ from streamfdr.procedures import modes
 from streamfdr.procedures.interface import Floats
 
 SAMPLE = 512  # values or rows
+WATCHED_COLUMNS = 200
 CHANCE = 1e-6  # each sign that refuses a file is rarer than this among shuffled ones
 RESULT = re.compile(
     r".*(effect|foldchange|fc|beta|estimate|coef|score|stat|lift|diff|delta|oddsratio).*"
@@ -40,7 +41,7 @@ class Order:
 
     def see_columns(self, header: list[str], rows: Sequence[Sequence[str]]) -> None:
         """Note the columns of fractions by whose value or size the first rows are sorted."""
-        for name, column in zip(header[:200], zip(*rows, strict=True), strict=False):
+        for name, column in zip(header[:WATCHED_COLUMNS], zip(*rows, strict=True), strict=False):
             numbers: Floats = np.array(
                 [x for x in (cells.number(x, None) for x in column) if type(x) is float]
             )

@@ -12,7 +12,7 @@ from typing import IO, Any, Self
 
 from streamfdr.errors import InputError
 from streamfdr.events import MAX_RECORD_BYTES
-from streamfdr.files import experiments, jsonl, typed
+from streamfdr.files import experiments, jsonl, parquet, typed, workbook
 from streamfdr.files.batches import Added, CloseAfterLastRow, CloseAtNextBatch
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.columns import NEED_NO_VALUE, RequiredColumns, listed, no_values
@@ -290,10 +290,10 @@ class EventFile(EventTable):
 
 def _source(lines: Lines, required: RequiredColumns, key: str | None) -> Source:
     magic = lines.text.head
-    if magic.startswith(typed.PARQUET):
-        return typed.parquet(lines, required, key)
-    if magic.startswith(typed.WORKBOOKS):
-        lines.blocks = typed.workbook(lines, required)
+    if magic.startswith(parquet.MAGIC):
+        return parquet.table(lines, required, key)
+    if magic.startswith(workbook.WORKBOOKS):
+        lines.blocks = workbook.blocks(lines, required)
     for start, what in NOT_READ.items():
         if magic.startswith(start):
             raise InputError(f"{lines.name} is {what}. Save it as CSV, TSV, JSON lines or Parquet.")

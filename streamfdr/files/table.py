@@ -36,6 +36,8 @@ class Table:
         sample = list(found.below.values())
         named = self.header[0] == ROW_NAMES and any(x[0] and not x[0].isdigit() for x in sample)
         self.columns = columns.match(self.header, required, key, lines.name, ROW_NAMES * named)
+        self.columns.notes += lines.notes
+        self._first = int(self.header[0] == ROW_NAMES and not named)  # the first column of labels
         if any(map(str.strip, lines.take(found.line - 1))):
             self.columns.notes.append(
                 f"The header is on line {found.line}; those above are skipped."
@@ -85,7 +87,7 @@ class Table:
         name = self.header[self._value]
         if (
             self._lines.unended == self._lines.taken
-            or TOTALS.fullmatch(table[0][-1])
+            or self._is_totals([column[-1] for column in table])
             or ("#" in text and any(cell[:1] == "#" for cell in table[0]))
             or (separator == SPACES and '"' in text)
             or (self._quotes_text and '"NA"' in text)
@@ -107,7 +109,7 @@ class Table:
         for number, line in lines:
             if found := self._row(number, line, lines):
                 rows[number] = row = found
-            if number >= first + len(block) - 1 and not TOTALS.fullmatch(row[0]):
+            if number >= first + len(block) - 1 and not self._is_totals(row):
                 break
         return rows
 
@@ -142,6 +144,13 @@ class Table:
         if self._quotes_text and "NA" in row and '"NA"' not in line:
             return ["" if cell == "NA" else cell for cell in row]
         return row
+
+    def _is_totals(self, row: list[str]) -> bool:
+        """By its id, or by its first label, wherever the table begins."""
+        id_column = self.columns.roles.get("id")
+        labels = [row[0], next(filter(None, row[self._first :]), "")]
+        labels += [cell_at(row, self.header.index(id_column))] if id_column else []
+        return any(map(TOTALS.fullmatch, labels))
 
     def _joins_rows(self, row: list[str]) -> bool:
         """Whether two stray quotes, such as inch marks, have made one row of several."""
@@ -192,7 +201,7 @@ class Table:
             return f"The row has {len(row)} cells, and the header {width}. {remedy}"
         if row[0].startswith("# "):
             return "This may be a comment or a test. Remove the row, or its `# `."
-        if is_last and TOTALS.fullmatch(row[0]):
+        if is_last and self._is_totals(row):
             return "This looks like a row of totals. Remove it, or if it is a test, rename it."
         ends_in_value = number == self._lines.unended and len(row) == self._value + 1
         if ends_in_value and re.fullmatch("0[.,]?0*|[.,]0+", row[-1]):

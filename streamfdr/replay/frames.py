@@ -3,6 +3,8 @@
 import re
 import time
 import warnings
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any, TypeVar
 
 import narwhals.stable.v2 as nw
@@ -83,6 +85,8 @@ def _policy(procedure: str | None, alpha: float, given: dict[str, Any]) -> Polic
     settings["params"] = {**settings.get("params", {}), **params}
     if isinstance(family := settings.get("family"), str) and family != "topic":
         settings["family"] = {"field": family.removeprefix("field:")}
+    if isinstance(settings.get("fields"), dict):
+        settings["fields"] = load.nest_fields("`fields`", settings["fields"])
     if procedure is not None:
         settings["procedure"] = procedure
     mapping = {"input": "table", "output": "decisions", "alpha": alpha, **settings}
@@ -90,23 +94,38 @@ def _policy(procedure: str | None, alpha: float, given: dict[str, Any]) -> Polic
 
 
 def _events(frame: Any, required: RequiredColumns) -> EventTable:
-    header = list(map(str, frame.columns))
+    given = list(_flat(frame, [name for _, name in required.names()]))
+    header = [name for name, _ in given]
     index = _index_columns(frame, header)
     read = {column for _, name in required.names() for column in candidates(name, header)}
-    columns = list(index.values())
-    for name, series in zip(header, frame.iter_columns(), strict=True):
+    columns: list[list[Any] | None] = list(index.values())
+    for name, series in given:
         if name in read or RESULT.fullmatch(squash(name)):  # the rows may be sorted by a result
             pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
             columns.append([None if absent else value for value, absent in pairs])
         else:
-            columns.append([None] * len(frame))
+            columns.append(None)
     parts = (
-        [column[first : first + CHUNK_ROWS] for column in columns]
+        [column and column[first : first + CHUNK_ROWS] for column in columns]
         for first in range(0, len(frame), CHUNK_ROWS)
     )
     row_names = ROW_NAMES if ROW_NAMES in index else ""
     source = TypedTable(NAME, [*index, *header], parts, required, row_names=row_names)
     return EventTable(source, required, NAME)
+
+
+def _flat(frame: Any, wanted: list[str], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The columns by name. One of structs or dicts is opened if a field in it is wanted."""
+    for label, series in zip(frame.columns, frame.iter_columns(), strict=True):
+        name = f"{prefix}{label}"
+        inside = any(x.casefold().startswith(f"{name}.".casefold()) for x in wanted)
+        rows = series.to_list() if inside and series.dtype in (nw.Struct, nw.Object) else []
+        rows = [x if isinstance(x, dict) else {} for x in rows]
+        if inner := {key: [x.get(key) for x in rows] for key in dict.fromkeys(chain(*rows))}:
+            opened = nw.from_dict(inner, backend=frame.implementation)
+            yield from _flat(opened, wanted, f"{name}.")
+        else:
+            yield name, series
 
 
 def _index_columns(frame: Any, header: list[str]) -> dict[str, list[Any]]:

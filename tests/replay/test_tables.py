@@ -2,18 +2,25 @@
 
 import io
 import json
+import math
 import re
 import sys
 from datetime import UTC, datetime
 from decimal import Decimal
+from statistics import NormalDist
 
 import pandas as pd
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import streamfdr
+from streamfdr.config.settings import Fields
+from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.records import EventFile
 from tests.data import data_file
-from tests.replay.running import answers, config, replay, run, screen, table
+from tests.replay.running import answers, config, p_values, replay, run, screen, table
 
 KINDS = [pd.DataFrame, pl.DataFrame]
 SPANS = """id,began,ended,p
@@ -226,3 +233,84 @@ def test_an_empty_frame_gains_the_columns(kind):
 def test_what_is_no_table_of_tests_is_refused(given, says):
     with pytest.raises(streamfdr.StreamfdrError, match=says):
         streamfdr.decide(given, "saffron")
+
+
+def test_parquet_reads_an_unused_column_only_to_print_it(tmp_path, monkeypatch):
+    frame = pl.DataFrame({"s": [{"p": 0.4, "note": "x"}], "text": ["long"], "n": [1]})
+    frame.write_parquet(tmp_path / "f")
+    read, batches = set(), pq.ParquetFile.iter_batches
+
+    def watched(*given, **settings):
+        for batch in batches(*given, **settings):
+            read.update(pa.table(batch).flatten().column_names)
+            yield batch
+
+    monkeypatch.setattr(pq.ParquetFile, "iter_batches", watched)
+    command = "replay", tmp_path / "f", "--field", "p_value=s.p"
+    assert "Unused columns: 's.note', 'text', 'n'" in run(*command).stderr
+    assert read == {"s.p"}
+    assert table(run(*command, "--format", "csv"))[0]["text"] == "long"
+
+
+def test_long_cells_in_parquet_make_short_chunks(tmp_path):
+    pl.DataFrame({"p": p_values(200), "text": ["x" * 150_000] * 200}).write_parquet(tmp_path / "f")
+    with EventFile(str(tmp_path / "f"), RequiredColumns.by_any_rule(Fields(), "topic")) as file:
+        assert [len(chunk) for chunk in file.chunks()] == [64, 64, 64, 8]
+
+
+@pytest.mark.parametrize("name", ["lift", "unheard_of"])
+def test_parquet_that_is_sorted_by_an_unused_column_is_noticed(tmp_path, name):
+    zs = sorted(NormalDist(0, 1.5).samples(400, seed=1))
+    pl.DataFrame(
+        {
+            name: zs,
+            "p": [math.erfc(abs(z) * (0.2 + p)) for z, p in zip(zs, p_values(400), strict=True)],
+        }
+    ).write_parquet(tmp_path / "f")
+    pl.read_parquet(tmp_path / "f").write_csv(tmp_path / "g")
+    said = [re.findall("sorted by .*", run("replay", tmp_path / x).stderr) for x in "fg"]
+    assert said[0] == said[1]
+    assert repr(name) in said[0][0]
+
+
+@pytest.mark.parametrize("kind", [pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")])
+def test_an_infinite_date_is_not_copied_as_a_real_one(tmp_path, kind):
+    top = 2 ** (kind.bit_width - 1) - 1
+    pq.write_table(pa.table({"p": [0.4, 0.1], "to": pa.array([top, -top], kind)}), tmp_path / "f")
+    rows = table(run("replay", tmp_path / "f", "--format", "csv"))
+    assert [row["to"] for row in rows] == ["(out of range)"] * 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_frames_structs_are_opened_to_any_depth(kind):
+    given = kind({"result": [{"test": {"p": 0.4}}, {"test": {"p": 1e-9}}]})
+    decided = streamfdr.decide(given, "saffron", fields={"p_value": "result.test.p"})
+    assert list(decided["discovery"]) == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("row", "meant"),
+    [
+        ("20,000;1,000;20,000;1,240", "20000;1000;20000;1240"),
+        ("1.200.000;60.000;250.000;12.400", "1200000;60000;250000;12400"),
+        ("250.000;12.0;150.000;7.0", "250;12;150;7"),
+        ("250,000;12,0;150,000;7,0", "250;12;150;7"),
+        ("250.000;120;150.000;75", None),
+        ("250,000;120;150,000;75", None),
+        ("20000;1.240;20000;1.000", None),
+    ],
+)
+def test_counts_are_read_as_thousands_only_where_that_is_certain(row, meant):
+    header = "control.n;control.successes;treatment.n;treatment.successes\n"
+    result = replay(f"{header}{row}\n", "--evidence", "arms")
+    if meant:
+        assert answers(result) == answers(replay(f"{header}{meant}\n", "--evidence", "arms")) != []
+    else:
+        assert "could be thousands" in result.stderr
+
+
+def test_a_stored_decimal_is_never_thousands():
+    names = "control.n", "control.successes", "treatment.n", "treatment.successes"
+    counts = dict(zip(names, [250, 10, 250, 90], strict=True))
+    given = pd.DataFrame({name: [Decimal(f"{x}.000")] for name, x in counts.items()})
+    assert streamfdr.decide(given, "saffron", evidence="arms")["discovery"][0]
