@@ -1,6 +1,6 @@
 """`replay` on large files, and on input past each limit. Linux only. Exits 1 on a miss.
 
-python benchmarks/files.py [speed] [memory] [limits] [report] [--keep FOLDER]
+python benchmarks/files.py [speed] [memory] [limits] [tables] [report] [--keep FOLDER]
 """
 
 import argparse
@@ -24,6 +24,22 @@ ENVIRONMENT = os.environ | {
     "PYTHONDONTWRITEBYTECODE": "",  # an installed package has its bytecode
 }
 GOOD = '{"id":"a","p_value":0.5}\n'
+TABLES = """
+import os, random, sys
+import openpyxl, pyarrow as pa, pyarrow.parquet as pq
+os.chdir(sys.argv[1])
+random.seed(1)
+values = [random.random() for _ in range(4096)]
+text = pa.DictionaryArray.from_arrays([0] * len(values), ["x" * 180_000])
+table = pa.table({"p_value": values, "text": text})
+pq.write_table(table, "text.parquet", compression="zstd", store_schema=False)
+for far in ("XFD2000", "XFD600", "J999999"):
+    book = openpyxl.Workbook()
+    for value in ["p_value", *values[:500]]:
+        book.active.append([value])
+    book.active[far] = "x"
+    book.save(f"{far}.xlsx")
+"""
 
 
 class Run(NamedTuple):
@@ -136,6 +152,29 @@ def limits(folder):
     return passed
 
 
+def tables(folder):
+    """Small files that stand for a great deal. Each must end within 5 s of CPU, under the cap."""
+    made = python("-c", TABLES, folder)  # apart, since a child's peak memory starts at ours
+    if made.status:
+        sys.exit(made.stderr)
+    passed = True
+    for name, status, *flags in (
+        ("text.parquet", 0),
+        ("text.parquet", 0, "--format", "csv"),
+        ("XFD2000.xlsx", 2),
+        ("XFD600.xlsx", 1),
+        ("J999999.xlsx", 1),
+    ):
+        run = replay(folder / name, "--procedure", "saffron", *flags, cap=CAP)
+        ok = run.status == status and (status != 2 or "limit" in run.stderr)
+        ok &= "Traceback" not in run.stderr
+        passed &= ok and (run.seconds < 5 or bool(flags))  # printing takes as long as the text is
+        outcome = ("refused" if status == 2 else "finished") if ok else f"FAILED: {run.stderr}"
+        label = " ".join([name, *flags])
+        print(f"{label:<32} {outcome} in {run.megabytes:3.0f} MB, {run.seconds:5.2f} s")
+    return passed
+
+
 def report(folder):
     page = folder / "report.html"
     run = replay(rows(folder, 10**6), "--report", page)
@@ -147,7 +186,7 @@ def report(folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (speed, limits, memory, report)}
+    parts = {part.__name__: part for part in (speed, limits, tables, memory, report)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--keep", type=Path, help="work in this folder, and leave the report there")
