@@ -25,6 +25,10 @@ class Unavailable(StreamfdrError):
     """A server did not answer, or refused us. Trying again later may work."""
 
 
+class MissingTopic(Unavailable):
+    """The topic does not exist."""
+
+
 class Untestable(StreamfdrError, ValueError):
     """One event cannot be tested. It has spent nothing; `reason` is its dead letter's."""
 

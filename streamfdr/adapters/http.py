@@ -3,7 +3,7 @@
 import socket
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from socketserver import TCPServer
 from typing import Any, Protocol
@@ -24,8 +24,12 @@ class PollLoop(Protocol):
     """What the endpoints read from a worker, or from a Faust agent's runner."""
 
     policy: Policy
-    joined: bool
-    polled_at: float
+
+    @property
+    def joined(self) -> bool: ...
+
+    @property
+    def polled_at(self) -> float: ...
 
     def stats(self) -> dict[int, Stats]: ...
 
@@ -35,8 +39,10 @@ class Endpoints(ThreadingHTTPServer):
 
     def __init__(self, address: tuple[str, int]) -> None:
         self.workers: Sequence[PollLoop] = ()
+        self.held: Callable[[], Mapping[str, str]] = dict  # the reason for each held policy
+        self.objection: Callable[[], str | None] = lambda: None  # to being ready
         self.registry = process_registry()
-        self.registry.register(StatsCollector(self._stats))
+        self.registry.register(StatsCollector(self._stats, lambda: self.held()))
         if ":" in address[0]:
             self.address_family = socket.AF_INET6
         try:
@@ -64,12 +70,15 @@ class Endpoints(ThreadingHTTPServer):
     def handle_error(self, request: Any, client_address: Any) -> None:
         """Do not print a traceback when a client disconnects."""
 
-    def healthy(self) -> bool:
-        return all(time.monotonic() - w.polled_at < STALLED_AFTER for w in self.workers)
+    def why_not_healthy(self) -> str | None:
+        stalled = any(time.monotonic() - w.polled_at >= STALLED_AFTER for w in self.workers)
+        return "a poll loop has stalled" if stalled else None
 
-    def ready(self) -> bool:
-        """Every policy has joined its group, whether or not it was given a partition."""
-        return bool(self.workers) and self.healthy() and all(w.joined for w in self.workers)
+    def why_not_ready(self) -> str | None:
+        """A worker in its group is ready, whether or not it was given a partition."""
+        if not (self.workers and all(w.joined for w in self.workers)):
+            return "not every policy is in its group"
+        return self.why_not_healthy() or self.objection()
 
     def _stats(self) -> Iterator[tuple[str, int, Stats]]:
         for worker in self.workers:
@@ -86,17 +95,17 @@ class _Handler(BaseHTTPRequestHandler):
             case "/metrics":
                 self._reply(200, generate_latest(self.server.registry), CONTENT_TYPE_PLAIN_0_0_4)
             case "/healthz":
-                self._probe(self.server.healthy(), b"a poll loop has stalled\n")
+                self._probe(self.server.why_not_healthy())
             case "/readyz":
-                self._probe(self.server.ready(), b"not every policy has joined its group\n")
+                self._probe(self.server.why_not_ready())
             case _:
                 self._reply(404, b"try /metrics, /healthz or /readyz\n")
 
     def log_message(self, format: str, *args: Any) -> None:
         """Do not log requests: scrapes and probes would fill the log."""
 
-    def _probe(self, good: bool, otherwise: bytes) -> None:
-        self._reply(*((200, b"ok\n") if good else (503, otherwise)))
+    def _probe(self, problem: str | None) -> None:
+        self._reply(503 if problem else 200, f"{problem or 'ok'}\n".encode())
 
     def _reply(self, status: int, body: bytes, content_type: str = "text/plain") -> None:
         self.send_response(status)

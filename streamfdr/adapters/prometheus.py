@@ -13,6 +13,7 @@ from prometheus_client.utils import floatToGoString
 from streamfdr.worker.metrics import (
     BUILD_INFO,
     METRICS,
+    POLICY_HELD,
     Histogram,
     Metric,
     Reading,
@@ -33,8 +34,13 @@ def process_registry() -> CollectorRegistry:
 class StatsCollector(Collector):
     """Reads the assigned partitions at each scrape, so a revoked partition's series disappear."""
 
-    def __init__(self, partitions: Callable[[], Iterable[tuple[str, int, Stats]]]) -> None:
+    def __init__(
+        self,
+        partitions: Callable[[], Iterable[tuple[str, int, Stats]]],
+        held_policies: Callable[[], Mapping[str, str]] = dict,
+    ) -> None:
         self._partitions = partitions
+        self._held_policies = held_policies
 
     def collect(self) -> Iterator[Family]:
         partitions = list(self._partitions())
@@ -46,6 +52,10 @@ class StatsCollector(Collector):
                 for suffix, own, value in _samples(metric, metric.read(stats, now)):
                     family.add_sample(metric.name + suffix, labels | own, value)
             yield family
+        family = Family(POLICY_HELD, "1 while the whole policy is held.", "gauge")
+        for policy, reason in self._held_policies().items():
+            family.add_sample(POLICY_HELD, {"policy": policy, "reason": reason}, 1)
+        yield family
 
 
 def _samples(metric: Metric, reading: Reading) -> Iterator[tuple[str, dict[str, str], float]]:

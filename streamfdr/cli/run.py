@@ -9,8 +9,7 @@ from streamfdr.adapters.http import Endpoints
 from streamfdr.cli.deployment import deployment_flags, deployment_settings
 from streamfdr.cli.logs import log_as_json
 from streamfdr.cli.signals import stop_on_signals
-from streamfdr.service.workers import connect, serve
-from streamfdr.worker.loop import Worker
+from streamfdr.service.process import Service
 
 logger = logging.getLogger(__name__)
 
@@ -35,11 +34,13 @@ def command(log_level: str, **flags: Any) -> None:
     the state and leaves the group.
     """
     log_as_json(log_level)
-    workers: list[Worker] = []
-    stopping = stop_on_signals(started=lambda: bool(workers))
+    service: Service | None = None
+    stopping = stop_on_signals(started=lambda: service is not None)
     settings = deployment_settings(**flags)
     with Endpoints(settings.http) as endpoints:
-        endpoints.workers = workers = connect(settings)
+        service = Service(settings)
+        endpoints.held, endpoints.objection = service.held, service.objection
+        endpoints.workers = service.policies
         logger.info("Started.", extra={"policies": list(settings.policies), "http": endpoints.url})
-        serve(workers, stopping)
+        service.run(stopping)
     logger.info("Stopped.")

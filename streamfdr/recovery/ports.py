@@ -156,6 +156,9 @@ class Transport(InputMetadata, Protocol):
     def last_seen_end(self, partition: int) -> int:
         """The partition's end as of the last fetch, or -1. It makes no request."""
 
+    def ends(self, partitions: Iterable[int]) -> Mapping[int, int]:
+        """Ask for these partitions' ends. One whose leader does not answer is left out."""
+
     def close(self) -> None:
         """Leave the group."""
 

@@ -40,6 +40,7 @@ RETRY = 0.05  # seconds; doubled after each failure in a row
 LONGEST_RETRY = 2.0
 HOLD_RETRY = 5.0  # holds are retried, so that a remedy such as `state import` needs no restart
 LONGEST_HOLD_RETRY = 300.0
+QUIET_AFTER = 10.0
 _ENDED_BY_COMMIT = ("refused", "timed_out", "unreadable")  # a recovery does not show these are over
 
 T = TypeVar("T")
@@ -76,7 +77,7 @@ class AssignedPartition:
         self.position = 0  # the offset of the next record to process
         self.retry_at = 0.0
         self.save_tried_at = 0.0
-        self.stats = Stats(saved_at=clock.monotonic())
+        self.stats = Stats(saved_at=clock.monotonic(), kept_up_at=clock.monotonic())
         self.log = PartitionLog(policy.name, self.index)
         self._key = key
         self._transport = transport
@@ -97,6 +98,7 @@ class AssignedPartition:
         self._retry_delay = RETRY
         self._failed_commits = 0  # in a row, not counting rebalances
         self._idle_since: float | None = None  # when it reached the end of its input
+        self._asked_end: int | None = 0  # the leader's last answer, or None if it gave none
 
     # While it is live.
 
@@ -124,6 +126,7 @@ class AssignedPartition:
         """Advance to `offset`, after a commit of `result` that took `seconds`."""
         self.log.dead_letters(result.dead_letters, self.stats.dead_letters)
         self._advance(self.seal_at(offset), result)
+        self._kept_up()
         self.stats.add_timings(seconds, self._clock.time(), timestamps)
         for warning in result.warnings:
             self.log.warning(warning)
@@ -140,6 +143,27 @@ class AssignedPartition:
     def track_idleness(self, fetch: PartitionFetch) -> None:
         at_end = fetch.next_offset(self.position) == fetch.end and not self.schema_wait
         self._idle_since = self._clock.monotonic() if at_end else None
+        if fetch.end == self.position and at_end:
+            self._kept_up()
+
+    @property
+    def quiet(self) -> bool:
+        """Whether it has had no news for a while. An idle leader looks just like a lost one."""
+        return self._clock.monotonic() - (self.stats.kept_up_at or 0) >= QUIET_AFTER
+
+    def leader_says(self, end: int | None) -> None:
+        """`end` is None if the partition's leader did not answer."""
+        if end is None and self._asked_end is not None:
+            self.log.warning(
+                "The partition's leader does not answer, so records may be waiting unseen. "
+                "Check that this worker can reach every broker."
+            )
+        if end is not None and end <= self.position:
+            self._kept_up()
+        self._asked_end = end
+
+    def _kept_up(self) -> None:
+        self.stats.kept_up_at, self._asked_end = self._clock.monotonic(), 0
 
     def add_tick_if_due(self, transaction: Transaction) -> None:
         now = self._clock.monotonic()
@@ -201,7 +225,8 @@ class AssignedPartition:
                 return
 
     def update_gauges(self) -> None:
-        self.stats.end = max(self._transport.last_seen_end(self.index), self.position)
+        seen = max(self._transport.last_seen_end(self.index), self.position)
+        self.stats.end = None if self._asked_end is None else max(seen, self._asked_end)
         self.stats.update_gauges(self.pipeline.partition, self.position)
 
     def _advance(self, seal: Seal, result: EncodedResult) -> None:
@@ -417,6 +442,7 @@ class AssignedPartition:
     def _clear_hold(self) -> None:
         self.log.forget_problem()
         if self.stats.held:
+            self._kept_up()
             self.stats.held = None
             self.log.info("Partition no longer held.")
 

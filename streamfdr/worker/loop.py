@@ -7,7 +7,7 @@ from functools import partial
 
 from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
 from streamfdr.config.settings import Policy
-from streamfdr.errors import Unavailable
+from streamfdr.errors import MissingTopic, Unavailable
 from streamfdr.pipeline.memory_guard import MeasureMemory
 from streamfdr.recovery import epochs, holds
 from streamfdr.recovery.holds import Hold
@@ -21,7 +21,7 @@ from streamfdr.recovery.ports import (
     Transaction,
     Transport,
 )
-from streamfdr.worker.assigned_partition import AssignedPartition, Phase
+from streamfdr.worker.assigned_partition import QUIET_AFTER, AssignedPartition, Phase
 from streamfdr.worker.metrics import GAUGE_INTERVAL, Stats
 from streamfdr.worker.periodic import BUDGET, PeriodicTask
 from streamfdr.worker.save_schedule import SaveSchedule
@@ -57,6 +57,7 @@ class Worker:
         self.policy = policy
         self.assignment: dict[int, AssignedPartition] = {}
         self.joined = False
+        self.input_missing = False
         self.polled_at = clock.monotonic()
         self._transport = transport
         self._store = store
@@ -72,6 +73,7 @@ class Worker:
             PeriodicTask(clock, save_interval, self._saves.begin),
             PeriodicTask(clock, TOPIC_INTERVAL, self._check_topic),
             PeriodicTask(clock, TOPIC_INTERVAL, self._update_lag_of_stopped),
+            PeriodicTask(clock, QUIET_AFTER, self._ask_about_quiet),
         ]
         self._busy_topic_check = PeriodicTask(clock, BUSY_TOPIC_INTERVAL, self._check_topic)
         transport.subscribe(self)
@@ -238,9 +240,13 @@ class Worker:
 
     def revoked(self, partitions: list[int]) -> None:
         self._saves.save_now([each for each in self._in(Phase.LIVE) if each.index in partitions])
-        self.lost(partitions)
+        self._give_up(partitions)
 
     def lost(self, partitions: list[int]) -> None:
+        self.joined = False
+        self._give_up(partitions)
+
+    def _give_up(self, partitions: list[int]) -> None:
         self._rebalanced = True
         for index in partitions:
             if assigned := self.assignment.pop(index, None):
@@ -283,7 +289,12 @@ class Worker:
     def _check_topic(self) -> None:
         """Notice a recreated topic or added partitions, which Kafka does not announce."""
         with self._warning_if_unavailable():
-            topic = self._transport.topic()
+            try:
+                topic = self._transport.topic()
+            except MissingTopic:
+                self.input_missing = True
+                raise
+            self.input_missing = False
             for assigned in self._in(Phase.LIVE):
                 try:
                     epochs.require_covered(self.policy, assigned.index, assigned.seal, topic)
@@ -293,6 +304,13 @@ class Worker:
     def _update_gauges(self) -> None:
         for assigned in self._in(Phase.LIVE):
             assigned.update_gauges()
+
+    def _ask_about_quiet(self) -> None:
+        """Only a fetch tells the consumer where a partition ends, and fetches fail in silence."""
+        if quiet := [each for each in self._in(Phase.LIVE) if each.quiet]:
+            ends = self._transport.ends([each.index for each in quiet])
+            for assigned in quiet:
+                assigned.leader_says(ends.get(assigned.index))
 
     def _update_lag_of_stopped(self) -> None:
         """Ask the broker for the lag of partitions that are not live, as no fetch reports it."""

@@ -51,6 +51,7 @@ class Stats:
     committed: int | None = None
     end: int | None = None
     held: str | None = None
+    kept_up_at: float | None = None  # when it last committed, or was known to have nothing to do
     epoch: int | None = None
     tests: int = 0
     discoveries: int = 0
@@ -129,6 +130,7 @@ def _open_test_age(stats: Stats, now: ScrapeTime) -> float | None:
 
 
 BUILD_INFO = "streamfdr_build_info"  # one series for a worker, with the label `version`
+POLICY_HELD = "streamfdr_policy_held"  # with the labels `policy` and `reason`
 
 METRICS = (
     Metric(
@@ -231,8 +233,16 @@ METRICS = (
     Metric(
         "streamfdr_consumer_lag",
         "gauge",
-        "Offsets between the last commit and the end of the input.",
+        "Offsets between the last commit and the end of the input. Absent while the partition's "
+        "leader does not answer.",
         lambda s, _: _gap(s.end, s.committed),
+    ),
+    Metric(
+        "streamfdr_stalled_seconds",
+        "gauge",
+        "Time since the partition last committed records, or its leader confirmed that none are "
+        "waiting. Absent while the partition is held.",
+        lambda s, now: None if s.held or s.kept_up_at is None else now.monotonic - s.kept_up_at,
     ),
     Metric(
         "streamfdr_state_lag",

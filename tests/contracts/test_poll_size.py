@@ -3,6 +3,7 @@
 import json
 from itertools import islice, repeat
 
+import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from streamfdr.adapters.kafka import poll_size, transport
@@ -18,11 +19,11 @@ class Backlog:
         return list(islice(self._messages, count))
 
 
-def polls(size, backlog, rate, count):
+def polls(size, backlog, rate, count, latency=0):
     """The bytes of each poll, if transactions commit at `rate` bytes a second."""
     for _ in range(count):
         taken = sum(map(len, size.consume(backlog, 0)))
-        size.committed(taken / rate)
+        size.committed(latency + taken / rate)
         yield taken
 
 
@@ -53,6 +54,29 @@ def test_a_slow_commit_or_a_timeout_shrinks_the_next_poll():
     assert next_one <= 5e6
     size.timed_out()
     assert next(polls(size, backlog, 1e6, 1)) <= poll_size.FIRST
+
+
+@pytest.mark.parametrize("latency", [0.42, 0.66, 0.68, 1.3])
+@pytest.mark.parametrize("slow_spell", [0, 1, 5])
+def test_commits_that_are_slow_at_any_size_do_not_keep_polls_small(latency, slow_spell):
+    size, backlog = PollSize(4), Backlog(repeat(bytes(50)))
+    list(polls(size, backlog, 1e9, slow_spell, latency=3))
+    *_, last = polls(size, backlog, 1e9, 25, latency)
+    assert last == 50 * poll_size.MAX_POLL_RECORDS
+
+
+@pytest.mark.parametrize("seconds", [3, 8, 11, 16, 25])
+def test_records_that_are_slow_one_at_a_time_never_make_a_poll_time_out(seconds):
+    rate = 10**6 / seconds
+    assert max(polls(PollSize(30), Backlog(repeat(bytes(10**6))), rate, 60)) / rate < 26
+
+
+def test_only_polls_that_stay_small_are_logged(caplog):
+    list(polls(PollSize(30), Backlog(repeat(bytes(2000))), 1e9, 50, latency=0.5))
+    assert not caplog.messages
+    list(polls(PollSize(30), Backlog(repeat(bytes(2000))), 50_000, 50))
+    [message] = caplog.messages
+    assert "Records are waiting" in message
 
 
 def test_the_client_decompresses_only_a_part_of_a_repetitive_backlog(kafka):

@@ -18,7 +18,7 @@ from streamfdr.engine.partition import Partition
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.procedures import catalog, library
 from streamfdr.recovery import holds
-from streamfdr.worker.metrics import BUILD_INFO, METRICS
+from streamfdr.worker.metrics import BUILD_INFO, METRICS, POLICY_HELD
 
 RECORDED = Path(__file__).with_name("surface.txt")
 SCHEMAS = Path(__file__).parents[2] / "docs" / "schemas"  # test_schemas holds them to the code
@@ -73,6 +73,7 @@ def _wire():
     yield from (f"dead-letter header {name}" for letter in letters for name, _ in letter.headers)
     yield from (f"hold {reason}" for reason in holds.REASONS)
     yield f"metric {BUILD_INFO} gauge version"
+    yield f"metric {POLICY_HELD} gauge reason"
     for metric in METRICS:
         yield f"metric {metric.name} {metric.kind} {metric.label or ''}".strip()
 

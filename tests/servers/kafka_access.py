@@ -3,6 +3,7 @@
 import logging
 import time
 import uuid
+from contextlib import contextmanager
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetSpec
@@ -29,6 +30,17 @@ class KafkaAccess:
         if self._admin is None:
             self._admin = AdminClient(self.config(), logger=QUIET)
         return self._admin
+
+    @contextmanager
+    def may_fail(self):
+        """Suppress a request's failure, and replace the admin client.
+
+        After a broker's restart or a cut, a client may never find a coordinator or a leader again.
+        """
+        try:
+            yield
+        except KafkaException:
+            self._admin = None
 
     def create_topic(self, partitions=1, config=None, *, name=None):
         """Create a topic, wait until it can be used, and return its name (unique by default)."""

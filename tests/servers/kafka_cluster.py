@@ -2,8 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from confluent_kafka import KafkaException
-
 from tests.servers.kafka import Kafka
 from tests.servers.kafka_access import KafkaAccess
 from tests.servers.process import free_port, wait_until
@@ -62,14 +60,12 @@ class KafkaCluster(KafkaAccess):
         """Wait until every replica is in sync, and every partition has its usual leader."""
 
         def whole():
-            try:
+            with self.may_fail():
                 topics = self.admin.list_topics(timeout=10).topics.values()
-            except KafkaException:
-                return False
-            partitions = [one for topic in topics for one in topic.partitions.values()]
-            return all(
-                len(p.isrs) == self.replicas and p.leader == p.replicas[0] for p in partitions
-            )
+                partitions = [one for topic in topics for one in topic.partitions.values()]
+                return all(
+                    len(p.isrs) == self.replicas and p.leader == p.replicas[0] for p in partitions
+                )
 
         wait_until(whole, "the cluster to be whole", 180, 0.5)
 

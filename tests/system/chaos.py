@@ -13,10 +13,10 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
-from confluent_kafka import IsolationLevel, KafkaException
+from confluent_kafka import IsolationLevel
 
 from tests.servers import Kafka, KafkaCluster, Network, Redis
 from tests.system.deployment import QUICK, Deployment
@@ -56,12 +56,10 @@ class Chaos:
             shares = [worker.deciding() for worker in self.workers]
             if not all(shares) or sorted(i for share in shares for i in share) != [*PARTITIONS]:
                 return False
-            try:
+            with self.kafka.may_fail():  # the broker is coming back
                 goal.update(goal or policy.ends(policy.output))
                 stable = policy.ends(policy.output, IsolationLevel.READ_COMMITTED)
-            except KafkaException:  # the broker is coming back
-                return False
-            return all(stable[index] > goal[index] for index in PARTITIONS)
+                return all(stable[index] > goal[index] for index in PARTITIONS)
 
         what, interval = "every partition to be decided again", 0.3 if self.network else 0.05
         try:
@@ -79,9 +77,10 @@ class Chaos:
         ]
         for _ in range(2):
             time.sleep(3)
-            lines.append(f"input ends at {policy.ends(policy.input)}")
-            lines.append(f"output ends at {policy.ends(policy.output)}, and was at {goal}")
-            lines.append(f"open transactions: {policy.open_transactions(policy.output)}")
+            with self.kafka.may_fail():
+                lines.append(f"input ends at {policy.ends(policy.input)}")
+                lines.append(f"output ends at {policy.ends(policy.output)}, and was at {goal}")
+                lines.append(f"open transactions: {policy.open_transactions(policy.output)}")
         return "\n".join(lines)
 
     def _all_started(self):
@@ -107,7 +106,7 @@ class Chaos:
         point = self.rng.choice([BEFORE_OFFSETS, AFTER_OFFSETS])
 
         def caught():
-            with suppress(KafkaException):  # a leader is moving
+            with self.kafka.may_fail():  # a leader is moving
                 return self._open(PARTITIONS if self.network else own)
 
         self.deployment.freeze(worker, point, caught)
@@ -218,7 +217,7 @@ class Chaos:
 
     def coordinator(self):
         def found():
-            with suppress(KafkaException):
+            with self.kafka.may_fail():
                 return self.kafka.coordinator(self.policy.group)
 
         return self.deployment.wait_until(found, "the group's coordinator")
@@ -355,8 +354,8 @@ def run(folder, faults, events, rate, seed=1, servers=Kafka, proxied=False):
         redis = running.enter_context(Redis())
         deployment = Deployment(kafka, redis, folder, properties=QUICK, can_freeze=True)
         running.enter_context(deployment)
+        deployment.worker_class = ForkedWorker
         if network:
-            deployment.worker_class = ForkedWorker
             deployment.settings["kafka"]["bootstrap.servers"] = kafka.proxied_brokers
             deployment.settings["redis"] = f"redis://127.0.0.1:{network.proxy(redis, redis.port)}"
         chaos = Chaos(deployment, seed, network)

@@ -99,6 +99,17 @@ class Worker(Process):
 
         return self.wait_until(said, f"{sorted(partitions)} were held for {reason}")
 
+    def wait_policy_held(self, reason, policy="checkout"):
+        """Wait until the policy is held as a whole. Returns what the log says."""
+
+        def said():
+            entries = self.logged("Policy held.")
+            found = [e for e in entries if (e["policy"], e["reason"]) == (policy, reason)]
+            shown = self.metric("streamfdr_policy_held", by="reason", policy=policy)
+            return shown == {reason: 1} and found and found[-1]["message"]
+
+        return self.wait_until(said, f"{policy} was held for {reason}")
+
     def wait_saved(self):
         """Wait until Redis has all that this worker has committed so far."""
         began = time.monotonic()
@@ -179,13 +190,11 @@ class Policy:
         """Wait until the group is at the input's end, and readers can see every answer."""
 
         def decided():
-            try:
+            with self.kafka.may_fail():  # the broker is coming back
                 ends, committed = self.ends(self.input), self.committed()
                 return all(committed.get(i) == ends[i] for i in partitions or ends) and not any(
                     map(self.open_transactions, (self.output, self.dead_letter))
                 )
-            except KafkaException:  # the broker is coming back
-                return False
 
         self.deployment.wait_until(decided, f"{self.name} to be decided", timeout)
 

@@ -20,17 +20,24 @@ def run(folder):
     from streamfdr.adapters.kafka.writer import Writer
     from streamfdr.cli import main
 
-    usual = Writer._call_watching
-
-    def call(self, method, *args):
-        file = trap(folder, method.__name__, os.getpid())
+    def stop_if_asked(point, producer):
+        file = trap(folder, point, os.getpid())
         if file.exists():
-            method.__self__.flush(10)
+            producer.flush(10)
             file.unlink()
             signal.raise_signal(signal.SIGSTOP)
-        usual(self, method, *args)
 
-    Writer._call_watching = call
+    write, commit = Writer._write, Writer._commit
+
+    def write_and_stop(self, producer, transaction):
+        write(self, producer, transaction)
+        stop_if_asked(BEFORE_OFFSETS, producer)
+
+    def stop_and_commit(self, producer):
+        stop_if_asked(AFTER_OFFSETS, producer)
+        commit(self, producer)
+
+    Writer._write, Writer._commit = write_and_stop, stop_and_commit
     main()
 
 

@@ -169,11 +169,12 @@ def test_alpha_changed_without_an_epoch_holds_until_it_is_set_back(deployment):
 
     policy.settings["alpha"] = 0.1
     worker = deployment.start()
-    message = worker.wait_held("settings_changed")
+    message = worker.wait_policy_held("settings_changed")
     assert "alpha" in message
     assert "To go on as before, set `alpha: 0.05`" in message
     worker.wait_until(lambda: worker.total("streamfdr_consumer_lag") == 200, "it showed the lag")
-    assert [worker.get(probe)[0] for probe in ("/healthz", "/readyz")] == [200, 200]
+    assert worker.held(reason="settings_changed") == {0}
+    assert [worker.get(probe)[0] for probe in ("/healthz", "/readyz")] == [200, 503]
     assert worker.stop() == 0
 
     policy.settings["alpha"] = 0.05
@@ -201,11 +202,10 @@ def test_a_rolling_change_of_epoch_and_its_rollback(deployment, tmp_path):
 
         policy.settings.update(epoch=1, alpha=0.05)  # the old config as it was
         stale = deployment.start()
-        held = stale.wait_until(lambda: len(found := stale.held()) == 2 and found, "it was held")
-        assert "`epoch: 3`" in stale.wait_held("newer_epoch", held)
-        assert not stale.deciding()
-        assert second.stop() == 0
-        roll(stale, epoch=3)
+        assert "`epoch: 3`" in stale.wait_policy_held("newer_epoch")
+        assert stale.get("/readyz")[0] == 503
+        assert second.deciding() == everything
+        roll(second, epoch=3)
     policy.wait_decided()
 
     verdict = verify(policy, {1: Epoch(0.05, 4), 2: Epoch(0.1, 4), 3: Epoch(0.05, 4)})

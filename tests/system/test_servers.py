@@ -90,13 +90,13 @@ def test_a_start_that_cannot_work_is_refused_with_its_cause(deployment, kafka):
     no_redis = deployment.start("--redis", f"redis://:{PASSWORD}@{nowhere}")
     port_taken = deployment.start("--http", kafka.brokers)
     misspelt = deployment.start(properties={"linger.millis": 5})
-    policy.settings["output"] = "never-made"
-    no_topic = deployment.start()
+    policy.settings["output"] = kafka.create_topic(config={"cleanup.policy": "compact"})
+    compacted = deployment.start()
 
     assert f"Redis at {nowhere}" in refusal(no_redis)
     assert f"Cannot listen on {kafka.brokers}" in refusal(port_taken)
     assert "linger.millis" in refusal(misspelt)
-    assert "no topic 'never-made'" in refusal(no_topic)
+    assert "is compacted" in refusal(compacted)
     assert f"Kafka at {nowhere}" in refusal(no_broker)
     assert "Authentication failed" in refusal(wrong_password)
     assert not any(PASSWORD in worker.output for worker in deployment.workers)

@@ -3,12 +3,14 @@
 import gc
 import threading
 import weakref
+from types import SimpleNamespace
 
 import pytest
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
 from streamfdr.adapters.kafka import writer
 from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.adapters.kafka.clients import Clients
 from streamfdr.adapters.kafka.destinations import Destinations
 from streamfdr.config.load import from_mapping
 from streamfdr.recovery.ports import CommitFailed, Committed, Transaction
@@ -20,6 +22,37 @@ def new_writer(kafka, topic):
     policy = from_mapping({"policies": {"p": settings}}).policies["p"]
     admin = Admin(kafka.config())
     return writer.Writer(admin.clients, policy, topic, Destinations(admin, policy.output))
+
+
+def test_a_broker_that_takes_over_a_second_to_reply_commits():
+    """On the client's own mock broker. `send_offsets_to_transaction` cannot be resumed."""
+    policy = from_mapping({"policies": {"p": {"input": "a", "output": "b"}}}).policies["p"]
+    clients = Clients({"bootstrap.servers": "127.0.0.1:1"})
+    mock = {"test.mock.num.brokers": 1, "test.mock.broker.rtt": 1100, "log_level": 0}
+    clients.make = lambda kind, defaults, fixed: kind(defaults | fixed | mock)
+    destinations = SimpleNamespace(begin=len, watch=list, doubt=list)
+    subject = writer.Writer(clients, policy, "group", destinations)
+    consumer = Consumer({"group.id": "group", "log_level": 0})
+    producer = subject.connect()
+    producer.list_topics("a", 30)  # which creates it
+    subject.commit(Transaction({0: Committed(0, "seal")}), consumer.consumer_group_metadata())
+    assert subject.connect() is producer  # a failure would have replaced it
+
+
+def test_a_slow_start_of_the_producer_is_resumed(kafka, monkeypatch):
+    class Slow(Producer):
+        calls = 0
+
+        def init_transactions(self, timeout):
+            self.calls += 1
+            if self.calls == 1:
+                raise KafkaException(KafkaError(KafkaError._TIMED_OUT, retriable=True))
+
+    monkeypatch.setattr(writer, "Producer", Slow)
+    subject = new_writer(kafka, kafka.create_topic())
+    with pytest.raises(KafkaException):
+        subject.connect(retrying=False)
+    assert subject.connect(retrying=False).calls == 2
 
 
 def test_a_timed_out_transaction_is_freed_without_a_garbage_collection(kafka, monkeypatch):

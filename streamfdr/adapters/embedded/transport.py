@@ -1,6 +1,6 @@
 """The worker's `Transport` on the embedded broker. It never waits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from streamfdr.adapters.embedded.broker import Broker, Entry, Group, Txn
@@ -142,6 +142,10 @@ class EmbeddedTransport:
 
     def last_seen_end(self, partition: int) -> int:
         return self.broker.topics[self._policy.input][partition].bounds().high
+
+    def ends(self, partitions: Iterable[int]) -> Mapping[int, int]:
+        logs = self.broker.topics[self._policy.input]
+        return {index: logs[index].bounds().high for index in partitions}
 
     def close(self) -> None:
         self.group.leave(self.member)

@@ -1,8 +1,9 @@
 """Admin requests about topics and groups."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from confluent_kafka import (
@@ -23,7 +24,7 @@ from confluent_kafka.admin import (
 
 from streamfdr.adapters.kafka.calls import retry
 from streamfdr.adapters.kafka.clients import CONSUMER, Clients, raise_partition_error
-from streamfdr.errors import Unavailable
+from streamfdr.errors import MissingTopic, Unavailable
 from streamfdr.recovery.ports import Bounds, Committed, Topic
 
 # Errors that a healthy cluster returns while a leader or a coordinator moves.
@@ -46,6 +47,7 @@ TRANSIENT = {
     KafkaError.REPLICA_NOT_AVAILABLE,
     KafkaError.REQUEST_TIMED_OUT,
 }
+_ROUND_TRIPS = 6  # to connect, find a leader, connect to that, and ask
 _OFFSETS_CONSUMER = {
     "retry.backoff.ms": 10,  # a busy worker's offsets are stable only for moments
     "retry.backoff.max.ms": 20,
@@ -55,10 +57,6 @@ _OFFSETS_CONSUMER = {
 
 class MissingGroup(Unavailable):
     """The consumer group does not exist."""
-
-
-class MissingTopic(Unavailable):
-    """The topic does not exist."""
 
 
 class _TransientFailure(Unavailable):
@@ -73,7 +71,13 @@ class Admin:
         self.client = self._connect()
         self.timeout = timeout  # seconds, for one broker to answer
         self.retry_seconds = 30.0  # for the cluster to replace a broker that does not
+        self._shortest = self._longest = timeout
         self._offsets_consumers: dict[tuple[str, str], Consumer] = {}
+
+    def hurry(self, timeout: float) -> None:
+        """From now on do not retry, and wait longer than `timeout` only while brokers are slow."""
+        self.timeout = self._shortest = timeout
+        self.retry_seconds = 0
 
     def _connect(self) -> AdminClient:
         return self.clients.make(AdminClient, {}, {"allow.auto.create.topics": False})
@@ -105,6 +109,16 @@ class Admin:
     def bounds(self, topic: str, partition: int) -> Bounds:
         low = self._offset(topic, partition, OffsetSpec.earliest())
         return Bounds(low, self._offset(topic, partition, OffsetSpec.latest()))
+
+    def ends(self, topic: str, partitions: Iterable[int]) -> dict[int, int]:
+        """The end of each partition whose leader answers, in one request and with no retry."""
+        asked = {TopicPartition(topic, index): OffsetSpec.latest() for index in partitions}
+        client, found = self.client, {}  # which must outlive its requests, if it is replaced
+        for where, future in client.list_offsets(asked, request_timeout=self.timeout).items():
+            with suppress(Unavailable):
+                end = self.result(f"read the offsets of {topic!r}", future, topic=topic)
+                found[where.partition] = int(end.offset)
+        return found
 
     def stable_end(self, topic: str, partition: int) -> int:
         """The last stable offset, at which a `read_committed` reader has to wait."""
@@ -183,10 +197,12 @@ class Admin:
 
     def result(self, what: str, future: Future[Any], *, topic: str | None = None) -> Any:
         """Wait for one request's result. `what` completes the message "Could not ..."."""
+        began = time.monotonic()
         try:
             found = future.result(self.timeout + 60)  # in case the client loses the request
             # If a partition's leader is unreachable, its offset comes back as -1001 with no error.
             if not (isinstance(found, ListOffsetsResultInfo) and found.offset < 0):
+                self._fit_timeout(_ROUND_TRIPS * (time.monotonic() - began))
                 return found
             failure = KafkaException(KafkaError(KafkaError._TRANSPORT, "Its leader is unreachable"))
         except TimeoutError:
@@ -205,6 +221,11 @@ class Admin:
         unavailable = self.clients.unavailable(what, failure)
         if failure.args[0].code() not in TRANSIENT:
             raise unavailable
+        self._fit_timeout(2 * (time.monotonic() - began))
         # A client keeps stale leaders, and after a broker's restart may never find a coordinator.
         self.client = self._connect()
         raise _TransientFailure(str(unavailable))
+
+    def _fit_timeout(self, seconds: float) -> None:
+        """A new client needs several round trips, so a fixed timeout could fail for ever."""
+        self.timeout = min(max(seconds, self.timeout / 2, self._shortest), self._longest)

@@ -1,9 +1,10 @@
 """Calling a Kafka client that may fail for a while, or hang."""
 
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from tenacity import RetryCallState, Retrying, retry_if_exception, stop_after_de
 T = TypeVar("T")
 
 _CLOSE_TIMEOUT = 5.0  # seconds
+_GLANCE = 0.25
 
 
 def retry(
@@ -42,12 +44,21 @@ def retry(
         return retrying(call)
 
 
-def call_or_abandon(call: Callable[[], T], seconds: float) -> T:
+def call_or_abandon(
+    call: Callable[[], T], seconds: float, meanwhile: Callable[[], None] = lambda: None
+) -> T:
     """Run `call` in a daemon thread. After `seconds`, abandon it and raise `TimeoutError`.
 
+    `meanwhile` is called while it is slow, and may abandon it by raising.
     When a broker goes down, librdkafka 2.16 can lose a call and never return, whatever its timeout.
     """
-    return _start(call).result(seconds)  # a variable for the future would keep an error in a cycle
+    outcome, deadline = _start(call), time.monotonic() + seconds
+    try:
+        while wait([outcome], _GLANCE).not_done and time.monotonic() < deadline:
+            meanwhile()
+        return outcome.result(0)
+    finally:
+        del outcome  # it would keep an error in a cycle
 
 
 def _start(call: Callable[[], T]) -> Future[T]:

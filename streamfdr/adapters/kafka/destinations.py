@@ -4,8 +4,8 @@ import time
 
 from confluent_kafka import KafkaError, KafkaException
 
-from streamfdr.adapters.kafka.admin import Admin, MissingTopic
-from streamfdr.errors import Unavailable
+from streamfdr.adapters.kafka.admin import Admin
+from streamfdr.errors import MissingTopic, Unavailable
 
 WATCH_INTERVAL = 1.0  # seconds between look-ups while a transaction is slow
 

@@ -20,6 +20,7 @@ _TIMEOUT = 5.0  # seconds
 _TRANSACTION_TIMEOUT = 30.0  # seconds; a new cluster first has to create its transaction log
 _NO_SUCH_PARTITION = 2**31 - 1
 _SHORTEST_READ = 0.015  # seconds
+_LONGEST_READ = 3 * _TIMEOUT
 _REFUSALS = 3
 
 
@@ -95,7 +96,7 @@ def _is_answered(consumer: Consumer, partitions: list[TopicPartition]) -> bool:
             consumer.committed(partitions, timeout)
             return True
         except KafkaException as error:
-            if error.args[0].code() != KafkaError._TIMED_OUT or timeout > _TIMEOUT:
+            if error.args[0].code() != KafkaError._TIMED_OUT or timeout > _LONGEST_READ:
                 raise
         began = time.monotonic()
         consumer.committed(absent, _TIMEOUT)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Future
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import ConsumerGroupState, KafkaError, KafkaException, TopicPartition
 
 from streamfdr.adapters.kafka.admin import TRANSIENT, Admin, MissingGroup
 from streamfdr.adapters.kafka.calls import retry
@@ -26,6 +26,16 @@ class Group:
         self._topic = topic
 
     def members(self) -> int:
+        return len(found.members) if (found := self._describe()) else 0
+
+    def is_working(self) -> bool:
+        """Whether some member has a partition, or may have one after the rebalance under way."""
+        if not ((found := self._describe()) and found.members):
+            return False
+        assigned = (m.assignment and m.assignment.topic_partitions for m in found.members)
+        return found.state != ConsumerGroupState.STABLE or any(assigned)
+
+    def _describe(self) -> Any:
         admin = self._admin
 
         def request() -> Future[Any]:
@@ -35,9 +45,9 @@ class Group:
             return asked[self.name]
 
         try:
-            return len(admin.request(f"describe the group {self.name!r}", request).members)
+            return admin.request(f"describe the group {self.name!r}", request)
         except MissingGroup:
-            return 0
+            return None
 
     def stable_offsets(self, partitions: Iterable[int] = ()) -> dict[int, Committed]:
         """The offsets of these partitions, or of all, once no open transaction can change them."""

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import closing
 from itertools import pairwise
 
-from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.clients import Denied
 from streamfdr.adapters.kafka.ranges import RangeReader
 from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
-from streamfdr.errors import Unavailable
+from streamfdr.errors import MissingTopic, Unavailable
 from streamfdr.recovery.answered import NEWEST, answered_partitions
 from streamfdr.recovery.holds import Hold
 

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType
 
-from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.adapters.kafka.calls import retry
+from streamfdr.errors import MissingTopic
 
 _TRANSACTION_TIMEOUT = 30.0  # seconds; a new cluster first has to create its transaction log
 

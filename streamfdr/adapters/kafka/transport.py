@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
@@ -65,10 +65,10 @@ class KafkaTransport:
         self._clients = self._admin.clients
         require_fencing(self._admin, group, policy.input)
         destinations = Destinations(self._admin, policy.output)
-        self._admin.timeout, self._admin.retry_seconds = _TIMEOUT, 0
+        self._admin.hurry(_TIMEOUT)
         self._writer = Writer(self._clients, policy, group, destinations)
         self._output_tail = OutputTail(self._admin, policy, group)
-        self._poll_size = PollSize(self._writer.lifetime)
+        self._poll_size = PollSize(self._writer.lifetime, self._log_fields)
         what = f"get a transactional id that starts with {group!r}"
         with self._clients.unavailable_on_error(what):
             self._writer.connect()
@@ -159,7 +159,8 @@ class KafkaTransport:
         # A crashed worker's open transaction is the usual cause of a timeout here.
         with self._clients.unavailable_on_error(what):
             self._writer.connect(retrying=False)  # ends any transaction that we left open
-            [found] = self._consumer.committed([TopicPartition(self._input, partition)], _TIMEOUT)
+            asked = [TopicPartition(self._input, partition)]
+            [found] = self._consumer.committed(asked, self._admin.timeout)
             raise_partition_error([found])
         self._unconfirmed[partition] = committed = to_committed(found)
         return committed
@@ -182,6 +183,9 @@ class KafkaTransport:
             return self._consumer.get_watermark_offsets(position, cached=True)[1]
         except KafkaException:
             return -1
+
+    def ends(self, partitions: Iterable[int]) -> Mapping[int, int]:
+        return self._admin.ends(self._input, partitions)
 
     def close(self) -> None:
         close_consumer(self._consumer)

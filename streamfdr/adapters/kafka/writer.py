@@ -68,20 +68,31 @@ class Writer:
         self._id = f"{group}.{uuid.uuid4().hex[:12]}"
         self.lifetime = int(clients.properties.get("transaction.timeout.ms", _LIFETIME_MS)) / 1000
         self._producer: Producer | None = None
+        self._starting: Producer | None = None  # one whose `init_transactions` is under way
+        self._starting_until = 0.0
         self._undelivered: KafkaError | None = None
         self._failing: set[int] = set()  # input partitions whose last transaction failed
 
     def connect(self, *, retrying: bool = True) -> Producer:
         """Return the producer. Creating one ends any transaction that the last one left open."""
-        if self._producer is None:
+        if self._producer is not None:
+            return self._producer
+        producer, self._starting = self._starting, None
+        if producer is None or time.monotonic() > self._starting_until:
             fixed = {"transactional.id": self._id, "allow.auto.create.topics": False}
             producer = self._clients.make(Producer, DEFAULTS, fixed)
+            self._starting_until = time.monotonic() + self.lifetime
+        try:
             if retrying:
                 self._call(producer.init_transactions)
             else:
                 _call_once(producer.init_transactions)
-            self._producer = producer
-        return self._producer
+        except KafkaException as error:
+            # It takes several round trips, so with a slow broker a new producer would fail too.
+            self._starting = producer if _retriable(error) else None
+            raise
+        self._producer = producer
+        return producer
 
     def poll(self) -> None:
         if self._producer is not None:
@@ -105,8 +116,8 @@ class Writer:
             producer = self.connect()
             producer.begin_transaction()
             self._write(producer, transaction)
-            self._call_watching(producer.send_offsets_to_transaction, offsets, membership)
-            self._call_watching(producer.commit_transaction)
+            self._send_offsets(producer, offsets, membership, self._destinations.watch)
+            self._commit(producer)
         except KafkaException as error:
             late = time.monotonic() - began >= self.lifetime
             # Records for a missing topic are never delivered, and an abort would wait for them.
@@ -124,7 +135,7 @@ class Writer:
         try:
             producer = self.connect()
             producer.begin_transaction()
-            self._call(producer.send_offsets_to_transaction, offsets, membership)
+            self._send_offsets(producer, offsets, membership)
             yield
             self._call(producer.abort_transaction)
         except KafkaException as error:
@@ -189,17 +200,35 @@ class Writer:
             except KafkaException:  # the next producer will abort it
                 producer.purge(blocking=False)
 
-    def _call(self, method: Callable[..., object], *args: Any) -> None:
-        """Make a transactional call, and repeat it after retriable errors until it is too late."""
-        retry(lambda: _call_once(method, *args), when=_retriable, seconds=self.lifetime, pause=0.01)
+    def _call(self, method: Callable[..., object]) -> None:
+        """Make a call that resumes when it is repeated, until it ends or it is too late."""
+        retry(lambda: _call_once(method), when=_retriable, seconds=self.lifetime, pause=0.01)
 
-    def _call_watching(self, method: Callable[..., object], *args: Any) -> None:
+    def _send_offsets(
+        self,
+        producer: Producer,
+        offsets: list[TopicPartition],
+        membership: object,
+        watch: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Unlike the other calls it begins again when it is repeated, so it gets all the time."""
+        deadline = time.monotonic() + self.lifetime
+
+        def send() -> None:
+            left = max(deadline - time.monotonic(), 0.01)
+            method = producer.send_offsets_to_transaction
+            _call_once(method, offsets, membership, timeout=left, patience=left, watch=watch)
+
+        retry(send, when=_retriable, seconds=self.lifetime, pause=0.01)
+
+    def _commit(self, producer: Producer) -> None:
         """Like `_call`, but give up once one of the transaction's topics has gone.
 
         Under a quota a call can overrun its own timeout, so it may take the transaction's time.
         """
+        method = producer.commit_transaction
         retry(
-            lambda: _call_once(method, *args, timeout=WATCH_INTERVAL, patience=self.lifetime),
+            lambda: _call_once(method, timeout=WATCH_INTERVAL, patience=self.lifetime),
             when=_retriable,
             seconds=self.lifetime,
             pause=0.01,
@@ -220,12 +249,16 @@ def _naming(topic: str, error: KafkaError) -> KafkaError:
 
 
 def _call_once(
-    method: Callable[..., object], *args: Any, timeout: float | None = None, patience: float = 0.0
+    method: Callable[..., object],
+    *args: Any,
+    timeout: float | None = None,
+    patience: float = 0.0,
+    watch: Callable[[], None] = lambda: None,
 ) -> None:
     """Make a transactional call. If it hangs, the next producer fences the abandoned one."""
     try:
         call_or_abandon(
-            lambda: method(*args, timeout or _CALL_TIMEOUT), max(patience, 2 * _CALL_TIMEOUT)
+            lambda: method(*args, timeout or _CALL_TIMEOUT), max(patience, 2 * _CALL_TIMEOUT), watch
         )
     except TimeoutError:
         raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "The client hangs")) from None

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from streamfdr.adapters.kafka import setup
-from streamfdr.adapters.kafka.admin import Admin, MissingTopic
+from streamfdr.adapters.kafka.admin import Admin
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
-from streamfdr.errors import Unavailable
+from streamfdr.errors import MissingTopic, Unavailable
 from streamfdr.operations import grants
 from streamfdr.operations.check.results import (
     FOREVER,

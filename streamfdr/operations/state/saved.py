@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from streamfdr.adapters.kafka.admin import MissingTopic
 from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.state.restoring import how_to_restore
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.snapshot import Header
-from streamfdr.errors import NewerFormat, StateError, Unavailable
+from streamfdr.errors import MissingTopic, NewerFormat, StateError, Unavailable
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.state.export import Export, Manifest, write_export
 from streamfdr.recovery.load import StartingState, from_fields
