@@ -29,6 +29,7 @@ def test_a_broker_that_takes_over_a_second_to_reply_commits():
     policy = from_mapping({"policies": {"p": {"input": "a", "output": "b"}}}).policies["p"]
     clients = Clients({"bootstrap.servers": "127.0.0.1:1"})
     mock = {"test.mock.num.brokers": 1, "test.mock.broker.rtt": 1100, "log_level": 0}
+    mock["allow.auto.create.topics"] = True
     clients.make = lambda kind, defaults, fixed: kind(defaults | fixed | mock)
     destinations = SimpleNamespace(begin=len, watch=list, doubt=list)
     subject = writer.Writer(clients, policy, "group", destinations)
