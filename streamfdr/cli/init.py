@@ -1,6 +1,8 @@
 """`streamfdr init`: write a commented config."""
 
+import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -106,16 +108,29 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     if file == "-":
         click.echo(text, nl=False)
         return
+    private = _has_password(redis)
     try:
-        with open(file, "x", encoding="utf-8") as target:
+        opener = partial(os.open, mode=0o600 if private else 0o666)
+        with open(file, "x", encoding="utf-8", opener=opener) as target:
             target.write(text)
     except FileExistsError:
         raise ConfigError(f"{file} already exists. Remove it, or name another file.") from None
     except OSError as error:
         raise ConfigError(f"Cannot write {file}: {error.strerror}.") from None
     click.echo(f"Wrote {file}. Next: streamfdr check -c {file} --create-topics", err=True)
+    if private:
+        click.echo(
+            "Only you can read it, since it has Redis's password. To share it, put ${NAME} in the "
+            "password's place, and set that variable.",
+            err=True,
+        )
     if expires:
         click.echo("It has `expire_after: 365d`. A later result is not tested.", err=True)
+
+
+def _has_password(url: str) -> bool:
+    """Whether one is written out, and not left to a variable."""
+    return bool(re.search(r"//[^/]*:[^@]+@|password=[^&]", re.sub(r"\$\{\w+\}", "", url)))
 
 
 def _example_params(params: dict[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 import msgspec
 from msgspec import Struct, structs
 
-from streamfdr.config.document import MAX_DEPTH, TOO_DEEP, KeyPath, Text, quote_key
+from streamfdr.config.document import MAX_DEPTH, SECRET_SECTIONS, TOO_DEEP, KeyPath, Text, quote_key
 from streamfdr.config.settings import DURATION, Valid
 from streamfdr.text import closest
 
@@ -91,7 +91,10 @@ def block(value: Any, path: KeyPath, known: Collection[str] | None = None) -> di
             if near := closest(key, known, cutoff=0.7):
                 remedy = f"Did you mean `{near}`?"
             inside = f" in {name_of(path)}" if path else ""
-            raise SettingError((*path, key), f"{quote_key(key)} is not a setting{inside}. {remedy}")
+            # There, a name that is like no setting's may be the rest of a password.
+            secret = path and path[0] in SECRET_SECTIONS and not near
+            name = "a name here" if secret else quote_key(key)
+            raise SettingError((*path, key), f"{name} is not a setting{inside}. {remedy}")
     return value
 
 

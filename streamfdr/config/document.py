@@ -4,6 +4,7 @@ import re
 
 KeyPath = tuple[str, ...]  # the names that lead to a setting, such as ("policies", "a", "alpha")
 
+SECRET_SECTIONS = ("kafka", "redis", "schema_registry")
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 64
 TOO_DEEP = f"this is nested past the limit of {MAX_DEPTH} levels."

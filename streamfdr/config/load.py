@@ -19,7 +19,7 @@ from streamfdr.config.convert import (
     to_struct,
     to_type,
 )
-from streamfdr.config.document import MAX_BYTES, KeyPath
+from streamfdr.config.document import MAX_BYTES, SECRET_SECTIONS, KeyPath
 from streamfdr.config.settings import (
     CARRY_NOTHING,
     DecisionSettings,
@@ -44,7 +44,6 @@ POLICY_KEYS = (
     *DecisionSettings.__struct_fields__,
 )
 FILE_PARAMS = ("model", "validation")  # paths, relative to the config's folder
-SECRET_SECTIONS = ("kafka", "redis", "schema_registry")
 
 FileName = Annotated[str, Valid("a file's name")]
 

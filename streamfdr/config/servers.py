@@ -55,9 +55,11 @@ def kafka(section: Any) -> dict[str, str]:
         path = ("kafka", name)
         bare = name.removeprefix("topic.")  # librdkafka takes a topic's properties either way
         if not re.fullmatch(r"[a-z0-9_.]{1,100}", name) or OBJECTS.fullmatch(name):
+            # A word that is like no property may be the rest of a password.
+            shown = quote_key(name) if "." in name or OBJECTS.fullmatch(name) else "a name here"
             raise SettingError(
                 path,
-                f"{quote_key(name)} is not a librdkafka property. Write each on a line of its own, "
+                f"{shown} is not a librdkafka property. Write each on a line of its own, "
                 "as in `security.protocol: SASL_SSL`.",
             )
         if bare in RANGES:
@@ -125,7 +127,9 @@ def redis(value: Any) -> str:
     # The part of a password before a ? or a # would pass for the port, and be shown in errors.
     cut_short = "@" in parts.query + parts.fragment
     if not tcp or cut_short or not re.fullmatch(r"/?[0-9]*", parts.path):
-        if parts.scheme == "unix" and parts.path:
+        # The part of a password after a / would pass for the socket's path.
+        cut_short = bool(parts.netloc) and (cut_short or "@" in parts.path)
+        if parts.scheme == "unix" and parts.path and not cut_short:
             return url
         raise WrongValue(path, wanted)
     return url

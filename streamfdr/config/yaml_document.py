@@ -150,8 +150,10 @@ def _merged_pairs(node: yaml.MappingNode) -> list[tuple[yaml.Node, yaml.Node]]:
     """A mapping's own keys and values, and then those from `<<` that it does not override."""
     pairs: dict[str, tuple[yaml.Node, yaml.Node]] = {}
     inherited = []
-    for key, value in node.value:
+    for number, (key, value) in enumerate(node.value):
         mark = key.start_mark
+        if number and node.flow_style and _lacks_colon(key, value):  # it may be part of a password
+            raise _Refused(mark, f"inside brackets, a comma ends a value. {QUOTE_IT}")
         if not isinstance(key, yaml.ScalarNode):
             raise _Refused(mark, "a name must be plain text. Look for a doubled bracket.")
         if key.value == "<<" and not key.style:
@@ -169,6 +171,11 @@ def _merged_pairs(node: yaml.MappingNode) -> list[tuple[yaml.Node, yaml.Node]]:
     for key, value in inherited:
         pairs.setdefault(key.value, (key, value))
     return list(pairs.values())
+
+
+def _lacks_colon(key: Any, value: Any) -> bool:
+    following = key.end_mark.buffer[key.end_mark.pointer : value.start_mark.pointer]
+    return value.start_mark.pointer >= key.end_mark.pointer and not following.strip()
 
 
 def _is_null(node: yaml.Node) -> bool:

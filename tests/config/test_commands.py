@@ -102,6 +102,24 @@ def test_init_writes_awkward_values_as_they_were_given():
     assert settings.policies["null"].rules.family.field == "a: #b"
 
 
+@pytest.mark.parametrize(
+    ("url", "private"),
+    [
+        ("redis://:hunter2@cache", True),
+        ("rediss://${USER}:hunter2@cache", True),
+        ("unix:///run/redis.sock?password=hunter2", True),
+        ("redis+sentinel://a:26379/main?sentinel_password=hunter2", True),
+        ("redis://user:${PASSWORD}@cache:6379", False),
+        ("redis://cache:6379", False),
+    ],
+)
+def test_init_keeps_a_password_from_other_users(tmp_path, url, private):
+    (usual := tmp_path / "usual").touch()
+    said = init(file := tmp_path / "a.yaml", "--redis", url).stderr
+    assert file.stat().st_mode & 0o777 == (0o600 if private else usual.stat().st_mode & 0o777)
+    assert ("Only you can read it" in said) == private
+
+
 def test_init_says_when_it_makes_tests_expire(tmp_path):
     assert "expire_after: 365d" in init(tmp_path / "a.yaml", "--procedure", "addis-async").stderr
     assert "expire_after" not in init(tmp_path / "b.yaml").stderr

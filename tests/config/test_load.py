@@ -188,10 +188,29 @@ def test_properties_that_break_exactly_once_are_refused(line):
         ("redis://cache:6379", "redis+sentinel://:hunter2@a:99999/main"),
         ("redis: redis://cache:6379", "redis://user:hunter2@cache: 1"),
         ("0.05", "${SECRET}"),
+        *[
+            ("redis://cache:6379", f"unix://{login}hunter2@/run/redis.sock")
+            for login in (":a/", "user:a/", ":a@/", ":a/b?", ":a/b#")
+        ],
+        *[
+            ("policies:", f"schema_registry: {{url: http://r, password: x,{rest}}}\npolicies:")
+            for rest in ("hunter2", " hunter2 ", "hunter2:1", "hunter2: 1", "hunter2,hunter2")
+        ],
+        *[
+            (CLEAN.split("\nredis")[0], f"kafka: {{sasl.password: x,{rest}}}")
+            for rest in ("hunter2", "hunter2.b", "Hunter2: 1", "hunter2, client.id: a")
+        ],
     ],
 )
 def test_no_error_shows_a_secret(old, new):
     assert "unter2" not in error_for(CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "url", ["unix:///run/redis@1.sock", "unix://:a%2Fb@/run/r.sock", "unix:///r?password=a@b"]
+)
+def test_a_socket_may_have_a_password(url):
+    assert parse(CLEAN.replace("redis://cache:6379", url)).redis == url
 
 
 def test_an_environment_variable_is_not_parsed_as_yaml():
