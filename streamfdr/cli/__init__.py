@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+from typing import Any
 
 import click
 
@@ -25,6 +26,8 @@ COMMANDS = {
 }
 # These verify or change something, so they must not exit with 0 if their output is cut short.
 _FAIL_ON_BROKEN_PIPE = {"check", "audit", "state"}
+# These end before their container runs out of memory. A worker holds partitions instead.
+_WATCHED = {"check", "send", "replay", "simulate", "decisions", "audit", "explain", "state"}
 _OUT_OF_MEMORY = (
     "Error: The process ran out of memory, so the work and any output are incomplete. "
     "Give it more memory, or a smaller job."
@@ -33,6 +36,15 @@ _OUT_OF_MEMORY = (
 
 class Commands(click.Group):
     """A click group that imports its commands lazily and turns errors into exit statuses."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run as the process's own program."""
+        if _WATCHED.intersection(sys.argv[1:2]):
+            from streamfdr.adapters.memory import ProcessMemory
+            from streamfdr.cli.memory_watch import watch
+
+            watch(ProcessMemory().of_group)
+        return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)

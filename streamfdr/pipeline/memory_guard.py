@@ -17,15 +17,21 @@ _TIMEOUTS = "`forget_after`, `expire_after` or `max_wait`"
 
 
 class MemoryUse(NamedTuple):
-    """A process's memory and its limit, in bytes."""
+    """The memory that counts against one of the process's limits, in bytes."""
 
     used: int
     limit: int
     set_by: str
+    by_others: int = 0  # the part of `used` that other processes in its control group have
 
     @property
     def share(self) -> float:
         return self.used / self.limit
+
+    @property
+    def shared(self) -> bool:
+        """Whether other processes have enough of it to matter."""
+        return self.by_others > self.limit / 10
 
 
 MeasureMemory = Callable[[], MemoryUse | None]  # None if there is no limit
@@ -72,8 +78,9 @@ class MemoryGuard:
         if use is None or use.share <= allowed:
             return None
         self._stopped = True
+        others = f", with others that have {use.by_others / 2**20:,.0f} MiB," if use.shared else ""
         return (
-            f"{situation}, and the process has used over {allowed:.0%} of the "
+            f"{situation}, and the process{others} has used over {allowed:.0%} of the "
             f"{use.limit / 2**20:,.0f} MiB of memory that {use.set_by} allows. Give it more, which "
             f"changes no decision, or bound the state with {remedy}."
         )
