@@ -60,7 +60,12 @@ def xlsx(archive: ZipFile, sheet: str, scan: Scan) -> None:
                 if cell[0].tag == formula and (
                     stale or not (cell.findtext("{*}v") or cell.get("t") == "str")
                 ):
-                    scan.uncalculated.setdefault(row, []).append(column)
+                    # An array's formula is in its first cell alone.
+                    last = cell[0].get("ref", "") if cell[0].get("t") == "array" else ""
+                    bottom, right = _place(last.split(":")[-1]) if last else (row, column)
+                    scan.reach(bottom, right)
+                    for below in range(row, bottom + 1):
+                        scan.uncalculated.setdefault(below, []).extend(range(column, right + 1))
 
 
 def ods(archive: ZipFile, file: str) -> dict[str, Scan]:
@@ -103,6 +108,11 @@ def _attributes(element: ElementTree.Element) -> dict[str, str]:
 @cache
 def _local(name: str) -> str:
     return name.rpartition("}")[2]
+
+
+def _place(cell: str) -> Place:
+    letters = cell.rstrip("0123456789")
+    return int(cell[len(letters) :]) - 1, _column(letters)
 
 
 @cache

@@ -95,9 +95,11 @@ class _Book:
         sheet = self._book.get_sheet_by_name(name, load_merged_cells=not self._ods)
         if not self._ods:
             scan.merged = sheet.merged_cell_ranges
-        if sheet.end and not scan.columns:  # .xls and .xlsb are not scanned
+        if sheet.end:
+            if not scan.columns:  # .xls and .xlsb are not scanned
+                scan.columns.update(range(sheet.start[1], sheet.end[1]))
+            scan.reach(*sheet.start)
             scan.reach(*sheet.end)
-            scan.columns.update(range(sheet.start[1], scan.width))
         return sheet, scan
 
 

@@ -94,15 +94,16 @@ def _policy(procedure: str | None, alpha: float, given: dict[str, Any]) -> Polic
 
 
 def _events(frame: Any, required: RequiredColumns) -> EventTable:
-    given = list(_flat(frame, [name for _, name in required.names()]))
+    wanted = [name for _, name in required.names()]
+    named = zip(map(str, frame.columns), frame.iter_columns(), strict=True)
+    given = [pair for name, series in named for pair in _flat(name, series, wanted)]
     header = [name for name, _ in given]
     index = _index_columns(frame, header)
     read = {column for _, name in required.names() for column in candidates(name, header)}
     columns: list[list[Any] | None] = list(index.values())
     for name, series in given:
         if name in read or RESULT.fullmatch(squash(name)):  # the rows may be sorted by a result
-            pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
-            columns.append([None if absent else value for value, absent in pairs])
+            columns.append(_listed(series))
         else:
             columns.append(None)
     parts = (
@@ -114,18 +115,21 @@ def _events(frame: Any, required: RequiredColumns) -> EventTable:
     return EventTable(source, required, NAME)
 
 
-def _flat(frame: Any, wanted: list[str], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The columns by name. One of structs or dicts is opened if a field in it is wanted."""
-    for label, series in zip(frame.columns, frame.iter_columns(), strict=True):
-        name = f"{prefix}{label}"
-        inside = any(x.casefold().startswith(f"{name}.".casefold()) for x in wanted)
-        rows = series.to_list() if inside and series.dtype in (nw.Struct, nw.Object) else []
-        rows = [x if isinstance(x, dict) else {} for x in rows]
-        if inner := {key: [x.get(key) for x in rows] for key in dict.fromkeys(chain(*rows))}:
-            opened = nw.from_dict(inner, backend=frame.implementation)
-            yield from _flat(opened, wanted, f"{name}.")
-        else:
-            yield name, series
+def _flat(name: str, column: Any, wanted: list[str]) -> Iterator[tuple[str, Any]]:
+    """A column by name, or the fields of its structs or dicts if one of them is wanted."""
+    inside = any(x.casefold().startswith(f"{name}.".casefold()) for x in wanted)
+    rows = [x if isinstance(x, dict) else {} for x in _listed(column)] if inside else []
+    for key in dict.fromkeys(chain(*rows)):
+        yield from _flat(f"{name}.{key}", [x.get(key) for x in rows], wanted)
+    if not any(rows):
+        yield name, column
+
+
+def _listed(column: Any) -> list[Any]:
+    if isinstance(column, list):
+        return column
+    pairs = zip(column.to_list(), column.is_null().to_list(), strict=True)
+    return [None if absent else value for value, absent in pairs]
 
 
 def _index_columns(frame: Any, header: list[str]) -> dict[str, list[Any]]:

@@ -16,17 +16,8 @@ CASES = {case["file"]: case for case in json.loads((FOLDER / "cases.json").read_
 # The cases that are known to fail.
 NOT_YET = {
     "constant-metric.csv",
-    "sd-as-variance.csv",
-    "daily-not-cumulative.csv",
-    "newest-first.csv",
-    "variants-share-id.csv",
-    "final-totals-only.csv",
     "connect-default-zero.jsonl",
     "avro-default-variance.json",
-    "id-spelt-twice.csv",
-    "nan-for-unused-total.csv",
-    "one-row-per-arm.csv",
-    "share-of-all-traffic.csv",
     "connect-decimal.jsonl",
     "avro-json-union.jsonl",
     "proto3-zero-successes.json",

@@ -5,6 +5,8 @@ from zipfile import ZipFile
 
 import openpyxl
 import pytest
+from openpyxl.chart import BarChart
+from openpyxl.worksheet.formula import ArrayFormula
 
 from streamfdr.files import workbook
 from tests.replay.running import answers, replay, run, table
@@ -49,7 +51,7 @@ def rewritten(path, pattern, replacement):
 def ods(folder, rows):
     """Each cell is its attributes and its text."""
     urn = "urn:oasis:names:tc:opendocument:xmlns"
-    spaces = " ".join(f'xmlns:{x}="{urn}:{x}:1.0"' for x in ("office", "table", "text"))
+    spaces = " ".join(f'xmlns:{x}="{urn}:{x}:1.0"' for x in ("office", "table", "text", "calcext"))
     cell = "<table:table-cell {}><text:p>{}</text:p></table:table-cell>"
     spelt = (
         "".join(cell.format(*x) if x else "<table:covered-table-cell/>" for x in r) for r in rows
@@ -133,6 +135,26 @@ def test_an_ods_file_has_the_same_checks(tmp_path):
     assert re.search("line 4: .*not been calculated", result.stderr)
     far = [[]] * 2000 + [[('table:number-columns-repeated="16383"', ""), (word, "x")]]
     assert "limit of 10,000,000 cells" in run("replay", ods(tmp_path, rows + far)).stderr
+
+
+def test_an_error_in_an_ods_file_is_not_empty(tmp_path):
+    """As LibreOffice writes one."""
+    word = 'office:value-type="string"'
+    error = f'{word} office:string-value="" table:formula="of:=1/0" calcext:value-type="error"'
+    rows = [[(word, "batch"), (word, "p")], [(error, "#DIV/0!"), (word, "0.4")]]
+    assert "has the error #DIV/0!" in run("replay", ods(tmp_path, rows), *BATCHED).stderr
+
+
+def test_every_cell_of_an_uncalculated_array_is_known(book):
+    result = run("replay", book(D2=ArrayFormula("D2:D3", "=C2:C3/2"), D3=0), *BATCHED)
+    assert (values(result), result.stderr.count("not been calculated")) == ([], 2)
+
+
+def test_a_chart_may_have_a_sheet_of_its_own(book):
+    made = openpyxl.load_workbook(path := book())
+    made.create_chartsheet("Chart", 0).add_chart(BarChart())
+    made.save(path)
+    assert values(run("replay", path, *BATCHED)) == [0.4, 0.001]
 
 
 def test_a_stray_cell_is_refused_past_the_limit_and_adds_one_column_below_it(book):
