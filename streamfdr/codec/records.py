@@ -15,6 +15,8 @@ from streamfdr.engine.inputs import Events, Rejections
 from streamfdr.engine.results import Answers, StepResult
 from streamfdr.events import SCHEMA_ID_HEADER, TICK_HEADER, Headers
 
+_KEY_SCHEMA_HEADERS = ("__key_schema_id", "apicurio.key.*")  # a key cannot be read without these
+
 
 class Records(Struct):
     """Consecutive records of one input partition, as columns."""
@@ -99,11 +101,10 @@ class EncodedResult(StepResult):
 
 
 class HeaderFilter:
-    """Applies `copy_headers`. The value's schema id is never copied: an answer has another."""
+    """Applies `copy_headers`. An answer has its record's key, but a value of another schema."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
-        self._all = "*" in patterns
-        self._patterns = list(map(_compile, patterns))
+        self._patterns = list(map(_compile, (*patterns, *_KEY_SCHEMA_HEADERS)))
 
     def apply(self, column: list[Headers | None]) -> list[Headers | None]:
         if not any(column):
@@ -115,9 +116,7 @@ class HeaderFilter:
         return [[pair for pair in own or () if pair[0] in copied] or None for own in column]
 
     def _copies(self, name: str) -> bool:
-        if name == SCHEMA_ID_HEADER:
-            return False
-        return self._all or any(pattern.match(name) for pattern in self._patterns)
+        return name != SCHEMA_ID_HEADER and any(x.match(name) for x in self._patterns)
 
 
 def _compile(pattern: str) -> re.Pattern[str]:

@@ -36,13 +36,22 @@ def schema_registry(section: Any, folder: Path) -> SchemaRegistry:
     for one, other in (
         ("username", "password"),
         ("password", "username"),
+        ("oauth_url", "client_id"),
+        ("oauth_url", "client_secret"),
+        *((name, "oauth_url") for name in ("client_id", "client_secret", "scope")),
         ("key_file", "cert_file"),
         ("key_password", "cert_file"),
     ):
         if getattr(registry, one) and not getattr(registry, other):
             raise SettingError((*path, one), f"`{one}` needs `{other}`. Add it.")
-    if registry.token and registry.username:
-        raise SettingError((*path, "token"), "Give either `token`, or `username` and `password`.")
+    logins = [name for name in ("username", "token", "oauth_url") if getattr(registry, name)]
+    if len(logins) > 1:
+        raise SettingError((*path, logins[1]), f"Give either `{logins[1]}` or `{logins[0]}`.")
+    if registry.oauth_url and not _is_plain_url(registry.oauth_url):
+        raise WrongValue((*path, "oauth_url"), "a URL such as https://login.example.com/token")
+    for name in ("logical_cluster", "identity_pool"):
+        if not re.fullmatch(r"[!-~]*", getattr(registry, name) or ""):
+            raise WrongValue((*path, name), "an id in ASCII, without spaces")
     if registry.token and not re.fullmatch(r"[!-~]+", registry.token):
         raise WrongValue((*path, "token"), "the token alone, in ASCII and without `Bearer`")
     files = {name: str(folder / file) for name in _FILES if (file := getattr(registry, name))}

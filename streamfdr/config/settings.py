@@ -12,6 +12,12 @@ from msgspec import Meta, Struct, field
 MAX_INT32 = 2**31 - 1
 MAX_EXACT = 2**53  # the largest whole number that every JSON reader keeps exactly
 
+# Those of W3C, Zipkin, Jaeger, Datadog and X-Ray. `baggage` is left out: it holds users' data.
+TRACING_HEADERS = (
+    *("traceparent", "tracestate", "b3", "X-B3-*", "x-b3-*"),
+    *("uber-trace-id", "x-datadog-*", "X-Amzn-Trace-Id"),
+)
+
 
 class Valid(NamedTuple):
     """What a config may give for a setting: in words for errors, and as msgspec constraints.
@@ -180,7 +186,7 @@ class Policy(Struct, frozen=True, kw_only=True):
     # Patterns for the names of the headers that answers copy from their records.
     copy_headers: Annotated[
         tuple[str, ...], Valid("a list of headers' names, in which `*` stands for any text")
-    ] = ("*",)
+    ] = TRACING_HEADERS
     rejected_records: tuple[RejectedRecords, ...] = ()
     ticks: bool = False
     limits: Limits = Limits()
@@ -202,6 +208,12 @@ class SchemaRegistry(Struct, frozen=True, kw_only=True):
     username: str | None = None
     password: str | None = None
     token: str | None = None
+    oauth_url: str | None = None  # where `client_id` and `client_secret` get a token
+    client_id: str | None = None
+    client_secret: str | None = None
+    scope: str | None = None
+    logical_cluster: str | None = None  # these two are Confluent Cloud's
+    identity_pool: str | None = None
     ca_file: str | None = None
     cert_file: str | None = None
     key_file: str | None = None

@@ -136,7 +136,7 @@ def bundle_of(*p_values, **fields):
 
 
 def test_one_record_of_columns_answers_a_bundle():
-    sent = records([bundle_of(0.0001, 0.5)], 7, keys=[b"k"], headers=[[("trace", b"1")]])
+    sent = records([bundle_of(0.0001, 0.5)], 7, keys=[b"k"], headers=[[("traceparent", b"1")]])
     result = partition().step(sent)
     [answer] = answers(result)
     thresholds, wealth = answer.pop("threshold"), answer.pop("wealth")
@@ -155,7 +155,7 @@ def test_one_record_of_columns_answers_a_bundle():
         "discovery": [True, False],
     }
     assert len(thresholds) == len(wealth) == 2
-    assert (result.outputs.keys, result.outputs.headers) == ([b"k"], [[("trace", b"1")]])
+    assert (result.outputs.keys, result.outputs.headers) == ([b"k"], [[("traceparent", b"1")]])
 
 
 def test_emit_keeps_only_the_discoveries_and_writes_no_empty_record():

@@ -10,7 +10,7 @@ from tests.engine.driving import Driver, answers, outcome, partition, policy, re
 
 
 def test_a_decision():
-    headers = [("trace", b"\xff"), ("empty", None)]
+    headers = [("traceparent", b"\xff"), ("tracestate", None)]
     chunk = records([{"id": "t-1", "p_value": 0.003}], first=17, keys=[b"k"], headers=[headers])
     result = Driver(policy(), 2, 1).step(chunk)
     assert answers(result) == [
@@ -59,22 +59,22 @@ def test_a_late_answer_has_its_own_records_key_headers_and_data():
     chosen = policy("saffron-async", expire_after=10, passthrough=("owner",))
     subject = Driver(chosen, 0, 1)
     start = {"type": "start", "id": 1, "owner": "ann"}
-    subject.step(records([start], 5, [b"\xff"], [[("trace", b"1")]], [100]))
+    subject.step(records([start], 5, [b"\xff"], [[("traceparent", b"1")]], [100]))
     subject = Driver.restore(chosen, 0, 1, subject.fields())
     assert (subject.next_due(), subject.gauges(0).oldest_open) == (110, 100)
     result = subject.step(records([{"type": "tick"}], 6, timestamps=[110]))
     [expired] = answers(result)
     assert (expired["type"], expired["offset"], expired["data"]) == ("expired", 5, {"owner": "ann"})
-    assert (result.outputs.keys, result.outputs.headers) == ([b"\xff"], [[("trace", b"1")]])
+    assert (result.outputs.keys, result.outputs.headers) == ([b"\xff"], [[("traceparent", b"1")]])
     assert subject.next_due() is None
 
 
 def test_a_dead_letter():
-    chunk = records([b"\xff?"], first=9, keys=[b"k"], headers=[[("trace", b"1")]])
+    chunk = records([b"\xff?"], first=9, keys=[b"k"], headers=[[("traceparent", b"1")]])
     [letter] = Driver(policy(), 2, 3).step(chunk).dead_letters
     assert (letter.value, letter.key) == (b"\xff?", b"k")
     assert letter.headers == [
-        ("trace", b"1"),
+        ("traceparent", b"1"),
         ("streamfdr.policy", b"checkout"),
         ("streamfdr.reason", b"malformed"),
         ("streamfdr.message", letter.message.encode()),

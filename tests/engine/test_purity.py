@@ -74,7 +74,8 @@ def stream(rng, procedure, count):
         keys.append(bytes([125 + event.get("team", 0)]) if isinstance(event, dict) else None)
         timestamps.append(3 * n - rng.randrange(30) if n > 10 else -1)
     headers = [
-        rng.choice([None, [("trace", b"\xff%d" % n), ("empty", None)]]) for n in range(count)
+        rng.choice([None, [("traceparent", b"\xff%d" % n), ("tracestate", None)]])
+        for n in range(count)
     ]
     return records(events, keys=keys, headers=headers, timestamps=timestamps)
 

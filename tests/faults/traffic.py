@@ -87,7 +87,7 @@ class Producer:
                 value, key = json.dumps(event).encode(), event["team"].encode()
             if value and rules.fields.old_names and rng.random() < 0.5:
                 value = value.replace(*ID_KEYS)
-            headers = [("trace", b"%d" % len(self._sent))] if rng.random() < 0.2 else None
+            headers = [("traceparent", b"%d" % len(self._sent))] if rng.random() < 0.2 else None
             timestamp = int(1000 * self._clock.time()) - rng.randrange(500)
             self._log.append(Entry(value, key, headers, timestamp, self._txn))
         if rng.random() < 0.6:

@@ -11,6 +11,7 @@ from streamfdr.adapters.schema_registry.descriptors import descriptors
 from streamfdr.codec.registry.schemas import Schema, SchemaMissing
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
+from streamfdr.engine.state.seal import Switches
 from streamfdr.pipeline.pipeline import Pipeline
 from tests.engine.driving import answers, records
 
@@ -54,7 +55,7 @@ class Schemas:
         self.known = dict(enumerate(schemas, 1))
         self.down = False
 
-    def by_id(self, schema_id):
+    def by_id(self, schema_id, subject):
         self._require_up()
         schema = self.known.get(int(schema_id) if schema_id.isdecimal() else schema_id)
         if schema is None:
@@ -82,6 +83,13 @@ def policy(**settings):
 
 def pipeline(schemas=None, **settings):
     return Pipeline(Partition(policy(**settings), 0, 1), schemas=schemas or Schemas())
+
+
+def upgraded_at(offset, schemas=None, **settings):
+    """A pipeline for a partition whose records before this offset had version 2 of the rules."""
+    subject = pipeline(schemas, **settings)
+    subject.partition.version.switches = Switches(0, offset)
+    return subject
 
 
 def decide(values, schemas=None, headers=None, **settings):

@@ -142,9 +142,10 @@ NAMES = ["ce_id", "ce_type", "__TypeId__", "traceparent", "__key_schema_id", "a[
 @pytest.mark.parametrize(
     ("settings", "copied"),
     [
-        ({}, NAMES),
-        ({"copy_headers": []}, []),
-        ({"copy_headers": "traceparent"}, ["traceparent"]),
+        ({}, ["traceparent", "__key_schema_id"]),
+        ({"copy_headers": "*"}, NAMES),
+        ({"copy_headers": []}, ["__key_schema_id"]),
+        ({"copy_headers": "ce_id"}, ["ce_id", "__key_schema_id"]),
         ({"copy_headers": ["a[0]?", "__*_id", "ce_?d"]}, ["__key_schema_id", "a[0]?"]),
     ],
 )

@@ -205,7 +205,7 @@ STATS = with_default("double", 0, "Stats", "p")
 def test_a_p_value_that_a_default_of_zero_filled_in_is_no_discovery(schema, path, event):
     letter = outcome(avro(schema, event), schema, fields={"p_value": path})
     assert letter.reason == "missing_value"
-    assert "make the default null" in letter.message
+    assert "Make the default null" in letter.message
 
 
 def test_a_default_of_zero_spoils_no_other_test_of_a_bundle():

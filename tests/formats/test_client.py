@@ -7,9 +7,10 @@ import socket
 import pytest
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
-from streamfdr.adapters.schema_registry import cache
+from streamfdr.adapters.schema_registry import cache, http
 from streamfdr.adapters.schema_registry.client import RegistryClient
 from streamfdr.codec.registry.schemas import SchemaMissing
+from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import SchemaRegistry
 from streamfdr.errors import ConfigError
 from tests.engine.driving import answers
@@ -25,7 +26,7 @@ def client(stub, **settings):
 
 def failure(schemas, id="1"):
     with pytest.raises(SchemaMissing) as raised:
-        schemas.by_id(id)
+        schemas.by_id(id, None)
     return raised.value
 
 
@@ -95,7 +96,7 @@ def test_the_next_url_is_tried(registry):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         down = f"http://127.0.0.1:{closed.getsockname()[1]}"
-        assert client(registry, url=f"{down}, {registry.url}/").by_id("1").format == "avro"
+        assert client(registry, url=f"{down}, {registry.url}/").by_id("1", None).format == "avro"
         assert "cannot be reached" in str(failure(client(registry, url=down)))
 
 
@@ -109,7 +110,7 @@ def test_the_next_url_is_tried(registry):
 def test_the_login_is_sent_and_never_shown(registry, login, header):
     registry.add(TEST)
     registry.authorization = header
-    assert json.loads(client(registry, **login).by_id("1").parts[0]) == TEST
+    assert json.loads(client(registry, **login).by_id("1", None).parts[0]) == TEST
     registry.authorization = "another"
     shown = f"{failure(client(registry, **login))} {SchemaRegistry(url='u', **login)!r}"
     assert "denies access" in shown
@@ -117,12 +118,75 @@ def test_the_login_is_sent_and_never_shown(registry, login, header):
     assert header.split()[1] not in shown
 
 
+OAUTH = {"client_id": "me", "client_secret": "secret", "scope": "read"}
+
+
+def test_an_oauth_token_is_kept_and_renewed(registry):
+    registry.add(TEST)
+    with RegistryStub() as issuer:
+
+        def issue(token, **more):
+            issuer.reply = 200, {"access_token": token, **more}
+            registry.authorization = f"Bearer {token}"
+
+        issuer.authorization = "Basic bWU6c2VjcmV0"
+        cloud = {"logical_cluster": "lsrc-1", "identity_pool": "pool-1"}
+        schemas = client(registry, oauth_url=f"{issuer.url}/token", **OAUTH, **cloud)
+        issue("one", expires_in="3600")
+        assert schemas.by_id("1", None) == schemas.by_id("1", None)
+        assert issuer.requests == [("POST", "/token")]
+        assert issuer.last[1] == b"grant_type=client_credentials&scope=read"
+        sent = registry.last[0]
+        assert (sent["target-sr-cluster"], sent["Confluent-Identity-Pool-Id"]) == (*cloud.values(),)
+
+        issue("two", expires_in=0)  # and the first is revoked
+        assert "denies access" in str(failure(schemas))
+        assert schemas.by_id("1", None).format == "avro"
+        issue("three")
+        assert schemas.by_id("1", None).format == "avro"
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [(400, {"error": "secret"}), (302, b""), (200, b"secret"), (200, {"access_token": "secret\n"})],
+)
+def test_an_issuer_that_fails_is_named_and_no_secret_is(registry, reply):
+    with RegistryStub() as issuer:
+        issuer.reply = reply
+        error = failure(client(registry, oauth_url=issuer.url, **OAUTH))
+        assert (error.reason, len(issuer.requests), registry.requests) == ("no_registry", 1, [])
+        assert "gives no token" in str(error)
+        assert "secret" not in str(error).replace("`client_secret`", "")
+
+
+def test_an_issuer_that_hangs_is_given_up(registry, monkeypatch):
+    monkeypatch.setattr(http, "TIMEOUT", 0.05)
+    registry.running.clear()
+    assert "timed out" in str(failure(client(registry, oauth_url=registry.url, **OAUTH)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"oauth_url": "https://issuer"}, "needs `client_id`"),
+        (OAUTH, "needs `oauth_url`"),
+        (OAUTH | {"oauth_url": "https://issuer", "token": "t"}, "either `oauth_url` or `token`"),
+        (OAUTH | {"oauth_url": "file:///token"}, "a URL such as"),
+        ({"identity_pool": "a\nb"}, "an id in ASCII"),
+    ],
+)
+def test_oauths_settings_are_checked(settings, words):
+    policies = {"a": {"input": "in", "output": "out"}}
+    with pytest.raises(ConfigError, match=words):
+        from_mapping({"schema_registry": {"url": "https://r"} | settings, "policies": policies})
+
+
 def test_tls_is_verified_both_ways(tmp_path):
     certificate, key = map(str, make_certificate(tmp_path))
     own = {"cert_file": certificate, "key_file": key}
     with RegistryStub(tls=(certificate, key)) as stub:
         stub.add(TEST)
-        assert client(stub, ca_file=certificate, **own).by_id("1").format == "avro"
+        assert client(stub, ca_file=certificate, **own).by_id("1", None).format == "avro"
         assert "CERTIFICATE_VERIFY_FAILED" in str(failure(client(stub, **own)))
         assert failure(client(stub, ca_file=certificate)).reason == "no_registry"
         with pytest.raises(ConfigError, match=r"Cannot load .*absent\.pem"):
@@ -142,7 +206,7 @@ def test_a_worker_is_not_kept_waiting_and_asks_once(registry, monkeypatch):
 
     def answer():
         try:
-            return schemas.by_id("1").format
+            return schemas.by_id("1", None).format
         except SchemaMissing as error:
             return error.reason
 

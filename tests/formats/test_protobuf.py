@@ -70,7 +70,7 @@ def test_a_p_value_that_was_never_set_is_no_discovery(path, passthrough):
     settings = {"fields": {"p_value": path}, "passthrough": passthrough}
     letter = outcome(written(id="a", stats={"note": "n"}, exact_p={}), PROTO, **settings)
     assert letter.reason == "missing_value"
-    assert "`optional`" in letter.message or path == "exact_p"
+    assert ("`optional`" in letter.message) == (path in ("p_value", "stats.p"))
 
 
 @pytest.mark.parametrize(

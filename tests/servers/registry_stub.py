@@ -4,7 +4,9 @@ import json
 import ssl
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+NOT_FOUND = 404, {"error_code": 40403, "message": "Schema not found"}
 
 
 class RegistryStub:
@@ -14,6 +16,7 @@ class RegistryStub:
         self.schemas = {}  # by id or GUID, as text
         self.subjects = {}  # each one's ids, in the order of its versions
         self.requests = []  # methods and paths
+        self.last = None  # the latest request's headers and body
         self.authorization = None  # the header to demand
         self.reply = None  # a status and a body, to give in place of every answer
         self.read_only = False
@@ -49,16 +52,23 @@ class RegistryStub:
                 {"name": name, "subject": where, "version": len(self.subjects.get(where, [0]))}
                 for name, where in references.items()
             ]
-        self.schemas[id] = stored
+        context = _context(subject)
+        self.schemas[context + id] = stored
         self.subjects.setdefault(subject, []).append(id)
         return int(id) if id.isdecimal() else id
 
-    def answer(self, method, path, body):
+    def by_id(self, id, query):
+        return (200, self.schemas[id]) if id in self.schemas else NOT_FOUND
+
+    def answer(self, method, path, query, body):
         match method, [unquote(part) for part in path.split("/")[1:]]:
-            case "GET", ["schemas", "ids" | "guids", id] if id in self.schemas:
-                return 200, self.schemas[id]
+            case "GET", ["schemas", "ids" | "guids", id]:
+                return self.by_id(id, query)
+            case "GET", ["subjects"]:
+                return 200, list(filter(None, self.subjects))
             case "GET", ["subjects", subject, "versions", version] if subject in self.subjects:
-                return 200, self.schemas[self.subjects[subject][int(version) - 1]]
+                id = _context(subject) + self.subjects[subject][int(version) - 1]
+                return 200, self.schemas[id] | {"subject": subject}
             case "POST", ["subjects", subject]:
                 for id in self.subjects.get(subject, ()):
                     if self.schemas[id]["schema"] == body["schema"]:
@@ -67,7 +77,68 @@ class RegistryStub:
                 if self.read_only:
                     return 403, {"error_code": 40301, "message": "Denied"}
                 return 200, {"id": self.add(body["schema"], subject=subject)}
-        return 404, {"error_code": 40403, "message": "Schema not found"}
+        return NOT_FOUND
+
+
+def _context(subject):
+    return subject[: subject.rindex(":") + 1] if subject and subject.startswith(":.") else ""
+
+
+# Each of these follows its registry's source in how it answers for an id.
+
+
+class Confluent(RegistryStub):
+    """Looks for the id under the subject in any context, and then in the default context."""
+
+    def __init__(self):
+        super().__init__()
+        self.serialized = {}  # by id, the answer to `format=serialized`
+
+    def by_id(self, id, query):
+        if query.get("format") == "serialized" and id in self.serialized:
+            return 200, self.schemas[id] | {"schema": self.serialized[id]}
+        for subject in sorted(filter(None, self.subjects), key=_context):
+            context = _context(subject)
+            if (
+                subject.removeprefix(context) == query.get("subject")
+                and id in self.subjects[subject]
+            ):
+                return 200, self.schemas[context + id] | {"subject": subject}
+        return super().by_id(id, query)
+
+
+class Redpanda(Confluent):
+    """With ACLs, it does not say whether an id exists."""
+
+    def by_id(self, id, query):
+        answer = super().by_id(id, query)
+        denial = 403, {"error_code": 403, "message": "Forbidden (missing required ACLs)"}
+        return denial if answer == NOT_FOUND else answer
+
+
+class Apicurio(RegistryStub):
+    """From 3.1.1, `format=serialized` is refused for Avro, and gives raw bytes for Protobuf."""
+
+    def by_id(self, id, query):
+        status, stored = super().by_id(id, query)
+        if status != 200 or "format" not in query:
+            return status, stored
+        if "schemaType" not in stored:
+            return 400, {"error_code": 400, "message": "Invalid format 'serialized' for AVRO"}
+        return 200, stored | {"schema": "\n\x0cschema.proto\x22\ufffd"}
+
+
+class Karapace(RegistryStub):
+    """Ignores the subject, and cannot serialize an `optional` or a `map` field."""
+
+    def by_id(self, id, query):
+        status, stored = super().by_id(id, query)
+        if "format" in query and any(x in stored.get("schema", "") for x in ("optional", "map<")):
+            return 500, b"Internal Server Error"
+        return status, stored
+
+
+DIALECTS = (Confluent, Redpanda, Apicurio, Karapace)
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -76,11 +147,14 @@ class _Handler(BaseHTTPRequestHandler):
         stub.requests.append((self.command, path))
         stub.running.wait()
         sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        login = self.headers.get("Authorization")
+        stub.last = self.headers, sent
+        login, query = self.headers.get("Authorization"), dict(parse_qsl(urlsplit(self.path).query))
         if stub.authorization not in (None, login):
             status, body = 401, {"error_code": 401, "message": f"Not {login}"}
         else:
-            status, body = stub.reply or stub.answer(self.command, path, json.loads(sent or "{}"))
+            status, body = stub.reply or stub.answer(
+                self.command, path, query, json.loads(sent or "{}")
+            )
         text = body if isinstance(body, bytes) else json.dumps(body).encode()
         self.send_response(status)
         self.send_header("Content-Length", str(len(text)))

@@ -67,7 +67,7 @@ def test_each_awkward_record_has_its_listed_outcome(deployment, kafka):
 
 
 def test_keys_and_headers_are_kept(deployment, kafka):
-    policy = deployment.policy()
+    policy = deployment.policy(copy_headers=["*"])
     worker = deployment.start()
     headers = [
         ("trace", b"\x00\xff"),
@@ -98,6 +98,7 @@ def test_records_near_the_size_limits_stall_no_partition(deployment, kafka):
         output=kafka.create_topic(config=least),
         dead_letter=kafka.create_topic(config=least),
         passthrough=["note"],
+        copy_headers=["*"],
     )
 
     def event(field="unused", size=0):

@@ -41,8 +41,8 @@ class WaitingSchemas:
         self._by_id = cache(partial(retrying, registry.by_id))
         self._register = cache(partial(retrying, registry.register))
 
-    def by_id(self, schema_id: str) -> Schema:
-        return self._by_id(schema_id)
+    def by_id(self, schema_id: str, subject: str | None) -> Schema:
+        return self._by_id(schema_id, subject)
 
     def register(self, subject: str, avro: str) -> int:
         return self._register(subject, avro)
@@ -65,14 +65,14 @@ class BackgroundSchemas:
         self._requests: dict[tuple[Any, ...], _Request] = {}
         self._lock = threading.Lock()
 
-    def by_id(self, schema_id: str) -> Schema:
-        schema: Schema = self._ask(self._registry.by_id, schema_id)
+    def by_id(self, schema_id: str, subject: str | None) -> Schema:
+        schema: Schema = self._ask(self._registry.by_id, schema_id, subject)
         return schema
 
     def register(self, subject: str, avro: str) -> int:
         return int(self._ask(self._registry.register, subject, avro))
 
-    def _ask(self, method: Callable[..., Any], *arguments: str) -> Any:
+    def _ask(self, method: Callable[..., Any], *arguments: str | None) -> Any:
         question = (method, *arguments)
         with self._lock:
             last = request = self._requests.get(question)

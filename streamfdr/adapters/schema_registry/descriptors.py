@@ -10,13 +10,17 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
+from google.protobuf.descriptor_pb2 import DescriptorProto, FileDescriptorProto, FileDescriptorSet
 from google.protobuf.message import DecodeError
 
 from streamfdr.codec.registry.schemas import SchemaMissing
 
 _ROOT = "streamfdr-root.proto"
 _COMPILE_SECONDS = 60
+# Confluent's Java code prints a map as a message with an option that protoc reserves for itself.
+# Another option, which means nothing to us, takes its place while the text is compiled.
+_MAP_ENTRY = re.compile(r"\boption\s+map_entry\s*=\s*true\b")
+_STAND_IN = "option no_standard_descriptor_accessor = true"
 # A schema may import these, and Google's files, without a reference. Confluent's own modules for
 # them would need all of its registry client's dependencies.
 _CONFLUENT = {
@@ -25,11 +29,24 @@ _CONFLUENT = {
         package confluent.type;
         message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }
     """,
+    "confluent/types/decimal.proto": """
+        syntax = "proto3";
+        import public "confluent/type/decimal.proto";
+    """,
+    "confluent/type/variant.proto": """
+        syntax = "proto3";
+        package confluent.type;
+        message Variant { bytes metadata = 1; bytes value = 2; }
+    """,
     "confluent/meta.proto": """
         syntax = "proto3";
         package confluent;
         import "google/protobuf/descriptor.proto";
-        message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }
+        message Rule { string name = 1; string doc = 2; string expr = 3; string sql = 4; }
+        message Meta {
+            string doc = 1; map<string, string> params = 2; repeated string tags = 3;
+            repeated Rule rules = 4;
+        }
         extend google.protobuf.FileOptions { Meta file_meta = 1088; }
         extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
         extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
@@ -87,6 +104,8 @@ class _Files:
         except (OSError, subprocess.TimeoutExpired) as error:
             message = f"Cannot compile a Protobuf schema: {error}. Check that TMPDIR is writable."
             raise SchemaMissing("no_registry", message) from None
+        for each in compiled.file:
+            _restore_maps(each.message_type)
         self._parsed = {file.name: file for file in compiled.file} | self._parsed
         return self._parsed[name]
 
@@ -96,7 +115,7 @@ class _Files:
                 raise ValueError(f"it imports {file!r}, which is not a plain relative path")
             path = folder / "sources" / file
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(text, "utf-8")
+            path.write_text(_MAP_ENTRY.sub(_STAND_IN, text), "utf-8")
         known = FileDescriptorSet(file=self._parsed.values())
         (folder / "in").write_bytes(known.SerializeToString())
         options = ["-Isources", "--descriptor_set_in=in", "--include_imports", "-oout", name]
@@ -108,6 +127,14 @@ class _Files:
             errors = run.stderr.decode(errors="replace").replace(_ROOT, "line").split()
             raise ValueError(" ".join(errors)[:300].rstrip("."))
         return FileDescriptorSet.FromString((folder / "out").read_bytes())
+
+
+def _restore_maps(messages: Iterable[DescriptorProto]) -> None:
+    for message in messages:
+        is_entry = [field.name for field in message.field] == ["key", "value"]
+        if is_entry and message.options.no_standard_descriptor_accessor:
+            message.options.map_entry = True
+        _restore_maps(message.nested_type)
 
 
 def _google_types(texts: Iterable[str]) -> set[str]:

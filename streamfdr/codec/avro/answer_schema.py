@@ -108,7 +108,3 @@ VERSIONS = [
     for kept in range(len(_ADDED), -1, -1)
 ]
 TEXT = VERSIONS[0]
-
-
-def subject(topic: str) -> str:
-    return f"{topic}-value"

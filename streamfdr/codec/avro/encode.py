@@ -16,7 +16,7 @@ from streamfdr.codec.avro import answer_schema
 from streamfdr.codec.bundled_answers import encode_bundled
 from streamfdr.codec.records import Outputs
 from streamfdr.codec.registry import framing
-from streamfdr.codec.registry.schemas import Schemas
+from streamfdr.codec.registry.schemas import Schemas, subject_of
 from streamfdr.engine.results import Answers
 
 _SCHEMA = parse_schema(answer_schema.ANSWER)
@@ -27,7 +27,7 @@ class AvroEncoder:
 
     def __init__(self, topic: str, partition: int, schemas: Schemas) -> None:
         self._partition = partition
-        self._subject = answer_schema.subject(topic)
+        self._subject = subject_of(topic)
         self._schemas = schemas
         self._prefix = b""
 

@@ -31,8 +31,8 @@ class AvroAnswers:
     were overlooked would be given again after a rebuild.
     """
 
-    def __init__(self, policy: str, schemas: Schemas) -> None:
-        self._schemas = schemas
+    def __init__(self, policy: str, schemas: Schemas, subject: str | None = None) -> None:
+        self._schemas, self._subject = schemas, subject
         self._claim = msgspec.json.encode({"policy": policy})
         self._beginning = _avro_text(policy)
         self._readers: dict[bytes, list[AvroReader]] = {}
@@ -63,7 +63,7 @@ class AvroAnswers:
 
     def _possible_schemas(self, prefix: bytes) -> list[Schema]:
         try:
-            return [self._schemas.by_id(framing.schema_id(prefix))]
+            return [self._schemas.by_id(framing.schema_id(prefix), self._subject)]
         except SchemaMissing as error:
             if error.reason == "unknown_schema" or self._schemas is NO_REGISTRY:
                 return _OUR_SCHEMAS

@@ -14,14 +14,15 @@ from streamfdr.codec.decoding.columns import to_events
 from streamfdr.codec.decoding.fast import FastDecoder, FastDocumentDecoder, FastJsonDecoder
 from streamfdr.codec.decoding.passthrough import JsonPassthrough, Passthrough
 from streamfdr.codec.decoding.skipping import Skipper
-from streamfdr.codec.json import document
+from streamfdr.codec.json import connect, document
 from streamfdr.codec.layout import Layout, find
+from streamfdr.codec.meaning import Meaning, Paths
 from streamfdr.codec.records import Decoded, Records, TestName
 from streamfdr.codec.registry.decode import Blocked, RegistryRecords
 from streamfdr.codec.registry.schemas import Schemas, require_extras
 from streamfdr.config.resolved import ResolvedPolicy, resolve
 from streamfdr.config.settings import FamilyField, Policy
-from streamfdr.engine.inputs import NO_EVENT, Rejections
+from streamfdr.engine.inputs import NO_EVENT, Rejections, rows_of
 from streamfdr.engine.state.as_decided import RejectedRanges, RulesVersion
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import Untestable
@@ -48,7 +49,8 @@ class Decoder:
         self._layout = layout = Layout(resolved)
         self._registry = None
         if policy.rules.format != "json":
-            self._registry = RegistryRecords(policy, index, layout, schemas, rejected)
+            self._registry = RegistryRecords(resolved, index, schemas, version, rejected)
+        self._paths = Paths(policy, layout)
         self._unwarned = dict(layout.ignored)
         self._skipper = Skipper(policy.rules.skip, layout) if policy.rules.skip else None
         self._fast = self._new_fast_decoder()
@@ -73,7 +75,9 @@ class Decoder:
         """Decode the records, or as many as it takes for their bundles to reach `load`."""
         if self._registry and load < math.inf:  # documents take far more memory than their bytes
             records = _first_mebibyte(records)
-        return self._decode(self._after_registry(records), load)
+        decoded = self._decode(read := self._after_registry(records), load)
+        self._explain_zeros(records, read.values, decoded)
+        return decoded
 
     def decode_in_parts(self, records: Records) -> Iterator[tuple[Records, Decoded]]:
         """Decode all the records, in parts that are small however many tests a record holds."""
@@ -92,6 +96,7 @@ class Decoder:
     def _decode(self, records: Records, load: float) -> Decoded:
         """Try the fast path on every record, and the general path on those that it declines."""
         columns, declined, skipped = self._fast.decode(records.values)
+        declined |= self._zeros_in_envelopes(columns) - skipped
         rejections: Rejections = {}
         warnings: list[str] = []
         found: dict[int, bundles.Bundle] = {}
@@ -100,7 +105,8 @@ class Decoder:
             fields, event = {"type": NO_EVENT}, None
             try:
                 if (value := records.values[row]) is not None:
-                    event = self._layout.with_present_names(sent := self._parse(value))
+                    sent = self._read(value, records.offsets[row])
+                    event = self._layout.with_present_names(sent)
                     if self._skipper and self._skipper.skips(event):
                         skipped.add(row)
                     else:
@@ -158,6 +164,34 @@ class Decoder:
 
     def _parse(self, value: bytes) -> dict[str, Any]:
         return document.parse(value, self._layout.all_paths)
+
+    def _read(self, value: bytes, offset: int) -> dict[str, Any]:
+        """From version 3 of the rules, the schema in Connect's envelope has a say."""
+        if self._registry or self._version.at(offset) < 3:
+            return self._parse(value)
+        return connect.read(value, self._paths)[0]
+
+    def _zeros_in_envelopes(self, columns: dict[str, list[Any]]) -> set[int]:
+        """Paths that lead into the envelope take the fast path, which does not see its schema."""
+        wrapped = {x for x in self._paths.claims if x.startswith(f"{document.PAYLOAD}.")}
+        names = [name for name, paths in self._layout.paths.items() if wrapped.intersection(paths)]
+        return {row for name in names for row in rows_of(0, columns[name])}
+
+    def _explain_zeros(self, records: Records, values: Sequence[Any], decoded: Decoded) -> None:
+        """Where a value is missing because its 0 was read as absent, make the message say so."""
+        notes: dict[int, str] = {}  # by record, since a bundle may have many such tests
+        for row, error in decoded.rejections.items():
+            if error.reason == "missing_value":
+                at = bisect_left(records.offsets, decoded.events.offset[row])
+                if at not in notes:
+                    event, meaning = self._with_meaning(records[at : at + 1], values[at])
+                    notes[at] = meaning.note_on_zeros(event, self._layout.format)
+                decoded.rejections[row] = Untestable(error.reason, f"{error}{notes[at]}")
+
+    def _with_meaning(self, record: Records, value: Any) -> tuple[dict[str, Any], Meaning]:
+        if self._registry:
+            return value, self._registry.meaning(record)
+        return connect.read(value, self._paths) if b'"default"' in value else ({}, Meaning())
 
     def _is_bundle(self, event: dict[str, Any], offset: int) -> bool:
         """Version 1 of the rules knew no bundles, and made a dead letter of each."""

@@ -114,21 +114,9 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
 def missing(layout: Layout, document: dict[str, Any], name: str, path: str) -> Untestable:
     reason = "missing_family" if name == "family" else "missing_value"
     field = layout.procedure.value_field if name == "value" else name
-    if (layout.format, field) == ("avro", "p_value") and find(document, path) == "":
-        return Untestable(
-            reason,
-            f"`{path}` is empty, or is a 0 that its Avro schema gives by default. Send a value, "
-            "and make the default null.",
-        )
     if path in document:
         state = "null" if document[path] is None else "empty"
         return Untestable(reason, f"`{path}` is {state}, and this event needs it. Send a value.")
-    if layout.format == "protobuf" and name not in ("id", "family", "batch"):
-        return Untestable(
-            reason,
-            f"`{path}` is not set, or is a 0 that Protobuf cannot tell from that. Declare it "
-            "`optional` and set it, or name its field in `fields`.",
-        )
     setting = "family.field" if name == "family" else f"fields.{field}"
     keys = islice(document, KEYS_FOR_HINTS)
     near = closest(path, [key for key in keys if key not in layout.all_paths])

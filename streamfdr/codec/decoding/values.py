@@ -13,6 +13,7 @@ from streamfdr.text import quote_json
 
 _NUMBER = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 _INFINITIES = {"inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"}
+_AVRO_TYPES = ("boolean", "int", "long", "float", "double", "string")
 _MISSING_FEATURE = {"", "na", "n/a", "nan", "null", "none"}
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "1", "1.0"), True),
@@ -23,6 +24,8 @@ _MILLISECOND = timedelta(milliseconds=1)
 
 
 def invalid(path: str, value: Any, remedy: str) -> Untestable:
+    if isinstance(value, dict) and len(value) == 1 and (kind := next(iter(value))) in _AVRO_TYPES:
+        remedy = f"Avro's JSON encoding wraps a union so. Name the field `{path}.{kind}`."
     return Untestable("invalid_value", f"`{path}` is {quote_json(value)}. {remedy}")
 
 

@@ -56,7 +56,7 @@ def parse(value: bytes | dict[str, Any] | Untestable, paths: Iterable[str]) -> d
         )
     if _BUNDLE in body:  # probably a long record, which is worth trying with a quicker parser
         with suppress(msgspec.DecodeError, ValueError):
-            return _without_envelope(_decode_strictly(body), paths)
+            return without_envelope(_decode_strictly(body), paths)
     try:
         document: dict[str, Any] = _DECODER.decode(body.decode(errors="surrogateescape"))
     except json.JSONDecodeError as error:
@@ -65,10 +65,10 @@ def parse(value: bytes | dict[str, Any] | Untestable, paths: Iterable[str]) -> d
             f"The record is not valid JSON ({error.msg.removesuffix(' at')} at character "
             f"{error.pos}). Send one whole JSON object a record, in UTF-8.",
         ) from None
-    return _without_envelope(document, paths)
+    return without_envelope(document, paths)
 
 
-def _without_envelope(document: dict[str, Any], paths: Iterable[str]) -> dict[str, Any]:
+def without_envelope(document: dict[str, Any], paths: Iterable[str]) -> dict[str, Any]:
     """Kafka Connect's JSON converter wraps each event, unless the policy's paths expect that."""
     if document.keys() != ENVELOPE or not isinstance(document[PAYLOAD], dict):
         return document

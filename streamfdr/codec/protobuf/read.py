@@ -1,8 +1,7 @@
 """One Protobuf record to a plain document.
 
-A proto3 field without `optional` cannot tell zero from never set, and a p-value of zero is the
-strongest that there is. So such a zero is left out of the document, as if it were absent. Only
-in a name, a feature or a field that is merely copied or compared is it read as zero.
+A proto3 field without `optional` cannot tell zero from never set, so such a zero is left out of
+the document, except at `Paths.with_zeros`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -14,10 +13,10 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message import DecodeError
 
-from streamfdr.codec.layout import Layout
+from streamfdr.codec.meaning import Meaning, Paths
+from streamfdr.codec.protobuf import fields
 from streamfdr.codec.registry import framing
 from streamfdr.codec.registry.schemas import Schema
-from streamfdr.config.settings import Policy
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_DEPTH
 
@@ -25,14 +24,16 @@ Convert = Callable[[Any], Any]
 
 # An empty message takes two bytes of a record, and memory for all of its fields.
 MAX_FIELD_SLOTS = 1 << 25
-_ZERO_IS_A_VALUE = ("id", "family", "batch", "features")
 _index_byte, _after_index_byte = itemgetter(slice(1)), itemgetter(slice(1, None))
 
 
 class ProtobufReader:
-    """Reads the records of one schema. Raises `ValueError` if the schema is not valid."""
+    """Reads the records of one schema. Raises `ValueError` if the schema is not valid.
 
-    def __init__(self, schema: Schema, policy: Policy, layout: Layout) -> None:
+    `earlier` is for records that version 1 or 2 of the rules decided.
+    """
+
+    def __init__(self, schema: Schema, paths: Paths, earlier: bool) -> None:
         pool = DescriptorPool()
         try:
             for part in schema.parts:
@@ -41,11 +42,17 @@ class ProtobufReader:
         except (TypeError, KeyError, DecodeError) as error:
             raise ValueError(f"it is not valid Protobuf ({error})") from None
         self._pool = pool
-        self._zeros, self._old_names = _paths_with_zeros(policy, layout), layout.old_names
+        self._paths, self._earlier, self._encryption = paths, earlier, schema.encryption
         self._messages: dict[tuple[int, ...], _Message] = {}
 
+    def meaning(self, body: bytes) -> Meaning:
+        try:
+            return self._message(_indexes(body)[0]).meaning
+        except Untestable:  # as `read` will say
+            return Meaning()
+
     def read(self, body: bytes) -> dict[str, Any]:
-        indexes, start = ((0,), 1) if body[:1] == b"\0" else _indexes(body)
+        indexes, start = _indexes(body)
         return self._message(indexes).read(body[start:])
 
     def read_all(self, bodies: Sequence[bytes]) -> list[dict[str, Any]] | None:
@@ -57,9 +64,11 @@ class ProtobufReader:
     def _message(self, indexes: tuple[int, ...]) -> "_Message":
         if indexes not in self._messages:
             descriptor = self._descriptor(indexes)
-            # If it has both names, a zero under the new one would hide the value under the old.
-            doubled = {new for new, old in self._old_names.items() if _has(descriptor, old)}
-            self._messages[indexes] = _Message(descriptor, self._zeros - doubled)
+            zeros = self._paths.with_zeros - fields.doubled(descriptor, self._paths)
+            meaning = fields.meaning_of(descriptor, self._paths, self._encryption)
+            if self._earlier:
+                meaning.edits.clear()
+            self._messages[indexes] = _Message(descriptor, zeros, meaning)
         return self._messages[indexes]
 
     def _descriptor(self, indexes: tuple[int, ...]) -> Any:
@@ -82,6 +91,8 @@ def _mismatch() -> Untestable:
 
 def _indexes(body: bytes) -> tuple[tuple[int, ...], int]:
     """The path to the record's message in its file, and where the message begins."""
+    if body[:1] == b"\0":
+        return (0,), 1
     numbers: list[int] = []
     number = shift = 0
     for at, byte in enumerate(body[: 5 * MAX_DEPTH]):
@@ -97,26 +108,11 @@ def _indexes(body: bytes) -> tuple[tuple[int, ...], int]:
     raise _mismatch()
 
 
-def _has(descriptor: Any, path: str) -> bool:
-    head, _, rest = path.partition(".")
-    field = descriptor.fields_by_name.get(head)
-    return bool(field and (not rest or (field.message_type and _has(field.message_type, rest))))
-
-
-def _paths_with_zeros(policy: Policy, layout: Layout) -> set[str]:
-    harmless = {*policy.passthrough, *(policy.rules.skip.when if policy.rules.skip else ())}
-    claims = set(layout.ignored)
-    for name, paths in layout.paths.items():
-        old_names = [layout.old_names[path] for path in paths if path in layout.old_names]
-        (harmless if name in _ZERO_IS_A_VALUE else claims).update(paths, old_names)
-    # A `passthrough` may be added within an epoch, so it must not change what `skip` finds.
-    return harmless - claims - set(policy.rules.skip.without if policy.rules.skip else ())
-
-
 class _Message:
     """Reads one type of message."""
 
-    def __init__(self, descriptor: Any, zeros: set[str]) -> None:
+    def __init__(self, descriptor: Any, zeros: set[str], meaning: Meaning) -> None:
+        self.meaning = meaning
         self._parse = message_factory.GetMessageClass(descriptor).FromString
         self._converter = _Converter(descriptor, zeros, 1)
         self._most_bytes = 2 * MAX_FIELD_SLOTS // _widest_in_lists(descriptor)
@@ -129,7 +125,7 @@ class _Message:
                 f"lists the limit is {self._most_bytes:,}. Send shorter lists.",
             )
         try:
-            return self._converter.convert(self._parse(data))
+            return self.meaning.apply([self._converter.convert(self._parse(data))])[0]
         except (DecodeError, UnicodeDecodeError):
             raise _mismatch() from None
 
@@ -137,7 +133,7 @@ class _Message:
         if sum(map(len, records)) > self._most_bytes:
             return None
         try:
-            return self._converter.convert_all(map(self._parse, records))
+            return self.meaning.apply(self._converter.convert_all(map(self._parse, records)))
         except (DecodeError, UnicodeDecodeError, Untestable, KeyError):  # the last, for extensions
             return None
 
@@ -173,11 +169,11 @@ class _Converter:
                 self._defaults[field.name] = convert(zero) if convert else zero
 
     def convert(self, message: Any) -> dict[str, Any]:
-        document, fields = self._defaults.copy(), self._fields
+        document, known = self._defaults.copy(), self._fields
         for field, value in message.ListFields():  # which leaves out the zeros without presence
-            if field not in fields:
-                fields[field] = field.name, self._of_field(field)
-            name, convert = fields[field]
+            if field not in known:
+                known[field] = field.name, self._of_field(field)
+            name, convert = known[field]
             document[name] = convert(value) if convert else value
         return document
 

@@ -7,17 +7,23 @@ from typing import Any, NamedTuple, Protocol
 from streamfdr.codec import sizes
 from streamfdr.codec.json import document
 from streamfdr.codec.layout import Layout
+from streamfdr.codec.meaning import Meaning, Paths
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry import framing
-from streamfdr.codec.registry.schemas import Schema, SchemaMissing, Schemas
-from streamfdr.config.settings import Policy
-from streamfdr.engine.state.as_decided import RejectedRanges
+from streamfdr.codec.registry.schemas import Schema, SchemaMissing, Schemas, subject_of
+from streamfdr.config.resolved import ResolvedPolicy
+from streamfdr.engine.state.as_decided import RejectedRanges, RulesVersion
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_RECORD_BYTES, TICK_HEADER
+
+_DECRYPT = "A worker cannot decrypt, so send it what it reads in the clear"
 
 
 class Reader(Protocol):
     """Turns the bytes after one schema's prefix into documents."""
+
+    def meaning(self, body: bytes) -> Meaning:
+        """That of the record's type. `read` has applied it."""
 
     def read(self, body: bytes) -> dict[str, Any]:
         """Raises `Untestable`."""
@@ -30,6 +36,9 @@ class _WrongFormat(NamedTuple):
     """The `Reader` for a schema of another format than the policy's."""
 
     message: str
+
+    def meaning(self, body: bytes) -> Meaning:
+        return Meaning()
 
     def read(self, body: bytes) -> dict[str, Any]:
         raise Untestable("malformed", self.message)
@@ -47,30 +56,84 @@ class Blocked(NamedTuple):
 
 
 class RegistryRecords:
-    """Reads one partition's records, each with the schema that it was written with."""
+    """Reads one partition's records, each with its schema and its version of the rules."""
 
     def __init__(
-        self, policy: Policy, index: int, layout: Layout, schemas: Schemas, rejected: RejectedRanges
+        self,
+        resolved: ResolvedPolicy,
+        index: int,
+        schemas: Schemas,
+        version: RulesVersion,
+        rejected: RejectedRanges,
     ) -> None:
-        self._policy, self._index, self._layout = policy, index, layout
-        self._format = policy.rules.format
-        self._schemas, self._rejected = schemas, rejected
-        self._readers: dict[bytes, Reader] = {}  # by prefix
-        self._unusable: dict[bytes, str] = {}  # why a schema that was fetched gives no reader
+        self._version = version
+        self._earlier, self._present = (
+            _Reading(resolved, index, schemas, rejected, earlier) for earlier in (True, False)
+        )
 
     def blocked(self, records: Records) -> Blocked | None:
         """Get the schemas that these records need, up to the first that is missing."""
-        prefixes, _ = framing.split_all(records)
-        return self._load(prefixes, self._unread(records, prefixes))
+        for first, reading, part in self._parts(records):
+            if blocked := reading.blocked(part):
+                return blocked._replace(row=first + blocked.row)
+        return None
 
     def documents(self, records: Records) -> list[Any]:
         """For each record a dict, an `Untestable`, or None for a tombstone.
 
         Raises `SchemaMissing` if `blocked` would not return None.
         """
+        found: list[Any] = []
+        for _, reading, part in self._parts(records):
+            found += reading.documents(part)
+        return found
+
+    def meaning(self, record: Records) -> Meaning:
+        """That of one record, for which `documents` has given a dict."""
+        [(_, reading, _)] = self._parts(record)
+        return reading.meaning(record)
+
+    def _parts(self, records: Records) -> list[tuple[int, "_Reading", Records]]:
+        cut = bisect_left(records.offsets, 3, key=self._version.at)
+        if not cut:
+            return [(0, self._present, records)]
+        parts = [(0, self._earlier, records[:cut]), (cut, self._present, records[cut:])]
+        return parts if cut < len(records) else parts[:1]
+
+
+class _Reading:
+    """`RegistryRecords` under the present rules, or under versions 1 and 2 if it is `earlier`."""
+
+    def __init__(
+        self,
+        resolved: ResolvedPolicy,
+        index: int,
+        schemas: Schemas,
+        rejected: RejectedRanges,
+        earlier: bool,
+    ) -> None:
+        self._policy = policy = resolved.policy
+        self._index, self._earlier = index, earlier
+        self._paths = Paths(policy, Layout(resolved))
+        self._format = policy.rules.format
+        self._schemas, self._rejected = schemas, rejected
+        self._subject = None if earlier else subject_of(policy.input)
+        self._readers: dict[bytes, Reader] = {}  # by prefix
+        self._unusable: dict[bytes, str] = {}  # why a schema that was fetched gives no reader
+        self._encrypting: set[bytes] = set()  # the schemas that have a rule to encrypt fields
+
+    def blocked(self, records: Records) -> Blocked | None:
+        prefixes, bodies = framing.split_all(records)
+        return self._load(prefixes, bodies, self._unread(records, prefixes))
+
+    def meaning(self, record: Records) -> Meaning:
+        prefix, body = framing.split(record.values[0], record.headers[0])
+        return self._readers[prefix].meaning(body) if prefix else Meaning()
+
+    def documents(self, records: Records) -> list[Any]:
         prefixes, bodies = framing.split_all(records)
         unread = self._unread(records, prefixes)
-        if blocked := self._load(prefixes, unread):
+        if blocked := self._load(prefixes, bodies, unread):
             place = f"partition {self._index}, offset {records.offsets[blocked.row]}"
             raise blocked.error.saying(f"Cannot read {place}. {blocked.error}")
         readers: dict[Any, Reader] = self._readers
@@ -85,43 +148,49 @@ class RegistryRecords:
                 documents.append(error.detached())
         return documents
 
-    def _load(self, prefixes: Sequence[bytes | None], unread: dict[int, Any]) -> Blocked | None:
-        if self._readers.keys() >= set(prefixes):
+    def _load(
+        self, prefixes: Sequence[bytes | None], bodies: Sequence[bytes], unread: dict[int, Any]
+    ) -> Blocked | None:
+        if self._readers.keys() - self._encrypting >= set(prefixes):
             return None
         for row, prefix in enumerate(prefixes):
-            if prefix and prefix not in self._readers and row not in unread:
+            if prefix and row not in unread:
                 try:
-                    self._readers[prefix] = self._reader(prefix)
+                    if prefix not in self._readers:
+                        self._readers[prefix] = self._reader(prefix)
+                    if prefix in self._encrypting:
+                        _require_plain(prefix, self._readers[prefix].meaning(bodies[row]))
                 except SchemaMissing as error:
                     return Blocked(row, error.saying(str(error)), framing.schema_id(prefix))
         return None
 
     def _reader(self, prefix: bytes) -> Reader:
-        schema_id = framing.schema_id(prefix)
         if prefix not in self._unusable:
             try:
-                return self._build_reader(schema_id, self._schemas.by_id(schema_id))
+                schema = self._schemas.by_id(framing.schema_id(prefix), self._subject)
+                return self._build_reader(prefix, schema)
             except ValueError as error:
                 self._unusable[prefix] = " ".join(str(error).split())[:300].rstrip(".")
         # Another version of the library may take the schema, so its records are no dead letters.
-        why = self._unusable[prefix]
-        raise SchemaMissing("unknown_schema", f"The schema {schema_id} cannot be used: {why}.")
+        raise _unusable(prefix, self._unusable[prefix])
 
-    def _build_reader(self, schema_id: str, schema: Schema) -> Reader:
+    def _build_reader(self, prefix: bytes, schema: Schema) -> Reader:
         if schema.format != self._format:
             return _WrongFormat(
-                f"The record's schema, {schema_id}, is for {schema.format}, and the policy has "
-                f"`format: {self._format}`. Change one of them."
+                f"The record's schema, {framing.schema_id(prefix)}, is for {schema.format}, and "
+                f"the policy has `format: {self._format}`. Change one of them."
             )
+        if schema.encryption.payload and not self._earlier:
+            raise ValueError(f"its rules encrypt the whole record. {_DECRYPT}")
+        if schema.encryption.rules and not self._earlier:
+            self._encrypting.add(prefix)
         if self._format == "avro":
             from streamfdr.codec.avro.read import AvroReader
 
-            path = self._policy.rules.fields.p_value
-            names = {path, self._layout.old_names.get(path, path)}
-            return AvroReader(schema, [name for name in names if name in self._layout.all_paths])
+            return AvroReader(schema, self._paths, self._earlier)
         from streamfdr.codec.protobuf.read import ProtobufReader
 
-        return ProtobufReader(schema, self._policy, self._layout)
+        return ProtobufReader(schema, self._paths, self._earlier)
 
     def _unread(self, records: Records, prefixes: Sequence[bytes | None]) -> dict[int, Any]:
         """By row, what stands for each record that needs no schema."""
@@ -149,6 +218,18 @@ class RegistryRecords:
             f"The record {cause}, and the policy has `format: {self._format}`. Send it with a "
             "schema registry's serializer.",
         )
+
+
+def _require_plain(prefix: bytes, meaning: Meaning) -> None:
+    """An encrypted name differs in every record, and each new family would get fresh wealth."""
+    if meaning.encrypted:
+        path = meaning.encrypted[0]
+        raise _unusable(prefix, f"its rules encrypt `{path}`, which the policy reads. {_DECRYPT}")
+
+
+def _unusable(prefix: bytes, why: str) -> SchemaMissing:
+    message = f"The schema {framing.schema_id(prefix)} cannot be used: {why}."
+    return SchemaMissing("unknown_schema", message)
 
 
 def _rejected(schema_id: str) -> Untestable:

@@ -1,5 +1,7 @@
 """What the codec needs from a schema registry. An adapter provides it."""
 
+import re
+from collections.abc import Iterable
 from importlib.util import find_spec
 from typing import Literal, NamedTuple, Protocol
 
@@ -13,11 +15,32 @@ _PACKAGES = {
 }
 
 
+class Encryption(NamedTuple):
+    """What a schema's rules make Confluent's serializers encrypt."""
+
+    payload: bool = False
+    rules: tuple[frozenset[str], ...] = ()  # the tags of each rule for fields; none means all
+    tags: tuple[tuple[str, frozenset[str]], ...] = ()  # by a pattern for fields' full names
+
+    def covers(self, full_name: str, own_tags: Iterable[str]) -> bool:
+        given = (tags for pattern, tags in self.tags if _matches(pattern, full_name))
+        tags = set(own_tags).union(*given)
+        return any(not rule or rule & tags for rule in self.rules)
+
+
+def _matches(pattern: str, name: str) -> bool:
+    """Of Confluent's wildcards, only `**` passes a dot."""
+    wild = {"**": ".*", "*": "[^.]*", "?": "[^.]"}
+    parts = re.findall(r"\*\*|.", pattern.replace("**.*", "**"))
+    return bool(re.fullmatch("".join(wild.get(x) or re.escape(x) for x in parts), name))
+
+
 class Schema(NamedTuple):
     """A schema with all that it refers to. Each part comes after those that it needs."""
 
     format: str  # avro, protobuf or json
     parts: tuple[bytes, ...]  # JSON for Avro; a `FileDescriptorProto` each for Protobuf
+    encryption: Encryption = Encryption()
 
 
 class SchemaMissing(Unavailable):
@@ -37,8 +60,8 @@ class SchemaMissing(Unavailable):
 class Schemas(Protocol):
     """Each method raises `SchemaMissing`, or gives what it will give every time from then on."""
 
-    def by_id(self, schema_id: str) -> Schema:
-        """`schema_id` is a number or a GUID."""
+    def by_id(self, schema_id: str, subject: str | None) -> Schema:
+        """`schema_id` is a GUID, or a number. The subject says in which context that is unique."""
 
     def register(self, subject: str, avro: str) -> int:
         """The id of an Avro schema under a subject, to which it is added if it is not there."""
@@ -47,7 +70,7 @@ class Schemas(Protocol):
 class NoRegistry:
     """The `Schemas` of a config that names no registry."""
 
-    def by_id(self, schema_id: str) -> Schema:
+    def by_id(self, schema_id: str, subject: str | None) -> Schema:
         raise SchemaMissing("no_registry", "The config has no `schema_registry`. Add it.")
 
     def register(self, subject: str, avro: str) -> int:
@@ -55,6 +78,10 @@ class NoRegistry:
 
 
 NO_REGISTRY = NoRegistry()
+
+
+def subject_of(topic: str) -> str:
+    return f"{topic}-value"
 
 
 def is_installed(name: str) -> bool:

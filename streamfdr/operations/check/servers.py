@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from streamfdr.adapters.redis import RedisStore
 from streamfdr.adapters.schema_registry.client import RegistryClient
 from streamfdr.codec.avro import answer_schema
-from streamfdr.codec.registry.schemas import SchemaMissing
+from streamfdr.codec.registry.schemas import SchemaMissing, subject_of
 from streamfdr.errors import ConfigError, Unavailable
 from streamfdr.operations.check.results import CheckResult
 from streamfdr.operations.deployment import Deployment, Servers
@@ -52,7 +52,7 @@ def check_registry(deployments: list[Deployment]) -> Iterator[CheckResult]:
         client.ping()
         yield CheckResult("ok", "registry", f"{settings.url} answers.")
         for policy in (one.policy for one in deployments if one.policy.output_format == "avro"):
-            subject = answer_schema.subject(policy.output)
+            subject = subject_of(policy.output)
             if client.registered(subject, answer_schema.TEXT) is None:
                 plan = f"A worker will register the answers' schema under {subject!r}."
                 yield CheckResult("plan", policy.name, plan)

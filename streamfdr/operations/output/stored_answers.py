@@ -7,7 +7,7 @@ import msgspec
 
 from streamfdr.codec.avro.stored import AvroAnswers
 from streamfdr.codec.records import Records
-from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas
+from streamfdr.codec.registry.schemas import NO_REGISTRY, Schemas, subject_of
 from streamfdr.config.settings import Policy
 from streamfdr.events import MAX_BUNDLE_TESTS, Answer, BundledDecisions
 
@@ -34,7 +34,7 @@ def stored_answers(
 
     A `decisions` record gives a `decision` for each of its tests.
     """
-    avro = AvroAnswers(policy.name, schemas)
+    avro = AvroAnswers(policy.name, schemas, subject_of(policy.output))
     for row, stored in enumerate(records.values):
         value = avro.as_json(stored or b"", records.headers[row])
         try:
