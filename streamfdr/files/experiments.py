@@ -79,7 +79,7 @@ def without_gaps(chunk: Chunk, required: RequiredColumns, columns: Columns) -> C
                 changed |= gaps
     for row in changed:
         if (given := chunk.given[row]) and not chunk.problems[row]:  # a line of JSON
-            chunk.given[row] = with_fields(_kept(parse(given, names), names, ""), {})
+            chunk.given[row] = with_fields(given, _kept(parse(given, names), names, ""), {})
     return chunk
 
 
@@ -107,5 +107,7 @@ def as_tests(chunk: Chunk, required: RequiredColumns) -> Chunk:
     chunk.fields |= dict.fromkeys(names, types)
     for row, given in enumerate(chunk.given):
         if given and not given_types[row] and not chunk.problems[row]:  # a line of JSON
-            chunk.given[row] = with_fields(parse(given, chunk.fields), dict.fromkeys(names, "test"))
+            chunk.given[row] = with_fields(
+                given, parse(given, chunk.fields), dict.fromkeys(names, "test")
+            )
     return chunk

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from streamfdr.codec.decoding import bundles
+from streamfdr.codec.json.connect import rewrapped
 from streamfdr.codec.json.document import parse
 from streamfdr.codec.json.nesting import too_deep
 from streamfdr.codec.layout import column, find
@@ -45,10 +46,12 @@ def is_json(head: list[str]) -> bool:
     return bool(re.match(r"""\{|\[\s*([{\]"']|$)""", next(iter(content(head).values()), "")))
 
 
-def with_fields(event: Event, changes: Event) -> bytes:
-    """A record of the event with some fields changed. None removes one."""
+def with_fields(
+    given: bytes, event: Event, changes: Event, copies: dict[str, str] | None = None
+) -> bytes:
+    """The record `given`, of this event, with some fields changed. None removes one."""
     kept = {name: x for name, x in (event | changes).items() if changes.get(name, "") is not None}
-    return json.dumps(kept, separators=(",", ":")).encode()
+    return json.dumps(rewrapped(kept, given, copies or {}), separators=(",", ":")).encode()
 
 
 class JsonLines:
@@ -115,7 +118,8 @@ class JsonLines:
                     fields[name], changed = times, [*changed, name]
             for row, event in enumerate(events if changed else ()):
                 if event:
-                    given[row] = with_fields(event, {x: fields[x][row] for x in changed})
+                    changes = {x: fields[x][row] for x in changed}
+                    given[row] = with_fields(given[row], event, changes, self.columns.copies)
             yield Chunk(
                 list(lines), [list(lines.values())], fields, given, problems, bundled=counts
             )

@@ -60,5 +60,5 @@ def starts_and_ends(
         for row, given in enumerate(chunk.given):
             if given and not chunk.problems[row]:  # a line of JSON
                 changed = {name: column[row] for name, column in changes.items()}
-                chunk.given[row] = with_fields(parse(given, chunk.fields), changed)
+                chunk.given[row] = with_fields(given, parse(given, chunk.fields), changed)
         yield chunk

@@ -172,7 +172,7 @@ def test_an_issuer_that_hangs_is_given_up(registry, monkeypatch):
         (OAUTH, "needs `oauth_url`"),
         (OAUTH | {"oauth_url": "https://issuer", "token": "t"}, "either `oauth_url` or `token`"),
         (OAUTH | {"oauth_url": "file:///token"}, "a URL such as"),
-        ({"identity_pool": "a\nb"}, "an id in ASCII"),
+        ({"identity_pool": "a b"}, "an id in ASCII"),
     ],
 )
 def test_oauths_settings_are_checked(settings, words):

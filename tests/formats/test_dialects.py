@@ -1,7 +1,6 @@
 """Each registry's way of answering, on stubs: contexts, formats, rights and rules."""
 
 import base64
-import json
 
 import pytest
 
@@ -120,7 +119,7 @@ def test_references_and_answers_are_looked_up_in_their_context():
         del registry.subjects["output-value"]
         registry.add(TEST, subject="other-value", id=1)
         [stored] = stored_answers(policy(), records(result.outputs.values), client(registry))
-        assert json.loads(stored.value)["p_value"] == 0.5
+        assert stored.answer.p_value == 0.5
 
         registry.add(record("Stats", p="double", effect="double"), subject="stats")
         registry.add(record("Stats", effect="double", p="double"), subject=":.linked:stats")

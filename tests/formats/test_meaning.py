@@ -181,7 +181,7 @@ def test_a_file_keeps_connects_schema_when_its_lines_are_rewritten(tmp_path, nam
     events = [{"id": "a", name: 0.41} | times, {"id": "b", name: 0.0} | times]
     lines = [json.dumps(envelope(event, DEFAULT_0 | {"field": name})) for event in events]
     (file := tmp_path / "tests.jsonl").write_text("\n".join(lines))
-    options = ["--start", "from", "--end", "to"] if overlap else []
+    options = ["--field", "start=from", "--field", "end=to"] if overlap else []
     run = CliRunner().invoke(main, ["replay", str(file), "--format", "jsonl", *options])
     found = [json.loads(line) for line in run.stdout.splitlines()]
     assert [x["p_value"] for x in found if x["type"] == "decision"] == [0.41], run.output

@@ -1,7 +1,7 @@
 """What the schema in Kafka Connect's envelope says about its payload."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,19 @@ def read(value: Any, paths: Paths) -> tuple[dict[str, Any], Meaning]:
         root = {"fields": [schema | {"field": PAYLOAD}]} if event is whole else schema
         meaning = _meaning(root, paths)
     return meaning.apply([event])[0], meaning
+
+
+def rewrapped(event: dict[str, Any], given: bytes, copies: Mapping[str, str]) -> dict[str, Any]:
+    """The event, back in any envelope that it came in. `copies` has the source of new fields."""
+    if b'"schema"' not in given or PAYLOAD in event:
+        return event
+    whole = document.parse(given, [PAYLOAD])
+    if whole.keys() != ENVELOPE or not isinstance(schema := whole["schema"], dict):
+        return event
+    if not isinstance(fields := schema.get("fields"), list):
+        return event
+    added = [x | {"field": new} for new, old in copies.items() for _, x in _fields_at(schema, old)]
+    return {"schema": schema | {"fields": fields + added}, PAYLOAD: event}
 
 
 def _meaning(root: dict[str, Any], paths: Paths) -> Meaning:
