@@ -21,7 +21,7 @@ from streamfdr.config.settings import (
     SchemaRegistry,
     Settings,
 )
-from streamfdr.evidence.arms import ARMS, TOTALS
+from streamfdr.evidence.arms import ARMS, ESTIMATE, TOTALS
 from streamfdr.procedures import catalog
 from streamfdr.worker.metrics import METRICS
 
@@ -44,6 +44,8 @@ def event_in():
             forms = [{"required": ["successes"]}, {"required": ["mean", "variance"]}]
             arm = {"type": "object", "properties": totals, "required": ["n"], "oneOf": forms}
             properties[field] = arm
+        elif field == "note":
+            properties[field] = TEXT | {"maxLength": events.MAX_NOTE}
         elif field not in ("type", "time", "start", "end", "old_names"):
             properties[field] = msgspec.json.schema(FIELD_TYPES[field])
 
@@ -51,7 +53,7 @@ def event_in():
         absent_counts = {} if "test" in types else {"required": ["type"]}
         return {"if": {"properties": {"type": {"enum": types}}} | absent_counts, "then": schema}
 
-    arms = {"required": list(ARMS)}
+    arms = {"anyOf": [{"required": list(ARMS)}, {"required": list(ESTIMATE)}]}
     a_value = {"anyOf": [{"required": ["p_value"]}, {"required": ["e_value"]}, arms]}
     event = {
         "properties": properties,

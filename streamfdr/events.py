@@ -8,13 +8,14 @@ from msgspec import Struct
 MAX_DEPTH = 64
 MAX_NAME_BYTES = 1024  # an id, a family or a batch
 MAX_RECORD_BYTES = 1 << 20
+MAX_NOTE = 4096  # characters
 MAX_FEATURES = 1024
 MAX_COUNT = 1 << 53  # a lag or a deadline
 MAX_BUNDLE_TESTS = 100_000
 MAX_REPEATED_BYTES = 32 << 20  # a bundle's tests, times the bytes that they share
 MAX_OUTPUT_BYTES = 900_000  # with key and headers; default clients and brokers take this much
 
-EVENT_TYPES = ("test", "start", "result", "cancel", "close_batch", "tick", "look")
+EVENT_TYPES = ("test", "start", "result", "cancel", "close_batch", "tick", "look", "retract")
 BUNDLE, BUNDLED_ANSWERS = "tests", "decisions"  # the types of the records that hold columns
 TICK_HEADER = ("streamfdr.type", b"tick")  # under Avro and Protobuf, on a record with no value
 SCHEMA_ID_HEADER = "__value_schema_id"  # Confluent's
@@ -41,7 +42,7 @@ AnswerType = Literal[
 WIN, HARM = "win", "harm"  # the verdicts
 # The `reason` of an answer to a look, besides `sample_ratio` and `lag`.
 STOPPED_EARLY = "stopped_early"  # a `final` look before the plan, and no discovery
-OLD_LOOK = "old_look"  # it is no newer than an earlier look, so it is not the test's latest
+OLD_LOOK = "old_look"  # it is older than an earlier look, so it is not the test's latest
 DESIGN_DIFFERS = "design_differs"  # it names another design, and was tested by the first
 TURNED = "turned"  # an update whose effect has the other sign than the test's discovery had
 Id = str | int

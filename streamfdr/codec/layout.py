@@ -6,6 +6,7 @@ from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import FamilyField
 from streamfdr.engine.inputs import READ_IN
 from streamfdr.events import BUNDLE
+from streamfdr.evidence.arms import OPTIONS, SINCE_VERSION_3
 
 _REMEDIES = {
     "batch": "If tests in a batch depend on each other, use relay.",
@@ -16,7 +17,8 @@ _REMEDIES = {
 class Layout:
     """The event types that a policy takes, and the path in a record of each field that it reads."""
 
-    def __init__(self, resolved: ResolvedPolicy) -> None:
+    def __init__(self, resolved: ResolvedPolicy, revised: bool = True) -> None:
+        """Without `revised`, it is the layout of versions 1 and 2 of the rules."""
         rules, procedure, looks = resolved.policy.rules, resolved.procedure, resolved.takes_looks
         fields = rules.fields
         self.procedure = procedure
@@ -24,13 +26,24 @@ class Layout:
         self.format = rules.format
         self.has_arms = resolved.has_arms
         self.types = (*procedure.mode.event_types, "look") if looks else procedure.mode.event_types
+        self.regular_types = self.types  # the others are too rare to need a fast path
+        self.read_in = READ_IN
+        if revised:
+            self.types += ("retract",)
+        else:
+            self.read_in = READ_IN | dict.fromkeys(OPTIONS, READ_IN["arms"])
+        self.note = fields.note
         self.default_type = "look" if looks else "test"  # of an event that has no `type`
         self.features_in_list = isinstance(fields.features, str)
 
         # The paths of each field that is read. Only `id` and `features` can have several.
         self.paths: dict[str, tuple[str, ...]] = {"type": (fields.type,), "id": fields.id}
         if self.has_arms:
-            self.paths |= {name: (path,) for name, path in fields.of_arms().items()}
+            self.paths |= {
+                name: (path,)
+                for name, path in fields.of_arms().items()
+                if name not in SINCE_VERSION_3 or (revised and FamilyField(path) != rules.family)
+            }
         else:
             self.paths["value"] = (getattr(fields, procedure.value_field),)
         if isinstance(rules.family, FamilyField):
@@ -49,6 +62,8 @@ class Layout:
         # The types of event that require each field.
         evidence = ("control.n", "treatment.n") if self.has_arms else ("value",)
         self.needed_in: dict[str, tuple[str, ...]] = {name: READ_IN[name] for name in evidence}
+        # An estimate stands in for these.
+        self.replaceable = evidence if "estimate" in self.paths else ()
         if looks:
             self.needed_in["id"] = ("look",)
         if "family" in self.paths:

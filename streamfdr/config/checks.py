@@ -85,6 +85,8 @@ def evidence(rules: DecisionSettings, procedure: Procedure, path: KeyPath) -> No
     if rules.evidence != "arms":
         if rules.side != "both":
             raise refusal("side", "a p-value has no sign. Remove it, or set `evidence: arms`.")
+        if rules.better != "high":
+            raise refusal("better", "a p-value has no sign. Remove it, or set `evidence: arms`.")
         return
     overlaps = procedure.mode.has_starts
     if why := objection(procedure.name, procedure.value_field, overlaps, procedure.params):
@@ -119,7 +121,7 @@ def fields(
     arms = rules.fields.of_arms()
     for_arms = {name.partition(".")[0] for name in arms}
     _start_and_end(rules.fields, procedure, path)
-    read = {"type", "id", "time", "start", "end", "old_names", *procedure.reads}
+    read = {"type", "id", "time", "start", "end", "old_names", "note", *procedure.reads}
     read |= for_arms if rules.evidence == "arms" else {procedure.value_field}
     for name, field in arms.items():
         if (other := next(other for other in arms if arms[other] == field)) != name:

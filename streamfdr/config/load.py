@@ -162,7 +162,7 @@ def _decision_settings(given: dict[str, Any], path: KeyPath, folder: Path) -> De
         if isinstance(written.get(key), str):
             params[key] = str(folder / to_type(FileName, written[key], (*path, "params", key)))
     has_arms = given.get("evidence") == "arms"
-    default = {"procedure": arms_rules.DEFAULT_RULE if has_arms else catalog.DEFAULT}
+    default = {"procedure": catalog.DEFAULT}
     skip = formats.skip(given["skip"], (*path, "skip")) if "skip" in given else None
     rules = to_struct(DecisionSettings, default | given, path, params=params, skip=skip)
     filled = arms_rules.with_defaults(rules.procedure, rules.alpha, params) if has_arms else params

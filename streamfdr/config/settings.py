@@ -9,6 +9,8 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from msgspec import Meta, Struct, field
 
+from streamfdr.evidence.arms import SINCE_VERSION_3
+
 MAX_INT32 = 2**31 - 1
 MAX_EXACT = 2**53  # the largest whole number that every JSON reader keeps exactly
 
@@ -99,6 +101,12 @@ class Fields(Struct, frozen=True):
     end: FieldName | None = None
     # By a field's name, the name that it is looked for under if an event does not have it.
     old_names: dict[str, FieldName] = field(default_factory=dict)
+    ends: FieldName = "ends"
+    better: FieldName = "better"
+    estimate: FieldName = "estimate"
+    standard_error: FieldName = "standard_error"
+    n: FieldName = "n"
+    note: FieldName = "note"
 
     def of_arms(self) -> dict[str, str]:
         """The path of each field that `evidence: arms` reads, by its default path."""
@@ -107,7 +115,12 @@ class Fields(Struct, frozen=True):
             for arm in ("control", "treatment")
             for total in ArmFields.__struct_fields__
         }
-        return paths | {name: getattr(self, name) for name in ("planned", "share", "side", "final")}
+        paths |= {name: getattr(self, name) for name in ("planned", "share", "side", "final")}
+        # A config may use one of the later default names for something else.
+        taken: set[str | None] = {*paths.values(), *self.old_names.values(), *self.id}
+        taken |= {self.type, self.weight, self.batch, self.lag, self.time, self.start, self.end}
+        later = ((name, getattr(self, name)) for name in SINCE_VERSION_3)
+        return paths | {name: path for name, path in later if path != name or name not in taken}
 
 
 class Skip(Struct, frozen=True):
@@ -139,6 +152,7 @@ class DecisionSettings(Struct, frozen=True, kw_only=True):
     skip: Skip | None = None
     # By family, its share of one opening wealth, which puts all families under one guarantee.
     shares: dict[str, Share] | None = None
+    better: Literal["high", "low"] = "high"  # with arms, the direction that is a win
 
 
 class Limits(Struct, frozen=True):

@@ -10,7 +10,8 @@ from streamfdr.engine.results import Answers, Rejection
 from streamfdr.engine.state.formats import Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 
-_TYPE_CODES = {"decision": 0.0, "threshold": 1.0, "cancelled": 2.0, "expired": 3.0, "progress": 4.0}
+_TYPES = ("decision", "threshold", "cancelled", "expired", "progress", "update", "retracted")
+_TYPE_CODES = {kind: float(code) for code, kind in enumerate(_TYPES)}
 
 
 class Digest(StatePart):

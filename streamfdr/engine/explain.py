@@ -19,6 +19,8 @@ def explain(partition: Partition, event: Event) -> list[str]:
             processor.fire_timeouts(event.time)
             processor.flush()
 
+    if event.type == "retract":
+        return ["A retraction changes no threshold and no wealth."]
     if earlier := partition.earlier.holding(event):
         return [
             *explain(earlier, event),
@@ -26,6 +28,8 @@ def explain(partition: Partition, event: Event) -> list[str]:
             f"It earns epoch {partition.policy.epoch} nothing.",
         ]
     processor, accounts = partition.processor, partition.processor.accounts
+    if event.type == "look" and processor.remembers(event) and not processor.is_open(event):
+        return ["Its test has ended, so this look changes no decision and no wealth."]
     family = processor.families.by_name.get(event.family)
     lines = [f"Its family is {quote_json(event.family)}{'' if family else ', which is new'}."]
     lines += processor.explain(event)

@@ -10,6 +10,7 @@ from msgspec import Struct, structs
 from streamfdr.errors import Untestable
 from streamfdr.events import Headers, Id
 from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
+from streamfdr.evidence.arms import OPTIONS
 from streamfdr.evidence.formulas import Evidence
 
 # The type given to a tombstone or a rejected record. Like a tick, it can only advance the clock.
@@ -19,16 +20,17 @@ REFUSED_TEST = "refused_test"
 
 # The types of event in which each field has a meaning.
 READ_IN = {
-    "id": ("test", "start", "result", "cancel", "look"),
-    "family": ("test", "start", "result", "cancel", "close_batch", "look"),
+    "id": ("test", "start", "result", "cancel", "look", "retract"),
+    "family": ("test", "start", "result", "cancel", "close_batch", "look", "retract"),
     "value": ("test", "result"),
     "weight": ("test", "start", "look"),
     "features": ("test",),
     "batch": ("test", "start", "look", "close_batch"),
     "lag": ("test", "start", "look"),
     "deadline": ("test",),
-    "time": ("test", "start", "result", "cancel", "close_batch", "tick", "look"),
+    "time": ("test", "start", "result", "cancel", "close_batch", "tick", "look", "retract"),
     **dict.fromkeys(("arms", *ARMS_FIELDS), ("test", "result", "look")),
+    **dict.fromkeys(OPTIONS, ("test", "start", "result", "look")),
 }
 
 Rejections = dict[int, Untestable]  # why events cannot be tested, by their row in `Events`
@@ -51,9 +53,10 @@ class Event(Struct, gc=False):
     offset: int
     key: bytes | None
     headers: Headers | None
-    arms: Any  # under `evidence: arms`, an `Arms`
+    arms: Any  # under `evidence: arms`, an `Arms`; for a start, with only its options
     evidence: Evidence | None  # what the engine has found in `arms`, which gives `value`
     index: int | None  # a test's place in its bundle, whose events all have its offset
+    note: str | None  # of a retraction
 
 
 class Events(Struct):
@@ -76,6 +79,7 @@ class Events(Struct):
     arms: list[Any]
     evidence: list[Any]
     index: list[Any]
+    note: list[Any]
 
     def __len__(self) -> int:
         return len(self.type)

@@ -58,7 +58,9 @@ class Partition:
         self.resolved = resolved = resolve(policy)
         self.procedure = resolved.procedure
         # All of a key's records come to one partition, so its family shares nothing.
-        accounts = self.procedure.accounts(1 if rules.family == "key" else shards)
+        accounts = self.procedure.accounts(
+            1 if rules.family == "key" else shards, has_arms=resolved.has_arms
+        )
         kind: type[Processor[Any]] = _PROCESSORS[self.procedure.mode]
         if resolved.takes_looks:
             kind = MixedLookProcessor if self.procedure.mode is modes.MIXED else LookProcessor
@@ -89,10 +91,13 @@ class Partition:
 
     def step(self, events: Events, rejections: Rejections) -> StepResult:
         """Apply the next events. `rejections` has those that the codec could not decode."""
+        revised = not events or self.version.at(events.offset[0]) >= 3
+        for each in self.earlier.processors():
+            each.judge.revised = revised
         if self.resolved.has_arms:
             suspect, warnings = self._look_warnings.check(events)
             refused = REFUSED_TEST if self.procedure.mode is modes.LAG else NO_EVENT
-            arms.weigh_tests(events, self.policy.rules.side, rejections, refused)
+            arms.weigh_tests(events, self.processor.judge, rejections, refused)
         processor, result = self.processor, None
         if self._tries_columns and not self.earlier.partitions:
             assert isinstance(processor, SequentialProcessor)
@@ -109,7 +114,9 @@ class Partition:
         if self.policy.rules.skip:
             rows = (row for row in rows_of(NO_EVENT, events.type) if row not in rejections)
             result.skipped = [(events.offset[row], events.index[row]) for row in rows]
-        self._record(result)
+        for answers in () if revised else result.answers:
+            answers.times = None
+        self._record(result, revised)
         if self.resolved.has_arms:
             result.suspect.update(suspect)
             result.warnings += warnings
@@ -119,13 +126,13 @@ class Partition:
         """Close every open batch and, if `cancel`, cancel every open test."""
         answers = self.earlier.finish(cancel)
         self.processor.finish(cancel)
-        return self._record(StepResult(answers + self.processor.flush()))
+        return self._record(StepResult(answers + self.processor.flush()), revised=False)
 
-    def _record(self, result: StepResult) -> StepResult:
+    def _record(self, result: StepResult, revised: bool) -> StepResult:
         """Add a result to the digest, and look in it for suspect p-values."""
         for answers in result.answers:
             if self.resolved.has_arms:
-                arms.add_estimates(answers)
+                arms.add_findings(answers, revised)
             self._digest.add_answers(answers)
             if not self.resolved.takes_looks:  # where small p-values rightly come first
                 result.suspect.update(self._warnings.check(answers.decided_values()))

@@ -1,7 +1,7 @@
 """The output of a partition's step: answers as columns, and what became of the other events."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -42,6 +42,7 @@ class Answers(Struct):
     confidences: Floats | None = None
     times: list[int | None] | None = None
     notes: list[str | None] | None = None
+    opposite: Floats | None = None  # as in `PairedAccounts`
 
     @classmethod
     def of_columns(
@@ -61,6 +62,7 @@ class Answers(Struct):
             outcomes,
             tests.evidence,
             tests.index,
+            times=_own_times(epoch, tests.time),
         )
 
     @classmethod
@@ -81,6 +83,7 @@ class Answers(Struct):
             outcomes,
             [test.evidence for test in tests],
             [test.index for test in tests],
+            times=_own_times(epoch, (test.time for test in tests)),
         )
 
     @property
@@ -110,6 +113,12 @@ class Answers(Struct):
         if self.types is None:
             return self.values
         return self.values[[kind == "decision" for kind in self.types]]
+
+
+def _own_times(epoch: ResolvedPolicy, times: Iterable[int]) -> list[int | None] | None:
+    return (
+        [None if time < 0 else time for time in times] if epoch.policy.rules.fields.time else None
+    )
 
 
 def pick(column: Any, rows: Rows) -> Any:

@@ -48,7 +48,9 @@ class Step:
             try:
                 if processor is not present:
                     processor.adopt(event)
-                if not processor.process_one(event):
+                if event.type == "retract":
+                    self._retract(processor, event)
+                elif not processor.process_one(event):
                     result.add_duplicate(event)
                 elif shares_idleness:  # an event in any epoch keeps its family from being forgotten
                     for each in processors:
@@ -58,6 +60,13 @@ class Step:
                 rejections[row] = error.detached()
         self._flush()
         return result
+
+    def _retract(self, processor: Processor[Any], event: Event) -> None:
+        self._flush()
+        if answers := processor.retract(event):
+            self._result.answers.append(answers)
+        else:
+            self._result.add_duplicate(event)
 
     def _limit_reached(self, row: int, event: Event, events: Events) -> str | None:
         present = self._present

@@ -24,15 +24,21 @@ PLAN_TUNING = 25.0  # the mixture is tuned to effects whose z would be about 5 a
 LEAST_TUNING = 1000.0  # with no plan it is tuned to the first look's size, but to no less
 MISMATCH_LEVEL = 0.001  # of the sample-ratio check
 ONE_LOOK = -1.0  # in place of the first look's size, for a test that is looked at only once
+FROM_ARMS = -1.0  # in place of a standard error that is not given
+NO_PLAN, BEFORE_PLAN, AT_PLAN = 0.0, 1.0, 2.0  # a look's stage
+LEAST_CHANGE = 1.02  # in the ratio of the arms' sizes, for a split to count as changed
+# How far, as a share of a mean, rounding can move it: in 32 bits, and in a long sum of 64 bits.
+SINGLE_ROUNDING, SUM_ROUNDING = 1e-6, 1e-10
 
 # What `weigh` finds. A plain tuple, since there is one for every look. Its places:
-Evidence = tuple[float, float, float, float, float, float]
+Evidence = tuple[float, ...]
 P = 0
 EFFECT = 1
 ERROR = 2  # the effect's standard error; 0 if there is no estimate
 RATIO = 3  # the mixture's r; 0 for a test of fixed size
 LEVEL = 4  # the interval's level, as a multiple of the test's threshold
-MISMATCH = 5  # 1 if the arms' sizes contradict `share`
+MISMATCH = 5  # 0, or why the arms' sizes cancel the test:
+WRONG_SHARE, SPLIT_CHANGED = 1.0, 2.0
 NO_EVIDENCE: Evidence = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 _ROOT_TWO_OVER_PI = 0.7978845608028654
@@ -78,6 +84,90 @@ def critical_value(level: float, r: float) -> float:
     return c
 
 
+@compiled
+def split_changed(n0: float, n1: float, first0: float, first1: float, r: float) -> bool:
+    """Whether the units added since the first look were split otherwise than those before it."""
+    added0, added1 = n0 - first0, n1 - first1
+    added, before = added0 + added1, first0 + first1
+    if min(first0, first1) == 0 or min(added0, added1) < 0 or added < 2 * LEAST_UNITS:
+        return False
+    one, other = added1 * first0, added0 * first1
+    if max(one, other) <= LEAST_CHANGE * min(one, other):
+        return False
+    q = n1 / (n0 + n1)
+    y = (added1 / added - first1 / before) / math.sqrt(q * (1 - q) * (1 / added + 1 / before))
+    return bool(mix(y, r) <= MISMATCH_LEVEL)
+
+
+@compiled
+def is_constant(m0: float, v0: float, m1: float, v1: float) -> bool:
+    """Whether every unit has the same value, so that only rounding sets the means apart."""
+    size, d = max(abs(m0), abs(m1)), abs(m1 - m0)
+    spread = math.sqrt(max(v0, v1))
+    return d <= SINGLE_ROUNDING * size and spread <= max(d, SUM_ROUNDING * size)
+
+
+@compiled
+def weigh_look(
+    n0: float,
+    m0: float,
+    v0: float,
+    n1: float,
+    m1: float,
+    v1: float,
+    error: float,
+    side: float,
+    share: float,
+    planned: float,
+    first: float,
+    stage: float,
+    first0: float,
+    first1: float,
+    revised: float,
+) -> Evidence:
+    """The evidence in the size, mean and variance of the control (0) and the treatment (1).
+
+    `error` is the effect's standard error, or `FROM_ARMS`. `side` is the sign of the effects that
+    may be discovered, or 0 for both. `share` and `planned` are 0 if not given. `first` is the size
+    of the test's first look, or `ONE_LOOK`, and `first0` and `first1` are its arms' sizes, or 0.
+    `revised` is 0 before version 3 of the rules.
+    """
+    n = n0 + n1
+    r, part = 0.0, 1.0
+    if first != ONE_LOOK:
+        r = PLAN_TUNING * n / planned if planned else n / max(first, LEAST_TUNING)
+
+    if share and n * min(share, 1 - share) >= LEAST_UNITS:
+        y = (n1 - n * share) / math.sqrt(n * share * (1 - share))
+        if (mix(y, r) if r else tail(y)) <= MISMATCH_LEVEL:
+            return (1.0, 0.0, 0.0, 0.0, 0.0, WRONG_SHARE)
+    if split_changed(n0, n1, first0, first1, r):
+        return (1.0, 0.0, 0.0, 0.0, 0.0, SPLIT_CHANGED)
+    if min(n0, n1) < LEAST_UNITS:
+        return NO_EVIDENCE
+
+    d = m1 - m0
+    if error == FROM_ARMS:
+        if revised and is_constant(m0, v0, m1, v1):
+            return NO_EVIDENCE
+        # With rare events and uneven arms, either variance alone can be far too small.
+        pooled = (n0 * v0 + n1 * v1) / n + (n0 / n) * (n1 / n) * d * d
+        error = math.sqrt(max(v0 / n0 + v1 / n1, pooled / n0 + pooled / n1))
+    if error == 0:
+        return NO_EVIDENCE
+    z = d / error
+
+    if stage != NO_PLAN:
+        r, part = (r, FOR_PEEKING) if stage == BEFORE_PLAN else (0.0, FOR_THE_END)
+    if not side:
+        p = mix(z, r) if r else tail(z)
+    elif side * d > 0:
+        p = mix(z, r) / (2 - tail(z * math.sqrt(r / (1 + r)))) if r else tail(z) / 2
+    else:
+        p = 1.0
+    return (min(1.0, p / part), d, error, r, 2 * part if side else part, 0.0)
+
+
 def weigh(
     n0: float,
     m0: float,
@@ -90,40 +180,13 @@ def weigh(
     planned: float,
     first: float,
 ) -> Evidence:
-    """The evidence in the size, mean and variance of the control (0) and the treatment (1).
-
-    `side` is the sign of the effects that may be discovered, or 0 for both. `share` and `planned`
-    are 0 if not given. `first` is the size of the test's first look, or `ONE_LOOK`.
-    """
-    n = n0 + n1
-    r, part = 0.0, 1.0
-    if first != ONE_LOOK:
-        r = PLAN_TUNING * n / planned if planned else n / max(first, LEAST_TUNING)
-
-    if share and n * min(share, 1 - share) >= LEAST_UNITS:
-        y = (n1 - n * share) / math.sqrt(n * share * (1 - share))
-        if (mix(y, r) if r else tail(y)) <= MISMATCH_LEVEL:
-            return (1.0, 0.0, 0.0, 0.0, 0.0, 1.0)
-    if min(n0, n1) < LEAST_UNITS:
-        return NO_EVIDENCE
-
-    # With rare events and uneven arms, either variance alone can be far too small.
-    d = m1 - m0
-    pooled = (n0 * v0 + n1 * v1) / n + (n0 / n) * (n1 / n) * d * d
-    error = math.sqrt(max(v0 / n0 + v1 / n1, pooled / n0 + pooled / n1))
-    if error == 0:
-        return NO_EVIDENCE
-    z = d / error
-
+    """`weigh_look` for arms whose split stays as it is, and whose plan is a size or none."""
+    stage = NO_PLAN
     if first != ONE_LOOK and planned:
-        r, part = (r, FOR_PEEKING) if n < planned else (0.0, FOR_THE_END)
-    if not side:
-        p = mix(z, r) if r else tail(z)
-    elif side * d > 0:
-        p = mix(z, r) / (2 - tail(z * math.sqrt(r / (1 + r)))) if r else tail(z) / 2
-    else:
-        p = 1.0
-    return (min(1.0, p / part), d, error, r, 2 * part if side else part, 0.0)
+        stage = BEFORE_PLAN if n0 + n1 < planned else AT_PLAN
+    return weigh_look(
+        n0, m0, v0, n1, m1, v1, FROM_ARMS, side, share, planned, first, stage, 0.0, 0.0, 1.0
+    )
 
 
 def fill_intervals(evidence: Floats, thresholds: Floats, found: Floats) -> None:
@@ -140,6 +203,7 @@ def fill_intervals(evidence: Floats, thresholds: Floats, found: Floats) -> None:
 
 class Kernels(NamedTuple):
     weigh: Callable[..., Evidence]
+    weigh_look: Callable[..., Evidence]
     fill_intervals: Callable[[Floats, Floats, Floats], None]
 
 
@@ -150,6 +214,7 @@ def kernels() -> Kernels:
 
     return Kernels(
         c.kernel(weigh, (c.FLOAT,) * 10),
+        c.kernel(weigh_look, (c.FLOAT,) * 15),
         c.kernel(fill_intervals, (c.FLOAT_TABLE, c.FLOATS_IN, c.FLOAT_TABLE)),
     )
 
@@ -165,10 +230,14 @@ def kernels_for(tests: int) -> Kernels:
     return kernels() if switch.named("weigh").should_compile(tests * _PLAIN_TEST) else _PLAIN
 
 
-def _weigh_plain(*numbers: Any) -> Evidence:
-    return weigh(*map(float, numbers))
+def _plain(function: Callable[..., Evidence], *numbers: Any) -> Evidence:
+    return function(*map(float, numbers))
 
 
 _PLAIN_TEST = 80e-6  # seconds: roughly what either function costs a test as plain Python
 _silent = np.errstate(all="ignore")  # as compiled code is
-_PLAIN = Kernels(_silent(_weigh_plain), _silent(fill_intervals))
+_PLAIN = Kernels(
+    _silent(functools.partial(_plain, weigh)),
+    _silent(functools.partial(_plain, weigh_look)),
+    _silent(fill_intervals),
+)

@@ -3,17 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-DEFAULT_RULE = "steady-async"
+DEFAULT_RULE = "relay"
 # Follows a rule's own condition, wherever that is printed.
 CONDITION = (
-    " The p-values are made from the totals of each arm. They are valid for large samples of "
-    "independent units, if each test's plan and side were chosen before its results were seen."
+    " The p-values are made from the totals of each arm, or from an estimate. They are valid for "
+    "large samples of independent units, if each test's design was chosen before its results were "
+    "seen."
 )
 
 
 def with_defaults(name: str, alpha: float, params: Mapping[str, Any]) -> dict[str, Any]:
     """`params` with the defaults that suit looks, whose p-values are conservative."""
-    if name != DEFAULT_RULE:
+    if name != "steady-async":
         return dict(params)
     return {"tau": 1.0} | ({} if "lambda_" in params else {"lambda": alpha}) | dict(params)
 
@@ -26,7 +27,7 @@ def objection(name: str, value_field: str, overlaps: bool, params: Mapping[str, 
         return (
             f"{name} has `tau` {params['tau']:g}, so a test that ends with a larger p-value costs "
             "nothing. Stopping dull experiments early would then void the guarantee. Set `tau` to "
-            f"1, or use {DEFAULT_RULE} with its defaults."
+            f"1, or use {DEFAULT_RULE}."
         )
     if 0.5 < params.get("tau", 1) < 1:
         return (

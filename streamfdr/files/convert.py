@@ -12,10 +12,19 @@ from streamfdr.files import cells
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import Columns, RequiredColumns
 
-TEXT = ("type", "id", "family", "batch", "side", "final", "passthrough")  # the rest are numbers
+TEXT = (
+    "type",
+    "id",
+    "family",
+    "batch",
+    "side",
+    "better",
+    "final",
+    "passthrough",
+)  # the rest are numbers
 REAL = ("p_value", "e_value", "weight", "features")  # the rest are written as integers if whole
 COUNTS = ("lag", "deadline", "n", "successes")  # the last parts of their roles
-TIMES = ("time", "start", "end")
+TIMES = ("time", "start", "end", "ends")
 NO_ID = frozenset([".", "-", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "\\N", "NaN", "nan"])
 DATE_AS_NUMBER = re.compile(r"[3-5][0-9]{4}([.,][0-9]+)?|(19|20)[0-9]{2}[01][0-9][0-3][0-9]")
 SPACED_ZONE = re.compile(r"(?<=[0-9]) (?:UTC|GMT|Z|([-+][0-9:]{2,5}))$")

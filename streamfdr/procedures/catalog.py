@@ -14,6 +14,7 @@ from streamfdr.procedures.accounts.batch import BatchAccounts, DeadlineAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts, MinibatchAccounts
 from streamfdr.procedures.accounts.lagged import LagAccounts
 from streamfdr.procedures.accounts.mixed import MixedAccounts
+from streamfdr.procedures.accounts.paired import PairedAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.contextual import learner
 from streamfdr.procedures.entry import UNIFORMLY_CONSERVATIVE, CatalogEntry
@@ -104,7 +105,7 @@ class Procedure:
         """The number of tests, or batches, that a family may have."""
         return self.params.get("horizon")
 
-    def accounts(self, shards: int = 1) -> Accounts:
+    def accounts(self, shards: int = 1, *, has_arms: bool = False) -> Accounts:
         """Empty accounts for one of `shards` partitions that share each family's guarantee."""
         if shards > 1 and not self.mode.spans_partitions:
             raise ConfigError(
@@ -114,7 +115,8 @@ class Procedure:
         rule = self.rule
         if self.entry.splits == "alpha":
             rule, shards = _divided(rule, shards), 1
-        return _ACCOUNTS[self.mode](self.entry, rule, shards, self.horizon)
+        kind = PairedAccounts if has_arms and self.mode is modes.MIXED else _ACCOUNTS[self.mode]
+        return kind(self.entry, rule, shards, self.horizon)
 
 
 def build(name: str, alpha: float = 0.05, params: Mapping[str, Any] | None = None) -> Procedure:

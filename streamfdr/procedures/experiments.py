@@ -1,4 +1,4 @@
-"""The library's side of `evidence="arms"`. It decides as the worker's `LookProcessor` does."""
+"""The library's books for `evidence="arms"`. `Judge` says what each look does to its test."""
 
 import math
 from collections import OrderedDict
@@ -7,34 +7,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfdr.errors import ConfigError
+from streamfdr.errors import ConfigError, Untestable
 from streamfdr.evidence import rules
 from streamfdr.evidence.arms import (
-    SAMPLE_RATIO,
+    BETTER,
+    FIELDS,
     SIDES,
     TOTALS,
     Arms,
-    Design,
-    estimates,
     make_arms,
+    make_options,
     mismatch,
-    weigh_once,
 )
-from streamfdr.evidence.formulas import MISMATCH, NO_EVIDENCE, Evidence, P
+from streamfdr.evidence.findings import findings
+from streamfdr.evidence.formulas import MISMATCH, Evidence, P
+from streamfdr.evidence.looks import UNSEEN, Ending
 from streamfdr.procedures import catalog, inputs
-from streamfdr.procedures.interface import DecidesTests, Outcomes, StartsTests
+from streamfdr.procedures.accounts.paired import PairedAccounts
+from streamfdr.procedures.interface import LATE_LAG, DecidesTests, Outcomes, StartsTests
+from streamfdr.procedures.looks import Judge, ending_of
 from streamfdr.procedures.saved import SavedExperiments
 from streamfdr.text import quote
 
 ENDED_IDS = 100_000  # how many are remembered, as by a worker's default `dedup_window`
 
 Arm = Mapping[str, float]  # `n` and `successes`, or `n`, `mean` and `variance`
+Entry = tuple[float, int, str | None]  # the weight, lag and batch with which a test starts
 
 
 class Look(NamedTuple):
     """The answer to a look, with the fields of a worker's. One that does not apply is None."""
 
-    type: str  # threshold, progress, decision, cancelled or duplicate
+    type: str  # threshold, progress, decision, cancelled, update, retracted or duplicate
     discovery: bool = False
     p_value: float | None = None
     threshold: float | None = None
@@ -43,66 +47,103 @@ class Look(NamedTuple):
     high: float | None = None
     wealth: float | None = None
     reason: str | None = None
+    verdict: str | None = None
+    n: int | None = None
+    baseline: float | None = None
+    confidence: float | None = None
 
 
 class Experiments:
     """What a rule remembers of its looks. `tickets` is the rule's own table of open tests."""
 
-    def __init__(self, saved: SavedExperiments, family: int, tickets: dict[str, int]) -> None:
-        self._side, self._designs = saved.side, saved.designs
-        self._ended = OrderedDict.fromkeys(saved.ended)
+    def __init__(
+        self, saved: SavedExperiments, accounts: Any, family: int, tickets: dict[str, int]
+    ) -> None:
+        self._side, self._better, self._designs = saved.side, saved.better, saved.designs
+        self._ended = OrderedDict((name, saved.endings.get(name)) for name in saved.ended)
         self._family, self._tickets = family, tickets
+        self._judge = Judge(accounts, saved.side, saved.better)
 
     def saved(self) -> SavedExperiments:
-        return SavedExperiments(self._side, self._designs, list(self._ended))
+        endings = {name: ending for name, ending in self._ended.items() if ending}
+        return SavedExperiments(self._side, self._designs, list(self._ended), self._better, endings)
 
-    def test(self, accounts: DecidesTests, arms: Arms, weight: float) -> Look:
-        evidence = weigh_once(arms, self._side)
+    def test(self, accounts: DecidesTests, arms: Arms, entry: Entry) -> Look:
+        evidence = self._judge.once(arms)
         if evidence[MISMATCH]:
+            accounts.flush()
             raise mismatch(arms)
-        accounts.test(self._family, evidence[P], weight)
-        return _answer("decision", accounts.flush(), evidence)
+        accounts.test(self._family, evidence[P], entry[0], None, *entry[1:])
+        return _answer("decision", accounts, evidence)
 
-    def look(self, accounts: StartsTests, name: str, arms: Arms, weight: float) -> Look:
-        starts, is_first = name not in self._tickets, name not in self._designs
+    def start(self, accounts: StartsTests, name: str, options: Arms, entry: Entry) -> None:
+        design = self._judge.register(options)
+        self._tickets[name] = accounts.start(self._family, *entry)
+        self._designs[name] = design
+
+    def look(self, accounts: StartsTests, name: str, arms: Arms, time: int, entry: Entry) -> Look:
+        starts = name not in self._tickets
         if starts and name in self._ended:
-            return Look("duplicate")
-        design = Design.of(arms, self._side) if is_first else self._designs[name]
-        evidence, ends = design.weigh(arms)
-        if evidence is None and not is_first:
-            return Look("duplicate")
+            ending = self._ended[name]
+            later = self._judge.update(ending, arms, time) if ending else None
+            return _answer("update" if later else "duplicate", accounts, later)
+        design = self._designs.get(name) or self._judge.design()
+        if time < 0 and (design.ends or (arms.ends and design.first == UNSEEN)):
+            raise inputs.invalid("The test has `ends`, so each look needs its `time`.")
+        held = None if starts else (self._family, self._tickets[name])
+        ruling, evidence = self._judge.look(design, arms, time, time, held)
+        if ruling == "duplicate":
+            return Look(ruling)
         if starts:
-            self._tickets[name] = accounts.start(self._family, weight)
-        self._designs[name], ticket = design, self._tickets[name]
-
-        if evidence and evidence[MISMATCH]:
+            self._tickets[name] = accounts.start(self._family, *entry)
+        self._designs[name] = design
+        if ruling == "progress":
+            if starts:
+                return _answer("threshold", accounts)
+            accounts.report(self._family, self._tickets[name])
+        elif ruling == "cancelled":
             accounts.cancel(self._family, self.end(name))
-            return _answer("cancelled", accounts.flush())._replace(reason=SAMPLE_RATIO)
-        if evidence and (ends or evidence[P] <= accounts.threshold(self._family, ticket)):
+        else:
             accounts.result(self._family, self.end(name), evidence[P])
-            return _answer("decision", accounts.flush(), evidence)
-        if starts:
-            return _answer("threshold", accounts.flush())
-        accounts.report(self._family, ticket)
-        return _answer("progress", accounts.flush(), evidence or NO_EVIDENCE)
+        answer = _answer(ruling, accounts, evidence)
+        if ruling == "decision":
+            ending = self._ended[name] = ending_of(design, arms, evidence, time)
+            ending.discovered = ending.effect * answer.discovery
+        return answer
+
+    def retract(self, name: str) -> bool:
+        """Retract a test that has ended. Returns False if that has been done."""
+        if name not in self._ended and len(self._ended) < ENDED_IDS:
+            raise Untestable("unknown_id", f"No test has had the id {name!r}. Check the id.")
+        if (ending := self._ended.get(name)) and ending.retracted:
+            return False
+        self._remember(name, Ending(retracted=True))
+        return True
 
     def has_seen(self, name: str) -> bool:
         """Whether this open test has had a look."""
-        return name in self._designs
+        return name in self._designs and self._designs[name].first != UNSEEN
 
     def end(self, name: str) -> int:
         """Remember that an open test has ended, and return its ticket."""
         self._designs.pop(name, None)
-        self._ended[name] = None
-        if len(self._ended) > ENDED_IDS:
-            self._ended.popitem(last=False)
+        self._remember(name, None)
         return self._tickets.pop(name)
 
+    def _remember(self, name: str, ending: Ending | None) -> None:
+        self._ended[name] = ending
+        if len(self._ended) > ENDED_IDS:
+            self._ended.popitem(last=False)
 
-def build(name: str, alpha: float, params: Mapping[str, Any], side: str) -> catalog.Procedure:
+
+def build(
+    name: str, alpha: float, params: Mapping[str, Any], side: str, better: str
+) -> catalog.Procedure:
     """The named procedure with the defaults for arms, if it can be used with them."""
     if not isinstance(side, str) or side not in SIDES:
         raise ConfigError(f"`side` must be both, high or low, not {quote(side)}.")
+    if not isinstance(better, str) or better not in BETTER:
+        raise ConfigError(f"`better` must be high or low, not {quote(better)}.")
     built = catalog.build(name, alpha, rules.with_defaults(name, alpha, params))
     overlaps = built.mode.has_starts
     if why := rules.objection(built.name, built.value_field, overlaps, built.params):
@@ -110,35 +151,63 @@ def build(name: str, alpha: float, params: Mapping[str, Any], side: str) -> cata
     return built
 
 
-def read_arms(
-    control: Arm, treatment: Arm, planned: Any, share: Any, side: Any, final: Any
-) -> Arms:
+def read_arms(control: Arm | None, treatment: Arm | None, **given: Any) -> Arms:
     """A caller's arguments, checked as an event's fields are."""
-    given: dict[str, Any] = {}
+    estimated = given["estimate"] is not None or given["standard_error"] is not None
     for name, arm in (("control", control), ("treatment", treatment)):
+        if arm is None and estimated:
+            continue
         if not isinstance(arm, Mapping) or arm.get("n") is None:
             raise inputs.invalid(
                 f"The {name} must be a dict of n and successes, or of n, mean and variance, not "
                 f"{quote(arm)}."
             )
         given |= {f"{name}.{total}": arm.get(total) for total in TOTALS}
-    given |= {"planned": planned, "share": share}
-    if side is not None and (not isinstance(side, str) or side not in SIDES):
-        raise inputs.invalid(f"`side` must be both, high or low, not {quote(side)}.")
-    if not isinstance(final, bool | np.bool_):
-        raise inputs.invalid(f"`final` must be True or False, not {quote(final)}.")
-    fields: list[Any] = [
-        None if value is None else inputs.ARMS_NUMBERS[name].one(value)
-        for name, value in given.items()
-    ]
-    fields += [side, bool(final)]
-    return make_arms(*fields)
+    return make_arms(*(_checked(name, given.get(name)) for name in FIELDS))
 
 
-def _answer(kind: str, outcomes: Outcomes, evidence: Evidence | None = None) -> Look:
+def read_options(**given: Any) -> Arms:
+    return make_options(**{name: _checked(name, value) for name, value in given.items()})
+
+
+def _checked(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if name in inputs.ARMS_NUMBERS:
+        return inputs.ARMS_NUMBERS[name].one(value)
+    if name == "ends":
+        return inputs.time(name, value)
+    if name == "final":
+        if not isinstance(value, bool | np.bool_):
+            raise inputs.invalid(f"`final` must be True or False, not {quote(value)}.")
+        return bool(value)
+    choices, words = (SIDES, "both, high or low") if name == "side" else (BETTER, "high or low")
+    if not isinstance(value, str) or value not in choices:
+        raise inputs.invalid(f"`{name}` must be {words}, not {quote(value)}.")
+    return value
+
+
+def _answer(kind: str, accounts: DecidesTests, evidence: Evidence | None = None) -> Look:
     """From the last of the outcomes: a look that starts its test and ends it has two."""
-    thresholds = outcomes.thresholds[-1:]
-    numbers = [*estimates([evidence], thresholds)[0].tolist(), outcomes.wealth.item(-1)]
-    effect, low, high, wealth = (None if math.isnan(x) else x for x in numbers)
-    p_value, discovery = evidence[P] if evidence else None, outcomes.discoveries.item(-1)
-    return Look(kind, discovery, p_value, thresholds.item(), effect, low, high, wealth)
+    outcomes, opposite = accounts.flush(), None
+    if kind == "duplicate":
+        return Look(kind)
+    if kind == "update":
+        outcomes = Outcomes(np.zeros(1), np.zeros(1, bool), np.full(1, math.nan), None)
+    elif isinstance(accounts, PairedAccounts):
+        opposite = accounts.opposite[-1:]
+    found = findings([evidence], outcomes.thresholds[-1:], outcomes.discoveries[-1:], opposite)
+    numbers = [*found.estimates[0], outcomes.wealth[-1], found.baselines[0], found.confidences[0]]
+    effect, low, high, wealth, baseline, confidence = (
+        None if math.isnan(x) else float(x) for x in numbers
+    )
+    late = outcomes.weights is not None and not outcomes.weights[-1]
+    reason = LATE_LAG if late and kind != "cancelled" else found.reasons[0]
+    threshold = outcomes.thresholds.item(-1)
+    if evidence is None or kind == "cancelled":
+        return Look(kind, threshold=threshold, wealth=wealth, reason=reason)
+    p_value = None if kind == "update" else evidence[P]
+    return Look(
+        kind, outcomes.discoveries.item(-1), p_value, threshold, effect, low, high, wealth, reason,
+        found.verdicts[0], found.units[0], baseline, confidence,
+    )  # fmt: skip

@@ -3,10 +3,12 @@
 The codec takes the ranges of p-values, e-values and weights from here too.
 """
 
+import math
 import numbers
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -17,6 +19,9 @@ from streamfdr.evidence.arms import ARMS, MAX_MEAN, MAX_VARIANCE
 from streamfdr.procedures.interface import Floats
 from streamfdr.procedures.params import is_number
 from streamfdr.text import quote
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MILLISECOND = timedelta(milliseconds=1)
 
 
 class Range(NamedTuple):
@@ -103,6 +108,9 @@ ARMS_NUMBERS = {
     **{f"{arm}.{total}": valid for arm in ARMS for total, valid in _TOTALS.items()},
     "planned": Range("a planned size", "a number of units ≥ 1, over both arms", 1, 2**53),
     "share": Range("a share", "a number above 0 and below 1, such as 0.5", 5e-324, 1 - 2**-53),
+    "estimate": Range("an estimate", f"a number within ±{MAX_MEAN:g}", -MAX_MEAN, MAX_MEAN),
+    "standard_error": Range("a standard error", f"a number from 0 to {MAX_MEAN:g}", 0, MAX_MEAN),
+    "n": Range("a size", "a whole number of units ≥ 0, over both arms", 0, 2**53, whole=True),
 }
 
 
@@ -124,6 +132,37 @@ def name(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
         raise invalid(f"An id or a batch name must be a string or an integer, not {quote(value)}.")
     return str(value)
+
+
+def milliseconds(value: Any, number: float) -> int | None:
+    """A time since 1970, from a number, or from ISO 8601 text if `number` is NaN.
+
+    A number's size tells its unit, for any date from 1974 to 5000.
+    """
+    if 0 <= number < 1e11:
+        return round(number * 1000)
+    for limit, per_millisecond in ((1e14, 1), (1e17, 1000), (1e20, 1_000_000)):
+        if 0 <= number < limit:
+            return (value if isinstance(value, int) else int(number)) // per_millisecond
+    if isinstance(value, str) and math.isnan(number):
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(value.strip())
+            since = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
+            if since.days >= 0:
+                return since // _MILLISECOND
+    return None
+
+
+def time(field: str, value: Any) -> int:
+    """Like an event's time, but it may also be a `date` or a `datetime`."""
+    given: Any = value.isoformat() if isinstance(value, date) else value
+    in_range = is_number(given) and 0 <= given < 1e20
+    if (found := milliseconds(given, float(given) if in_range else math.nan)) is None:
+        raise invalid(
+            f"`{field}` must be a date, a datetime, ISO 8601 text, or seconds or milliseconds "
+            f"since 1970, not {quote(value)}."
+        )
+    return found
 
 
 def invalid(message: str) -> Untestable:

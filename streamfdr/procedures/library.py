@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfdr.errors import ConfigError, Untestable
-from streamfdr.evidence import rules as arms_rules
 from streamfdr.procedures import catalog, experiments, guarantees, inputs, saved
 from streamfdr.procedures.accounts.batch import BatchAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts
@@ -76,13 +75,21 @@ class Rule:
     between threads.
     """
 
-    def __init__(self, configured: catalog.Procedure, state: bytes | None = None) -> None:
+    def __init__(
+        self,
+        configured: catalog.Procedure,
+        state: bytes | None = None,
+        tickets: dict[str, int] | None = None,
+        arms: saved.SavedExperiments | None = None,
+    ) -> None:
         self._procedure = configured
         self._values = inputs.VALUES[configured.value_field]
-        self._accounts = configured.accounts()
+        self._accounts = configured.accounts(has_arms=arms is not None)
         self._family: int = self._accounts.open() if state is None else self._accounts.load(state)
-        self._tickets: dict[str, int] = {}  # of open tests, by id
-        self._experiments: Experiments | None = None  # with evidence="arms"
+        self._tickets: dict[str, int] = tickets or {}  # of open tests, by id
+        self._experiments: Experiments | None = None
+        if arms is not None:
+            self._experiments = Experiments(arms, self._accounts, self._family, self._tickets)
         self._warned = False
         self._test_at_once = getattr(self._accounts, "test_at_once", None)
 
@@ -232,16 +239,26 @@ class Rule:
         weight: float | None = None,
         lag: int | None = None,
         batch: str | int | None = None,
+        planned: float | None = None,
+        ends: Any = None,
+        share: float | None = None,
+        side: str | None = None,
+        better: str | None = None,
     ) -> Started:
-        """Reserve a threshold for a test whose result will come later."""
+        """Reserve a threshold for a test whose result will come later.
+
+        With evidence="arms", the arguments from `planned` on register its design.
+        """
         accounts = self._accounts_for("start", AsyncAccounts)
-        weight = self._weight(weight)
-        self._check_fields(lag=lag, batch=batch)
+        entry = self._entry(weight, lag, batch)
         if inputs.name(id) in self._tickets:
             raise Untestable("conflicting_id", f"Test {id!r} is open already. Use another id.")
-        self._tickets[inputs.name(id)] = accounts.start(
-            self._family, weight, *_lag_and_batch(lag, batch)
-        )
+        design = {"planned": planned, "ends": ends, "share": share, "side": side, "better": better}
+        if self._experiments or any(value is not None for value in design.values()):
+            known, options = self._experiments_for("planned"), experiments.read_options(**design)
+            known.start(accounts, inputs.name(id), options, entry)
+        else:
+            self._tickets[inputs.name(id)] = accounts.start(self._family, *entry)
         decision = _decision(accounts.flush())
         return Started(decision.threshold, decision.wealth, decision.weight)
 
@@ -269,37 +286,69 @@ class Rule:
     def look(
         self,
         id: str | int,
-        control: Arm,
-        treatment: Arm,
+        control: Arm | None = None,
+        treatment: Arm | None = None,
         *,
+        estimate: float | None = None,
+        standard_error: float | None = None,
+        n: int | None = None,
         planned: float | None = None,
+        ends: Any = None,
+        time: Any = None,
         share: float | None = None,
         side: str | None = None,
+        better: str | None = None,
         final: bool = False,
         weight: float | None = None,
+        lag: int | None = None,
+        batch: str | int | None = None,
     ) -> Look:
         """Look at a test's totals so far, as often as you like. Its first look starts it.
 
-        An arm is a dict of `n` and `successes`, or of `n`, `mean` and `variance`.
+        An arm is a dict of `n` and `successes`, or of `n`, `mean` and `variance`. In place of
+        both, give `estimate`, `standard_error` and `n`. With `ends`, give each look's `time`.
         """
         known, accounts = self._experiments_for("look"), self._accounts_for("look", AsyncAccounts)
-        arms = experiments.read_arms(control, treatment, planned, share, side, final)
-        return known.look(accounts, inputs.name(id), arms, self._weight(weight))
+        arms = experiments.read_arms(
+            control, treatment, estimate=estimate, standard_error=standard_error, n=n,
+            planned=planned, ends=ends, share=share, side=side, better=better, final=final,
+        )  # fmt: skip
+        when = -1 if time is None else inputs.time("time", time)
+        return known.look(accounts, inputs.name(id), arms, when, self._entry(weight, lag, batch))
 
     def test_arms(
         self,
-        control: Arm,
-        treatment: Arm,
+        control: Arm | None = None,
+        treatment: Arm | None = None,
         *,
+        estimate: float | None = None,
+        standard_error: float | None = None,
+        n: int | None = None,
         share: float | None = None,
         side: str | None = None,
+        better: str | None = None,
         weight: float | None = None,
+        lag: int | None = None,
+        batch: str | int | None = None,
     ) -> Look:
         """Decide a finished test, whose size was chosen without sight of its results."""
         known = self._experiments_for("test_arms")
         accounts = self._accounts_for("test_arms", SequentialAccounts)
-        arms = experiments.read_arms(control, treatment, None, share, side, False)
-        return known.test(accounts, arms, self._weight(weight))
+        entry = self._entry(weight, lag, batch)
+        arms = experiments.read_arms(
+            control, treatment, estimate=estimate, standard_error=standard_error, n=n,
+            share=share, side=side, better=better,
+        )  # fmt: skip
+        return known.test(accounts, arms, entry)
+
+    def retract(self, id: str | int) -> Look:
+        """Say that a test's data were wrong. It ends if it is open, and no wealth changes."""
+        ended = self.cancel(id) if inputs.name(id) in self._tickets else None
+        if self._experiments and not self._experiments.retract(inputs.name(id)):
+            return Look("duplicate")
+        if ended is None:
+            return Look("retracted", threshold=0.0)
+        return Look("retracted", threshold=ended.threshold, wealth=ended.wealth)
 
     def save(self) -> bytes:
         """The rule with its parameters and state, for `streamfdr.restore`."""
@@ -352,6 +401,12 @@ class Rule:
         self._check_fields(weight=weight)
         return 1.0 if weight is None else inputs.WEIGHT.one(weight)
 
+    def _entry(
+        self, weight: float | None, lag: int | None, batch: str | int | None
+    ) -> experiments.Entry:
+        self._check_fields(lag=lag, batch=batch)
+        return self._weight(weight), *_lag_and_batch(lag, batch)
+
     def _experiments_for(self, method: str) -> Experiments:
         if self._experiments is None:
             raise Untestable(
@@ -403,31 +458,29 @@ def procedure(
     *,
     evidence: str = "values",
     side: str = "both",
+    better: str = "high",
     **params: Any,
 ) -> Rule:
     """A rule with fresh wealth. By default it is `relay`; `streamfdr procedures` lists the others.
 
-    `evidence` and `side` are as in a policy. With evidence="arms", use `look` or `test_arms`.
+    `evidence`, `side` and `better` are as in a policy. With arms, use `look` or `test_arms`.
     """
-    if name is None:
-        name = arms_rules.DEFAULT_RULE if evidence == "arms" else catalog.DEFAULT
-    if (evidence, side) == ("values", "both"):
+    name = catalog.DEFAULT if name is None else name
+    if (evidence, side, better) == ("values", "both", "high"):
         return Rule(catalog.build(name, alpha, params))
     if evidence != "arms":
-        raise ConfigError('`evidence` is "values" or "arms", and only arms have a `side`.')
-    rule = Rule(experiments.build(name, alpha, params, side))
-    rule._experiments = Experiments(saved.SavedExperiments(side), rule._family, rule._tickets)
-    return rule
+        raise ConfigError(
+            '`evidence` is "values" or "arms", and only arms have a `side` or `better`.'
+        )
+    built = experiments.build(name, alpha, params, side, better)
+    return Rule(built, arms=saved.SavedExperiments(side, better=better))
 
 
 def restore(data: bytes | str) -> Rule:
     """The rule that `Rule.save` saved, which continues exactly where it stopped."""
     content = saved.decode_rule(data)
-    rule = Rule(catalog.build(content.procedure, content.alpha, content.params), content.state)
-    rule._tickets = content.open_tests
-    if content.experiments:
-        rule._experiments = Experiments(content.experiments, rule._family, rule._tickets)
-    return rule
+    built = catalog.build(content.procedure, content.alpha, content.params)
+    return Rule(built, content.state, content.open_tests, content.experiments or None)
 
 
 def _lag_and_batch(lag: int | None, batch: str | int | None) -> tuple[int, str | None]:

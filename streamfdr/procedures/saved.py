@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from streamfdr.errors import NewerFormat, StateError
-from streamfdr.evidence.arms import Design
+from streamfdr.evidence.looks import Design, Ending
 from streamfdr.procedures.contextual.weighted import unstored_params
 from streamfdr.procedures.interface import RULES_VERSION
 
@@ -56,6 +56,8 @@ class SavedExperiments(msgspec.Struct):
     side: str
     designs: dict[str, Design] = {}  # of open tests, by id
     ended: list[str] = []  # oldest first
+    better: str = "high"
+    endings: dict[str, Ending] = {}  # of those that a look decided, or that were retracted
 
 
 class SavedRule(msgspec.Struct):

@@ -135,5 +135,5 @@ def test_init_keeps_the_flags_for_arms():
     text = CliRunner().invoke(main, ["init", "-", *flags]).stdout
     [policy] = load.parse(text, {}).policies.values()
     assert (policy.rules.evidence, policy.rules.side) == ("arms", "high")
-    assert (policy.rules.procedure, policy.rules.params["tau"]) == ("steady-async", 1)
+    assert policy.rules.procedure == "relay"
     assert policy.rules.fields.control.n == "n_c"

@@ -53,6 +53,7 @@ def launch(rng, id):
     fixed = {"id": id, "team": rng.choice("aab"), "weight": rng.choice([1, 2])}
     fixed |= rng.choice([{}, {"planned": 8000}, {"planned": 1500}])
     fixed |= rng.choice([{}, {}, {"side": "high"}, {"share": 0.5}, {"share": 0.4}])
+    fixed |= rng.choice([{}, {}, {"better": "low"}, {"side": "low"}, {"batch": id // 100}])
     return {"fixed": fixed, "n": 0, "totals": [0, 0], "rates": [0.3, rng.choice([0.3, 0.2, 0.4])]}
 
 
@@ -70,6 +71,9 @@ def next_look(rng, test):
         {"control": means, "treatment": means},
         {"control": {"n": 1, "successes": 2}},
         {"planned": "9000"},
+        {"planned": 9001},
+        {"type": "retract", "note": "a logging fault"},
+        {"type": "close_batch", "batch": test["fixed"].get("batch", 0)},
     ]
     odd = rng.choice(oddities) if rng.random() < 0.15 else {}
     return test["fixed"] | arms(test["n"], *test["totals"]) | odd

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 from streamfdr.evidence import formulas
-from streamfdr.evidence.arms import estimates
+from streamfdr.evidence.findings import findings
 from streamfdr.evidence.formulas import EFFECT, ERROR, ONE_LOOK, P
 
 # The side, the plan and the first look's size, for looks of 20,000 units.
@@ -16,6 +16,10 @@ DESIGNS = [
     for side in (0.0, 1.0, -1.0)
     for sizes in [(0.0, 2000.0), (40_000.0, 2000.0), (20_000.0, 2000.0), (0.0, ONE_LOOK)]
 ]
+
+
+def estimates(evidence, thresholds):
+    return findings(evidence, thresholds, np.zeros(len(evidence), bool)).estimates
 
 
 def arguments(z, side, planned, first):

@@ -17,26 +17,32 @@ def as_look(answer):
     return Look(**{field: answer[field] for field in Look._fields if field in answer})
 
 
+@pytest.mark.parametrize("procedure", ["relay", "steady-async"])
 @pytest.mark.parametrize("side", ["both", "low"])
-def test_the_library_gives_a_partitions_bits_through_saves(side):
+def test_the_library_gives_a_partitions_bits_through_saves(side, procedure):
     rng = random.Random(2)
-    events = [x for x in random_events(rng, 700) if "type" not in x and x.get("planned") != "9000"]
-    result = decide(events, side=side)
+    events = [
+        {k: v for k, v in x.items() if k != "team" and (k != "batch" or procedure == "relay")}
+        for x in random_events(rng, 700)
+        if x.get("type") in (None, "retract") and x.get("planned") != "9000"
+    ]
+    result = decide(events, side=side, procedure=procedure)
     expected = {answer["offset"]: as_look(answer) for answer in answers(result)}
     expected |= dict.fromkeys(result.duplicates, Look("duplicate"))
     expected |= {letter.offset: letter.reason for letter in result.dead_letters}
 
-    rule, found = streamfdr.procedure("steady-async", evidence="arms", side=side), {}
+    rule, found = streamfdr.procedure(procedure, evidence="arms", side=side), {}
     for offset, event in enumerate(events):
         try:
-            found[offset] = rule.look(**{k: v for k, v in event.items() if k != "team"})
+            found[offset] = rule.retract(event["id"]) if "type" in event else rule.look(**event)
         except streamfdr.StreamfdrError as error:
             found[offset] = error.reason
         if offset % 25 == 0:
             rule = streamfdr.restore(rule.save())
     assert found == expected
     kinds = {getattr(x, "type", x) for x in found.values()}
-    assert kinds == {"threshold", "progress", "decision", "cancelled", "duplicate", "invalid_value"}
+    assert kinds >= {"threshold", "progress", "decision", "cancelled", "update", "retracted"}
+    assert kinds >= {"duplicate", "invalid_value"}
 
 
 def test_one_look_gives_a_partitions_bits():

@@ -10,7 +10,11 @@ from tests.engine.driving import Driver, answers, outcome, reasons, records, sum
 from tests.evidence.events import answered, arms, decide, look, partition, policy, random_events
 
 FIRST, WIN, FLAT = look(1000, 50, 55), look(10_000, 500, 700), look(5000, 250, 251)
+STEADY = {"procedure": "steady-async"}
 MEANS = {"n": 5000, "mean": 0.05, "variance": 0.0475}
+
+
+LATER = (b"update", b"retracted", b"old_look", b"design_differs")
 
 
 def types(events, **settings):
@@ -27,7 +31,7 @@ def types(events, **settings):
 )
 def test_spot_values(plan, p_value, low, one_sided, kind):
     events = [FIRST | plan | {"share": 0.5}, look(10_000, 500, 600)]
-    started, second = answered(events)
+    started, second = answered(events, **STEADY)
     assert started["type"] == "threshold"
     assert started["threshold"] == pytest.approx(0.00293238, rel=5e-6)
     assert second["type"] == kind
@@ -37,7 +41,9 @@ def test_spot_values(plan, p_value, low, one_sided, kind):
     assert second["effect"] == pytest.approx(0.01)
     assert second["low"] == pytest.approx(low, rel=5e-6)
     assert second["high"] == pytest.approx(0.02 - low, rel=5e-6)
-    assert answered(events, side="high")[1]["p_value"] == pytest.approx(one_sided, rel=5e-6)
+    assert answered(events, side="high", **STEADY)[1]["p_value"] == pytest.approx(
+        one_sided, rel=5e-6
+    )
 
 
 def test_a_test_is_decided_once_however_late_or_often_its_looks_come():
@@ -70,7 +76,11 @@ def test_final_ends_a_test_with_no_discovery(final):
 
 def test_only_the_first_looks_options_count():
     later = {"planned": 10_000, "side": "low", "share": 0.1}
-    assert answered([FIRST, FLAT | later, WIN | later]) == answered([FIRST, FLAT, WIN])
+    result = decide([FIRST, FLAT | later, WIN | later])
+    first, *rest = answered([FIRST, FLAT, WIN])
+    assert answers(result) == [first, *(x | {"reason": "design_differs"} for x in rest)]
+    [warning] = result.warnings
+    assert 'Test "a" has a look whose `planned`' in warning
 
 
 @pytest.mark.parametrize(
@@ -112,8 +122,8 @@ def test_a_plain_test_has_a_one_look_p_value_under_any_rule(procedure):
 
 def test_a_result_has_a_one_look_p_value_only_if_there_was_no_look():
     result = look(10_000, 500, 600, type="result")
-    unseen = answered([{"type": "start", "id": "a"}, result])[-1]
-    seen = answered([FIRST, result])[-1]
+    unseen = answered([{"type": "start", "id": "a"}, result], **STEADY)[-1]
+    seen = answered([FIRST, result], **STEADY)[-1]
     assert unseen["p_value"] == pytest.approx(0.00192469, rel=5e-6)
     assert (seen["type"], seen["p_value"]) == ("decision", pytest.approx(0.0418450, rel=5e-6))
     assert reasons(decide([result])) == ["unknown_id"]
@@ -169,9 +179,8 @@ def test_a_look_needs_arms_and_an_async_rule():
     assert reasons(decide([FIRST], procedure="saffron")) == ["unsupported_type"]
 
 
-@pytest.mark.parametrize("named", [{}, {"procedure": "steady-async"}])
-def test_the_default_rule_discards_nothing(named):
-    rules = policy(alpha=0.1, **named).rules
+def test_steady_async_discards_nothing():
+    rules = policy(alpha=0.1, **STEADY).rules
     assert (rules.procedure, rules.params["tau"], rules.params["lambda"]) == (
         "steady-async",
         1,
@@ -183,7 +192,7 @@ def test_the_default_rule_discards_nothing(named):
     ("settings", "words"),
     [
         ({"procedure": "addis-async"}, "void the guarantee. Set `tau` to 1"),
-        ({"params": {"tau": 0.5}}, "void the guarantee. Set `tau` to 1"),
+        (STEADY | {"params": {"tau": 0.5}}, "void the guarantee. Set `tau` to 1"),
         ({"procedure": "addis", "params": {"tau": 0.8}}, "charged too seldom"),
         ({"procedure": "e-lond"}, "takes e-values"),
         ({"dedup_window": 0}, "start its test again"),
@@ -203,15 +212,15 @@ def test_a_look_that_would_start_a_test_counts_against_the_limit():
     assert result.stop.offset == 2
 
 
-def test_state_grows_only_with_open_tests():
+def test_state_does_not_grow_with_looks():
     driver = partition()
     driver.step(records([FIRST]))
     before = dict(driver.fields())
     driver.step(records([look(n, n // 20, n // 20) for n in range(2000, 900_000, 1000)], first=1))
-    assert [name for name, _ in driver.changes()] == [b"partition"]
+    assert [name for name, _ in driver.changes()] == [b"partition", b"design:0"]
     assert before.keys() == {b"partition", b"family:in", b"open:0", b"design:0"}
     driver.step(records([WIN], first=1000))
-    assert dict(driver.fields()).keys() == {b"partition", b"family:in", b"ids:0"}
+    assert dict(driver.fields()).keys() == {b"partition", b"family:in", b"ids:0", b"ended:0"}
 
 
 def test_the_digest_covers_effects():
@@ -228,8 +237,10 @@ def test_the_digest_covers_effects():
     "settings",
     [
         {},
+        STEADY,
+        {"family": {"field": "team"}, "shares": {"a": 0.5, "*": 0.5}, "better": "low"},
         {"procedure": "saffron-async", "dedup_window": 5, "passthrough": ["team"]},
-        {"family": {"field": "team"}, "expire_after": "60ms", "forget_after": "9ms"},
+        {"family": {"field": "team"}, "expire_after": "60ms", "forget_after": "12ms"},
     ],
 )
 def test_neither_chunks_nor_restarts_change_an_answer(settings):
@@ -238,7 +249,7 @@ def test_neither_chunks_nor_restarts_change_an_answer(settings):
     stream = records(events, timestamps=list(range(len(events))))
     whole = partition(**settings)
     expected = summed([whole.step(stream)])
-    for kind in (b"threshold", b"progress", b'"discovery":true', b"sample_ratio"):
+    for kind in (b"threshold", b"progress", b'"discovery":true', b"sample_ratio", *LATER):
         assert any(kind in value for value, _, _ in expected["answers"])
 
     driver, results, saved, done = partition(**settings), [], {}, 0

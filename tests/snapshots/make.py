@@ -149,12 +149,13 @@ def files_with_arms():
     for n in range(0, len(stream), 3):  # plain tests, for the batch rule
         stream[n] = stream[n] | {"type": "test", "id": f"t{n}", "batch": n // 90}
     yield "events.json", json.dumps(stream)
-    for name in ("steady-async", "batch-bh"):
+    for name in ("relay", "steady-async", "batch-bh"):
         yield from _worker_files(name, policy_for(name) | {"evidence": "arms"}, stream)
-    rule = streamfdr.procedure("steady-async", evidence="arms", side="high")
-    look_at(rule, stream[:SAVED])
-    yield "looks/steady-async.saved", rule.save()
-    yield "looks/steady-async.json", json.dumps(look_at(rule, stream[SAVED:]))
+    for name, side in (("relay", "both"), ("steady-async", "high")):
+        rule = streamfdr.procedure(name, evidence="arms", side=side)
+        look_at(rule, stream[:SAVED])
+        yield f"looks/{name}.saved", rule.save()
+        yield f"looks/{name}.json", json.dumps(look_at(rule, stream[SAVED:]))
 
 
 def files_with_lags():

@@ -72,6 +72,8 @@ def test_a_worker_goes_on_from_an_old_state_and_seal(release, name, tmp_path):
     rig.store.replace(key, None, exported(release, name, tmp_path).items())
     rig.offsets["in", 0] = Committed(*explanation["seal"])
     answers = rig.run()
+    if release.name == "arms.zip":  # whose release took a look after a decision for a duplicate
+        answers = [answer for answer in answers if answer["type"] != "update"]
     assert len(answers) == len(explanation["answers"]) > 20
     for new, old in zip(answers, explanation["answers"], strict=True):
         assert old.items() <= new.items()  # a later release may add fields
@@ -134,7 +136,12 @@ def test_a_saved_rule_goes_on(release, name):
 def test_a_saved_rule_goes_on_with_its_looks(release, name):
     rule = streamfdr.restore((release / f"looks/{name}.saved").read_bytes())
     later = read(release, "events.json")[SAVED:]
-    assert look_at(rule, later) == read(release, f"looks/{name}.json")
+    for new, old in zip(look_at(rule, later), read(release, f"looks/{name}.json"), strict=True):
+        if release.name != "arms.zip":
+            assert new == old
+        elif (new[0], old[0]) != ("update", "duplicate"):
+            assert new[:8] == old[:8]  # up to the reason, of which that release had only one
+            assert old[8] in (None, new[8])
 
 
 @each("models", ".model")

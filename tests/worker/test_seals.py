@@ -7,9 +7,17 @@ from msgspec.structs import replace
 
 from streamfdr.config.settings import MAX_EXACT, DecisionSettings, FamilyField, Fields, Skip
 from streamfdr.engine.state.as_decided import IN_SEAL
-from streamfdr.engine.state.seal import Rejected, Seal, changed_settings, fingerprint, read_seal
+from streamfdr.engine.state.seal import (
+    Rejected,
+    Seal,
+    changed_settings,
+    fingerprint,
+    read_seal,
+    value_or_hash,
+)
 from streamfdr.engine.state.snapshot import HEADER, Snapshots, decode_header
 from streamfdr.errors import NewerFormat, StateError
+from streamfdr.evidence.arms import SINCE_VERSION_3
 from streamfdr.procedures import catalog
 from tests.worker.rig import key, policy
 
@@ -67,6 +75,7 @@ CHANGES = {
     "side": ("high", 'side was the default and is now "high"'),
     "format": ("avro", 'format was the default and is now "avro"'),
     "skip": (Skip(("a",)), 'skip was the default and is now {"when":{},"without":["a"]}'),
+    "better": ("low", 'better was the default and is now "low"'),
     "shares": ({"a": 0.5}, 'shares was the default and is now {"a":0.5}'),
 }
 
@@ -121,10 +130,17 @@ def test_the_largest_seal_is_ascii_and_fits_a_brokers_limit(name):
     # A config cannot rename a field that its rule does not read.
     procedure = catalog.build(name)
     optional = {"p_value", "e_value", "weight", "features", "batch", "lag", "deadline"}
-    for field in optional - {procedure.value_field, *procedure.reads}:
+    for field in optional - {procedure.value_field, *procedure.reads} | {
+        "p_value"
+    }:  # not with arms
         del every[f"fields.{field}"]
     hashed = [x for x, value in seal.fingerprint.items() if value[0] == "#" and "fields." in x]
     every |= dict.fromkeys(hashed, json.dumps("x" * 46))  # the longest that has no escape
+    for field in (*SINCE_VERSION_3, "note"):
+        name = f"fields.{field}"
+        assert value_or_hash(name, json.dumps("x" * 24)).startswith("#")
+        every[name] = value_or_hash(name, json.dumps("x" * 23))
+    every["better"] = '"low"'
     seal = replace(seal, version_2_from=2**63 - 1, version_3_from=2**63 - 1, rejected=MOST_REJECTED)
     assert len(replace(seal, fingerprint=every).encode()) <= 4095
 

@@ -120,7 +120,7 @@ class BundleReader:
         """The number of tests, on which all the columns that are read must agree."""
         layout = self._layout
         names = ARMS_FIELDS if layout.has_arms else ("value",)
-        evidence = [self._paths[name][0] for name in names]
+        evidence = [self._paths[name][0] for name in names if name in self._paths]
         first = next((path for path in evidence if isinstance(given[path], list)), None)
         if first is None:
             if (path := next((x for x in evidence if given[x] not in (None, "")), None)) is None:

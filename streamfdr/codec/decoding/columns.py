@@ -7,7 +7,7 @@ from streamfdr.codec import sizes
 from streamfdr.codec.records import Records
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import Policy
-from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections
+from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections, rows_of
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
 from streamfdr.evidence import arms
@@ -19,7 +19,10 @@ Columns = dict[str, list[Any]]  # by the name of a field of `Event`; only those 
 
 
 def to_events(
-    resolved: ResolvedPolicy, records: Records, columns: Columns, rejections: Rejections
+    resolved: ResolvedPolicy,
+    records: Records,
+    columns: Columns,
+    rejections: Rejections,
 ) -> Events:
     """Add each event's family, time and position, and reject those that these make unusable."""
     policy, types = resolved.policy, columns["type"]
@@ -43,6 +46,7 @@ def to_events(
         _arms(columns, rejections) if has_arms else absent,
         absent.copy() if has_arms else absent,
         columns.get("index", absent),
+        absent,
     )
     for row, too_large in sizes.oversized(events, policy):
         rejections.setdefault(row, too_large)
@@ -57,7 +61,9 @@ def to_events(
 
 def _arms(columns: Columns, rejections: Rejections) -> list[Any]:
     """Each event's `Arms`, joined from the columns of their fields."""
-    types, fields = columns["type"], [columns[name] for name in arms.FIELDS]
+    types = columns["type"]
+    absent = [None] * len(types)
+    fields = [columns.get(name, absent) for name in arms.FIELDS]
     rows: Sequence[int] = range(len(types))
     if not set(types).issubset(READ_IN["arms"]):
         rows = [row for row, kind in enumerate(types) if kind in READ_IN["arms"]]
@@ -72,7 +78,11 @@ def _arms(columns: Columns, rejections: Rejections) -> list[Any]:
             made.append(None)
     if len(rows) == len(types):
         return made
-    return list(map(dict(zip(rows, made, strict=True)).get, range(len(types))))
+    by_row = dict(zip(rows, made, strict=True))
+    options = [columns.get(name, absent) for name in arms.OPTIONS]
+    for row in rows_of("start", types):
+        by_row[row] = arms.make_options(*[column[row] for column in options])
+    return list(map(by_row.get, range(len(types))))
 
 
 def _families(

@@ -46,13 +46,19 @@ class Decoder:
         self._resolved, self._version = resolved, version
         self._policy = policy = resolved.policy
         require_extras(policy)
-        self._layout = layout = Layout(resolved)
+        layout = Layout(resolved)
         self._registry = None
         if policy.rules.format != "json":
             self._registry = RegistryRecords(resolved, index, schemas, version, rejected)
         self._paths = Paths(policy, layout)
         self._unwarned = dict(layout.ignored)
         self._skipper = Skipper(policy.rules.skip, layout) if policy.rules.skip else None
+        self._use_layout(revised=True)
+
+    def _use_layout(self, *, revised: bool) -> None:
+        policy = self._policy
+        self._revised = revised
+        self._layout = layout = Layout(self._resolved, revised)
         self._fast = self._new_fast_decoder()
         passthrough = Passthrough if self._registry else JsonPassthrough
         self._passthrough = passthrough(policy.passthrough, layout) if policy.passthrough else None
@@ -83,7 +89,9 @@ class Decoder:
         """Decode all the records, in parts that are small however many tests a record holds."""
         start = 0
         while start < len(records):
-            decoded = self.decode(records[start : start + _PART], _PART)
+            switches = (bisect_left(records.offsets, x) for x in self._version.switches)
+            end = min([start + _PART, *(x for x in switches if x > start)])
+            decoded = self.decode(records[start:end], _PART)
             yield records[start : start + decoded.records], decoded
             start += decoded.records
 
@@ -95,6 +103,9 @@ class Decoder:
 
     def _decode(self, records: Records, load: float) -> Decoded:
         """Try the fast path on every record, and the general path on those that it declines."""
+        if len(records) and (self._version.at(records.offsets[0]) >= 3) != self._revised:
+            self._use_layout(revised=not self._revised)
+        notes: dict[int, str] = {}  # by offset
         columns, declined, skipped = self._fast.decode(records.values)
         declined |= self._zeros_in_envelopes(columns) - skipped
         rejections: Rejections = {}
@@ -113,6 +124,8 @@ class Decoder:
                         warnings += self._warn_of_ignored_fields(event)
                         if not self._is_bundle(event, records.offsets[row]):
                             fields = general.read(self._layout, event)
+                            if "note" in fields:
+                                notes[records.offsets[row]] = fields["note"]
                         else:
                             key, headers = records.keys[row], records.headers[row]
                             found[row] = self._bundles.read(sent, key, headers)
@@ -135,6 +148,8 @@ class Decoder:
             events, rejections = bundles.expand(self._resolved, records, columns, rejections, found)
         else:
             events = to_events(self._resolved, records, columns, rejections)
+        if notes:
+            events.note = list(map(notes.get, events.offset))
         count = len(records)
         return Decoded(events, rejections, warnings, count, count + bundled_load)
 

@@ -59,6 +59,8 @@ FIELD_TYPES: dict[str, Any] = {
     **{name: _within(valid) for name, valid in inputs.ARMS_NUMBERS.items()},
     "side": Literal["both", "high", "low"],
     "final": bool,
+    "ends": int | float | str,
+    "better": Literal["high", "low"],
 }
 
 Leaves = tuple[tuple[str, Any], ...]  # each path, and the type of its value
@@ -120,7 +122,7 @@ def document_types(layout: Layout) -> dict[str, Any]:
     """The type of each field's regular values. Unlike JSON, a document can hold a NaN feature."""
     features = Annotated[list[_Finite | None], Meta(max_length=MAX_FEATURES)]
     return FIELD_TYPES | {
-        "type": Literal[layout.types],
+        "type": Literal[layout.regular_types],
         "value": FIELD_TYPES[layout.procedure.value_field],
         "features": features if layout.features_in_list else _Finite,
     }
@@ -177,8 +179,11 @@ class FastDecoder(ABC):
                 for row in skipped:
                     column[row] = NO_EVENT if name == "type" else None
         for name, needed_in in layout.needed_in.items():
-            if columns[name].count(None) > len(skipped):
-                pairs = enumerate(zip(columns[name], types, strict=True))
+            if (column := columns[name]).count(None) > len(skipped):
+                if name in layout.replaceable:
+                    either = zip(column, columns["estimate"], strict=True)
+                    column = [other if x is None else x for x, other in either]
+                pairs = enumerate(zip(column, types, strict=True))
                 declined.update([i for i, (x, kind) in pairs if x is None and kind in needed_in])
         return columns, (declined | failed) - skipped, skipped
 
@@ -268,7 +273,9 @@ def field_column(
         return list(map(list, zip(*parts, strict=True)))
     if len(parts) > 1:
         return _joined_ids(parts, declined)
-    return _times(layout.paths[name][0], parts[0], declined) if name == "time" else parts[0]
+    if name in ("time", "ends"):
+        return _times(layout.paths[name][0], parts[0], declined)
+    return parts[0]
 
 
 def _joined_ids(parts: list[list[Any]], declined: set[int]) -> list[Any]:

@@ -8,9 +8,10 @@ from typing import Any
 
 from streamfdr.codec.decoding import values
 from streamfdr.codec.layout import Layout, find
-from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST
+from streamfdr.engine.inputs import NO_EVENT, REFUSED_TEST
 from streamfdr.errors import Untestable
 from streamfdr.events import EVENT_TYPES, Id, joined_id
+from streamfdr.evidence.arms import ESTIMATE
 from streamfdr.procedures import modes
 from streamfdr.procedures.inputs import ARMS_NUMBERS
 from streamfdr.text import closest, quote_json
@@ -28,6 +29,8 @@ _CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     **{name: partial(values.within, valid) for name, valid in ARMS_NUMBERS.items()},
     "side": values.side,
     "final": values.flag,
+    "ends": values.time,
+    "better": values.better,
 }
 
 
@@ -35,13 +38,27 @@ def read(layout: Layout, document: dict[str, Any]) -> dict[str, Any]:
     """The fields that the event has, by their names in `Event`."""
     kind = _type(layout, document)
     event: dict[str, Any] = {"type": kind}
+    estimated = bool(layout.replaceable) and _is_estimate(layout, document)
     for name, paths in layout.paths.items():
-        if kind not in READ_IN.get(name, ()):
+        if kind not in layout.read_in.get(name, ()) or (name in ESTIMATE and not estimated):
             continue
         event[name] = _field(layout, document, name, paths)
-        if event[name] is None and kind in layout.needed_in.get(name, ()):
+        needed = kind in layout.needed_in.get(name, ()) or (kind, name) == ("retract", "id")
+        if event[name] is None and needed and not (estimated and name in layout.replaceable):
             raise missing(layout, document, name, paths[0])
+    if kind == "retract" and (note := present(document, layout.note)) is not None:
+        event["note"] = values.note(layout.note, note)
     return event
+
+
+def _is_estimate(layout: Layout, document: dict[str, Any]) -> bool:
+    """Beside arms, a lone `estimate` or `standard_error` is taken to mean something else."""
+
+    def has(name: str) -> bool:
+        return any(present(document, path) is not None for path in layout.paths.get(name, ()))
+
+    found = has("estimate"), has("standard_error")
+    return all(found) or (any(found) and not has("control.n") and not has("treatment.n"))
 
 
 def read_refused(layout: Layout, document: dict[str, Any]) -> dict[str, Any]:
@@ -94,13 +111,13 @@ def _type(layout: Layout, document: dict[str, Any]) -> str:
     if kind in layout.types:
         return str(kind)
     procedure = layout.procedure
-    if kind not in EVENT_TYPES:
+    if kind not in EVENT_TYPES or kind == "retract":
         remedy = (
             f"{procedure.name} takes {', '.join(layout.types)}. If this field means something "
             "else, point `fields.type` at another name."
         )
     elif kind == "look" and layout.has_arms:
-        remedy = f'{procedure.name} takes one look, as "type": "test". For more, use steady-async.'
+        remedy = f'{procedure.name} takes one look, as "type": "test". For more, use relay.'
     elif kind == "look":
         remedy = "the policy takes p-values. For looks at running totals, set `evidence: arms`."
     elif kind == "close_batch":

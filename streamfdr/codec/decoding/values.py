@@ -2,13 +2,12 @@
 
 import math
 import re
-from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from streamfdr.errors import Untestable
-from streamfdr.events import MAX_COUNT, MAX_FEATURES, MAX_NAME_BYTES, Id
-from streamfdr.evidence.arms import SIDES
-from streamfdr.procedures.inputs import E_VALUE, P_VALUE, WEIGHT, Range
+from streamfdr.events import MAX_COUNT, MAX_FEATURES, MAX_NAME_BYTES, MAX_NOTE, Id
+from streamfdr.evidence.arms import BETTER, SIDES
+from streamfdr.procedures.inputs import E_VALUE, P_VALUE, WEIGHT, Range, milliseconds
 from streamfdr.text import quote_json
 
 _NUMBER = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
@@ -19,8 +18,6 @@ _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "1", "1.0"), True),
     **dict.fromkeys(("false", "f", "no", "0", "0.0"), False),
 }
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MILLISECOND = timedelta(milliseconds=1)
 
 
 def invalid(path: str, value: Any, remedy: str) -> Untestable:
@@ -95,6 +92,12 @@ def side(path: str, value: Any) -> str:
     return value.strip().lower()
 
 
+def better(path: str, value: Any) -> str:
+    if not isinstance(value, str) or value.strip().lower() not in BETTER:
+        raise invalid(path, value, "Send `high` or `low`: the direction that is a win.")
+    return value.strip().lower()
+
+
 def flag(path: str, value: Any) -> bool:
     """True or false, as JSON, a database or a spreadsheet writes it."""
     found = _FLAGS.get(str(value).strip().lower()) if isinstance(value, str | int | float) else None
@@ -142,22 +145,19 @@ def name(path: str, value: Any) -> Id:
 
 
 def time(path: str, value: Any) -> int:
-    """Milliseconds since 1970. A number's size tells its unit, for any date from 1974 to 5000."""
-    number = _number(value)
-    if 0 <= number < 1e11:
-        return round(number * 1000)
-    for limit, per_millisecond in ((1e14, 1), (1e17, 1000), (1e20, 1_000_000)):
-        if 0 <= number < limit:
-            return (value if isinstance(value, int) else int(number)) // per_millisecond
-    if isinstance(value, str) and math.isnan(number):
-        try:
-            moment = datetime.fromisoformat(value.strip())
-        except ValueError:
-            pass
-        else:
-            since = moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH
-            if since.days >= 0:
-                return since // _MILLISECOND
-    raise invalid(
-        path, value, "Send a time from 1970 on, as ISO 8601 text, or in seconds or milliseconds."
-    )
+    """Milliseconds since 1970."""
+    if (found := milliseconds(value, _number(value))) is None:
+        remedy = "Send a time from 1970 on, as ISO 8601 text, or in seconds or milliseconds."
+        raise invalid(path, value, remedy)
+    return found
+
+
+def note(path: str, value: Any) -> str:
+    if isinstance(value, dict | list):
+        raise invalid(path, value, "Send text.")
+    if len(text := str(value)) > MAX_NOTE:
+        raise Untestable(
+            "over_limit",
+            f"`{path}` has {len(text):,} characters, and the limit is {MAX_NOTE:,}. Shorten it.",
+        )
+    return text.encode(errors="replace").decode()

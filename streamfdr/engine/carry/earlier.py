@@ -46,6 +46,7 @@ class EarlierEpochs(StatePart):
         """Its tests are remembered with the present epoch's, so that none starts there again."""
         partition.processor.ids = self._present.ids
         partition.processor.closed = self._present.closed
+        partition.processor.endings = self._present.endings
         partition.version = partition.processor.version = self._present.version
         self.partitions.append(partition)
 

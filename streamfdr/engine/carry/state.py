@@ -1,11 +1,13 @@
 """The first state of an epoch that carries: a pure function of the last epoch's final state."""
 
+from copy import copy
 from itertools import islice
 
 import msgspec
 from msgspec import structs
 
 from streamfdr.config.settings import Policy
+from streamfdr.engine import endings
 from streamfdr.engine.carry import earlier
 from streamfdr.engine.dedup import DedupWindow
 from streamfdr.engine.lags import refused
@@ -32,6 +34,7 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
         if old.procedure.mode.has_batches and new.procedure.mode.has_batches:
             yield from _copy_window(old.processor.closed, new.processor.closed)
     yield from _copy_window(old.processor.ids, new.processor.ids)
+    yield from _copy_endings(old.processor.endings, new.processor.endings)
     for partition in finishing:
         # The present timeouts apply, so that raising one can keep a running test open.
         rules = structs.replace(
@@ -56,6 +59,14 @@ def _copy_window(old: DedupWindow, new: DedupWindow) -> Sliced[None]:
         yield
 
 
+def _copy_endings(old: endings.Endings, new: endings.Endings) -> Sliced[None]:
+    remembered = old.items()
+    while part := list(islice(remembered, slices.SIZE)):
+        for name, ending in part:
+            new.add(name, copy(ending))
+        yield
+
+
 def _copy_state(
     old: Partition, new: Partition, first: int, families: set[str] | None
 ) -> Sliced[None]:
@@ -64,7 +75,8 @@ def _copy_state(
     Batches' timers and the window of closed batches go only with all. Under a -lag rule that
     window is the log of refusals.
     """
-    left_out = [b"ids", earlier.PREFIX] + ([] if families is None else [b"closed", timers.PREFIX])
+    left_out = [b"ids", endings.PREFIX, earlier.PREFIX]
+    left_out += [] if families is None else [b"closed", timers.PREFIX]
     begins_idling = new.policy.rules.forget_after and not old.policy.rules.forget_after
     fields: dict[bytes, bytes] = {}
     remaining = old.state.fields()

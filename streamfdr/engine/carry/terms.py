@@ -11,7 +11,7 @@ from streamfdr.engine.carry.lineage import sealed_settings
 from streamfdr.engine.state.seal import Seal, fingerprint
 
 # With the parameters, the family and the shards, these say which procedure the guarantee covers.
-_DEFINE_THE_GUARANTEE = ("procedure", "alpha", "side", "shares", "constants")
+_DEFINE_THE_GUARANTEE = ("procedure", "alpha", "side", "better", "shares", "constants")
 
 _OR_DO_NOT_CARRY = "or set `carry_from: none`, which ends the open tests and starts fresh wealth"
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import takewhile
 
 import msgspec
+from msgspec import structs
 
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.dedup import check_repeat
@@ -18,7 +19,7 @@ from streamfdr.procedures.interface import StartsTests
 from streamfdr.text import quote_json
 
 # What the deduplication window holds for a test with no result, in place of its value.
-_NO_RESULT = {"cancelled": -1.0, "expired": -2.0}
+_NO_RESULT = {"cancelled": -1.0, "expired": -2.0, "retracted": -1.0}
 
 
 class AsyncProcessor(SequentialProcessor[StartsTests]):
@@ -164,7 +165,7 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
         )
         self._add_open(name, OpenTest(self.opened, self.clock.now, ticket, test))
         self.opened += 1
-        self._unanswered.append(test)
+        self._unanswered.append(structs.replace(test, time=event.time))
         self._types.append("threshold")
 
     def _end(self, name: str, ending: AnswerType, cancel: Event | None = None) -> None:
@@ -175,6 +176,11 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
             cancel.value, cancel.batch = 0.0, started.test.batch
         self._unanswered.append(cancel or started.test)
         self._types.append(ending)
+
+    def _retract_open(self, event: Event, name: str) -> Answers:
+        self.families.use(event.family)
+        self._end(name, "retracted", event)
+        return self.flush()[0]
 
     def _end_oldest(self) -> None:
         self._end(next(iter(self._open)), "expired")

@@ -5,16 +5,23 @@ from abc import ABC, abstractmethod
 from bisect import bisect_right
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.clock import Clock
 from streamfdr.engine.dedup import DedupWindow
+from streamfdr.engine.endings import Endings
 from streamfdr.engine.families import Families
 from streamfdr.engine.inputs import Event, Events
 from streamfdr.engine.results import Answers
 from streamfdr.engine.state.as_decided import RulesVersion
 from streamfdr.engine.state.formats import PendingTest, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
+from streamfdr.errors import Untestable
+from streamfdr.evidence.looks import Ending
 from streamfdr.procedures.interface import Accounts, Outcomes
+from streamfdr.procedures.looks import Judge
+from streamfdr.text import quote_json
 
 CLOSED_BATCHES = 10_000  # how many closed batches' names are remembered
 
@@ -36,6 +43,8 @@ class Processor(StatePart, ABC, Generic[A]):
         self.families = Families(accounts, self.clock, rules.forget_after)
         self.ids = DedupWindow("ids", rules.dedup_window)
         self.closed = DedupWindow("closed", CLOSED_BATCHES)
+        self.endings = Endings(rules.dedup_window)
+        self.judge = Judge(accounts, rules.side, rules.better)  # for `evidence: arms`
         self.forgets_families = bool(rules.forget_after)
         self.offset = -1  # of the record that is being applied
         self.opened = 0  # how many tests or batches have ever been opened
@@ -66,6 +75,42 @@ class Processor(StatePart, ABC, Generic[A]):
     def _finished(self, answers: Answers) -> Answers:
         """The answers, with whatever their outcomes imply."""
         return answers
+
+    def retract(self, event: Event) -> Answers | None:
+        """Answer a retraction, or return None for a duplicate. Nothing may be queued."""
+        name, event.value = self._name(event) or "", 0.0
+        if self.is_open(event):
+            answers = self._retract_open(event, name)
+        else:
+            value, ending = self.ids.get(name), self.endings.get(name)
+            if ending and ending.retracted and ending.value == value:
+                return None
+            if value is None and self._remembers_every_id():
+                raise Untestable(
+                    "unknown_id",
+                    f"There is no test {quote_json(event.id)} to retract. Send the id, the family "
+                    "and the key that the test had.",
+                )
+            outcomes = Outcomes(np.zeros(1), np.zeros(1, bool), np.full(1, math.nan), None)
+            answers = Answers.of_rows(self._resolved, [event], outcomes)
+            answers.types = ["retracted"]
+        self.endings.add(name, Ending(retracted=True, value=self.ids.get(name)))
+        answers.notes = [event.note]
+        return answers
+
+    def _remembers_every_id(self) -> bool:
+        return self._policy.epoch == 1 and self.ids.count <= self.ids.size > 0
+
+    def _retract_open(self, event: Event, name: str) -> Answers:
+        raise Untestable(
+            "conflicting_id",
+            f"Test {quote_json(event.id)} waits for its batch to close. Retract it once it has "
+            "been decided.",
+        )
+
+    def _own_time(self, event: Event) -> int:
+        """The time in the event itself, which is the same when it is sent again; or -1."""
+        return event.time if self._policy.rules.fields.time and self.judge.revised else -1
 
     def _name(self, test: Event | PendingTest) -> str | None:
         """What a test is remembered by: its id as text, after its family, which has no NUL."""
@@ -164,7 +209,7 @@ class Processor(StatePart, ABC, Generic[A]):
         self.closed.trim()
 
     def state_parts(self) -> list[StatePart]:
-        return [self.clock, self.families, self.ids, self.closed, self]
+        return [self.clock, self.families, self.ids, self.closed, self.endings, self]
 
     def totals(self) -> dict[str, int]:
         return {"opened": self.opened, "open_count": self.open_count}

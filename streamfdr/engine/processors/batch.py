@@ -13,7 +13,6 @@ from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import MEMBERS_IN_PART, Field, OpenBatch, PendingTest, Saved
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_COUNT
-from streamfdr.evidence.arms import weigh_once
 from streamfdr.evidence.formulas import P
 from streamfdr.procedures import modes
 from streamfdr.procedures.interface import BatchOutcome, DecidesBatches, Outcomes
@@ -41,11 +40,11 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
         return flushed
 
     def is_open(self, event: Event) -> bool:
-        return event.type == "test" and self._name(event) in self._waiting
+        return event.type in ("test", "retract") and self._name(event) in self._waiting
 
     def adopt(self, event: Event) -> None:
         if event.arms is not None and event.type == "test":
-            event.evidence = weigh_once(event.arms, self._policy.rules.side)
+            event.evidence = self.judge.once(event.arms)
             event.value = event.evidence[P]
 
     def explain(self, event: Event) -> list[str]:
@@ -93,6 +92,7 @@ class BatchProcessor(GroupedProcessor[DecidesBatches]):
                 event.headers,
                 event.evidence,
                 event.index,
+                self._own_time(event),
             )
         )
         if name is not None:

@@ -1,102 +1,174 @@
-"""The processor for -async rules under `evidence: arms`, where a test may have many looks."""
+"""The processor for rules with starts under `evidence: arms`, where a test may have many looks."""
+
+import math
+
+import numpy as np
 
 from streamfdr.config.resolved import ResolvedPolicy
-from streamfdr.engine.arms import Designs
+from streamfdr.engine import arms
 from streamfdr.engine.inputs import Event
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.mixed import MixedProcessor
+from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import OpenTest
 from streamfdr.engine.state.parts import StatePart
-from streamfdr.evidence.arms import Design, weigh_once
-from streamfdr.evidence.formulas import MISMATCH, NO_EVIDENCE, Evidence, P
-from streamfdr.procedures.interface import StartsTests
+from streamfdr.evidence.formulas import MISMATCH, Evidence, P
+from streamfdr.evidence.looks import UNSEEN, Design, Ending
+from streamfdr.procedures.accounts.paired import PairedAccounts
+from streamfdr.procedures.interface import Outcomes, StartsTests
+from streamfdr.procedures.looks import ending_of
 
 
 class LookProcessor(AsyncProcessor):
-    """A look starts its test if need be, and ends it once the evidence crosses its threshold."""
+    """Keeps the books for looks. `Judge` says what each does to its test."""
 
     def __init__(self, resolved: ResolvedPolicy, accounts: StartsTests) -> None:
         super().__init__(resolved, accounts)
-        self._designs = Designs()
-        self._side = resolved.policy.rules.side
+        self._designs = arms.Designs()
+        self._notices = arms.Notices()
+        self._updates: list[int] = []  # for each that is queued, how many outcomes come before it
+        # The queued decisions' places. Only a flush shows which of them are discoveries.
+        self._unsettled: dict[str, tuple[int, Ending]] = {}
+        self._flushed: list[Answers] = []
 
     def state_parts(self) -> list[StatePart]:
         return [*super().state_parts(), self._designs]
 
     def process_one(self, event: Event) -> bool:
-        if event.type != "look" and event.type != "result":
-            return super().process_one(event)
-        name = self._name(event) or ""
+        kind, name = event.type, self._name(event) or ""
         started = self._open.get(name)
-        if started is not None:
-            return self._process_totals(event, name, started)
-        earlier = self.ids.get(name)
-        if event.type == "result" and (earlier is None or earlier < 0):
-            return super().process_one(event)  # which says why the test is not open
-        if earlier is not None:
-            return False
-        self._first_look(event, name)
-        return True
+        if kind == "look" or kind == "result":
+            if started is not None:
+                return self._process_totals(event, name, started)
+            earlier = self.ids.get(name)
+            if earlier is not None and earlier >= 0:
+                return self._update(event, name)
+            if kind == "look":
+                return earlier is None and self._first_look(event, name)
+        elif kind == "start" and (self.judge.revised or isinstance(self.accounts, PairedAccounts)):
+            design = self.judge.register(event.arms)
+            if is_new := super().process_one(event):
+                self._designs.add(self._open[name].serial, design)
+            return is_new
+        elif kind == "test" and event.evidence:
+            self.judge.aim(event.evidence)
+        return super().process_one(event)
 
     def explain(self, event: Event) -> list[str]:
         if self._name(event) not in self._open and event.type == "look":
             return ["This is its first look, which starts it."]
         return super().explain(event)
 
-    def _first_look(self, event: Event, name: str) -> None:
-        design = Design.of(event.arms, self._side)
-        evidence, _ = design.weigh(event.arms)
-        if evidence is None:
-            self._start(event, name)
-            self._designs.add(self._open[name].serial, design)
-        elif evidence[MISMATCH]:
-            self._start(event, name)
-            self._conclude(event, name, evidence)
-        else:  # it starts and ends at once, like a plain test
+    def warnings(self) -> list[str]:
+        return super().warnings() + self._notices.take()
+
+    def repeat_warnings(self) -> None:
+        super().repeat_warnings()
+        self._notices = arms.Notices()
+
+    def flush(self) -> list[Answers]:
+        flushed, self._flushed = self._flushed + super().flush(), []
+        return flushed
+
+    def _first_look(self, event: Event, name: str) -> bool:
+        design, own_time = self.judge.design(), self._own_time(event)
+        ruling, evidence = self.judge.look(design, event.arms, event.time, own_time, None)
+        if ruling == "decision":  # it starts and ends at once, like a plain test
             event.value, event.evidence = evidence[P], evidence
             self._queue_test(event, name, self._join_batch(event))
             self._types.append("decision")
+            self._remember(event, name, design, evidence)
+        else:
+            self._start(event, name)
+            self._designs.add(self._open[name].serial, design)
+            if ruling == "cancelled":
+                self._conclude(event, name, design, evidence)
+        if design.ends and own_time < 0 and not 0 <= event.time < design.ends:
+            self._notices.give(arms.NO_TIME, event)
+        return True
 
     def _process_totals(self, event: Event, name: str, started: OpenTest) -> bool:
         """A look at an open test, or its result."""
-        arms, design = event.arms, self._designs.by_serial.get(started.serial)
+        design = self._designs.by_serial.get(started.serial) or self.judge.design()
         if event.type == "result":
-            if design is None:
-                return self._conclude(event, name, weigh_once(arms, self._side))
-            arms.final = True  # it has been looked at, so a one-look p-value would not be valid
-        if design is None:
-            self._designs.add(started.serial, design := Design.of(arms, self._side))
-            evidence, ends = design.weigh(arms)
-            if evidence is None:
-                return self._report(event, started, NO_EVIDENCE)
-        else:
-            evidence, ends = design.weigh(arms)
-            if evidence is None:
-                return False
-        if ends or evidence[MISMATCH] or evidence[P] <= self._threshold(started):
-            return self._conclude(event, name, evidence)
-        return self._report(event, started, evidence)
-
-    def _threshold(self, started: OpenTest) -> float:
-        family = self.families.by_name[started.test.family]
-        return self.accounts.threshold(family.number, started.ticket)
-
-    def _report(self, event: Event, started: OpenTest, evidence: Evidence) -> bool:
-        """Answer `progress`. The account stays as it is, so only idleness needs saving."""
-        families, name = self.families, event.family
-        idles = self._policy.rules.forget_after
-        family = families.use(name) if idles else families.by_name[name]
-        self.accounts.report(family.number, started.ticket)
+            if design.first == UNSEEN:
+                return self._conclude(event, name, design, self.judge.once(event.arms, design))
+            event.arms.final = True  # it has been looked at, so a one-look p-value is not valid
+        held = self.families.by_name[event.family].number, started.ticket
+        own_time = self._own_time(event)
+        ruling, evidence = self.judge.look(design, event.arms, event.time, own_time, held)
+        if ruling == "duplicate":
+            return False
+        if design.ends and event.time < 0:
+            self._notices.give(arms.NO_TIME, event)
+        if ruling != "progress":
+            return self._conclude(event, name, design, evidence)
+        self._designs.add(started.serial, design)
+        self._notices.check(event, evidence)
+        if self.forgets_families:  # the account stays as it is, so only idleness needs saving
+            self.families.use(event.family)
+        self.accounts.report(*held)
         event.value, event.evidence, event.batch = evidence[P], evidence, started.test.batch
         self._unanswered.append(event)
         self._types.append("progress")
         return True
 
-    def _conclude(self, event: Event, name: str, evidence: Evidence) -> bool:
+    def _conclude(self, event: Event, name: str, design: Design, evidence: Evidence) -> bool:
         """Pass the look on as the test's result, or as its cancel."""
         event.type = "cancel" if evidence[MISMATCH] else "result"
         event.value, event.evidence = evidence[P], evidence
-        return self._process_open(event, name)
+        self._notices.check(event, evidence)
+        self._process_open(event, name)
+        if not evidence[MISMATCH]:
+            self._remember(event, name, design, evidence)
+        return True
+
+    def _remember(self, event: Event, name: str, design: Design, evidence: Evidence) -> None:
+        """Keep what later looks need of the decision that was queued last."""
+        if self.judge.revised:
+            ending = ending_of(design, event.arms, evidence, self._own_time(event))
+            self.endings.add(name, ending)
+            self._unsettled[name] = len(self._unanswered) - 1, ending
+
+    def _update(self, event: Event, name: str) -> bool:
+        if not self.judge.revised:
+            return False
+        if name in self._unsettled:
+            self._flushed = self.flush()
+        if (ending := self.endings.get(name)) is None:  # decided with no look, or by version 2
+            if event.type == "result":
+                return False
+            self.endings.add(name, ending := Ending())
+        if (evidence := self.judge.update(ending, event.arms, self._own_time(event))) is None:
+            return False
+        self.endings.change(name)
+        event.value, event.evidence, event.batch = 0.0, evidence, None
+        self._updates.append(len(self._unanswered) - len(self._updates))
+        self._unanswered.append(event)
+        self._types.append("update")
+        return True
+
+    def _outcomes(self) -> Outcomes | None:
+        """An update spends nothing, so the accounts have no outcome for it."""
+        outcomes = super()._outcomes()
+        if outcomes is None or not self._updates:
+            return outcomes
+        (thresholds, discoveries, wealth, weights), places = outcomes, self._updates
+        return Outcomes(
+            np.insert(thresholds, places, 0.0),
+            np.insert(discoveries, places, False),
+            np.insert(wealth, places, math.nan),
+            None if weights is None else np.insert(weights, places, math.nan),
+        )
+
+    def _finished(self, answers: Answers) -> Answers:
+        if isinstance(self.accounts, PairedAccounts):
+            answers.opposite = np.insert(self.accounts.opposite, self._updates, math.nan)
+        for place, ending in self._unsettled.values():
+            if answers.outcomes.discoveries[place]:
+                ending.discovered = ending.effect
+        self._updates, self._unsettled = [], {}
+        return super()._finished(answers)
 
     def _remove_open(self, name: str, value: float) -> OpenTest:
         started = super()._remove_open(name, value)

@@ -35,6 +35,8 @@ class SequentialProcessor(Processor[A]):
         procedure, rules = self._procedure, self._policy.rules
         tests, skipped = events, []
         if events.type.count("test") < len(events):
+            if "retract" in events.type:
+                return None
             skipped = sorted(rows_of(NO_EVENT, events.type) + rows_of("tick", events.type))
             tests = events.without(skipped)
         if not tests or not self._has_room_for_families(tests):

@@ -6,7 +6,8 @@
     closed:<n>         the same, of the names of closed batches; under a -lag rule, of refusals
     lagged:<n>:<name>  segment n of the records of the tests inside that family's long lag
     open:<n>           `OpenTest`, the nth to be started
-    design:<n>         `Design` of that test, once it has had a look
+    design:<n>         `Design` of that test, once it has had a look or, from version 3, a start
+    ended:<n>          the name and `Ending` of the nth test to be decided by a look, or retracted
     batch:<n>          `OpenBatch`, the nth to be opened
     members:<n>:<k>    part k of that batch's tests, a list of `PendingTest`
     timer:<name>       under `relay` with `max_wait`, an open batch's place and time
@@ -75,6 +76,7 @@ class PendingTest(Struct, array_like=True, gc=False, omit_defaults=True):
     headers: Headers | None
     evidence: Evidence | None = None  # of a batched test under `evidence: arms`
     index: int | None = None  # of a batched test that came in a bundle
+    time: int = -1  # its own, under `fields.time`
 
 
 class OpenTest(Struct, array_like=True, gc=False):

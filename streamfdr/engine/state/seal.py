@@ -18,6 +18,9 @@ from streamfdr.procedures.interface import RULES_VERSION
 
 FORMAT = 3
 _LONGEST_VALUE = 48
+_HASH_LENGTH = 25
+# There is no room to show more of these fields' names than a hash takes.
+_SHORT = ("ends", "better", "estimate", "standard_error", "n", "note")
 # A seal escapes a value a second time, which can double its length, and a broker takes 4,096
 # bytes. So a field's name is hashed if it has an escape, except in these: stored seals show them.
 _ALWAYS_SHOWN = (
@@ -193,7 +196,8 @@ def setting_values(rules: DecisionSettings) -> dict[str, str]:
 def value_or_hash(name: str, text: str) -> str:
     group, _, field = name.partition(".")
     doubles = group == "fields" and field not in _ALWAYS_SHOWN and "\\" in text
-    if len(text) <= _LONGEST_VALUE and not doubles:
+    longest = _HASH_LENGTH if group == "fields" and field in _SHORT else _LONGEST_VALUE
+    if len(text) <= longest and not doubles:
         return text
     return "#" + hashlib.sha256(text.encode()).hexdigest()[:24]
 

@@ -146,7 +146,7 @@ def expected_of(pipeline: Pipeline, result: StepResult) -> Iterator[Expected]:
     emits_all = pipeline.partition.policy.emit == "all"
     keys = chain.from_iterable(part.keys for part in result.answers)
     for answer, key in zip(pipeline.rows(result), keys, strict=True):
-        required = emits_all or answer.discovery
+        required = emits_all or answer.discovery or answer.type == "retracted"
         yield Expected(answer.offset, place(answer.index), answer.type, answer, key, required)
     yield from expected_letters(result)
 

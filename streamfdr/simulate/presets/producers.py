@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from streamfdr.evidence.rules import DEFAULT_RULE, with_defaults
+from streamfdr.evidence.rules import with_defaults
 from streamfdr.procedures.interface import Bools, Floats
 from streamfdr.simulate.experiments import DAYS, Experiments, Peeking, from_looks, last_day_only
 from streamfdr.simulate.methods import named
@@ -111,7 +111,7 @@ def _rank(random: Generator) -> Stream:
 
 def peeking() -> Study:
     """A/B tests that are looked at every day."""
-    rule = DEFAULT_RULE, with_defaults(DEFAULT_RULE, ALPHA, {})
+    rule = "steady-async", with_defaults("steady-async", ALPHA, {})
     planned = Peeking("looks, with a plan", *rule, p_values=from_looks(True))
     high = Peeking("looks, with a plan and side: high", *rule, p_values=from_looks(True, "high"))
     ways = [
