@@ -73,7 +73,11 @@ class Run:
 def stream(mode, seed, count=400):
     rng, events, running = random.Random(seed), [], []
     if mode == "arms":
-        events = [x for x in random_events(rng, 2 * count) if x.get("type") != "close_batch"]
+        events = [
+            x
+            for x in random_events(random.Random(seed + 3), 2 * count)
+            if x.get("type") != "close_batch"
+        ]
         return [{k: v for k, v in x.items() if k != "batch"} for x in events[:count]]
     for n in range(count):
         event = {
