@@ -1,6 +1,6 @@
 """How `streamfdr explain` words what happened to a test."""
 
-from streamfdr.events import Answer
+from streamfdr.events import DESIGN_DIFFERS, OLD_LOOK, STOPPED_EARLY, TURNED, Answer
 from streamfdr.operations.explain import Entry
 from streamfdr.procedures.interface import LATE_LAG
 
@@ -11,6 +11,16 @@ _VERDICTS = {
     "progress": "is still open: its evidence so far is too weak to rule out chance.",
     "cancelled": "was cancelled, so it is not a discovery.",
     "expired": "ran out of time before its result came, so it is not a discovery.",
+    "retracted": "was retracted, so it is not a discovery.",
+    "update": "was decided earlier, and a later look changes no decision.",
+}
+_REASONS = {
+    "sample_ratio": "The sizes of its arms were too far from its `share`, or from their split at "
+    "its first look, so the split may be broken.",
+    STOPPED_EARLY: "It was ended before its plan, so it did not get the ordinary test at the end.",
+    OLD_LOOK: "This look is older than one that came before it.",
+    DESIGN_DIFFERS: "This look names another design, and was tested by the first one.",
+    TURNED: "The effect now has the other sign than it had at the discovery.",
 }
 _OUTCOMES = {
     "duplicate": "A duplicate: not tested again, and nothing was spent.",
@@ -22,7 +32,10 @@ _OUTCOMES = {
 def verdicts(id: str, entries: list[Entry]) -> list[str]:
     """One plain sentence on how the test ended, for each family that has a test with this id."""
     answers = (entry.answer for entry in entries if entry.answer)
-    latest = {(answer.partition, answer.family): answer for answer in answers}
+    latest: dict[tuple[int, str], Answer] = {}
+    for answer in answers:
+        if (test := (answer.partition, answer.family)) not in latest or answer.type != "update":
+            latest[test] = answer
     if latest:
         return [
             f"Test {id!r}{f' in the family {x.family!r}' if len(latest) > 1 else ''} {_verdict(x)}"
@@ -68,10 +81,10 @@ def _figures(answer: Answer) -> list[str]:
         after.append(f"The treatment's mean minus the control's was {answer.effect:.6g}.")
     if answer.low is not None and answer.high is not None:
         after.append(f"The data fit any effect from {answer.low:.6g} to {answer.high:.6g}.")
-    if answer.reason == "sample_ratio":
-        after.append(
-            "The sizes of its arms were too far from its `share`, so the split may be broken."
-        )
+    if answer.reason in _REASONS:
+        after.append(_REASONS[answer.reason])
+    if answer.note:
+        after.append(f"Its note was {answer.note!r}.")
     if answer.reason == LATE_LAG:
         after.append("Its lag came too late, so it staked nothing and cannot be a discovery.")
     elif answer.weight not in (None, 1):
@@ -89,7 +102,8 @@ def _figures(answer: Answer) -> list[str]:
 def _verdict(answer: Answer) -> str:
     if answer.discovery and answer.effect:
         direction = "higher" if answer.effect > 0 else "lower"
-        return f"holds up: the treatment was {direction}, by about {abs(answer.effect):.3g}."
+        holds = f"holds up as a {answer.verdict}" if answer.verdict else "holds up"
+        return f"{holds}: the treatment was {direction}, by about {abs(answer.effect):.3g}."
     if answer.discovery:
         return "holds up: its evidence is strong enough to count as a discovery."
     if answer.reason == LATE_LAG and answer.type in ("decision", "threshold", "progress"):
@@ -103,6 +117,10 @@ def _outcome(answer: Answer) -> str:
         return f"Started, with the threshold {threshold} reserved."
     if answer.type == "progress":
         return f"A look: p = {answer.p_value:.6g} has not reached its threshold of {threshold}."
+    if answer.type == "update":
+        return "A look after the decision, which stands."
+    if answer.type == "retracted":
+        return "Retracted: it no longer counts, and no wealth changes."
     if answer.type != "decision":
         return f"{answer.type.capitalize()}: no discovery, and what it was charged stays spent."
     value = f"p = {answer.p_value!r}"

@@ -113,7 +113,7 @@ class JsonLines:
             fields = {k: [find(x, path) for x in events] for k, path in self._sources.items()}
             counts = self._read_bundles(events, fields) if BUNDLE in fields[self._type] else ()
             changed = list(self.columns.copies)
-            for name in self._times:
+            for name in filter(fields.__contains__, self._times):
                 if (times := list(map(_iso_times, fields[name]))) != fields[name]:
                     fields[name], changed = times, [*changed, name]
             for row, event in enumerate(events if changed else ()):

@@ -47,8 +47,8 @@ def condensed(entries: list[Entry]) -> Iterator[Entry]:
     """Keep only the last of a run of inconclusive looks, and the first of a run of duplicates."""
 
     def kind(entry: Entry) -> object:
-        if entry.answer and entry.answer.type == "progress":
-            return entry.answer.family
+        if entry.answer and entry.answer.type in ("progress", "update"):
+            return entry.answer.type, entry.answer.family
         return None if entry.kind == "duplicate" else entry
 
     for _, group in groupby(entries, kind):

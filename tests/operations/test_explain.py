@@ -120,5 +120,5 @@ def test_explain_tells_each_look(make_site):
     assert "has not reached its threshold of 0.00293238" in progress
     assert "11 successes among 10 units" in letter
     assert "A discovery" in decision
-    assert f"from {site.answers()[-1]['low']:.6g} to" in decision
-    assert "A duplicate" in late
+    assert f"from {site.answers()[-2]['low']:.6g} to" in decision
+    assert "A look after the decision" in late

@@ -38,6 +38,11 @@ SPAN_FIELDS = {"start": "began", "end": "ended"}
 SPAN_FLAGS = "--field", "start=began", "--field", "end=ended"
 
 
+def timeless(result):
+    assert '"time":1767225600000' in result.stdout
+    return re.sub(r',"time":\d+', "", result.stdout)
+
+
 def frame_of(text):
     return pd.read_csv(io.StringIO(text), dtype={"batch": str})
 
@@ -125,7 +130,7 @@ def test_a_damaged_file_and_a_missing_extra_are_named(tmp_path, monkeypatch, sta
 def test_starts_and_ends_become_events_in_the_order_of_their_times(form):
     text = SPANS if form == "csv" else frame_of(SPANS).to_json(orient="records", lines=True)
     result = replay(text, *SPAN_FLAGS, procedure="saffron-async")
-    assert result.stdout == replay(AS_EVENTS, procedure="saffron-async").stdout
+    assert timeless(result) == replay(AS_EVENTS, procedure="saffron-async").stdout
     assert "Warning" not in result.stderr
 
 
@@ -166,7 +171,7 @@ def test_a_row_with_impossible_times_starts_nothing(times, says):
 def test_a_date_may_be_spelt_in_any_way_that_leaves_no_doubt(form):
     text = re.sub(r"2026-..-..", lambda x: datetime.fromisoformat(x[0]).strftime(form), SPANS)
     result = replay(text, *SPAN_FLAGS, procedure="saffron-async")
-    assert result.stdout == replay(AS_EVENTS, procedure="saffron-async").stdout
+    assert timeless(result) == replay(AS_EVENTS, procedure="saffron-async").stdout
 
 
 def test_starts_and_ends_need_each_other_and_an_async_rule():
@@ -184,7 +189,7 @@ def test_a_frame_of_looks_is_decided_as_its_events_are(kind):
         "treatment": {"n": "n1", "successes": "s1"},
     }
     decided = streamfdr.decide(kind(columns), evidence="arms", fields=fields)
-    assert list(decided["outcome"]) == ["threshold", "progress", "decision", "duplicate"]
+    assert list(decided["outcome"]) == ["threshold", "progress", "decision", "update"]
     events = (
         {"id": "a", "control": {"n": n, "successes": s0}, "treatment": {"n": n, "successes": s1}}
         for n, s0, s1 in zip(sizes, columns["s0"], columns["s1"], strict=True)
