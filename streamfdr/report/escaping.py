@@ -4,12 +4,14 @@ import csv
 import io
 import json
 import re
+from collections.abc import Sequence
 from typing import BinaryIO
 
 from streamfdr.files.cells import is_number
 
 # Where a spreadsheet would begin a formula. Some split cells at semicolons, even inside quotes.
 FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[ \"]*[=+\-@＝＋－＠])")
+_MAY_NEED_CARE = re.compile(r'[,"\r\n]|[\0;\t] *[=+\-@＝＋－＠]')  # in cells that follow a NUL each
 
 
 def printable(text: str) -> str:
@@ -22,6 +24,18 @@ def printable(text: str) -> str:
 def escape_formula(cell: str) -> str:
     """Add an apostrophe wherever a spreadsheet would otherwise run the cell as a formula."""
     return cell if not FORMULA.search(cell) or is_number(cell) else FORMULA.sub("'", cell)
+
+
+def csv_column(cells: Sequence[str], on_terminal: bool) -> Sequence[str]:
+    """A column of text as `write_csv` would write it. One search clears most columns."""
+    if on_terminal:
+        cells = list(map(printable, cells))
+    if not _MAY_NEED_CARE.search("\0" + "\0".join(cells)):
+        return cells
+    return [
+        '"' + cell.replace('"', '""') + '"' if any(mark in cell for mark in ',"\r\n') else cell
+        for cell in map(escape_formula, cells)
+    ]
 
 
 def write_csv(stream: BinaryIO, rows: list[list[str]]) -> None:

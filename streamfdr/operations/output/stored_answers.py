@@ -1,6 +1,9 @@
 """The one place that turns the output topic's records back into answers."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,6 +15,7 @@ from streamfdr.config.settings import Policy
 from streamfdr.events import MAX_BUNDLE_TESTS, Answer, BundledDecisions
 
 LARGEST = 2**63 - 1  # that Kafka's offsets and SQLite's integers can be
+_MOST_IN_COLUMNS = 10_000  # answers: a poll of bundles can have a thousand times as many
 
 decode_answer = msgspec.json.Decoder(Answer).decode
 _decode_decisions = msgspec.json.Decoder(BundledDecisions).decode
@@ -21,6 +25,13 @@ class StoredAnswer(NamedTuple):
     row: int  # of its record, in the `Records`
     answer: Answer | None  # None if the record names the policy, but is no answer
     json: bytes  # what `decode_answer` reads it from
+
+
+class AnswerColumns(NamedTuple):
+    answers: list[Answer]
+    jsons: list[bytes]
+    written: list[int]  # their records' timestamps
+    unreadable: int  # how many records named the policy, but were no answers
 
 
 class _Claim(msgspec.Struct):
@@ -46,10 +57,43 @@ def stored_answers(
         if (first := answers[0][0]).policy != policy.name:
             continue
         possible = is_possible(first.partition, first.epoch, first.offset)
-        if possible and all(0 <= (x.index or 0) < MAX_BUNDLE_TESTS for x, _ in answers):
+        if possible and all(_fits(answer) for answer, _ in answers):
             yield from (StoredAnswer(row, answer, json) for answer, json in answers)
         else:
             yield StoredAnswer(row, None, value)
+
+
+def answer_columns(
+    policy: Policy, records: Records, schemas: Schemas = NO_REGISTRY
+) -> Iterator[AnswerColumns]:
+    """`stored_answers` as columns. It is quickest if all are the policy's own, single, in JSON."""
+    with suppress(ValueError, TypeError, RecursionError):
+        values: list[Any] = list(records.values)
+        answers = list(map(decode_answer, values))
+        if len(answers) <= _MOST_IN_COLUMNS and _are_regular(policy, answers):
+            yield AnswerColumns(answers, values, list(records.timestamps), 0)
+            return
+    stored = stored_answers(policy, records, schemas)
+    while some := list(islice(stored, _MOST_IN_COLUMNS)):
+        answers = [x.answer for x in some if x.answer]
+        jsons = [x.json for x in some if x.answer]
+        written = [records.timestamps[x.row] for x in some if x.answer]
+        yield AnswerColumns(answers, jsons, written, len(some) - len(answers))
+
+
+def _are_regular(policy: Policy, answers: list[Answer]) -> bool:
+    partitions, epochs, offsets = (
+        list(map(attrgetter(name), answers)) for name in ("partition", "epoch", "offset")
+    )
+    return (
+        set(map(attrgetter("policy"), answers)) == {policy.name}
+        and all(is_possible(end(partitions), end(epochs), end(offsets)) for end in (min, max))
+        and all(map(_fits, [x for x in answers if x.index or x.time]))
+    )
+
+
+def _fits(answer: Answer) -> bool:
+    return 0 <= (answer.index or 0) < MAX_BUNDLE_TESTS and abs(answer.time or 0) < LARGEST
 
 
 def _decode(value: bytes) -> list[tuple[Answer, bytes]]:

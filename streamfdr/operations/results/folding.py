@@ -1,0 +1,168 @@
+"""Keeps each test's row, and each family's counts and wealth, up to date as answers come.
+
+A test's answers can be in several partitions of the output, so the order in which they come must
+not matter. Their own order is that of their epochs and input offsets.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from streamfdr.events import OLD_LOOK, Answer
+from streamfdr.operations.results.database import Tables
+
+Place = tuple[int, int]  # an epoch and an input offset
+Name = tuple[int, str, str | None]  # an input partition, a family and an id
+
+_ENDINGS = ("decision", "cancelled", "expired")
+_KNOWN = (*_ENDINGS, "threshold", "progress", "update", "retracted")
+_PLAIN_TESTS = """
+    INSERT INTO tests# SELECT number, source, family, id,
+        iif(found = '', 'no_discovery', 'discovery'), iif(found IN ('', 'discovery'), NULL, found),
+        time, number, number, NULL
+    FROM answers# WHERE number >= ? AND number NOT IN (SELECT value FROM json_each(?))
+"""
+_TESTS_WITH_IDS = """
+    SELECT t.*, f.epoch, f.offset, coalesce(l.epoch, 0), l.offset, coalesce(r.epoch, 0), r.offset
+    FROM tests# t INDEXED BY by_id# JOIN answers# f ON f.number = t.number
+    LEFT JOIN answers# l ON l.number = t.latest LEFT JOIN answers# r ON r.number = t.retraction
+    WHERE t.id IN ({})
+"""
+_WEALTH = """
+    INSERT INTO wealth# VALUES (?, ?, ?, ?, ?) ON CONFLICT (family, source) DO UPDATE
+    SET epoch = excluded.epoch, offset = excluded.offset, wealth = excluded.wealth
+    WHERE (excluded.epoch, excluded.offset) >= (epoch, offset)
+"""
+_COUNT = """
+    INSERT INTO counts# VALUES (?, ?, ?)
+    ON CONFLICT (family, kind) DO UPDATE SET tests = tests + excluded.tests
+"""
+
+
+class Added(NamedTuple):
+    """Answers that have just been stored, as columns."""
+
+    numbers: Sequence[int]
+    answers: list[Answer]
+    ids: list[str | None]
+    found: list[str]  # a discovery's verdict, or `discovery` if it has none; otherwise empty
+    times: list[int]
+
+    def take(self, rows: list[int]) -> "Added":
+        return Added._make([column[row] for row in rows] for column in self)
+
+
+class Test(msgspec.Struct, gc=False):
+    """A row of the table of tests, and then the places of the answers that it refers to."""
+
+    number: int  # that of the first of its answers to be stored
+    source: int
+    family: str
+    id: str | None
+    status: str | None = None  # None while only updates are known, and they do not give it
+    verdict: str | None = None
+    time: int = -1
+    ending: int | None = None
+    latest: int | None = None  # the newest answer that can have an estimate
+    retraction: int | None = None
+    first_at: Place = (0, 0)
+    latest_at: Place = (0, 0)
+    retracted_at: Place = (0, 0)
+
+    @property
+    def kind(self) -> str | None:
+        """What it is counted as."""
+        return self.verdict or self.status
+
+    def is_over_before(self, answer: Answer, place: Place) -> bool:
+        """Whether the answer is of a later test with the same id, as in a new epoch."""
+        if answer.type == "threshold":
+            return self.first_at < place
+        if answer.type not in _ENDINGS or self.ending is None:
+            return False
+        return self.ending != self.retraction or self.retracted_at < place
+
+    def take(self, number: int, answer: Answer, place: Place, found: str) -> None:
+        kind = answer.type
+        if kind == "retracted":
+            self.retraction, self.retracted_at = number, place
+            self.status, self.verdict, self.ending = kind, None, self.ending or number
+            return
+        if kind in _ENDINGS:
+            self.ending = number
+            if self.retraction is None:
+                decided = "discovery" if found else "no_discovery"
+                self.status = decided if kind == "decision" else kind
+                self.verdict = None if found in ("", "discovery") else found
+        elif kind != "update":
+            self.status = self.status or "open"
+        is_news = kind not in ("cancelled", "expired") and answer.reason != OLD_LOOK
+        if is_news and place >= self.latest_at:
+            self.latest, self.latest_at = number, place
+
+
+def fold(tables: Tables, added: Added) -> None:
+    """A test whose only answer is its decision is copied by SQLite, and never is an object here."""
+    answers, ids = added.answers, added.ids
+    followed = {id for id, x in zip(ids, answers, strict=True) if x.type != "decision"}
+    if tables.run("SELECT 1 FROM tests# INDEXED BY unended# WHERE ending IS NULL").fetchone():
+        query = "SELECT id FROM tests# INDEXED BY unended# WHERE ending IS NULL AND id IN ({})"
+        others = set(ids) - followed
+        followed.update(id for [id] in tables.run(query.format(_marks(others)), *others))
+    counts = Counter[tuple[str, str | None]]()
+    plain, rest = added, added.take([])
+    if followed:
+        plain = added.take([row for row, id in enumerate(ids) if id not in followed])
+        rest = added.take([row for row, id in enumerate(ids) if id in followed])
+        _fold_each(tables, rest, counts)
+    if plain.answers:
+        tables.run(_PLAIN_TESTS, added.numbers[0], msgspec.json.encode(rest.numbers).decode())
+        kinds = [found or "no_discovery" for found in plain.found]
+        counts.update(zip([x.family for x in plain.answers], kinds, strict=True))
+    tables.run_many(_COUNT, [(*key, change) for key, change in counts.items() if key[1] and change])
+    last = {(x.family, x.partition): x for x in answers if x.wealth is not None}
+    tables.run_many(_WEALTH, [(*key, x.epoch, x.offset, x.wealth) for key, x in last.items()])
+
+
+def _fold_each(tables: Tables, added: Added, counts: Counter[tuple[str, str | None]]) -> None:
+    known: defaultdict[Name, list[Test]] = defaultdict(list)
+    ids = set(added.ids)
+    for row in tables.run(_TESTS_WITH_IDS.format(_marks(ids)), *ids):
+        known[row[1:4]].append(Test(*(*row[:10], row[10:12], row[12:14], row[14:])))
+    before = {test.number: test.kind for tests in known.values() for test in tests}
+    changed: dict[int, Test] = {}
+    later = []
+    for number, answer, id, found, time in zip(*added, strict=True):
+        if answer.type not in _KNOWN:
+            continue
+        name, place = (answer.partition, answer.family, id), (answer.epoch, answer.offset)
+        tests = [] if id is None else known[name]
+        test = tests[0] if len(tests) == 1 else _nearest(tests, place)
+        if test is None or test.is_over_before(answer, place):
+            if test and test.status == "open":  # an epoch was begun that left it no answer
+                test.status, changed[test.number] = "cancelled", test
+            tests.append(test := Test(number, *name, first_at=place))
+        else:
+            later.append((test.number, number))
+        test.take(number, answer, place, found)
+        if time > test.time:
+            test.time = time
+        changed[test.number] = test
+    for test in changed.values():
+        counts[test.family, before.get(test.number)] -= 1
+        counts[test.family, test.kind] += 1
+    rows = [msgspec.structs.astuple(test)[:10] for test in changed.values()]
+    tables.run_many(f"REPLACE INTO tests# VALUES ({_marks(range(10))})", rows)
+    tables.run_many("INSERT INTO later_answers# VALUES (?, ?)", sorted(later))
+
+
+def _nearest(tests: list[Test], place: Place) -> Test | None:
+    """The last to begin by then, or else the first."""
+    tests.sort(key=lambda test: test.first_at)
+    return next((x for x in reversed(tests) if x.first_at <= place), tests[0] if tests else None)
+
+
+def _marks(values: set[str | None] | range) -> str:
+    return ",".join("?" * len(values))
