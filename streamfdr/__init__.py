@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from streamfdr.errors import StreamfdrError
 
 if TYPE_CHECKING:
+    from streamfdr.evidence.planning import plan
     from streamfdr.procedures.contextual.ranks import p_value_from_rank
     from streamfdr.procedures.library import Rule, procedure, restore
     from streamfdr.procedures.readings import Readings
@@ -22,6 +23,7 @@ __all__ = [
     "StreamfdrError",
     "decide",
     "p_value_from_rank",
+    "plan",
     "procedure",
     "restore",
 ]
@@ -32,6 +34,7 @@ _HOMES = {
     "Rule": "streamfdr.procedures.library",
     "decide": "streamfdr.replay.frames",
     "p_value_from_rank": "streamfdr.procedures.contextual.ranks",
+    "plan": "streamfdr.evidence.planning",
     "procedure": "streamfdr.procedures.library",
     "restore": "streamfdr.procedures.library",
 }

@@ -19,6 +19,7 @@ COMMANDS = {
     "replay": "Decide a file as the worker would, with no server.",
     "simulate": "Measure FDR and power on generated streams.",
     "decisions": "List the answers that a policy has written.",
+    "serve": "Serve a page and an API that say how each test stands.",
     "audit": "Recompute the output topic from the input topic.",
     "explain": "Say why one test got its threshold.",
     "state": "List, show, export, import, rebuild or delete saved state.",

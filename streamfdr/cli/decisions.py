@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from itertools import chain, islice
+from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -152,11 +152,15 @@ def _page(deployment: Deployment, selection: Selection, tables: Tables, warnings
     partial = partial or queries.totals(tables).missed
     shared = shared_guarantees(deployment)
     partial = partial or selection.epoch in shared  # it spent what earlier discoveries had earned
+    sequels = queries.has_sequels(tables)
     report = TopicReport(
-        deployment.policy, lambda epoch: policy_in(deployment, epoch), partial, shared
+        deployment.policy, lambda epoch: policy_in(deployment, epoch), partial, shared, sequels
     )
-    for lines, times in queries.answers(tables, selection):
-        report.add(list(map(decode_answer, lines)), times)
+    for lines, times in queries.answers(tables, selection, with_sequels=sequels):
+        dated = zip(map(decode_answer, lines), times, strict=True)
+        for selected, run in groupby(dated, lambda x: selection.has_time_of(*x)):
+            answers, written = zip(*run, strict=True)
+            report.add(answers, written, selected)
     return report.page(_described(selection), warnings)
 
 

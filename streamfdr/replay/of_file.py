@@ -5,6 +5,7 @@ from pathlib import PurePath
 from streamfdr.engine.inputs import READ_IN
 from streamfdr.events import Answer
 from streamfdr.files.chunk import Chunk
+from streamfdr.files.records import EventFile
 from streamfdr.replay.comparison import Comparison, RuleResult
 from streamfdr.replay.outcomes import Position
 from streamfdr.replay.run import Step
@@ -17,7 +18,9 @@ from streamfdr.report.tally import Tally
 class FileReport:
     def __init__(self, summary: Summary) -> None:
         self._summary = summary
-        self._tally = Tally()
+        file = summary.file
+        is_piped = isinstance(file, EventFile) and not file.lines.size  # so anything may come
+        self._tally = Tally(summary.replay.resolved.takes_looks or is_piped or file.has_types())
         self._others = Comparison(summary.replay, summary.file)
         self._waiting: dict[Position, int] = {}  # the times of tests in open batches
 

@@ -74,6 +74,11 @@ class ChartData:
         self.histogram += np.histogram(values, BINS, (0, 1))[0]
         self.times.add(columns, np.array([math.nan if x < 0 else x for x in times], float))
 
+    def remove_discovery(self, number: int, value: float) -> None:
+        """`number` counts the tests from 1."""
+        row = int(np.rint(_decades(np.array([value]))[0] * ROWS_PER_DECADE))
+        self.dots[(number - 1) // self.width, row, 1] -= 1
+
 
 def as_p(answer: Answer) -> float:
     """The value that was compared with the threshold: the p-value, or 1/e for an e-value."""

@@ -1,11 +1,13 @@
-"""The report's charts, as SVG with no script. Their colours are in page.html."""
+"""The report's charts, as SVG with no script. Their colours are in page.css."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
 
+from streamfdr.events import Answer
 from streamfdr.procedures.interface import Floats
 from streamfdr.report.chart_data import BINS, DECADES, ROWS_PER_DECADE, Band, ChartData
 from streamfdr.report.listing import moment
@@ -83,7 +85,7 @@ def progress(data: ChartData, width: int) -> str:
 
 def thresholds(data: ChartData, value_name: str) -> str:
     filled = np.flatnonzero(data.dots.any(axis=(0, 2)))
-    highest = max(filled.max() / ROWS_PER_DECADE, data.thresholds.high.max(), 1)
+    highest = max(filled.max(initial=0) / ROWS_PER_DECADE, data.thresholds.high.max(), 1)
     top = min(math.ceil(highest), DECADES)
     frame = Frame(1000, 400, (0, data.tests + 1), (-top / 100, top))
     size = 7 if data.tests <= 100 else 4 if data.tests <= 5000 else 2.4
@@ -127,6 +129,41 @@ def histogram(data: ChartData, value_name: str) -> str:
     return frame.svg(
         bars, _axis_labels(0, 1, 5), _axis_labels(0, high, 5, whole=True), value_name, "tests"
     )
+
+
+def effects(looks: Sequence[tuple[Answer, int]], width: int) -> str:
+    """One test's effect and interval: by date if its looks are days apart, and else by look."""
+    answers, times = [x for x, _ in looks], np.array([time for _, time in looks], float)
+    relative = all(x.baseline for x in answers)
+    scale = [100 / abs(x.baseline or 1) if relative else 1 for x in answers]
+    size, low, high = np.array([(x.effect, x.low, x.high) for x in answers], float).T * scale
+    if times.min() >= 0 and np.ptp(times) >= 2 * DAY:
+        xs, x_name = np.maximum.accumulate(times), "date"
+        x_labels = _date_labels(xs[0], max(xs[-1], xs[0] + DAY), width // 120)
+    else:
+        xs, x_name = np.arange(1.0, len(looks) + 1), "look"
+        x_labels = _axis_labels(1, len(looks), width // 100, whole=True)
+    # The first intervals are far wider than the last, and would leave no room for it.
+    banded = np.flatnonzero(np.isfinite(low + high))
+    later = banded[len(banded) // 3 :]
+    shown = np.concatenate([[0], size, low[later], high[later]])
+    margin = np.ptp(shown) / 8 or 1
+    bottom, top = shown.min() - margin, shown.max() + margin
+    frame = Frame(width, 280, (xs[0], max(xs[-1], xs[0] + 1)), (bottom, top))
+    marks = f'<path class="zero" d="M{LEFT} {frame.y(0):.1f}H{width - RIGHT}"/>'
+    if len(banded):
+        under, over = (frame.points(xs[banded], x[banded].clip(bottom, top)) for x in (low, high))
+        marks += f'<path class="range" d="M{"L".join(under + over[::-1])}z"/>'
+    points = frame.points(xs, size)
+    last = next((i for i, x in enumerate(answers) if x.type == "decision"), len(points) - 1)
+    marks += (
+        f'<path class="line" d="M{"L".join(points[: last + 1])}h0"/>'
+        f'<path class="line" stroke-dasharray="2 5" d="M{"L".join(points[last:])}"/>'
+    )
+    if answers[last].type == "decision":
+        marks += f'<path class="dots found" stroke-width="10" d="M{points[last]}h0"/>'
+    y_labels = [(y, label + "%" * relative) for y, label in _axis_labels(bottom, top, 6)]
+    return frame.svg(marks, x_labels, y_labels, x_name, "effect")
 
 
 def _column_centres(data: ChartData, columns: np.ndarray) -> Floats:

@@ -27,15 +27,17 @@ class Counts(Struct):
 
     tests: int = 0  # that were decided
     discoveries: int = 0
-    wins: int = 0  # discoveries with an effect above 0
-    harms: int = 0  # and below it
+    wins: int = 0  # discoveries whose effect is in the better direction
+    harms: int = 0  # and in the other
     open: int = 0
     expired: int = 0
     cancelled: int = 0
+    retracted: int = 0  # those that had been decided are still among `tests`, but no discoveries
+    retracted_open: int = 0  # those of them that were open
 
     @property
     def started(self) -> int:
-        return self.tests + self.open + self.expired + self.cancelled
+        return self.tests + self.open + self.expired + self.cancelled + self.retracted_open
 
     def figures(self) -> dict[str, int]:
         """The counts by their names for a reader, without the rarer ones that are 0."""
@@ -43,6 +45,7 @@ class Counts(Struct):
         if self.wins or self.harms:
             figures |= {"Wins": self.wins, "Harms": self.harms}
         rest = {"Still open": self.open, "Expired": self.expired, "Cancelled": self.cancelled}
+        rest["Retracted"] = self.retracted
         return figures | {name: count for name, count in rest.items() if count}
 
 
@@ -62,6 +65,46 @@ def outcome(counts: Counts, only_discoveries: bool = False) -> str:
     if counts.started == 1:
         return f"The only test {'holds' if found else 'does not hold'} up{so_far}."
     return f"{f'{found:,}' if found else 'None'} of {counts.started:,} tests {verb}{so_far}."
+
+
+def wins_and_harms(counts: Counts, only_discoveries: bool = False) -> str:
+    """In place of `outcome`, where every discovery has a verdict."""
+    if not 0 < counts.discoveries == counts.wins + counts.harms:
+        return outcome(counts, only_discoveries)
+    wins, harms = (
+        f"{f'{count:,}' if count else 'no'} {word}{'s' * (count != 1)}"
+        for count, word in ((counts.wins, "win"), (counts.harms, "harm"))
+    )
+    among = "" if only_discoveries else f" in {_tests(counts.started)}"
+    return f"{wins.capitalize()} and {harms}{among}{' so far' * bool(counts.open)}."
+
+
+def promise_on_wins(rules: DecisionSettings | None) -> str:
+    """Whether the guarantee also covers the wins alone. The settings may be unknown."""
+    if rules and rules.procedure == "relay" and rules.evidence == "arms":
+        return (
+            "Wins and harms have an account each, so a limit on false discoveries also covers the "
+            "wins alone, and the harms alone."
+        )
+    return (
+        "Any limit on false discoveries covers wins and harms together. Among the wins alone, or "
+        "the harms alone, the false share can be higher."
+    )
+
+
+def retraction_warning(count: int) -> str:
+    return (
+        f"Retracted discoveries do not count: {count:,}. The wealth that they earned stays. Under "
+        "relay each can add alpha to the expected number of false discoveries, and under other "
+        "rules the guarantee does not allow for them."
+    )
+
+
+def turned_warning(count: int) -> str:
+    return (
+        f"For {_tests(count)} that held up, the latest effect has the other sign than it had at "
+        "the decision. A decision is final, so look at the latest effect before you act on one."
+    )
 
 
 def promise(procedure: Procedure, rules: DecisionSettings) -> str:

@@ -28,22 +28,29 @@ class TopicReport:
         policy_in: Callable[[int], Policy | None],
         partial: bool,
         shared: Mapping[int, int],
+        sequels: bool,
     ) -> None:
         self._shared = shared
         self._policy = policy
         self._policy_in = policy_in
         self._partial = partial
         self._only_discoveries = policy.emit == "discoveries"
-        self._tally = Tally()
+        self._tally = Tally(sequels)
         self._late_lags = 0
+        self._has_own_times = False
         self._policies: dict[int, Policy | None] = {}
         self._watchers: dict[tuple[int, int], StreamWarnings] = {}  # by epoch and partition
         self._warnings: dict[str, None] = {}
 
-    def add(self, answers: Sequence[Answer], times: Sequence[int]) -> None:
+    def add(self, answers: Sequence[Answer], times: Sequence[int], counted: bool) -> None:
+        if self._policy.rules.fields.time:  # no event stands behind an expiry
+            times = [
+                -1 if x.type == "expired" else at for x, at in zip(answers, times, strict=True)
+            ]
+        self._has_own_times = self._has_own_times or any(x.time is not None for x in answers)
         if shared := self._shared:
             answers = [structs.replace(x, epoch=shared.get(x.epoch, x.epoch)) for x in answers]
-        self._tally.add(answers, times)
+        self._tally.add(answers, times, counted)
         self._late_lags += sum(x.reason == LATE_LAG and x.type == "decision" for x in answers)
         for epoch in self._tally.epochs.keys() - self._policies.keys():
             self._policies[epoch] = self._policy_in(epoch)
@@ -73,6 +80,8 @@ class TopicReport:
         if self._late_lags:
             warnings.append(late_lag_warning(self._late_lags))
         notes = ["A date is when the answer was written, in UTC."]
+        if self._has_own_times:
+            notes = ["A date is the event's own, in UTC, or else when its answer was written."]
         notes += [
             f"Epoch {epoch} carried the wealth of epoch {first}, and is counted as part of it."
             for epoch, first in self._shared.items()

@@ -10,6 +10,7 @@ from string import Template
 
 from streamfdr.config.resolved import procedure_of
 from streamfdr.config.settings import FamilyField, Policy
+from streamfdr.events import HARM, WIN
 from streamfdr.evidence.rules import CONDITION as ARMS_CONDITION
 from streamfdr.report import charts, headline, tables, terms
 from streamfdr.report.tables import ComparedRule, escape
@@ -17,20 +18,16 @@ from streamfdr.report.tally import Tally
 
 OPEN_SHOWN = 200
 FEWEST_CHARTED = 3  # decided tests, for the chart of discoveries so far
-ROWS_IN_VIEW = 11  # of a table, by the height of `.scroll` in page.html
+ROWS_IN_VIEW = 11  # of a table, by the height of `.scroll` in page.css
 
-_PARTIAL = (
+PARTIAL = (
     "These may be only some of the tests. The limit on false discoveries covers all of a family's "
     "tests together, so it cannot be claimed for this selection."
 )
 _UNKNOWN = "Its settings could not be looked up, so this page cannot state its guarantee."
-_EFFECTS = (
-    "An effect is the treatment's mean minus the control's, so where lower is better, swap wins "
-    "and harms. Effects that stand out tend to be overstated."
-)
-_TOGETHER = (
-    "Any limit on false discoveries covers wins and harms together. Among the wins alone, or the "
-    "harms alone, the false share can be higher."
+EFFECTS = (
+    "An effect is the treatment's mean minus the control's, as a percentage of the control's where "
+    "that is known. Effects that stand out tend to be overstated."
 )
 
 
@@ -50,6 +47,10 @@ class About:
     comparison: Sequence[ComparedRule] = ()
 
 
+def style() -> str:
+    return resources.files(__package__).joinpath("page.css").read_text("utf-8")
+
+
 def render(tally: Tally, about: About) -> str:
     counts = tables.figures(tally.counts, about.only_discoveries)
     technical = {name: value for name, value in about.figures.items() if name not in counts}
@@ -57,14 +58,15 @@ def render(tally: Tally, about: About) -> str:
     return Template(template).substitute(
         source=escape(about.source),
         scope=escape(" · ".join([about.source, *about.selection, *_period(tally)])),
-        outcome=headline.outcome(tally.counts, about.only_discoveries),
-        promises="".join(f'<p class="lead">{_message(x)}</p>' for x in _promises(tally, about)),
-        warnings=_warnings(about.warnings),
+        style=style(),
+        outcome=headline.wins_and_harms(tally.counts, about.only_discoveries),
+        promises="".join(f'<p class="lead">{as_html(x)}</p>' for x in _promises(tally, about)),
+        warnings=_warnings([*about.warnings, *_revisions(tally)]),
         figures=_figures({name: f"{count:,}" for name, count in counts.items()}),
         findings="".join(_findings(tally, about)),
         rules="".join(_rules(about)),
         technical_figures=_figures(technical),
-        notes="".join(f"<p>{_message(note)}</p>" for note in about.notes),
+        notes="".join(f"<p>{as_html(note)}</p>" for note in about.notes),
         charts="".join(_charts(tally, about)),
         terms=_terms(tally, about),
         command=about.command,
@@ -79,7 +81,7 @@ def _figures(figures: Mapping[str, str]) -> str:
     return "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in figures.items())
 
 
-def _message(message: str) -> str:
+def as_html(message: str) -> str:
     """A message that was written for a terminal, where backticks mark a setting."""
     return re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message))
 
@@ -101,7 +103,7 @@ def _promises(tally: Tally, about: About) -> Iterator[str]:
             yield "The evidence was not strong enough. That does not show that there is no effect."
         return
     if about.partial:
-        yield _PARTIAL
+        yield PARTIAL
         return
     if several := len(tally.epochs) > 1:
         yield "They come from separate periods, called epochs. No guarantee spans two of them."
@@ -115,10 +117,17 @@ def _promises(tally: Tally, about: About) -> Iterator[str]:
         yield " ".join(words)
 
 
+def _revisions(tally: Tally) -> Iterator[str]:
+    if turned := tally.turned:
+        yield headline.turned_warning(turned)
+    if tally.retracted_discoveries:
+        yield headline.retraction_warning(tally.retracted_discoveries)
+
+
 def _warnings(warnings: Sequence[str]) -> str:
     if not warnings:
         return ""
-    items = "".join(f"<li>{_message(warning)}</li>" for warning in warnings)
+    items = "".join(f"<li>{as_html(warning)}</li>" for warning in warnings)
     return f'<div class="warning"><h2>Before you rely on this</h2><ul>{items}</ul></div>'
 
 
@@ -126,7 +135,7 @@ def _findings(tally: Tally, about: About) -> Iterator[str]:
     yield from _discoveries(tally, about)
     if tally.open:
         # Those nearest to a discovery come first, and those with no result so far last.
-        tests = sorted(tally.open.values(), key=lambda x: 2 if math.isnan(x.value) else x.value)
+        tests = sorted(tally.open_tests, key=lambda x: 2 if math.isnan(x.value) else x.value)
         introduction = "They have started, and have no decision yet."
         if any(test.effect is not None for test in tests):
             introduction += " Each shows its latest effect, which may still change."
@@ -134,6 +143,14 @@ def _findings(tally: Tally, about: About) -> Iterator[str]:
             introduction += f" Of {len(tests):,}, these {OPEN_SHOWN} have the strongest evidence."
         table = tables.tests(tests[:OPEN_SHOWN], tally, _value_name(tally))
         yield _section("Tests that are still open", introduction, table)
+    if tally.undecided:
+        total, introduction = tally.reasons.total(), "They were cancelled, expired or retracted."
+        if total > len(tally.undecided):
+            introduction += f" These are the first {len(tally.undecided)} of {total:,}."
+            introduction += "".join(
+                f"<br>{count:,}: {escape(why)}" for why, count in tally.reasons.most_common(10)
+            )
+        yield _section("Tests with no result, and why", introduction, tables.undecided(tally))
     if len(tally.families) > 1:
         pooled = any(x and x.rules.shares for x in about.policies.values())
         yield _section(
@@ -160,18 +177,19 @@ def _findings(tally: Tally, about: About) -> Iterator[str]:
 def _discoveries(tally: Tally, about: About) -> Iterator[str]:
     counts = tally.counts
     kinds = [
-        (1, "Wins: the treatment was higher", counts.wins),
-        (-1, "Harms: the treatment was lower", counts.harms),
-        (0, "The tests that hold up", counts.discoveries - counts.wins - counts.harms),
+        (WIN, "Wins: the treatment did better", counts.wins),
+        (HARM, "Harms: the treatment did worse", counts.harms),
+        (None, "The tests that hold up", counts.discoveries - counts.wins - counts.harms),
     ]
     if counts.wins or counts.harms:
-        yield f'<p class="aside">{_EFFECTS}</p>'
-        two_sided = any(x is None or x.rules.side == "both" for x in about.policies.values())
-        if two_sided or (counts.wins and counts.harms):
-            yield f'<p class="aside">{_TOGETHER}</p>'
-        kinds[2] = (0, "Discoveries with no measured effect", kinds[2][2])
-    for sign, title, total in kinds:
-        if listed := tally.strongest[sign]:
+        yield f'<p class="aside">{EFFECTS}</p>'
+        claims = {headline.promise_on_wins(x and x.rules) for x in about.policies.values()}
+        if not about.partial:
+            claim = claims.pop() if len(claims) == 1 else headline.promise_on_wins(None)
+            yield f'<p class="aside">{claim}</p>'
+        kinds[2] = (None, "Discoveries with no measured effect", kinds[2][2])
+    for kind, title, total in kinds:
+        if listed := tally.strongest(kind):
             which = f"All {total:,}, the strongest evidence first." if total > 1 else "Just one."
             if total > len(listed):
                 which = (
@@ -195,7 +213,7 @@ def _rules(about: About) -> Iterator[str]:
         of_arms = ARMS_CONDITION if policy.rules.evidence == "arms" else ""
         yield (
             f'<p class="lead">{label}{escape(headline.title(rule))}</p>'
-            f"<p>{_message(rule.condition + of_arms)}</p>"
+            f"<p>{as_html(rule.condition + of_arms)}</p>"
             f"<p>Settings: {escape(_settings(policy))}</p>"
         )
 
@@ -253,10 +271,12 @@ def _charts(tally: Tally, about: About) -> Iterator[str]:
 def _terms(tally: Tally, about: About) -> str:
     labels = {procedure_of(policy.rules).guarantee for policy in about.policies.values() if policy}
     labels |= {rule.guarantee for rule in about.comparison}
-    has_effects = any(x.effect is not None for x in tally.open.values())
+    has_effects = any(x.effect is not None for x in tally.open_tests)
     applies = {
         "1/e": tally.has_e_values,
         "Interval": bool(tally.counts.wins or tally.counts.harms or has_effects),
+        "Effect": bool(tally.counts.wins or tally.counts.harms or has_effects),
+        "Win, harm": bool(tally.counts.wins or tally.counts.harms),
         "Wealth": bool(tally.chart_data.wealth.count.any()),
         "False, at most (95%)": "False, at most (95%)" in about.figures,
         "Epoch": len(tally.epochs) > 1,

@@ -2,12 +2,13 @@
 
 import html
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from streamfdr.report.escaping import printable
 from streamfdr.report.headline import Counts
 from streamfdr.report.listing import moment
+from streamfdr.report.standing import VERDICTS, effect, level, signed
 from streamfdr.report.tally import ListedTest, Tally, shorten
 
 FAMILIES_SHOWN = 100
@@ -15,7 +16,7 @@ FAMILIES_SHOWN = 100
 
 class Column(NamedTuple):
     title: str
-    style: str  # classes in page.html
+    style: str  # classes in page.css
     cell: Callable[[Any], str]  # returns HTML
 
 
@@ -52,20 +53,38 @@ def tests(rows: Sequence[ListedTest], tally: Tally, value_name: str) -> str:
     extra = " minor" * has_effects  # a narrow screen has no room for these beside an effect
     if has_effects:
         columns += [
-            Column("Effect", "number", lambda x: _signed(x.effect)),
+            Column("Effect", "number", lambda x: effect(x.effect, x.baseline)),
             Column("Interval", "number interval", _interval),
+            Column("Level", "number faint", lambda x: level(x.confidence)),
             Column("", "minor", _interval_bar),
         ]
-    if len({name for _, name in tally.families}) > 1:
-        columns.append(Column("Family", "name", lambda x: escape(x.family)))
-    if len(tally.epochs) > 1:
-        columns.append(Column("Epoch", "number", lambda x: str(x.epoch)))
-    if any(row.time >= 0 for row in rows):
-        columns.append(Column("Date", f"number{extra}", lambda x: date(x.time)))
+        if all(row.confidence is None for row in rows):
+            del columns[-2]
+    if any(row.latest and row.latest.effect is not None for row in rows):
+        columns.append(Column("Latest", "number interval", _latest))
+    if any(row.baseline for row in rows):
+        columns.append(Column("Difference", "number faint minor", lambda x: signed(x.effect)))
+    columns += _where_and_when(rows, tally, extra)
     if not all(math.isnan(row.value) for row in rows):
         columns.append(Column(value_name, f"number faint{extra}", lambda x: _figure(x.value)))
     columns.append(Column("Threshold", "number faint minor", lambda x: _figure(x.threshold)))
     return _table(columns, rows)
+
+
+def undecided(tally: Tally) -> str:
+    rows = tally.undecided
+    columns = [Column("Test", "name", lambda x: escape(x.id))]
+    columns += _where_and_when(rows, tally, " minor")
+    return _table([*columns, Column("Why", "", lambda x: escape(x.why))], rows)
+
+
+def _where_and_when(rows: Sequence[ListedTest], tally: Tally, extra: str) -> Iterator[Column]:
+    if len({name for _, name in tally.families}) > 1:
+        yield Column("Family", f"name{extra}", lambda x: escape(x.family))
+    if len(tally.epochs) > 1:
+        yield Column("Epoch", "number", lambda x: str(x.epoch))
+    if any(row.time >= 0 for row in rows):
+        yield Column("Date", f"number{extra}", lambda x: date(x.time))
 
 
 def families(tally: Tally, only_discoveries: bool) -> str:
@@ -122,31 +141,31 @@ def _figure(value: float) -> str:
     return "" if math.isnan(value) else f"{value:.3g}"
 
 
-def _signed(value: float | None) -> str:
-    """Three digits, with a power of ten only for the very small and the very large."""
-    if value is None:
-        return ""
-    if not 1e-6 <= abs(value) < 1e12:
-        return f"{value:+.3g}".replace("-", "−")
-    decimals = max(2 - math.floor(math.log10(abs(value))), 0)
-    return f"{value:+,.{decimals}f}".replace("-", "−")
-
-
 def _interval(test: ListedTest) -> str:
     if None in (test.low, test.high):
         return ""
-    return f"{_signed(test.low)} to&nbsp;{_signed(test.high)}"
+    return f"{effect(test.low, test.baseline)} to&nbsp;{effect(test.high, test.baseline)}"
+
+
+def _latest(test: ListedTest) -> str:
+    shown = effect(test.latest.effect, test.latest.baseline) if test.latest else ""
+    return f'{shown} <b class="tag harm">turned</b>' if test.turned else shown
 
 
 def _interval_bar(test: ListedTest) -> str:
+    return interval_bar(test.effect, test.low, test.high, test.verdict)
+
+
+def interval_bar(
+    size: float | None, low: float | None, high: float | None, kind: str | None
+) -> str:
     """Each has its own scale, since metrics have different units. Zero is in the middle."""
-    if test.effect is None or test.low is None or test.high is None:
+    if size is None or low is None or high is None:
         return ""
-    reach = max(abs(test.low), abs(test.high)) or 1
-    low, effect, high = (f"{60 + 56 * (x / reach):.0f}" for x in (test.low, test.effect, test.high))
-    kind = "win" if test.low > 0 else "harm" if test.high < 0 else "unsure"
+    reach = max(abs(low), abs(high)) or 1
+    left, middle, right = (f"{60 + 56 * (x / reach):.0f}" for x in (low, size, high))
     return (
-        f'<svg class="span {kind}" viewBox="0 0 120 16" aria-hidden="true">'
-        f'<path class="zero" d="M60 0v16"/><path d="M{low} 8H{high}"/>'
-        f'<circle cx="{effect}" cy="8" r="3"/></svg>'
+        f'<svg class="span {kind if kind in VERDICTS else "unsure"}" viewBox="0 0 120 16" '
+        f'aria-hidden="true"><path class="zero" d="M60 0v16"/><path d="M{left} 8H{right}"/>'
+        f'<circle cx="{middle}" cy="8" r="3"/></svg>'
     )

@@ -1,18 +1,22 @@
-"""Answers boiled down to what the page shows. Only the open tests can make it grow."""
+"""Answers boiled down to what the page shows."""
 
 import heapq
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from streamfdr.codec.answers import STILL_OPEN
-from streamfdr.events import Answer
+from streamfdr.events import HARM, OLD_LOOK, WIN, Answer
 from streamfdr.report.chart_data import ChartData, as_p
 from streamfdr.report.headline import Counts
+from streamfdr.report.standing import has_turned, verdict, why_ended
 
 MAX_LISTED = 500  # discoveries; half as many of the wins, and of the harms
+MAX_UNDECIDED = 200  # listed tests that were cancelled, expired or retracted
 MAX_FAMILIES = 10_000  # that are counted one by one
 LONGEST_NAME = 80
+
+Name = tuple[int, str, str]  # an input partition, a family and an id
 
 
 class ListedTest(NamedTuple):
@@ -28,50 +32,149 @@ class ListedTest(NamedTuple):
     effect: float | None
     low: float | None
     high: float | None
+    baseline: float | None
+    confidence: float | None
+    verdict: str | None
+    latest: Answer | None = None  # its newest update
+    why: str = ""  # it has no result that counts
+
+    @property
+    def turned(self) -> bool:
+        return self.latest is not None and has_turned(self.effect, self.latest.effect)
 
 
 class Tally:
-    def __init__(self) -> None:
+    """Its memory grows only with the open tests, unless the answers have `sequels`.
+
+    Those are updates and retractions. Any discovery may get one, so then all are kept.
+    """
+
+    def __init__(self, sequels: bool) -> None:
         self.counts = Counts()
         self.epochs: dict[int, Counts] = defaultdict(Counts)
         self.families: dict[tuple[int, str], Counts] = {}  # by epoch and name
         self.later_families = Counts()  # those past the first `MAX_FAMILIES`, together
         self.chart_data = ChartData()
-        # By the sign of the effect: wins, harms, and discoveries with no effect given.
-        self.strongest: dict[int, list[ListedTest]] = {1: [], -1: [], 0: []}
-        self.open: dict[tuple[int, int, str, str], ListedTest] = {}  # each with its latest answer
+        self.open: dict[Name, tuple[ListedTest, Counts]] = {}
+        self.undecided: list[ListedTest] = []
+        self.reasons = Counter[str]()  # why tests were cancelled, expired or retracted
+        self.retracted_discoveries = 0
         self.period: tuple[int, int] | None = None  # the first and last time, if there are times
         self.has_e_values = False
+        self._sequels = sequels
+        self._revisable: dict[Name, tuple[ListedTest, Counts]] = {}  # with its family's counts
+        self._final: dict[str | None, list[ListedTest]] = defaultdict(list)  # by verdict
 
-    def add(self, answers: Sequence[Answer], times: Sequence[int]) -> None:
-        """A time is in milliseconds, or -1 if it is unknown."""
-        decisions, decided_at = [], []
+    def add(self, answers: Sequence[Answer], times: Sequence[int], counted: bool = True) -> None:
+        """A time is in milliseconds, or -1 if it is unknown. An event's own time replaces it.
+
+        Sequels that are not `counted` only revise the tests that are.
+        """
+        times = [at if x.time is None else x.time for x, at in zip(answers, times, strict=True)]
+        decisions, decided_at, withdrawn = [], [], []
         for answer, time in zip(answers, times, strict=True):
-            opened = self._track_open(answer, time)
-            for counts in (self.counts, self.epochs[answer.epoch], self._family(answer)):
-                _count(counts, answer, opened)
+            name = answer.partition, answer.family, str(answer.id)
             if answer.type == "decision":
+                self._decide(name, answer, time)
                 decisions.append(answer)
                 decided_at.append(time)
-                self.has_e_values |= answer.e_value is not None
-                if answer.discovery:
-                    self.strongest[_sign(answer)].append(self._test(answer, time))
+            elif answer.type == "update":
+                if kept := self._revisable.get(name):
+                    self._revisable[name] = kept[0]._replace(latest=answer), kept[1]
+            elif answer.type == "retracted":
+                withdrawn += self._retract(name, answer, time, counted)
+            elif answer.type in STILL_OPEN:
+                self._keep_open(name, answer, time)
+            elif answer.type in ("cancelled", "expired"):
+                self._close(name, answer)
+                self._count(answer.type, answer.epoch, self._family(answer))
+                self._note_undecided(answer, time)
         if decisions:
             self.chart_data.add(decisions, decided_at)
-        for sign, tests in self.strongest.items():
-            self.strongest[sign] = heapq.nsmallest(MAX_LISTED // 2 if sign else MAX_LISTED, tests)
-        if known := [time for time in (*times, *(self.period or ())) if time >= 0]:
+        for test in withdrawn:
+            self.chart_data.remove_discovery(test.number, test.value)
+        for kind, tests in self._final.items():
+            self._final[kind] = _strongest(tests, kind)
+        if counted and (known := [x for x in (*times, *(self.period or ())) if x >= 0]):
             self.period = min(known), max(known)
 
-    def _track_open(self, answer: Answer, time: int) -> int:
-        """Return by how much the answer changes the number of open tests."""
-        before = len(self.open)
-        name = answer.epoch, answer.partition, answer.family, str(answer.id)
-        if answer.type in STILL_OPEN:
-            self.open[name] = self._test(answer, time)
-        elif answer.id is not None and answer.type in ("decision", "cancelled", "expired"):
-            self.open.pop(name, None)
-        return len(self.open) - before
+    def strongest(self, kind: str | None) -> list[ListedTest]:
+        """The first of the wins, of the harms, or of the discoveries with no effect given."""
+        revisable = [test for test, _ in self._revisable.values() if test.verdict == kind]
+        return _strongest(self._final[kind] + revisable, kind)
+
+    @property
+    def open_tests(self) -> list[ListedTest]:
+        """Each with its latest answer."""
+        return [test for test, _ in self.open.values()]
+
+    @property
+    def turned(self) -> int:
+        return sum(test.turned for test, _ in self._revisable.values())
+
+    def _decide(self, name: Name, answer: Answer, time: int) -> None:
+        self._close(name, answer)
+        family = self._family(answer)
+        self.counts.tests += 1
+        self.epochs[answer.epoch].tests += 1
+        family.tests += 1
+        self.has_e_values |= answer.e_value is not None
+        if answer.discovery:
+            test = self._test(answer, time)
+            self._count_discovery(test, family, 1)
+            if self._sequels and answer.id is not None:
+                self._revisable[name] = test, family
+            else:
+                self._final[test.verdict].append(test)
+
+    def _keep_open(self, name: Name, answer: Answer, time: int) -> None:
+        if answer.reason != OLD_LOOK or name not in self.open:
+            self._close(name, answer)
+            self.open[name] = self._test(answer, time), (family := self._family(answer))
+            self._count("open", answer.epoch, family)
+
+    def _close(self, name: Name, answer: Answer) -> None:
+        """The name is no longer an open test's, and later sequels are not an earlier test's."""
+        if answer.id is None:
+            return
+        if was := self.open.pop(name, None):
+            self._count("open", was[0].epoch, was[1], -1)
+        if was := self._revisable.pop(name, None):
+            self._final[was[0].verdict].append(was[0])
+
+    def _retract(self, name: Name, answer: Answer, time: int, counted: bool) -> list[ListedTest]:
+        """Returns the test, if it was a discovery."""
+        if found := self._revisable.pop(name, None):
+            self._count_discovery(*found, -1)
+            self.retracted_discoveries += 1
+        elif not counted:
+            return []
+        elif name in self.open:
+            self._close(name, answer)
+            self._count("retracted_open", answer.epoch, self._family(answer))
+        epoch, family = (
+            (found[0].epoch, found[1]) if found else (answer.epoch, self._family(answer))
+        )
+        self._count("retracted", epoch, family)
+        self._note_undecided(answer, time)
+        return [found[0]] if found else []
+
+    def _note_undecided(self, answer: Answer, time: int) -> None:
+        why = why_ended(answer.type, answer.reason)
+        self.reasons[why] += 1
+        if len(self.undecided) < MAX_UNDECIDED:
+            why += f" The note says: {shorten(answer.note, 300)}" if answer.note else ""
+            self.undecided.append(self._test(answer, time)._replace(why=why))
+
+    def _count_discovery(self, test: ListedTest, family: Counts, change: int) -> None:
+        for counts in (self.counts, self.epochs[test.epoch], family):
+            counts.discoveries += change
+            counts.wins += change * (test.verdict == WIN)
+            counts.harms += change * (test.verdict == HARM)
+
+    def _count(self, name: str, epoch: int, family: Counts, change: int = 1) -> None:
+        for counts in (self.counts, self.epochs[epoch], family):
+            setattr(counts, name, getattr(counts, name) + change)
 
     def _family(self, answer: Answer) -> Counts:
         name = answer.epoch, answer.family
@@ -91,27 +194,15 @@ class Tally:
             answer.effect,
             answer.low,
             answer.high,
+            answer.baseline,
+            answer.confidence,
+            verdict(answer),
         )
 
 
-def shorten(name: str) -> str:
-    return name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…"
+def shorten(name: str, longest: int = LONGEST_NAME) -> str:
+    return name if len(name) <= longest else name[: longest - 1] + "…"
 
 
-def _count(counts: Counts, answer: Answer, opened: int) -> None:
-    counts.open += opened
-    if answer.type == "decision":
-        counts.tests += 1
-        if answer.discovery:
-            counts.discoveries += 1
-            counts.wins += _sign(answer) > 0
-            counts.harms += _sign(answer) < 0
-    elif answer.type == "expired":
-        counts.expired += 1
-    elif answer.type == "cancelled":
-        counts.cancelled += 1
-
-
-def _sign(answer: Answer) -> int:
-    effect = answer.effect or 0
-    return (effect > 0) - (effect < 0)
+def _strongest(tests: list[ListedTest], kind: str | None) -> list[ListedTest]:
+    return heapq.nsmallest(MAX_LISTED // 2 if kind else MAX_LISTED, tests)

@@ -15,12 +15,16 @@ GUARANTEES = {
 ALL = {
     "Discovery": "A test that holds up: its evidence was strong enough, given how many tests are "
     "being run. It is false if there was no real effect.",
+    "Win, harm": "A discovery whose effect is in the better direction, or in the worse. Higher is "
+    "better, unless the policy or the test says that lower is.",
+    "Effect": "The treatment's mean minus the control's, as a percentage of the control's where "
+    "that is known. A decision is final, but later looks still show the latest effect.",
     "p-value": "The chance of a result at least this striking if there were no real effect. "
     "Smaller is stronger. It is valid if that chance is not understated.",
     "1/e": "One divided by the e-value, which is another measure of evidence. Smaller is stronger.",
     "Threshold": "The largest p-value with which a test holds up. Each test has its own.",
-    "Interval": "The effects that fit the data. It follows the test's threshold, so it is usually "
-    "wider than a 95% confidence interval. Each bar has its own scale, with 0 at the upright line.",
+    "Interval": "The effects that fit the data. It follows the test's threshold, so its level "
+    "is usually above 95%. Each bar has its own scale, with 0 at the upright line.",
     "Rule": "The formula that sets the thresholds.",
     "Alpha": "The error rate that the rule is set to stay within, such as 0.05 for 5%.",
     "Family": "A group of tests that share one guarantee.",

@@ -130,7 +130,7 @@ def test_wins_harms_and_open_tests_are_shown_apart_with_their_effects(tmp_path):
     ]
     assert texts[texts.index("down") + 1] == "−0.0500"
     assert texts[texts.index("unsure") + 1] == "+0.00100"
-    order = ["Wins: the treatment was higher", "up", "Harms: the treatment was lower", "down"]
+    order = ["Wins: the treatment did better", "up", "Harms: the treatment did worse", "down"]
     order += ["Tests that are still open", "unsure"]
     assert [text for text in texts if text in order] == order
     assert "covers wins and harms together" in " ".join(texts)
@@ -153,7 +153,7 @@ def decisions(ps, family=lambda index: "", id=lambda index: index):
 
 def test_no_test_is_lost_as_columns_merge_and_families_overflow(monkeypatch):
     monkeypatch.setattr(tally, "MAX_FAMILIES", 150)
-    ps, totals = p_values(5000), tally.Tally()
+    ps, totals = p_values(5000), tally.Tally(sequels=False)
     all_answers = decisions(ps, family=lambda index: f"f{index % 200}")
     for start in range(0, 5000, 333):
         totals.add(some := all_answers[start : start + 333], [-1] * len(some))
@@ -169,7 +169,7 @@ def test_no_test_is_lost_as_columns_merge_and_families_overflow(monkeypatch):
 
 
 def test_the_fullest_chart_and_table_leave_a_report_under_3_mb():
-    data, totals = ChartData(), tally.Tally()
+    data, totals = ChartData(), tally.Tally(sequels=False)
     data.tests, data.width, data.dots[:] = 512 * 1024, 1024, 1
     totals.add(decisions([0] * 600, lambda i: f"{i}" + '"' * 99, lambda i: '"' * 99), [0] * 600)
     page = render(totals, About(command="", source="", policies={1: None}))

@@ -14,6 +14,7 @@ from streamfdr.adapters.http import Endpoints
 from streamfdr.cli import options
 from streamfdr.cli.demo.dashboard import Dashboard
 from streamfdr.cli.printing import print_stderr
+from streamfdr.cli.serve import listen_flag, require_extra
 from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
@@ -42,6 +43,8 @@ PLAY_SECONDS = 6.0  # for the generated stream, on a terminal
     metavar="SECONDS",
     help="Go on serving /metrics for this long at the end.",
 )
+@click.option("--serve", is_flag=True, help="Show the results page, on generated experiments.")
+@listen_flag
 def command(
     path: str | None,
     key: str | None,
@@ -49,6 +52,8 @@ def command(
     redis: str | None,
     http: str | None,
     linger: float,
+    serve: bool,
+    listen: tuple[str, int],
     **flags: Any,
 ) -> None:
     """Run the worker on a generated stream whose truth is known, or on FILE.
@@ -56,6 +61,17 @@ def command(
     It needs no server: in-memory stand-ins replace Kafka and Redis, unless --brokers and --redis
     name real ones. The topics and keys that it creates there are deleted at the end.
     """
+    if serve:
+        if path or key or brokers or redis or http or linger or options.rule_mapping(**flags):
+            raise ConfigError(
+                "--serve shows generated experiments, and takes only --listen. For your own, run "
+                "`streamfdr serve`, or `streamfdr replay FILE --report PAGE.html`."
+            )
+        require_extra()
+        from streamfdr.cli.demo import served
+
+        served.serve(listen)
+        return
     if bool(brokers) != bool(redis):
         raise ConfigError("Give both --brokers and --redis, or neither for the embedded ones.")
     settings = _settings(options.rule_mapping(**flags), brokers, redis, http)

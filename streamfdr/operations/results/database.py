@@ -9,6 +9,7 @@ from typing import Any, Self
 from streamfdr.errors import StreamfdrError
 
 FORMAT = 1
+ALL_FAMILIES = "\0"  # in the table of counts; no family's name has a NUL
 _APPLICATION = int.from_bytes(b"sFDR")
 _LOCK_TIMEOUT = 60.0  # seconds
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import msgspec
 
 from streamfdr.events import OLD_LOOK, Answer
-from streamfdr.operations.results.database import Tables
+from streamfdr.operations.results.database import ALL_FAMILIES, Tables
 
 Place = tuple[int, int]  # an epoch and an input offset
 Name = tuple[int, str, str | None]  # an input partition, a family and an id
@@ -121,6 +121,8 @@ def fold(tables: Tables, added: Added) -> None:
         tables.run(_PLAIN_TESTS, added.numbers[0], msgspec.json.encode(rest.numbers).decode())
         kinds = [found or "no_discovery" for found in plain.found]
         counts.update(zip([x.family for x in plain.answers], kinds, strict=True))
+    for (_, kind), change in list(counts.items()):
+        counts[ALL_FAMILIES, kind] += change
     tables.run_many(_COUNT, [(*key, change) for key, change in counts.items() if key[1] and change])
     last = {(x.family, x.partition): x for x in answers if x.wealth is not None}
     tables.run_many(_WEALTH, [(*key, x.epoch, x.offset, x.wealth) for key, x in last.items()])

@@ -11,7 +11,7 @@ from streamfdr.config.convert import milliseconds
 from streamfdr.config.settings import Policy
 from streamfdr.events import Answer
 from streamfdr.operations.output.stored_answers import decode_answer
-from streamfdr.operations.results.database import Tables
+from streamfdr.operations.results.database import ALL_FAMILIES, Tables
 from streamfdr.report.listing import Chunk
 from streamfdr.report.standing import Standing
 
@@ -96,6 +96,14 @@ class Selection:
             and self.id in (None, id)
             and id.startswith(self.prefix or "")
             and (self.id_part or "") in id
+        )
+
+    def has_time_of(self, answer: Answer, written: int) -> bool:
+        """As the rest of `of_answers`."""
+        return (
+            self.epoch in (None, answer.epoch)
+            and (self.since is None or written >= self.since)
+            and (self.until is None or written < self.until)
         )
 
     def of_answers(self) -> Conditions:
@@ -297,16 +305,23 @@ def history(tables: Tables, number: int) -> list[tuple[str, int]]:
 
 def counts(tables: Tables, family: str | None = None) -> Counter[str]:
     """How many tests have each status and each verdict, and how many there are in `all`."""
-    where, given = _where(_given(("family = ?", family)))
-    query = f"SELECT kind, sum(tests) FROM counts# WHERE {where} GROUP BY kind"
-    found = Counter(dict(tables.run(query, *given)))
+    query = "SELECT kind, tests FROM counts# WHERE family = ?"
+    found = Counter(dict(tables.run(query, ALL_FAMILIES if family is None else family)))
     found["all"] = found.total()
     found["discovery"] += found["win"] + found["harm"]
     return found
 
 
+def retracted_discoveries(tables: Tables) -> int:
+    query = """
+        SELECT count(*) FROM tests# t JOIN answers# a ON a.number = t.ending
+        WHERE t.status = 'retracted' AND a.found != ''
+    """
+    return int(tables.run(query).fetchone()[0])
+
+
 def families(tables: Tables, limit: int, after: str | None = None) -> list[str]:
-    where, given = _where(_given(("family > ?", after)))
+    where, given = _where(_given(("family > ?", after), ("family != ?", ALL_FAMILIES)))
     query = f"SELECT DISTINCT family FROM counts# WHERE {where} ORDER BY family LIMIT ?"
     return [name for [name] in tables.run(query, *given, limit)]
 
