@@ -183,7 +183,8 @@ def _discoveries(tally: Tally, about: About) -> Iterator[str]:
     ]
     if counts.wins or counts.harms:
         yield f'<p class="aside">{EFFECTS}</p>'
-        claims = {headline.promise_on_wins(x and x.rules) for x in about.policies.values()}
+        rules = [x.rules if x else None for x in about.policies.values()]
+        claims = set(map(headline.promise_on_wins, rules))
         if not about.partial:
             claim = claims.pop() if len(claims) == 1 else headline.promise_on_wins(None)
             yield f'<p class="aside">{claim}</p>'

@@ -83,7 +83,7 @@ def routes(policies: Mapping[str, Results]) -> APIRouter:
             asked["verdict" if show in VERDICTS else "status"] = show
         if "search" in asked:
             asked["search"] = asked["search"].strip()
-        found, after = results.tests(TestsQuery(**{"limit": TESTS_IN_A_PAGE} | asked))
+        found, after = results.tests(TestsQuery.model_validate({"limit": TESTS_IN_A_PAGE} | asked))
         return render(
             "tests.html",
             results,

@@ -162,7 +162,7 @@ def test_no_test_is_lost_as_columns_merge_and_families_overflow(monkeypatch):
     assert data.dots[:312].sum(axis=(1, 2)).tolist() == [16] * 312
     assert data.dots[:, :, 1].sum() == sum(p <= 0.01 for p in ps)
     assert data.wealth.mean[:312].tolist() == (np.arange(312) * 16 + 7.5).tolist()
-    assert [found.value for found in totals.strongest[0]] == sorted(ps)[:500]
+    assert [found.value for found in totals.strongest(None)] == sorted(ps)[:500]
     assert len(totals.families) == 150
     page = render(totals, About(command="", source="", policies={1: None}))
     assert 'all other families</i></td><td class="number">2,500<' in page

@@ -133,7 +133,7 @@ class Tables:
             ).fetchone()
             for statement in _OF_A_POLICY.split(";") if added else ():
                 self.run(statement)
-        return self.number
+        return int(self.number)
 
     def _failure(self, error: sqlite3.DatabaseError) -> StreamfdrError:
         if self.path is None:

@@ -1,7 +1,7 @@
 """Takes the output topic's records into the database, together with the offsets they lead to."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from itertools import accumulate, compress, count, repeat
 from operator import attrgetter
@@ -128,7 +128,7 @@ class Loader:
         return turn
 
 
-def follow(deployment: Deployment, loader: Loader, *, waits: bool) -> Iterator[bool]:
+def follow(deployment: Deployment, loader: Loader, *, waits: bool) -> Generator[bool, None, None]:
     """Load the topic for ever, a step for each item. An item says whether it has caught up.
 
     If it `waits`, catching up includes the transactions that were open when it last had.
