@@ -7,10 +7,12 @@ from contextlib import ExitStack
 from benchmarks import (
     bench,
     bundles,
+    commands,
     default_rule,
     delay,
     duplicates,
     formats,
+    interfaces,
     plot,
     results,
     rules,
@@ -22,6 +24,7 @@ from benchmarks import (
 
 WITHOUT_SERVERS = {
     "rules": rules.measure,
+    "interfaces": interfaces.measure,
     "startup": startup.measure,
     "duplicates": duplicates.measure,
     "takeover": takeover.measure,  # it starts a Redis of its own
@@ -30,6 +33,7 @@ ON_SERVERS = {
     "throughput": throughput.measure,
     "bundles": bundles.measure,
     "default": default_rule.measure,
+    "commands": commands.measure,
     "formats": formats.measure,
     "delay": delay.measure,
     "families": size.families,

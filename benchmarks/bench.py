@@ -6,6 +6,7 @@ import sys
 import time
 import uuid
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -21,13 +22,10 @@ QUIX = "quixstreams==3.28.1"
 class Contender:
     """A running program under measurement, which reads `source` and writes `sink`."""
 
-    def __init__(self, bench, process, group, source, sink):
-        self.process, self.source, self.sink = process, source, sink
-        self._admin, self._group = bench.admin, group
+    def __init__(self, process, committed, source=None, sink=None):
+        """`committed` gives the offset that the program has reached."""
+        self.process, self.committed, self.source, self.sink = process, committed, source, sink
         self._os = psutil.Process(process.pid)
-
-    def committed(self):
-        return self._admin.committed(self._group, self.source).get(0, (0,))[0]
 
     def cpu(self):
         """Return the CPU seconds used so far, over all its threads."""
@@ -64,6 +62,9 @@ class Bench:
 
     def producer(self):
         return Producer(self.kafka.config() | {"enable.idempotence": True, "linger.ms": 20})
+
+    def committed(self, group, topic):
+        return self.admin.committed(group, topic).get(0, (0,))[0]
 
     def load(self, records, topic=None):
         """Append (value, key) pairs to a topic of one partition, by default a new one."""
@@ -121,7 +122,7 @@ class Bench:
         self.kafka.create_topic(name=f"{sink}.dead")
         log = self.kafka.folder / f"{sink}.log"
         with Process(command(name, sink), log, cwd=checkout) as process:
-            yield Contender(self, process, f"{name}.bench", source, sink)
+            yield Contender(process, partial(self.committed, f"{name}.bench", source), source, sink)
         for deleted in self.kafka.admin.delete_topics([sink, f"{sink}.dead"]).values():
             deleted.result(60)
 

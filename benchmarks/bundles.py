@@ -14,7 +14,9 @@ from itertools import islice
 from benchmarks import bench as servers
 from benchmarks import results
 from benchmarks.results import Result, ratios
+from benchmarks.scaling import LAST_RELEASE
 from benchmarks.streams import records
+from tests.release.earlier import source_of
 
 MILLION = 1_000_000
 SIZE = 1000
@@ -37,17 +39,26 @@ def measure(bench, repeats):
     plain, bundled = bench.load(records("plain", BARE_RECORDS)), bench.load(bundles)
     with bench.bare(plain) as warming:  # warms up the broker's JIT
         warming.reach(BARE_RECORDS)
-    bare, ours, rates = [], [], []
+    bare, ours, earlier, filtered, rates = [], [], [], [], []
     for _ in range(repeats):
         with bench.bare(plain) as loop:
             bare.append(loop.cost(BARE_RECORDS)[0])
         with bench.worker(bundled, {}) as worker:
             cpu, wall = worker.cost(len(bundles))
             _require_all_answered(bench, worker, len(bundles))
+        with (
+            source_of(LAST_RELEASE) as checkout,
+            bench.worker(bundled, {"procedure": "saffron"}, checkout=checkout) as worker,
+        ):
+            earlier.append(worker.cost(len(bundles))[0] / SIZE)
+        with bench.worker(bundled, {"emit": "discoveries"}) as worker:
+            filtered.append(worker.cost(len(bundles))[0] / SIZE)
         ours.append(cpu / SIZE)
         rates.append(SIZE / wall)
     what = f"tests in bundles of {SIZE:,}, against the bare loop's records"
     yield Result(what, ratios(bare, ours), at_least=4)
+    yield Result("the same with `emit: discoveries`", ratios(bare, filtered))
+    yield Result(f"bundles, against {LAST_RELEASE}'s", ratios(earlier, ours), at_least=1.6)
     yield Result("CPU per bundled test", [1e6 * seconds for seconds in ours], "µs")
     yield Result("CPU per record: the bare loop", [1e6 * seconds for seconds in bare], "µs")
     yield Result("one worker on one partition, in wall time", rates, "tests/s")
