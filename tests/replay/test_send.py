@@ -130,7 +130,8 @@ def test_ctrl_c_says_how_much_was_sent(kafka):
     topic = kafka.create_topic()
     flags = "--topic", topic, "--brokers", kafka.brokers, "--procedure", "saffron"
     with started("send", "-", *flags, stdin=subprocess.PIPE) as child:
-        child.stdin.write(screen(5000).encode())
+        wide = screen(5000).replace("\n", f",{'x' * 220}\n")  # the encoding is known after a MiB
+        child.stdin.write(wide.encode())
         child.stdin.flush()
         wait_until(lambda: len(kafka.read(topic)) == 4096, "the first chunk")
         child.send_signal(signal.SIGINT)
