@@ -6,7 +6,6 @@ imports every module, runs the demo and replays a compressed file there. Use the
 Python: old releases of the dependencies have no wheels for newer ones.
 """
 
-import gzip
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,10 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 USER_EXTRAS = ("tables", "plot", "faust", "avro", "protobuf", "serve")
 # Compressed and not UTF-8, so that reading it uses xopen and charset-normalizer.
-SAMPLE = gzip.compress("id,p_value\ncafé,0.001\ncrème,0.7\n".encode("cp1252"))
+# It is a zstd frame of one raw block, since only xopen's dependencies bring a reader for that.
+_TEXT = "id,p_value\ncafé,0.001\ncrème,0.7\n".encode("cp1252")
+_BLOCK = (len(_TEXT) << 3 | 1).to_bytes(3, "little") + _TEXT
+SAMPLE = b"\x28\xb5\x2f\xfd\x20" + bytes([len(_TEXT)]) + _BLOCK
 IMPORT_EVERY_MODULE = """
 import importlib, pkgutil, streamfdr
 for module in pkgutil.walk_packages(streamfdr.__path__, "streamfdr."):
@@ -48,11 +50,11 @@ def main() -> None:
         ],
         "Importing every module": ["-c", IMPORT_EVERY_MODULE],
         "Running the demo": ["-m", "streamfdr", "demo"],
-        "Replaying a file": ["-m", "streamfdr", "replay", "sample.csv.gz"],
+        "Replaying a file": ["-m", "streamfdr", "replay", "sample.csv.zst"],
     }
     with tempfile.TemporaryDirectory(prefix="streamfdr-lowest-") as folder:
         venv.create(folder, with_pip=True)
-        Path(folder, "sample.csv.gz").write_bytes(SAMPLE)
+        Path(folder, "sample.csv.zst").write_bytes(SAMPLE)
         for title, arguments in steps.items():
             print(title, flush=True)
             # Run outside the checkout, so that the installed copy is the one imported.

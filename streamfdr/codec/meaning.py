@@ -40,7 +40,7 @@ class Paths:
         skip = policy.rules.skip or Skip()
         self.old_names, self.compared = layout.old_names, skip.when
         self.read = of(layout.paths)
-        self.named = list(dict.fromkeys([*self.read, *skip.without, *skip.when]))
+        self.named = list(dict.fromkeys([*self.read, layout.note, *skip.without, *skip.when]))
         self.copied = policy.passthrough
         self.required = skip.without
         self.claims = of(name for name in layout.paths if name not in _ZERO_IS_A_VALUE)

@@ -35,6 +35,7 @@ def add_documented_user(node):
     """Add a user with only the rights that the manual lists, to show that they are enough."""
     manual = (ROOT / "docs" / "how-to/operate.md").read_text()
     (rule,) = re.findall(r"(?m)^ACL SETUSER .*", manual)
+    assert "+select" in rule.split()  # Redis 6.2 does not have it in @connection
     node.client().execute_command(*rule.replace("PASSWORD", REDIS_PASSWORD).split())
 
 

@@ -25,7 +25,12 @@ from tests.servers import Redis
 
 BLOCKS = [block for page in PAGES for block in blocks(page)]
 NEEDS_SERVERS = re.compile(r"(?m)^streamfdr (run|check|send|audit|decisions|explain|state)\b")
-VARIABLES = {"KAFKA_BROKERS": "kafka:9093", "KAFKA_PASSWORD": "x", "REDIS_URL": "redis://redis"}
+VARIABLES = {
+    "CLIENT_SECRET": "x",
+    "KAFKA_BROKERS": "kafka:9093",
+    "KAFKA_PASSWORD": "x",
+    "REDIS_URL": "redis://redis",
+}
 
 
 def validator(name):

@@ -22,7 +22,7 @@ from tests.formats.producing import (
     upgraded_at,
 )
 from tests.formats.test_client import client, failure
-from tests.servers.registry_stub import DIALECTS, Confluent, Redpanda
+from tests.servers.registry_stub import DIALECTS, NOT_FOUND, Confluent, Redpanda
 
 MAP = """syntax = "proto3";
     message Test { optional double p_value = 1; map<string, int32> counts = 2; }"""
@@ -110,6 +110,13 @@ def test_an_id_is_looked_up_in_its_topics_context_from_version_3(dialect):
         assert [answer["p_value"] for answer in answers(result)] == [0.0001, 0.93]
         other = decide([value], schemas, format="avro", input="other")
         assert answers(other)[0]["p_value"] == 0.0001
+
+
+def test_an_id_of_another_subject_is_found_where_the_subject_narrows_the_search(registry):
+    registry.add(TEST, subject="named.by.its.record")
+    by_id = registry.by_id
+    registry.by_id = lambda id, query: NOT_FOUND if "subject" in query else by_id(id, query)
+    assert client(registry).by_id("1", "input-value").format == "avro"
 
 
 def test_references_and_answers_are_looked_up_in_their_context():

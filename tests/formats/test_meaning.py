@@ -95,7 +95,14 @@ def zero_at(path, format):
 
 @pytest.mark.parametrize("format", ["json", "avro", "protobuf"])
 def test_in_every_field_a_zero_that_may_stand_for_nothing_is_absent(format):
-    assert {"p_value", "e_value", "lag", "control.variance", "at"} <= FIELDS.keys()
+    assert {
+        "p_value",
+        "e_value",
+        "lag",
+        "control.variance",
+        "standard_error",
+        "ends",
+    } <= FIELDS.keys()
     # Each Protobuf schema takes a run of protoc.
     for path in ("lag", "control.variance") if format == "protobuf" else FIELDS:
         value, schema = zero_at(path, format)
@@ -221,6 +228,27 @@ def test_a_proto3_enums_first_value_is_read(values, side):
     text = with_side(values)
     result = before_and_after(proto(text, **WORSE), text, evidence="arms")
     assert summary(result) == p_values_for(None, side)
+
+
+def test_a_zero_is_still_passed_through_where_an_earlier_release_did_not_read_the_field():
+    text = with_side("HIGH = 0;").replace("Side side = 3;", "int64 n = 3;")
+    result = before_and_after(proto(text, **WORSE), text, evidence="arms", passthrough="n")
+    assert [answer["data"] for answer in answers(result)] == [{"n": 0}, {}]
+
+
+def test_which_direction_is_better_may_be_an_enums_first_value():
+    text = """syntax = "proto3"; message Test {
+        enum Better { BETTER_LOW = 0; BETTER_HIGH = 1; }
+        double estimate = 1; double standard_error = 2; int64 n = 3; Better better = 4;
+        string kind = 5; }"""
+    event = {"estimate": -5.0, "standard_error": 1.0, "n": 9000}
+    settings = {"evidence": "arms", "procedure": "relay", "fields": {"type": "kind"}}
+    found = outcome(proto(text, **event, kind="test"), text, **settings)
+    high, low = (
+        answers(decide([event | {"kind": "test", "better": x}], **settings))[0]
+        for x in ("high", "low")
+    )
+    assert found == low != high
 
 
 def test_an_optional_enum_that_is_unset_or_unspecified_is_absent():

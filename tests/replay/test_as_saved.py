@@ -16,11 +16,6 @@ CASES = {case["file"]: case for case in json.loads((FOLDER / "cases.json").read_
 # The cases that are known to fail.
 NOT_YET = {
     "constant-metric.csv",
-    "connect-default-zero.jsonl",
-    "avro-default-variance.json",
-    "connect-decimal.jsonl",
-    "avro-json-union.jsonl",
-    "proto3-zero-successes.json",
 }
 
 

@@ -113,9 +113,11 @@ class RegistryClient:
 
     def _stored(self, schema_id: str, subject: str | None, **query: str) -> _Stored:
         kind = "ids" if schema_id.isdecimal() else "guids"
-        if subject and kind == "ids":
-            query["subject"] = subject
         try:
+            if subject and kind == "ids":
+                # If the `url` names a context, only the subject's own ids are found with it.
+                with suppress(NotFound):
+                    return self._get(f"/schemas/ids/{schema_id}", query | {"subject": subject})
             return self._get(f"/schemas/{kind}/{schema_id}", query)
         except NotFound:
             raise _unknown(f"The registry has no schema {schema_id}.") from None

@@ -116,8 +116,7 @@ class Decoder:
             fields, event = {"type": NO_EVENT}, None
             try:
                 if (value := records.values[row]) is not None:
-                    sent = self._read(value, records.offsets[row])
-                    event = self._layout.with_present_names(sent)
+                    event = self._layout.with_present_names(sent := self._read(value))
                     if self._skipper and self._skipper.skips(event):
                         skipped.add(row)
                     else:
@@ -180,9 +179,9 @@ class Decoder:
     def _parse(self, value: bytes) -> dict[str, Any]:
         return document.parse(value, self._layout.all_paths)
 
-    def _read(self, value: bytes, offset: int) -> dict[str, Any]:
+    def _read(self, value: bytes) -> dict[str, Any]:
         """From version 3 of the rules, the schema in Connect's envelope has a say."""
-        if self._registry or self._version.at(offset) < 3:
+        if self._registry or not self._revised:
             return self._parse(value)
         return connect.read(value, self._paths)[0]
 
@@ -206,7 +205,7 @@ class Decoder:
     def _with_meaning(self, record: Records, value: Any) -> tuple[dict[str, Any], Meaning]:
         if self._registry:
             return value, self._registry.meaning(record)
-        return connect.read(value, self._paths) if b'"default"' in value else ({}, Meaning())
+        return connect.read(value, self._paths)
 
     def _is_bundle(self, event: dict[str, Any], offset: int) -> bool:
         """Version 1 of the rules knew no bundles, and made a dead letter of each."""

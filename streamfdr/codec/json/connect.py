@@ -16,6 +16,8 @@ _VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 
 def read(value: Any, paths: Paths) -> tuple[dict[str, Any], Meaning]:
     """Like `document.parse`, with the meaning that it has applied."""
+    if not isinstance(value, bytes) or not (b'"default"' in value or b'Decimal"' in value):
+        return document.parse(value, paths.read), Meaning()
     whole = document.parse(value, [PAYLOAD])
     event, meaning = document.without_envelope(whole, paths.read), Meaning()
     if whole.keys() == ENVELOPE and isinstance(schema := whole["schema"], dict):

@@ -114,7 +114,7 @@ class _Reading:
     ) -> None:
         self._policy = policy = resolved.policy
         self._index, self._earlier = index, earlier
-        self._paths = Paths(policy, Layout(resolved))
+        self._paths = Paths(policy, Layout(resolved, revised=not earlier))
         self._format = policy.rules.format
         self._schemas, self._rejected = schemas, rejected
         self._subject = None if earlier else subject_of(policy.input)

@@ -1,0 +1,37 @@
+"""Which of a Faust app's brokers the agent's own connection goes to."""
+
+import faust
+import pytest
+
+from streamfdr.config.load import from_mapping
+from streamfdr.errors import ConfigError
+from streamfdr.faust_app import agents
+
+
+class Connected(Exception):
+    """The agent has begun to check a policy's topics."""
+
+
+class Admin:
+    def __init__(self, properties):
+        self.servers = properties["bootstrap.servers"]
+
+    def cluster_id(self):
+        return self.servers.partition(":")[0]
+
+
+@pytest.mark.parametrize(
+    ("producer", "error", "words"),
+    [("kafka://a:2", Connected, "a:1"), ("kafka://b:2", ConfigError, "another cluster")],
+)
+def test_the_consumers_and_the_producers_brokers_count(monkeypatch, producer, error, words):
+    def check_topics(policy, admin):
+        raise Connected(admin.servers)
+
+    monkeypatch.setattr(agents, "Admin", Admin)
+    monkeypatch.setattr(agents, "RedisStore", str)
+    monkeypatch.setattr(agents.preflight, "topic_problems", check_topics)
+    app = faust.App("never-started", broker_consumer="kafka://a:1", broker_producer=producer)
+    settings = from_mapping({"policies": {"p": {"input": "in", "output": "out"}}})
+    with pytest.raises(error, match=words):
+        agents._Bridge(app, settings)._connect()
