@@ -2,7 +2,15 @@
 
 from collections.abc import Callable
 
-from streamfdr.simulate.presets import contextual, papers, producers, relay, steady, tandem
+from streamfdr.simulate.presets import (
+    contextual,
+    experiments,
+    papers,
+    producers,
+    relay,
+    steady,
+    tandem,
+)
 from streamfdr.simulate.presets.steady import Data
 from streamfdr.simulate.study import Study
 
@@ -18,7 +26,13 @@ PRESETS: dict[str, Callable[[Data], list[Study]]] = {
     "contextual": lambda data: [contextual.study(data)],
     "learners": lambda _: [contextual.learners()],
     "producers": lambda _: [producers.study()],
-    "peeking": lambda _: [producers.peeking()],
+    "peeking": lambda _: [experiments.peeking()],
+    "experiments": lambda _: [
+        experiments.ramps(),
+        experiments.wins(),
+        experiments.ends(),
+        experiments.ratios(),
+    ],
     "partitions": lambda _: [papers.partitions()],
 }
 

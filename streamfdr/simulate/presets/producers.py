@@ -3,9 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from streamfdr.evidence.rules import with_defaults
 from streamfdr.procedures.interface import Bools, Floats
-from streamfdr.simulate.experiments import DAYS, Experiments, Peeking, from_looks, last_day_only
 from streamfdr.simulate.methods import named
 from streamfdr.simulate.streams import Gaussian, Stream, upper_tail
 from streamfdr.simulate.study import Case, Study
@@ -15,7 +13,6 @@ PROMISING = 0.05
 LOOKS = 14
 METRICS, CORRELATION = 4, 0.9
 PAST_SCORES = 100
-ALPHA, PEEKING_TRIALS = 0.05, 100
 
 _valid_stream = Gaussian(tests=TESTS, share=SHARE, mean=MEAN)
 
@@ -107,39 +104,3 @@ def _rank(random: Generator) -> Stream:
     effect, z = _z_scores(random)
     past = np.sort(random.standard_normal(PAST_SCORES))
     return Stream((1 + PAST_SCORES - np.searchsorted(past, z)) / (PAST_SCORES + 1), effect)
-
-
-def peeking() -> Study:
-    """A/B tests that are looked at every day."""
-    rule = "steady-async", with_defaults("steady-async", ALPHA, {})
-    planned = Peeking("looks, with a plan", *rule, p_values=from_looks(True))
-    high = Peeking("looks, with a plan and side: high", *rule, p_values=from_looks(True, "high"))
-    ways = [
-        Peeking(f"stop at p < {ALPHA}", None),
-        Peeking("peeked p-values, saffron-async", "saffron-async"),
-        Peeking("no peeking", *rule, p_values=last_day_only),
-        planned,
-        Peeking("looks, with no plan", *rule, p_values=from_looks(False)),
-    ]
-    cases = [
-        Case(
-            "500 tests, 20% effects",
-            Experiments(count=500, wins=0.1, harms=0.1),
-            ways,
-            PEEKING_TRIALS,
-        ),
-        Case(
-            "500 tests, 5% wins and 20% harms; only discovered wins count",
-            Experiments(count=500, wins=0.05, harms=0.2, wins_only=True),
-            [planned, high],
-            PEEKING_TRIALS,
-        ),
-        Case(
-            "250 experiments with 4 metrics, correlation 0.9",
-            Experiments(count=250, wins=0.1, harms=0.1, metrics=4, correlation=0.9),
-            [planned],
-            PEEKING_TRIALS,
-        ),
-    ]
-    title = f"One experiment launches each day, and gets {DAYS} daily looks"
-    return Study("peeking", title, cases, ALPHA)
