@@ -98,12 +98,17 @@ rule_flags = combine(
     click.option(
         "--evidence",
         type=click.Choice(["values", "arms"]),
-        help="What events hold: p-values, or the totals of an experiment's arms.",
+        help="What events hold: p-values, or an experiment's arms or estimates.",
     ),
     click.option(
         "--side",
         type=click.Choice(["both", "high", "low"]),
         help="With arms, the effects that can be discovered.  [default: both]",
+    ),
+    click.option(
+        "--better",
+        type=click.Choice(["high", "low"]),
+        help="With arms, the direction that is a win.  [default: high]",
     ),
 )
 table_flags = combine(
@@ -141,11 +146,13 @@ def rule_mapping(
     evidence: str | None = None,
     side: str | None = None,
     shares: Sequence[str] = (),
+    better: str | None = None,
 ) -> dict[str, Any]:
     """Return the policy settings that the flags gave, as a config would spell them."""
     mapping = {
         "evidence": evidence,
         "side": side,
+        "better": better,
         "procedure": procedure,
         "alpha": alpha,
         "params": parse_params(params) or None,

@@ -56,11 +56,20 @@ class _Test(Struct, gc=False):
     most: Totals
     seen: list[int]  # a hash of each
     sizes: list[float]  # the control's
+    times: list[int]  # of those that are dated estimates
     looks: int = 1
     rises: int = 0  # looks that are larger than the one before
     falls: int = 0  # that have a total below the one before
     crossings: int = 0  # and another above it, which a look that is only late cannot have
     behind: int = 0  # that have a total below any before
+
+    def add_size(self, size: float, time: int | None) -> None:
+        """An estimate's size counts its variant too, so one that is near at one time is alike."""
+        if time is not None:
+            earlier = (x for x, at in zip(self.sizes, self.times, strict=False) if at == time)
+            size = next((x for x in earlier if abs(x - size) <= 0.03 * size), size)
+            self.times.append(time)
+        self.sizes.append(size)
 
     def add(self, totals: Totals) -> None:
         a, b, c, d = totals
@@ -104,8 +113,9 @@ def _totals(arms: Arms) -> Totals:
 class LookOrder:
     """Watches up to `room` tests at a time. Once it has been full for long, it begins again."""
 
-    def __init__(self, room: int) -> None:
-        self._room = room
+    def __init__(self, room: int, dated: bool) -> None:
+        """`dated` says that events have times of their own."""
+        self._room, self._dated = room, dated
         self._tests: dict[tuple[str, str], _Test | None] = {}  # None once it has been judged
         self._unwatched = 0
         self.tests = 0
@@ -121,12 +131,15 @@ class LookOrder:
                 continue
             arms = events.arms[row]
             mark = hash((arms.n0, arms.m0, arms.n1, arms.m1))
+            is_dated = arms.error is not None and self._dated and events.time[row] >= 0
+            time = events.time[row] if is_dated else None
             if isinstance(test, bool):
                 totals = _totals(arms)
-                self._watch(name, _Test(totals, totals, [mark], [arms.n0]))
+                self._watch(name, test := _Test(totals, totals, [mark], [], []))
+                test.add_size(arms.n0, time)
             elif mark not in test.seen:
                 test.seen.append(mark)
-                test.sizes.append(arms.n0)
+                test.add_size(arms.n0, time)
                 rises, falls = test.rises, test.falls
                 test.add(_totals(arms))
                 self.steps += 1
@@ -186,7 +199,7 @@ class LookWarnings:
     ROOM = 2000  # tests, of about 2 kB each
 
     def __init__(self, fields: Fields, takes_looks: bool) -> None:
-        self._order = LookOrder(self.ROOM) if takes_looks else None
+        self._order = LookOrder(self.ROOM, bool(fields.time)) if takes_looks else None
         found = (wrong_spread(field, name) for field, name in fields.of_arms().items())
         self._wrong_spread = next(filter(None, found), None)
         self._told: set[str] = set()

@@ -10,7 +10,7 @@ from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import Family, FamilyField, Fields, Policy
 from streamfdr.engine.look_checks import spread_named, wrong_spread
 from streamfdr.errors import ConfigError, InputError
-from streamfdr.evidence.arms import ARMS, TOTALS
+from streamfdr.evidence.arms import ARMS, ESTIMATE, TOTALS
 from streamfdr.procedures import modes
 from streamfdr.text import did_you_mean
 
@@ -28,7 +28,6 @@ ANY_RULE = ("p_value", "e_value", "id", "type", "time", "weight", "features", "b
 NO_COLUMN = "none"  # as in --field id=none
 OPTIONAL = ("weight", "batch", "lag")  # a column of this name is used without being asked for
 OF_ARMS = tuple(f"{arm}.{total}" for arm in ARMS for total in TOTALS)
-OF_ESTIMATES = ("estimate", "standard_error", "n")
 NEED_NO_VALUE = ("start", "cancel", "retract", "tick", "close_batch")  # types of event
 BOTH_ARMS = (
     "Each row must hold both arms, side by side. If the table has one row for each arm, pivot it, "
@@ -67,6 +66,7 @@ class RequiredColumns:
         looked_at = (*rules.skip.without, *rules.skip.when) if rules.skip else ()
         paths["passthrough"] = (
             *policy.passthrough,
+            rules.fields.note,
             *(x for x in looked_at if x not in layout.all_paths),
         )
         return cls(
@@ -119,7 +119,7 @@ class RequiredColumns:
         if not has_values:
             return True
         # A policy may name the columns of both forms, and a file have only one.
-        form = next((form for form in (OF_ARMS, OF_ESTIMATES) if role in form), ())
+        form = next((form for form in (OF_ARMS, ESTIMATE) if role in form), ())
         names = [name for other in form for name in self.paths.get(other, ())]
         return bool(form) and not self.candidates(names[0], header)
 

@@ -34,9 +34,11 @@ class LookCheck:
         rules = structs.replace(policy.rules, format="json")
         policy = structs.replace(policy, rules=rules, output_format="json", passthrough=())
         self._decoder = Decoder.alone(policy, 0, NO_REGISTRY)
-        self._order = LookOrder(ROOM)
+        self._order = LookOrder(ROOM, dated=bool(rules.fields.time))
         self._ids = Spellings("id")
         self._fault: Fault | None = None
+        self._dated = bool(rules.fields.time)
+        self._undated_end: int | None = None  # the line of a look that has `ends` but no time
 
     def add(self, chunk: Chunk) -> None:
         count = len(chunk)
@@ -47,6 +49,8 @@ class LookCheck:
             faults = self._order.add(events)
             self._fault = self._fault or next(iter(faults), None)
             rows = rows_of("look", events.type)
+            if not self._dated and self._undated_end is None:
+                self._undated_end = next((lines[x] for x in rows if events.arms[x].ends), None)
             self._ids.add([events.id[row] for row in rows], [lines[row] for row in rows])
 
     @property
@@ -55,7 +59,12 @@ class LookCheck:
         return self._order.tests > 0 and not self._order.rises
 
     def refusal(self, ended: bool) -> tuple[int, str] | None:
-        """The line at which the looks so far cannot be running totals, and why."""
+        """The line at which the looks so far cannot be decided, and why."""
+        if self._undated_end is not None:
+            return self._undated_end, (
+                "the look has `ends`, but no time to compare with it. Name the column of the "
+                "looks' dates with --field time=NAME, or in `fields`."
+            )
         if fault := self._fault or (self._order.overall() if ended else None):
             return fault.offset, f"test {str(fault.id)[:100]!a}: {SIGNS[fault.check]}"
         return None

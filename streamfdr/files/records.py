@@ -42,9 +42,11 @@ class EventTable:
         self._required = required
         self.rows = 0
         self.has_starts = False
+        self.has_retractions = False  # among the rows that have been checked
         self.has_spans = "start" in (roles := self.columns.roles)  # each row is a whole test
         self._offsets = [0] * partitions
         self._placed = self._checked = 0
+        self._checked_ahead = False
         if self.has_spans and "type" in roles:
             raise InputError(
                 f"{name} has a column {roles['type']!r}, but with `start` and `end` each row is a "
@@ -79,6 +81,11 @@ class EventTable:
         return "type" in self.columns.roles
 
     @property
+    def may_retract(self) -> bool:
+        """Whether any row is a `retract`, or one that is yet to come from a pipe could be."""
+        return self.has_retractions or (not self._checked_ahead and "type" in self.columns.roles)
+
+    @property
     def notes(self) -> list[str]:
         """How the rows were read. Complete once they have been read to their end."""
         used = {*self.columns.sources.values(), *self.columns.roles.values()}
@@ -105,6 +112,7 @@ class EventTable:
             batches = closer(self._required, self.columns.roles)
         previewing = batches if isinstance(batches, CloseAfterLastRow) else None
         ahead, chunks = self._readings(must_preview=bool(previewing))
+        self._checked_ahead = ahead is not None
         for early in ahead or ():
             self._check(early)
             if previewing:
@@ -144,6 +152,7 @@ class EventTable:
             rows = zip(self.types(chunk), chunk.problems, strict=True)
             if any(kind not in NEED_NO_VALUE and not problem for kind, problem in rows):
                 raise no_values(self.columns.header, self._required, self.name)
+        self.has_retractions |= "retract" in chunk.fields.get(self._required.fields.type, ())
         if self.looks:
             self.looks.add(chunk)
         for values in self._values if not self._checked else ():

@@ -63,7 +63,7 @@ def decide(
     for message in messages:
         warnings.warn(_for_python(message), stacklevel=2)
 
-    names = list(added_columns(policy))
+    names = list(added_columns(policy, rows))
     for name in WHERE_GIVEN:
         if name not in rows.columns.sources.values():
             names += [name] * any(outcome.get(name) is not None for outcome in outcomes)
@@ -150,7 +150,7 @@ def _run(rows: EventTable, policy: Policy) -> tuple[list[Outcome], list[str]]:
     """Each row's outcome, and the warnings."""
     replay = Replay(policy, timestamp=int(time.time() * 1000))
     summary = Summary(rows, replay)
-    outcomes = RowOutcomes(policy, rows, added_columns(policy) + WHERE_GIVEN)
+    outcomes = RowOutcomes(policy, rows, added_columns(policy, rows) + WHERE_GIVEN)
     found: list[Outcome] = []
     first_problem = ""
     for chunk, steps in replay.run(rows.chunks()):
@@ -179,7 +179,7 @@ def _series(name: str, outcomes: list[Outcome], backend: Any) -> Any:
     values = [outcome.get(name) for outcome in outcomes]
     if name == "discovery":
         return nw.new_series(name, list(map(bool, values)), nw.Boolean, backend=backend)
-    if name in ("outcome", "reason"):
+    if name in ("outcome", "reason", "verdict"):
         return nw.new_series(name, [x or "" for x in values], nw.String, backend=backend)
     return nw.new_series(name, values, nw.Float64, backend=backend)
 

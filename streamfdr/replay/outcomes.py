@@ -7,20 +7,25 @@ from typing import Any
 
 from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.config.settings import Policy
+from streamfdr.events import Answer
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.jsonl import JsonLines
 from streamfdr.files.records import EventTable
 from streamfdr.replay.run import Step
 
 COLUMNS = ("outcome", "threshold", "discovery", "reason")
-ARMS_COLUMNS = ("p_value", "effect", "low", "high")
+ARMS_COLUMNS = ("p_value", "effect", "low", "high", "verdict", "n", "baseline", "confidence")
+UNTESTED = ("update", "retracted")  # types of answer that compare nothing with a threshold
 
 Outcome = dict[str, Any]  # by the name of an added column; one that is left out has no value
 Position = tuple[int, int, int | None]  # a record's partition and offset, and an index in it
 
 
-def added_columns(policy: Policy) -> tuple[str, ...]:
-    return COLUMNS + ARMS_COLUMNS if policy.rules.evidence == "arms" else COLUMNS
+def added_columns(policy: Policy, table: EventTable) -> tuple[str, ...]:
+    """A table of estimates keeps its own `n`."""
+    if policy.rules.evidence != "arms":
+        return COLUMNS
+    return COLUMNS + tuple(x for x in ARMS_COLUMNS if x != "n" or x not in table.columns.header)
 
 
 class RowOutcomes:
@@ -36,7 +41,8 @@ class RowOutcomes:
         self._waiting: deque[tuple[int, Position, Sequence[str]]] = deque()  # line, cells
         self._outcomes: dict[Position, Outcome] = {}
         self._starts: dict[tuple[int, str, str], Position] = {}  # of open tests that can expire
-        self._provisional: set[Position] = set()  # rows whose outcome may yet be `expired`
+        self._provisional: set[Position] = set()  # rows whose outcome may yet change
+        self._discoveries: dict[tuple[int, str, str], Position] = {}  # that may yet be retracted
 
     def add(self, chunk: Chunk, steps: list[Step]) -> None:
         """A bundle becomes a row for each of its tests, unless it is untested as a whole."""
@@ -80,8 +86,10 @@ class RowOutcomes:
             position = answer.partition, answer.offset, answer.index
             self._outcomes[position] = outcome = {x: getattr(answer, x) for x in self._fields}
             outcome["outcome"] = answer.type
-            if answer.type not in STILL_OPEN:
+            if answer.type not in STILL_OPEN and answer.type not in UNTESTED:
                 outcome["discovery"] = answer.discovery
+            if self._table.has_retractions and answer.id is not None:
+                self._follow_retractions(answer, position)
             if self._may_expire and answer.id is not None:
                 test = answer.partition, answer.family, str(answer.id)
                 if answer.type == "threshold":
@@ -89,6 +97,17 @@ class RowOutcomes:
                     self._provisional.add(position)
                 elif answer.type not in STILL_OPEN and test in self._starts:
                     self._provisional.remove(self._starts.pop(test))
+
+    def _follow_retractions(self, answer: Answer, position: Position) -> None:
+        """The row of a discovery waits, since it is none if a later row retracts it."""
+        test = answer.partition, answer.family, str(answer.id)
+        if answer.discovery:
+            self._provisional.discard(self._discoveries.get(test))  # an id that was forgotten
+            self._provisional.add(position)
+            self._discoveries[test] = position
+        elif answer.type == "retracted" and (found := self._discoveries.pop(test, None)):
+            self._outcomes[found] |= {"discovery": False, "verdict": None, "reason": "retracted"}
+            self._provisional.remove(found)
 
     def ready(self) -> Iterator[tuple[Sequence[str], Outcome]]:
         """The cells and outcomes of the next rows whose outcomes can no longer change."""

@@ -51,7 +51,7 @@ class CsvOutput:
 
     def __init__(self, stream: BinaryIO, policy: Policy, file: EventFile) -> None:
         self._stream = stream
-        self._added = added_columns(policy)
+        self._added = added_columns(policy, file)
         self._outcomes = RowOutcomes(policy, file, self._added)
         write_csv(stream, [[*file.source.header, *self._added]])
 

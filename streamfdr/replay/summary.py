@@ -1,18 +1,24 @@
 """The figures, notes and warnings of a replay, which the terminal and the report both show."""
 
-from collections import Counter
+import math
+from collections import Counter, OrderedDict, defaultdict
+from itertools import chain
 
 from streamfdr.config.settings import FamilyField
 from streamfdr.engine.gauges import false_discovery_bound
+from streamfdr.engine.inputs import rows_of
 from streamfdr.engine.results import Answers
-from streamfdr.evidence.arms import SAMPLE_RATIO
+from streamfdr.events import HARM, TURNED, WIN
 from streamfdr.files.columns import OPTIONAL
 from streamfdr.files.experiments import FINAL_TOTALS
 from streamfdr.files.records import EventTable
 from streamfdr.procedures import modes
 from streamfdr.procedures.interface import LATE_LAG
+from streamfdr.replay.outcomes import UNTESTED
 from streamfdr.replay.run import Replay, Step
 from streamfdr.report import headline
+
+Test = tuple[str, str]  # its family and id
 
 LOW_THRESHOLD = 2e-5  # as a share of alpha; at alpha 0.05, this is a threshold of 1e-6
 
@@ -24,7 +30,10 @@ class Summary:
         self.file = file
         self.replay = replay
         self.counts = headline.Counts()
-        self.duplicates = self.uncorrected = self._late_lags = self._bad_splits = 0
+        self.duplicates = self.uncorrected = self._late_lags = self._withdrawn = 0
+        # For each partition, the verdicts on the discoveries that it may still remember.
+        self._standing: defaultdict[int, OrderedDict[Test, str | None]] = defaultdict(OrderedDict)
+        self._turned: set[tuple[int, Test]] = set()
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
 
@@ -32,6 +41,8 @@ class Summary:
         result, procedure = step.result, self.replay.procedure
         for answers in result.answers:
             self._count(answers)
+            if self.file.looks or self.file.may_retract:
+                self._follow(step.partition, answers)
         self.duplicates += len(result.duplicates)
         for bad in result.rejections:  # each test of a bundle counts as a row
             self.unusable[bad.reason] += (bad.index is None and step.bundled(bad.offset)) or 1
@@ -52,11 +63,35 @@ class Summary:
             kinds = answers.types or ["decision"] * len(answers.reasons)
             pairs = list(zip(kinds, answers.reasons, strict=True))
             self._late_lags += pairs.count(("decision", LATE_LAG))
-            self._bad_splits += pairs.count(("cancelled", SAMPLE_RATIO))
-        if answers.estimates is not None:
-            effects = answers.estimates[found, 0]
-            counts.wins += int((effects > 0).sum())
-            counts.harms += int((effects < 0).sum())
+        if answers.verdicts:
+            counts.wins += answers.verdicts.count(WIN)
+            counts.harms += answers.verdicts.count(HARM)
+
+    def _follow(self, partition: int, answers: Answers) -> None:
+        """Take retracted tests out of the counts, and note each discovery whose sign has turned."""
+        standing, counts = self._standing[partition], self.counts
+        later = [rows_of(kind, answers.types or ()) for kind in UNTESTED]
+        for row in sorted(chain(answers.outcomes.discoveries.nonzero()[0].tolist(), *later)):
+            test = answers.families[row], str(answers.ids[row])
+            kind = answers.types[row] if answers.types else "decision"
+            if kind == "decision":
+                standing[test] = answers.verdicts[row] if answers.verdicts else None
+                standing.move_to_end(test)
+                if len(standing) > self.replay.policy.rules.dedup_window:
+                    standing.popitem(last=False)
+                continue
+            self._turned.discard((partition, test))
+            if kind == "retracted":
+                counts.retracted += 1
+                counts.retracted_open += not math.isnan(answers.outcomes.wealth[row])
+                if test in standing:
+                    verdict = standing.pop(test)
+                    self._withdrawn += 1
+                    counts.discoveries -= 1
+                    counts.wins -= verdict == WIN
+                    counts.harms -= verdict == HARM
+            elif answers.reasons and answers.reasons[row] == TURNED:
+                self._turned.add((partition, test))
 
     @property
     def title(self) -> str:
@@ -71,10 +106,14 @@ class Summary:
             and (self._none_tested() or not self.counts.open)
         ):
             return "No test has been decided."
-        outcome = headline.outcome(self.counts)
+        outcome = headline.wins_and_harms(self.counts)
         if not self.counts.discoveries:
             return outcome
-        return f"{outcome} {headline.promise(self.replay.procedure, self.replay.policy.rules)}"
+        rules = self.replay.policy.rules
+        sentences = [outcome, headline.promise(self.replay.procedure, rules)]
+        if self.counts.wins or self.counts.harms:
+            sentences.append(headline.promise_on_wins(rules))
+        return " ".join(sentences)
 
     def _none_tested(self) -> bool:
         """Whether tests are open that have had only the look that starts them."""
@@ -164,8 +203,10 @@ class Summary:
                 "No test had a second look that was larger than its first, so the "
                 f"{self.open_tests():,} still open were never tested. {FINAL_TOTALS}"
             )
-        if count := self._bad_splits + self.unusable[SAMPLE_RATIO]:
-            warnings.append(_split_warning(count, "share" in self.file.columns.roles))
+        if self._withdrawn:
+            warnings.append(headline.retraction_warning(self._withdrawn))
+        if self._turned:
+            warnings.append(headline.turned_warning(len(self._turned)))
         needs_starts = procedure.mode is modes.ASYNC and not self.replay.resolved.takes_looks
         if needs_starts and not self.file.has_starts and self.counts.tests:
             warnings.append(
@@ -198,16 +239,3 @@ class Summary:
                 "guarantee."
             )
         return warnings
-
-
-def _split_warning(count: int, has_share: bool) -> str:
-    tests = "1 test was" if count == 1 else f"{count:,} tests were"
-    contradicts = (
-        "contradicts `share`, which is the treatment's share of these two arms alone: in a test of "
-        "three equal arms it is still 0.5. Or else the split "
-    )
-    return (
-        f"{tests} not decided, with the reason `{SAMPLE_RATIO}`. The split between the arms "
-        f"{contradicts * has_share}has changed since the first look. After a change of split, "
-        "begin a new test, with totals counted from the change."
-    )

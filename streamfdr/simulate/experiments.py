@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from streamfdr.procedures.interface import Floats, Ints
+from streamfdr.procedures.interface import Bools, Floats, Ints
 from streamfdr.simulate.streams import Stream, upper_tail
 
 DAYS = 28
@@ -68,7 +68,7 @@ class Experiments:
             wins_only=self.wins_only,
         )
 
-    def _units(self, random: Generator, late: Floats) -> tuple[Floats, Floats]:
+    def _units(self, random: Generator, late: Bools) -> tuple[Floats, Floats]:
         """Those that each arm of each experiment gains each day."""
         daily, shares = round(self.daily * self.traffic), np.full((self.count, DAYS), 0.5)
         if self.first_share is not None:

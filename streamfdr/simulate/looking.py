@@ -139,8 +139,19 @@ class Looking(Method):
         if self.estimates:
             assert stream.estimates is not None
             for estimate, error, n in stream.estimates[test].tolist():
-                no_arms: Any = [None] * 8
-                yield make_arms(*no_arms, estimate=estimate, error=error, n=n)
+                yield make_arms(
+                    None,
+                    None,
+                    None,
+                    None,
+                    None,
+                    None,
+                    None,
+                    None,
+                    estimate=estimate,
+                    error=error,
+                    n=n,
+                )
         else:
             for n0, m0, v0, n1, m1, v1 in stream.totals[test].tolist():
                 yield make_arms(n0, None, m0, v0, n1, None, m1, v1)

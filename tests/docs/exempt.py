@@ -15,7 +15,8 @@ NOT_RUN = {
 SHORTENED = {
     r"python -m tests\.faults(?! --seed)": "--schedules 2",
     r"streamfdr simulate --tests 6000": "--trials 2",
-    r"streamfdr simulate --preset (assumptions|producers|partitions|peeking|experiments)": "--trials 2",
+    r"streamfdr simulate --preset (assumptions|producers|partitions)": "--trials 2",
+    r"streamfdr simulate --preset (peeking|experiments)": "--trials 2",
 }
 
 # Blocks that another test takes from the page and runs, by how they begin.

@@ -208,7 +208,7 @@ def test_one_row_for_each_arm(replay):
 def test_a_share_of_all_traffic_is_explained(replay):
     result = replay(f"share,{HEADER}\n{rows(RUNNING[:2], '0.333,banner')}")
     assert answers(result)[-1]["reason"] == "sample_ratio"
-    assert "these two arms alone" in result.stderr
+    assert "these two arms only" in result.stderr
 
 
 def test_starts_and_cancels_need_no_totals(replay, tmp_path):
