@@ -55,21 +55,25 @@ class _Test(Struct, gc=False):
     last: Totals
     most: Totals
     seen: list[int]  # a hash of each
-    sizes: list[float]  # the control's
-    times: list[int]  # of those that are dated estimates
+    moments: list[tuple[float, int]]  # the control's size, and the look's own time or -1
     looks: int = 1
+    shared_controls: int = 0  # looks that differ from the one before only in the treatment
     rises: int = 0  # looks that are larger than the one before
     falls: int = 0  # that have a total below the one before
     crossings: int = 0  # and another above it, which a look that is only late cannot have
     behind: int = 0  # that have a total below any before
 
-    def add_size(self, size: float, time: int | None) -> None:
-        """An estimate's size counts its variant too, so one that is near at one time is alike."""
-        if time is not None:
-            earlier = (x for x, at in zip(self.sizes, self.times, strict=False) if at == time)
-            size = next((x for x in earlier if abs(x - size) <= 0.03 * size), size)
-            self.times.append(time)
-        self.sizes.append(size)
+    def note(self, arms: Arms, mark: int, time: int) -> None:
+        """An estimate's size counts its variant too, so a near one at the same time is alike."""
+        moment = arms.n0, time
+        if arms.error is not None and time >= 0:
+            near = (x for x in self.moments if x[1] == time and abs(x[0] - arms.n0) <= x[0] / 30)
+            moment = next(near, moment)
+        self.shared_controls += (
+            arms.counted and moment in self.moments and _totals(arms)[2] == self.last[2]
+        )
+        self.moments.append(moment)
+        self.seen.append(mark)
 
     def add(self, totals: Totals) -> None:
         a, b, c, d = totals
@@ -86,15 +90,17 @@ class _Test(Struct, gc=False):
         self.behind += _is_below(totals, most)
         self.most = max(a, most[0]), max(b, most[1]), max(c, most[2]), max(d, most[3])
 
-    def sign(self) -> str | None:
-        sizes, steps = self.sizes, self.looks - 1
-        if (distinct := len(set(sizes))) < len(sizes) - 1:
-            tied = sum(count > 1 for count in Counter(sizes).values())
+    def sign(self, counted: bool) -> str | None:
+        moments, steps = self.moments, self.looks - 1
+        # Successes that only grow, in both arms, may be one test's outcomes coming in late.
+        contradicts = not counted or self.falls or self.shared_controls > 1
+        if contradicts and (distinct := len(set(moments))) < len(moments) - 1:
+            tied = sum(count > 1 for count in Counter(moments).values())
             if tied > 1 and 3 * tied >= 2 * distinct:
                 return SHARED_ID
         if self.behind < 2:
             return None
-        if not self.rises and distinct > 2:
+        if not self.rises and len({size for size, _ in moments}) > 2:
             return REVERSED
         mostly_behind = self.falls >= 3 and self.behind >= 4 and 3 * self.behind >= 2 * steps
         return FALLING if mostly_behind or self.crossings >= max(3, steps / 3) else None
@@ -131,15 +137,13 @@ class LookOrder:
                 continue
             arms = events.arms[row]
             mark = hash((arms.n0, arms.m0, arms.n1, arms.m1))
-            is_dated = arms.error is not None and self._dated and events.time[row] >= 0
-            time = events.time[row] if is_dated else None
+            time = events.time[row] if self._dated else -1
             if isinstance(test, bool):
                 totals = _totals(arms)
-                self._watch(name, test := _Test(totals, totals, [mark], [], []))
-                test.add_size(arms.n0, time)
+                self._watch(name, test := _Test(totals, totals, [], []))
+                test.note(arms, mark, time)
             elif mark not in test.seen:
-                test.seen.append(mark)
-                test.add_size(arms.n0, time)
+                test.note(arms, mark, time)
                 rises, falls = test.rises, test.falls
                 test.add(_totals(arms))
                 self.steps += 1
@@ -147,7 +151,7 @@ class LookOrder:
                 self.falls += test.falls - falls
                 if self.falls and not self.first_fall:
                     self.first_fall = Fault(FALLING, events.id[row], events.offset[row])
-                if sign := test.sign():
+                if sign := test.sign(arms.counted):
                     faults.append(Fault(sign, events.id[row], events.offset[row]))
                 if sign or test.looks == JUDGED:
                     tests[name] = None
@@ -196,7 +200,7 @@ def wrong_spread(field: str, name: str) -> str | None:
 class LookWarnings:
     """The checks on one partition's looks."""
 
-    ROOM = 2000  # tests, of about 2 kB each
+    ROOM = 2000  # tests, of about 4 kB each
 
     def __init__(self, fields: Fields, takes_looks: bool) -> None:
         self._order = LookOrder(self.ROOM, bool(fields.time)) if takes_looks else None

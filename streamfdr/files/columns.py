@@ -260,6 +260,8 @@ def no_values(header: Sequence[str], required: RequiredColumns, file: str) -> In
     if name != role:
         return _absent(name, role, header, file)
     message = f"{file} has no column {name}. It has {listed(header)}."
+    if candidates("control.n", header) or candidates("standard_error", header):
+        message += " For the totals or estimates of A/B tests, add --evidence arms."
     for pattern, looks in ((ADJUSTED, "adjusted"), (LOGARITHM, "like a logarithm")):
         if found := [column for column in header[:1000] if pattern.fullmatch(squash(column))]:
             message += f" {listed(found)} looks {looks}, and the rules need raw p-values."

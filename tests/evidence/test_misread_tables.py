@@ -104,6 +104,14 @@ def test_outcomes_may_accrue_after_the_last_unit_has_come(replay):
     assert replay(f"{HEADER}\n{rows(RUNNING[:3] + later)}").exit_code == 0
 
 
+def test_outcomes_may_be_counted_more_often_than_units(replay):
+    later = [(n, a + 9, m, b + 7) for n, a, m, b in RUNNING]
+    assert replay(f"{HEADER}\n{rows(interleaved(RUNNING, later))}").exit_code == 0
+    arms = [{"n": 1000 * (1 + at // 2), "mean": 3 + at / 100, "variance": 1} for at in range(8)]
+    looks = [{"id": 1, "at": at, "control": x, "treatment": x} for at, x in enumerate(arms)]
+    assert replay("\n".join(map(json.dumps, looks)), "--field", "time=at").exit_code == 0
+
+
 def test_skipped_rows_and_other_families_are_not_looks_at_the_test(replay, tmp_path):
     text = f"part,{HEADER}\n" + rows(RUNNING, "all,banner") + rows(OTHER_METRIC, "web,banner")
     assert replay(text).exit_code == 2

@@ -1,5 +1,6 @@
 import gzip
 import json
+import re
 import signal
 import socket
 import subprocess
@@ -10,6 +11,7 @@ from confluent_kafka import Producer
 from streamfdr.adapters.kafka import sender
 from streamfdr.cli.options import read_settings, single_policy
 from streamfdr.codec.records import Records
+from tests.docs.pages import blocks
 from tests.engine.driving import Driver
 from tests.replay.running import config, p_values, replay, run, screen, started
 from tests.servers import wait_until
@@ -201,6 +203,25 @@ def test_final_totals_and_bare_cancels_are_sent(kafka, tmp_path):
     assert "--fixed-size" not in send(kafka, topic, final, "-c", path, "--fixed-size").stderr
     assert "--fixed-size" in send(kafka, topic, final.replace("banner", "x"), "-c", path).stderr
     assert send(kafka, topic, "type,id\ncancel,x\n", "-c", path).exit_code == 0
+    assert send(kafka, topic, "type,id\nretract,banner\n", "-c", path).exit_code == 0
     policy = read_settings(path).policies["hypotheses"]
     found = map(json.loads, decided(kafka.read(topic), policy, 1))
-    assert [answer["type"] for answer in found] == ["decision", "threshold", "cancelled"]
+    assert [answer["type"] for answer in found] == [
+        "decision",
+        "threshold",
+        "cancelled",
+        "retracted",
+    ]
+
+
+def test_the_manuals_experiment_is_sent_as_it_is_replayed(kafka, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for block in blocks("how-to/ab-tests.md"):
+        for name, text in re.findall(r"(?ms)^cat > (\S+) <<'END'\n(.*?)^END$", block.text):
+            (tmp_path / name).write_text(text)
+    topic = kafka.create_topic(1)
+    for name in "totals.csv", "retract.csv":
+        assert send(kafka, topic, (tmp_path / name).read_text(), "-c", "ab.yaml").exit_code == 0
+    *looks, last = decided(kafka.read(topic), read_settings("ab.yaml").policies["experiments"], 1)
+    assert looks == run("replay", "totals.csv", "-c", "ab.yaml").stdout_bytes.splitlines()
+    assert json.loads(last)["note"] == "Some orders were logged twice"
