@@ -15,6 +15,8 @@ PARTITION = POLICY | {"partition": "3"}
 
 # A series is a function of the minute, and None where it is absent.
 HEALTHY = {
+    "build_info": lambda m: 1,
+    "stalled_seconds": lambda m: 20,
     "tests_total": lambda m: 950 * m,
     "discoveries_total": lambda m: 50 * m,
     'dead_letters_total{reason="malformed"}': lambda m: 5 * m,
@@ -28,6 +30,10 @@ HEALTHY = {
 HELD = 'partition_held{reason="no_seal"}'
 DEAD = 'dead_letters_total{reason="malformed"}'
 SUSPECT = 'p_value_warnings_total{check="rounded"}'
+EXPORT = {"namespace": "stats", "cronjob": "streamfdr-export"}
+CREATED, EXPORTED = "kube_cronjob_created", "kube_cronjob_status_last_successful_time"
+# The series of a worker that has lost the partition after ten minutes.
+LOST = dict.fromkeys(HEALTHY.keys() - {"build_info"}, lambda m: 0 if m < 10 else None)
 
 
 class Incident(NamedTuple):
@@ -35,6 +41,7 @@ class Incident(NamedTuple):
     due: int
     labels: dict
     summary: str
+    pod: str | None = "pod-a"
 
 
 INCIDENTS = {
@@ -44,17 +51,39 @@ INCIDENTS = {
         PARTITION | {"reason": "no_seal"},
         "Partition 3 of checkout is held (no_seal).",
     ),
+    "StreamfdrPolicyHeld": Incident(
+        {'policy_held{reason="settings_changed"}': lambda m: 1 if m >= 10 else None},
+        15,
+        POLICY | {"reason": "settings_changed"},
+        "A worker does not run the policy checkout (settings_changed).",
+    ),
+    "StreamfdrTopicMissing": Incident(
+        LOST | {'policy_held{reason="no_topic"}': lambda m: 1 if m >= 10 else None},
+        12,
+        POLICY | {"reason": "no_topic"},
+        "A topic of checkout does not exist.",
+    ),
+    "StreamfdrNoWorkerUp": Incident(
+        dict.fromkeys(HEALTHY, lambda m: None), 3, {}, "No worker is up.", pod=None
+    ),
+    "StreamfdrExportTooOld": Incident(
+        {CREATED: lambda m: -(10**7), EXPORTED: lambda m: -26 * 3600 + 590},
+        25,
+        EXPORT,
+        "No export by streamfdr-export has succeeded for 1d 2h 15m 10s.",
+        pod=None,
+    ),
     "StreamfdrPartitionUnowned": Incident(
-        dict.fromkeys(HEALTHY, lambda m: 0 if m < 10 else None),
+        LOST,
         15,
         PARTITION,
         "No worker reports partition 3 of checkout.",
     ),
     "StreamfdrPartitionStalled": Incident(
-        {"consumer_lag": lambda m: 0 if m < 20 else 5, "commit_seconds_count": lambda m: 7},
-        30,
+        {"consumer_lag": lambda m: None, "stalled_seconds": lambda m: max(0, 60 * (m - 20))},
+        26,
         PARTITION,
-        "Partition 3 of checkout has records waiting and commits nothing.",
+        "Partition 3 of checkout has stopped deciding.",
     ),
     "StreamfdrLagGrowing": Incident(
         {"consumer_lag": lambda m: 200 * m},
@@ -103,6 +132,10 @@ INCIDENTS = {
 HARMLESS_SCENARIOS = {
     "healthy": {},
     "idle": dict.fromkeys(HEALTHY, lambda m: 0),
+    "a stall of four minutes": {"stalled_seconds": lambda m: 60 * (m % 5)},
+    "a policy that waits for another": {'policy_held{reason="other_policy"}': lambda m: 1},
+    "daily exports": {CREATED: lambda m: -(10**7), EXPORTED: lambda m: -23 * 3600},
+    "a first export that is not yet due": {CREATED: lambda m: 0},
     "a hold that passes in a rolling deploy": {HELD: lambda m: 1 if 10 <= m < 14 else None},
     "a backlog that shrinks": {"consumer_lag": lambda m: 10**6 - 5000 * m},
     "a low threshold that still finds things": {"next_threshold": lambda m: 1e-9},
@@ -120,11 +153,20 @@ HARMLESS_SCENARIOS = {
 
 def scraped(series, instance="a", minutes=range(MINUTES + 1)):
     """Yield promtool's input series for a worker that has the partition in those minutes."""
-    labels = ",".join(f'{k}="{v}"' for k, v in (PARTITION | {"instance": instance}).items())
+    worker = {"job": "streamfdr", "instance": instance, "pod": f"pod-{instance}"}
+    owners = {
+        "build_info": worker,
+        "policy_held": worker | POLICY,
+        CREATED: EXPORT,
+        EXPORTED: EXPORT,
+    }
     for name, value_at in series.items():
+        own = owners.get(name.partition("{")[0], worker | PARTITION)
+        labels = ",".join(f'{k}="{v}"' for k, v in own.items())
+        prefix = "" if own is EXPORT else "streamfdr_"
         values = (value_at(m - minutes[0]) if m in minutes else None for m in range(MINUTES + 1))
         yield {
-            "series": f"streamfdr_{name}{{{labels}}}".replace("}{", ","),
+            "series": f"{prefix}{name}{{{labels}}}".replace("}{", ","),
             "values": " ".join("stale" if value is None else str(value) for value in values),
         }
 
@@ -151,6 +193,8 @@ def test_alert_fires_when_due_and_no_other_does(name, tmp_path):
         "exp_labels": incident.labels | rule["labels"],
         "exp_annotations": rule["annotations"] | {"summary": incident.summary},
     }
+    if incident.pod:
+        firing["exp_annotations"]["pod"] = incident.pod
     expected = [
         {"alertname": name, "eval_time": f"{incident.due - 1}m", "exp_alerts": []},
         {"alertname": name, "eval_time": f"{incident.due}m", "exp_alerts": [firing]},
@@ -161,6 +205,18 @@ def test_alert_fires_when_due_and_no_other_does(name, tmp_path):
 @pytest.mark.parametrize("scenario", HARMLESS_SCENARIOS)
 def test_no_alert_fires_in_a_harmless_scenario(scenario, tmp_path):
     promtool_test(tmp_path, scraped(HEALTHY | HARMLESS_SCENARIOS[scenario]), [], [])
+
+
+@pytest.mark.parametrize(
+    ("series", "name"),
+    [
+        ({"commit_seconds_count": lambda m: 7}, "StreamfdrPartitionStalled"),
+        ({CREATED: lambda m: -26 * 3600}, "StreamfdrExportTooOld"),
+    ],
+    ids=["records wait and nothing is committed", "no export has ever succeeded"],
+)
+def test_an_alerts_other_clause_fires(series, name, tmp_path):
+    promtool_test(tmp_path, scraped(HEALTHY | series), [], [name])
 
 
 def test_no_alert_fires_when_a_partition_moves(tmp_path):
@@ -179,13 +235,15 @@ def test_dead_letters_from_before_the_first_scrape_fire_and_end(scraped_until, t
     """The backlog is rejected at once. In the second case its partition then moves."""
     name, idle = "StreamfdrDeadLetters", {"tests_total": lambda m: 0, DEAD: lambda m: 0}
     series = [
+        *scraped({"build_info": HEALTHY["build_info"]}),
         *scraped(idle | {DEAD: lambda m: 5000}, "a", range(40, scraped_until)),
         *scraped(idle, "b", range(42, MINUTES + 1)),
     ]
+    pods = "pod-b" if scraped_until == 42 else "pod-a, pod-b"
     summary = "Policy checkout cannot test 100% of its records."
     firing = {
         "exp_labels": POLICY | RULES[name]["labels"],
-        "exp_annotations": RULES[name]["annotations"] | {"summary": summary},
+        "exp_annotations": RULES[name]["annotations"] | {"summary": summary, "pod": pods},
     }
     expected = [
         {"alertname": name, "eval_time": f"{minute}m", "exp_alerts": alerts}
@@ -198,7 +256,7 @@ def test_each_alert_has_its_runbook_entry():
     headings = re.findall(r"(?m)^## (Streamfdr\w+)$", (ROOT / "docs" / "alerts.md").read_text())
     assert headings == list(RULES)
     for name, rule in RULES.items():
-        assert rule["annotations"]["runbook"] == f"docs/alerts.md#{name.lower()}"
+        assert rule["annotations"]["runbook_url"] == f"docs/alerts.md#{name.lower()}"
 
 
 def test_the_dashboard_shows_every_metric():

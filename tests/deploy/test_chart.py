@@ -7,7 +7,18 @@ import pytest
 import yaml
 
 from streamfdr.config.load import parse
-from tests.deploy.tools import CHART, DASHBOARD, ROOT, RULES, Refused, render, run
+from tests.deploy.tools import (
+    CHART,
+    DASHBOARD,
+    JOBS,
+    ROOT,
+    RULES,
+    Refused,
+    config_of,
+    pod_templates,
+    render,
+    run,
+)
 
 POLICY = {"input": "in", "output": "out", "procedure": "saffron"}
 
@@ -15,7 +26,7 @@ POLICY = {"input": "in", "output": "out", "procedure": "saffron"}
 def settings_of(objects):
     secrets = {"KAFKA_USERNAME": "user", "KAFKA_PASSWORD": "word", "REDIS_URL": "redis://redis"}
     secrets |= dict.fromkeys(["REDIS_PASSWORD", "SENTINEL_PASSWORD", "REGISTRY_PASSWORD"], "word")
-    return parse(objects["ConfigMap"]["data"]["streamfdr.yaml"], secrets)
+    return parse(config_of(objects["Deployment"]["spec"]["template"]), secrets)
 
 
 def test_the_chart_passes_lint():
@@ -69,6 +80,10 @@ def test_pods_roll_when_the_config_changes_and_not_when_they_are_scaled():
     [
         ({"replica": 3}, "replica"),
         ({"replicas": -1}, "replicas"),
+        ({"image": {"digest": "abc"}}, "digest"),
+        ({"fullnameOverride": "Stats_1"}, "fullnameOverride"),
+        ({"commonLabels": {"app.kubernetes.io/name": "x"}}, "app.kubernetes.io/name"),
+        ({"serve": {"enabled": True}}, "serve.tokenSecret"),
         ({"keda": {"minReplicas": 0}}, "minReplicas"),
         ({"keda": {"enabled": True, "minReplicas": 9}}, "above keda.maxReplicas"),
         ({"prometheusRule": {"without": ["StreamfdrHeld"]}}, "without"),
@@ -112,7 +127,7 @@ def test_a_password_in_the_config_is_refused_without_being_shown(config):
 
 def test_a_password_by_reference_is_accepted():
     url = "rediss://user:${REDIS_PASSWORD}@redis:6380/0"
-    assert url in render({"config": {"redis": url}})["ConfigMap"]["data"]["streamfdr.yaml"]
+    assert url in config_of(render({"config": {"redis": url}})["Pod"])
 
 
 def test_keda_scales_on_each_policys_group_and_owns_the_replica_count():
@@ -158,16 +173,81 @@ def test_the_chart_knows_every_section_of_a_config_and_every_alert():
 
 
 def test_the_charts_alerts_are_the_tested_ones_narrowed_to_the_release(tmp_path):
-    values = {"prometheusRule": {"enabled": True, "without": ["StreamfdrStreamDeaf"]}}
+    values = JOBS | {"prometheusRule": {"enabled": True, "without": ["StreamfdrStreamDeaf"]}}
     spec = render(values, "--namespace", "stats")["PrometheusRule"]["spec"]
     (tmp_path / "rules.yaml").write_text(yaml.safe_dump(spec))
     assert "SUCCESS" in run("promtool", "check", "rules", tmp_path / "rules.yaml")
 
-    selector, rules = '{namespace="stats", job="streamfdr"}', spec["groups"][0]["rules"]
+    ours, rules = 'namespace="stats", job="streamfdr"', spec["groups"][0]["rules"]
+    export = 'namespace="stats", cronjob="streamfdr-export"'
     for rule in rules:
-        assert rule["expr"].count(selector) == rule["expr"].count("streamfdr_")
-        rule["expr"] = rule["expr"].replace(selector, "")
+        expr = rule["expr"]
+        assert expr.count(ours) == expr.count("streamfdr_")
+        assert expr.count(export) == expr.count("kube_")
+        expr = expr.replace(f"{{{ours}}}", "").replace(f"{ours}, ", "")
+        rule["expr"] = expr.replace(export, 'cronjob=~".*streamfdr.*-export"')
     assert rules == [rule for name, rule in RULES.items() if name != "StreamfdrStreamDeaf"]
+
+
+def test_alerts_take_labels_a_runbook_and_the_exports_age():
+    def rules(values):
+        own = {"enabled": True, "alertLabels": {"team": "a"}, "runbookUrl": "https://wiki/fdr"}
+        spec = render(values | {"prometheusRule": own})["PrometheusRule"]["spec"]
+        return {rule["alert"]: rule for rule in spec["groups"][0]["rules"]}
+
+    found = rules({"exports": JOBS["exports"] | {"maxAgeHours": 170}})
+    assert "> 170 * 3600" in found["StreamfdrExportTooOld"]["expr"]
+    for name, rule in RULES.items():
+        assert found[name]["labels"] == rule["labels"] | {"team": "a"}
+        assert found[name]["annotations"]["runbook_url"] == f"https://wiki/fdr#{name.lower()}"
+    assert RULES.keys() - rules({}).keys() == {"StreamfdrExportTooOld"}
+
+
+def test_a_name_labels_a_digest_and_init_containers_reach_everything():
+    digest, first = f"sha256:{'a' * 64}", [{"name": "first", "image": "tool"}]
+    values = {"fullnameOverride": "fdr", "commonLabels": {"team": "a"}, "initContainers": first}
+    switches = ["serviceMonitor", "prometheusRule", "dashboard", "networkPolicy", "keda"]
+    values |= {switch: {"enabled": True} for switch in switches}
+    objects = render(JOBS | values | {"image": {"digest": digest}})
+    for found in objects.values():
+        assert found["metadata"]["name"].split("-")[0] == "fdr"
+        assert found["metadata"]["labels"]["team"] == "a"
+    for template in objects["Deployment"]["spec"]["template"], *pod_templates(objects):
+        assert template["metadata"]["labels"]["team"] == "a"
+        assert template["spec"]["initContainers"] == first
+        assert template["spec"]["containers"][0]["image"] == f"streamfdr@{digest}"
+
+
+def test_the_roll_the_spread_the_scrape_and_the_exports_can_be_set():
+    zones = {"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "DoNotSchedule"}
+    scrape = {"relabelings": [{"action": "keep"}], "metricRelabelings": [{"action": "drop"}]}
+    exports = JOBS["exports"] | {"timeZone": "Europe/Paris", "activeDeadlineSeconds": 2_000_000}
+    values = {"minReadySeconds": 0, "topologySpreadConstraints": [zones], "exports": exports}
+    objects = render(values | {"serviceMonitor": scrape | {"enabled": True}})
+    workers, export = objects["Deployment"]["spec"], objects["CronJob"]["spec"]
+    assert workers["minReadySeconds"] == 0
+    assert workers["template"]["spec"]["topologySpreadConstraints"] == [
+        zones | {"labelSelector": workers["selector"]}
+    ]
+    assert objects["ServiceMonitor"]["spec"]["endpoints"][0].items() >= scrape.items()
+    assert export["timeZone"] == "Europe/Paris"
+    assert export["jobTemplate"]["spec"]["activeDeadlineSeconds"] == 2_000_000
+
+
+def test_serve_has_a_token_and_a_volume_that_outlasts_the_release():
+    objects = render(JOBS | {"serviceMonitor": {"enabled": True}})
+    claim, template = (objects[f"Serve{kind}"] for kind in ("PersistentVolumeClaim", "Deployment"))
+    pod = template["spec"]["template"]["spec"]
+    (variable,) = pod["containers"][0]["env"]
+    assert variable["name"] == "STREAMFDR_SERVE_TOKEN"
+    assert variable["valueFrom"] == {"secretKeyRef": {"name": "token", "key": "token"}}
+    assert pod["volumes"][-1]["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+    assert claim["metadata"]["annotations"] == {"helm.sh/resource-policy": "keep"}
+    assert "env" not in objects["Deployment"]["spec"]["template"]["spec"]["containers"][0]
+    scraped = objects["ServiceMonitor"]["spec"]["endpoints"][0]["port"]
+    assert objects["ServeService"]["spec"]["ports"][0]["name"] != scraped
+    own = render({"serve": JOBS["serve"] | {"claimName": "mine"}})
+    assert "ServePersistentVolumeClaim" not in own
 
 
 def test_the_charts_dashboard_is_the_tested_one():
@@ -175,10 +255,11 @@ def test_the_charts_dashboard_is_the_tested_one():
     assert json.loads(data["streamfdr.json"]) == DASHBOARD
 
 
-def test_a_network_policy_with_no_peers_lets_nobody_in():
+def test_a_network_policy_with_no_peers_lets_only_the_upgrades_check_in():
     spec = render({"networkPolicy": {"enabled": True, "from": []}})["NetworkPolicy"]["spec"]
     assert "Ingress" in spec["policyTypes"]
-    assert "ingress" not in spec
+    ((peer,),) = (rule["from"] for rule in spec["ingress"])
+    assert peer["podSelector"]["matchLabels"]["app.kubernetes.io/component"] == "upgrade-check"
 
 
 def test_selectors_find_the_workers_and_not_the_test_pod():

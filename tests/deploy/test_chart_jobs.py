@@ -1,38 +1,37 @@
-"""What the chart renders for its check before an upgrade, its Job and its exports."""
+"""What the chart renders for its check before an upgrade, its toolbox and its exports."""
 
 import shutil
 
 import pytest
 import yaml
 
-from tests.deploy.tools import CHART, JOBS, Refused, pod_templates, render, run
+from tests.deploy.tools import CHART, JOBS, Refused, config_of, pod_templates, render, run
 
-REBUILD = {"job": {"args": ["state", "rebuild"]}}
 KEDA = {"keda": {"enabled": True}}
 
 
 def test_by_default_there_is_no_job():
     """Tools that apply `helm template` would run a hook at every sync, or as a plain Job."""
-    kinds = {"ConfigMap", "Deployment", "Service", "PodDisruptionBudget", "Pod"}
+    kinds = {"ToolboxCronJob", "Deployment", "Service", "PodDisruptionBudget", "Pod"}
     assert set(render({}, "--is-upgrade")) == kinds
 
 
 def test_the_first_releases_values_are_enough():
     """`helm upgrade --reuse-values` gives a chart none of the defaults that it has gained."""
     absent = dict.fromkeys(["paused", "upgradeCheck", "job", "exports", "serviceAccount"])
+    absent |= dict.fromkeys(["fullnameOverride", "commonLabels", "minReadySeconds", "serve"])
+    absent |= dict.fromkeys(["initContainers", "topologySpreadConstraints"])
     assert render(absent, "--is-upgrade") == render({})
 
 
-def test_the_check_reads_the_new_config_and_the_running_one():
-    objects = render(JOBS | {"config": {"save_interval": "7s"}})
-    pod = objects["HookJob"]["spec"]["template"]["spec"]
-    (container,) = pod["containers"]
-    volumes = {volume["name"]: volume for volume in pod["volumes"]}
-    mounted = {f"{m['mountPath']}/streamfdr.yaml": m["name"] for m in container["volumeMounts"]}
-    new, running = (volumes[mounted[path]]["configMap"]["name"] for path in container["args"])
-    assert new == objects["HookConfigMap"]["metadata"]["name"]
-    assert running == objects["ConfigMap"]["metadata"]["name"]
-    assert objects["HookConfigMap"]["data"] == objects["ConfigMap"]["data"]
+def test_every_pod_carries_its_own_config_and_the_workers_labels_and_annotations():
+    values = {"podLabels": {"team": "a"}, "podAnnotations": {"role": "r"}}
+    objects = render(JOBS | values | {"config": {"save_interval": "7s"}})
+    assert "ConfigMap" not in objects, "An upgrade would change it under the old pods."
+    for template in objects["Deployment"]["spec"]["template"], *pod_templates(objects):
+        assert "save_interval: 7s" in config_of(template)
+        assert template["metadata"]["labels"]["team"] == "a"
+        assert template["metadata"]["annotations"]["role"] == "r"
 
 
 def test_the_check_keeps_the_workers_identity_but_asks_for_no_sidecar():
@@ -40,6 +39,7 @@ def test_the_check_keeps_the_workers_identity_but_asks_for_no_sidecar():
     labels = {"team": "a", "sidecar.istio.io/inject": "true"}
     objects = render(JOBS | {"podAnnotations": annotations, "podLabels": labels})
     check = objects["HookJob"]["spec"]["template"]["metadata"]
+    del check["annotations"]["streamfdr/config"], check["annotations"]["checksum/inputs"]
     assert check["annotations"] == {"iam.amazonaws.com/role": "r", "linkerd.io/inject": "disabled"}
     assert check["labels"].items() >= {"team": "a", "sidecar.istio.io/inject": "false"}.items()
     workers = objects["Deployment"]["spec"]["template"]
@@ -52,9 +52,9 @@ def test_every_job_has_the_workers_secrets_and_network_but_is_not_taken_for_one(
     account, workers = objects["ServiceAccount"], objects["Deployment"]["spec"]["template"]
     assert "eks.amazonaws.com/role-arn" in account["metadata"]["annotations"]
     assert workers["spec"]["serviceAccountName"] == account["metadata"]["name"]
-    assert (
-        objects["HookNetworkPolicy"]["spec"]["egress"] == objects["NetworkPolicy"]["spec"]["egress"]
-    )
+    *egress, to_workers = objects["HookNetworkPolicy"]["spec"]["egress"]
+    assert egress == objects["NetworkPolicy"]["spec"]["egress"]
+    assert to_workers == {"to": [{"podSelector": objects["Deployment"]["spec"]["selector"]}]}
     (worker,) = workers["spec"]["containers"]
     for template in pod_templates(objects):
         labels, (container,) = template["metadata"]["labels"], template["spec"]["containers"]
@@ -67,31 +67,28 @@ def test_every_job_has_the_workers_secrets_and_network_but_is_not_taken_for_one(
 
 
 def test_a_pause_stops_the_workers_with_or_without_keda():
-    plain = render(REBUILD | {"paused": True, "upgradeCheck": {"when": "always"}})
+    plain = render({"paused": True, "upgradeCheck": {"when": "always"}})
     assert plain["Deployment"]["spec"]["replicas"] == 0
     assert "HookJob" not in plain, "The check would fail for the fault that is being repaired."
-    scaled = render(REBUILD | KEDA | {"paused": True})
+    scaled = render(KEDA | {"paused": True})
     annotations = scaled["ScaledObject"]["metadata"]["annotations"]
     assert annotations == {"autoscaling.keda.sh/paused-replicas": "0"}
     assert scaled["Deployment"]["spec"]["replicas"] == 0
     assert "annotations" not in render(KEDA)["ScaledObject"]["metadata"]
 
 
-def test_a_job_is_named_after_its_command_and_only_a_rebuild_is_tried_again():
-    audit = {"job": {"args": ["audit", "--partition", 2_000_000]}}
-    job, rebuild = render(audit)["Job"], render(REBUILD | {"replicas": 0})["Job"]
-    assert job["spec"]["template"]["spec"]["containers"][0]["args"][2] == "2000000"
-    assert job["metadata"] == render(audit | {"image": {"tag": "newer"}})["Job"]["metadata"]
-    assert job["metadata"]["name"] != rebuild["metadata"]["name"]
-    assert job["spec"]["backoffLimit"] == 0 < rebuild["spec"]["backoffLimit"]
+def test_the_toolbox_never_runs_by_itself_and_tries_nothing_twice():
+    spec = render({})["ToolboxCronJob"]["spec"]
+    assert spec["suspend"]
+    assert spec["jobTemplate"]["spec"]["backoffLimit"] == 0
+    assert spec["jobTemplate"]["spec"]["template"]["spec"]["restartPolicy"] == "Never"
+    assert render({"job": {"args": []}}) == render({}), "`--reuse-values` may bring that along."
 
 
 @pytest.mark.parametrize(
     ("values", "complaint"),
     [
-        (REBUILD, "paused=true"),
-        (REBUILD | KEDA | {"replicas": 0}, "paused=true"),
-        ({"job": {"args": ["check", "--redis", "redis://:hunter2@new"]}}, "from a Secret"),
+        ({"job": {"args": ["check", "--redis", "redis://:hunter2@new"]}}, "streamfdr-toolbox"),
         ({"exports": {"enabled": True}}, "claimName"),
         ({"exports": {"keep": 0}}, "keep"),
         ({"serviceAccount": {"annotations": {"a": "b"}}}, "serviceAccount.create"),

@@ -3,13 +3,12 @@
 import json
 import re
 import shutil
-from functools import partial
 
 import pytest
 
 import streamfdr
 from tests.deploy.image import Container, Image
-from tests.deploy.tools import JOBS, ROOT, RULES, render, run
+from tests.deploy.tools import JOBS, ROOT, RULES, config_of, render, run
 from tests.deploy.workers import decisions, events, new_policy, unique
 from tests.servers import Kafka, Redis, free_port
 from tests.servers.http import get
@@ -40,32 +39,30 @@ def kernels(folder):
     return {path.name: path.read_bytes() for path in folder.rglob("*.nb[ic]")}
 
 
-def in_pod(image, pod, config_maps, folder, command=None):
+def in_pod(image, template, folder, command=None):
+    pod = template["spec"]
     (spec,) = pod["containers"]
     assert spec["securityContext"]["readOnlyRootFilesystem"]
-    for config_map in config_maps:
-        (own := folder / config_map["metadata"]["name"]).mkdir(exist_ok=True)
-        for name, text in config_map["data"].items():
-            (own / name).write_text(text)
+    (config := folder / unique("config")).mkdir()
+    (config / "streamfdr.yaml").write_text(config_of(template))
     paths = {mount["name"]: mount["mountPath"] for mount in spec["volumeMounts"]}
-    configs = [volume for volume in pod["volumes"] if "configMap" in volume]
-    (scratch,) = (paths[volume["name"]] for volume in pod["volumes"] if "emptyDir" in volume)
+    # This sandbox has no DNS for the workers' Service.
+    args = ["127.0.0.1" if word.endswith(".svc") else word for word in spec["args"]]
     return Container(
         image,
-        command or [*spec.get("command", image.entrypoint), *spec["args"]],
+        command or [*spec.get("command", image.entrypoint), *args],
         folder,
         user=pod["securityContext"]["runAsUser"],
-        mounts={paths[volume["name"]]: folder / volume["configMap"]["name"] for volume in configs},
-        scratch=scratch,
+        mounts={paths["config"]: config},
+        scratch=paths["scratch"],
     )
 
 
 def test_a_pod_is_not_root_and_can_write_only_its_scratch_folder(image, tmp_path):
-    objects = render({})
-    pod = objects["Deployment"]["spec"]["template"]["spec"]
+    template = render({})["Deployment"]["spec"]["template"]
     look = "id -u; find / -maxdepth 4 -path /proc -prune -o -writable -type d -print -prune"
     command = ["sh", "-c", f"{look} 2>/dev/null; true"]
-    output = finished(in_pod(image, pod, [objects["ConfigMap"]], tmp_path, command))
+    output = finished(in_pod(image, template, tmp_path, command))
     assert output.split() == ["65532", "/tmp"]
 
 
@@ -75,35 +72,29 @@ def test_the_charts_pods_check_decide_and_stop(image, kafka, tmp_path):
     with Redis(options=["--appendonly", "yes"]) as redis:
         config = {"kafka": kafka.config(), "redis": redis.url, "group": unique("chart")}
         config["policies"] = {"checkout": policy}
-        objects = render({"config": config, "http": {"host": "127.0.0.1", "port": free_port()}})
-        start = partial(in_pod, image, config_maps=[objects["ConfigMap"]], folder=tmp_path)
-        finished(start(objects["Pod"]["spec"]))
+        values = {"config": config, "http": {"host": "127.0.0.1", "port": free_port()}}
+        objects = render(values)
+        finished(in_pod(image, objects["Pod"], tmp_path))
 
-        pod = objects["Deployment"]["spec"]["template"]["spec"]
+        template = objects["Deployment"]["spec"]["template"]
+        pod = template["spec"]
         (spec,) = pod["containers"]
         ports = {port["name"]: port["containerPort"] for port in spec["ports"]}
-        with start(pod) as worker:
+        with in_pod(image, template, tmp_path) as worker:
             for probe in ["startupProbe", "readinessProbe", "livenessProbe"]:
                 url = "http://127.0.0.1:{}{path}".format(
                     ports[spec[probe]["httpGet"]["port"]], **spec[probe]["httpGet"]
                 )
                 worker.wait_until(lambda url=url: get(url)[0] == 200, f"the {probe} passed")
             answers = decisions(kafka, policy["output"], len(P_VALUES))
+
+            changed = config | {"policies": {"checkout": policy | {"alpha": 0.1}}}
+            hook = render(JOBS | values | {"config": changed})["HookJob"]["spec"]["template"]
+            with in_pod(image, hook, tmp_path) as check:
+                assert check.wait(250) == 1, check.output
+            assert "(settings_changed)" in check.output.partition("do not have these faults")[2]
+            assert "could not be asked" not in check.output
             assert worker.stop(pod["terminationGracePeriodSeconds"]) == 0, worker.output
-
-        def upgrade_check(running, new):
-            old, hook = (
-                render(JOBS | {"config": config | {"policies": {"checkout": policy | change}}})
-                for change in (running, new)
-            )
-            pod = hook["HookJob"]["spec"]["template"]["spec"]
-            return start(pod, config_maps=[old["ConfigMap"], hook["HookConfigMap"]])
-
-        with upgrade_check(running={}, new={"alpha": 0.1}) as check:
-            assert check.wait(250) == 1, check.output
-        assert "(settings_changed)" in check.output.partition("Only the new config")[2]
-        held_already = upgrade_check(running={"alpha": 0.1}, new={"alpha": 0.2})
-        assert "fails here too" in finished(held_already)
 
     # Kernels for a generic CPU give the same bits as this machine's own.
     rule = streamfdr.procedure("saffron", alpha=0.05)

@@ -104,39 +104,64 @@ def test_an_example_installs_and_a_new_config_rolls_its_pods(example, helm, stor
     assert stored("apps/v1", "deployments")["spec"]["template"] != before
 
 
-def test_only_a_new_config_under_ready_workers_waits_for_the_check(api, namespace, helm, stored):
-    def workers():
-        return stored("apps/v1", "deployments")["spec"]
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"config": {"save_interval": "6s"}, "networkPolicy": {"enabled": True}},
+        {"image": {"tag": "newer"}},
+        {"env": [{"name": "REDIS_URL", "value": "redis://other"}]},
+    ],
+    ids=["config", "image", "variable"],
+)
+def test_a_change_under_ready_workers_waits_for_the_check(change, api, namespace, helm, stored):
+    helm("install", {})
+    set_ready(api, namespace)
+    before = stored("apps/v1", "deployments")["spec"]
+    with pytest.raises(Refused, match="pre-upgrade"):  # nothing here runs the Job
+        helm("upgrade", change, "--timeout", "1s")
+    assert stored("apps/v1", "deployments")["spec"] == before
+    hook = stored("batch/v1", "jobs", "streamfdr-upgrade-check")["metadata"]
+    assert "pre-rollback" in hook["annotations"]["helm.sh/hook"]
+    assert [owner["kind"] for owner in hook["ownerReferences"]] == ["Service"]
 
-    def hook():
-        return stored("batch/v1", "jobs", "streamfdr-upgrade-check")
 
+def test_other_upgrades_do_not_wait_for_it(api, namespace, helm, stored):
     def upgrade(interval, **values):
         helm("upgrade", {"config": {"save_interval": interval}} | values, "--timeout", "1s")
 
     helm("install", {})
     upgrade("2s")  # no worker is ready
-    path = f"/apis/apps/v1/namespaces/{namespace}/deployments/streamfdr/status"
-    assert api.call(path, {"status": {"replicas": 2, "readyReplicas": 2}}, "PATCH")[0] == 200
-    upgrade("2s", image={"tag": "newer"})
+    set_ready(api, namespace)
+    upgrade("2s", replicas=3)
     upgrade("3s", paused=True)
     upgrade("4s", upgradeCheck={"when": "never"})
     upgrade("5s", serviceAccount={"create": True})  # the hook could not have used it yet
-    assert not hook()
+    assert not stored("batch/v1", "jobs", "streamfdr-upgrade-check")
 
-    before = workers()
-    with pytest.raises(Refused, match="pre-upgrade"):  # nothing here runs the Job
-        upgrade("6s", serviceAccount={"create": True}, networkPolicy={"enabled": True})
-    assert hook()
-    assert workers() == before
+
+def set_ready(api, namespace):
+    path = f"/apis/apps/v1/namespaces/{namespace}/deployments/streamfdr/status"
+    assert api.call(path, {"status": {"replicas": 2, "readyReplicas": 2}}, "PATCH")[0] == 200
 
 
 def test_the_server_takes_the_jobs_and_a_pause(helm, stored):
     helm("install", JOBS | {"upgradeCheck": {}})
     assert not stored("batch/v1", "cronjobs", "streamfdr-export")["spec"]["suspend"]
-    helm("upgrade", {"paused": True, "job": {"args": ["state", "rebuild"]}}, "--reuse-values")
+    helm("upgrade", {"paused": True}, "--reuse-values")
     assert stored("apps/v1", "deployments")["spec"]["replicas"] == 0
     assert stored("batch/v1", "cronjobs", "streamfdr-export")["spec"]["suspend"]
+
+
+@pytest.mark.parametrize("replicas", [0, 3])
+def test_a_pause_and_its_end_work_after_scaling_by_hand(replicas, api, namespace, helm, stored):
+    helm("install", {})
+    scale = f"/apis/apps/v1/namespaces/{namespace}/deployments/streamfdr/scale"
+    assert api.call(scale, {"spec": {"replicas": replicas}}, "PATCH")[0] == 200
+    helm("upgrade", {"paused": True})
+    workers = stored("apps/v1", "deployments")
+    assert not workers or workers["spec"]["replicas"] == 0
+    helm("upgrade", {"paused": False})
+    assert stored("apps/v1", "deployments")["spec"]["replicas"] == 2
 
 
 def test_a_pause_starts_no_worker_and_leaves_running_ones_to_keda(api, namespace, helm, stored):

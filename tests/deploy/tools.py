@@ -16,10 +16,10 @@ RULES = {rule["alert"]: rule for rule in yaml.safe_load(ALERTS.read_text())["gro
 DASHBOARD = json.loads((CHART / "files" / "dashboard.json").read_text())
 
 
-# Values that add every Job to the chart.
+# Values that add every kind of pod to the chart.
 JOBS = {
     "upgradeCheck": {"when": "always"},
-    "job": {"args": ["audit"]},
+    "serve": {"enabled": True, "tokenSecret": "token"},
     "exports": {"enabled": True, "claimName": "exports"},
 }
 
@@ -44,19 +44,32 @@ def run(name, *arguments, text="", **environment):
 
 
 def render(values, *options):
-    """The chart's objects: by kind, or as `Dashboard`, `HookJob`, `HookConfigMap` and so on."""
+    """The chart's objects: by kind, or as `Dashboard`, `HookJob`, `ServeService` and so on."""
     output = run("helm", "template", "streamfdr", CHART, *options, "-f-", text=json.dumps(values))
     return {_role(found): found for found in yaml.safe_load_all(output) if found}
 
 
 def pod_templates(objects):
-    """The templates of the Jobs that `JOBS` adds."""
-    jobs = objects["HookJob"], objects["Job"], objects["CronJob"]["spec"]["jobTemplate"]
-    return [job["spec"]["template"] for job in jobs]
+    """Under `JOBS`, the template of every pod but the workers'."""
+    scheduled = [objects[role]["spec"]["jobTemplate"] for role in ("ToolboxCronJob", "CronJob")]
+    owners = objects["HookJob"], objects["ServeDeployment"], *scheduled
+    test = objects["Pod"]
+    metadata = {key: test["metadata"][key] for key in ("labels", "annotations")}
+    templates = [owner["spec"]["template"] for owner in owners]
+    return [*templates, {"metadata": metadata, "spec": test["spec"]}]
+
+
+def config_of(template):
+    """The text that a pod finds in /etc/streamfdr/streamfdr.yaml."""
+    (item,) = template["spec"]["volumes"][0]["downwardAPI"]["items"]
+    assert item["path"] == "streamfdr.yaml"
+    return template["metadata"]["annotations"][item["fieldRef"]["fieldPath"].split("'")[1]]
 
 
 def _role(found):
-    name = found["metadata"]["name"]
-    if name.endswith("-dashboard"):
+    suffix = found["metadata"]["name"].rpartition("-")[2]
+    if suffix == "dashboard":
         return "Dashboard"
-    return ("Hook" if name.endswith("-upgrade-check") else "") + found["kind"]
+    if found["metadata"]["name"].endswith("-upgrade-check"):
+        return f"Hook{found['kind']}"
+    return (suffix.title() if suffix in ("toolbox", "serve") else "") + found["kind"]

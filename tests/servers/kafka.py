@@ -100,7 +100,7 @@ class Kafka(KafkaAccess, Server):
         super().close()
 
     def _command(self):
-        java = [_java(), "-cp", _libraries() / "*", "-XX:-UsePerfData"]
+        java = [_java(), "-cp", libraries() / "*", "-XX:-UsePerfData"]
         java += ["-Djava.net.preferIPv4Stack=true", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
         quick = ["-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
         properties = self.folder / "server.properties"
@@ -168,7 +168,7 @@ def _java():
     return java
 
 
-def _libraries():
+def libraries():
     def download(folder):
         folder.mkdir()
         (folder / "pom.xml").write_text(POM)

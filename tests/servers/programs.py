@@ -21,6 +21,10 @@ SOURCES = {
     "helm": [("conda", "kubernetes-helm")],
     "kube-apiserver": [("conda", "kubernetes-server")],
     "kube-controller-manager": [("conda", "kubernetes-server")],
+    "kube-scheduler": [("conda", "kubernetes-server")],
+    "kubelet": [("conda", "kubernetes-server")],
+    "coredns": [("conda", "coredns")],
+    "kubectl": [("conda", "kubernetes-client")],
     "etcd": [("conda", "etcd"), ("apt", "etcd-server")],
     "docker-compose": [("conda", "docker-compose")],
     "bwrap": [("apt", "bubblewrap"), ("conda", "bubblewrap")],
@@ -53,6 +57,11 @@ def program(name):
             return path
         reasons.append(f"the {manager} package {package} does not have it")
     raise Unavailable("; ".join(reasons) + ". Install it and run again.")
+
+
+def unpacked(package):
+    """The root of a Debian package's files, for those that are not programs in /usr/bin."""
+    return fetch_once(f"apt-{package}", partial(_from_apt, package)) / "root"
 
 
 def fetch_once(name, fill):

@@ -1,7 +1,8 @@
 # Prometheus alert rules. Each has an entry in docs/alerts.md.
 #
-# A partition's series move from worker to worker, so every rule aggregates the worker away.
-# The chart adds a selector to each metric's name: do not write one here.
+# A partition's series move from worker to worker, and a move must not restart an alert's clock. So
+# every rule aggregates the worker away, and the annotation `pod` looks it up.
+# The chart narrows each metric to its release, and sets `runbook_url` and the exports' 26 hours.
 groups:
   - name: streamfdr
     rules:
@@ -13,32 +14,82 @@ groups:
         annotations:
           summary: Partition {{ $labels.partition }} of {{ $labels.policy }} is held ({{ $labels.reason }}).
           description: It decides nothing until the cause is fixed. The worker's log names the remedy.
-          runbook: docs/alerts.md#streamfdrpartitionheld
+          pod: &pod >-
+            {{ range $i, $worker := printf `group by (pod, instance) ({__name__=~"streamfdr_(tests_total|partition_held|policy_held)",
+            namespace=%q, job=%q, policy=%q, partition=~%q, reason=~%q})`
+            $labels.namespace $labels.job $labels.policy (or $labels.partition ".*") (or $labels.reason ".*")
+            | query | sortByLabel "instance" }}{{ if $i }}, {{ end }}{{ or $worker.Labels.pod $worker.Labels.instance }}{{ end }}
+          runbook_url: docs/alerts.md#streamfdrpartitionheld
+
+      - alert: StreamfdrPolicyHeld
+        expr: max by (namespace, job, policy, reason) (streamfdr_policy_held{reason!~"no_topic|other_policy"})
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: A worker does not run the policy {{ $labels.policy }} ({{ $labels.reason }}).
+          description: Either a roll has stopped at this pod, or the policy decides nothing. The pod's log names the remedy.
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrpolicyheld
+
+      - alert: StreamfdrTopicMissing
+        expr: max by (namespace, job, policy, reason) (streamfdr_policy_held{reason="no_topic"})
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: A topic of {{ $labels.policy }} does not exist.
+          description: It was deleted or never created, or the config misspells it. The pod's log names the topic.
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrtopicmissing
+
+      - alert: StreamfdrNoWorkerUp
+        expr: absent(streamfdr_build_info)
+        for: 3m
+        labels:
+          severity: critical
+        annotations:
+          summary: No worker is up.
+          description: The workers are paused, cannot start, or are not scraped.
+          runbook_url: docs/alerts.md#streamfdrnoworkerup
 
       - alert: StreamfdrPartitionUnowned
         expr: |
           group by (namespace, job, policy, partition) (last_over_time(streamfdr_tests_total[6h]))
           unless group by (namespace, job, policy, partition) (streamfdr_tests_total)
+          unless on (namespace, job, policy) streamfdr_policy_held{reason="no_topic"}
         for: 5m
         labels:
           severity: critical
         annotations:
           summary: No worker reports partition {{ $labels.partition }} of {{ $labels.policy }}.
           description: The workers are down, out of their group, or not scraped. No other alert can fire for it.
-          runbook: docs/alerts.md#streamfdrpartitionunowned
+          pod: >-
+            {{ range printf `topk(1, max_over_time(timestamp(streamfdr_tests_total{namespace=%q, job=%q, policy=%q, partition=%q})[6h:1m]))`
+            $labels.namespace $labels.job $labels.policy $labels.partition
+            | query }}{{ or .Labels.pod .Labels.instance }}{{ end }}
+          runbook_url: docs/alerts.md#streamfdrpartitionunowned
 
       - alert: StreamfdrPartitionStalled
         expr: |
-          max by (namespace, job, policy, partition) (streamfdr_consumer_lag) > 0
-          unless sum by (namespace, job, policy, partition) (increase(streamfdr_commit_seconds_count[10m])) > 0
+          (
+            max by (namespace, job, policy, partition) (streamfdr_stalled_seconds) > 180
+            or (
+              max by (namespace, job, policy, partition) (streamfdr_consumer_lag) > 0
+              and max by (namespace, job, policy, partition) (streamfdr_consumer_lag offset 10m) > 0
+              unless sum by (namespace, job, policy, partition) (increase(streamfdr_commit_seconds_count[10m])) > 0
+            )
+          )
           unless max by (namespace, job, policy, partition) (streamfdr_partition_held)
-        for: 10m
+          unless on (namespace, job, policy) streamfdr_policy_held{reason="no_topic"}
+        for: 2m
         labels:
           severity: critical
         annotations:
-          summary: Partition {{ $labels.partition }} of {{ $labels.policy }} has records waiting and commits nothing.
-          description: Its recovery is waiting or replaying, its transactions fail, or a producer has left one open.
-          runbook: docs/alerts.md#streamfdrpartitionstalled
+          summary: Partition {{ $labels.partition }} of {{ $labels.policy }} has stopped deciding.
+          description: Its leader does not answer, its recovery is waiting or replaying, its transactions fail, or a producer has left one open.
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrpartitionstalled
 
       - alert: StreamfdrLagGrowing
         expr: |
@@ -50,7 +101,8 @@ groups:
         annotations:
           summary: Policy {{ $labels.policy }} is {{ $value | humanize }} records behind, and falling further.
           description: Decisions are late. Records that retention deletes first are never decided.
-          runbook: docs/alerts.md#streamfdrlaggrowing
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrlaggrowing
 
       - alert: StreamfdrStateNotSaved
         expr: max by (namespace, job, policy) (streamfdr_state_age_seconds) > 60
@@ -60,7 +112,23 @@ groups:
         annotations:
           summary: The state of {{ $labels.policy }} has not reached Redis for {{ $value | humanizeDuration }}.
           description: Running partitions go on deciding, but none can move or restart while Redis is down.
-          runbook: docs/alerts.md#streamfdrstatenotsaved
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrstatenotsaved
+
+      # These metrics are those of kube-state-metrics. A CronJob that has never succeeded has only the second.
+      - alert: StreamfdrExportTooOld
+        expr: |
+          time() - (
+            max by (namespace, cronjob) (kube_cronjob_status_last_successful_time{cronjob=~".*streamfdr.*-export"})
+            or max by (namespace, cronjob) (kube_cronjob_created{cronjob=~".*streamfdr.*-export"})
+          ) > 26 * 3600
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: No export by {{ $labels.cronjob }} has succeeded for {{ $value | humanizeDuration }}.
+          description: An export can restore the state only while the input keeps the records that came after it.
+          runbook_url: docs/alerts.md#streamfdrexporttooold
 
       - alert: StreamfdrStreamDeaf
         expr: |
@@ -73,7 +141,8 @@ groups:
         annotations:
           summary: Partition {{ $labels.partition }} of {{ $labels.policy }} now needs p below {{ $value | printf "%.0e" }}.
           description: Tests keep coming, but the wealth is nearly spent, so real effects are being missed.
-          runbook: docs/alerts.md#streamfdrstreamdeaf
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrstreamdeaf
 
       # A series that is under 30 minutes old counts whole: a worker can reject a backlog before its
       # first scrape, and `increase` would then see nothing.
@@ -99,7 +168,8 @@ groups:
         annotations:
           summary: Policy {{ $labels.policy }} cannot test {{ $value | humanizePercentage }} of its records.
           description: They are in the dead-letter topic, with headers that say why.
-          runbook: docs/alerts.md#streamfdrdeadletters
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrdeadletters
 
       - alert: StreamfdrTooManyDiscoveries
         expr: |
@@ -112,7 +182,8 @@ groups:
         annotations:
           summary: Policy {{ $labels.policy }} calls {{ $value | humanizePercentage }} of its tests discoveries.
           description: A producer may be sending only its best results, or scores that are not p-values.
-          runbook: docs/alerts.md#streamfdrtoomanydiscoveries
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrtoomanydiscoveries
 
       # The second clause catches a count that rose before the series was first scraped.
       - alert: StreamfdrSuspectPValues
@@ -127,7 +198,8 @@ groups:
         annotations:
           summary: The p-values of {{ $labels.policy }} look suspect ({{ $labels.check }}).
           description: They may break the rule's assumptions, and then the guarantee is void.
-          runbook: docs/alerts.md#streamfdrsuspectpvalues
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrsuspectpvalues
 
       - alert: StreamfdrTestOpenTooLong
         expr: max by (namespace, job, policy, partition) (streamfdr_open_test_age_seconds) > 31 * 86400
@@ -137,4 +209,5 @@ groups:
         annotations:
           summary: A test in partition {{ $labels.partition }} of {{ $labels.policy }} has been open for {{ $value | humanizeDuration }}.
           description: Its result, or the end of its batch, has not come.
-          runbook: docs/alerts.md#streamfdrtestopentoolong
+          pod: *pod
+          runbook_url: docs/alerts.md#streamfdrtestopentoolong

@@ -1,6 +1,6 @@
 {{- define "streamfdr.name" -}}
 {{- $name := contains "streamfdr" .Release.Name | ternary .Release.Name (print .Release.Name "-streamfdr") -}}
-{{- $name | replace "." "-" | trunc 63 | trimSuffix "-" -}}
+{{- .Values.fullnameOverride | default $name | replace "." "-" | trunc 63 | trimSuffix "-" -}}
 {{- end }}
 
 {{/* Takes the chart's dot and a suffix. A CronJob's name may have only 52 characters. */}}
@@ -23,7 +23,7 @@
 
 {{/* Not empty if a URL has a password that is not a variable. */}}
 {{- define "streamfdr.hasPassword" -}}
-{{- $literal := regexReplaceAll "\\$(\\{\\w+\\}|\\(\\w+\\))" . "" -}}
+{{- $literal := regexReplaceAll "\\$\\{\\w+\\}" . "" -}}
 {{- if regexMatch "://[^:]*:.+@|[?&](ssl_|sentinel_)?password=[^&]" $literal }}true{{ end -}}
 {{- end }}
 
@@ -41,12 +41,15 @@ app.kubernetes.io/component: worker
 {{ include "streamfdr.release" . }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- with .Values.commonLabels }}
+{{ toYaml . }}
+{{- end }}
 {{- end }}
 
 {{/* streamfdr.yaml. Passwords are refused here, since the schema's errors would quote them. */}}
 {{- define "streamfdr.config" -}}
 {{- $config := deepCopy .Values.config -}}
-{{- $remedy := "would put a secret in a ConfigMap. Write ${NAME} in its place, and set NAME from a Secret under `env`." -}}
+{{- $remedy := "would put a secret in the pods' specs. Write ${NAME} in its place, and set NAME from a Secret under `env`." -}}
 {{- range $name, $value := $config.kafka -}}
   {{- if and (regexMatch "(password|passphrase|secret|key\\.pem|jaas\\.config)$" $name) (not (contains "${" (toString $value))) -}}
     {{- fail (printf "`%s` in config.kafka %s" $name $remedy) -}}
@@ -68,6 +71,37 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- set $config "http" (printf "%s:%d" .Values.http.host (int .Values.http.port)) | toYaml -}}
 {{- end }}
 
+{{/* A checksum of everything that the result of `streamfdr check` can depend on. */}}
+{{- define "streamfdr.inputs" -}}
+{{- $others := list .Values.env .Values.envFrom .Values.volumes .Values.volumeMounts (.Values.initContainers | default list) -}}
+{{- list (include "streamfdr.config" .) (include "streamfdr.image" .) $others | toJson | sha256sum -}}
+{{- end }}
+
+{{- define "streamfdr.image" -}}
+{{- $image := .Values.image -}}
+{{- $image.repository }}{{ with $image.digest }}@{{ . }}{{ else }}:{{ $image.tag | default $.Chart.AppVersion }}{{ end -}}
+{{- end }}
+
+{{/*
+The labels and annotations of a pod of `component`. The config is an annotation, which a volume
+shows as a file. So it belongs to the ReplicaSet, and no upgrade can change it under older pods.
+*/}}
+{{- define "streamfdr.podMetadata" -}}
+labels:
+  {{- include "streamfdr.release" . | nindent 2 }}
+  app.kubernetes.io/component: {{ .component }}
+  {{- with mergeOverwrite (dict) (.Values.commonLabels | default dict) (.Values.podLabels | default dict) }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
+annotations:
+  checksum/inputs: {{ include "streamfdr.inputs" . | quote }}
+  streamfdr/config: |
+    {{- include "streamfdr.config" . | nindent 4 }}
+  {{- with .Values.podAnnotations }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
+{{- end }}
+
 {{/* What every pod has. */}}
 {{- define "streamfdr.pod" -}}
 automountServiceAccountToken: false
@@ -76,15 +110,18 @@ securityContext: {{- toYaml .Values.podSecurityContext | nindent 2 }}
 {{- with include "streamfdr.serviceAccount" . }}
 serviceAccountName: {{ quote . }}
 {{- end }}
-{{- range $key := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
+{{- range $key := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" "initContainers" }}
 {{- with get $.Values $key }}
 {{ toYaml (dict $key .) }}
 {{- end }}
 {{- end }}
 volumes:
   - name: config
-    configMap:
-      name: {{ .configMap | default (include "streamfdr.name" .) }}
+    downwardAPI:
+      items:
+        - path: streamfdr.yaml
+          fieldRef:
+            fieldPath: metadata.annotations['streamfdr/config']
   - name: scratch
     emptyDir:
       sizeLimit: {{ .scratch | default "1Gi" }}
@@ -94,7 +131,7 @@ volumes:
 {{- end }}
 
 {{- define "streamfdr.container" -}}
-image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+image: {{ include "streamfdr.image" . | quote }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}
 terminationMessagePolicy: FallbackToLogsOnError
 {{- range $key := list "env" "envFrom" "resources" "securityContext" }}

@@ -1,31 +1,22 @@
 {{/*
 The pod template of a Job. It takes the chart's `Release`, `Chart` and `Values`, and:
   component   a label, and the container's name
-  args        for `streamfdr`, or for the script
-  script      optional: a shell script to run in place of `streamfdr`
-  configMap   optional: in place of the workers' own
+  command     optional: in place of `streamfdr`
+  args        optional
+  workingDir  optional
   scratch     optional: the size of /tmp
 */}}
 {{- define "streamfdr.task" -}}
 metadata:
-  labels:
-    {{- include "streamfdr.release" . | nindent 4 }}
-    app.kubernetes.io/component: {{ .component }}
-    {{- with .Values.podLabels }}
-    {{- toYaml . | nindent 4 }}
-    {{- end }}
-  {{- with .Values.podAnnotations }}
-  annotations: {{- toYaml . | nindent 4 }}
-  {{- end }}
+  {{- include "streamfdr.podMetadata" . | nindent 2 }}
 spec:
   {{- include "streamfdr.pod" . | nindent 2 }}
   restartPolicy: Never
   containers:
     - name: {{ .component }}
-      {{- with .script }}
-      command: {{- list "sh" "-c" . "sh" | toYaml | nindent 8 }}
+      {{- with pick . "command" "args" "workingDir" }}
+      {{- toYaml . | nindent 6 }}
       {{- end }}
-      args: {{- toYaml .args | nindent 8 }}
       {{- include "streamfdr.container" . | nindent 6 }}
 {{- end }}
 
@@ -35,11 +26,18 @@ spec:
 {{- $job := $values.job | default dict -}}
 {{- with $job.resources }}{{ $_ := set $values "resources" . }}{{ end -}}
 {{- with ($values.exports | default dict).claimName -}}
-  {{- $volume := dict "name" "streamfdr-exports" "persistentVolumeClaim" (dict "claimName" .) -}}
-  {{- $mount := dict "name" "streamfdr-exports" "mountPath" "/exports" -}}
-  {{- $_ := set $values "volumes" (append ($values.volumes | default list) $volume) -}}
-  {{- $_ := set $values "volumeMounts" (append ($values.volumeMounts | default list) $mount) -}}
+  {{- include "streamfdr.addClaim" (list $values . "/exports") -}}
 {{- end -}}
-{{- include "streamfdr.task" (dict "Release" .root.Release "Chart" .root.Chart "Values" $values
-      "component" .component "args" .args "script" .script "scratch" ($job.scratch | default "10Gi")) -}}
+{{- $own := dict "Release" .root.Release "Chart" .root.Chart "Values" $values "scratch" ($job.scratch | default "10Gi") -}}
+{{- range $key, $value := omit . "root" }}{{ $_ := set $own $key $value }}{{ end -}}
+{{- include "streamfdr.task" $own -}}
+{{- end }}
+
+{{/* Takes a copy of the values, a claim's name and a path, and adds the volume to that copy. */}}
+{{- define "streamfdr.addClaim" -}}
+{{- $values := first . -}}
+{{- $name := print "streamfdr-" (base (last .)) -}}
+{{- $volume := dict "name" $name "persistentVolumeClaim" (dict "claimName" (index . 1)) -}}
+{{- $_ := set $values "volumes" (append ($values.volumes | default list) $volume) -}}
+{{- $_ := set $values "volumeMounts" (append ($values.volumeMounts | default list) (dict "name" $name "mountPath" (last .))) -}}
 {{- end }}

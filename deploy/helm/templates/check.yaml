@@ -1,18 +1,10 @@
-# `helm test` runs `streamfdr check` with the workers' config, secrets and network policy.
+# `helm test` runs `streamfdr check` with the workers' config, secrets, identity and network policy.
+{{- $pod := include "streamfdr.task" (dict "Release" .Release "Chart" .Chart "Values" .Values
+      "component" "check" "args" (list "check" "-c" "/etc/streamfdr/streamfdr.yaml")) | fromYaml }}
+{{- $_ := set $pod.metadata "name" (print (include "streamfdr.name" .) "-check") }}
+{{- $_ := set $pod.metadata "namespace" .Release.Namespace }}
+{{- $_ := set $pod.metadata.annotations "helm.sh/hook" "test" }}
+{{- $_ := set $pod.metadata.annotations "helm.sh/hook-delete-policy" "before-hook-creation" }}
 apiVersion: v1
 kind: Pod
-metadata:
-  name: {{ include "streamfdr.name" . }}-check
-  namespace: {{ .Release.Namespace | quote }}
-  labels:
-    {{- include "streamfdr.labels" . | nindent 4 }}
-  annotations:
-    helm.sh/hook: test
-    helm.sh/hook-delete-policy: before-hook-creation
-spec:
-  {{- include "streamfdr.pod" . | nindent 2 }}
-  restartPolicy: Never
-  containers:
-    - name: check
-      args: [check, -c, /etc/streamfdr/streamfdr.yaml]
-      {{- include "streamfdr.container" . | nindent 6 }}
+{{ toYaml $pod }}

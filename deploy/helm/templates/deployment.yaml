@@ -1,3 +1,15 @@
+{{- $live := dict }}
+{{- if .Values.paused }}{{ $live = lookup "apps/v1" "Deployment" .Release.Namespace (include "streamfdr.name" .) }}{{ end }}
+{{- /*
+After `kubectl scale` or `kubectl edit`, Helm 4 may not set `replicas`. So a pause then deletes the
+Deployment, and the next upgrade makes one that is Helm's alone.
+*/}}
+{{- $scaledByHand := false }}
+{{- range dig "metadata" "managedFields" list $live }}
+{{- $foreign := or (eq (get . "subresource") "scale") (hasPrefix "kubectl" .manager) }}
+{{- if and $foreign (hasKey (dig "fieldsV1" "f:spec" dict .) "f:replicas") }}{{ $scaledByHand = true }}{{ end }}
+{{- end }}
+{{- if or .Values.keda.enabled (not $scaledByHand) }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -13,12 +25,12 @@ spec:
   KEDA stops running workers, and setting its field would be a conflict. But a new Deployment
   would start one worker before KEDA saw it, perhaps on state that is not yet restored.
   */}}
-  {{- $live := lookup "apps/v1" "Deployment" .Release.Namespace (include "streamfdr.name" .) }}
   {{- if not (dig "spec" "replicas" 0 $live) }}
   replicas: 0
   {{- end }}
   {{- end }}
-  # A new pod joins the group before an old one leaves, so one that cannot start stops the roll.
+  minReadySeconds: {{ hasKey .Values "minReadySeconds" | ternary .Values.minReadySeconds 10 }}
+  # A new pod is ready before an old one leaves, so one that cannot decide stops the roll.
   strategy:
     rollingUpdate:
       maxSurge: 1
@@ -28,26 +40,16 @@ spec:
       {{- include "streamfdr.workers" . | nindent 6 }}
   template:
     metadata:
-      labels:
-        {{- include "streamfdr.workers" . | nindent 8 }}
-        {{- with .Values.podLabels }}
-        {{- toYaml . | nindent 8 }}
-        {{- end }}
-      annotations:
-        checksum/config: {{ include "streamfdr.config" . | sha256sum | quote }}
-        {{- with .Values.podAnnotations }}
-        {{- toYaml . | nindent 8 }}
-        {{- end }}
+      {{- include "streamfdr.podMetadata" (dict "Release" .Release "Chart" .Chart "Values" .Values "component" "worker") | nindent 6 }}
     spec:
       {{- include "streamfdr.pod" . | nindent 6 }}
       terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
       topologySpreadConstraints:
-        - maxSkew: 1
-          topologyKey: kubernetes.io/hostname
-          whenUnsatisfiable: ScheduleAnyway
-          labelSelector:
-            matchLabels:
-              {{- include "streamfdr.workers" . | nindent 14 }}
+        {{- $overNodes := dict "maxSkew" 1 "topologyKey" "kubernetes.io/hostname" "whenUnsatisfiable" "ScheduleAnyway" }}
+        {{- $selector := dict "labelSelector" (dict "matchLabels" (include "streamfdr.workers" . | fromYaml)) }}
+        {{- range .Values.topologySpreadConstraints | default (list $overNodes) }}
+        {{- list (hasKey . "labelSelector" | ternary . (merge (dict) . $selector)) | toYaml | nindent 8 }}
+        {{- end }}
       containers:
         - name: worker
           args: [run, -c, /etc/streamfdr/streamfdr.yaml, --log-level, {{ .Values.logLevel }}]
@@ -68,3 +70,4 @@ spec:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
             timeoutSeconds: 5
+{{- end }}

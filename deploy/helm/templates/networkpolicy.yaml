@@ -11,12 +11,23 @@ spec:
     matchLabels:
       {{- include "streamfdr.release" . | nindent 6 }}
   policyTypes: [Ingress, Egress]
-  {{- /* A rule with an empty list of peers would let everybody in. */}}
-  {{- with .Values.networkPolicy.from }}
   ingress:
+    # The check before an upgrade asks the workers for their holds.
     - ports:
         - port: http
+      from:
+        - podSelector:
+            matchLabels:
+              {{- include "streamfdr.release" . | nindent 14 }}
+              app.kubernetes.io/component: upgrade-check
+    {{- /* A rule with an empty list of peers would let everybody in. */}}
+    {{- with .Values.networkPolicy.from }}
+    - ports:
+        - port: http
+        {{- if ($.Values.serve | default dict).enabled }}
+        - port: web
+        {{- end }}
       from: {{- toYaml . | nindent 8 }}
-  {{- end }}
+    {{- end }}
   {{- include "streamfdr.egress" . | nindent 2 }}
 {{- end }}

@@ -1,38 +1,30 @@
 {{- $check := .Values.upgradeCheck | default dict }}
 {{- $when := $check.when | default "auto" }}
 {{- $name := include "streamfdr.suffixed" (list . "upgrade-check") }}
-{{- $wanted := eq $when "always" }}
+{{- $workers := include "streamfdr.name" . }}
+{{- $events := eq $when "always" | ternary "pre-upgrade,pre-rollback" "" }}
 {{- /*
 A hook runs before anything else of the upgrade exists. So `auto` leaves out the cases in which the
 new config may need something that the upgrade itself brings: a parent chart's topics or Secrets,
-or another service account. Without a cluster to ask, as in `helm template`, it finds no workers.
+or another service account. Without a cluster to ask, as in `helm template`, it finds no Service.
+
+A rollback runs the hooks that its target was stored with, and Helm stores refused revisions too.
 */}}
-{{- if and (eq $when "auto") .Release.IsUpgrade (not (contains "/charts/" .Template.BasePath)) }}
-{{- $live := lookup "apps/v1" "Deployment" .Release.Namespace (include "streamfdr.name" .) }}
-{{- $serving := dig "status" "readyReplicas" 0 $live }}
-{{- $config := dig "spec" "template" "metadata" "annotations" "checksum/config" "" $live }}
-{{- $account := dig "spec" "template" "spec" "serviceAccountName" "" $live }}
-{{- $wanted = and $serving
-      (ne $config (include "streamfdr.config" . | sha256sum))
-      (eq $account (include "streamfdr.serviceAccount" .)) }}
+{{- $service := lookup "v1" "Service" .Release.Namespace $workers }}
+{{- if and (eq $when "auto") $service (not (contains "/charts/" .Template.BasePath)) }}
+{{- $live := lookup "apps/v1" "Deployment" .Release.Namespace $workers }}
+{{- $changed := ne (dig "spec" "template" "metadata" "annotations" "checksum/inputs" "" $live) (include "streamfdr.inputs" .) }}
+{{- $sameAccount := eq (dig "spec" "template" "spec" "serviceAccountName" "" $live) (include "streamfdr.serviceAccount" .) }}
+{{- $now := and (dig "status" "readyReplicas" 0 $live) $changed $sameAccount }}
+{{- $events = empty $now | ternary "pre-rollback" "pre-upgrade,pre-rollback" }}
 {{- end }}
-{{- if and $wanted (not (include "streamfdr.stopped" .)) }}
-apiVersion: v1
-kind: ConfigMap
-metadata:
-  name: {{ $name }}
-  namespace: {{ .Release.Namespace | quote }}
-  labels:
-    {{- include "streamfdr.labels" . | nindent 4 }}
-  annotations:
-    helm.sh/hook: pre-upgrade
-    helm.sh/hook-weight: "-1"
-    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
-data:
-  streamfdr.yaml: |
-    {{- include "streamfdr.config" . | nindent 4 }}
+{{- if and $events (not (include "streamfdr.stopped" .)) }}
+{{- /* Helm does not uninstall a hook, but Kubernetes deletes it with its owner. */}}
+{{- $owners := list }}
+{{- with $service }}
+{{- $owners = list (dict "apiVersion" "v1" "kind" "Service" "name" $workers "uid" .metadata.uid) }}
+{{- end }}
 {{- if .Values.networkPolicy.enabled }}
----
 # The release's own policy still has the old rules, and the new config may need the new ones.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -42,9 +34,12 @@ metadata:
   labels:
     {{- include "streamfdr.labels" . | nindent 4 }}
   annotations:
-    helm.sh/hook: pre-upgrade
+    helm.sh/hook: {{ $events }}
     helm.sh/hook-weight: "-1"
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+  {{- with $owners }}
+  ownerReferences: {{- toYaml . | nindent 4 }}
+  {{- end }}
 spec:
   podSelector:
     matchLabels:
@@ -52,8 +47,12 @@ spec:
       app.kubernetes.io/component: upgrade-check
   policyTypes: [Egress]
   {{- include "streamfdr.egress" . | nindent 2 }}
-{{- end }}
+    - to:
+        - podSelector:
+            matchLabels:
+              {{- include "streamfdr.workers" . | nindent 14 }}
 ---
+{{- end }}
 apiVersion: batch/v1
 kind: Job
 metadata:
@@ -62,12 +61,16 @@ metadata:
   labels:
     {{- include "streamfdr.labels" . | nindent 4 }}
   annotations:
-    helm.sh/hook: pre-upgrade
+    helm.sh/hook: {{ $events }}
     helm.sh/hook-delete-policy: before-hook-creation
     helm.sh/hook-output-log-policy: hook-succeeded,hook-failed
+  {{- with $owners }}
+  ownerReferences: {{- toYaml . | nindent 4 }}
+  {{- end }}
 spec:
+  {{- $seconds := $check.timeoutSeconds | default 200 | int }}
   backoffLimit: 0
-  activeDeadlineSeconds: 285  # Helm waits for 300
+  activeDeadlineSeconds: {{ add $seconds 85 }}
   ttlSecondsAfterFinished: 86400
   template:
     {{- /* An injected sidecar may never exit, and Helm would wait for it. */}}
@@ -80,13 +83,10 @@ spec:
     {{- $values := deepCopy .Values }}
     {{- $_ := set $values "podLabels" $labels }}
     {{- $_ := set $values "podAnnotations" $annotations }}
-    {{- $running := dict "name" "streamfdr-running" "configMap" (dict "name" (include "streamfdr.name" .) "optional" true) }}
-    {{- $mount := dict "name" "streamfdr-running" "mountPath" "/etc/streamfdr-running" "readOnly" true }}
-    {{- $_ := set $values "volumes" (append ($values.volumes | default list) $running) }}
-    {{- $_ := set $values "volumeMounts" (append ($values.volumeMounts | default list) $mount) }}
-    {{- $args := list "/etc/streamfdr/streamfdr.yaml" "/etc/streamfdr-running/streamfdr.yaml" }}
+    {{- with ($values.job | default dict).resources }}{{ $_ := set $values "resources" . }}{{ end }}
+    {{- $args := list (printf "%s.%s.svc" $workers .Release.Namespace) (int .Values.http.port | toString) (toString $seconds)
+          "/opt/streamfdr/entrypoint" "check" "-c" "/etc/streamfdr/streamfdr.yaml" }}
     {{- if $check.strict }}{{ $args = append $args "--strict" }}{{ end }}
-    {{- include "streamfdr.task" (dict "Release" .Release "Chart" .Chart "Values" $values
-          "component" "upgrade-check" "configMap" $name
-          "script" (.Files.Get "files/upgrade-check.sh") "args" $args) | nindent 4 }}
+    {{- include "streamfdr.task" (dict "Release" .Release "Chart" .Chart "Values" $values "component" "upgrade-check"
+          "command" (list "python" "-c" (.Files.Get "files/upgrade_check.py")) "args" $args) | nindent 4 }}
 {{- end }}
