@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pytest
 
-from streamfdr.worker.metrics import BUILD_INFO, METRICS
+from streamfdr.worker.metrics import BUILD_INFO, METRICS, POLICY_HELD
 from tests.deploy.tools import ALERTS, DASHBOARD, ROOT, RULES, run
 
 MINUTES = 90
@@ -261,4 +261,4 @@ def test_each_alert_has_its_runbook_entry():
 
 def test_the_dashboard_shows_every_metric():
     shown = re.findall(r"(streamfdr_\w+?)(?:_bucket)?\{", json.dumps(DASHBOARD))
-    assert set(shown) == {BUILD_INFO, *(metric.name for metric in METRICS)}
+    assert set(shown) == {BUILD_INFO, POLICY_HELD, *(metric.name for metric in METRICS)}

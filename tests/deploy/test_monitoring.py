@@ -106,6 +106,7 @@ def test_real_faults_raise_every_alert_and_fill_every_panel(kafka, stack, tmp_pa
         "stalled": new_policy(kafka),
         "waiting": new_policy(kafka, procedure="saffron-async"),
     }
+    policies["missing"] = new_policy(kafka) | {"input": unique("missing")}
     topic = {name: policy["input"] for name, policy in policies.items()}
     redis, address = stack.enter_context(Redis()), f"127.0.0.1:{free_port()}"
     at_once = [RULES["StreamfdrPartitionHeld"] | {"for": "0s"}]
@@ -150,6 +151,7 @@ def test_real_faults_raise_every_alert_and_fill_every_panel(kafka, stack, tmp_pa
 
     for alert, culprit in {
         "StreamfdrPartitionHeld": "held",
+        "StreamfdrTopicMissing": "missing",
         "StreamfdrLagGrowing": "held",
         "StreamfdrPartitionStalled": "stalled",
         "StreamfdrStreamDeaf": "all-null",
@@ -180,6 +182,7 @@ def test_real_faults_raise_every_alert_and_fill_every_panel(kafka, stack, tmp_pa
         assert label in shown(series)[0]
     run("promtool", "check", "metrics", text=worker.get("/metrics")[1])
 
+    del policies["missing"]  # it has never had a partition
     eventually(lambda: alerting("StreamfdrStateNotSaved"), set())
     redis.kill()
     eventually(lambda: alerting("StreamfdrStateNotSaved"), set(policies))
