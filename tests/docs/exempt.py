@@ -3,7 +3,7 @@
 # These are only parsed, and so is any streamfdr command inside them.
 NOT_RUN = {
     r"docker ": "it needs a container engine; tests/deploy runs what the containers would",
-    r"(kubectl|helm) ": "it needs pods; tests/deploy installs the chart on a real API server",
+    r"(kubectl|helm) ": "it needs a cluster; `python -m tests.cluster` starts one",
     r"kafka-console-consumer\.sh ": "Kafka's own tool, which does not come with its broker's jar",
     r"scripts/demo\b": "it installs into the clone; tests/cli/test_demo.py runs the demo",
     r"(scripts/test|pytest)\b": "it is this test suite",

@@ -44,7 +44,7 @@ def lines(block):
 def parse(line):
     """The files and modules that it names are ours, and so is a streamfdr command inside it."""
     subprocess.run(["bash", "-n", "-c", line], check=True)
-    words = shlex.split(line.partition(" > ")[0], comments=True)
+    words = shlex.split(re.split(" [<>] ", line)[0], comments=True)
     for word in words:
         if re.match(r"(scripts|tests|benchmarks|deploy/helm)\b", word):
             assert (ROOT / word).exists() or (ROOT / f"{word.replace('.', '/')}.py").exists(), line
