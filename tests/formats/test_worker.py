@@ -4,6 +4,7 @@ import pytest
 
 from tests.formats.producing import TEST, Schemas, avro, policy, record
 from tests.worker.rig import Rig, held
+from tests.worker.version_1 import earlier_release
 
 
 def send(rig, count, schema_id=1, to=0):
@@ -189,3 +190,17 @@ def test_a_new_epoch_carries_its_wealth_from_json_to_avro_and_waits_for_its_sche
     rig.run()
     thresholds = [answer["threshold"] for answer in rig.answers()]
     assert thresholds == [answer["threshold"] for answer in plain.uninterrupted(policy())]
+
+
+def test_a_zero_that_an_earlier_release_decided_is_recomputed_as_it_was():
+    schema = record(id="string", e_value="double")
+    schema["fields"][1]["default"] = 0
+    rig, schemas, chosen = Rig(), Schemas(schema), policy(format="avro", procedure="e-lond")
+    with earlier_release(2):
+        rig.stop(rig.start(chosen, schemas=schemas))
+        rig.send(avro(schema, {"id": "a"}))
+        rig.kill(rig.start(chosen, schemas=schemas, save_interval=1e9))
+    assert (rig.saved() or 0) < rig.seal().offset
+    rig.send(avro(schema, {"id": "b"}), avro(schema, {"id": "c", "e_value": 2}))
+    worker = rig.start(chosen, schemas=schemas)
+    assert (held(worker), offsets(rig), len(rig.read("dead"))) == ({}, [0, 2], 1)
