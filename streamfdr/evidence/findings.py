@@ -12,7 +12,7 @@ from streamfdr.evidence import formulas
 from streamfdr.evidence.arms import SAMPLE_RATIO
 from streamfdr.evidence.formulas import EFFECT, MISMATCH, Evidence, Floats
 
-# Version 3 of the rules appends these places to what `formulas.weigh` finds.
+# Version 3 of the rules appends these places to what `formulas.weigh_look` finds.
 UNITS = 6
 BASELINE = 7
 HAS_BASELINE = 8

@@ -30,7 +30,7 @@ LEAST_CHANGE = 1.02  # in the ratio of the arms' sizes, for a split to count as 
 # How far, as a share of a mean, rounding can move it: in 32 bits, and in a long sum of 64 bits.
 SINGLE_ROUNDING, SUM_ROUNDING = 1e-6, 1e-10
 
-# What `weigh` finds. A plain tuple, since there is one for every look. Its places:
+# What `weigh_look` finds. A plain tuple, since there is one for every look. Its places:
 Evidence = tuple[float, ...]
 P = 0
 EFFECT = 1
@@ -168,27 +168,6 @@ def weigh_look(
     return (min(1.0, p / part), d, error, r, 2 * part if side else part, 0.0)
 
 
-def weigh(
-    n0: float,
-    m0: float,
-    v0: float,
-    n1: float,
-    m1: float,
-    v1: float,
-    side: float,
-    share: float,
-    planned: float,
-    first: float,
-) -> Evidence:
-    """`weigh_look` for arms whose split stays as it is, and whose plan is a size or none."""
-    stage = NO_PLAN
-    if first != ONE_LOOK and planned:
-        stage = BEFORE_PLAN if n0 + n1 < planned else AT_PLAN
-    return weigh_look(
-        n0, m0, v0, n1, m1, v1, FROM_ARMS, side, share, planned, first, stage, 0.0, 0.0, 1.0
-    )
-
-
 def fill_intervals(evidence: Floats, thresholds: Floats, found: Floats) -> None:
     """Write each row's effect and its interval to `found`. What does not exist is left as it is."""
     for i in range(len(thresholds)):
@@ -202,7 +181,6 @@ def fill_intervals(evidence: Floats, thresholds: Floats, found: Floats) -> None:
 
 
 class Kernels(NamedTuple):
-    weigh: Callable[..., Evidence]
     weigh_look: Callable[..., Evidence]
     fill_intervals: Callable[[Floats, Floats, Floats], None]
 
@@ -213,7 +191,6 @@ def kernels() -> Kernels:
     from streamfdr.jit import compiler as c
 
     return Kernels(
-        c.kernel(weigh, (c.FLOAT,) * 10),
         c.kernel(weigh_look, (c.FLOAT,) * 15),
         c.kernel(fill_intervals, (c.FLOAT_TABLE, c.FLOATS_IN, c.FLOAT_TABLE)),
     )
@@ -237,7 +214,6 @@ def _plain(function: Callable[..., Evidence], *numbers: Any) -> Evidence:
 _PLAIN_TEST = 80e-6  # seconds: roughly what either function costs a test as plain Python
 _silent = np.errstate(all="ignore")  # as compiled code is
 _PLAIN = Kernels(
-    _silent(functools.partial(_plain, weigh)),
     _silent(functools.partial(_plain, weigh_look)),
     _silent(fill_intervals),
 )

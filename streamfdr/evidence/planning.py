@@ -55,7 +55,7 @@ def plan(
         difference, v0, v1 = lift * (mean or 1) / standard_deviation, 1.0, 1.0
     _require(0 < abs(difference) < 1e100, "`lift` must be a number other than 0.")
 
-    # For one unit in all: the effect's variance, and the larger one that `weigh` tests it with.
+    # For one unit in all: the effect's variance, and the larger one that a look is tested with.
     real = v0 / (1 - share) + v1 / share
     pooled = (1 - share) * v0 + share * v1 + share * (1 - share) * difference**2
     tested = max(real, pooled / (share * (1 - share)))

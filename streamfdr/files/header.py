@@ -7,7 +7,7 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, islice, pairwise
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ QUOTING = {
 }
 
 Rows = dict[int, list[str]]  # by line
+Marks = Callable[[Sequence[str]], list[str]]  # gives the names that mark a row as the header
 
 
 class Header(NamedTuple):
@@ -50,13 +51,19 @@ class Header(NamedTuple):
 def find(head: list[str], required: RequiredColumns, file: str) -> Header:
     used = [x for x in ("\t", ";", ",", "|", SPACES) if x == ";" or x in "".join(head)]
     tables = {separator: _rows(head, separator) for separator in used}  # ";" for one column
-    found = [x for sep, rows in tables.items() if (x := _header(rows, sep, required, head))]
-    if found and found[-1].separator == SPACES and _has_separator(found[-1], tables):
-        del found[-1], tables[SPACES]
-    if found:
-        best = max(found, key=Header.fit)
-        if doubt := _doubt(best, head):
+
+    def known_by(marks: Marks) -> Header | None:
+        found = [
+            x for sep, rows in tables.items() if (x := _header(rows, sep, required, head, marks))
+        ]
+        if found and found[-1].separator == SPACES and _has_separator(found[-1], tables):
+            del found[-1], tables[SPACES]
+        best = max(found, key=Header.fit, default=None)
+        if best and (doubt := _doubt(best, head)):
             raise InputError(f"{file}, line {best.line}: {doubt}")
+        return best
+
+    if best := known_by(required.evidence_columns):
         return best
     widths = [(rows, _width(rows)) for rows in tables.values()]
     names = max((next((x for x in y.values() if len(x) == n), []) for y, n in widths), key=len)
@@ -71,11 +78,13 @@ def find(head: list[str], required: RequiredColumns, file: str) -> Header:
         for (line, top), (_, below) in pairwise(islice(rows.items(), SAMPLE)):
             groups: Iterable[str] = accumulate(top, lambda last, cell: cell or last)  # if merged
             joined = [f"{x}.{y}" for x, y in zip(groups, below, strict=False) if x and y]
-            if found_joined := required.value_columns(joined):
+            if found_joined := required.evidence_columns(joined):
                 raise InputError(
                     f"{file}, line {line}: the header has two rows. Make it one row, with names "
                     f"such as {found_joined[0]!r}."
                 )
+    if best := known_by(required.value_columns):  # a table of starts and cancels
+        return best
     raise columns.no_values(names, required, file)
 
 
@@ -93,7 +102,7 @@ def _rows(head: list[str], separator: str) -> Rows:
 
 
 def _header(
-    rows: Rows, separator: str, required: RequiredColumns, head: list[str]
+    rows: Rows, separator: str, required: RequiredColumns, head: list[str], marks: Marks
 ) -> Header | None:
     named: Rows = {}  # the rows above the data that name the value's column
     widths: set[int] = set()  # of the rows so far that could be some table's header
@@ -103,7 +112,7 @@ def _header(
             shifted = len(row) > len(named[max(named)])  # by row names
             if any(is_number(cell) or cell == "NA" for cell in row[at : at + 1 + shifted]):
                 break
-        if values := required.value_columns(names := uncommented(row, separator)):
+        if values := marks(names := uncommented(row, separator)):
             # A cell of data may read `P` too, and a column of quantiles may be called 0.025.
             below_a_header = len(row) in widths and not cells.is_words(row)
             is_data = below_a_header or any(map(_is_fraction, row))
@@ -125,7 +134,7 @@ def _header(
 
     line = max(named, key=rank)
     names = named[line]
-    at = names.index(required.value_columns(names)[0])
+    at = names.index(marks(names)[0])
     header = Header(separator, line, names, at, below, len(names), False)
     top = 1 if columns.candidates(required.fields.p_value, [names[at]]) else math.inf
     return _explain_longer_rows(header, top, head[line - 1].startswith('"'))

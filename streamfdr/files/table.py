@@ -170,7 +170,7 @@ class Table:
             alike = len(set(names) & set(own)) > 1 or header.COMMENT.match(self._written[0])
             if len(names) != len(own) or not alike:
                 return False
-        if found := self._required.value_columns(names):
+        if found := self._required.evidence_columns(names):
             place = own.index(self._found.names[self._value])
             return names.index(found[0]) != place and (len(found[0]) > 1 or found[0] in own)
         return row[0] == self._written[0] == own[0] != ""

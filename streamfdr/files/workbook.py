@@ -68,7 +68,7 @@ class _Book:
         for name in names:
             sheet, scan = self._load(name)
             top = islice(_rows(sheet, scan), SAMPLE)
-            if any(required.value_columns(list(map(text, filter(None, row)))) for row in top):
+            if any(required.evidence_columns(list(map(text, filter(None, row)))) for row in top):
                 fitting.append(name)
             if fitting == [name] or not chosen or not chosen[2].height:
                 chosen = name, sheet, scan
@@ -145,7 +145,7 @@ def _unmerged(
                 spans.append((bottom, first, min(last, len(row) - 1), row[first]))
         for _, first, last, _ in spans if row else ():
             row[first + 1 : last + 1] = [MERGED] * (last - first)
-        if result is None and waiting and (found := required.value_columns([*map(text, row)])):
+        if result is None and waiting and (found := required.evidence_columns([*map(text, row)])):
             result = -1 if "control.n" in required.values else [*map(text, row)].index(found[0])
         yield row
 

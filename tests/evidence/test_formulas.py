@@ -18,6 +18,19 @@ DESIGNS = [
 ]
 
 
+def weigh(n0, m0, v0, n1, m1, v1, side, share, planned, first, by=formulas.weigh_look):
+    """For arms whose split stays as it is, and whose plan is a size or none."""
+    stage = formulas.NO_PLAN
+    if first != ONE_LOOK and planned:
+        stage = formulas.BEFORE_PLAN if n0 + n1 < planned else formulas.AT_PLAN
+    design = (side, share, planned, first, stage, 0.0, 0.0, 1.0)
+    return by(n0, m0, v0, n1, m1, v1, formulas.FROM_ARMS, *design)
+
+
+def compiled(*numbers):
+    return weigh(*numbers, by=formulas.kernels().weigh_look)
+
+
 def estimates(evidence, thresholds):
     return findings(evidence, thresholds, np.zeros(len(evidence), bool)).estimates
 
@@ -39,7 +52,7 @@ def test_a_critical_value_is_where_the_p_value_reaches_the_level(level):
 
 @pytest.mark.parametrize("side", [0.0, 1.0])
 def test_a_p_value_is_one_over_an_averaged_likelihood_ratio(side):
-    evidence = formulas.weigh(*arguments(3.5, side, 0.0, 2000.0))
+    evidence = weigh(*arguments(3.5, side, 0.0, 2000.0))
     z, prior = evidence[EFFECT] / evidence[ERROR], stats.norm(0, math.sqrt(10))
     ratio, _ = integrate.quad(
         lambda mean: math.exp(z * mean - mean**2 / 2) * prior.pdf(mean), 0 if side else -20, 20
@@ -50,8 +63,8 @@ def test_a_p_value_is_one_over_an_averaged_likelihood_ratio(side):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_compiled_and_interpreted_code_give_the_same_bits(design):
     rows = [arguments(z, *design) for z in np.linspace(-7, 7, 29).tolist()]
-    evidence = [formulas.weigh(*row) for row in rows]
-    assert [formulas.kernels().weigh(*row) for row in rows] == evidence
+    evidence = [weigh(*row) for row in rows]
+    assert [compiled(*row) for row in rows] == evidence
     thresholds, found = np.full(len(rows), 0.003), np.zeros((len(rows), 3))
     formulas.fill_intervals(np.array(evidence), thresholds, found)
     assert estimates(evidence, thresholds).tolist() == found.tolist()
@@ -59,7 +72,7 @@ def test_compiled_and_interpreted_code_give_the_same_bits(design):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_interval_of_a_discovery_excludes_zero(design):
-    evidence = [formulas.kernels().weigh(*arguments(z, *design)) for z in np.linspace(-7, 7, 999)]
+    evidence = [compiled(*arguments(z, *design)) for z in np.linspace(-7, 7, 999)]
     _, low, high = estimates(evidence, np.full(len(evidence), 0.003)).T
     found, excludes_zero = np.array(evidence)[:, P] <= 0.003, (low > 0) | (high < 0)
     assert found.any()
@@ -69,7 +82,7 @@ def test_the_interval_of_a_discovery_excludes_zero(design):
 
 
 def test_a_threshold_of_zero_gives_an_effect_and_no_interval():
-    [[effect, low, high]] = estimates([formulas.weigh(*arguments(1, 0, 0, 2000))], np.zeros(1))
+    [[effect, low, high]] = estimates([weigh(*arguments(1, 0, 0, 2000))], np.zeros(1))
     assert effect > 0
     assert math.isnan(low)
     assert math.isnan(high)
@@ -83,8 +96,8 @@ def test_a_null_test_seldom_crosses_at_any_look(side, share, rate, planned):
     sizes = [round(2000 * (1 - share)), round(2000 * share)]
     n0, n1 = (size * np.arange(1.0, looks + 1) for size in sizes)
     s0, s1 = (random.binomial(size, rate, (trials, looks)).cumsum(axis=1) for size in sizes)
-    weigh, crossed = formulas.kernels().weigh, 0
+    crossed = 0
     for m0, m1 in zip(s0 / n0, s1 / n1, strict=True):
         totals = np.array([n0, m0, m0 * (1 - m0), n1, m1, m1 * (1 - m1)]).T.tolist()
-        crossed += any(weigh(*row, side, 0.0, planned, 2000.0)[P] <= level for row in totals)
+        crossed += any(compiled(*row, side, 0.0, planned, 2000.0)[P] <= level for row in totals)
     assert crossed / trials <= level + 2 * math.sqrt(level * (1 - level) / trials)

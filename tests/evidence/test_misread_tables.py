@@ -236,3 +236,8 @@ def test_starts_and_cancels_need_no_totals(replay, tmp_path):
     assert "no column 'n_a'" in result.stderr
     assert run("replay", "-", stdin="type,id\nstart,a\ncancel,a\n").exit_code == 0
     assert "no column p_value" in run("replay", "-", stdin="type,id,x\nresult,a,0.1\n").stderr
+
+
+def test_a_list_of_ids_and_types_is_not_taken_for_the_table(replay):
+    result = replay(f"id,type\nbanner,7\n\n{FINAL}", "--fixed-size")
+    assert [x["discovery"] for x in answers(result)] == [True, False]
