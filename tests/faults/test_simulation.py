@@ -28,7 +28,7 @@ def test_exactly_once_holds_through_every_kind_of_fault():
     assert outcome["answers to bundles"] > 400
     assert outcome["open tests that ended after a change to relay"] > 0
     assert outcome["open tests that ended after a change to saffron-async"] > 0
-    for word in ("batch", "decisions", "lag", "cancelled", "expired"):
+    for word in ("batch", "decisions", "lag", "cancelled", "expired", "update", "retracted"):
         assert outcome[f"answers by relay with `{word}`"] > 50
     # Holding everything would satisfy exactly-once too.
     held = sum(count for name, count in outcome.items() if "held" in name)

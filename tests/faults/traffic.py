@@ -27,6 +27,7 @@ RULES = (
     {"procedure": "relay", "family": "key", "shares": {"b": 0.5, "*": 0.5}, "max_wait": 2_000},
     {"procedure": "relay", "family": "key", "forget_after": 2_000, "max_wait": 3_000},
     {"procedure": "relay", "params": {"lag": 1}, "evidence": "arms", "expire_after": 4_000},
+    {"procedure": "relay", "evidence": "arms", "family": TEAM, "shares": {"a": 0.5, "*": 0.5}},
 )
 MOST_PARTITIONS = 4
 RENAMED = Fields(id=("name",), old_names={"name": "id"})
@@ -100,6 +101,8 @@ class Producer:
 
     def _next(self, rules):
         event = self._look() if rules.evidence == "arms" else self._event(rules.procedure)
+        if self._sent and self._rng.random() < 0.04:
+            event = self._rng.choice(self._sent[-8:]) | {"type": "retract", "note": "wrong data"}
         if rules.procedure == "relay":
             event = self._with_extras(event)
         self._sent.append(event)
@@ -130,7 +133,19 @@ class Producer:
             return rng.choice(self._sent[-8:])
         if not self._experiments or rng.random() < 0.25:
             self._experiments.append(launch(rng, len(self._sent)))
-        return next_look(rng, rng.choice(self._experiments[-4:]))
+            design = self._experiments[-1]["fixed"]
+            if rng.random() < 0.3:
+                design["ends"] = self._clock.time() + 2
+            if rng.random() < 0.2:
+                return design | {"type": "start"}
+        event = next_look(rng, rng.choice(self._experiments[-4:]))
+        control, treatment = event["control"], event["treatment"]
+        if event["id"] % 5 == 0:
+            estimate = {"estimate": rng.gauss(0, 3), "standard_error": 1, "n": 2 * control["n"]}
+            return event | {"control": None, "treatment": None} | estimate
+        if rng.random() < 0.05:  # a ramp
+            return event | {"treatment": treatment | {"n": 3 * treatment["n"]}}
+        return event
 
     def _event(self, procedure):
         rng = self._rng
