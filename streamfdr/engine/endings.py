@@ -18,6 +18,8 @@ class Endings(StatePart):
 
     def __init__(self, size: int) -> None:
         self._size = size
+        # Whether this epoch took over every id that the policy's earlier epochs had.
+        self.carries_every_id = False
         self._by_name: OrderedDict[str, tuple[int, Ending]] = OrderedDict()  # with their serials
         self._next = self._saved_next = 0
         self._changed: set[str] = set()
@@ -44,7 +46,9 @@ class Endings(StatePart):
         self._changed.add(name)
 
     def fields(self) -> Iterator[Field]:
-        return map(self._field, self._by_name)
+        if self.carries_every_id:
+            yield b"%s:all" % PREFIX, b"true"
+        yield from map(self._field, self._by_name)
 
     def changes(self) -> Iterator[Change]:
         for serial in self._deleted:
@@ -59,6 +63,7 @@ class Endings(StatePart):
     def restore_in_slices(self, saved: Saved, totals: Totals) -> slices.Sliced[None]:
         decode = msgspec.json.Decoder(tuple[str, Ending]).decode
         fields = saved.pop(PREFIX, {})
+        self.carries_every_id = fields.pop(b"all", None) is not None
         serials = sorted(map(int, fields))
         for part in slices.ranges(len(serials)):
             for serial in serials[part]:

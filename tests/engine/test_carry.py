@@ -221,6 +221,15 @@ def test_no_test_can_start_again_in_the_new_epoch():
     assert found[1]["type"] == "update"
 
 
+def test_a_retraction_of_no_test_is_refused_only_while_every_id_is_known():
+    retract = {"type": "retract", "id": "x"}
+    run = Run(dedup_window=2).change(dedup_window=2)
+    assert reasons(run.step([retract])) == ["unknown_id"]
+    run.step([{"id": id, "p_value": 0.5} for id in "xyz"])
+    assert run.change(dedup_window=9).answers(retract)[0]["type"] == "retracted"
+    assert answers(Driver(policy(2), 0, 1).step(records([retract])))[0]["type"] == "retracted"
+
+
 def test_a_test_keeps_the_side_of_its_epoch():
     run = Run(evidence="arms", side="high")
     run.step([start("a")])

@@ -205,7 +205,15 @@ class Simulation:
             self.outcome["answers to bundles"] += sum(b'"decisions"' in x for x in written)
             by_relay = [x for x in written if b'"procedure":"relay"' in x]
             self.outcome["answers by relay"] += len(by_relay)
-            for word in ("batch", "decisions", "lag", "cancelled", "expired", "update", "retracted"):
+            for word in (
+                "batch",
+                "decisions",
+                "lag",
+                "cancelled",
+                "expired",
+                "update",
+                "retracted",
+            ):
                 found = sum(b'"%s"' % word.encode() in x for x in by_relay)
                 self.outcome[f"answers by relay with `{word}`"] += found
         judge.check_shares()

@@ -35,6 +35,7 @@ def carry(old: Partition, policy: Policy, seal: Seal) -> Sliced[Partition]:
             yield from _copy_window(old.processor.closed, new.processor.closed)
     yield from _copy_window(old.processor.ids, new.processor.ids)
     yield from _copy_endings(old.processor.endings, new.processor.endings)
+    new.processor.endings.carries_every_id = old.processor.remembers_every_id()
     for partition in finishing:
         # The present timeouts apply, so that raising one can keep a running test open.
         rules = structs.replace(

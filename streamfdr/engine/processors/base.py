@@ -85,7 +85,7 @@ class Processor(StatePart, ABC, Generic[A]):
             value, ending = self.ids.get(name), self.endings.get(name)
             if ending and ending.retracted and ending.value == value:
                 return None
-            if value is None and self._remembers_every_id():
+            if value is None and self.remembers_every_id():
                 raise Untestable(
                     "unknown_id",
                     f"There is no test {quote_json(event.id)} to retract. Send the id, the family "
@@ -98,8 +98,10 @@ class Processor(StatePart, ABC, Generic[A]):
         answers.notes = [event.note]
         return answers
 
-    def _remembers_every_id(self) -> bool:
-        return self._policy.epoch == 1 and self.ids.count <= self.ids.size > 0
+    def remembers_every_id(self) -> bool:
+        """Whether the window has had every test of every epoch, and has dropped none."""
+        has_had_all = self._policy.epoch == 1 or self.endings.carries_every_id
+        return has_had_all and self.ids.count <= self.ids.size > 0
 
     def _retract_open(self, event: Event, name: str) -> Answers:
         raise Untestable(

@@ -8,6 +8,7 @@
     open:<n>           `OpenTest`, the nth to be started
     design:<n>         `Design` of that test, once it has had a look or, from version 3, a start
     ended:<n>          the name and `Ending` of the nth test to be decided by a look, or retracted
+    ended:all          present if the epoch has carried every id that earlier epochs had
     batch:<n>          `OpenBatch`, the nth to be opened
     members:<n>:<k>    part k of that batch's tests, a list of `PendingTest`
     timer:<name>       under `relay` with `max_wait`, an open batch's place and time
