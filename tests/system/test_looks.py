@@ -1,4 +1,4 @@
-"""A year of looks with retractions on real servers: sent from a table, through `kill -9` and a lost Redis."""
+"""A year of looks with retractions on real servers, through `kill -9` and a lost Redis."""
 
 import csv
 import json
