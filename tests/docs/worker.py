@@ -25,7 +25,7 @@ def running(words, brokers):
     ends = [observer.get_watermark_offsets(each, PATIENCE)[1] for each in partitions]
 
     def caught_up():
-        assert not worker.logged("Partition held"), worker.output
+        assert not worker.logged(("Partition held", "Policy held")), worker.output
         return (
             len(worker.logged("Partition recovered")) >= len(partitions)
             and [each.offset for each in observer.committed(partitions, PATIENCE)] == ends

@@ -356,6 +356,9 @@ def run(folder, faults, events, rate, seed=1, servers=Kafka, proxied=False):
         running.enter_context(deployment)
         deployment.worker_class = ForkedWorker
         if network:
+            # Confirming a recovered offset takes some 15 round trips in one transaction. Through
+            # the proxies of a busy machine each can take a third of a second.
+            deployment.settings["kafka"]["transaction.timeout.ms"] = 10_000
             deployment.settings["kafka"]["bootstrap.servers"] = kafka.proxied_brokers
             deployment.settings["redis"] = f"redis://127.0.0.1:{network.proxy(redis, redis.port)}"
         chaos = Chaos(deployment, seed, network)

@@ -56,6 +56,21 @@ def test_a_slow_start_of_the_producer_is_resumed(kafka, monkeypatch):
     assert subject.connect(retrying=False).calls == 2
 
 
+def test_a_confirmation_that_outlasts_its_transaction_is_a_timeout(kafka):
+    """So the partition is held with that remedy, and does not just recover again and again."""
+    subject = new_writer(kafka, topic := kafka.create_topic())
+    membership = Consumer({"group.id": topic, "log_level": 0}).consumer_group_metadata()
+
+    def confirm():
+        with subject.pending_offsets([0], membership):
+            subject.lifetime = 0
+            raise KafkaException(KafkaError(KafkaError._FENCED))
+
+    with pytest.raises(CommitFailed) as failure:
+        confirm()
+    assert failure.value.cause == "timeout"
+
+
 def test_a_timed_out_transaction_is_freed_without_a_garbage_collection(kafka, monkeypatch):
     class Slow(Producer):
         def send_offsets_to_transaction(self, *_):

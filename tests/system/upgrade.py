@@ -151,7 +151,7 @@ def run(folder, commit, rate):
         holds = Counter(
             ("earlier" if number < WORKERS else "present", x["reason"])
             for number, worker in enumerate(deployment.workers)
-            for x in worker.logged("Partition held")
+            for x in worker.logged(("Partition held", "Policy held"))
         )
         print(
             f"{sum(flow.sent for flow in flows.values()):,} events; {verdict}; holds: {dict(holds)}"

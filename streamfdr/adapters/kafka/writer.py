@@ -132,15 +132,18 @@ class Writer:
     def pending_offsets(self, partitions: Iterable[int], membership: object) -> Iterator[None]:
         """Keep offsets for these partitions in an open transaction, which is then aborted."""
         offsets = [TopicPartition(self._policy.input, index, 0) for index in partitions]
+        began = time.monotonic()
         try:
             producer = self.connect()
+            began = time.monotonic()  # its start does not count towards the timeout
             producer.begin_transaction()
             self._send_offsets(producer, offsets, membership)
             yield
             self._call(producer.abort_transaction)
         except KafkaException as error:
+            late = time.monotonic() - began >= self.lifetime
             self._abort()
-            raise _failure(error.args[0]) from None
+            raise _failure(error.args[0], late) from None
 
     def _topics_of(self, transaction: Transaction) -> list[str]:
         results = transaction.results.values()
