@@ -74,7 +74,7 @@ class Candidate:
     def _config_hold(self) -> PolicyHold | None:
         deployment, admin = self._deployment, self._deployment.servers.admin
         topic = admin.topic(self.policy.input)
-        committed = admin.committed(deployment.group.name, self.policy.input)
+        committed = deployment.group.offsets(range(topic.partitions))
         holds, in_force = forecast(self.policy, topic, committed, self._header)
         self._expected = set(holds)
         stats, hold = {}, None

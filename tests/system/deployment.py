@@ -7,10 +7,12 @@ import time
 import urllib.error
 import urllib.request
 import uuid
+from functools import cached_property
 from pathlib import Path
 
 import yaml
 from confluent_kafka import (
+    Consumer,
     ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
@@ -173,11 +175,15 @@ class Policy:
         return {index: offset for index, offset in stable.items() if offset < ends[index]}
 
     def committed(self):
-        asked = self.kafka.admin.list_consumer_group_offsets(
-            [ConsumerGroupTopicPartitions(self.group)], request_timeout=10
-        )
-        found = asked[self.group].result().topic_partitions
-        return {p.partition: p.offset for p in found if p.topic == self.input}
+        """Through a consumer, as an admin client crashes the process if the coordinator moves."""
+        partitions = self.kafka.admin.list_topics(self.input, 10).topics[self.input].partitions
+        found = self._observer.committed([TopicPartition(self.input, i) for i in partitions], 10)
+        return {p.partition: p.offset for p in found if p.offset >= 0}
+
+    @cached_property
+    def _observer(self):
+        own = {"group.id": self.group, "isolation.level": "read_uncommitted"}
+        return Consumer(self.kafka.config() | own | {"enable.auto.commit": False}, logger=QUIET)
 
     def offsets_in_doubt(self):
         """Whether an open transaction has sent the group's offsets."""

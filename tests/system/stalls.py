@@ -142,7 +142,11 @@ def run(folder, names):
     addresses = {name: f"127.0.0.1:{free_port()}" for name in names}
     with ExitStack() as running:
         network = running.enter_context(Network())
-        kafka, redis = running.enter_context(KafkaCluster(network)), running.enter_context(Redis())
+        kafka = KafkaCluster(network)
+        for node in kafka.nodes:  # so that a busy machine moves no leader
+            node.settings["broker.session.timeout.ms"] = 30_000
+        running.enter_context(kafka)
+        redis = running.enter_context(Redis())
         prometheus = running.enter_context(Prometheus(addresses.values(), rules=rules))
         proxied = {"bootstrap.servers": kafka.proxied_brokers}
 

@@ -49,6 +49,16 @@ class Group:
         except MissingGroup:
             return None
 
+    def offsets(self, partitions: range) -> dict[int, Committed]:
+        """The offsets now. It waits for a coordinator that is moving, but for no transaction."""
+        with self._admin.clients.unavailable_on_error(f"read the offsets of {self.name!r}"):
+            return retry(
+                lambda: self._admin.offsets(self.name, self._topic, partitions, "read_uncommitted"),
+                when=_is_retriable,
+                seconds=_RETRY_SECONDS,
+                pause=0.2,
+            )
+
     def stable_offsets(self, partitions: Iterable[int] = ()) -> dict[int, Committed]:
         """The offsets of these partitions, or of all, once no open transaction can change them."""
         what = f"read the offsets of the group {self.name!r}"
