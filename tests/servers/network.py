@@ -2,15 +2,17 @@
 
 import asyncio
 import contextlib
+import os
+import socket
+import struct
 import threading
 from collections import deque
 from typing import NamedTuple
 
-import psutil
-
 from tests.servers.process import free_port
 
 CUT = float("inf")  # as a delay
+_NETLINK_SOCK_DIAG, _BY_FAMILY = 4, 20
 
 
 class Network:
@@ -78,15 +80,34 @@ class Network:
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
 
     def _identify_clients(self, connections):
-        """Look-ups are slow, so ask only the processes that have a fault with these servers."""
-        unknown = {each.addresses: each for each in connections if not each.client.pid}
+        """It holds up all traffic, so look only at processes with a fault with these servers."""
+        unknown = {each.socket: each for each in connections if not each.client.pid}
         servers = {each.server.pid for each in unknown.values()}
         pairs = [pair for a, b in self._delays for pair in ((a, b), (b, a))]
         for pid in {client for client, server in pairs if server in servers}:
-            with contextlib.suppress(psutil.Error):
-                for found in psutil.Process(pid).net_connections("tcp4"):
-                    if connection := unknown.get((found.laddr, found.raddr)):
-                        connection.client.pid = pid
+            for name in unknown.keys() & _open_files(pid):
+                unknown[name].client.pid = pid
+
+
+def _open_files(pid):
+    with contextlib.suppress(OSError):  # the process has ended
+        for descriptor in os.listdir(f"/proc/{pid}/fd"):
+            with contextlib.suppress(OSError):
+                yield os.readlink(f"/proc/{pid}/fd/{descriptor}")
+
+
+def _socket_name(local, remote):
+    """How a TCP socket shows among its process's files, or None if it is closed. See sock_diag(7).
+
+    Listing the machine's sockets instead, as psutil does, can take a tenth of a second each time.
+    """
+    hosts = (socket.inet_aton(host) for host, _ in (local, remote))
+    wanted = struct.pack("!HH16s16s4xq", local[1], remote[1], *hosts, -1)
+    request = struct.pack("=BB2xi", socket.AF_INET, socket.IPPROTO_TCP, -1) + wanted
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_DGRAM, _NETLINK_SOCK_DIAG) as kernel:
+        kernel.send(struct.pack("=IHH8x", 16 + len(request), _BY_FAMILY, 1) + request)
+        kind, inode = struct.unpack_from("=4xH78xI", kernel.recv(4096).ljust(88))
+    return f"socket:[{inode}]" if kind == _BY_FAMILY else None
 
 
 def _pid(host):
@@ -102,7 +123,8 @@ class _Connection:
         self.client.peer, self.server.peer = self.server, self.client
 
     def opened(self, transport):
-        self.addresses = transport.get_extra_info("peername"), transport.get_extra_info("sockname")
+        addresses = [transport.get_extra_info(name) for name in ("peername", "sockname")]
+        self.socket = all(addresses) and _socket_name(*addresses)  # the client's
         self.network._connections.add(self)
         self.server.pid = self._host.process and _pid(self._host)
         self.network._identify_clients([self])
