@@ -33,6 +33,7 @@ IDLE_POLL = 0.25
 BUSY_POLL = 0.02  # while some partition is due to be recovered, or is saving
 TOPIC_INTERVAL = 2.0
 BUSY_TOPIC_INTERVAL = 0.1  # while records are arriving
+SESSION_TIMEOUT = 45.0  # the client's default
 
 # In plain tests. Only bundles can fill a poll with more, and it is then committed in parts.
 TRANSACTION_LOAD = 100_000
@@ -56,7 +57,6 @@ class Worker:
     ) -> None:
         self.policy = policy
         self.assignment: dict[int, AssignedPartition] = {}
-        self.joined = False
         self.input_missing = False
         self.polled_at = clock.monotonic()
         self._transport = transport
@@ -66,7 +66,8 @@ class Worker:
         self._schemas = schemas
         self._key = StateKey(policy.name, 0, cluster, group, policy.epoch)
         self._log_fields = {"policy": policy.name}
-        self._rebalanced = False
+        self._rebalanced = self._in_group = self._cut_off = False
+        self._answered_at = clock.monotonic()  # by Kafka, about the input
         self._saves = SaveSchedule(policy.name, self.assignment, clock)
         self._tasks = [
             PeriodicTask(clock, GAUGE_INTERVAL, self._update_gauges),
@@ -77,6 +78,11 @@ class Worker:
         ]
         self._busy_topic_check = PeriodicTask(clock, BUSY_TOPIC_INTERVAL, self._check_topic)
         transport.subscribe(self)
+
+    @property
+    def joined(self) -> bool:
+        """A member with no partitions is not told when it drops out, so we infer that."""
+        return self._in_group and not (self._cut_off and not self.assignment)
 
     def run(self, stopping: Callable[[], bool]) -> None:
         try:
@@ -225,7 +231,7 @@ class Worker:
     # Rebalance callbacks. They run inside a poll, when no transaction is open.
 
     def assigned(self, partitions: list[int]) -> None:
-        self.joined = self._rebalanced = True
+        self._in_group = self._rebalanced = True
         for index in partitions:
             key = self._key._replace(partition=index)
             self.assignment[index] = AssignedPartition(
@@ -243,7 +249,7 @@ class Worker:
         self._give_up(partitions)
 
     def lost(self, partitions: list[int]) -> None:
-        self.joined = False
+        self._in_group = False
         self._give_up(partitions)
 
     def _give_up(self, partitions: list[int]) -> None:
@@ -292,14 +298,21 @@ class Worker:
             try:
                 topic = self._transport.topic()
             except MissingTopic:
-                self.input_missing = True
+                self._answered(input_missing=True)
                 raise
-            self.input_missing = False
+            except Unavailable:
+                self._cut_off = self._clock.monotonic() - self._answered_at > SESSION_TIMEOUT
+                raise
+            self._answered(input_missing=False)
             for assigned in self._in(Phase.LIVE):
                 try:
                     epochs.require_covered(self.policy, assigned.index, assigned.seal, topic)
                 except Hold as hold:
                     self._save_and_stop(assigned, hold)
+
+    def _answered(self, input_missing: bool) -> None:
+        self.input_missing, self._cut_off = input_missing, False
+        self._answered_at = self._clock.monotonic()
 
     def _update_gauges(self) -> None:
         for assigned in self._in(Phase.LIVE):

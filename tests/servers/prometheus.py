@@ -11,12 +11,12 @@ from tests.servers.programs import program
 class Prometheus(Server):
     """Each target gets `labels`. `rules` are evaluated as often as it scrapes."""
 
-    def __init__(self, targets, labels=None, rules=()):
+    def __init__(self, targets, labels=None, rules=(), interval="500ms"):
         super().__init__()
         self.address = f"127.0.0.1:{free_port()}"
         static = {"targets": list(targets), "labels": labels or {}}
         config = {
-            "global": {"scrape_interval": "500ms", "evaluation_interval": "500ms"},
+            "global": {"scrape_interval": interval, "evaluation_interval": interval},
             "scrape_configs": [{"job_name": "streamfdr", "static_configs": [static]}],
             "rule_files": ["rules.json"],
         }

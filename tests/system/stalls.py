@@ -94,16 +94,21 @@ def slow_spell(case):
     """Commits are slow for a while, and then take about a tenth of their timeout of 4 s."""
     policy = case.deployment.policy("spell")
     worker = case.start(**{"transaction.timeout.ms": 4000})
-    policy.wait_decided(timeout=TEN_MINUTES)
     with Flow(policy, case.deployment.folder / "events.jsonl", rate=500, pause=0.2) as flow:
-        case.delay_replies(worker, 0.4)
-        time.sleep(60)
+
+        def keeps_up():
+            """Records that are not tested make up 2%, and three seconds' worth are on their way."""
+            tested = worker.total("streamfdr_tests_total")
+            return tested and flow.sent - tested < 0.02 * flow.sent + 1500
+
+        case.wait_until(keeps_up, "it to keep up")
+        case.delay_replies(worker, 0.3)
+        time.sleep(30)
         case.delay_replies(worker, 0.1)
-        time.sleep(60)
-        behind = flow.sent - worker.total("streamfdr_tests_total")
-    # Records that are not tested make up 2%, and five seconds' worth may be on their way.
-    assert behind < 0.02 * flow.sent + 2500, (behind, flow.sent)
-    return f"{behind:,.0f} of {flow.sent:,} events untested a minute after the spell"
+        time.sleep(30)  # in which polls that stayed small would fall behind
+        began = time.monotonic()
+        case.wait_until(keeps_up, "it to catch up")
+    return f"it was keeping up {30 + time.monotonic() - began:.0f} s after the spell"
 
 
 def missing_topic(case):
@@ -147,7 +152,9 @@ def run(folder, names):
             node.settings["broker.session.timeout.ms"] = 30_000
         running.enter_context(kafka)
         redis = running.enter_context(Redis())
-        prometheus = running.enter_context(Prometheus(addresses.values(), rules=rules))
+        prometheus = running.enter_context(
+            Prometheus(addresses.values(), rules=rules, interval="10s")
+        )
         proxied = {"bootstrap.servers": kafka.proxied_brokers}
 
         def passes(name):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from streamfdr.errors import Unavailable
 from streamfdr.recovery.ports import CommitFailed, PollResult
 from streamfdr.worker.metrics import METRICS, ScrapeTime
 from tests.worker.rig import Rig, fail
@@ -58,3 +59,18 @@ def test_a_worker_that_lost_its_partitions_is_out_of_its_group_until_it_rejoins(
     assert not worker.joined
     worker.assigned([])
     assert worker.joined
+
+
+def test_a_member_with_no_partitions_is_out_of_its_group_in_a_long_outage():
+    rig = Rig()
+    rig.start()
+    idle = rig.start()
+    assert not idle.assignment
+    fail(rig.transports[idle], "topic", Unavailable("Kafka is down."), times=10**6)
+    rig.run(30)
+    assert idle.joined
+    rig.run(30)
+    assert not idle.joined
+    del rig.transports[idle].topic
+    rig.run(3)
+    assert idle.joined
