@@ -1,4 +1,4 @@
-"""A Prometheus that scrapes the addresses given, several times a second."""
+"""A Prometheus that scrapes the addresses given, by default twice a second."""
 
 import json
 from urllib.parse import urlencode
