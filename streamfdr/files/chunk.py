@@ -1,6 +1,7 @@
 """Consecutive rows of a file as columns. Every kind of file is read into this."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 from msgspec import Struct
@@ -8,6 +9,7 @@ from msgspec.json import encode
 
 from streamfdr.codec.json.flat import FlatRecords
 from streamfdr.codec.records import Records
+from streamfdr.files.numbers import Numbers
 
 CHUNK_ROWS = 4096
 
@@ -33,9 +35,12 @@ class Chunk(Struct):
 
     def take(self, rows: Sequence[int]) -> "Chunk":
         """These rows, in this order. The row -1 is a blank one."""
+        has_blank, getter = -1 in rows, itemgetter(*rows, 0, 0)  # which then always gives a tuple
 
-        def pick(column: Sequence[Any], blank: Any = None) -> list[Any]:
-            return [column[row] if row >= 0 else blank for row in rows] if column else []
+        def pick(column: Sequence[Any], blank: Any = None) -> Any:
+            if isinstance(column, Numbers):
+                return column.take(rows)
+            return list(getter([*column, blank] if has_blank else column)[:-2]) if column else []
 
         rest: Any = (
             self.given,

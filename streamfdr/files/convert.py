@@ -4,13 +4,14 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 from streamfdr.events import MAX_FEATURES
 from streamfdr.files import cells
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import Columns, RequiredColumns
+from streamfdr.files.numbers import Numbers
 
 TEXT = (
     "type",
@@ -119,8 +120,13 @@ class Converter:
     ) -> list[Any]:
         role = self._numeric[name]
         mark = self.mark(name)
-        values = values or cells.plain_numbers(column, mark)
         is_count = name in self._counts
+        if isinstance(column, Numbers) and mark != ",":
+            if listed := column.listed(as_integers=role not in REAL):
+                return listed
+            if not is_count:  # a count with a point may be in thousands
+                return list(map(_whole, column.listed(as_integers=False) or (), repeat("")))
+        values = values or cells.plain_numbers(column, mark)
         if values is None or (is_count and "." not in self._decimal and _has_thousands(column)):
             self._find_faults(name, column, problems)
             values = list(column)

@@ -3,8 +3,8 @@
 import json
 import re
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, repeat
 from typing import Any
 
 import msgspec
@@ -148,18 +148,23 @@ class JsonLines:
             counts[row] = next((len(x) for x in found if isinstance(x, list)), None)
         return counts
 
-    def output_cells(self, chunk: Chunk) -> list[Sequence[str]]:
-        """Each row's cell for each name in `header`. A line that is no event goes in the first."""
-        return [self._cells(self.read(x)[1] or {self.header[0]: x}) for x in chunk.cells[0]]
+    def output_cells(self, chunk: Chunk, tests: Iterable[int] = repeat(0)) -> list[Sequence[str]]:
+        """A column for each name in `header`. A line that is no event goes in the first.
 
-    def cells_of_tests(self, line: str, count: int) -> list[Sequence[str]]:
-        """Likewise, for each test of a bundle."""
-        bundle = self.read(line)[1]
-        return [self._cells(bundles.of_test(bundle, row, count)) for row in range(count)]
+        A line whose count in `tests` is not 0 is a bundle, and gives a row for each of its tests.
+        """
+        events: list[Event] = []
+        for line, count in zip(chunk.cells[0], tests, strict=False):
+            event = self.read(line)[1] or {self.header[0]: line}
+            if count:
+                events += [bundles.of_test(event, row, count) for row in range(count)]
+            else:
+                events.append(event)
+        return [[_cell(event.get(name)) for event in events] for name in self.header]
 
-    def _cells(self, event: Event) -> Sequence[str]:
-        cells = ("" if (x := event.get(name)) is None else x for name in self.header)
-        return [x if isinstance(x, str) else json.dumps(x) for x in cells]
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else "" if value is None else json.dumps(value)
 
 
 def _iso_times(value: Any) -> Any:

@@ -39,9 +39,9 @@ class Order:
         self._batch: Any = None
         self._batch_rows = self._longest_batch = 0
 
-    def see_columns(self, header: list[str], rows: Sequence[Sequence[str]]) -> None:
+    def see_columns(self, header: list[str], columns: Sequence[Sequence[str]]) -> None:
         """Note the columns of fractions by whose value or size the first rows are sorted."""
-        for name, column in zip(header[:WATCHED_COLUMNS], zip(*rows, strict=True), strict=False):
+        for name, column in zip(header[:WATCHED_COLUMNS], columns, strict=False):
             numbers: Floats = np.array(
                 [x for x in (cells.number(x, None) for x in column) if type(x) is float]
             )

@@ -1,18 +1,20 @@
 """Parquet files. Only the columns that are needed are read, a bounded part at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from streamfdr.files import columns
 from streamfdr.files.chunk import CHUNK_ROWS
 from streamfdr.files.columns import RequiredColumns, squash
 from streamfdr.files.lines import Lines
+from streamfdr.files.numbers import Numbers
 from streamfdr.files.order import RESULT, WATCHED_COLUMNS
 from streamfdr.files.typed import TypedTable, reading
 
 MAGIC = b"PAR1\x15"
 FRACTIONS = ("float", "double", "decimal")
 NUMBERS = ("int", "uint", *FRACTIONS)
+BINARY = ("int", "uint", "float", "double")  # the numbers that numpy has too
 PANDAS_INDEX = "__index_level_0__"
 PART_BYTES = 8 << 20
 FEW_ROWS = 64  # are read at a time if cells may be long, which the file's metadata does not show
@@ -72,8 +74,10 @@ def _flat(table: Any) -> Any:
     return table
 
 
-def _values(column: Any) -> list[Any]:
+def _values(column: Any) -> Sequence[Any]:
     """Databases write infinity as a date that Python lacks."""
+    if str(column.type).startswith(BINARY) and (numbers := Numbers.of(column.to_numpy())):
+        return numbers
     if str(column.type).startswith("timestamp"):  # Python's own have no nanoseconds
         times = column.cast("string").to_pylist()
         return [x if x is None or x[4] == "-" else OUT_OF_RANGE for x in times]

@@ -18,6 +18,7 @@ from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.columns import NEED_NO_VALUE, RequiredColumns, listed, no_values
 from streamfdr.files.file_warnings import SpellingCheck, ValueCheck
 from streamfdr.files.lines import Lines
+from streamfdr.files.numbers import LONGEST, Numbers
 from streamfdr.files.order import SAMPLE
 from streamfdr.files.overlap import starts_and_ends
 from streamfdr.files.table import Table
@@ -156,8 +157,9 @@ class EventTable:
         if self.looks:
             self.looks.add(chunk)
         for values in self._values if not self._checked else ():
-            head = self.source.output_cells(chunk.take(range(min(len(chunk), SAMPLE))))
-            values.order.see_columns(self.source.header, head)
+            source, head = self.source, chunk.take(range(min(len(chunk), SAMPLE)))
+            cells = source.output_cells(head) if isinstance(source, jsonl.JsonLines) else head.cells
+            values.order.see_columns(source.header, cells)
         self._checked += len(chunk)
         tests = chunk.unbundled()
         for watcher in self._watchers:
@@ -334,9 +336,11 @@ def _saved(file: IO[bytes]) -> Iterator[Chunk]:
 
 def _may_be_over_limit(chunk: Chunk) -> bool:
     """JSON may spell a character with six bytes, and a record repeats the columns' names."""
+    texts = [column for column in chunk.cells if not isinstance(column, Numbers)]
     room = MAX_RECORD_BYTES // 8 - sum(map(len, chunk.fields))
-    return sum(len("".join(column)) for column in chunk.cells) > room and (
-        sum(max(map(len, column)) for column in chunk.cells) > room
+    room -= LONGEST * (len(chunk.cells) - len(texts))
+    return sum(len("".join(column)) for column in texts) > room and (
+        sum(max(map(len, column)) for column in texts) > room
     )
 
 

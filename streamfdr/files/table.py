@@ -56,9 +56,6 @@ class Table:
         self._widths = {len(row): line for line, row in reversed(found.below.items())}
         self._is_uneven = False
 
-    def output_cells(self, chunk: Chunk) -> list[Sequence[str]]:
-        return list(zip(*chunk.cells, strict=True))
-
     def chunks(self, size: int) -> Iterator[Chunk]:
         while block := self._lines.take(size):
             numbers = range(self._lines.taken - len(block) + 1, self._lines.taken + 1)

@@ -1,7 +1,7 @@
 """Tables whose cells have types: Parquet and data frames, and what workbooks share with them.
 
 Each cell is spelt as in a CSV file with all its digits, so that every form of a table gives the
-same events.
+same events. A column of `Numbers` gives those events without being spelt.
 """
 
 import importlib
@@ -20,6 +20,7 @@ from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.convert import Converter
 from streamfdr.files.lines import Lines
+from streamfdr.files.numbers import Numbers
 
 
 def text(value: Any) -> str:
@@ -74,13 +75,19 @@ class TypedTable:
             if part[0]:
                 yield self._converter.chunk(range(count, count := count + len(part[0])), part)
 
-    def output_cells(self, chunk: Chunk) -> list[Sequence[str]]:
-        return list(zip(*chunk.cells, strict=True))
-
 
 def _spelt(part: Sequence[Sequence[Any] | None]) -> list[Sequence[str]]:
     blank = [""] * max((len(column) for column in part if column), default=0)
-    return [blank if column is None else list(map(text, column)) for column in part]
+    return [blank if column is None else _texts(column) for column in part]
+
+
+def _texts(column: Sequence[Any]) -> Sequence[str]:
+    if isinstance(column, Numbers):
+        return column
+    try:
+        return list(map(str.strip, column))
+    except TypeError:
+        return list(map(text, column))
 
 
 @contextmanager

@@ -3,11 +3,12 @@
 import re
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any, TypeVar
 
 import narwhals.stable.v2 as nw
+import numpy as np
 from narwhals.exceptions import NarwhalsError
 
 from streamfdr.config import load
@@ -15,11 +16,13 @@ from streamfdr.config.settings import Fields, Policy
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.chunk import CHUNK_ROWS
 from streamfdr.files.columns import RequiredColumns, candidates, squash
+from streamfdr.files.numbers import Numbers
 from streamfdr.files.order import RESULT
 from streamfdr.files.records import EventTable
 from streamfdr.files.table import ROW_NAMES
 from streamfdr.files.typed import TypedTable
-from streamfdr.replay.outcomes import Outcome, RowOutcomes, added_columns
+from streamfdr.procedures.interface import Floats
+from streamfdr.replay.outcomes import WORDS, RowOutcomes, added_columns
 from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
 
@@ -27,6 +30,7 @@ Frame = TypeVar("Frame")
 
 NAME = "The table"
 WHERE_GIVEN = ("wealth", "weight", "batch_level")  # added only under a rule that has them
+NUMERIC = (nw.Float32, nw.Float64, nw.Int8, nw.Int16, nw.Int32, nw.Int64, nw.UInt32, nw.UInt64)
 
 
 def decide(
@@ -57,7 +61,7 @@ def decide(
         raise InputError(f"{NAME} cannot be read: {error}") from None
     try:
         rows = _events(frame, RequiredColumns.by(policy, fixed_size))
-        outcomes, messages = _run(rows, policy)
+        outcomes, words, messages = _run(rows, policy)
     except (ConfigError, InputError) as error:
         raise type(error)(_for_python(str(error))) from None
     for message in messages:
@@ -66,13 +70,13 @@ def decide(
     names = list(added_columns(policy, rows))
     for name in WHERE_GIVEN:
         if name not in rows.columns.sources.values():
-            names += [name] * any(outcome.get(name) is not None for outcome in outcomes)
+            names += [name] * (not np.isnan(outcomes[name]).all())
     for name in set(names).intersection(frame.columns):
         kept = f"{name}_input"
         while kept in frame.columns:
             kept += "_input"
         frame = frame.rename({name: kept})
-    added = [_series(name, outcomes, frame.implementation) for name in names]
+    added = [_series(name, outcomes[name], words, frame.implementation) for name in names]
     result: Frame = frame.with_columns(added).to_native()
     return result
 
@@ -100,10 +104,10 @@ def _events(frame: Any, required: RequiredColumns) -> EventTable:
     header = [name for name, _ in given]
     index = _index_columns(frame, header)
     read = {column for _, name in required.names() for column in candidates(name, header)}
-    columns: list[list[Any] | None] = list(index.values())
+    columns: list[Sequence[Any] | None] = list(index.values())
     for name, series in given:
         if name in read or RESULT.fullmatch(squash(name)):  # the rows may be sorted by a result
-            columns.append(_listed(series))
+            columns.append(_numbers(series) or _listed(series))
         else:
             columns.append(None)
     parts = (
@@ -125,11 +129,18 @@ def _flat(name: str, column: Any, wanted: list[str]) -> Iterator[tuple[str, Any]
         yield name, column
 
 
+def _numbers(column: Any) -> Numbers | None:
+    is_plain = not isinstance(column, list) and isinstance(column.dtype, NUMERIC)
+    return Numbers.of(column.to_numpy()) if is_plain else None
+
+
 def _listed(column: Any) -> list[Any]:
     if isinstance(column, list):
         return column
-    pairs = zip(column.to_list(), column.is_null().to_list(), strict=True)
-    return [None if absent else value for value, absent in pairs]
+    values: list[Any] = column.to_list()
+    for row in np.flatnonzero(column.is_null().to_numpy()).tolist():
+        values[row] = None
+    return values
 
 
 def _index_columns(frame: Any, header: list[str]) -> dict[str, list[Any]]:
@@ -146,42 +157,45 @@ def _index_columns(frame: Any, header: list[str]) -> dict[str, list[Any]]:
     }
 
 
-def _run(rows: EventTable, policy: Policy) -> tuple[list[Outcome], list[str]]:
-    """Each row's outcome, and the warnings."""
+def _run(rows: EventTable, policy: Policy) -> tuple[dict[str, Floats], list[str], list[str]]:
+    """The columns to add, the words that their numbers stand for, and the warnings."""
     replay = Replay(policy, timestamp=int(time.time() * 1000))
     summary = Summary(rows, replay)
-    outcomes = RowOutcomes(policy, rows, added_columns(policy, rows) + WHERE_GIVEN)
-    found: list[Outcome] = []
+    names = added_columns(policy, rows) + WHERE_GIVEN
+    outcomes = RowOutcomes(policy, rows, names)
+    parts = [dict.fromkeys(names, np.empty(0))]
     first_problem = ""
     for chunk, steps in replay.run(rows.chunks()):
         outcomes.add(chunk, steps)
-        found += [outcome for _, outcome in outcomes.ready()]
+        parts += [part.columns for part in outcomes.ready()]
         for step in steps:
             summary.add(step)
             for bad in step.result.rejections[: not first_problem]:
                 problem = step.problem(bad.offset) or bad.message
                 first_problem = f"row {step.line(bad.offset)}: {problem}"
-    found += [outcome for _, outcome in outcomes.rest()]
+    parts += [part.columns for part in outcomes.rest()]
+    found = {name: np.concatenate([part[name] for part in parts]) for name in names}
     messages = summary.warnings()
     if first_problem:
-        count = sum(outcome["outcome"] in ("dead_letter", "expired") for outcome in found)
+        untested = np.isin(outcomes.words, ("dead_letter", "expired"))[found["outcome"].astype(int)]
         messages.append(
-            f"{count:,} of {len(found):,} rows were not tested; see `outcome` and `reason`. "
-            f"Counting from 1, the first is {first_problem}"
+            f"{untested.sum():,} of {len(untested):,} rows were not tested; see `outcome` and "
+            f"`reason`. Counting from 1, the first is {first_problem}"
         )
     if summary.duplicates and not replay.resolved.takes_looks:  # later looks are expected
         messages.append("Rows that repeat an id were not tested again; see `outcome`.")
-    return found, messages
+    return found, outcomes.words, messages
 
 
-def _series(name: str, outcomes: list[Outcome], backend: Any) -> Any:
+def _series(name: str, values: Floats, words: list[str], backend: Any) -> Any:
     """`discovery` is never null, so that it can select rows."""
-    values = [outcome.get(name) for outcome in outcomes]
     if name == "discovery":
-        return nw.new_series(name, list(map(bool, values)), nw.Boolean, backend=backend)
-    if name in ("outcome", "reason", "verdict"):
-        return nw.new_series(name, [x or "" for x in values], nw.String, backend=backend)
-    return nw.new_series(name, values, nw.Float64, backend=backend)
+        return nw.new_series(name, values == 1, nw.Boolean, backend=backend)
+    if name in WORDS:
+        return nw.new_series(name, words, nw.String, backend=backend)[
+            np.fmax(values, 0).astype(int)
+        ]
+    return nw.new_series(name, values, nw.Float64, backend=backend).fill_nan(None)
 
 
 def _for_python(message: str) -> str:

@@ -7,12 +7,13 @@ from streamfdr.events import Answer
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.records import EventFile
 from streamfdr.replay.comparison import Comparison, RuleResult
-from streamfdr.replay.outcomes import Position
 from streamfdr.replay.run import Step
 from streamfdr.replay.summary import Summary
 from streamfdr.report.page import About, render
 from streamfdr.report.tables import ComparedRule
 from streamfdr.report.tally import Tally
+
+Position = tuple[int, int, int | None]  # a record's partition and offset, and an index in it
 
 
 class FileReport:

@@ -1,24 +1,29 @@
 """Pairs each row of a table with what became of it, for `--format csv` and `streamfdr.decide`."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
-from itertools import groupby
-from typing import Any
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, count
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from streamfdr.codec import answers
 from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.config.settings import Policy
-from streamfdr.events import Answer
-from streamfdr.files.chunk import Chunk
+from streamfdr.engine.inputs import rows_of
+from streamfdr.engine.results import Answers
+from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.jsonl import JsonLines
 from streamfdr.files.records import EventTable
+from streamfdr.procedures.interface import Bools, Floats, Ints
 from streamfdr.replay.run import Step
 
 COLUMNS = ("outcome", "threshold", "discovery", "reason")
 ARMS_COLUMNS = ("p_value", "effect", "low", "high", "verdict", "n", "baseline", "confidence")
+WORDS = ("outcome", "reason", "verdict")  # the columns of text
 UNTESTED = ("update", "retracted")  # types of answer that compare nothing with a threshold
-
-Outcome = dict[str, Any]  # by the name of an added column; one that is left out has no value
-Position = tuple[int, int, int | None]  # a record's partition and offset, and an index in it
+_WHOLE, _ADDED = -1, -2  # in place of an index: a record as a whole; and one that has no row
 
 
 def added_columns(policy: Policy, table: EventTable) -> tuple[str, ...]:
@@ -28,104 +33,258 @@ def added_columns(policy: Policy, table: EventTable) -> tuple[str, ...]:
     return COLUMNS + tuple(x for x in ARMS_COLUMNS if x != "n" or x not in table.columns.header)
 
 
+class Rows(NamedTuple):
+    """Consecutive rows. NaN stands for an absent value, and a number for one of `words`."""
+
+    texts: list[str]  # as `spell` made them
+    columns: dict[str, Floats]
+
+
+class _Queue:
+    """An array that grows at its end and shrinks at its start, both cheaply."""
+
+    def __init__(self) -> None:
+        self._bytes = bytearray()
+        self.first = 0  # how many items have left
+
+    @property
+    def items(self) -> Floats:
+        """A view, which must be gone before the array is resized."""
+        return np.frombuffer(self._bytes)
+
+    def extend(self, items: Any) -> None:
+        self._bytes += np.ascontiguousarray(items, float).data
+
+    def drop(self, count: int) -> None:
+        del self._bytes[: 8 * count]
+        self.first += count
+
+
 class RowOutcomes:
     """Rows keep the table's order, so each is ready only when all earlier rows are.
 
-    `fields` names the fields of an answer to keep, besides its type and its discovery.
+    `names` are the columns to give. `spell` makes a text for each row from a table's cells.
     """
 
-    def __init__(self, policy: Policy, table: EventTable, fields: Sequence[str]) -> None:
-        self._table = table
-        self._fields = [name for name in fields if name not in ("outcome", "discovery")]
+    def __init__(
+        self,
+        policy: Policy,
+        table: EventTable,
+        names: Sequence[str],
+        spell: Callable[[list[Sequence[str]]], list[str]] | None = None,
+    ) -> None:
+        self._table, self._names, self._spell = table, names, spell
+        self._type_field = policy.rules.fields.type
         self._may_expire = bool(policy.rules.expire_after or policy.rules.forget_after)
-        self._waiting: deque[tuple[int, Position, Sequence[str]]] = deque()  # line, cells
-        self._outcomes: dict[Position, Outcome] = {}
-        self._starts: dict[tuple[int, str, str], Position] = {}  # of open tests that can expire
-        self._provisional: set[Position] = set()  # rows whose outcome may yet change
-        self._discoveries: dict[tuple[int, str, str], Position] = {}  # that may yet be retracted
+        self._codes: dict[str | None, int] = defaultdict(count(1).__next__, {None: 0})
+        # Of the rows that wait. One is `provisional` if its outcome may yet change.
+        self._columns = {name: _Queue() for name in (*names, "provisional")}
+        self._texts: list[str] = []
+        self._lines = _Queue()  # if the table has spans
+        # By partition and offset: a record's last row, and its last index.
+        self._records: dict[int, tuple[_Queue, _Queue]] = defaultdict(lambda: (_Queue(), _Queue()))
+        self._count = self._done = 0
+        self._starts: dict[tuple[int, str, str], int] = {}  # rows of open tests that can expire
+        self._discoveries: dict[tuple[int, str, str], int] = {}  # that may yet be retracted
+
+    @property
+    def words(self) -> list[str]:
+        return [word or "" for word in self._codes]
 
     def add(self, chunk: Chunk, steps: list[Step]) -> None:
-        """A bundle becomes a row for each of its tests, unless it is untested as a whole."""
-        source, types = self._table.source, self._table.types(chunk)
-        untested = {
-            (step.partition, x.offset, x.index) for step in steps for x in step.result.rejections
-        } | {(step.partition, *place) for step in steps for place in step.result.skipped}
-        rows = zip(
-            chunk.lines, chunk.partitions, chunk.offsets, source.output_cells(chunk), strict=True
-        )
-        for row, (line, partition, offset, cells) in enumerate(rows):
-            position = partition, offset, None
-            count = chunk.bundled[row] if chunk.bundled and position not in untested else None
-            if count and isinstance(source, JsonLines):
-                tests = enumerate(source.cells_of_tests(chunk.cells[0][row], count))
-                self._waiting += [(line, (partition, offset, index), x) for index, x in tests]
-            elif line:
-                self._waiting.append((line, position, cells))
-                if count == 0 or types[row] in ("tick", "close_batch"):
-                    self._outcomes[position] = {"outcome": "skipped"}
+        if chunk:
+            self._add_rows(chunk, steps)
         for step in steps:
             self._add_untested(step)
-            self._add_answers(step)
+            if parts := step.result.answers:
+                self._add_answers(step.partition, parts)
+
+    def _add_rows(self, chunk: Chunk, steps: list[Step]) -> None:
+        """A bundle becomes a row for each of its tests, unless it is untested as a whole."""
+        last = np.full(len(chunk), _WHOLE)
+        types = chunk.fields.get(self._type_field, ())
+        skipped = rows_of("tick", types) + rows_of("close_batch", types)
+        if chunk.bundled:
+            untested = {(step.partition, *x[:2]) for step in steps for x in _untested(step)}
+            for row, tests in enumerate(chunk.bundled):
+                if tests and (chunk.partitions[row], chunk.offsets[row], None) not in untested:
+                    last[row] = tests - 1
+            skipped += rows_of(0, chunk.bundled)
+        if 0 in chunk.lines:
+            last[rows_of(0, chunk.lines)] = _ADDED
+        sizes = np.maximum(last + 1, last == _WHOLE)
+        firsts = self._count + sizes.cumsum() - sizes
+        blank = np.full(total := int(sizes.sum()), np.nan)
+        self._count += total
+        for column in self._columns.values():
+            column.extend(blank)
+        self._set(firsts[skipped][last[skipped] == _WHOLE], outcome=self._codes["skipped"])
+        order = np.argsort(chunk.partitions, kind="stable") if steps[1:] else np.arange(len(chunk))
+        for step in steps:
+            own, order = order[: len(step.records)], order[len(step.records) :]
+            rows, lasts = self._records[step.partition]
+            done = bisect_left(rows.items, self._done)
+            for queue, values in ((rows, firsts[own] + last[own].clip(0)), (lasts, last[own])):
+                queue.drop(done)
+                queue.extend(values)
+        if self._table.has_spans:
+            self._lines.extend(np.repeat(chunk.lines, sizes))
+        if self._spell:
+            self._texts += self._spell(_cells(self._table, chunk, last))
+
+    def _rows(self, partition: int, offsets: Any, indexes: list[int | None]) -> Ints:
+        """The row of each test; -1 if it has none that still waits."""
+        rows, lasts = self._records[partition]
+        index: Any = _WHOLE
+        if indexes.count(None) < len(indexes):
+            index = np.array([_WHOLE if x is None else x for x in indexes])
+        at = np.asarray(offsets) - rows.first
+        if not len(rows.items):
+            return np.full(len(at), -1)
+        last = lasts.items[at.clip(0)]
+        found = (at >= 0) & np.where(index == _WHOLE, last == _WHOLE, index <= last)
+        return np.where(found, rows.items[at.clip(0)] - (last - index), -1).astype(np.int64)
+
+    def _set(self, rows: Any, **columns: Any) -> None:
+        """Each value is an array or one number. Rows that have left are passed over."""
+        at = np.atleast_1d(rows) - self._done
+        waits = None if (at >= 0).all() else at >= 0
+        for name, values in columns.items():
+            if name in self._columns and waits is None:
+                self._columns[name].items[at] = values
+            elif name in self._columns:
+                self._columns[name].items[at[waits]] = np.broadcast_to(values, at.shape)[waits]
+
+    def _coded(self, words: Iterable[str | None]) -> Floats:
+        return np.fromiter(map(self._codes.__getitem__, words), float)
 
     def _add_untested(self, step: Step) -> None:
         result = step.result
         repeats = zip(result.duplicates, result.duplicate_indexes, strict=True)
-        # A bundle's own `close_batch` can be a repeat too, and has no row.
-        untested = [
-            (*x, "duplicate", "") for x in repeats if x[1] is not None or not step.bundled(x[0])
-        ]
-        untested += [(x.offset, x.index, "dead_letter", x.reason) for x in result.rejections]
-        untested += [(*place, "skipped", "") for place in result.skipped]
-        for offset, index, outcome, reason in untested:
-            if step.line(offset):
-                position = step.partition, offset, index
-                self._outcomes[position] = {"outcome": outcome, "reason": reason}
+        if untested := [*((*x, "duplicate", None) for x in repeats), *_untested(step)]:
+            offsets, indexes, outcomes, reasons = map(list, zip(*untested, strict=True))
+            rows = self._rows(step.partition, offsets, indexes)
+            self._set(rows, outcome=self._coded(outcomes), reason=self._coded(reasons))
 
-    def _add_answers(self, step: Step) -> None:
-        for answer in step.pipeline.rows(step.result):
-            position = answer.partition, answer.offset, answer.index
-            self._outcomes[position] = outcome = {x: getattr(answer, x) for x in self._fields}
-            outcome["outcome"] = answer.type
-            if answer.type not in STILL_OPEN and answer.type not in UNTESTED:
-                outcome["discovery"] = answer.discovery
-            if self._table.has_retractions and answer.id is not None:
-                self._follow_retractions(answer, position)
-            if self._may_expire and answer.id is not None:
-                test = answer.partition, answer.family, str(answer.id)
-                if answer.type == "threshold":
-                    self._starts[test] = position
-                    self._provisional.add(position)
-                elif answer.type not in STILL_OPEN and test in self._starts:
-                    self._provisional.remove(self._starts.pop(test))
+    def _add_answers(self, partition: int, parts: list[Answers]) -> None:
+        rows = self._rows(
+            partition,
+            np.concatenate([_array(part.offsets) for part in parts]),
+            _joined(part.indexes for part in parts),
+        )
+        kinds = np.full(len(rows), self._codes["decision"])
+        if any(part.types for part in parts):
+            kinds = self._coded(_joined(map(answers.COLUMNS["type"].read, parts))).astype(int)
 
-    def _follow_retractions(self, answer: Answer, position: Position) -> None:
-        """The row of a discovery waits, since it is none if a later row retracts it."""
-        test = answer.partition, answer.family, str(answer.id)
-        if answer.discovery:
-            self._provisional.discard(self._discoveries.get(test))  # an id that was forgotten
-            self._provisional.add(position)
-            self._discoveries[test] = position
-        elif answer.type == "retracted" and (found := self._discoveries.pop(test, None)):
-            self._outcomes[found] |= {"discovery": False, "verdict": None, "reason": "retracted"}
-            self._provisional.remove(found)
+        def of_type(types: Sequence[str]) -> Bools:
+            found: Bools = np.array([word in types for word in self._codes])[kinds]
+            return found
 
-    def ready(self) -> Iterator[tuple[Sequence[str], Outcome]]:
-        """The cells and outcomes of the next rows whose outcomes can no longer change."""
-        while self._waiting and not self._table.has_spans:
-            _, position, cells = self._waiting[0]
-            if position not in self._outcomes or position in self._provisional:
+        columns: dict[str, Any] = {"outcome": kinds}
+        for name in self._names:
+            if name != "outcome":
+                columns[name] = values = self._column(name, parts)
+                if types := answers.COLUMNS[name].types:
+                    values[~of_type(types)] = np.nan
+        columns["discovery"][of_type(UNTESTED)] = np.nan
+        self._set(rows, **columns)
+        if self._may_expire or self._table.has_retractions:
+            self._follow(partition, parts, rows.tolist())
+
+    def _column(self, name: str, parts: list[Answers]) -> Floats:
+        given = list(map(answers.COLUMNS[name].read, parts))
+        if all(x is None for x in given):
+            return np.full(sum(len(part.ids) for part in parts), np.nan)
+        pairs = zip(given, parts, strict=True)
+        if name in WORDS:
+            return self._coded(_joined(x or [None] * len(part.ids) for x, part in pairs))
+        filled = [[np.nan] * len(part.ids) if x is None else x for x, part in pairs]
+        values = np.concatenate(filled).astype(float, copy=False)
+        values[np.isinf(values)] = np.nan
+        return values
+
+    def _follow(self, partition: int, parts: list[Answers], rows: list[int]) -> None:
+        """A start's row waits if it can expire, and a discovery's if it can be retracted."""
+        waits: dict[int, bool] = {}
+        retracted = []
+        for row, kind, family, name, is_discovery in zip(
+            rows,
+            _joined(map(answers.COLUMNS["type"].read, parts)),
+            _joined(part.families for part in parts),
+            _joined(part.ids for part in parts),
+            _joined(part.outcomes.discoveries.tolist() for part in parts),
+            strict=True,
+        ):
+            if name is None:
+                continue
+            test, ends = (partition, family, str(name)), kind not in STILL_OPEN
+            if self._table.has_retractions and ends and is_discovery:
+                waits[self._discoveries.get(test, -1)] = False  # an id that was forgotten
+                waits[row], self._discoveries[test] = True, row
+            elif kind == "retracted" and test in self._discoveries:
+                retracted.append(found := self._discoveries.pop(test))
+                waits[found] = False
+            if self._may_expire and kind == "threshold":
+                waits[row], self._starts[test] = True, row
+            elif ends and test in self._starts:
+                waits[self._starts.pop(test)] = False
+        self._set(np.array(list(waits), int), provisional=np.array(list(waits.values())))
+        self._set(np.array(retracted, int), discovery=0, verdict=0, reason=self._codes["retracted"])
+
+    def ready(self) -> Iterator[Rows]:
+        """The next rows whose outcomes can no longer change."""
+        while self._done < self._count and not self._table.has_spans:
+            waits = np.isnan(self._columns["outcome"].items[:CHUNK_ROWS])
+            waits |= self._columns["provisional"].items[:CHUNK_ROWS] == 1
+            if waits[0]:
                 return
-            self._waiting.popleft()
-            yield cells, self._outcomes.pop(position)
+            yield self._take(int(waits.argmax()) or len(waits))
 
-    def rest(self) -> Iterator[tuple[Sequence[str], Outcome]]:
+    def rest(self) -> Iterator[Rows]:
         """All other rows, once the table has ended. A start and an end are one row again."""
-        in_order = sorted(self._waiting, key=lambda x: x[0])
-        for _, records in groupby(in_order, lambda x: (x[0], x[1][2])):
-            outcome: Outcome = {"outcome": "open"}
-            for _, position, cells in records:  # noqa: B007
-                if outcome["outcome"] not in ("expired", "dead_letter"):
-                    outcome = self._outcomes.get(position, outcome)
-            if self._table.has_spans and outcome["outcome"] == "threshold":
-                outcome["outcome"] = "open"
-            yield cells, outcome
+        texts, columns = self._take(self._count - self._done)
+        outcomes, codes = columns["outcome"], self._codes
+        rows = np.arange(len(outcomes))
+        if self._table.has_spans:
+            starts = np.unique(lines := self._lines.items, return_index=True)[1]
+            ends = len(lines) - 1 - np.unique(lines[::-1], return_index=True)[1]
+            stands = np.isin(outcomes[starts], [codes["expired"], codes["dead_letter"]])
+            rows = np.where(stands | np.isnan(outcomes[ends]), starts, ends)
+            outcomes[outcomes == codes["threshold"]] = np.nan
+        outcomes[np.isnan(outcomes)] = codes["open"]
+        for first in range(0, len(rows), CHUNK_ROWS):
+            part = rows[first : first + CHUNK_ROWS]
+            picked = [texts[row] for row in part.tolist()] if texts else []
+            yield Rows(picked, {name: column[part] for name, column in columns.items()})
+
+    def _take(self, count: int) -> Rows:
+        rows = Rows(
+            self._texts[:count], {x: self._columns[x].items[:count].copy() for x in self._names}
+        )
+        del self._texts[:count]
+        for column in self._columns.values():
+            column.drop(count)
+        self._done += count
+        return rows
+
+
+def _cells(table: EventTable, chunk: Chunk, last: Ints) -> list[Sequence[str]]:
+    """The columns of a chunk's rows. `last` has each record's last index."""
+    if _ADDED in last:
+        chunk, last = chunk.take(np.flatnonzero(last != _ADDED).tolist()), last[last != _ADDED]
+    if isinstance(table.source, JsonLines):
+        return table.source.output_cells(chunk, (last + 1).tolist())
+    return chunk.cells
+
+
+def _untested(step: Step) -> Iterator[tuple[int, int | None, str, str | None]]:
+    yield from ((x.offset, x.index, "dead_letter", x.reason) for x in step.result.rejections)
+    yield from ((*place, "skipped", None) for place in step.result.skipped)
+
+
+def _joined(columns: Iterable[Iterable[Any]]) -> list[Any]:
+    return list(chain.from_iterable(columns))
+
+
+def _array(offsets: Sequence[int]) -> Any:
+    return np.arange(offsets.start, offsets.stop) if isinstance(offsets, range) else offsets

@@ -5,13 +5,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import BinaryIO, TextIO
 
+import numpy as np
+
 from streamfdr.codec.json.encode import JsonEncoder
 from streamfdr.config.settings import Policy
 from streamfdr.files.chunk import Chunk
+from streamfdr.files.numbers import spelt
 from streamfdr.files.records import EventFile
-from streamfdr.replay.outcomes import Outcome, RowOutcomes, added_columns
+from streamfdr.procedures.interface import Floats
+from streamfdr.replay.outcomes import WORDS, RowOutcomes, Rows, added_columns
 from streamfdr.replay.run import Step
-from streamfdr.report.escaping import printable, write_csv
+from streamfdr.report.escaping import csv_column, printable, write_csv, write_csv_header
 
 
 def redirect_to_null(stream: TextIO) -> None:
@@ -52,8 +56,8 @@ class CsvOutput:
     def __init__(self, stream: BinaryIO, policy: Policy, file: EventFile) -> None:
         self._stream = stream
         self._added = added_columns(policy, file)
-        self._outcomes = RowOutcomes(policy, file, self._added)
-        write_csv(stream, [[*file.source.header, *self._added]])
+        self._outcomes = RowOutcomes(policy, file, self._added, self._spell)
+        write_csv_header(stream, [*file.source.header, *self._added])
 
     def write(self, chunk: Chunk, steps: list[Step]) -> None:
         self._outcomes.add(chunk, steps)
@@ -63,12 +67,22 @@ class CsvOutput:
         self._print(self._outcomes.rest())
         self._stream.flush()
 
-    def _print(self, rows: Iterable[tuple[Sequence[str], Outcome]]) -> None:
-        write_csv(
-            self._stream,
-            [[*cells, *(_cell(outcome.get(x)) for x in self._added)] for cells, outcome in rows],
-        )
+    def _spell(self, columns: list[Sequence[str]]) -> list[str]:
+        cells = (csv_column(column, self._stream.isatty()) for column in columns)
+        return list(map(",".join, zip(*cells, strict=True)))
 
+    def _print(self, parts: Iterable[Rows]) -> None:
+        for texts, columns in parts:
+            write_csv(self._stream, [texts, *(self._cells(x, columns[x]) for x in self._added)])
 
-def _cell(value: object) -> str:
-    return "" if value is None else str(value).lower()  # so that True is `true`
+    def _cells(self, name: str, values: Floats) -> list[str]:
+        if name == "n":
+            return ["" if x != x else str(int(x)) for x in values.tolist()]
+        if name == "discovery":
+            words, values = ["", "false", "true"], values + 1
+        elif name in WORDS:
+            words = self._outcomes.words
+        else:
+            return spelt(values)
+        cells: list[str] = np.array(words, object)[np.fmax(values, 0).astype(int)].tolist()
+        return cells

@@ -1,10 +1,8 @@
 """Keeps users' text as text, in a terminal and in a spreadsheet."""
 
-import csv
-import io
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import BinaryIO
 
 from streamfdr.files.cells import is_number
@@ -27,7 +25,7 @@ def escape_formula(cell: str) -> str:
 
 
 def csv_column(cells: Sequence[str], on_terminal: bool) -> Sequence[str]:
-    """A column of text as `write_csv` would write it. One search clears most columns."""
+    """Cells that neither a spreadsheet nor a terminal will run. One search clears most columns."""
     if on_terminal:
         cells = list(map(printable, cells))
     if not _MAY_NEED_CARE.search("\0" + "\0".join(cells)):
@@ -38,16 +36,11 @@ def csv_column(cells: Sequence[str], on_terminal: bool) -> Sequence[str]:
     ]
 
 
-def write_csv(stream: BinaryIO, rows: list[list[str]]) -> None:
-    """Write rows that neither a spreadsheet nor a terminal will take for commands."""
-    if stream.isatty():
-        rows = [list(map(printable, row)) for row in rows]
-    text = io.StringIO()
-    # The writer quotes only the line ends that it uses, so give it both, and drop one after.
-    writer = csv.writer(text, lineterminator="\r\n")
-    for row in rows:
-        writer.writerow(map(escape_formula, row))
-        text.seek(text.tell() - 2)
-        text.write("\n")
-        text.truncate()
-    stream.write(text.getvalue().encode(errors="backslashreplace"))
+def write_csv(stream: BinaryIO, columns: Iterable[Sequence[str]]) -> None:
+    """Write columns as rows. Any that holds users' text must have come from `csv_column`."""
+    text = "\n".join([*map(",".join, zip(*columns, strict=True)), ""])
+    stream.write(text.encode(errors="backslashreplace"))
+
+
+def write_csv_header(stream: BinaryIO, names: Sequence[str]) -> None:
+    write_csv(stream, ([name] for name in csv_column(names, stream.isatty())))

@@ -9,7 +9,7 @@ import msgspec
 from rich.cells import cell_len
 
 from streamfdr.events import Answer
-from streamfdr.report.escaping import csv_column, printable, write_csv
+from streamfdr.report.escaping import csv_column, printable, write_csv, write_csv_header
 
 Chunk = tuple[list[bytes], list[int]]  # answers as JSON, and their times in milliseconds
 
@@ -63,14 +63,12 @@ class Present:
 def write_as_csv(stream: BinaryIO, chunks: Iterable[Chunk], data: Collection[str]) -> None:
     """`data` names the `passthrough` fields, which get a column each."""
     names = [*_MAIN, *_OTHER, *(f"data.{name}" for name in data)]
-    write_csv(stream, [["time", *("event_time" if name == "time" else name for name in names)]])
+    write_csv_header(stream, ["time", *("event_time" if x == "time" else x for x in names)])
     on_terminal = stream.isatty()
     for lines, times in chunks:
         columns = _columns(lines, data)
         columns["time"] = _isos(columns["time"])
-        cells = [_isos(times), *(_cells(columns[name], on_terminal) for name in names)]
-        text = "\n".join(map(",".join, zip(*cells, strict=True))) + "\n"
-        stream.write(text.encode(errors="backslashreplace"))
+        write_csv(stream, [_isos(times), *(_cells(columns[name], on_terminal) for name in names)])
 
 
 def write_table(stream: BinaryIO, chunks: Iterable[Chunk], present: Present) -> None:

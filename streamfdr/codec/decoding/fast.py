@@ -178,8 +178,11 @@ class FastDecoder(ABC):
             for name, column in columns.items():
                 for row in skipped:
                     column[row] = NO_EVENT if name == "type" else None
+        kinds = set(types)
         for name, needed_in in layout.needed_in.items():
-            if (column := columns[name]).count(None) > len(skipped):
+            if kinds.intersection(needed_in) and (column := columns[name]).count(None) > len(
+                skipped
+            ):
                 if name in layout.replaceable:
                     either = zip(column, columns["estimate"], strict=True)
                     column = [other if x is None else x for x, other in either]
