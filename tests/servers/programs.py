@@ -28,6 +28,7 @@ SOURCES = {
     "etcd": [("conda", "etcd"), ("apt", "etcd-server")],
     "docker-compose": [("conda", "docker-compose")],
     "bwrap": [("apt", "bubblewrap"), ("conda", "bubblewrap")],
+    "chromium": [("apt", "chromium")],
 }
 
 
