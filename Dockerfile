@@ -29,6 +29,8 @@ ENV PATH=/opt/streamfdr/venv/bin:$PATH NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=/t
 COPY --from=package /staged/opt/streamfdr /opt/streamfdr
 RUN NUMBA_CACHE_DIR=/opt/streamfdr/kernels python /opt/streamfdr/compile_kernels.py \
     && chmod -R a+rX /opt/streamfdr/kernels
+# For the database of `serve`. A new Docker volume takes the owner of the folder that it covers.
+RUN install -d -o 65532 -g 65532 /data
 USER 65532:65532
 EXPOSE 9464
 ENTRYPOINT ["/opt/streamfdr/entrypoint"]

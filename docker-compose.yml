@@ -1,4 +1,5 @@
-# The whole pipeline on one machine: `docker compose up --build`, then http://localhost:3000.
+# The whole pipeline on one machine: `docker compose up --build`, then http://localhost:3000 for the
+# dashboard, and http://localhost:9465 for the results.
 # Nothing here has a password, so every port is published on loopback only.
 name: streamfdr
 
@@ -82,6 +83,32 @@ services:
     depends_on:
       topics: {condition: service_completed_successfully}
 
+  results:
+    <<: *streamfdr
+    # It needs no token only because the port is published on loopback.
+    command:
+      - serve
+      - --config=/etc/streamfdr/streamfdr.yaml
+      - --db=/data/answers.db
+      - --listen=0.0.0.0:9465
+      - --proxy-does-login
+      - --allow-host=localhost
+    ports: [127.0.0.1:9465:9465]
+    volumes:
+      - ./deploy/compose:/etc/streamfdr:ro
+      - results:/data
+    restart: on-failure
+    depends_on:
+      topics: {condition: service_completed_successfully}
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - from urllib.request import urlopen; urlopen("http://127.0.0.1:9465/healthz")
+      interval: 5s
+      start_period: 60s
+
   prometheus:
     image: prom/prometheus:v3.5.0
     ports: [127.0.0.1:9090:9090]
@@ -117,4 +144,5 @@ services:
 volumes:
   kafka:
   redis:
+  results:
   prometheus:

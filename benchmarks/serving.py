@@ -30,7 +30,7 @@ def measure(bench, repeats):
     topics = {count: bench.load(_answers(count)) for count in (FEW, MANY)}
     found = defaultdict(list)
     for repeat in range(repeats):
-        bare = ["benchmarks.rivals.bare_reader", bench.kafka.brokers, topics[MANY], str(MANY)]
+        bare = ["benchmarks.rivals.reader", bench.kafka.brokers, topics[MANY]]
         found["bare"].append(_run(*bare)[0])
         config = _config(bench, topics[MANY])
         cpu, wall = _run("streamfdr", "decisions", "-c", config, "--format", "csv")

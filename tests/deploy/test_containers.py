@@ -108,6 +108,8 @@ def test_composes_services_create_topics_feed_decide_and_stop(image, compose, tm
         http = f"127.0.0.1:{free_port()}"
         here = {"kafka:19092": kafka.brokers, "redis://redis:6379": redis.url}
         here |= {"0.0.0.0:9464": http, "127.0.0.1:9464": http}
+        page = f"127.0.0.1:{free_port()}"
+        here |= {"0.0.0.0:9465": page, "127.0.0.1:9465": page, "/data/": "/tmp/"}
 
         def local(text):
             return re.sub("|".join(map(re.escape, here)), lambda found: here[found[0]], text)
@@ -123,13 +125,15 @@ def test_composes_services_create_topics_feed_decide_and_stop(image, compose, tm
                 [local(word) for word in command or own],
                 tmp_path,
                 user=image.user,
-                mounts={volume["target"]: volume["source"] for volume in service["volumes"]},
+                mounts={
+                    x["target"]: x["source"] for x in service["volumes"] if x["type"] == "bind"
+                },
                 scratch=service["tmpfs"][0],
                 environment=environment,
             )
 
-        def healthy():
-            with start("worker", compose["worker"]["healthcheck"]["test"][1:]) as check:
+        def healthy(name="worker"):
+            with start(name, compose[name]["healthcheck"]["test"][1:]) as check:
                 return check.wait() == 0
 
         def partitions_answered():
@@ -142,6 +146,11 @@ def test_composes_services_create_topics_feed_decide_and_stop(image, compose, tm
         with start("feeder"), start("worker") as worker:
             worker.wait_until(healthy, "its health check passed")
             worker.wait_until(lambda: partitions_answered() == 4, "every partition had answers")
+            with start("results") as results:
+                results.wait_until(lambda: healthy("results"), "its health check passed")
+                tests = f"http://{page}/api/policies/example/tests"
+                results.wait_until(lambda: json.loads(get(tests)[1])["tests"], "it listed tests")
+                assert results.stop() == 0, results.output
             assert worker.stop() == 0, worker.output
         assert not kafka.read("hypotheses.dead")
     assert kernels(worker.scratch) == kernels(image.home), "The worker had to compile."

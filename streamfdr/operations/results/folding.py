@@ -18,6 +18,7 @@ Name = tuple[int, str, str | None]  # an input partition, a family and an id
 
 _ENDINGS = ("decision", "cancelled", "expired")
 _KNOWN = (*_ENDINGS, "threshold", "progress", "update", "retracted")
+_UNENDED = "SELECT id FROM tests# INDEXED BY unended# WHERE ending IS NULL"
 _PLAIN_TESTS = """
     INSERT INTO tests# SELECT number, source, family, id,
         iif(found = '', 'no_discovery', 'discovery'), iif(found IN ('', 'discovery'), NULL, found),
@@ -107,10 +108,9 @@ def fold(tables: Tables, added: Added) -> None:
     """A test whose only answer is its decision is copied by SQLite, and never is an object here."""
     answers, ids = added.answers, added.ids
     followed = {id for id, x in zip(ids, answers, strict=True) if x.type != "decision"}
-    if tables.run("SELECT 1 FROM tests# INDEXED BY unended# WHERE ending IS NULL").fetchone():
-        query = "SELECT id FROM tests# INDEXED BY unended# WHERE ending IS NULL AND id IN ({})"
-        others = set(ids) - followed
-        followed.update(id for [id] in tables.run(query.format(_marks(others)), *others))
+    if tables.run(_UNENDED).fetchone() and (others := set(ids) - followed):
+        query = f"{_UNENDED} AND id IN ({_marks(others)})"
+        followed.update(id for [id] in tables.run(query, *others))
     counts = Counter[tuple[str, str | None]]()
     plain, rest = added, added.take([])
     if followed:
