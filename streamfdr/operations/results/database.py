@@ -42,7 +42,7 @@ _OF_A_POLICY = """
     CREATE INDEX by_status# ON tests# (status);
     CREATE INDEX by_time# ON tests# (time);
     CREATE INDEX by_verdict# ON tests# (verdict) WHERE verdict NOT NULL;
-    CREATE INDEX unended# ON tests# (id) WHERE ending IS NULL;
+    CREATE INDEX unended# ON tests# (id) WHERE ending IS NULL OR ending = retraction;
     CREATE TABLE later_answers# (test INTEGER, answer INTEGER, PRIMARY KEY (test, answer))
         WITHOUT ROWID;
     CREATE TABLE counts# (family TEXT, kind TEXT, tests INTEGER, PRIMARY KEY (family, kind))

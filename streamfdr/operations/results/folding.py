@@ -18,7 +18,8 @@ Name = tuple[int, str, str | None]  # an input partition, a family and an id
 
 _ENDINGS = ("decision", "cancelled", "expired")
 _KNOWN = (*_ENDINGS, "threshold", "progress", "update", "retracted")
-_UNENDED = "SELECT id FROM tests# INDEXED BY unended# WHERE ending IS NULL"
+# Only a retraction has ended some of them, and their decisions may yet come from another partition.
+_UNENDED = "SELECT id FROM tests# INDEXED BY unended# WHERE (ending IS NULL OR ending = retraction)"
 _PLAIN_TESTS = """
     INSERT INTO tests# SELECT number, source, family, id,
         iif(found = '', 'no_discovery', 'discovery'), iif(found IN ('', 'discovery'), NULL, found),
