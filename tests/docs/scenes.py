@@ -72,6 +72,7 @@ def second_config(shell):
 # For each page, what happens before the first block that has these words.
 SCENES = {
     "how-to/files.md": {"streamfdr send": deployed},
+    "how-to/results.md": {"streamfdr serve": decided},
     "holds.md": {
         "streamfdr check": decided,
         "state rebuild": offsets_lost,

@@ -11,6 +11,7 @@ import uuid
 
 from tests.data import ROOT
 from tests.docs.worker import running
+from tests.servers import Process, free_port
 
 # Nothing else is on the PATH, so no example can call a client that has a default address.
 TOOLS = ["bash", "cat", "cut", "curl", "grep", "sh"]
@@ -23,7 +24,7 @@ STREAMFDR = """\
 #!/bin/sh
 case $1 in
 run) exec python -m tests.docs.worker "$@" --brokers "${KAFKA:?}" --redis "${REDIS:?}" ;;
-check | audit | decisions | explain | state)
+check | audit | decisions | explain | serve | state)
   set -- "$@" --brokers "${KAFKA:?}" --redis "${REDIS:?}" ;;
 send) set -- "$@" --brokers "${KAFKA:?}" ;;
 init | replay | simulate | procedures) ;;
@@ -53,7 +54,7 @@ class Shell:
             "REDIS": redis.url if redis else "",
         }
         self.suffix = uuid.uuid4().hex[:8]
-        self.background, self._worker_address = contextlib.ExitStack(), None
+        self.background, self._addresses = contextlib.ExitStack(), {}
 
     def localise(self, script):
         """Our addresses for the manual's, and topics of this page's own on the shared broker."""
@@ -61,8 +62,8 @@ class Shell:
             script = script.replace("localhost:9092", self.kafka.brokers)
             script = script.replace("redis://localhost:6379", self.redis.url)
             script = re.sub(r"(--(?:input|output|topic) \S+)", rf"\1-{self.suffix}", script)
-        if self._worker_address:
-            script = script.replace("localhost:9464", self._worker_address)
+        for usual, ours in self._addresses.items():
+            script = script.replace(usual, ours)
         assert "localhost" not in script
         return script
 
@@ -72,12 +73,19 @@ class Shell:
         words += ["--brokers", self.kafka.brokers, "--redis", self.redis.url]
         worker = self.background.enter_context(running(words, self.kafka.brokers))
         worker.wait_saved()  # its metrics are then up to date
-        self._worker_address = worker.wait_logged("Started.")[0]["http"]
+        self._addresses["localhost:9464"] = worker.wait_logged("Started.")[0]["http"]
+
+    def start_serving(self, command):
+        address = self._addresses["localhost:9465"] = f"127.0.0.1:{free_port()}"
+        words = [*shlex.split(command, comments=True), "--listen", address]
+        server = Process(words, self.folder / "serve.log", cwd=self.folder, env=self._environment)
+        self.background.enter_context(server)
+        server.wait_until(lambda: address in server.output, "it to listen")
 
     def run(self, script):
         """Every command must succeed. A question is answered with yes."""
         if script.endswith(LEFT_RUNNING):
-            self.start_worker(script)
+            (self.start_serving if "streamfdr serve" in script else self.start_worker)(script)
             return ""
         done = subprocess.run(
             ["bash", "-eu", "-o", "pipefail", "-c", self.localise(script)],

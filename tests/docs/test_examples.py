@@ -24,7 +24,7 @@ from tests.docs.shell import Shell
 from tests.servers import Redis
 
 BLOCKS = [block for page in PAGES for block in blocks(page)]
-NEEDS_SERVERS = re.compile(r"(?m)^streamfdr (run|check|send|audit|decisions|explain|state)\b")
+NEEDS_SERVERS = re.compile(r"(?m)^streamfdr (run|check|send|audit|decisions|explain|serve|state)\b")
 VARIABLES = {
     "CLIENT_SECRET": "x",
     "KAFKA_BROKERS": "kafka:9093",

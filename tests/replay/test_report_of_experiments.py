@@ -1,0 +1,92 @@
+"""The report tells of A/B tests as their owner means them."""
+
+import io
+import json
+from csv import reader
+
+import pytest
+
+from streamfdr.report import listing
+from streamfdr.report.escaping import write_csv
+from streamfdr.report.standing import effect, level
+from tests.replay.running import answers, config, replay
+from tests.replay.test_report import Page
+
+
+def look(id, day, n, control, treatment, treated=None, **more):
+    arms = {"control": {"n": n, "successes": control}}
+    arms["treatment"] = {"n": treated or n, "successes": treatment}
+    return {"id": id, "at": f"2024-03-{day:02}", **arms, **more}
+
+
+def report(tmp_path, events, **policy):
+    path, data = config(tmp_path, policy), "\n".join(map(json.dumps, events))
+    result = replay(data, "-c", path, "--report", tmp_path / "r.html", procedure=None)
+    assert result.exit_code == 0, result.stderr
+    return Page(tmp_path / "r.html").texts, answers(result)
+
+
+@pytest.mark.parametrize("procedure", ["relay", "saffron-async"])
+def test_wins_and_harms_lead_with_their_latest_effects_and_own_dates(tmp_path, procedure):
+    better = {"faded": "high", "errors": "low", "latency": "low", "wrong": "high", "open": "high"}
+    events = [look(id, 1, 1000, 100, 100, better=x) for id, x in better.items()]
+    events += [
+        look("ramped", 1, 9000, 900, 100, treated=1000),
+        look("faded", 2, 10_000, 1000, 1500),
+        look("errors", 2, 10_000, 1000, 1400),
+        look("latency", 3, 10_000, 1000, 700),
+        look("wrong", 3, 10_000, 1000, 2000),
+        look("open", 3, 2000, 200, 202),
+        look("open", 4, 3000, 300, 306),
+        look("open", 3, 2000, 200, 202),
+        look("ramped", 4, 14_000, 1400, 600, treated=6000),
+        look("faded", 5, 100_000, 10_000, 9000),
+        {"type": "retract", "id": "wrong", "at": "2024-03-06", "note": "<b>twice</b>"},
+    ]
+    rules = {"procedure": procedure, "evidence": "arms", "fields": {"time": "at"}}
+    texts, written = report(tmp_path, events, **rules)
+
+    def row(id):
+        return texts[texts.index(id) + 1 :]
+
+    assert "2 wins and 1 harm in 6 tests so far." in texts
+    assert texts.index("latency") < texts.index("Harms: the treatment did worse")
+    assert texts.index("errors") > texts.index("Harms: the treatment did worse")
+    won = next(x for x in written if x["id"] == "faded" and x["type"] == "decision")
+    interval = f"{won['low'] * 1000:+.1f}% to\xa0{won['high'] * 1000:+.1f}%"
+    assert row("faded")[:7] == [
+        *("+50.0%", interval, level(won["confidence"])),
+        *("−10.0%", "turned", "+0.0500", "2 Mar 2024"),
+    ]
+    assert (row("latency")[0], row("open")[0]) == ("−30.0%", "+2.0%")
+    assert texts.count("wrong") == 1 and row("wrong")[1].endswith("The note says: <b>twice</b>")
+    assert "Begin a new test" in row("ramped")[1]
+    page = " ".join(texts)
+    assert "1 Mar 2024 to 6 Mar 2024" in page and "Retracted discoveries do not count: 1" in page
+    assert ("also covers the wins alone" in page) == (procedure == "relay")
+    assert ("covers wins and harms together" in page) == (procedure != "relay")
+
+
+def test_a_retracted_p_value_leaves_the_discoveries(tmp_path):
+    events = [{"id": f"t{i}", "p_value": 0.5 if i > 1 else 1e-9} for i in range(12_000)]
+    texts, _ = report(tmp_path, [*events, {"type": "retract", "id": "t0"}])
+    assert "1 of 12,000 tests holds up." in texts
+    assert texts.index("t1") < texts.index("Tests with no result, and why") < texts.index("t0")
+
+
+def test_figures_are_never_shown_as_more_than_they_are():
+    levels = [level(x) for x in (0.9, 0.95, 0.99894, 0.99999, 1.0, 0.0)]
+    assert levels == ["90%", "95%", "99.89%", "99.999%", "99.99999999%", "0%"]
+    effects = [effect(0.5, -10), effect(-2e-5, 1), effect(0.5, 0), effect(0.5, None)]
+    assert effects == ["+5.0%", "−0.00200%", "+0.500", "+0.500"]
+
+
+@pytest.mark.parametrize("text", ["=1", "a;-b", " \t@x", "-1", "a,b", '"+x', "a\r\n=b", "null", ""])
+def test_csv_by_columns_escapes_as_csv_by_rows_does(text):
+    listed, expected = io.BytesIO(), io.BytesIO()
+    lines = [json.dumps({"id": id, "data": {"x": id}}).encode() for id in (text, 7, None)]
+    listing.write_as_csv(listed, [(lines, [-1] * 3)], ["x"])
+    header = next(reader(listed.getvalue().decode().splitlines()))
+    cells = [[x if name in ("id", "data.x") else "" for name in header] for x in (text, "7", "")]
+    write_csv(expected, [header, *cells])
+    assert listed.getvalue() == expected.getvalue()
