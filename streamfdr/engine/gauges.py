@@ -73,6 +73,7 @@ class FamilyGauges(Struct):
     wealth: float | None
     next_threshold: float | None
     fdp_estimate: float | None
+    next_for_wins: float | None  # `next_threshold`, unless harms have an account of their own
 
 
 def measure_family(processor: Processor[Accounts], name: str) -> FamilyGauges:
@@ -81,7 +82,8 @@ def measure_family(processor: Processor[Accounts], name: str) -> FamilyGauges:
     status = accounts.status(np.array([number], np.int64))
     if family is None:
         accounts.forget(number)
-    figures = status.wealth[0], status.next_threshold[0], status.fdp_estimate[0]
+    for_wins = status.next_threshold if status.next_for_wins is None else status.next_for_wins
+    figures = status.wealth[0], status.next_threshold[0], status.fdp_estimate[0], for_wins[0]
     return FamilyGauges(family is not None, *map(_none_if_nan, figures))
 
 

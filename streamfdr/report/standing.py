@@ -73,7 +73,9 @@ def effect(value: float | None, baseline: float | None) -> str:
     if value is None or not baseline:
         return signed(value)
     share = 100 * value / abs(baseline)
-    return (f"{share:+,.1f}".replace("-", "−") if 0.1 <= abs(share) < 1e6 else signed(share)) + "%"
+    if not 0.01 <= abs(share) < 1e6:
+        return f"{share:+.2g}%".replace("-", "−")
+    return f"{share:+,.{1 if abs(share) >= 0.1 else 2}f}%".replace("-", "−")
 
 
 def level(confidence: float | None) -> str:
@@ -96,7 +98,7 @@ def sentence(test: Standing) -> str:
         if test.turned:
             return f"{start} when it was decided, but the effect has since turned to {now}."
         return (
-            f"{start} when it was decided, and by {now} now."
+            f"{start} when it was decided, and the latest effect is {now}."
             if now not in ("", size)
             else f"{start}."
         )

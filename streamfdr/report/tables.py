@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from streamfdr.report.escaping import printable
 from streamfdr.report.headline import Counts
 from streamfdr.report.listing import moment
-from streamfdr.report.standing import VERDICTS, effect, level, signed
+from streamfdr.report.standing import VERDICTS, effect, level
 from streamfdr.report.tally import ListedTest, Tally, shorten
 
 FAMILIES_SHOWN = 100
@@ -62,8 +62,6 @@ def tests(rows: Sequence[ListedTest], tally: Tally, value_name: str) -> str:
             del columns[-2]
     if any(row.latest and row.latest.effect is not None for row in rows):
         columns.append(Column("Latest", "number interval", _latest))
-    if any(row.baseline for row in rows):
-        columns.append(Column("Difference", "number faint minor", lambda x: signed(x.effect)))
     columns += _where_and_when(rows, tally, extra)
     if not all(math.isnan(row.value) for row in rows):
         columns.append(Column(value_name, f"number faint{extra}", lambda x: _figure(x.value)))

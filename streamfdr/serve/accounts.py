@@ -21,7 +21,7 @@ _MOST_REMEMBERED = 10_000  # families
 
 class Account(NamedTuple):
     wealth: float | None  # in all partitions together
-    next_threshold: float | None  # the lowest in any partition that the family's tests may reach
+    next_threshold: float | None  # for a win: the lowest in any partition that a test may reach
 
 
 def measure(partitions: Iterable[Partition], families: Sequence[str]) -> dict[str, Account]:
@@ -37,7 +37,7 @@ def measure(partitions: Iterable[Partition], families: Sequence[str]) -> dict[st
         if by_key:  # a key has one partition
             parts = [part for part in parts if part.known] or parts[:1]
         wealth = [x.wealth for x in parts if x.wealth is not None]
-        thresholds = [x.next_threshold for x in parts if x.next_threshold is not None]
+        thresholds = [x.next_for_wins for x in parts if x.next_for_wins is not None]
         accounts[name] = Account(sum(wealth) if wealth else None, min(thresholds, default=None))
     return accounts
 

@@ -125,11 +125,11 @@ def test_wins_harms_and_open_tests_are_shown_apart_with_their_effects(tmp_path):
     result = replay(data, "-c", path, "--report", tmp_path / "r.html", procedure=None)
     texts, win = Page(tmp_path / "r.html").texts, answers(result)[4]
     assert texts[texts.index("up") :][1:3] == [
-        "+0.0500",
-        f"{win['low']:+.4f} to\xa0{win['high']:+.4f}",
+        "+50.0%",
+        f"{1000 * win['low']:+.1f}% to\xa0{1000 * win['high']:+.1f}%",
     ]
-    assert texts[texts.index("down") + 1] == "−0.0500"
-    assert texts[texts.index("unsure") + 1] == "+0.00100"
+    assert texts[texts.index("down") + 1] == "−50.0%"
+    assert texts[texts.index("unsure") + 1] == "+1.0%"
     order = ["Wins: the treatment did better", "up", "Harms: the treatment did worse", "down"]
     order += ["Tests that are still open", "unsure"]
     assert [text for text in texts if text in order] == order

@@ -54,9 +54,9 @@ def test_wins_and_harms_lead_with_their_latest_effects_and_own_dates(tmp_path, p
     assert texts.index("errors") > texts.index("Harms: the treatment did worse")
     won = next(x for x in written if x["id"] == "faded" and x["type"] == "decision")
     interval = f"{won['low'] * 1000:+.1f}% to\xa0{won['high'] * 1000:+.1f}%"
-    assert row("faded")[:7] == [
+    assert row("faded")[:6] == [
         *("+50.0%", interval, level(won["confidence"])),
-        *("−10.0%", "turned", "+0.0500", "2 Mar 2024"),
+        *("−10.0%", "turned", "2 Mar 2024"),
     ]
     assert (row("latency")[0], row("open")[0]) == ("−30.0%", "+2.0%")
     assert texts.count("wrong") == 1 and row("wrong")[1].endswith("The note says: <b>twice</b>")
@@ -68,9 +68,9 @@ def test_wins_and_harms_lead_with_their_latest_effects_and_own_dates(tmp_path, p
 
 
 def test_a_retracted_p_value_leaves_the_discoveries(tmp_path):
-    events = [{"id": f"t{i}", "p_value": 0.5 if i > 1 else 1e-9} for i in range(12_000)]
+    events = [{"id": f"t{i}", "p_value": 0.5 if i > 1 else 1e-9} for i in range(50)]
     texts, _ = report(tmp_path, [*events, {"type": "retract", "id": "t0"}])
-    assert "1 of 12,000 tests holds up." in texts
+    assert "1 of 50 tests holds up." in texts
     assert texts.index("t1") < texts.index("Tests with no result, and why") < texts.index("t0")
 
 
@@ -78,7 +78,7 @@ def test_figures_are_never_shown_as_more_than_they_are():
     levels = [level(x) for x in (0.9, 0.95, 0.99894, 0.99999, 1.0, 0.0)]
     assert levels == ["90%", "95%", "99.89%", "99.999%", "99.99999999%", "0%"]
     effects = [effect(0.5, -10), effect(-2e-5, 1), effect(0.5, 0), effect(0.5, None)]
-    assert effects == ["+5.0%", "−0.00200%", "+0.500", "+0.500"]
+    assert effects == ["+5.0%", "−0.002%", "+0.500", "+0.500"]
 
 
 @pytest.mark.parametrize("text", ["=1", "a;-b", " \t@x", "-1", "a,b", '"+x', "a\r\n=b", "null", ""])

@@ -111,6 +111,7 @@ class PairedAccounts(MixedAccounts):
             wins.wealth + harms.wealth,
             np.minimum(wins.next_threshold, harms.next_threshold),
             np.maximum(wins.fdp_estimate, harms.fdp_estimate),
+            wins.next_threshold,
         )
 
     def explain(
