@@ -133,9 +133,9 @@ def test_wins_harms_and_open_tests_are_shown_apart_with_their_effects(tmp_path):
     order = ["Wins: the treatment did better", "up", "Harms: the treatment did worse", "down"]
     order += ["Tests that are still open", "unsure"]
     assert [text for text in texts if text in order] == order
-    assert "covers wins and harms together" in " ".join(texts)
+    assert "also covers the wins alone" in " ".join(texts)
     assert "addis-async" not in texts
-    assert "2 of 3 tests hold up so far." in result.stderr
+    assert "1 win and 1 harm in 3 tests so far." in result.stderr
     assert ["Harms", "1"] in map(str.split, result.stderr.splitlines())
     assert "Warning" not in result.stderr
 

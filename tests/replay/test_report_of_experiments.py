@@ -56,7 +56,7 @@ def test_wins_and_harms_lead_with_their_latest_effects_and_own_dates(tmp_path, p
     interval = f"{won['low'] * 1000:+.1f}% to\xa0{won['high'] * 1000:+.1f}%"
     assert row("faded")[:6] == [
         *("+50.0%", interval, level(won["confidence"])),
-        *("−10.0%", "turned", "2 Mar 2024"),
+        *("−10.0% ", "turned", "2 Mar 2024"),
     ]
     assert (row("latency")[0], row("open")[0]) == ("−30.0%", "+2.0%")
     assert texts.count("wrong") == 1 and row("wrong")[1].endswith("The note says: <b>twice</b>")

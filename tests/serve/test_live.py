@@ -53,9 +53,8 @@ def test_a_year_of_looks_survives_a_kill_an_abort_and_retention(make_site, tmp_p
             assert sum(x["counts"]["win"] for x in families.values()) == policy["counts"]["win"] > 0
             plan = client.get(f"/{site.name}/plan", family=probe["team"], base_rate=0.1, lift=0.05)
             assert plan["threshold"] == probed["threshold"]
-            assert listed(site, "--db", db, "--prefix", "wallets-v1/c") == (
-                listed(site, "--db", db, "--id", "wallets-v1/c")
-            )
+            prefixed = listed(site, "--db", db, "--prefix", "w")
+            assert {x["id"] for x in prefixed} == {x["id"] for x in expected if x["id"][0] == "w"}
             assert len(listed(site, "--db", db)) == len(expected) > len(listed(site))
             assert len(listed(site, "--db", db, "--discoveries")) == policy["counts"]["discovery"]
             assert process.stop() == 0
