@@ -20,7 +20,7 @@ from streamfdr.operations.epoch_settings import policy_in, shared_guarantees
 from streamfdr.operations.output.stored_answers import decode_answer
 from streamfdr.operations.results import queries
 from streamfdr.operations.results.database import Tables
-from streamfdr.operations.results.loading import Loader, follow
+from streamfdr.operations.results.loading import Loader, follow, rare_collections
 from streamfdr.operations.results.queries import Selection, gaps
 from streamfdr.report import listing
 from streamfdr.report.of_topic import TopicReport
@@ -95,7 +95,7 @@ def command(
     selection = Selection(
         epoch=epoch, family=in_family, id_part=id_part, prefix=prefix, since=since, until=until
     )
-    with Tables(db, deployment.policy.name) as tables:
+    with rare_collections(), Tables(db, deployment.policy.name) as tables:
         keeps = selection.has_name_of if selection.names_tests and not db else None
         folds = bool(db or only_open or discoveries)
         loader = Loader(tables, deployment.policy, deployment.servers.schemas, keeps, folds)

@@ -16,6 +16,7 @@ from streamfdr.config import servers
 from streamfdr.config.convert import WrongValue
 from streamfdr.errors import ConfigError
 from streamfdr.operations.results.database import Tables
+from streamfdr.operations.results.loading import rare_collections
 from streamfdr.serve import access
 
 logger = logging.getLogger(__name__)
@@ -78,7 +79,7 @@ def command(
     deployments = every_policy(**flags)
     token = os.environ.get(access.TOKEN_VARIABLE)
     listener, allowed = access.listen(listen, token, proxy_does_login, hosts)
-    with listener:
+    with listener, rare_collections():
         policies = {}
         for deployment in deployments:
             with Tables(db, name := deployment.policy.name):

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from streamfdr.engine.processors.base import Processor
 from streamfdr.procedures import guarantees
+from streamfdr.procedures.accounts.paired import PairedAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.interface import Accounts
 
@@ -80,10 +81,15 @@ def measure_family(processor: Processor[Accounts], name: str) -> FamilyGauges:
     family, accounts = processor.families.by_name.get(name), processor.accounts
     number = family.number if family else processor.families.new_account(name)
     status = accounts.status(np.array([number], np.int64))
+    wins = (
+        accounts.status_of_wins(np.array([number]))
+        if isinstance(accounts, PairedAccounts)
+        else status
+    )
+    for_wins = wins.next_threshold[0]
     if family is None:
         accounts.forget(number)
-    for_wins = status.next_threshold if status.next_for_wins is None else status.next_for_wins
-    figures = status.wealth[0], status.next_threshold[0], status.fdp_estimate[0], for_wins[0]
+    figures = status.wealth[0], status.next_threshold[0], status.fdp_estimate[0], for_wins
     return FamilyGauges(family is not None, *map(_none_if_nan, figures))
 
 

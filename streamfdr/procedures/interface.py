@@ -46,7 +46,6 @@ class FamilyStatus(NamedTuple):
     wealth: Floats
     next_threshold: Floats  # for a plain test of weight 1, or a next batch's level
     fdp_estimate: Floats
-    next_for_wins: Floats | None = None  # where wins and harms have an account each
 
 
 class Accounts(Protocol):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import msgspec
@@ -82,11 +81,10 @@ def answer_columns(
 
 
 def _are_regular(policy: Policy, answers: list[Answer]) -> bool:
-    partitions, epochs, offsets = (
-        list(map(attrgetter(name), answers)) for name in ("partition", "epoch", "offset")
-    )
+    partitions, epochs = {x.partition for x in answers}, {x.epoch for x in answers}
+    offsets = [x.offset for x in answers]
     return (
-        set(map(attrgetter("policy"), answers)) == {policy.name}
+        {x.policy for x in answers} == {policy.name}
         and all(is_possible(end(partitions), end(epochs), end(offsets)) for end in (min, max))
         and all(map(_fits, [x for x in answers if x.index or x.time]))
     )

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ FORMAT = 1
 ALL_FAMILIES = "\0"  # in the table of counts; no family's name has a NUL
 _APPLICATION = int.from_bytes(b"sFDR")
 _LOCK_TIMEOUT = 60.0  # seconds
+_ROWS_IN_A_STATEMENT = 50
 
 _POLICIES = """
     CREATE TABLE policies (
@@ -83,6 +85,16 @@ class Tables:
 
     def run_many(self, statement: str, rows: Iterable[Sequence[Any]]) -> sqlite3.Cursor:
         return self.db.executemany(statement.replace("#", f"_{self.number}"), rows)
+
+    def insert_columns(self, into: str, columns: Sequence[Sequence[Any]]) -> int:
+        """Return how many rows were new. A statement for each row would take twice as long."""
+        values, size = list(chain.from_iterable(zip(*columns, strict=True))), len(columns)
+        step, row = size * _ROWS_IN_A_STATEMENT, f"({','.join('?' * size)})"
+        whole, statement = len(values) // step * step, f"INSERT OR IGNORE INTO {into} VALUES "
+        parts = (values[at : at + step] for at in range(0, whole, step))
+        rest = (values[at : at + size] for at in range(whole, len(values), size))
+        many = self.run_many(statement + ",".join([row] * _ROWS_IN_A_STATEMENT), parts)
+        return many.rowcount + self.run_many(statement + row, rest).rowcount
 
     @contextmanager
     def writing(self) -> Iterator[None]:

@@ -1,10 +1,10 @@
 """Takes the output topic's records into the database, together with the offsets they lead to."""
 
+import gc
 from bisect import bisect_left
-from collections.abc import Callable, Generator
-from contextlib import closing
-from itertools import accumulate, compress, count, repeat
-from operator import attrgetter
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from itertools import compress
 from typing import NamedTuple
 from zlib import crc32
 
@@ -83,10 +83,8 @@ class Loader:
 
     def _insert(self, columns: AnswerColumns, turn: tuple[int, int]) -> tuple[int, int]:
         tables, (answers, jsons, written, unreadable) = self._tables, columns
-        given = zip(written, map(attrgetter("offset"), answers), strict=True)
-        turns = list(accumulate(given, max, initial=turn))
-        turn, total = turns[-1], len(answers)
-        del turns[0]
+        given = zip(written, [x.offset for x in answers], strict=True)
+        turns, total = [turn := x if x > turn else turn for x in given], len(answers)
         if self._keeps:
             kept = list(map(self._keeps, answers))
             answers, jsons = list(compress(answers, kept)), list(compress(jsons, kept))
@@ -101,21 +99,24 @@ class Loader:
                 [at if x.time is None else x.time for x, at in zip(answers, written, strict=True)],
             )
             # The driver binds text and numbers several times faster than None, bytes or bool.
-            rows = zip(
-                count(first),
-                *(map(attrgetter(name), answers) for name in ("epoch", "partition", "offset")),
+            row = [
+                added.numbers,
+                [x.epoch for x in answers],
+                [x.partition for x in answers],
+                [x.offset for x in answers],
                 [x.index or 0 for x in answers],
-                map(crc32, jsons),
-                *zip(*turns, strict=True),
+                list(map(crc32, jsons)),
+                [time for time, _ in turns],
+                [offset for _, offset in turns],
                 written,
                 added.times,
-                *(map(attrgetter(name), answers) for name in ("type", "family")),
+                [x.type for x in answers],
+                [x.family for x in answers],
                 added.ids,
                 added.found,
-                map(bytes.decode, jsons, repeat("utf-8"), repeat("replace")),
-            )
-            insert = f"INSERT OR IGNORE INTO answers# VALUES ({', '.join('?' * 15)})"
-            if repeats := len(answers) - tables.run_many(insert, rows).rowcount:  # a Faust agent's
+                [json.decode(errors="replace") for json in jsons],
+            ]
+            if repeats := len(answers) - tables.insert_columns("answers#", row):  # a Faust agent's
                 new = tables.run("SELECT number - ?1 FROM answers# WHERE number >= ?1", first)
                 added, total = added.take([row for [row] in new]), total - repeats
             if self._folds and added.answers:
@@ -126,6 +127,17 @@ class Loader:
             *(total, unreadable, tables.number),
         )
         return turn
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """A step's objects live only for the step, but they are many, and set off the collector."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def follow(deployment: Deployment, loader: Loader, *, waits: bool) -> Generator[bool, None, None]:

@@ -152,7 +152,10 @@ def answers(tables: Tables, selection: Selection, *, with_sequels: bool = False)
     if with_sequels:
         names, more = _where(replace(selection, epoch=None, since=None, until=None).of_answers())
         where, given = f"{where} OR a.type IN ('update', 'retracted') AND {names}", given + more
-    query = f"SELECT CAST(json AS BLOB), written FROM answers# a WHERE {where} {_AS_WRITTEN}"
+    [partitions] = tables.run("SELECT count(*) FROM positions# WHERE turn_time >= 0").fetchone()
+    needs_no_sort = partitions == 1 and len(epochs(tables)) == 1
+    order = "ORDER BY a.number" if needs_no_sort else _AS_WRITTEN
+    query = f"SELECT CAST(json AS BLOB), written FROM answers# a WHERE {where} {order}"
     return _chunks(tables.run(query, *given))
 
 

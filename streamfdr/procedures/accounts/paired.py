@@ -103,6 +103,9 @@ class PairedAccounts(MixedAccounts):
         assert weights is not None
         return Outcomes(thresholds[aimed], discoveries[aimed], wealth[aimed], weights[aimed])
 
+    def status_of_wins(self, families: Ints) -> FamilyStatus:
+        return super().status(families)
+
     def status(self, families: Ints) -> FamilyStatus:
         """The wealth of both accounts together, and the worse of their other figures."""
         wins = super().status(families)
@@ -111,7 +114,6 @@ class PairedAccounts(MixedAccounts):
             wins.wealth + harms.wealth,
             np.minimum(wins.next_threshold, harms.next_threshold),
             np.maximum(wins.fdp_estimate, harms.fdp_estimate),
-            wins.next_threshold,
         )
 
     def explain(

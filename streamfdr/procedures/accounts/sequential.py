@@ -229,7 +229,7 @@ class SequentialAccounts(DecidesTests):
         lag: int = 0,
     ) -> list[str]:
         row = self.row(family)
-        wealth, threshold = (figure[0] for figure in self.status(np.array([family]))[:2])
+        wealth, threshold, _ = (figure[0] for figure in self.status(np.array([family])))
         lines = [explaining.history(row[TESTS], "test", "tests", row[DISCOVERIES])]
         if row[OPEN]:
             lines.append(
