@@ -3,7 +3,6 @@
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -88,7 +87,10 @@ class Tables:
 
     def insert_columns(self, into: str, columns: Sequence[Sequence[Any]]) -> int:
         """Return how many rows were new. A statement for each row would take twice as long."""
-        values, size = list(chain.from_iterable(zip(*columns, strict=True))), len(columns)
+        size = len(columns)
+        values: list[Any] = [None] * (size * len(columns[0]))
+        for place, column in enumerate(columns):
+            values[place::size] = column
         step, row = size * _ROWS_IN_A_STATEMENT, f"({','.join('?' * size)})"
         whole, statement = len(values) // step * step, f"INSERT OR IGNORE INTO {into} VALUES "
         parts = (values[at : at + step] for at in range(0, whole, step))

@@ -114,7 +114,7 @@ class Loader:
                 [x.family for x in answers],
                 added.ids,
                 added.found,
-                [json.decode(errors="replace") for json in jsons],
+                [json.decode("utf-8", "replace") for json in jsons],
             ]
             if repeats := len(answers) - tables.insert_columns("answers#", row):  # a Faust agent's
                 new = tables.run("SELECT number - ?1 FROM answers# WHERE number >= ?1", first)
