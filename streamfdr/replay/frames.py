@@ -3,6 +3,7 @@
 import re
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any, TypeVar
@@ -22,7 +23,7 @@ from streamfdr.files.records import EventTable
 from streamfdr.files.table import ROW_NAMES
 from streamfdr.files.typed import TypedTable
 from streamfdr.procedures.interface import Floats
-from streamfdr.replay.outcomes import WORDS, RowOutcomes, added_columns
+from streamfdr.replay.outcomes import WORDS, RowOutcomes, Rows, added_columns
 from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
 
@@ -61,7 +62,7 @@ def decide(
         raise InputError(f"{NAME} cannot be read: {error}") from None
     try:
         rows = _events(frame, RequiredColumns.by(policy, fixed_size))
-        outcomes, words, messages = _run(rows, policy)
+        outcomes, words, messages = _run(rows, policy, len(frame))
     except (ConfigError, InputError) as error:
         raise type(error)(_for_python(str(error))) from None
     for message in messages:
@@ -70,7 +71,7 @@ def decide(
     names = list(added_columns(policy, rows))
     for name in WHERE_GIVEN:
         if name not in rows.columns.sources.values():
-            names += [name] * (not np.isnan(outcomes[name]).all())
+            names += [name] * (name in outcomes and not np.isnan(outcomes[name]).all())
     for name in set(names).intersection(frame.columns):
         kept = f"{name}_input"
         while kept in frame.columns:
@@ -157,29 +158,37 @@ def _index_columns(frame: Any, header: list[str]) -> dict[str, list[Any]]:
     }
 
 
-def _run(rows: EventTable, policy: Policy) -> tuple[dict[str, Floats], list[str], list[str]]:
+def _run(
+    rows: EventTable, policy: Policy, count: int
+) -> tuple[dict[str, Floats], list[str], list[str]]:
     """The columns to add, the words that their numbers stand for, and the warnings."""
     replay = Replay(policy, timestamp=int(time.time() * 1000))
     summary = Summary(rows, replay)
-    names = added_columns(policy, rows) + WHERE_GIVEN
-    outcomes = RowOutcomes(policy, rows, names)
-    parts = [dict.fromkeys(names, np.empty(0))]
-    first_problem = ""
+    outcomes = RowOutcomes(policy, rows, added_columns(policy, rows) + WHERE_GIVEN)
+    found: dict[str, Floats] = defaultdict(lambda: np.full(count, np.nan))
+    first_problem, done = "", 0
+
+    def keep(parts: Iterator[Rows]) -> None:
+        nonlocal done
+        for _, columns in parts:
+            place = slice(done, done := done + len(columns["outcome"]))
+            for name, values in columns.items():
+                found[name][place] = values
+
     for chunk, steps in replay.run(rows.chunks()):
         outcomes.add(chunk, steps)
-        parts += [part.columns for part in outcomes.ready()]
+        keep(outcomes.ready())
         for step in steps:
             summary.add(step)
             for bad in step.result.rejections[: not first_problem]:
                 problem = step.problem(bad.offset) or bad.message
                 first_problem = f"row {step.line(bad.offset)}: {problem}"
-    parts += [part.columns for part in outcomes.rest()]
-    found = {name: np.concatenate([part[name] for part in parts]) for name in names}
+    keep(outcomes.rest())
     messages = summary.warnings()
     if first_problem:
         untested = np.isin(outcomes.words, ("dead_letter", "expired"))[found["outcome"].astype(int)]
         messages.append(
-            f"{untested.sum():,} of {len(untested):,} rows were not tested; see `outcome` and "
+            f"{untested.sum():,} of {count:,} rows were not tested; see `outcome` and "
             f"`reason`. Counting from 1, the first is {first_problem}"
         )
     if summary.duplicates and not replay.resolved.takes_looks:  # later looks are expected
@@ -192,9 +201,8 @@ def _series(name: str, values: Floats, words: list[str], backend: Any) -> Any:
     if name == "discovery":
         return nw.new_series(name, values == 1, nw.Boolean, backend=backend)
     if name in WORDS:
-        return nw.new_series(name, words, nw.String, backend=backend)[
-            np.fmax(values, 0).astype(int)
-        ]
+        codes = np.fmax(values, 0, out=values).astype(np.uint32)
+        return nw.new_series(name, words, nw.String, backend=backend)[codes]
     return nw.new_series(name, values, nw.Float64, backend=backend).fill_nan(None)
 
 

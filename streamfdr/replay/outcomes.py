@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     """Consecutive rows. NaN stands for an absent value, and a number for one of `words`."""
 
     texts: list[str]  # as `spell` made them
-    columns: dict[str, Floats]
+    columns: dict[str, Floats]  # it lacks those that have had no value so far
 
 
 class _Queue:
@@ -78,7 +78,7 @@ class RowOutcomes:
         self._may_expire = bool(policy.rules.expire_after or policy.rules.forget_after)
         self._codes: dict[str | None, int] = defaultdict(count(1).__next__, {None: 0})
         # Of the rows that wait. One is `provisional` if its outcome may yet change.
-        self._columns = {name: _Queue() for name in (*names, "provisional")}
+        self._columns = {"outcome": _Queue()}
         self._texts: list[str] = []
         self._lines = _Queue()  # if the table has spans
         # By partition and offset: a record's last row, and its last index.
@@ -136,7 +136,7 @@ class RowOutcomes:
         """The row of each test; -1 if it has none that still waits."""
         rows, lasts = self._records[partition]
         index: Any = _WHOLE
-        if indexes.count(None) < len(indexes):
+        if indexes:
             index = np.array([_WHOLE if x is None else x for x in indexes])
         at = np.asarray(offsets) - rows.first
         if not len(rows.items):
@@ -145,15 +145,15 @@ class RowOutcomes:
         found = (at >= 0) & np.where(index == _WHOLE, last == _WHOLE, index <= last)
         return np.where(found, rows.items[at.clip(0)] - (last - index), -1).astype(np.int64)
 
-    def _set(self, rows: Any, **columns: Any) -> None:
+    def _set(self, rows: Ints, **columns: Any) -> None:
         """Each value is an array or one number. Rows that have left are passed over."""
-        at = np.atleast_1d(rows) - self._done
-        waits = None if (at >= 0).all() else at >= 0
-        for name, values in columns.items():
-            if name in self._columns and waits is None:
-                self._columns[name].items[at] = values
-            elif name in self._columns:
-                self._columns[name].items[at[waits]] = np.broadcast_to(values, at.shape)[waits]
+        at = rows - self._done
+        waits = slice(None) if at.min(initial=0) >= 0 else at >= 0
+        for name, values in columns.items() if len(at) else ():
+            if name not in self._columns:
+                self._columns[name] = _Queue()
+                self._columns[name].extend(np.full(self._count - self._done, np.nan))
+            self._columns[name].items[at[waits]] = values[waits] if np.ndim(values) else values
 
     def _coded(self, words: Iterable[str | None]) -> Floats:
         return np.fromiter(map(self._codes.__getitem__, words), float)
@@ -167,11 +167,9 @@ class RowOutcomes:
             self._set(rows, outcome=self._coded(outcomes), reason=self._coded(reasons))
 
     def _add_answers(self, partition: int, parts: list[Answers]) -> None:
-        rows = self._rows(
-            partition,
-            np.concatenate([_array(part.offsets) for part in parts]),
-            _joined(part.indexes for part in parts),
-        )
+        offsets = np.concatenate([_array(part.offsets) for part in parts])
+        has_indexes = any(part.has_bundled for part in parts)
+        rows = self._rows(partition, offsets, _joined(x.indexes for x in parts if has_indexes))
         kinds = np.full(len(rows), self._codes["decision"])
         if any(part.types for part in parts):
             kinds = self._coded(_joined(map(answers.COLUMNS["type"].read, parts))).astype(int)
@@ -182,19 +180,21 @@ class RowOutcomes:
 
         columns: dict[str, Any] = {"outcome": kinds}
         for name in self._names:
-            if name != "outcome":
-                columns[name] = values = self._column(name, parts)
+            if name != "outcome" and (values := self._column(name, parts)) is not None:
                 if types := answers.COLUMNS[name].types:
                     values[~of_type(types)] = np.nan
+                columns[name] = values
+            elif name != "outcome" and name in self._columns:
+                columns[name] = np.nan
         columns["discovery"][of_type(UNTESTED)] = np.nan
         self._set(rows, **columns)
         if self._may_expire or self._table.has_retractions:
             self._follow(partition, parts, rows.tolist())
 
-    def _column(self, name: str, parts: list[Answers]) -> Floats:
+    def _column(self, name: str, parts: list[Answers]) -> Floats | None:
         given = list(map(answers.COLUMNS[name].read, parts))
         if all(x is None for x in given):
-            return np.full(sum(len(part.ids) for part in parts), np.nan)
+            return None
         pairs = zip(given, parts, strict=True)
         if name in WORDS:
             return self._coded(_joined(x or [None] * len(part.ids) for x, part in pairs))
@@ -235,7 +235,8 @@ class RowOutcomes:
         """The next rows whose outcomes can no longer change."""
         while self._done < self._count and not self._table.has_spans:
             waits = np.isnan(self._columns["outcome"].items[:CHUNK_ROWS])
-            waits |= self._columns["provisional"].items[:CHUNK_ROWS] == 1
+            if "provisional" in self._columns:
+                waits |= self._columns["provisional"].items[:CHUNK_ROWS] == 1
             if waits[0]:
                 return
             yield self._take(int(waits.argmax()) or len(waits))
@@ -258,9 +259,8 @@ class RowOutcomes:
             yield Rows(picked, {name: column[part] for name, column in columns.items()})
 
     def _take(self, count: int) -> Rows:
-        rows = Rows(
-            self._texts[:count], {x: self._columns[x].items[:count].copy() for x in self._names}
-        )
+        names = filter(self._columns.__contains__, self._names)
+        rows = Rows(self._texts[:count], {x: self._columns[x].items[:count].copy() for x in names})
         del self._texts[:count]
         for column in self._columns.values():
             column.drop(count)

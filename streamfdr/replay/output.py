@@ -73,7 +73,9 @@ class CsvOutput:
 
     def _print(self, parts: Iterable[Rows]) -> None:
         for texts, columns in parts:
-            write_csv(self._stream, [texts, *(self._cells(x, columns[x]) for x in self._added)])
+            blank = [""] * len(texts)
+            added = (self._cells(x, columns[x]) if x in columns else blank for x in self._added)
+            write_csv(self._stream, [texts, *added])
 
     def _cells(self, name: str, values: Floats) -> list[str]:
         if name == "n":
