@@ -3,10 +3,12 @@
 import importlib
 import os
 import sys
+from contextlib import ExitStack
 from typing import Any
 
 import click
 
+from streamfdr.cli import bars
 from streamfdr.errors import StreamfdrError
 
 # The summaries are kept here so that `--help` need not import the commands, which load numpy.
@@ -27,7 +29,8 @@ COMMANDS = {
 }
 # These verify or change something, so they must not exit with 0 if their output is cut short.
 _FAIL_ON_BROKEN_PIPE = {"check", "audit", "state"}
-# These end before their container runs out of memory. A worker holds partitions instead.
+# These show their progress, and end before their container runs out of memory. A worker logs, and
+# holds partitions.
 _WATCHED = {"check", "send", "replay", "simulate", "decisions", "audit", "explain", "state"}
 _OUT_OF_MEMORY = (
     "Error: The process ran out of memory, so the work and any output are incomplete. "
@@ -62,7 +65,8 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> object:
         try:
-            return super().invoke(ctx)
+            with ExitStack() as ctx.obj:  # closed before an error is printed
+                return super().invoke(ctx)
         except StreamfdrError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2)
@@ -79,8 +83,11 @@ class Commands(click.Group):
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="streamfdr")
-def main() -> None:
+@click.pass_context
+def main(ctx: click.Context) -> None:
     """Online false-discovery-rate control for streams of p-values.
 
     Exit status: 0 done; 1 done, but rows were unusable or a check failed; 2 could not run.
     """
+    if ctx.invoked_subcommand in _WATCHED:
+        ctx.obj.enter_context(bars.shown())

@@ -22,6 +22,7 @@ from streamfdr.operations.results import queries
 from streamfdr.operations.results.database import Tables
 from streamfdr.operations.results.loading import Loader, follow, rare_collections
 from streamfdr.operations.results.queries import Selection, gaps
+from streamfdr.progress import tracked
 from streamfdr.report import listing
 from streamfdr.report.of_topic import TopicReport
 
@@ -128,6 +129,8 @@ def _list(
 ) -> bool:
     """Print the answers, and return whether there were any."""
     chunks = query(tables, selection)
+    if not sys.stdout.isatty():
+        chunks = tracked(chunks, "Listing", queries.totals(tables).answers, lambda x: len(x[0]))
     stream, first = sys.stdout.buffer, list(islice(chunks, 1))
     if form == "jsonl":
         listing.write_jsonl(stream, chain(first, chunks))
@@ -156,7 +159,9 @@ def _page(deployment: Deployment, selection: Selection, tables: Tables, warnings
     report = TopicReport(
         deployment.policy, lambda epoch: policy_in(deployment, epoch), partial, shared, sequels
     )
-    for lines, times in queries.answers(tables, selection, with_sequels=sequels):
+    chunks = queries.answers(tables, selection, with_sequels=sequels)
+    total = queries.totals(tables).answers
+    for lines, times in tracked(chunks, "Reporting", total, lambda x: len(x[0])):
         dated = zip(map(decode_answer, lines), times, strict=True)
         for selected, run in groupby(dated, lambda x: selection.has_time_of(*x)):
             answers, written = zip(*run, strict=True)

@@ -6,17 +6,16 @@ import textwrap
 from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import starmap, zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 from rich.cells import cell_len
 
+from streamfdr.cli import bars
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.records import EventFile
+from streamfdr.progress import task
 from streamfdr.report.escaping import printable
-
-if TYPE_CHECKING:
-    from rich.progress import Progress, ProgressColumn
 
 MAX_LISTED_ON_TERMINAL = 50
 
@@ -30,6 +29,7 @@ def show(text: str, label: str = "", **style: Any) -> None:
     """Print a styled label and text: wrapped on a terminal, and as one line in a pipe."""
     text = printable(text)
     if sys.stdout.isatty():
+        bars.hide()
         width = max(shutil.get_terminal_size().columns - len(label), 40)
         lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
         text = f"\n{' ' * len(label)}".join(lines)
@@ -51,30 +51,15 @@ def format_table(rows: Iterable[Sequence[object]], right_aligned: Container[int]
     return ["  ".join(starmap(pad, enumerate(row))).rstrip() for row in cells]
 
 
-def progress_bar(*extra_columns: "ProgressColumn") -> "Progress":
-    """Return a progress bar on standard error, which is erased when it ends."""
-    from rich.console import Console  # slow to import, and needed only on a terminal
-    from rich.progress import Progress
-
-    columns = *Progress.get_default_columns(), *extra_columns
-    return Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-
-
 @contextmanager
 def progress(file: EventFile, label: str, quiet: bool = False) -> Iterator[Iterator[Chunk]]:
     """Yield the file's chunks, with a progress bar if standard error is a terminal."""
-    if quiet or not sys.stderr.isatty():
-        yield file.chunks()
-        return
-    from rich.progress import TextColumn
-
-    with progress_bar(TextColumn("{task.fields[rows]:,} rows")) as bar:
-        task = bar.add_task(label, total=file.lines.size, rows=0)
+    with task(label, file.lines.size, quiet) as update:
 
         def chunks() -> Iterator[Chunk]:
             for chunk in file.chunks():
                 yield chunk
-                bar.update(task, completed=file.position, rows=file.rows)
+                update(completed=file.lines.position, note=f"{file.rows:,} rows")
 
         yield chunks()
 

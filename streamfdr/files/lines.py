@@ -45,6 +45,11 @@ class Lines:
             self.size = status.st_size
         return file
 
+    @property
+    def position(self) -> int:
+        """How many bytes have been read; 0 if the file's size is unknown."""
+        return self.bytes.tell() if self.size else 0
+
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.name}, line {line}: {message}")
 

@@ -7,9 +7,10 @@ import pickle
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from itertools import chain, islice
+from itertools import chain, islice, tee
 from typing import IO, Any, Self
 
+from streamfdr import progress
 from streamfdr.errors import InputError
 from streamfdr.events import MAX_RECORD_BYTES
 from streamfdr.files import experiments, jsonl, parquet, typed, workbook
@@ -133,8 +134,8 @@ class EventTable:
 
     def _readings(self, must_preview: bool) -> tuple[Iterator[Chunk] | None, Iterator[Chunk]]:
         """The events twice, one reading after the other. The first is None if there is only one."""
-        kept = list(self._events(self.source))
-        return iter(kept), iter(kept)
+        ahead, again = tee(self._events(self.source))
+        return ahead, again
 
     def _events(self, source: Source) -> Iterator[Chunk]:
         chunks: Iterator[Chunk] = map(self._within_limits, source.chunks(CHUNK_ROWS))
@@ -255,8 +256,10 @@ class EventFile(EventTable):
         with ExitStack() as stack:
             self._path, self.lines = path, stack.enter_context(closing(Lines(path)))
             self._key, self._stack = key, stack
-            source = _source(self.lines, required, key)
-            super().__init__(source, required, self.lines.name, partitions)
+            # A pipe may be the keyboard, which a bar would write over.
+            with progress.task("Reading", quiet=not self.lines.size) as self._update:
+                source = _source(self.lines, required, key)
+                super().__init__(source, required, self.lines.name, partitions)
             self.close = stack.pop_all().close
 
     def __enter__(self) -> Self:
@@ -264,11 +267,6 @@ class EventFile(EventTable):
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    @property
-    def position(self) -> int:
-        """How many bytes have been read; 0 if the file's size is unknown."""
-        return self.lines.bytes.tell() if self.lines.size else 0
 
     def has_types(self) -> bool:
         """JSON lines have no header to say so. A pipe is judged by its first lines alone."""
@@ -291,7 +289,9 @@ class EventFile(EventTable):
 
     def _read_again(self) -> Iterator[Chunk]:
         with closing(Lines(self._path)) as lines:
-            yield from self._events(_source(lines, self._required, self._key))
+            for chunk in self._events(_source(lines, self._required, self._key)):
+                yield chunk
+                self._update(total=lines.size, completed=lines.position)
 
     @property
     def notes(self) -> list[str]:

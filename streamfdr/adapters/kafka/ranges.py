@@ -7,6 +7,7 @@ from contextlib import closing
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
+from streamfdr import progress
 from streamfdr.adapters.kafka.admin import TRANSIENT
 from streamfdr.adapters.kafka.calls import close_consumer
 from streamfdr.adapters.kafka.clients import CONSUMER, SMALL_FETCHES, Clients
@@ -59,11 +60,18 @@ class RangeReader:
         if consumer is None:
             consumer = self._clients.make(Consumer, DEFAULTS, self._fixed)
         starts = [TopicPartition(self._topic, i, part.start) for i, part in remaining.items()]
+        label = f"Reading {self._topic}"
+        label += f", partition {min(remaining)}" if len(remaining) == 1 else ""
         try:
-            with self._clients.unavailable_on_error(f"read {self._topic!r}"):
+            with (
+                self._clients.unavailable_on_error(f"read {self._topic!r}"),
+                progress.task(label, sum(map(len, remaining.values()))) as update,
+            ):
                 consumer.assign(starts)
                 consumer.resume(starts)  # a partition stays paused from an earlier read
-                yield from _read(consumer, self._topic, remaining, until)
+                for index, records in _read(consumer, self._topic, remaining, until):
+                    yield index, records
+                    update(advance=records.offsets[-1] + 1 - remaining[index].start)
                 consumer.unassign()
         except BaseException:
             close_consumer(consumer)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from streamfdr.cli.printing import progress_bar
+from streamfdr import progress
 from streamfdr.cli.simulate import tables
 from streamfdr.errors import ConfigError
 from streamfdr.report.escaping import printable
@@ -60,11 +60,8 @@ def _targets(studies: list[Study], plot: str) -> dict[str, Path]:
 
 
 def _measure(study: Study, label: str) -> list[Result]:
-    if not sys.stderr.isatty():
-        return measure(study)
-    with progress_bar() as bar:
-        task = bar.add_task(label, total=1)
-        return measure(study, lambda part: bar.advance(task, part))
+    with progress.task(label, 1) as update:
+        return measure(study, lambda part: update(advance=part))
 
 
 def _plot(study: Study, results: list[Result], path: Path) -> None:

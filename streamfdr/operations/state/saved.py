@@ -10,6 +10,7 @@ from streamfdr.engine.state.snapshot import Header
 from streamfdr.errors import MissingTopic, NewerFormat, StateError, Unavailable
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.state.export import Export, Manifest, write_export
+from streamfdr.progress import tracked
 from streamfdr.recovery.load import StartingState, from_fields
 from streamfdr.recovery.ports import StateKey
 
@@ -49,7 +50,7 @@ def export_state(deployment: Deployment, keys: list[StateKey], path: Path) -> di
     seals = {}
 
     def states() -> Iterator[dict[bytes, bytes]]:
-        for key in keys:
+        for key in tracked(keys, "Exporting", len(keys)):
             start = load(deployment, key)
             seals[key.partition] = start.seal
             yield start.fields or {}
@@ -67,7 +68,7 @@ def import_state(deployment: Deployment, export: Export, selected: Sequence[int]
     # Redis is read before the seals, so that a running worker's state is never ahead of them.
     present = {index: store.header(key) for index, key in keys.items()}
     seals, kept = deployment.seals(), {}
-    for index, key in keys.items():
+    for index, key in tracked(keys.items(), "Checking", len(keys)):
         header, seal = export.headers[index], seals.get(index)
         if seal:  # a worker can carry again from the state of an earlier epoch
             seal = next((x for x in lineage(seal) if x.epoch == header.seal.epoch), seal)
@@ -80,7 +81,7 @@ def import_state(deployment: Deployment, export: Export, selected: Sequence[int]
         except (StateError, NewerFormat) as error:
             raise StateError(f"Partition {index}: {error} Nothing was imported.") from None
 
-    for index, key in keys.items():
+    for index, key in tracked(keys.items(), "Importing", len(keys)):
         if existing := kept[index]:
             yield f"Partition {index}: left alone, as Redis has it at offset {existing.offset}."
             continue
