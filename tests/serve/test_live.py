@@ -20,6 +20,12 @@ def wait_for(process, client, count):
     return process.wait_until(read, f"{count} answers", 60)
 
 
+def families_of(client, name):
+    """None while the server is still reading the workers' state."""
+    found = client.get(f"/{name}/families")["families"]
+    return {x["family"]: x for x in found} if found[0]["next_threshold"] else None
+
+
 def test_a_year_of_looks_survives_a_kill_an_abort_and_retention(make_site, tmp_path):  # noqa: F811
     site, events = make_site(outputs=3, **RULES), demo_experiments.generate()
     probe = events[0] | {"id": "probe", "date": events[-1]["date"]}
@@ -48,7 +54,7 @@ def test_a_year_of_looks_survives_a_kill_an_abort_and_retention(make_site, tmp_p
             policy = wait_for(process, client, decide(2 * third, len(events)))
             assert (policy["answers"], policy["missed"]) == (len(expected), False)
             check_tests(client, site.name, expected)
-            families = {x["family"]: x for x in client.get(f"/{site.name}/families")["families"]}
+            families = process.wait_until(lambda: families_of(client, site.name), "thresholds")
             assert families[probe["team"]]["next_threshold"] == probed["threshold"]
             assert sum(x["counts"]["win"] for x in families.values()) == policy["counts"]["win"] > 0
             plan = client.get(f"/{site.name}/plan", family=probe["team"], base_rate=0.1, lift=0.05)
