@@ -97,9 +97,10 @@ class Release:
         if wait:
             until(lambda: not any(map(_is_leaving, self.pods())), "the old pods to leave")
 
-    def pause(self, **values):
-        self.upgrade(paused=True, **values)
-        until(lambda: not self.pods(), "the workers to stop")
+    def pause(self):
+        self.upgrade(paused=True, wait=False)
+        self.kubectl("wait", "pods", "--for=delete", "--selector", WORKERS, TIMEOUT)
+        assert not self.pods()
 
     def config_with(self, **changes):
         """The config, with these settings of the policy changed."""
