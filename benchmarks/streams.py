@@ -111,7 +111,7 @@ STREAMS = {
     "connect": Stream(wrapped(changed), DEBEZIUM),
     "connect-skip": Stream(wrapped(changed), DEBEZIUM_SKIP),
     "async": Stream(overlapping, {"procedure": "addis-async", "expire_after": "30d"}),
-    "looks": Stream(looking, {"procedure": "steady-async", "evidence": "arms"}),
+    "looks": Stream(looking, {"evidence": "arms"}),
     "starts": Stream(overlapping, {"expire_after": "30d"}),
     "batched": Stream(batched, {}),
     "minibatch": Stream(batched, {"procedure": "saffron-minibatch"}),
