@@ -9,8 +9,8 @@ from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.evidence.arms import SAMPLE_RATIO, SHARE_ADVICE, mismatch
-from streamfdr.evidence.findings import DIFFERS, FLAGS, WIDTH, findings
-from streamfdr.evidence.formulas import MISMATCH, SPLIT_CHANGED, Evidence, P
+from streamfdr.evidence.findings import findings
+from streamfdr.evidence.formulas import DIFFERS, FLAGS, MISMATCH, SPLIT_CHANGED, WIDTH, Evidence, P
 from streamfdr.evidence.looks import Design
 from streamfdr.procedures.looks import Judge
 from streamfdr.text import quote_json

@@ -1,6 +1,6 @@
 """Recognising a test that has been sent before."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import Any
 
@@ -112,6 +112,7 @@ class DedupWindow(NameLog):
 
     def __init__(self, label: str, size: int) -> None:
         super().__init__(label, size)
+        self.on_drop: Callable[[str], None] | None = None  # told of each name that `add` pushes out
         self._dict: dict[str, float] = {}
         self._behind = 0  # how many of the last names the dict lacks
         self._chains: HashChains | None = None
@@ -129,7 +130,9 @@ class DedupWindow(NameLog):
         self._names.append(name)
         self._values.append(value)
         if len(self._dict) > self._size:
-            del self._dict[self._names[-1 - self._size]]
+            del self._dict[oldest := self._names[-1 - self._size]]
+            if self.on_drop:
+                self.on_drop(oldest)
 
     def all_new(self, names: list[str | None]) -> bool:
         """Whether no name is in the window, and none comes twice. None stands for no name."""

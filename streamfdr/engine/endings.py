@@ -1,7 +1,7 @@
 """What a partition remembers of tests that have ended, besides their ids."""
 
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import msgspec
 
@@ -18,6 +18,7 @@ class Endings(StatePart):
 
     def __init__(self, size: int) -> None:
         self._size = size
+        self.on_drop: Callable[[str], None] | None = None  # told of a name before it is dropped
         # Whether this epoch took over every id that the policy's earlier epochs had.
         self.carries_every_id = False
         self._by_name: OrderedDict[str, tuple[int, Ending]] = OrderedDict()  # with their serials
@@ -72,6 +73,8 @@ class Endings(StatePart):
             yield
 
     def _drop(self, name: str) -> None:
+        if self.on_drop:
+            self.on_drop(name)
         serial, _ = self._by_name.pop(name)
         self._changed.discard(name)
         if serial < self._saved_next:

@@ -31,7 +31,7 @@ from streamfdr.engine.state.slices import Sliced, complete
 from streamfdr.engine.step import Step
 from streamfdr.engine.stream_warnings import StreamWarnings
 from streamfdr.errors import InputError
-from streamfdr.evidence import formulas
+from streamfdr.evidence import kernels
 from streamfdr.procedures import kernel, modes
 
 _PROCESSORS: dict[modes.Mode, type[Processor[Any]]] = {
@@ -223,4 +223,4 @@ def warm_up(policy: Policy) -> None:
         kernel.warm_up(resolved.procedure.rule)
     hash_chains.warm_up()
     if resolved.has_arms:
-        formulas.warm_up()
+        kernels.warm_up()

@@ -30,8 +30,8 @@ class Answers(Struct):
     keys: Sequence[bytes | None]
     headers: Sequence[Headers | None]
     outcomes: Outcomes
-    evidence: list[Any]  # as in `Event`
-    indexes: list[Any]  # likewise
+    evidence: Any  # a list, as in `Event`, or a table
+    indexes: list[Any]  # as in `Event`
     batch_levels: list[float] | None = None
     causes: list[int] | None = None  # if they waited: the offset of the record that ended the wait
     estimates: Floats | None = None  # with arms, each one's effect, low and high; NaN if absent

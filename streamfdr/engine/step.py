@@ -1,6 +1,7 @@
 """The event loop: it applies events in order, fires timeouts and checks limits."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from streamfdr.engine.inputs import NO_EVENT, Event, Events, Rejections
@@ -21,21 +22,30 @@ class Step:
         self._processors = processors
         self._present = processors[-1]
         self._queued = self._present  # the only one that may have answers to flush
+        # No timeout is due before this time.
+        self._next_check = 0 if self._present.shortest_timeout() < math.inf else math.inf
 
     def process(self, events: Events, rejections: Rejections) -> StepResult:
         """Events that cannot be tested are added to `rejections`."""
+        if len(self._processors) > 1:
+            return self._apply(enumerate(events), events, rejections)
+        with self._present.singly(events, self._result, lambda: self._next_check) as rows:
+            return self._apply(rows, events, rejections)
+
+    def _apply(
+        self, rows: Iterable[tuple[int, Event]], events: Events, rejections: Rejections
+    ) -> StepResult:
         result, present, processors = self._result, self._present, self._processors
         processor, clock, earlier = present, present.clock, processors[:-1]
         near_limit = any(each.could_reach_limit(len(events)) for each in processors)
         shares_idleness = bool(earlier) and present.forgets_families
-        next_check = 0 if present.shortest_timeout() < math.inf else math.inf
-        for row, event in enumerate(events):
+        for row, event in rows:
             if near_limit and (message := self._limit_reached(row, event, events)):
                 result.stop = Stop(event.offset, message)
                 break
             if event.time > clock.now:
-                if event.time >= next_check:
-                    next_check = min(self._fire_timeouts(each, event) for each in processors)
+                if event.time >= self._next_check:
+                    self._next_check = min(self._fire_timeouts(each, event) for each in processors)
                 clock.now = event.time
                 if earlier:
                     for each in earlier:

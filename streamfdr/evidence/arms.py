@@ -1,13 +1,24 @@
 """An experiment's totals, and what they show. The library and the worker share all of this."""
 
-from msgspec import Struct
+import struct
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import starmap
+from typing import Any
+
+import numpy as np
+from msgspec import Struct, structs
 
 from streamfdr.errors import Untestable
+from streamfdr.evidence.formulas import FROM_ARMS, Floats
 
 ARMS = ("control", "treatment")
 TOTALS = ("n", "successes", "mean", "variance")
 SIDES = {"both": 0.0, "high": 1.0, "low": -1.0}
 BETTER = {"high": 1.0, "low": -1.0}  # the sign of a win
+NO_SIDE = 2.0  # in place of a `side` that is not given
+_SIDES: dict[str | None, float] = dict([*SIDES.items(), (None, NO_SIDE)])
+_BETTER: dict[str | None, float] = dict([*BETTER.items(), (None, 0.0)])
 # Beyond these, the sums of squares could overflow.
 MAX_MEAN = 1e100
 MAX_VARIANCE = 1e200
@@ -37,14 +48,33 @@ class Arms(Struct, gc=False):
     m1: float
     v1: float
     counted: bool  # whether they came as `successes`
-    planned: float | None
-    share: float | None
-    side: str | None
-    final: bool | None
-    ends: int | None = None
-    better: str | None = None
+    planned: float = 0.0  # 0 if it is not given, as are `share`, `ends` and `better`
+    share: float = 0.0
+    side: float = NO_SIDE
+    final: bool = False
+    ends: int = 0
+    better: float = 0.0
     # An estimate's standard error. The estimate is then `m1`, and each arm has half of its `n`.
-    error: float | None = None
+    error: float = FROM_ARMS
+
+
+# The same fields as a row of a table.
+N0, M0, V0, N1, M1, V1, COUNTED, PLANNED, SHARE, SIDE, FINAL, ENDS, SIGN, ERROR = range(14)
+PACKED = struct.Struct("14d")
+_EMPTY = Arms(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)
+
+
+class ArmsColumn(list[Any]):
+    """Some events' `Arms`, with None for an event that has none. It makes their table once."""
+
+    @cached_property
+    def table(self) -> Floats:
+        rows = map(structs.astuple, [arms or _EMPTY for arms in self])
+        return np.frombuffer(bytearray().join(starmap(PACKED.pack, rows))).reshape(-1, ERROR + 1)
+
+
+def table_of(column: Sequence[Arms | None]) -> Floats:
+    return (column if isinstance(column, ArmsColumn) else ArmsColumn(column)).table
 
 
 def make_arms(
@@ -67,7 +97,7 @@ def make_arms(
     n: float | None = None,
 ) -> Arms:
     """Join an event's `FIELDS`, each already in its range. Raises `Untestable` if they clash."""
-    options = planned, share, side, final, ends, better
+    options = planned or 0.0, share or 0.0, _SIDES[side], final or False, ends or 0, _BETTER[better]
     if n0 is None or n1 is None or (error and estimate is not None):
         if n0 or n1:
             raise Untestable(
@@ -131,7 +161,9 @@ def make_options(
     better: str | None,
 ) -> Arms:
     """A start's `OPTIONS`, with arms that are empty."""
-    return Arms(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False, planned, share, side, None, ends, better)
+    return make_arms(
+        0.0, None, 0.0, 0.0, 0.0, None, 0.0, 0.0, planned, share, side, None, ends, better
+    )
 
 
 def mismatch(arms: Arms) -> Untestable:

@@ -4,15 +4,11 @@ docs/explanation/looks.md derives it. It uses only + − × ÷ √ and the porta
 fixed order, so every machine gives the same bits. Importing this does not import numba.
 """
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfdr.jit import switch
 from streamfdr.jit.marks import compiled
 from streamfdr.ledger import portable
 
@@ -30,7 +26,7 @@ LEAST_CHANGE = 1.02  # in the ratio of the arms' sizes, for a split to count as 
 # How far, as a share of a mean, rounding can move it: in 32 bits, and in a long sum of 64 bits.
 SINGLE_ROUNDING, SUM_ROUNDING = 1e-6, 1e-10
 
-# What `weigh_look` finds. A plain tuple, since there is one for every look. Its places:
+# What `weigh_look` finds. A tuple, or a row of a table. Its places:
 Evidence = tuple[float, ...]
 P = 0
 EFFECT = 1
@@ -40,6 +36,16 @@ LEVEL = 4  # the interval's level, as a multiple of the test's threshold
 MISMATCH = 5  # 0, or why the arms' sizes cancel the test:
 WRONG_SHARE, SPLIT_CHANGED = 1.0, 2.0
 NO_EVIDENCE: Evidence = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+# Version 3 of the rules appends these places.
+UNITS = 6
+BASELINE = 7
+HAS_BASELINE = 8
+SIDE = 9  # the sign of the effects that the p-value is for; 0 for both
+BETTER = 10  # the sign of a win, so never 0
+EITHER = 11  # 1 if the test's `side` is both
+FLAGS = 12
+WIDTH = 13
+IS_EARLY, IS_OLD, DIFFERS, HAS_TURNED = 1, 2, 4, 8  # in FLAGS
 
 _ROOT_TWO_OVER_PI = 0.7978845608028654
 _LEAST_LEVEL = 1e-290  # the portable exp stops near 1e-304
@@ -178,42 +184,3 @@ def fill_intervals(evidence: Floats, thresholds: Floats, found: Floats) -> None:
                 reach = critical_value(level, evidence[i, RATIO]) * evidence[i, ERROR]
                 found[i, 1] = evidence[i, EFFECT] - reach
                 found[i, 2] = evidence[i, EFFECT] + reach
-
-
-class Kernels(NamedTuple):
-    weigh_look: Callable[..., Evidence]
-    fill_intervals: Callable[[Floats, Floats, Floats], None]
-
-
-@functools.cache
-def kernels() -> Kernels:
-    """The compiled functions. The first call imports numba."""
-    from streamfdr.jit import compiler as c
-
-    return Kernels(
-        c.kernel(weigh_look, (c.FLOAT,) * 15),
-        c.kernel(fill_intervals, (c.FLOAT_TABLE, c.FLOATS_IN, c.FLOAT_TABLE)),
-    )
-
-
-def warm_up() -> None:
-    """Compile now, and use the compiled code from here on."""
-    kernels()
-    switch.named("weigh").compiled = True
-
-
-def kernels_for(tests: int) -> Kernels:
-    """The functions for so many tests: plain Python until compiling would pay."""
-    return kernels() if switch.named("weigh").should_compile(tests * _PLAIN_TEST) else _PLAIN
-
-
-def _plain(function: Callable[..., Evidence], *numbers: Any) -> Evidence:
-    return function(*map(float, numbers))
-
-
-_PLAIN_TEST = 80e-6  # seconds: roughly what either function costs a test as plain Python
-_silent = np.errstate(all="ignore")  # as compiled code is
-_PLAIN = Kernels(
-    _silent(functools.partial(_plain, weigh_look)),
-    _silent(fill_intervals),
-)

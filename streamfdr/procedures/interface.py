@@ -158,6 +158,15 @@ class StartsTests(DecidesTests, Protocol):
     def threshold(self, family: int, ticket: int) -> float:
         """An open test's threshold. This may be called at any time, and changes no outcome."""
 
+    def thresholds(self, family: int, ticket: int) -> tuple[float, ...]:
+        """Likewise, the threshold for a win and that for a harm."""
+
+    def reports(self, family: int, ticket: int) -> tuple[bytes, bytes]:
+        """What `report` would queue for a win and for a harm, for as long as the test is open."""
+
+    def report_many(self, reports: list[bytes]) -> None:
+        """Queue some of what `reports` has returned."""
+
 
 @runtime_checkable
 class ClosesBatches(DecidesTests, Protocol):

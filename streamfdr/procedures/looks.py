@@ -1,36 +1,74 @@
 """What a look does to its test. The library and the engine both ask here, and only keep books."""
 
+import struct
 from typing import Any, Literal
 
-from streamfdr.evidence import formulas
+import numpy as np
+from msgspec.structs import astuple
+
+from streamfdr.evidence import rulings
 from streamfdr.evidence.arms import BETTER as SIGNS
-from streamfdr.evidence.arms import SIDES, Arms
-from streamfdr.evidence.findings import (
-    BETTER,
-    DIFFERS,
-    EITHER,
-    HAS_TURNED,
-    IS_EARLY,
-    IS_OLD,
-    SIDE,
-)
+from streamfdr.evidence.arms import NO_SIDE, PACKED, SIDES, Arms
 from streamfdr.evidence.formulas import (
-    AT_PLAN,
-    BEFORE_PLAN,
     EFFECT,
-    ERROR,
-    FROM_ARMS,
-    MISMATCH,
-    NO_EVIDENCE,
-    NO_PLAN,
-    ONE_LOOK,
+    EITHER,
+    UNITS,
+    WIDTH,
     Evidence,
-    P,
+    Floats,
 )
-from streamfdr.evidence.looks import UNSEEN, Design, Ending, is_old
+from streamfdr.evidence.kernels import kernels_for
+from streamfdr.evidence.looks import UNSEEN, Design, Ending
+from streamfdr.evidence.rulings import is_harm, is_old
 from streamfdr.procedures.accounts.paired import PairedAccounts
 
 Ruling = Literal["progress", "decision", "cancelled", "duplicate"]
+_RULINGS: dict[int, Ruling] = {
+    rulings.DUPLICATE: "duplicate",
+    rulings.DECISION: "decision",
+    rulings.CANCELLED: "cancelled",
+}
+NEVER = 2**63 - 1  # a time
+_TEST = struct.Struct(f"{rulings.STATE + 1}d")
+_SEEN = struct.Struct(f"{8 * rulings.FIRST0}x6d")  # the places of a test's row that looks change
+_EVIDENCE = struct.Struct(f"{WIDTH}d")
+_NOT_HELD = (-1.0, -1.0)  # in place of thresholds, so that no p-value is below them
+
+
+class Docket:
+    """Looks as a table, with a row for each of their tests, for `rulings.weigh_looks`."""
+
+    def __init__(self, blank: Design, slots: Any, looks: Floats, times: Any) -> None:
+        """`slots` has each look's test, as a number. `blank` is a design with no options."""
+        self._blank = astuple(blank)[: rulings.LATEST]
+        self._tests = bytearray(_TEST.size * (1 + int(slots.max())))
+        tests = np.frombuffer(self._tests).reshape(-1, rulings.STATE + 1)
+        self._states = tests[:, rulings.STATE]
+        self.found, self.rulings = np.zeros((len(slots), WIDTH)), np.zeros(len(slots), np.int64)
+        self.tables = tests, slots, looks, times, self.found, self.rulings
+
+    def load(self, slot: int, design: Design, state: float, thresholds: tuple[float, ...]) -> None:
+        row = *astuple(design), 0.0, 0.0, 0.0, *thresholds, state
+        _TEST.pack_into(self._tests, slot * _TEST.size, *row)
+
+    def load_ending(self, slot: int, ending: Ending) -> None:
+        _TEST.pack_into(
+            self._tests, slot * _TEST.size, *self._blank, ending.latest, ending.latest_time,
+            ending.effect, 0.0, ending.discovered, 0.0, 0.0,
+            rulings.CLOSED if ending.retracted else rulings.DECIDED,
+        )  # fmt: skip
+
+    def unload(self, slot: int, seen: Design | Ending, revised: bool) -> bool:
+        """Put what the looks have changed back where it came from. Returns whether they have."""
+        *first, latest, time, effect, changed = _SEEN.unpack_from(self._tests, slot * _TEST.size)
+        self._states[slot] = rulings.UNKNOWN
+        if changed and revised:
+            seen.latest, seen.latest_time = latest, int(time)
+            if isinstance(seen, Ending):
+                seen.effect = effect
+            else:
+                seen.first0, seen.first1 = first
+        return bool(changed)
 
 
 class Judge:
@@ -44,6 +82,8 @@ class Judge:
         self._accounts, self._side, self._better = accounts, SIDES[side], SIGNS[better]
         self._paired = accounts if isinstance(accounts, PairedAccounts) else None
         self.revised = True
+        self._look, self._time = np.zeros((1, PACKED.size // 8)), np.zeros(1, np.int64)
+        self._one = Docket(self.design(), np.zeros(1, np.int64), self._look, self._time)
 
     def design(self) -> Design:
         """That of a test which has named no options."""
@@ -54,113 +94,66 @@ class Judge:
         design = self.design()
         design.choose(options)
         one_account = bool(self._paired and design.side)
-        design.keeps_side = one_account or options.side is not None
-        design.keeps_better = one_account or options.better is not None
+        design.keeps_side = one_account or options.side != NO_SIDE
+        design.keeps_better = one_account or bool(options.better)
         if self._paired:
             self._paired.aim(design.side * design.better < 0, not design.side)
         return design
 
     def once(self, arms: Arms, design: Design | None = None) -> Evidence:
         """The evidence of a test whose size was chosen without sight of its results."""
-        flags = 0
-        if design is None:
-            (design := self.design()).choose(arms)
-        else:
-            design.choose(arms)
-            flags = DIFFERS * design.differs(arms)
-        return self._weigh(design, arms, ONE_LOOK, NO_PLAN, flags)
+        (design := design or self.design()).choose(arms)
+        self._one.load(0, design, rulings.ONCE, _NOT_HELD)
+        self._rule_on(arms, -1, -1)
+        return self._evidence()
 
     def look(
         self, design: Design, arms: Arms, time: int, own_time: int, held: tuple[int, int] | None
     ) -> tuple[Ruling, Evidence]:
-        """Take a look into its test's design. `held` is the family and ticket, once it is open.
-
-        There is no evidence until a test has grown past its first look. An experiment's first
-        looks thus set all its thresholds before any of its results can move them.
-        """
-        if is_first := design.first == UNSEEN:
+        """Take a look into its test's design. `held` is the family and ticket, once it is open."""
+        if design.first == UNSEEN:
             design.begin(arms)
+            self._one.load(0, design, rulings.BEGINNING, _NOT_HELD)
         else:
-            design.check_form(arms)
-        n = arms.n0 + arms.n1
-        flags = IS_OLD if self.revised and is_old(design, n, own_time) else 0
-        stage = design.stage(n, -1 if flags else time)  # a record sent again has a new timestamp
-        ends = arms.final or stage == AT_PLAN
-        waits = n <= design.first and not ends
-        if waits and not is_first:
-            return "duplicate", NO_EVIDENCE
-        if self.revised and not flags:
-            design.latest, design.latest_time = n, own_time
-        if ends:
-            flags = IS_EARLY if stage == BEFORE_PLAN else 0
-        if design.differs(arms):
-            flags |= DIFFERS
-        if waits:
-            evidence = self._extended(NO_EVIDENCE, design, arms, design.side, flags)
-        else:
-            evidence = self._weigh(design, arms, design.first, stage, flags)
-        if self.revised and not (design.first0 and design.first1) and arms.error is None:
-            design.first0, design.first1 = arms.n0, arms.n1
-        if evidence[MISMATCH]:
-            return "cancelled", evidence
-        if ends or (held and not waits and evidence[P] <= self._accounts.threshold(*held)):
-            if flags & IS_OLD:  # no reader may pass over a decision
-                evidence = (*evidence[:-1], flags & ~IS_OLD)
-            return "decision", evidence
-        return "progress", evidence
+            thresholds = self._accounts.thresholds(*held) if held and not arms.final else _NOT_HELD
+            self._one.load(0, design, rulings.OPEN, thresholds)
+        if (ruling := self._rule_on(arms, time, own_time)) == rulings.OTHER_FORM:
+            raise design.other_form(arms)
+        self._one.unload(0, design, self.revised)
+        return _RULINGS.get(ruling, "progress"), self._evidence()
 
     def update(self, ending: Ending, arms: Arms, own_time: int) -> Evidence | None:
         """The effect at a look after the decision. None if it is nothing new."""
-        n = arms.n0 + arms.n1
-        if ending.retracted or is_old(ending, n, own_time):
-            return None
-        evidence = self._weigh(self.design(), arms, ONE_LOOK, NO_PLAN, 0)
-        seen = (n, own_time, evidence[EFFECT])
-        if seen == (ending.latest, ending.latest_time, ending.effect):
-            return None
-        ending.latest, ending.latest_time, ending.effect = seen
-        return (*evidence[:-1], HAS_TURNED if ending.effect * ending.discovered < 0 else 0)
+        self._one.load_ending(0, ending)
+        self._rule_on(arms, own_time, own_time)
+        return self._evidence() if self._one.unload(0, ending, self.revised) else None
+
+    def rule_on(self, docket: Docket, first: int, until: int, dated: bool, count: int) -> int:
+        """As `rulings.weigh_looks`, for about `count` looks. It does not aim the accounts."""
+        options = int(dated), int(self._paired is not None), int(self.revised)
+        return kernels_for(count).weigh_looks(*docket.tables, first, until, *options)
 
     def aim(self, evidence: Evidence) -> None:
         if self._paired:
-            self._paired.aim(evidence[SIDE] * evidence[BETTER] < 0, bool(evidence[EITHER]))
+            self._paired.aim(is_harm(evidence), bool(evidence[EITHER]))
 
-    def _weigh(
-        self, design: Design, arms: Arms, first: float, stage: float, flags: int
-    ) -> Evidence:
-        side, error = design.side, arms.error
-        if self._paired and not side:
-            side = 1.0 if arms.m1 > arms.m0 else -1.0 if arms.m1 < arms.m0 else design.better
-        found = formulas.kernels_for(1).weigh_look(
-            arms.n0, arms.m0, arms.v0, arms.n1, arms.m1, arms.v1,
-            FROM_ARMS if error is None else error, side, design.share if error is None else 0.0,
-            design.planned, first, stage, design.first0, design.first1, float(self.revised),
-        )  # fmt: skip
-        return self._extended(found, design, arms, side if found[ERROR] else design.side, flags)
+    def _rule_on(self, arms: Arms, time: int, own_time: int) -> int:
+        PACKED.pack_into(self._look.data, 0, *astuple(arms))
+        self._time[0] = min(time, NEVER - 1)
+        self.rule_on(self._one, 0, NEVER, own_time == time, 1)
+        return int(self._one.rulings.item())
 
-    def _extended(
-        self, found: Evidence, design: Design, arms: Arms, side: float, flags: int
-    ) -> Evidence:
-        """With the places that `findings` names."""
+    def _evidence(self) -> Evidence:
+        evidence = _EVIDENCE.unpack(self._one.found.data)
         if not (self.revised or self._paired):
-            return found
-        evidence = (
-            *found,
-            arms.n0 + arms.n1,
-            arms.m0,
-            float(arms.error is None and arms.n0 > 0),
-            side or (design.better if self._paired else 0.0),
-            design.better,
-            float(not design.side),
-            flags,
-        )
+            return evidence[:UNITS]
         self.aim(evidence)
-        return evidence
+        return (*evidence[:-1], int(evidence[-1]))  # as a test that waits in a batch is stored
 
 
 def ending_of(design: Design | None, arms: Arms, evidence: Evidence, own_time: int) -> Ending:
     """What to remember of a decided test. The caller adds whether it was a discovery."""
     n = arms.n0 + arms.n1
-    if design and is_old(design, n, own_time):
+    if design and is_old(design.latest, design.latest_time, n, own_time):
         return Ending(design.latest, design.latest_time, evidence[EFFECT])
     return Ending(n, own_time, evidence[EFFECT])

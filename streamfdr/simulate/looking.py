@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamfdr.evidence import formulas
+from streamfdr.evidence import kernels
 from streamfdr.evidence.arms import Arms, make_arms, make_options
 from streamfdr.evidence.formulas import MISMATCH, Evidence, P
 from streamfdr.evidence.rules import DEFAULT_RULE, with_defaults
@@ -95,7 +95,7 @@ class Looking(Method):
         accounts: Any = catalog.build(self.procedure, alpha, params).accounts(shards, has_arms=True)
         judge = Judge(accounts, "both", "high")
         judge.revised = self.checks_split
-        formulas.warm_up()
+        kernels.warm_up()
 
         def end(held: tuple[int, int], evidence: Evidence) -> None:
             judge.aim(evidence)

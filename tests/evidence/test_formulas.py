@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from streamfdr.evidence import formulas
 from streamfdr.evidence.findings import findings
 from streamfdr.evidence.formulas import EFFECT, ERROR, ONE_LOOK, P
+from streamfdr.jit import compiler
 
 # The side, the plan and the first look's size, for looks of 20,000 units.
 DESIGNS = [
@@ -28,7 +29,7 @@ def weigh(n0, m0, v0, n1, m1, v1, side, share, planned, first, by=formulas.weigh
 
 
 def compiled(*numbers):
-    return weigh(*numbers, by=formulas.kernels().weigh_look)
+    return weigh(*numbers, by=compiler.kernel(formulas.weigh_look, (compiler.FLOAT,) * 15))
 
 
 def estimates(evidence, thresholds):

@@ -68,7 +68,7 @@ def _arms(columns: Columns, rejections: Rejections) -> list[Any]:
     if not set(types).issubset(READ_IN["arms"]):
         rows = [row for row, kind in enumerate(types) if kind in READ_IN["arms"]]
         fields = [[field[row] for row in rows] for field in fields]
-    made: list[Any] = []
+    made = arms.ArmsColumn()
     rest = map(arms.make_arms, *fields)
     while len(made) < len(rows):
         try:
@@ -82,7 +82,7 @@ def _arms(columns: Columns, rejections: Rejections) -> list[Any]:
     options = [columns.get(name, absent) for name in arms.OPTIONS]
     for row in rows_of("start", types):
         by_row[row] = arms.make_options(*[column[row] for column in options])
-    return list(map(by_row.get, range(len(types))))
+    return arms.ArmsColumn(map(by_row.get, range(len(types))))
 
 
 def _families(

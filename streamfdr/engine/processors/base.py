@@ -3,6 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -13,7 +15,7 @@ from streamfdr.engine.dedup import DedupWindow
 from streamfdr.engine.endings import Endings
 from streamfdr.engine.families import Families
 from streamfdr.engine.inputs import Event, Events
-from streamfdr.engine.results import Answers
+from streamfdr.engine.results import Answers, StepResult
 from streamfdr.engine.state.as_decided import RulesVersion
 from streamfdr.engine.state.formats import PendingTest, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
@@ -62,6 +64,16 @@ class Processor(StatePart, ABC, Generic[A]):
     @abstractmethod
     def _outcomes(self) -> Outcomes | None:
         """Decide the queued events, and return an outcome for each of `_unanswered`."""
+
+    def singly(
+        self, events: Events, result: StepResult, next_check: Callable[[], float]
+    ) -> AbstractContextManager[Iterable[tuple[int, Event]]]:
+        """The events that a step must apply one at a time, with their rows.
+
+        Those between are applied as they are passed, which moves the clock but fires no timeout:
+        none is due before `next_check()`.
+        """
+        return nullcontext(enumerate(events))
 
     def flush(self) -> list[Answers]:
         """Decide everything that was queued since the last call."""

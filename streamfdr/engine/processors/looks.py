@@ -1,22 +1,30 @@
 """The processor for rules with starts under `evidence: arms`, where a test may have many looks."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine import arms
-from streamfdr.engine.inputs import Event
+from streamfdr.engine.inputs import Event, Events
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
+from streamfdr.engine.processors.look_runs import Loaded, LookRuns
 from streamfdr.engine.processors.mixed import MixedProcessor
-from streamfdr.engine.results import Answers
+from streamfdr.engine.results import Answers, StepResult
 from streamfdr.engine.state.formats import OpenTest
 from streamfdr.engine.state.parts import StatePart
+from streamfdr.evidence.findings import as_table
 from streamfdr.evidence.formulas import MISMATCH, Evidence, P
 from streamfdr.evidence.looks import UNSEEN, Design, Ending
+from streamfdr.evidence.rulings import DUPLICATE, NOTABLE, UPDATE
 from streamfdr.procedures.accounts.paired import PairedAccounts
-from streamfdr.procedures.interface import Outcomes, StartsTests
+from streamfdr.procedures.interface import Ints, Outcomes, StartsTests
 from streamfdr.procedures.looks import ending_of
+
+FEW_LOOKS = 12  # in a step: so few are quicker one at a time than as a table
+_CLOSED = Ending(retracted=True)  # stands for any test whose looks are all duplicates
 
 
 class LookProcessor(AsyncProcessor):
@@ -30,9 +38,93 @@ class LookProcessor(AsyncProcessor):
         # The queued decisions' places. Only a flush shows which of them are discoveries.
         self._unsettled: dict[str, tuple[int, Ending]] = {}
         self._flushed: list[Answers] = []
+        self._runs: LookRuns | None = None  # during a step
+        self._from_runs: dict[int, int] = {}  # the rows of queued answers, by their places
 
     def state_parts(self) -> list[StatePart]:
         return [*super().state_parts(), self._designs]
+
+    @contextmanager
+    def singly(
+        self, events: Events, result: StepResult, next_check: Callable[[], float]
+    ) -> Iterator[Iterable[tuple[int, Event]]]:
+        """Most looks neither start nor end a test. Those are weighed a run at a time."""
+        if events.type.count("look") < FEW_LOOKS:
+            yield enumerate(events)
+            return
+        dated = bool(self._policy.rules.fields.time) and self.judge.revised
+        runs = LookRuns(self.judge, events, self._names(events), dated, self._load, self._changed)
+        self._runs, self.ids.on_drop, self.endings.on_drop = runs, runs.release, runs.release
+        yield self._between_runs(runs, list(events), result, next_check)
+        runs.release_all()
+        self._runs = self.ids.on_drop = self.endings.on_drop = None
+
+    def _between_runs(
+        self,
+        runs: LookRuns,
+        events: list[Event],
+        result: StepResult,
+        next_check: Callable[[], float],
+    ) -> Iterator[tuple[int, Event]]:
+        first, clock = 0, self.clock
+        while first < len(events):
+            end = runs.rule_from(first, max(next_check(), clock.now + 1))
+            if end > first:
+                self._queue_run(runs, events, range(first, end), result)
+            if end < len(events):
+                runs.release(runs.names[end])
+                yield end, events[end]
+            first = end + 1
+
+    def _queue_run(
+        self, runs: LookRuns, events: list[Event], rows: range, result: StepResult
+    ) -> None:
+        """Do for each of these looks what `process_one` would."""
+        reports, clock, forgets = [], self.clock, self.forgets_families
+        unanswered, types, from_runs = self._unanswered, self._types, self._from_runs
+        loaded, slots = runs.loaded, runs.slots
+        for row, ruling in enumerate(runs.rulings[rows.start : rows.stop].tolist(), rows.start):
+            event = events[row]
+            if event.time > clock.now:
+                clock.now = event.time
+            if ruling == DUPLICATE:
+                result.add_duplicate(event)
+                continue
+            from_runs[len(unanswered)] = row
+            if ruling == UPDATE:
+                self._queue_update(event)
+                continue
+            test = loaded[slots[row]]
+            if ruling >= NOTABLE:
+                self._check_time(event, test.seen)
+                self._notices.check(event, tuple(runs.found[row].tolist()))
+            if forgets:
+                self.families.use(event.family)
+            reports.append(test.reports[ruling & 1])
+            event.value, event.batch = 0.0, test.batch
+            unanswered.append(event)
+            types.append("progress")
+        self.accounts.report_many(reports)
+
+    def _load(self, name: str, family: str) -> Loaded | None:
+        """What a run needs of a test, unless its next look must go through `process_one`."""
+        if started := self._open.get(name):
+            design = self._designs.by_serial.get(started.serial)
+            if design is None or design.first == UNSEEN:
+                return None
+            held = self.families.by_name[family].number, started.ticket
+            thresholds, reports = self.accounts.thresholds(*held), self.accounts.reports(*held)
+            return Loaded(design, thresholds, reports, started.test.batch)
+        if (earlier := self.ids.get(name)) is None or name in self._unsettled:
+            return None
+        ending = self.endings.get(name) if earlier >= 0 and self.judge.revised else _CLOSED
+        return Loaded(ending) if ending else None
+
+    def _changed(self, name: str, seen: Design | Ending) -> None:
+        if isinstance(seen, Design):
+            self._designs.add(self._open[name].serial, seen)
+        else:
+            self.endings.change(name)
 
     def process_one(self, event: Event) -> bool:
         kind, name = event.type, self._name(event) or ""
@@ -99,10 +191,15 @@ class LookProcessor(AsyncProcessor):
         ruling, evidence = self.judge.look(design, event.arms, event.time, own_time, held)
         if ruling == "duplicate":
             return False
-        if design.ends and event.time < 0:
-            self._notices.give(arms.NO_TIME, event)
+        self._check_time(event, design)
         if ruling != "progress":
-            return self._conclude(event, name, design, evidence)
+            threshold = self.accounts.threshold(*held)
+            self._conclude(event, name, design, evidence)
+            # Settling it now spares the next look a flush. A threshold of 0 is left to the rule.
+            is_plain = ruling == "decision" and threshold > 0
+            if is_plain and (due := self._unsettled.pop(name, None)) and evidence[P] <= threshold:
+                due[1].discovered = due[1].effect
+            return True
         self._designs.add(started.serial, design)
         self._notices.check(event, evidence)
         if self.forgets_families:  # the account stays as it is, so only idleness needs saving
@@ -112,6 +209,10 @@ class LookProcessor(AsyncProcessor):
         self._unanswered.append(event)
         self._types.append("progress")
         return True
+
+    def _check_time(self, event: Event, design: Design) -> None:
+        if design.ends and event.time < 0:
+            self._notices.give(arms.NO_TIME, event)
 
     def _conclude(self, event: Event, name: str, design: Design, evidence: Evidence) -> bool:
         """Pass the look on as the test's result, or as its cancel."""
@@ -142,11 +243,15 @@ class LookProcessor(AsyncProcessor):
         if (evidence := self.judge.update(ending, event.arms, self._own_time(event))) is None:
             return False
         self.endings.change(name)
-        event.value, event.evidence, event.batch = 0.0, evidence, None
+        event.evidence = evidence
+        self._queue_update(event)
+        return True
+
+    def _queue_update(self, event: Event) -> None:
+        event.value, event.batch = 0.0, None
         self._updates.append(len(self._unanswered) - len(self._updates))
         self._unanswered.append(event)
         self._types.append("update")
-        return True
 
     def _outcomes(self) -> Outcomes | None:
         """An update spends nothing, so the accounts have no outcome for it."""
@@ -167,13 +272,24 @@ class LookProcessor(AsyncProcessor):
         for place, ending in self._unsettled.values():
             if answers.outcomes.discoveries[place]:
                 ending.discovered = ending.effect
-        self._updates, self._unsettled = [], {}
+        if self._runs and self._from_runs:
+            places, rows = _ints(self._from_runs), _ints(self._from_runs.values())
+            answers.evidence = as_table(answers.evidence)
+            answers.evidence[places] = self._runs.found[rows]
+            answers.values[places] = self._runs.found[rows, P]
+        self._updates, self._unsettled, self._from_runs = [], {}, {}
         return super()._finished(answers)
 
     def _remove_open(self, name: str, value: float) -> OpenTest:
+        if self._runs:
+            self._runs.release(name)
         started = super()._remove_open(name, value)
         self._designs.discard(started.serial)
         return started
+
+
+def _ints(numbers: Iterable[int]) -> Ints:
+    return np.fromiter(numbers, np.int64)
 
 
 class MixedLookProcessor(LookProcessor, MixedProcessor):

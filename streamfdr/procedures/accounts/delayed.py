@@ -123,6 +123,7 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
     def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
         super().__init__(entry, rule, shards, horizon)
         self._slowed: set[int] = set()
+        self._at_harm = False  # the direction of the next event, where each has its account
 
     def slowed_families(self) -> set[int]:
         families, self._slowed = self._slowed, set()
@@ -153,9 +154,24 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
         self._end(LEARN, family, ticket)
 
     def report(self, family: int, ticket: int) -> None:
-        self._events += pack_event(0, family, self._slots[family][ticket], 1.0, 1.0, 0, 0, NO_SLOT)
+        self.report_many([self.reports(family, ticket)[self._at_harm]])
+
+    def reports(self, family: int, ticket: int) -> tuple[bytes, bytes]:
+        return (report := self._report(family, ticket)), report
+
+    def report_many(self, reports: list[bytes]) -> None:
+        self._events += b"".join(reports)
 
     def threshold(self, family: int, ticket: int) -> float:
+        return self.thresholds(family, ticket)[self._at_harm]
+
+    def thresholds(self, family: int, ticket: int) -> tuple[float, ...]:
+        return (self._threshold(family, ticket),) * 2
+
+    def _report(self, family: int, ticket: int) -> bytes:
+        return pack_event(0, family, self._slots[family][ticket], 1.0, 1.0, 0, 0, NO_SLOT)
+
+    def _threshold(self, family: int, ticket: int) -> float:
         if family in self._started and ticket > self._rows.get(family, TESTS):
             self._decide_early()  # its start was still queued
         return float(self._records.item(self._slots[family][ticket], THRESHOLD))

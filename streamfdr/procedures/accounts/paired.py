@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamfdr.procedures.accounts.mixed import MixedAccounts
+from streamfdr.procedures.accounts.sequential import EVENT_BYTES
 from streamfdr.procedures.entry import CatalogEntry
 from streamfdr.procedures.interface import FamilyStatus, Floats, Ints, Outcomes
 from streamfdr.procedures.sequential.relay import POT
@@ -25,7 +26,7 @@ class PairedAccounts(MixedAccounts):
     def __init__(self, entry: CatalogEntry, rule: Any, shards: int, horizon: int | None) -> None:
         super().__init__(entry, rule, shards, horizon)
         self._harms: dict[int, int] = {}
-        self._at_harm = self._both = False
+        self._both = False
         self._widths: list[int] = []  # for each queued event, how many accounts it is in
         # For each outcome of the last `flush`, the threshold in its test's other account, or NaN.
         self.opposite: Floats = np.zeros(0)
@@ -78,12 +79,17 @@ class PairedAccounts(MixedAccounts):
         for held in self._queue(self._held(family, ticket)):
             super().cancel(*held)
 
-    def report(self, family: int, ticket: int) -> None:
-        for held in self._queue(self._held(family, ticket)):
-            super().report(*held)
+    def reports(self, family: int, ticket: int) -> tuple[bytes, bytes]:
+        reports = [self._report(*held) for held in self._tickets(family, ticket)]
+        return b"".join(reports), b"".join(reports[::-1])
 
-    def threshold(self, family: int, ticket: int) -> float:
-        return super().threshold(*self._held(family, ticket)[0])
+    def report_many(self, reports: list[bytes]) -> None:
+        super().report_many(reports)
+        self._widths += [len(report) // EVENT_BYTES for report in reports]
+
+    def thresholds(self, family: int, ticket: int) -> tuple[float, ...]:
+        held = self._tickets(family, ticket)
+        return self._threshold(*held[0]), self._threshold(*held[-1])
 
     def close_batch(self, family: int, batch: str) -> None:
         super().close_batch(family, batch)
@@ -151,11 +157,15 @@ class PairedAccounts(MixedAccounts):
 
     def _held(self, family: int, ticket: int) -> list[tuple[int, int]]:
         """Likewise for an open test, each with its ticket there."""
+        held = self._tickets(family, ticket)
+        return held[::-1] if self._at_harm else held
+
+    def _tickets(self, family: int, ticket: int) -> list[tuple[int, int]]:
+        """An open test's accounts, the wins' first, each with its ticket there."""
         harm, win = divmod(ticket, _TICKETS)
         if not (harm and win):
             return [(self._harms[family], harm) if harm else (family, win)]
-        held = [(family, win), (self._harms[family], harm)]
-        return held[::-1] if self._at_harm else held
+        return [(family, win), (self._harms[family], harm)]
 
     def _queue(self, accounts: list[Any]) -> list[Any]:
         self._widths.append(len(accounts))

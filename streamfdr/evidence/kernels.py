@@ -1,0 +1,48 @@
+"""The loops over looks, plain or compiled. Importing this does not import numba."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from streamfdr.evidence.formulas import fill_intervals
+from streamfdr.evidence.order import watch_looks
+from streamfdr.evidence.rulings import weigh_looks
+from streamfdr.jit import switch
+
+_PLAIN_TEST = 60e-6  # seconds: roughly what each loop costs a test as plain Python
+
+
+class Kernels(NamedTuple):
+    weigh_looks: Callable[..., int]
+    fill_intervals: Callable[..., None]
+    watch_looks: Callable[..., None]
+
+
+_silent = np.errstate(all="ignore")  # as compiled code is
+PLAIN = Kernels(_silent(weigh_looks), _silent(fill_intervals), _silent(watch_looks))
+
+
+@functools.cache
+def compiled() -> Kernels:
+    """The first call imports numba."""
+    from streamfdr.jit import compiler as c
+
+    looks = c.FLOAT_TABLE, c.INTS, c.FLOAT_TABLE
+    return Kernels(
+        c.kernel(weigh_looks, (*looks, c.INTS, c.FLOAT_TABLE, c.INTS, *[c.INT] * 5)),
+        c.kernel(fill_intervals, (c.FLOAT_TABLE, c.FLOATS_IN, c.FLOAT_TABLE)),
+        c.kernel(watch_looks, (*looks, c.FLOATS, c.INTS, c.INTS)),
+    )
+
+
+def warm_up() -> None:
+    """Compile now, and use the compiled code from here on."""
+    compiled()
+    switch.named("weigh").compiled = True
+
+
+def kernels_for(tests: int) -> Kernels:
+    """The loops for so many tests: plain Python until compiling would pay."""
+    return compiled() if switch.named("weigh").should_compile(tests * _PLAIN_TEST) else PLAIN
