@@ -117,7 +117,7 @@ def single_columns(answers: Answers, listed: Callable[[Any], Any], absent: Any) 
 def emitted(answers: Answers, items: Any) -> Any:
     """Of an item for each answer, those for the answers that `emit` selects."""
     if answers.epoch.policy.emit == "discoveries":
-        return compress(items, answers.of_discoveries())
+        return compress(items, answers.of_discoveries().tolist())
     return items
 
 

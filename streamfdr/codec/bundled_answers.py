@@ -3,15 +3,18 @@
 Which answers share a record depends only on the input, and never on how it was cut into steps.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, compress, groupby
+from itertools import chain, groupby
 from typing import Any
+
+import numpy as np
 
 from streamfdr.codec import sizes
 from streamfdr.codec.answers import COLUMNS, Columns, columns, constant_fields
 from streamfdr.codec.records import Outputs
-from streamfdr.engine.inputs import few_records, rows_by_record
 from streamfdr.engine.results import Answers, Rows, pick
+from streamfdr.engine.runs import runs_of
 from streamfdr.events import BUNDLED_ANSWERS, MAX_OUTPUT_BYTES
 from streamfdr.procedures import modes
 
@@ -46,7 +49,7 @@ def encode_bundled(
 
     outputs, found = Outputs(), None
     if answers.epoch.policy.emit == "discoveries":
-        found = answers.of_discoveries()
+        found = np.flatnonzero(answers.of_discoveries()).tolist()
     for rows, bundled in _groups(answers):
         if not bundled:
             outputs.extend(singly(answers.take(rows)))
@@ -54,10 +57,16 @@ def encode_bundled(
         key, headers = answers.keys[rows[0]], answers.headers[rows[0]]
         room = MAX_OUTPUT_BYTES - len(key or b"") - sizes.of_headers(headers)
         if found is not None:
-            rows = list(compress(rows, map(found.__getitem__, rows)))
+            rows = _among(found, rows)
         values = list(_fitting(record, rows, room)) if rows else []
         outputs.extend(Outputs(values, [key] * len(values), [headers] * len(values)))
     return outputs
+
+
+def _among(found: list[int], rows: Rows) -> list[int]:
+    """The rows that are in both. Each must ascend."""
+    near = found[bisect_left(found, rows[0]) : bisect_right(found, rows[-1])]
+    return near if isinstance(rows, range) else sorted(set(near).intersection(rows))
 
 
 def _fitting(record: Callable[[Rows], bytes], rows: Rows, room: int) -> Iterator[bytes]:
@@ -80,17 +89,12 @@ def _groups(answers: Answers) -> Iterator[tuple[Rows, bool]]:
     came between them, as those of tests that expired can, it takes the place of its last.
     """
     origins: Sequence[Any] = answers.offsets
-    if answers.in_input_order and few_records(origins):
-        yield from ((x, answers.indexes[x.start] is not None) for x in rows_by_record(origins))
-        return
     if answers.causes:
         origins = list(zip(answers.offsets, answers.causes, strict=True))
     runs: dict[Any, list[range]] = {}  # the last to grow comes last
-    first = 0
-    for origin, run in groupby(origins):
-        rows = range(first, first := first + len(list(run)))
+    for origin, rows in runs_of(origins):
         if answers.indexes[rows[0]] is None:
-            runs[None, first] = [rows]
+            runs[None, rows.start] = [rows]
         else:
             earlier = runs.pop(origin, [])
             earlier.append(rows)

@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 
 from streamfdr.config.settings import Policy
-from streamfdr.engine.inputs import READ_IN, Events, few_records, rows_by_record
+from streamfdr.engine.inputs import READ_IN, Events
+from streamfdr.engine.runs import once_each
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_OUTPUT_BYTES, Headers
 
@@ -43,11 +44,7 @@ def oversized(events: Events, policy: Policy) -> Iterator[tuple[int, Untestable]
 
 
 def _upper_bound(events: Events, policy: Policy) -> int:
-    keys, headers = events.key, events.headers
-    if few_records(events.offset):
-        firsts = [rows.start for rows in rows_by_record(events.offset)]
-        keys, headers = [keys[row] for row in firsts], [headers[row] for row in firsts]
-    size = longest(keys)
+    size, headers = longest(once_each(events.key)), once_each(events.headers)
     if policy.passthrough:
         size += longest(events.data)
     if any(headers):

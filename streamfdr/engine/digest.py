@@ -5,8 +5,8 @@ import zlib
 
 import numpy as np
 
-from streamfdr.engine.inputs import few_records, rows_by_record
 from streamfdr.engine.results import Answers, Rejection
+from streamfdr.engine.runs import Runs
 from streamfdr.engine.state.formats import Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 
@@ -27,10 +27,8 @@ class Digest(StatePart):
 
     def add_answers(self, answers: Answers) -> None:
         numbers = np.empty((len(answers.ids), 4), "<f8")
-        offsets = answers.offsets
-        if answers.in_input_order and few_records(offsets):
-            for rows in rows_by_record(offsets):
-                numbers[rows.start : rows.stop, 0] = offsets[rows.start]
+        if isinstance(offsets := answers.offsets, Runs):
+            numbers[:, 0] = np.array(offsets.items, np.float64).repeat(offsets.lengths())
         else:
             numbers[:, 0] = offsets
         numbers[:, 1] = [_TYPE_CODES[kind] for kind in answers.types] if answers.types else 0.0

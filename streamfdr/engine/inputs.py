@@ -1,12 +1,12 @@
 """The input of a partition's step: decoded events, one at a time and as columns."""
 
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import Any
 
 from msgspec import Struct, structs
 
+from streamfdr.engine.runs import Runs
 from streamfdr.errors import Untestable
 from streamfdr.events import Headers, Id
 from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
@@ -95,31 +95,27 @@ class Events(Struct):
 
     def without(self, rows: list[int]) -> "Events":
         """A copy that lacks `rows`, which must be in ascending order."""
-        originals = structs.astuple(self)
+        keep = None
         if len(rows) > 200:  # each deletion would move the rest of its column
             keep = [True] * len(self)
             for row in rows:
                 keep[row] = False
-            return Events(*[list(compress(column, keep)) for column in originals])
-        # Absent fields share one column of None, which is copied only once.
-        distinct = {id(column): column for column in originals}
-        copies = {identity: list(column) for identity, column in distinct.items()}
-        for column in copies.values():
+
+        def shorter(column: Sequence[Any]) -> Any:
+            if type(column) is Runs:
+                return column.without(rows)
+            if keep:
+                return list(compress(column, keep))
+            copy = list(column)
             for row in reversed(rows):
-                del column[row]
+                del copy[row]
+            return copy
+
+        # Absent fields share one column of None, which is copied only once.
+        originals = structs.astuple(self)
+        distinct = {id(column): column for column in originals}
+        copies = {identity: shorter(column) for identity, column in distinct.items()}
         return Events(*[copies[id(column)] for column in originals])
-
-
-def few_records(offsets: Sequence[int]) -> bool:
-    """Whether these ascending offsets are mostly those of large bundles."""
-    return bool(offsets) and 50 * (offsets[-1] - offsets[0] + 1) <= len(offsets)
-
-
-def rows_by_record(offsets: Sequence[int]) -> Iterator[range]:
-    """The rows of each record, given ascending offsets. This is fast when they are bundles."""
-    first = 0
-    while first < len(offsets):
-        yield range(first, first := bisect_right(offsets, offsets[first], first))
 
 
 def rows_of(item: object, column: Sequence[Any]) -> list[int]:

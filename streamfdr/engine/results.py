@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from msgspec import Struct, field, structs
+from numpy.typing import NDArray
 
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.inputs import Event, Events, rows_of
@@ -90,11 +91,6 @@ class Answers(Struct):
     def has_bundled(self) -> bool:
         return self.indexes[0] is not None or self.indexes.count(None) < len(self.indexes)
 
-    @property
-    def in_input_order(self) -> bool:
-        """Whether it is certain that no answer has waited, so that the offsets ascend."""
-        return self.types is None and self.causes is None
-
     def take(self, rows: Rows) -> Self:
         """These rows, which must be in ascending order."""
         if len(rows) == len(self.ids):
@@ -102,11 +98,10 @@ class Answers(Struct):
         epoch, *columns = structs.astuple(self)
         return type(self)(epoch, *(pick(column, rows) for column in columns))
 
-    def of_discoveries(self) -> list[bool]:
+    def of_discoveries(self) -> NDArray[np.bool_]:
         """Which answers `emit: discoveries` writes. Who reads a discovery needs its retraction."""
-        found: list[bool] = self.outcomes.discoveries.tolist()
-        for row in rows_of("retracted", self.types or ()):
-            found[row] = True
+        found = self.outcomes.discoveries.copy()
+        found[rows_of("retracted", self.types or ())] = True
         return found
 
     def decided_values(self) -> Floats:

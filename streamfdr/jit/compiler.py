@@ -23,6 +23,7 @@ OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # Inputs may be read-only, strided or broadcast.
 INTS_IN = numba.types.Array(numba.int64, 1, "A", readonly=True)
 FLOATS_IN = numba.types.Array(numba.float64, 1, "A", readonly=True)
+BYTES_IN = numba.types.Array(numba.uint8, 1, "C", readonly=True)
 INT = numba.int64
 FLOAT = numba.float64
 FLOATS = numba.float64[::1]

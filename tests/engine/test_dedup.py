@@ -79,7 +79,7 @@ def test_adding_many_names_finds_the_same_repeats_as_adding_them_one_by_one(size
 
 
 def test_names_with_one_hash_are_told_apart(monkeypatch):
-    monkeypatch.setattr("streamfdr.engine.hash_chains.hash", lambda name: 7, raising=False)
+    monkeypatch.setattr(hash_chains, "_KEY", hash_chains._KEY * 0)
     window = DedupWindow("ids", 1000)
     assert window.add_new(["a", "b", None, "a", "c"], [1.0, 2.0, 3.0, 4.0, 5.0]) == [(3, 1.0)]
     window.add_many([str(n) for n in range(500)], [0.5] * 500)
@@ -89,9 +89,7 @@ def test_names_with_one_hash_are_told_apart(monkeypatch):
 @pytest.mark.parametrize("weak_hashes", [False, True])
 def test_the_chains_and_the_dict_can_take_turns(monkeypatch, weak_hashes):
     if weak_hashes:  # so that some names share a hash
-        monkeypatch.setattr(
-            "streamfdr.engine.hash_chains.hash", lambda x: hash(x) >> 42, raising=False
-        )
+        monkeypatch.setattr(hash_chains, "_KEY", hash_chains._KEY & 0x3FFFF | 1)
     rng, size = random.Random(1), 10_000
     window, model, added = DedupWindow("ids", size), {}, []
     for _ in range(150):

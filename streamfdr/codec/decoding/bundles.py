@@ -5,7 +5,7 @@ whole. A test with an irregular value goes through `general`, as it would in a r
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
 from typing import Any, NamedTuple
 
 import msgspec
@@ -21,6 +21,7 @@ from streamfdr.codec.records import Records
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import Skip
 from streamfdr.engine.inputs import NO_EVENT, Events, Rejections, rows_of
+from streamfdr.engine.runs import Runs
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_REPEATED_BYTES, Headers
 from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
@@ -38,7 +39,7 @@ _PLAIN_TEST_BYTES = 256
 class Bundle(NamedTuple):
     """A bundle's events: its tests in order, and then any `close_batch` that it asks for."""
 
-    columns: Columns  # with `index`, which is None for an event that is no test
+    columns: Columns  # with `index` (None for an event that is no test), but not absent fields
     rejections: Rejections
     load: int  # as in `Decoded`
 
@@ -51,9 +52,10 @@ class BundleReader:
         self._passthrough = list(dict.fromkeys(passthrough))
         self._type_path = layout.paths["type"][0]
         self._paths = {name: paths for name, paths in layout.paths.items() if name != "type"}
-        self._needed = [name for name, kinds in layout.needed_in.items() if "test" in kinds]
+        needed = [name for name, kinds in layout.needed_in.items() if "test" in kinds]
+        self._optional = self._paths.keys() - {*needed, "features"}
         types = document_types(layout)
-        kinds = {x: types[x] if x in self._needed else types[x] | None for x in self._paths}
+        kinds = {x: types[x] if x in needed else types[x] | None for x in self._paths}
         list_of: Any = list
         self._indexes: list[int] = []  # kept, since copying them is quicker than making them
         # msgspec keeps what it has worked out about a struct, but not about a plain type.
@@ -76,9 +78,13 @@ class BundleReader:
         self._indexes += range(len(self._indexes), count)
         columns: Columns = {"type": ["test"] * count, "index": self._indexes[:count]}
         for name, paths in self._paths.items():
+            if len(paths) == 1 and given[paths[0]] is None and name in self._optional:
+                continue
             parts = [self._regular(name, given[path], count, irregular) for path in paths]
             columns[name] = field_column(self._layout, name, parts, irregular)
         rejections = self._features_in_no_list(given, count)
+        if irregular or rejections or closes:
+            columns |= {name: [None] * count for name in self._paths if name not in columns}
         for row in irregular.union(rejections):
             fields, event = {"type": NO_EVENT}, self._event("test", document, given, row)
             try:
@@ -96,7 +102,7 @@ class BundleReader:
                 _append(columns, closer)
         for row in self._skipped(compared, count):
             rejections.pop(row, None)
-            for name in self._layout.paths:
+            for name in self._layout.paths.keys() & columns.keys():
                 columns[name][row] = NO_EVENT if name == "type" else None
         if not count:
             _append(columns, {"type": NO_EVENT})
@@ -226,34 +232,34 @@ def expand(
     bundles: dict[int, Bundle],
 ) -> tuple[Events, Rejections]:
     """`to_events`, with each bundle's events in place of its row. Their rows must ascend."""
-    plain: Columns = {**columns, "index": [None] * len(records)}
-    originals: list[Sequence[Any]]
-    originals = [records.offsets, records.keys, records.headers, records.timestamps]
-    repeated: list[list[Any]] = [[] for _ in originals]
-    merged: Columns = {name: [] for name in plain}
-    moved: Rejections = {}
-    done = 0
-    for row, bundle in (*bundles.items(), (len(records), None)):
-        first = len(merged["type"]) - done
-        moved |= {first + x: rejections[x] for x in range(done, row) if x in rejections}
-        for name, whole in merged.items():
-            whole += plain[name][done:row]
-        for whole, original in zip(repeated, originals, strict=True):
-            whole += original[done:row]
-        if bundle is not None:
-            moved |= {first + row + x: error for x, error in bundle.rejections.items()}
-            for name, whole in merged.items():
-                whole += bundle.columns[name]
-            for whole, original in zip(repeated, originals, strict=True):
-                whole += [original[row]] * len(bundle.columns["type"])
-        done = row + 1
-    closers = rows_of(CLOSE, merged["type"]) if "batch" in merged else []
-    offsets, keys, headers, timestamps = repeated
-    events = to_events(resolved, Records(offsets, (), keys, headers, timestamps), merged, moved)
-    bundled = {records.offsets[row] for row in bundles}
-    for row in closers:
-        if offsets[row] in bundled:  # it can only lack a key, as its tests have then been told
-            moved.pop(row, None)
+    counts = [1] * len(records)
+    for row, bundle in bundles.items():
+        counts[row] = len(bundle.columns["type"])
+    starts = list(accumulate(counts, initial=0))
+    moved = {starts[row]: error for row, error in rejections.items()}
+    for row, bundle in bundles.items():
+        moved |= {starts[row] + x: error for x, error in bundle.rejections.items()}
+
+    def merged(name: str, plain: list[Any]) -> list[Any]:
+        if plain.count(None) == len(plain) and not any(name in x.columns for x in bundles.values()):
+            return [None] * starts[-1]
+        whole, done = [], 0
+        for row, bundle in bundles.items():
+            whole += plain[done:row]
+            whole += bundle.columns.get(name) or [None] * counts[row]
+            done = row + 1
+        whole += plain[done:]
+        return whole
+
+    columns = columns | {"index": [None] * len(records)}
+    columns = {name: merged(name, plain) for name, plain in columns.items()}
+    ends = starts[1:]
+    offsets, keys = Runs(records.offsets, ends), Runs(records.keys, ends)
+    shared = Records(offsets, (), keys, Runs(records.headers, ends), Runs(records.timestamps, ends))
+    events = to_events(resolved, shared, columns, moved)
+    for row, bundle in bundles.items() if moved else ():
+        for closer in rows_of(CLOSE, bundle.columns["type"]):
+            moved.pop(starts[row] + closer, None)  # it can only lack a key, as its tests then do
     return events, moved
 
 
@@ -297,7 +303,8 @@ def _repeated_bytes(
 ) -> int:
     """What is sent once for all is kept, saved and answered for each test, so it has a limit."""
     each = len(key or b"") + sizes.of_headers(headers)
-    each += sum(_shared_size(value, count) for value in values)
+    each += sum(_shared_size(value, count) for value in values if value is not None)
+    each += _LEAST_VALUE_BYTES * values.count(None)
     if count * each > MAX_REPEATED_BYTES:
         raise Untestable(
             "over_limit",

@@ -8,6 +8,7 @@ from streamfdr.codec.records import Records
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import Policy
 from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections, rows_of
+from streamfdr.engine.runs import Runs, once_each
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
 from streamfdr.evidence import arms
@@ -103,11 +104,17 @@ def _need_no_escape(names: list[str]) -> bool:
 
 
 def _key_names(types: list[str], keys: Sequence[Any], rejections: Rejections) -> list[str]:
-    if not all(keys) or sizes.longest(keys) > MAX_NAME_BYTES:
+    distinct = once_each(keys)
+    if not all(distinct) or sizes.longest(distinct) > MAX_NAME_BYTES:
         for row, key in enumerate(keys):
             if not 0 < len(key or b"") <= MAX_NAME_BYTES and types[row] in READ_IN["family"]:
                 rejections[row] = _bad_key(key)
-        keys = [key or b"" for key in keys]
+        distinct = [key or b"" for key in distinct]
+    names = _as_names(distinct)
+    return Runs(names, keys.ends).flat if isinstance(keys, Runs) else names
+
+
+def _as_names(keys: Sequence[bytes]) -> list[str]:
     try:
         names = list(map(bytes.decode, keys))
         if _need_no_escape(names):

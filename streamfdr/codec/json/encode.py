@@ -6,6 +6,7 @@ from itertools import repeat
 from typing import Any
 
 import msgspec
+import numpy as np
 from msgspec import UNSET, Raw
 
 from streamfdr.codec.answers import (
@@ -18,7 +19,6 @@ from streamfdr.codec.answers import (
 )
 from streamfdr.codec.bundled_answers import encode_bundled
 from streamfdr.codec.records import Outputs
-from streamfdr.config.settings import FamilyField
 from streamfdr.engine.results import Answers
 
 
@@ -67,20 +67,28 @@ class JsonEncoder:
         return self._constants[epoch]
 
     def _decisions(self, answers: Answers, shared: dict[str, Any], columns: Columns) -> bytes:
-        record = shared | {name: as_list(column) for name, column in columns.items()}
-        count = len(record["index"])
-        if record["index"][-1] == count - 1 and not answers.causes:
-            record["index"] = _counting(count)
-        if not isinstance(answers.epoch.policy.rules.family, FamilyField):
-            record["family"] = _alike(record["family"][0], count)
-        return self._encoder.encode(record)
+        parts = [self._encoder.encode(shared)[:-1]]
+        for name, column in columns.items():
+            if name == "index" and column[-1] == len(column) - 1 and not answers.causes:
+                text = _counting(len(column))
+            else:
+                text = self._column(column)
+            parts += b',"%s":' % name.encode(), text
+        return b"".join([*parts, b"}"])
+
+    def _column(self, column: Any) -> bytes:
+        is_array = isinstance(column, np.ndarray)
+        if len(column) > 1 and (column.strides == (0,) if is_array else _all_alike(column)):
+            item = self._column(column[:1])[1:-1]
+            return b"[%s%s]" % (item, (b"," + item) * (len(column) - 1))
+        return self._encoder.encode(as_list(column))
 
 
 @lru_cache(maxsize=4)
-def _counting(count: int) -> Raw:
-    return Raw(msgspec.json.encode(list(range(count))))
+def _counting(count: int) -> bytes:
+    return msgspec.json.encode(list(range(count)))
 
 
-def _alike(name: str, count: int) -> Raw:
-    text = msgspec.json.encode(name)
-    return Raw(b"[%s%s]" % (text, (b"," + text) * (count - 1)))
+def _all_alike(column: list[Any]) -> bool:
+    first = column[0]
+    return isinstance(first, str) and first == column[-1] and column.count(first) == len(column)
