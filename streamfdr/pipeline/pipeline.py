@@ -18,7 +18,7 @@ from streamfdr.events import Answer
 # Records in one step. A step passes over them many times, and this many stay in the CPU's cache.
 _SLICE = 1000
 # Likewise for tests in bundles, which are smaller. A bundle is never divided, so it can be more.
-_BUNDLED_STEP = 4000
+_BUNDLED_STEP = 16_000
 
 # Asked before each step, with the offset of its first record. It can only stop the pipeline there.
 Guard = Callable[[Partition, int], Stop | None]
