@@ -53,9 +53,9 @@ def hash_names(packed: Bytes, key: Ints, hashes: Ints) -> None:
 
     Two names have one hash with a chance of at most 2**-57, unless their sender knows the key.
     """
-    at = 1 if packed[0] < 0xDC else 3 if packed[0] == 0xDC else 5
+    at: Any = 1 if packed[0] < 0xDC else 3 if packed[0] == 0xDC else 5
     for row in range(len(hashes)):
-        mark = np.int64(packed[at])
+        mark: Any = np.int64(packed[at])
         if mark < 0xC0:
             end = at + 1 + (mark & 31)
         else:

@@ -4,6 +4,7 @@ import json
 import math
 import random
 
+import msgspec
 import pytest
 
 from streamfdr.config.settings import FamilyField, Fields
@@ -156,6 +157,23 @@ def test_one_record_of_columns_answers_a_bundle():
     }
     assert len(thresholds) == len(wealth) == 2
     assert (result.outputs.keys, result.outputs.headers) == ([b"k"], [[("traceparent", b"1")]])
+
+
+def test_numbers_are_spelt_as_in_single_answers():
+    """`audit` is quick only while the same answers have the same bytes."""
+    values = [digits * 10.0**power for power in range(-320, 308, 3) for digits in (1, 1 / 3)]
+    sent = records([{"type": "tests", "e_value": values}])
+    [answer] = partition(procedure="e-lond").step(sent).outputs.values
+    assert b'"e_value":%s,' % msgspec.json.encode(values) in answer
+
+
+def test_a_bundle_of_repeats_leaves_its_neighbours_their_own_records():
+    first, last = bundle_of(0.1, 0.2), bundle_of(0.1, 0.2, 0.3)
+    sent = records([first, first, {"p_value": 0.4}, last], keys=[b"a", b"b", b"c", b"d"])
+    result = partition().step(sent)
+    assert result.outputs.keys == [b"a", b"c", b"d"]
+    places = [(x["offset"], x.get("index")) for x in answers(result)]
+    assert places == [(0, [0, 1]), (2, None), (3, [2])]
 
 
 def test_emit_keeps_only_the_discoveries_and_writes_no_empty_record():

@@ -78,6 +78,16 @@ def test_adding_many_names_finds_the_same_repeats_as_adding_them_one_by_one(size
         assert list(many.fields()) == list(single.fields())
 
 
+@pytest.mark.parametrize("count", [15, 16, 65_535, 65_536])
+def test_the_chains_tell_apart_names_of_every_length(count):
+    """MessagePack has several forms of list, and of text."""
+    names = [x * length + end for x in "a試" for length in (30, 31, 255) for end in ("", "\0")]
+    names += map(str, range(count - len(names)))
+    chains = hash_chains.HashChains(count, count, 0)
+    assert set(chains.add(names)) == {hash_chains.NEW}
+    assert chains.add(names[::-1]).tolist() == list(range(count))[::-1]
+
+
 def test_names_with_one_hash_are_told_apart(monkeypatch):
     monkeypatch.setattr(hash_chains, "_KEY", hash_chains._KEY * 0)
     window = DedupWindow("ids", 1000)
