@@ -73,7 +73,7 @@ class Pipeline:
         Once they amount to `load` plain tests, the rest are postponed.
         """
         whole, left = EncodedResult(), len(records)
-        for result, decoded in self._steps(records):
+        for result, decoded in self._steps(records, load):
             self._encode_into(result, whole)
             if decoded and not result.stop:
                 whole.load, left = whole.load + decoded.load, left - decoded.records
@@ -123,7 +123,9 @@ class Pipeline:
         for part in result.answers:
             yield from answers.rows(part, self.partition.index)
 
-    def _steps(self, records: Records) -> Iterator[tuple[StepResult, Decoded | None]]:
+    def _steps(
+        self, records: Records, load: float = math.inf
+    ) -> Iterator[tuple[StepResult, Decoded | None]]:
         start, switches = (
             0,
             [bisect_left(records.offsets, x) for x in self.partition.version.switches],
@@ -134,11 +136,13 @@ class Pipeline:
                 return
             # One version of the rules decides all of a step.
             end = min(start + self._next_size, len(records), *(x for x in switches if start < x))
-            decoded = self.decoder.decode(records[start:end], _BUNDLED_STEP)
+            room = min(_BUNDLED_STEP, load)
+            decoded = self.decoder.decode(records[start:end], room)
+            load -= decoded.load
             result = self.partition.step(decoded.events, decoded.rejections)
             result.warnings[:0] = decoded.warnings
             # The decoder looks at every record that it is offered, so offer few after bundles.
-            full = decoded.load - decoded.records >= _BUNDLED_STEP
+            full = decoded.load - decoded.records >= room
             self._next_size = decoded.records if full else min(2 * self._next_size, self._step_size)
             start += decoded.records
             yield result, decoded

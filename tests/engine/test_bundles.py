@@ -336,8 +336,8 @@ def test_a_limit_stops_before_a_bundle_and_never_inside_it(settings, fields):
 def test_steps_and_transactions_are_bounded_in_tests():
     sent = records([{"type": "tests", "p_value": [0.5] * 2400}] * 9)
     assert [len(x.values) for x in partition().pipeline.steps(sent)] == [16_800, 4800]
-    result = partition().step(sent, 16_000)
-    assert (len(result.outputs.values), result.postponed) == (7, 2)
+    result = partition().step(sent, 4000)
+    assert (len(result.outputs.values), result.postponed) == (2, 7)
 
 
 def test_bundles_that_the_first_rules_refused_replay_as_dead_letters():
