@@ -13,16 +13,10 @@ from tests.replay.running import answers, run
 
 FOLDER = Path(__file__).parent / "as_saved"
 CASES = {case["file"]: case for case in json.loads((FOLDER / "cases.json").read_text())}
-# The cases that are known to fail.
-NOT_YET = {
-    "constant-metric.csv",
-}
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_case_has_its_right_outcome(name, request):
-    if name in NOT_YET:
-        request.applymarker(pytest.mark.xfail(reason=CASES[name]["fault"]))
+def test_the_case_has_its_right_outcome(name):
     case, path = CASES[name], FOLDER / name
     expect = case["expect"]
     if expect == "exit 0":
