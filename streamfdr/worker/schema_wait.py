@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.decode import Blocked
+from streamfdr.codec.registry.schemas import Encrypted
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery.holds import Hold
 
@@ -31,14 +32,20 @@ class SchemaWait(NamedTuple):
                 "no_registry",
                 f"Offset {offset} needs {needs}. {error} It is tried again by itself.",
             )
+        entry = f"{{partition: {partition}, offset: {offset}, schema_id: {blocked.schema_id}}}"
         if self.recomputing:
             remedy = (
                 "The record was decided, and recovery must read it as it was read then. Restore "
                 "the schema under the same id, run `streamfdr state import` with an export from "
                 "after that offset, or raise `epoch` to start from scratch."
             )
+        elif isinstance(error, Encrypted):
+            remedy = (
+                "Have the producer send these tests again, with what the policy reads in the "
+                f"clear. Then add `{entry}` to the policy's `rejected_records`, with a "
+                "`last_offset` that covers the other encrypted records, and restart."
+            )
         else:
-            entry = f"{{partition: {partition}, offset: {offset}, schema_id: {blocked.schema_id}}}"
             remedy = (
                 "Restore the schema under that id, and deciding goes on by itself. Or, if the "
                 f"record is junk, add `{entry}` to the policy's `rejected_records` and restart."

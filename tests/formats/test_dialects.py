@@ -8,6 +8,7 @@ from streamfdr.adapters.schema_registry import cache, descriptors
 from streamfdr.codec.registry.schemas import SchemaMissing
 from streamfdr.config.settings import SchemaRegistry
 from streamfdr.operations.output.stored_answers import stored_answers
+from streamfdr.worker.schema_wait import SchemaWait
 from tests.engine.driving import answers, records
 from tests.formats.producing import (
     TEST,
@@ -176,7 +177,11 @@ def test_a_field_that_is_read_must_not_be_encrypted(registry, format, rules, fam
     blocked = subject.blocked(sent, writing=False)
     if words:
         assert (blocked.row, blocked.error.reason) == (1, "unknown_schema")
-        assert words in str(blocked.error)
+        hold = str(SchemaWait(sent[1:], recomputing=False).hold(blocked, 0))
+        assert words in hold
+        assert "in the clear" in hold
+        assert "`{partition: 0, offset: 1, schema_id: 1}`" in hold
+        assert "Restore" not in hold
         with pytest.raises(SchemaMissing):
             subject.process(sent[1:])
     assert len(answers(subject.process(sent[: blocked and blocked.row]))) == (1 if words else 2)

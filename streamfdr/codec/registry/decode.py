@@ -10,13 +10,11 @@ from streamfdr.codec.layout import Layout
 from streamfdr.codec.meaning import Meaning, Paths
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry import framing
-from streamfdr.codec.registry.schemas import Schema, SchemaMissing, Schemas, subject_of
+from streamfdr.codec.registry.schemas import Encrypted, Schema, SchemaMissing, Schemas, subject_of
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.state.as_decided import RejectedRanges, RulesVersion
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_RECORD_BYTES, TICK_HEADER
-
-_DECRYPT = "A worker cannot decrypt, so send it what it reads in the clear"
 
 
 class Reader(Protocol):
@@ -181,7 +179,7 @@ class _Reading:
                 f"the policy has `format: {self._format}`. Change one of them."
             )
         if schema.encryption.payload and not self._earlier:
-            raise ValueError(f"its rules encrypt the whole record. {_DECRYPT}")
+            raise _encrypted(prefix, "the whole record")
         if schema.encryption.rules and not self._earlier:
             self._encrypting.add(prefix)
         if self._format == "avro":
@@ -223,8 +221,15 @@ class _Reading:
 def _require_plain(prefix: bytes, meaning: Meaning) -> None:
     """An encrypted name differs in every record, and each new family would get fresh wealth."""
     if meaning.encrypted:
-        path = meaning.encrypted[0]
-        raise _unusable(prefix, f"its rules encrypt `{path}`, which the policy reads. {_DECRYPT}")
+        raise _encrypted(prefix, f"`{meaning.encrypted[0]}`, which the policy reads")
+
+
+def _encrypted(prefix: bytes, what: str) -> Encrypted:
+    return Encrypted(
+        "unknown_schema",
+        f"The rules of the schema {framing.schema_id(prefix)} encrypt {what}, and a worker cannot "
+        "decrypt.",
+    )
 
 
 def _unusable(prefix: bytes, why: str) -> SchemaMissing:

@@ -54,7 +54,11 @@ class SchemaMissing(Unavailable):
         self.reason = reason
 
     def saying(self, message: str) -> "SchemaMissing":
-        return SchemaMissing(self.reason, message)
+        return type(self)(self.reason, message)
+
+
+class Encrypted(SchemaMissing):
+    """The schema is at hand, but hides what the policy reads, so no wait will help."""
 
 
 class Schemas(Protocol):
