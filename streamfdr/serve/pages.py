@@ -24,7 +24,7 @@ FAMILIES_IN_A_PAGE = 100
 MOST_ANSWERS_SHOWN = 1000  # the newest; the chart takes as many, evenly spread
 
 
-def _link(view: str, **given: object) -> str:
+def _link(view: str, /, **given: object) -> str:
     """Relative, so that the page also works under a proxy's path."""
     return f"./{view}?{urlencode({name: x for name, x in given.items() if x is not None})}"
 

@@ -121,7 +121,8 @@ class Results:
         with self.reading() as tables:
             test = None if asked.number is None else queries.test(tables, asked.number)
             # The numbers change if the database is made anew, and then the id still holds.
-            if id is not None and (test is None or str(test.answer.id) != id):
+            fits = test and str(test.answer.id) == id and asked.family in (None, test.answer.family)
+            if id is not None and not fits:
                 found = queries.tests(tables, Selection(id=id, family=asked.family), 100)
                 if len({x.answer.family for x in found}) > 1:
                     raise Refused("family", "several families have a test with this id. Name one.")

@@ -163,3 +163,14 @@ def test_it_does_not_start_where_strangers_could_read(tmp_path, monkeypatch):
     for token in ("", "short"):
         with pytest.raises(ConfigError, match="could be guessed"):
             access.listen(("0.0.0.0", 0), token, False, ())
+
+
+def test_a_number_from_an_earlier_database_does_not_override_the_family(client):
+    other = client.get("/p/tests/won", family="b")["number"]
+    assert client.get("/p/tests/won", family="a", number=other)["family"] == "a"
+
+
+def test_a_shared_address_may_have_gained_any_parameter(client):
+    status, page, _ = client.request("/", view="list", limit=1)
+    assert status == 200
+    assert "More tests" in page
