@@ -84,6 +84,10 @@ class Answer(Struct, kw_only=True):
     note: str | None = None  # of a retraction
     index: int | None = None  # the test's place in its bundle, from 0
 
+    def is_written(self, emit: str) -> bool:
+        """Whether a policy with this `emit` writes it to the output."""
+        return emit == "all" or self.discovery or self.type == "retracted"
+
 
 class BundledDecisions(Struct, kw_only=True):
     """A record of the output topic that answers tests of one bundle. Each list is a column."""

@@ -209,5 +209,5 @@ class Explanation:
         return [answer for answer in answers if self._is_the_test(answer.id, answer.family)]
 
     def _entry(self, answer: Answer) -> Entry:
-        filtered = self._start.policy.emit == "discoveries" and not answer.discovery
+        filtered = not answer.is_written(self._start.policy.emit)
         return Entry("answer", answer.offset, answer=answer, filtered=filtered)

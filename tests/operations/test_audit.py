@@ -143,7 +143,7 @@ def test_sound_topics_pass_on_checksums_with_the_summary_that_matching_gives(
     for epoch in (1, 2):
         site.policy["epoch"] = epoch
         site.work()
-        site.send([*tests(0, 30), {"id": "x"}, bundle])
+        site.send([*tests(0, 30), {"id": "x"}, bundle, {"type": "retract", "id": "a"}])
         site.work()
     with monkeypatch.context() as patch:
         patch.setattr(audit, "OutputIndex", None)

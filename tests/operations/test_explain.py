@@ -122,3 +122,13 @@ def test_explain_tells_each_look(make_site):
     assert "A discovery" in decision
     assert f"from {site.answers()[-2]['low']:.6g} to" in decision
     assert "A look after the decision" in late
+
+
+def test_a_retraction_is_written_even_if_only_discoveries_are(make_site):
+    site = make_site(emit="discoveries")
+    site.send([{"id": "won", "p_value": 1e-9}, {"id": "lost", "p_value": 0.9}])
+    site.send([{"type": "retract", "id": "won"}])
+    site.work()
+    assert "not written to the output" in site.run("explain", "lost")
+    assert "was retracted" in (text := site.run("explain", "won"))
+    assert "not written to the output" not in text

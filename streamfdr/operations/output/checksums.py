@@ -75,8 +75,10 @@ class Balance:
         policy = self.pipeline.partition.policy
         letters = [(policy.epoch, x.offset, x.content) for x in expected_letters(result)]
         self.total -= sum(map(hash, self.pipeline.encode(result).values)) + sum(map(hash, letters))
-        emitted = sum(len(answers.ids) for answers in result.answers)
-        self.matched += len(letters) + (emitted if policy.emit == "all" else result.discoveries)
+        self.matched += len(letters) + sum(
+            len(answers.ids) if policy.emit == "all" else sum(answers.of_discoveries())
+            for answers in result.answers
+        )
 
 
 def add_topics(

@@ -143,10 +143,9 @@ def oldest_epoch(start: StartingState, goal: Seal, partition: Partition) -> int:
 
 
 def expected_of(pipeline: Pipeline, result: StepResult) -> Iterator[Expected]:
-    emits_all = pipeline.partition.policy.emit == "all"
     keys = chain.from_iterable(part.keys for part in result.answers)
     for answer, key in zip(pipeline.rows(result), keys, strict=True):
-        required = emits_all or answer.discovery or answer.type == "retracted"
+        required = answer.is_written(pipeline.partition.policy.emit)
         yield Expected(answer.offset, place(answer.index), answer.type, answer, key, required)
     yield from expected_letters(result)
 
