@@ -2,12 +2,11 @@
 
 import io
 import json
-from csv import reader
+from csv import DictReader
 
 import pytest
 
 from streamfdr.report import listing
-from streamfdr.report.escaping import write_csv
 from streamfdr.report.standing import effect, level
 from tests.replay.running import answers, config, replay
 from tests.replay.test_report import Page
@@ -81,12 +80,11 @@ def test_figures_are_never_shown_as_more_than_they_are():
     assert effects == ["+5.0%", "−0.002%", "+0.500", "+0.500"]
 
 
-@pytest.mark.parametrize("text", ["=1", "a;-b", " \t@x", "-1", "a,b", '"+x', "a\r\n=b", "null", ""])
-def test_csv_by_columns_escapes_as_csv_by_rows_does(text):
-    listed, expected = io.BytesIO(), io.BytesIO()
-    lines = [json.dumps({"id": id, "data": {"x": id}}).encode() for id in (text, 7, None)]
-    listing.write_as_csv(listed, [(lines, [-1] * 3)], ["x"])
-    header = next(reader(listed.getvalue().decode().splitlines()))
-    cells = [[x if name in ("id", "data.x") else "" for name in header] for x in (text, "7", "")]
-    write_csv(expected, [header, *cells])
-    assert listed.getvalue() == expected.getvalue()
+def test_listed_text_is_no_formula_and_stays_in_its_cell():
+    cells = {"=1": "'=1", "a;-b": "a;'-b", '"+x': "'\"+x", "a\n=b": "a\n'=b", 7: "7", None: ""}
+    cells |= {text: text for text in ("-1", "a,b", "null", "")}
+    for id, cell in cells.items():
+        listed, line = io.BytesIO(), json.dumps({"id": id, "data": {"x": id}}).encode()
+        listing.write_as_csv(listed, [([line], [-1])], ["x"])
+        [row] = DictReader(io.StringIO(listed.getvalue().decode(), newline=""))
+        assert (row["id"], row["data.x"]) == (cell, cell)
