@@ -8,6 +8,7 @@ from streamfdr.evidence.formulas import FROM_ARMS
 
 UNSEEN = -2.0  # in place of the first look's size, for a test that has had only its start
 _FORMS = ("a `mean` and a `variance`", "`successes`", "an `estimate`")
+_IN_1973, _IN_2001 = 10**11, 10**12  # in milliseconds
 
 
 class Design(Struct, array_like=True, gc=False, omit_defaults=True):
@@ -40,6 +41,17 @@ class Design(Struct, array_like=True, gc=False, omit_defaults=True):
             self.side = options.side
         if options.better and not self.keeps_better:
             self.better = options.better
+
+    def check_end(self, arms: Arms, time: int) -> None:
+        """Refuse a first look that a date misread as seconds would make the last."""
+        ends = self.ends or arms.ends
+        if 0 < ends < _IN_1973 and time >= _IN_2001:
+            again = " Its `start` gave that `ends`, so cancel it and begin again." * bool(self.ends)
+            raise Untestable(
+                "invalid_value",
+                f"The test's `ends` is {ends // 1000}, which is read as seconds since 1970 and so "
+                f"is decades before this look. Write a date as 2026-03-15.{again}",
+            )
 
     def begin(self, arms: Arms) -> None:
         """Take the first look."""

@@ -112,6 +112,7 @@ class Judge:
     ) -> tuple[Ruling, Evidence]:
         """Take a look into its test's design. `held` is the family and ticket, once it is open."""
         if design.first == UNSEEN:
+            design.check_end(arms, time)
             design.begin(arms)
             self._one.load(0, design, rulings.BEGINNING, _NOT_HELD)
         else:

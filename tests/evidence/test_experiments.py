@@ -165,6 +165,15 @@ def test_without_a_field_for_it_a_looks_time_is_its_records():
         streamfdr.procedure(evidence="arms").look("a", **arms(1000, 50, 55), ends=1000)
 
 
+@pytest.mark.parametrize("ends", [20260315, 46096], ids=["digits", "a spreadsheet's day"])
+def test_an_end_that_was_misread_as_seconds_does_not_end_its_test(ends):
+    rule = streamfdr.procedure(evidence="arms")
+    first = arms(1000, 50, 55) | {"time": "2026-03-01"}
+    with pytest.raises(streamfdr.StreamfdrError, match=f"`ends` is {ends}"):
+        rule.look("a", **first, ends=ends)
+    assert rule.look("a", **first, ends="2026-03-15").type == "threshold"
+
+
 def test_an_estimate_is_weighed_as_the_arms_that_it_comes_from():
     def estimate(n, d):
         return {"id": "a", "estimate": d, "standard_error": 0.00322413, "n": n}
