@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from itertools import groupby, zip_longest
 from typing import Any
 
 import numpy as np
@@ -22,15 +23,17 @@ class _Closer:
         self._required = required
         self._columns = columns
 
-    def _batches(self, chunk: Chunk) -> Iterator[tuple[int, Batch]]:
-        """The rows that are part of a batch."""
+    def _batches(self, chunk: Chunk) -> Iterator[tuple[int, int, Batch]]:
+        """The first and last row of each run of one batch, in one partition once rows have one."""
         families: Any = chunk.keys if self._required.family == "key" else [""] * len(chunk)
         if "family" in self._columns:
             families = _names(chunk.column(self._columns["family"]))
         names = _names(chunk.column(self._columns["batch"]))
-        for row, (family, name) in enumerate(zip(families, names, strict=True)):
+        end = 0
+        for (family, name, _), run in groupby(zip_longest(families, names, chunk.partitions)):
+            first, end = end, end + len(list(run))
             if family is not None and name is not None:
-                yield row, (family, name)
+                yield first, end - 1, (family, name)
 
     def _close(self, batch: Batch, partition: int, key: bytes | None) -> Added:
         required, (family, name) = self._required, batch
@@ -51,7 +54,7 @@ class CloseAtNextBatch(_Closer):
 
     def closed_before(self, chunk: Chunk) -> Iterator[tuple[int, Added]]:
         """Each row that begins another batch, with the close_batch that must go before it."""
-        for row, batch in self._batches(chunk):
+        for row, _, batch in self._batches(chunk):
             place = chunk.partitions[row], batch[0]
             earlier = self._open.get(place)
             if earlier and earlier[0] == batch:
@@ -79,7 +82,7 @@ class CloseAfterLastRow(_Closer):
         self._open: dict[Batch, dict[int, bytes | None]] = {}  # a key for each of its partitions
 
     def preview(self, chunk: Chunk) -> None:
-        last = {hash(batch): self._previewed + row for row, batch in self._batches(chunk)}
+        last = {hash(batch): self._previewed + row for _, row, batch in self._batches(chunk)}
         self._seen.append(np.array([list(last), list(last.values())], np.int64))
         self._previewed += len(chunk)
 
@@ -92,20 +95,20 @@ class CloseAfterLastRow(_Closer):
         first, self._done = self._done, self._done + len(chunk)
         low, high = self._last_rows.searchsorted([first, self._done])
         last = set((self._last_rows[low:high] - first).tolist())
-        for row, batch in self._batches(chunk):
+        for row, end, batch in self._batches(chunk):
             self._open.setdefault(batch, {}).setdefault(chunk.partitions[row], chunk.keys[row])
-            if row in last:
+            if end in last:
                 for place in self._open.pop(batch).items():
-                    yield row + 1, self._close(batch, *place)
+                    yield end + 1, self._close(batch, *place)
 
     def closed_at_end(self) -> list[Added]:
         return [self._close(x, *place) for x, keys in self._open.items() for place in keys.items()]
 
 
-def _names(column: list[Any]) -> Iterator[str | None]:
+def _names(column: list[Any]) -> list[str | None]:
     """Text is checked once for each name."""
     known = {x: _name(x) for x in {x for x in column if type(x) is str}}
-    return (known[x] if type(x) is str else _name(x) for x in column)
+    return [known[x] if type(x) is str else _name(x) for x in column]
 
 
 def _name(value: Any) -> str | None:

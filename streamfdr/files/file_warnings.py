@@ -104,12 +104,16 @@ class Spellings:
     def __init__(self, role: str) -> None:
         self._role = role
         self._by_gist: dict[str, str] = {}
+        self._seen: set[str] = set()
         self._warnings: list[str] = []
 
     def add(self, names: list[Any], lines: Sequence[int]) -> None:
         if self._warnings or len(self._by_gist) >= WATCHED:
             return
-        for name in dict.fromkeys(x for x in names if type(x) is str and len(x) <= MAX_NAME_BYTES):
+        for name in dict.fromkeys([x for x in names if type(x) is str]):
+            if name in self._seen or len(name) > MAX_NAME_BYTES:
+                continue
+            self._seen.add(name)
             parts = unicodedata.normalize("NFKC", name).casefold().split("/")  # of a joined id
             gist = "/".join(" ".join(part.split()).rstrip(".") for part in parts)
             if (other := self._by_gist.setdefault(gist, name)) != name:

@@ -1,9 +1,11 @@
 """JSON lines. A line is sent as it stands, unless a field must be copied or respelt."""
 
 import json
+import math
 import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import accumulate, repeat
 from typing import Any
 
@@ -107,10 +109,21 @@ class JsonLines:
         except Untestable as error:
             return value, {}, str(error)
 
+    def _read_all(self, lines: list[str]) -> tuple[list[Any], list[Event], list[Any]]:
+        """`read` for many lines, as columns. Most blocks have only plain events."""
+        given = list(map(str.encode, lines))
+        with suppress(msgspec.DecodeError, ValueError):
+            if not any(map(too_deep, given)):
+                events = list(map(decode, given))
+                if not any(map(dict.__contains__, events, repeat("payload"))):
+                    return given, events, [None] * len(lines)
+        given, events, problems = map(list, zip(*map(self.read, lines), strict=True))
+        return given, events, problems
+
     def chunks(self, size: int) -> Iterator[Chunk]:
         for lines in self._blocks(size):
-            given, events, problems = map(list, zip(*map(self.read, lines.values()), strict=True))
-            fields = {k: [find(x, path) for x in events] for k, path in self._sources.items()}
+            given, events, problems = self._read_all(list(lines.values()))
+            fields = {name: _found(events, path) for name, path in self._sources.items()}
             counts = self._read_bundles(events, fields) if BUNDLE in fields[self._type] else ()
             changed = list(self.columns.copies)
             for name in filter(fields.__contains__, self._times):
@@ -154,8 +167,9 @@ class JsonLines:
         A line whose count in `tests` is not 0 is a bundle, and gives a row for each of its tests.
         """
         events: list[Event] = []
-        for line, count in zip(chunk.cells[0], tests, strict=False):
-            event = self.read(line)[1] or {self.header[0]: line}
+        lines = list(chunk.cells[0])
+        for line, read, count in zip(lines, self._read_all(lines)[1], tests, strict=False):
+            event = read or {self.header[0]: line}
             if count:
                 events += [bundles.of_test(event, row, count) for row in range(count)]
             else:
@@ -163,7 +177,13 @@ class JsonLines:
         return [[_cell(event.get(name)) for event in events] for name in self.header]
 
 
+def _found(events: list[Event], path: str) -> list[Any]:
+    return list(map(find if "." in path else dict.get, events, repeat(path)))
+
+
 def _cell(value: Any) -> str:
+    if type(value) is float and math.isfinite(value):
+        return repr(value)  # as `json` spells it, in a third of the time
     return value if isinstance(value, str) else "" if value is None else json.dumps(value)
 
 

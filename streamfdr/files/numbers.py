@@ -62,11 +62,13 @@ class Numbers(Sequence[str]):
 
     def listed(self, as_integers: bool) -> list[Any] | None:
         """With None where there is no number. None if they must be integers and are not."""
-        gaps = np.isnan(values := self.values)
+        gaps = np.isnan(self.values)
+        values: Any = np.where(gaps, 0, self.values)
         if as_integers:
-            whole = np.where(gaps, 0, values).astype(np.int64)
-            if not (gaps | (whole == values)).all():
+            if (values != np.trunc(values)).any():
                 return None
-            values = whole
-        listed: list[Any] = (np.where(gaps, None, values) if gaps.any() else values).tolist()
+            values = values.astype(np.int64)
+        if gaps.any():
+            values = np.where(gaps, np.array(None), values)
+        listed: list[Any] = values.tolist()
         return listed

@@ -8,7 +8,10 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from itertools import chain, islice, tee
+from operator import itemgetter
 from typing import IO, Any, Self
+
+import numpy as np
 
 from streamfdr import progress
 from streamfdr.errors import InputError
@@ -346,12 +349,12 @@ def _may_be_over_limit(chunk: Chunk) -> bool:
 
 def _with_added(chunk: Chunk, added: list[tuple[int, Added]], rows: int) -> Chunk:
     """The first `rows` rows, with each added record before the row that it names."""
-    order = sorted([*added, *((row, None) for row in range(rows))], key=lambda pair: pair[0])
-    whole = chunk.take([-1 if record else row for row, record in order])
+    added = sorted(added, key=itemgetter(0))
+    whole = chunk.take(np.insert(np.arange(rows), [row for row, _ in added], -1).tolist())
     whole.partitions, whole.keys = partitions, keys = list(whole.partitions), list(whole.keys)
-    for index, (_, record) in enumerate(order):
-        if record:
-            partitions[index], keys[index], whole.given[index] = record
+    for earlier, (row, record) in enumerate(added):
+        at = row + earlier
+        partitions[at], keys[at], whole.given[at] = record
     return whole
 
 
