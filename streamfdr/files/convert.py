@@ -102,7 +102,7 @@ class Converter:
 
     def _find_faults(self, name: str, column: Sequence[str], problems: dict[int, str]) -> None:
         """A spreadsheet's error is no name. As a number, it is for the codec to refuse."""
-        if name in self._decisive and not cells.FAULTS.keys().isdisjoint(column):
+        if name in self._decisive and "#" in "".join(column):
             faults = cells.FAULTS if name in self._names else (cells.UNCALCULATED, cells.MERGED)
             for row, cell in enumerate(column):
                 if cell in faults and not (name == self._id and cell in NO_ID):

@@ -69,7 +69,8 @@ class Table:
         separator, step = self._separator, len(self.header) + 1
         text = f"{separator}\n{separator}".join([*block, ""])  # a cell "\n" ends each row
         if '"' not in text and separator != SPACES:
-            flat = text.split(separator)[:-1]
+            flat = text.split(separator)
+            flat.pop()
         else:
             rows = cells.reader(block, separator) if separator != SPACES else map(str.split, block)
             try:

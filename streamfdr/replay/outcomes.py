@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, count
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ def added_columns(policy: Policy, table: EventTable) -> tuple[str, ...]:
 class Rows(NamedTuple):
     """Consecutive rows. NaN stands for an absent value, and a number for one of `words`."""
 
-    texts: list[str]  # as `spell` made them
+    cells: list[list[str]]  # the table's own columns, if they were asked for
     columns: dict[str, Floats]  # it lacks those that have had no value so far
 
 
@@ -63,7 +63,7 @@ class _Queue:
 class RowOutcomes:
     """Rows keep the table's order, so each is ready only when all earlier rows are.
 
-    `names` are the columns to give. `spell` makes a text for each row from a table's cells.
+    `names` are the columns to add.
     """
 
     def __init__(
@@ -71,15 +71,15 @@ class RowOutcomes:
         policy: Policy,
         table: EventTable,
         names: Sequence[str],
-        spell: Callable[[list[Sequence[str]]], list[str]] | None = None,
+        with_cells: bool = False,
     ) -> None:
-        self._table, self._names, self._spell = table, names, spell
+        self._table, self._names = table, names
         self._type_field = policy.rules.fields.type
         self._may_expire = bool(policy.rules.expire_after or policy.rules.forget_after)
         self._codes: dict[str | None, int] = defaultdict(count(1).__next__, {None: 0})
         # Of the rows that wait. One is `provisional` if its outcome may yet change.
         self._columns = {"outcome": _Queue()}
-        self._texts: list[str] = []
+        self._cells: list[list[str]] = [[] for _ in table.source.header] if with_cells else []
         self._lines = _Queue()  # if the table has spans
         # By partition and offset: a record's last row, and its last index.
         self._records: dict[int, tuple[_Queue, _Queue]] = defaultdict(lambda: (_Queue(), _Queue()))
@@ -129,8 +129,9 @@ class RowOutcomes:
                 queue.extend(values)
         if self._table.has_spans:
             self._lines.extend(np.repeat(chunk.lines, sizes))
-        if self._spell:
-            self._texts += self._spell(_cells(self._table, chunk, last))
+        if self._cells:
+            for kept, cells in zip(self._cells, _cells(self._table, chunk, last), strict=True):
+                kept.extend(cells)
 
     def _rows(self, partition: int, offsets: Any, indexes: list[int | None]) -> Ints:
         """The row of each test; -1 if it has none that still waits."""
@@ -243,7 +244,7 @@ class RowOutcomes:
 
     def rest(self) -> Iterator[Rows]:
         """All other rows, once the table has ended. A start and an end are one row again."""
-        texts, columns = self._take(self._count - self._done)
+        cells, columns = self._take(self._count - self._done)
         outcomes, codes = columns["outcome"], self._codes
         rows = np.arange(len(outcomes))
         if self._table.has_spans:
@@ -255,13 +256,15 @@ class RowOutcomes:
         outcomes[np.isnan(outcomes)] = codes["open"]
         for first in range(0, len(rows), CHUNK_ROWS):
             part = rows[first : first + CHUNK_ROWS]
-            picked = [texts[row] for row in part.tolist()] if texts else []
+            picked = [list(map(column.__getitem__, part.tolist())) for column in cells]
             yield Rows(picked, {name: column[part] for name, column in columns.items()})
 
     def _take(self, count: int) -> Rows:
         names = filter(self._columns.__contains__, self._names)
-        rows = Rows(self._texts[:count], {x: self._columns[x].items[:count].copy() for x in names})
-        del self._texts[:count]
+        added = {name: self._columns[name].items[:count].copy() for name in names}
+        rows = Rows([cells[:count] for cells in self._cells], added)
+        for cells in self._cells:
+            del cells[:count]
         for column in self._columns.values():
             column.drop(count)
         self._done += count

@@ -1,7 +1,7 @@
 """Prints a replay's answers, as JSON lines or as the input's rows with added columns."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import BinaryIO, TextIO
 
@@ -56,7 +56,7 @@ class CsvOutput:
     def __init__(self, stream: BinaryIO, policy: Policy, file: EventFile) -> None:
         self._stream = stream
         self._added = added_columns(policy, file)
-        self._outcomes = RowOutcomes(policy, file, self._added, self._spell)
+        self._outcomes = RowOutcomes(policy, file, self._added, with_cells=True)
         write_csv_header(stream, [*file.source.header, *self._added])
 
     def write(self, chunk: Chunk, steps: list[Step]) -> None:
@@ -67,15 +67,12 @@ class CsvOutput:
         self._print(self._outcomes.rest())
         self._stream.flush()
 
-    def _spell(self, columns: list[Sequence[str]]) -> list[str]:
-        cells = (csv_column(column, self._stream.isatty()) for column in columns)
-        return list(map(",".join, zip(*cells, strict=True)))
-
     def _print(self, parts: Iterable[Rows]) -> None:
-        for texts, columns in parts:
-            blank = [""] * len(texts)
+        for cells, columns in parts:
+            own = (csv_column(column, self._stream.isatty()) for column in cells)
+            blank = [""] * len(cells[0])
             added = (self._cells(x, columns[x]) if x in columns else blank for x in self._added)
-            write_csv(self._stream, [texts, *added])
+            write_csv(self._stream, [*own, *added])
 
     def _cells(self, name: str, values: Floats) -> list[str]:
         if name == "n":

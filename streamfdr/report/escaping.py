@@ -9,7 +9,7 @@ from streamfdr.files.cells import is_number
 
 # Where a spreadsheet would begin a formula. Some split cells at semicolons, even inside quotes.
 FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[ \"]*[=+\-@＝＋－＠])")
-_MAY_NEED_CARE = re.compile(r'[,"\r\n]|[\0;\t] *[=+\-@＝＋－＠]')  # in cells that follow a NUL each
+_SIGNS, _QUOTED = "=+-@＝＋－＠", ',"\r\n'
 
 
 def printable(text: str) -> str:
@@ -25,13 +25,15 @@ def escape_formula(cell: str) -> str:
 
 
 def csv_column(cells: Sequence[str], on_terminal: bool) -> Sequence[str]:
-    """Cells that neither a spreadsheet nor a terminal will run. One search clears most columns."""
+    """Cells that neither a spreadsheet nor a terminal will run. Most columns pass as a whole."""
     if on_terminal:
         cells = list(map(printable, cells))
-    if not _MAY_NEED_CARE.search("\0" + "\0".join(cells)):
+    text = "\0" + "\0".join(cells)
+    starts = (x + sign for x in "\0;\t " if x in text for sign in _SIGNS if sign in text)
+    if not any(mark in text for mark in (*_QUOTED, *starts)):
         return cells
     return [
-        '"' + cell.replace('"', '""') + '"' if any(mark in cell for mark in ',"\r\n') else cell
+        '"' + cell.replace('"', '""') + '"' if any(mark in cell for mark in _QUOTED) else cell
         for cell in map(escape_formula, cells)
     ]
 
