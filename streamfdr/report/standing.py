@@ -111,6 +111,11 @@ def sentence(test: Standing) -> str:
         if not now:
             return "This test is still open, and has no result yet."
         return f"This test is still open: its effect so far, {now}, may be chance."
+    if test.status == "retracted" and latest.type == "retracted":
+        return (
+            "This id was retracted, but no test of it is known here, and any that was sent with "
+            "another key or family still counts."
+        )
     if test.status == "retracted":
         return "This test was retracted because its data were wrong, so it counts for nothing."
     return f"This test {'expired' if test.status == 'expired' else 'was cancelled'} with no result."

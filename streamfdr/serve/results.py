@@ -86,7 +86,10 @@ class Results:
         elif not self.caught_up:
             warnings.append("The answers are still being read, so some are not here yet.")
         if policy.emit == "discoveries":
-            warnings.append("The policy has `emit: discoveries`, so no other test is shown.")
+            later = ", nor any look after a decision" * resolve(policy).takes_looks
+            warnings.append(
+                f"The policy has `emit: discoveries`, so no other test is shown{later}."
+            )
         return {
             "name": policy.name,
             "epoch": policy.epoch,
