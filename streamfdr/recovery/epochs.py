@@ -138,7 +138,7 @@ def _original_partitions(topic: Topic, others: list[Seal]) -> int:
 
 
 def require_choice(policy: Policy, last: Seal | None, latest: list[Seal]) -> None:
-    """Raise `Hold` if the epoch would end open tests, and the config has not asked for that.
+    """Raise `Hold` if the epoch would end open tests or forget experiments unasked.
 
     `last` is this partition's seal, and `latest` has one for each partition, this one included.
     A partition with no open test waits too: once it had fresh wealth, no other could carry its own.
@@ -147,20 +147,22 @@ def require_choice(policy: Policy, last: Seal | None, latest: list[Seal]) -> Non
         return
     began = _peer(policy, latest) is not None
     seals = [last] if last else []
-    if not began and any(map(_awaits_answers, latest)):
+    if not began and any(map(_has_tests_to_carry, latest)):
         seals = latest
-    waiting = [seal for seal in seals if seal.epoch < policy.epoch and _awaits_answers(seal)]
+    waiting = [seal for seal in seals if seal.epoch < policy.epoch and _has_tests_to_carry(seal)]
     if waiting:
         epoch = max(seal.epoch for seal in waiting)
         raise holds.open_tests(epoch, sum(seal.open for seal in waiting), began)
 
 
-def _awaits_answers(seal: Seal) -> bool:
-    """Whether it has open tests, other than those of a mini-batch, which have their answers."""
+def _has_tests_to_carry(seal: Seal) -> bool:
+    """Whether it has tests that await answers, or ended ones that a later look would restart."""
     try:
         mode = catalog.entry(json.loads(seal.fingerprint["procedure"])).mode
     except ConfigError:  # a later release's rule
         return seal.open > 0
+    if mode.has_starts and seal.fingerprint.get("evidence") == '"arms"':
+        return seal.offset > seal.first or not seal.begins_empty
     return seal.open > 0 and mode is not modes.MINIBATCH
 
 

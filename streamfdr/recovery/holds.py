@@ -104,6 +104,13 @@ def settings_changed(epoch: int, changes: list[str], way_back: str = "") -> Hold
 
 
 def open_tests(epoch: int, count: int, others_began: bool) -> Hold:
+    if not count:
+        return Hold(
+            "open_tests",
+            f"A new epoch would forget which experiments epoch {epoch} has ended, so a later look "
+            f"at one would test it again. Set `carry_from: {epoch}` to remember them, or stop "
+            "those looks and set `carry_from: none`.",
+        )
     tests, them = ("1 open test", "it") if count == 1 else (f"{count:,} open tests", "them")
     caveat = (
         " Some partitions have begun the new epoch with fresh wealth. If `carry_from` is refused "

@@ -215,8 +215,10 @@ class Judge:
 
     def _has_waiting_tests(self, index):
         seal = read_seal(*self.committed[index])
-        procedure = self._sim.policies[seal.epoch].rules.procedure
-        return seal.open > 0 and not procedure.endswith("minibatch")
+        rules = self._sim.policies[seal.epoch].rules
+        if rules.evidence == "arms" and rules.procedure.endswith(("-async", "relay")):
+            return seal.offset > seal.first or not seal.begins_empty  # it remembers experiments
+        return seal.open > 0 and not rules.procedure.endswith("minibatch")
 
     def _past_retention(self, index, span):
         saved = self.saved_offset(index, span.epoch)

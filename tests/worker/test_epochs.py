@@ -150,6 +150,21 @@ def test_redis_down_delays_the_epoch_and_is_not_a_lost_state(rig):
     assert [answer["id"] for answer in rig.answers()[answered:]] == ["a", "b", "new"]
 
 
+def test_ended_experiments_hold_an_epoch_that_would_forget_them(rig, caplog):
+    old = policy("relay", evidence="arms")
+    arm = {"n": 5000, "successes": 250}
+    look = {"id": "a", "final": True, "control": arm, "treatment": arm}
+    rig.send(look)
+    rig.stop(rig.start(old))
+    rig.send(look)
+    worker = rig.start(replace(old, epoch=2))
+    assert held(worker) == {0: "open_tests"}
+    assert "Set `carry_from: 1` to remember them" in caplog.text
+    rig.stop(worker)
+    assert not held(rig.start(replace(old, epoch=2, carry_from=1)))
+    assert [answer["type"] for answer in rig.answers()] == ["decision"]
+
+
 def test_a_rolling_deploy_and_its_rollback(rig, caplog):
     rig.add_partition()
 
