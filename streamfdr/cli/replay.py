@@ -1,7 +1,6 @@
 """`streamfdr replay`: decide a file as the worker would."""
 
 import gc
-import importlib
 import json
 import sys
 import time
@@ -98,8 +97,9 @@ def command(
                 f"{replay.procedure.name} needs batches, and {file.name} has no column "
                 "batch. Name one with --field batch=NAME, or use `bh` for one batch of everything."
             )
-        if (file.lines.size or 0) > LARGE_FILE and replay.procedure.mode.one_at_a_time:
-            _prepare_for_long_run()
+        if (file.lines.size or 0) > LARGE_FILE:
+            replay.expect_many_rows()
+            gc.freeze()  # so that collections, and the exit, need not walk numba's many objects
         summary = Summary(file, replay)
         page = FileReport(summary) if report else None
         _run(file, summary, form, page, saves=bool(report or save_model))
@@ -114,12 +114,6 @@ def command(
         for warning in summary.warnings():
             print_stderr(f"Warning: {warning}")
     sys.exit(1 if summary.unusable else 0)
-
-
-def _prepare_for_long_run() -> None:
-    """Load numba now, or the rule would first spend as long as that takes in plain Python."""
-    importlib.import_module("streamfdr.jit.compiler")
-    gc.freeze()  # so that collections, and the exit, need not walk numba's many objects
 
 
 def _run(

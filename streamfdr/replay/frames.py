@@ -30,6 +30,7 @@ from streamfdr.replay.summary import Summary
 Frame = TypeVar("Frame")
 
 NAME = "The table"
+MANY_ROWS = 200_000
 WHERE_GIVEN = ("wealth", "weight", "batch_level")  # added only under a rule that has them
 NUMERIC = (nw.Float32, nw.Float64, nw.Int8, nw.Int16, nw.Int32, nw.Int64, nw.UInt32, nw.UInt64)
 
@@ -163,6 +164,8 @@ def _run(
 ) -> tuple[dict[str, Floats], list[str], list[str]]:
     """The columns to add, the words that their numbers stand for, and the warnings."""
     replay = Replay(policy, timestamp=int(time.time() * 1000))
+    if count >= MANY_ROWS:
+        replay.expect_many_rows()
     summary = Summary(rows, replay)
     outcomes = RowOutcomes(policy, rows, added_columns(policy, rows) + WHERE_GIVEN)
     found: dict[str, Floats] = defaultdict(lambda: np.full(count, np.nan))

@@ -10,6 +10,7 @@ from streamfdr.adapters.memory import ProcessMemory
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import Policy
+from streamfdr.engine import hash_chains
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
@@ -77,6 +78,11 @@ class Replay:
             Pipeline(partition, MemoryGuard(memory).before_step, **size)
             for partition in self.partitions
         ]
+
+    def expect_many_rows(self) -> None:
+        """Load compiled code now, or the run would first spend as long as that in plain Python."""
+        if self.procedure.mode.one_at_a_time:
+            hash_chains.warm_up()
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, list[Step]]]:
         """Yield each chunk with its steps, and then the steps that the end of the file causes."""
