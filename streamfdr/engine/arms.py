@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from streamfdr.engine.inputs import Event, Events, Rejections, rows_of
+from streamfdr.engine.inputs import Event, Events, Rejections
 from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
@@ -35,8 +35,10 @@ NO_TIME = (
 
 def weigh_tests(events: Events, judge: Judge, rejections: Rejections, refused: str) -> None:
     """Give each plain test its one-look p-value, which needs no state, or the type `refused`."""
-    for row in rows_of("test", events.type):
-        evidence = judge.once(events.arms[row])
+    if "test" not in events.type:
+        return
+    rows = [row for row, kind in enumerate(events.type) if kind == "test"]
+    for row, evidence in zip(rows, judge.once_each([events.arms[x] for x in rows]), strict=True):
         if evidence[MISMATCH]:
             events.type[row], rejections[row] = refused, mismatch(events.arms[row])
         else:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain, compress, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,8 +48,9 @@ def as_table(evidence: Sequence[Evidence | None] | Floats) -> Floats:
     if isinstance(evidence, np.ndarray):
         return evidence
     table = np.zeros((len(evidence), WIDTH))
-    if given := {row: (*x, *_NOTHING[len(x) :]) for row, x in enumerate(evidence) if x}:
-        table[list(given)] = list(given.values())
+    given = [x if len(x) == WIDTH else (*x, *_NOTHING)[:WIDTH] for x in filter(None, evidence)]
+    flat = np.fromiter(chain.from_iterable(given), np.float64, len(given) * WIDTH)
+    table[list(compress(count(), evidence))] = flat.reshape(-1, WIDTH)
     return table
 
 

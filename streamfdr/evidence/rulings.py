@@ -76,7 +76,7 @@ def weigh_looks(
         elif test[STATE] == ONCE:
             flags = DIFFERS if _differs(test, look) else 0
             _weigh(test, look, evidence, ONE_LOOK, NO_PLAN, flags, False, paired, revised)
-            ruling = CANCELLED if evidence[MISMATCH] else DECISION
+            ruling = PROGRESS  # only its evidence is wanted
         else:
             ruling = _look(test, look, evidence, float(times[i]), own_time, paired, revised)
         rulings[i] = ruling

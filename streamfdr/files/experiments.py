@@ -10,7 +10,6 @@ from streamfdr.codec.json.document import parse
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.schemas import NO_REGISTRY
 from streamfdr.config.settings import Policy
-from streamfdr.engine.inputs import rows_of
 from streamfdr.engine.look_checks import SIGNS, Fault, LookOrder
 from streamfdr.evidence.arms import FIELDS
 from streamfdr.files.cells import MISSING
@@ -48,7 +47,7 @@ class LookCheck:
             events.offset = lines = [chunk.lines[row] for row in events.offset]
             faults = self._order.add(events)
             self._fault = self._fault or next(iter(faults), None)
-            rows = rows_of("look", events.type)
+            rows = [row for row, kind in enumerate(events.type) if kind == "look"]
             if not self._dated and self._undated_end is None:
                 self._undated_end = next((lines[x] for x in rows if events.arms[x].ends), None)
             self._ids.add([events.id[row] for row in rows], [lines[row] for row in rows])

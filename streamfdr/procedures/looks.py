@@ -1,6 +1,7 @@
 """What a look does to its test. The library and the engine both ask here, and only keep books."""
 
 import struct
+from operator import attrgetter
 from typing import Any, Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from msgspec.structs import astuple
 
 from streamfdr.evidence import rulings
 from streamfdr.evidence.arms import BETTER as SIGNS
-from streamfdr.evidence.arms import NO_SIDE, PACKED, SIDES, Arms
+from streamfdr.evidence.arms import NO_SIDE, OPTIONS, PACKED, SIDES, Arms, table_of
 from streamfdr.evidence.formulas import (
     EFFECT,
     EITHER,
@@ -31,7 +32,6 @@ _RULINGS: dict[int, Ruling] = {
 NEVER = 2**63 - 1  # a time
 _TEST = struct.Struct(f"{rulings.STATE + 1}d")
 _SEEN = struct.Struct(f"{8 * rulings.FIRST0}x6d")  # the places of a test's row that looks change
-_EVIDENCE = struct.Struct(f"{WIDTH}d")
 _NOT_HELD = (-1.0, -1.0)  # in place of thresholds, so that no p-value is below them
 
 
@@ -107,6 +107,19 @@ class Judge:
         self._rule_on(arms, -1, -1)
         return self._evidence()
 
+    def once_each(self, tests: list[Arms]) -> list[Evidence]:
+        """`once` for many tests, with a design for each set of options. It does not aim."""
+        options = list(map(attrgetter(*OPTIONS), tests))
+        alike = dict(zip(options, tests, strict=True))
+        slot_of = {each: slot for slot, each in enumerate(alike)}
+        slots = np.fromiter(map(slot_of.__getitem__, options), np.int64, len(tests))
+        docket = Docket(self.design(), slots, table_of(tests), np.zeros(len(tests), np.int64))
+        for slot, arms in enumerate(alike.values()):
+            (design := self.design()).choose(arms)
+            docket.load(slot, design, rulings.ONCE, _NOT_HELD)
+        self.rule_on(docket, 0, NEVER, False, len(tests))
+        return self._as_stored(docket.found)
+
     def look(
         self, design: Design, arms: Arms, time: int, own_time: int, held: tuple[int, int] | None
     ) -> tuple[Ruling, Evidence]:
@@ -145,11 +158,15 @@ class Judge:
         return int(self._one.rulings.item())
 
     def _evidence(self) -> Evidence:
-        evidence = _EVIDENCE.unpack(self._one.found.data)
-        if not (self.revised or self._paired):
-            return evidence[:UNITS]
+        [evidence] = self._as_stored(self._one.found)
         self.aim(evidence)
-        return (*evidence[:-1], int(evidence[-1]))  # as a test that waits in a batch is stored
+        return evidence
+
+    def _as_stored(self, found: Floats) -> list[Evidence]:
+        """As with a test that waits in its batch: the flags, which come last, are an integer."""
+        if not (self.revised or self._paired):
+            return list(map(tuple, found[:, :UNITS].tolist()))
+        return [(*row, int(flags)) for *row, flags in found.tolist()]
 
 
 def ending_of(design: Design | None, arms: Arms, evidence: Evidence, own_time: int) -> Ending:

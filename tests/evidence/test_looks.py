@@ -6,7 +6,16 @@ import pytest
 from scipy import stats
 
 from streamfdr.errors import ConfigError
-from tests.engine.driving import Driver, answers, outcome, reasons, records, summed
+from tests.engine.driving import (
+    Driver,
+    answers,
+    bundle,
+    outcome,
+    reasons,
+    records,
+    summed,
+    unbundled,
+)
 from tests.evidence.events import answered, arms, decide, look, partition, policy, random_events
 
 FIRST, WIN, FLAT = look(1000, 50, 55), look(10_000, 500, 700), look(5000, 250, 251)
@@ -262,3 +271,25 @@ def test_neither_chunks_nor_restarts_change_an_answer(settings):
             driver = Driver.restore(driver.policy, 0, 1, saved.items())
     assert summed(results) == expected
     assert dict(driver.fields()) == dict(whole.fields())
+
+
+@pytest.mark.parametrize("settings", [{}, STEADY, {"dedup_window": 3}, {"expire_after": "40ms"}])
+def test_looks_in_runs_are_answered_and_saved_as_they_are_one_at_a_time(settings, monkeypatch):
+    events = random_events(random.Random(2), 900)
+    stream, seen = records(events, timestamps=list(range(len(events)))), []
+    for few in (1, len(events)):
+        monkeypatch.setattr("streamfdr.engine.processors.looks.FEW_LOOKS", few)
+        driver = partition(**settings)
+        steps = [(driver.step(stream[x : x + 150]), driver.changes()) for x in range(0, 900, 150)]
+        seen.append([(summed([result]), result.warnings, dict(saved)) for result, saved in steps])
+    assert seen[0] == seen[1]
+
+
+def test_a_bundle_of_estimates_is_read_as_columns_and_answered_as_its_tests(monkeypatch):
+    estimates = [{"id": x, "estimate": x / 10, "standard_error": 0.1, "n": 900} for x in range(6)]
+    tests = [x | {"type": "test"} for x in estimates]
+    tests[2]["side"] = "low"
+    expected = [(x["p_value"], x["threshold"], x["low"]) for x in answered(tests)]
+    monkeypatch.setattr("streamfdr.codec.decoding.bundles.general.read", None)
+    found = unbundled(answered([bundle(tests)]))
+    assert [(x["p_value"], x["threshold"], x["low"]) for x in found] == expected

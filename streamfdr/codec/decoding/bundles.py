@@ -24,6 +24,7 @@ from streamfdr.engine.inputs import NO_EVENT, Events, Rejections, rows_of
 from streamfdr.engine.runs import Runs
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_REPEATED_BYTES, Headers
+from streamfdr.evidence.arms import ESTIMATE
 from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
 
 Document = dict[str, Any]
@@ -53,6 +54,7 @@ class BundleReader:
         self._type_path = layout.paths["type"][0]
         self._paths = {name: paths for name, paths in layout.paths.items() if name != "type"}
         needed = [name for name, kinds in layout.needed_in.items() if "test" in kinds]
+        needed = [name for name in needed if name not in layout.replaceable]
         self._optional = self._paths.keys() - {*needed, "features"}
         types = document_types(layout)
         kinds = {x: types[x] if x in needed else types[x] | None for x in self._paths}
@@ -82,6 +84,7 @@ class BundleReader:
                 continue
             parts = [self._regular(name, given[path], count, irregular) for path in paths]
             columns[name] = field_column(self._layout, name, parts, irregular)
+        irregular.update(self._with_no_evidence(columns, count))
         rejections = self._features_in_no_list(given, count)
         if irregular or rejections or closes:
             columns |= {name: [None] * count for name in self._paths if name not in columns}
@@ -182,6 +185,17 @@ class BundleReader:
             blocks[block] = [item for [item] in checked]
             irregular.update(starts[block] + row for row in failures)
         return list(chain.from_iterable(blocks))
+
+    def _with_no_evidence(self, columns: Columns, count: int) -> list[int]:
+        """The tests that have neither the sizes of both arms nor a whole estimate."""
+
+        def lacking(names: Sequence[str]) -> set[int]:
+            if not columns.keys() >= set(names):
+                return set(range(count))
+            return {row for name in names for row in rows_of(None, columns[name])}
+
+        no_arms = lacking(self._layout.replaceable)
+        return sorted(no_arms and no_arms & lacking(ESTIMATE))
 
     def _features_in_no_list(self, given: Document, count: int) -> Rejections:
         """A test by itself may give one feature bare. Here that could be one list meant for all."""
