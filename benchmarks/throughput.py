@@ -12,7 +12,7 @@ SLOW_RECORDS = 300_000  # for contenders that would take minutes
 OTHERS = {
     "families-by-key": (f"{FAMILIES:,} interleaved families, against one", 0.5),
     "async": ("`addis-async` with 1,000 tests open, against plain tests", 0.4),
-    "looks": ("looks at arms under `steady-async`, against plain tests", 0.2),
+    "looks": ("looks at arms, against plain tests", 0.2),
     "batch": ("`batch-bh` in batches of 100, against plain tests", 0.4),
     "contextual": ("`contextual` with ten features, against plain tests", 0.4),
     "malformed-1%": ("1% of records malformed, against none", 0.8),

@@ -1,6 +1,7 @@
 """What a table of A/B tests needs: checks on its looks, and the edits that make its rows events."""
 
 import math
+from operator import ne
 from typing import Any
 
 from msgspec import structs
@@ -80,7 +81,7 @@ def without_gaps(chunk: Chunk, required: RequiredColumns, columns: Columns) -> C
     changed: set[int] = set()
     for name in names & chunk.fields.keys():
         column = chunk.fields[name]
-        if set(map(type, column)) - {int, bool, type(None)}:
+        if str in set(map(type, column)) or any(map(ne, column, column)):  # text, or a NaN
             gaps = {row for row, value in enumerate(column) if _is_gap(value)}
             if gaps:
                 chunk.fields[name] = [None if row in gaps else x for row, x in enumerate(column)]
