@@ -113,7 +113,9 @@ def test_a_batch_of_tests_with_starts_and_ends_closes_after_its_last_end():
         "close_batch,,,x\nstart,d,,\nresult,d,0.5,\nresult,c,0.5,\n"
     )
     result = replay(spans, "--field", "start=began", "--field", "end=ended", "--param", "lag=0")
-    assert result.stdout == replay(events, "--param", "lag=0").stdout
+    timed = answers(result)
+    assert [answer.pop("time") for answer in timed] == list(range(1000, 9000, 1000))
+    assert timed == answers(replay(events, "--param", "lag=0"))
     assert thresholds(result)["d"] > thresholds(result)["c"]
 
 
