@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 import numpy as np
+import orjson
 from msgspec import UNSET, Raw
 
 from streamfdr.codec.answers import (
@@ -81,7 +82,11 @@ class JsonEncoder:
         if len(column) > 1 and (column.strides == (0,) if is_array else _all_alike(column)):
             item = self._column(column[:1])[1:-1]
             return b"[%s%s]" % (item, (b"," + item) * (len(column) - 1))
-        return self._encoder.encode(as_list(column))
+        if not is_array:
+            return self._encoder.encode(column)
+        # It spells numbers as msgspec does, but for the sign in 1e+27, and is twice as quick.
+        text = orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY)
+        return text.replace(b"+", b"") if b"+" in text else text
 
 
 @lru_cache(maxsize=4)
