@@ -100,6 +100,7 @@ def with_nulls(column: Any) -> Any:
 def single_columns(answers: Answers, listed: Callable[[Any], Any], absent: Any) -> Columns:
     """`columns` as lists, with `absent` wherever a single answer leaves a field out."""
     single, kinds = {}, answers.types
+    lacking: dict[tuple[str, ...], list[int]] = {}  # the rows that have none of these types
     for name, (read, types, sparse) in COLUMNS.items():
         if (column := read(answers)) is None or (sparse and column.count(None) == len(column)):
             continue
@@ -107,7 +108,11 @@ def single_columns(answers: Answers, listed: Callable[[Any], Any], absent: Any) 
         if sparse:
             values = [absent if x is None else x for x in values]
         if types and kinds:
-            values = [x if t in types else absent for x, t in zip(values, kinds, strict=True)]
+            if types not in lacking:
+                lacking[types] = [row for row, kind in enumerate(kinds) if kind not in types]
+            values = list(values)
+            for row in lacking[types]:
+                values[row] = absent
         elif types and "decision" not in types:
             continue
         single[name] = values

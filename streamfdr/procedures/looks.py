@@ -13,6 +13,7 @@ from streamfdr.evidence.arms import NO_SIDE, OPTIONS, PACKED, SIDES, Arms, table
 from streamfdr.evidence.formulas import (
     EFFECT,
     EITHER,
+    NO_EVIDENCE,
     UNITS,
     WIDTH,
     Evidence,
@@ -25,7 +26,6 @@ from streamfdr.procedures.accounts.paired import PairedAccounts
 
 Ruling = Literal["progress", "decision", "cancelled", "duplicate"]
 _RULINGS: dict[int, Ruling] = {
-    rulings.DUPLICATE: "duplicate",
     rulings.DECISION: "decision",
     rulings.CANCELLED: "cancelled",
 }
@@ -105,7 +105,7 @@ class Judge:
         (design := design or self.design()).choose(arms)
         self._one.load(0, design, rulings.ONCE, _NOT_HELD)
         self._rule_on(arms, -1, -1)
-        return self._evidence()
+        return self.ruling_at(self._one, 0)[1]
 
     def once_each(self, tests: list[Arms]) -> list[Evidence]:
         """`once` for many tests, with a design for each set of options. It does not aim."""
@@ -118,7 +118,7 @@ class Judge:
             (design := self.design()).choose(arms)
             docket.load(slot, design, rulings.ONCE, _NOT_HELD)
         self.rule_on(docket, 0, NEVER, False, len(tests))
-        return self._as_stored(docket.found)
+        return list(map(self._as_stored, docket.found.tolist()))
 
     def look(
         self, design: Design, arms: Arms, time: int, own_time: int, held: tuple[int, int] | None
@@ -131,16 +131,26 @@ class Judge:
         else:
             thresholds = self._accounts.thresholds(*held) if held and not arms.final else _NOT_HELD
             self._one.load(0, design, rulings.OPEN, thresholds)
-        if (ruling := self._rule_on(arms, time, own_time)) == rulings.OTHER_FORM:
+        if self._rule_on(arms, time, own_time) == rulings.OTHER_FORM:
             raise design.other_form(arms)
         self._one.unload(0, design, self.revised)
-        return _RULINGS.get(ruling, "progress"), self._evidence()
+        return self.ruling_at(self._one, 0)
+
+    def ruling_at(self, docket: Docket, row: int) -> tuple[Ruling, Evidence]:
+        """What `rule_on` has found for one look at an open test."""
+        if (ruling := docket.rulings.item(row)) == rulings.DUPLICATE:
+            return "duplicate", NO_EVIDENCE
+        evidence = self._as_stored(docket.found[row].tolist())
+        self.aim(evidence)
+        return _RULINGS.get(ruling, "progress"), evidence
 
     def update(self, ending: Ending, arms: Arms, own_time: int) -> Evidence | None:
         """The effect at a look after the decision. None if it is nothing new."""
         self._one.load_ending(0, ending)
         self._rule_on(arms, own_time, own_time)
-        return self._evidence() if self._one.unload(0, ending, self.revised) else None
+        return (
+            self.ruling_at(self._one, 0)[1] if self._one.unload(0, ending, self.revised) else None
+        )
 
     def rule_on(self, docket: Docket, first: int, until: int, dated: bool, count: int) -> int:
         """As `rulings.weigh_looks`, for about `count` looks. It does not aim the accounts."""
@@ -157,16 +167,10 @@ class Judge:
         self.rule_on(self._one, 0, NEVER, own_time == time, 1)
         return int(self._one.rulings.item())
 
-    def _evidence(self) -> Evidence:
-        [evidence] = self._as_stored(self._one.found)
-        self.aim(evidence)
-        return evidence
-
-    def _as_stored(self, found: Floats) -> list[Evidence]:
+    def _as_stored(self, found: list[float]) -> Evidence:
         """As with a test that waits in its batch: the flags, which come last, are an integer."""
-        if not (self.revised or self._paired):
-            return list(map(tuple, found[:, :UNITS].tolist()))
-        return [(*row, int(flags)) for *row, flags in found.tolist()]
+        found[-1] = int(found[-1])
+        return tuple(found if self.revised or self._paired else found[:UNITS])
 
 
 def ending_of(design: Design | None, arms: Arms, evidence: Evidence, own_time: int) -> Ending:

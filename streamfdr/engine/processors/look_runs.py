@@ -8,9 +8,10 @@ from msgspec import Struct
 
 from streamfdr.engine.inputs import Events
 from streamfdr.evidence.arms import table_of
+from streamfdr.evidence.formulas import Evidence
 from streamfdr.evidence.looks import Design, Ending
-from streamfdr.evidence.rulings import OPEN
-from streamfdr.procedures.looks import NEVER, Docket, Judge
+from streamfdr.evidence.rulings import CANCELLED, DECISION, OPEN
+from streamfdr.procedures.looks import NEVER, Docket, Judge, Ruling
 
 
 class Loaded(Struct, gc=False):
@@ -69,6 +70,11 @@ class LookRuns:
                 return row
             if not self._try_loading(slot, self.names[row], self._families[row]):
                 return row
+
+    def ending_at(self, row: int) -> tuple[Ruling, Evidence] | None:
+        """What `Judge.look` would return, if a run stopped here because this look ends its test."""
+        ends = self.rulings.item(row) in (DECISION, CANCELLED)
+        return self._judge.ruling_at(self._docket, row) if ends else None
 
     def release(self, name: str) -> None:
         slot = self._slot_of.get(name, 0)

@@ -21,7 +21,7 @@ from streamfdr.evidence.looks import UNSEEN, Design, Ending
 from streamfdr.evidence.rulings import DUPLICATE, NOTABLE, UPDATE
 from streamfdr.procedures.accounts.paired import PairedAccounts
 from streamfdr.procedures.interface import Ints, Outcomes, StartsTests
-from streamfdr.procedures.looks import ending_of
+from streamfdr.procedures.looks import Ruling, ending_of
 
 FEW_LOOKS = 12  # in a step: so few are quicker one at a time than as a table
 _CLOSED = Ending(retracted=True)  # stands for any test whose looks are all duplicates
@@ -39,6 +39,7 @@ class LookProcessor(AsyncProcessor):
         self._unsettled: dict[str, tuple[int, Ending]] = {}
         self._flushed: list[Answers] = []
         self._runs: LookRuns | None = None  # during a step
+        self._ruled: tuple[Ruling, Evidence] | None = None  # if a run has weighed this event
         self._from_runs: dict[int, int] = {}  # the rows of queued answers, by their places
 
     def state_parts(self) -> list[StatePart]:
@@ -57,7 +58,7 @@ class LookProcessor(AsyncProcessor):
         self._runs, self.ids.on_drop, self.endings.on_drop = runs, runs.release, runs.release
         yield self._between_runs(runs, list(events), result, next_check)
         runs.release_all()
-        self._runs = self.ids.on_drop = self.endings.on_drop = None
+        self._runs = self._ruled = self.ids.on_drop = self.endings.on_drop = None
 
     def _between_runs(
         self,
@@ -73,7 +74,9 @@ class LookProcessor(AsyncProcessor):
                 self._queue_run(runs, events, range(first, end), result)
             if end < len(events):
                 runs.release(runs.names[end])
+                self._ruled = runs.ending_at(end)
                 yield end, events[end]
+                self._ruled = None
             first = end + 1
 
     def _queue_run(
@@ -188,7 +191,9 @@ class LookProcessor(AsyncProcessor):
             event.arms.final = True  # it has been looked at, so a one-look p-value is not valid
         held = self.families.by_name[event.family].number, started.ticket
         own_time = self._own_time(event)
-        ruling, evidence = self.judge.look(design, event.arms, event.time, own_time, held)
+        ruling, evidence = self._ruled or self.judge.look(
+            design, event.arms, event.time, own_time, held
+        )
         if ruling == "duplicate":
             return False
         self._check_time(event, design)

@@ -163,7 +163,7 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
         self._events += b"".join(reports)
 
     def threshold(self, family: int, ticket: int) -> float:
-        return self.thresholds(family, ticket)[self._at_harm]
+        return self._threshold(family, ticket)
 
     def thresholds(self, family: int, ticket: int) -> tuple[float, ...]:
         return (self._threshold(family, ticket),) * 2

@@ -87,6 +87,9 @@ class PairedAccounts(MixedAccounts):
         super().report_many(reports)
         self._widths += [len(report) // EVENT_BYTES for report in reports]
 
+    def threshold(self, family: int, ticket: int) -> float:
+        return self._threshold(*self._held(family, ticket)[0])
+
     def thresholds(self, family: int, ticket: int) -> tuple[float, ...]:
         held = self._tickets(family, ticket)
         return self._threshold(*held[0]), self._threshold(*held[-1])
