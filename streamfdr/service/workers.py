@@ -59,6 +59,7 @@ def new_worker(servers: Servers, policy: Policy, transport: KafkaTransport) -> W
         cluster=servers.cluster,
         group=servers.settings.group,
         save_interval=servers.settings.save_interval / 1000,
+        session_timeout=transport.session_timeout,
         memory=ProcessMemory(),
         schemas=servers.schemas,
     )

@@ -33,7 +33,6 @@ IDLE_POLL = 0.25
 BUSY_POLL = 0.02  # while some partition is due to be recovered, or is saving
 TOPIC_INTERVAL = 2.0
 BUSY_TOPIC_INTERVAL = 0.1  # while records are arriving
-SESSION_TIMEOUT = 45.0  # the client's default
 
 # In plain tests. Only bundles can fill a poll with more, and it is then committed in parts.
 TRANSACTION_LOAD = 100_000
@@ -52,6 +51,7 @@ class Worker:
         cluster: str,
         group: str,
         save_interval: float = 1.0,
+        session_timeout: float = 45.0,
         memory: MeasureMemory = lambda: None,
         schemas: Schemas = NO_REGISTRY,
     ) -> None:
@@ -63,6 +63,7 @@ class Worker:
         self._store = store
         self._clock = clock
         self._memory = memory
+        self._session_timeout = session_timeout
         self._schemas = schemas
         self._key = StateKey(policy.name, 0, cluster, group, policy.epoch)
         self._log_fields = {"policy": policy.name}
@@ -301,7 +302,7 @@ class Worker:
                 self._answered(input_missing=True)
                 raise
             except Unavailable:
-                self._cut_off = self._clock.monotonic() - self._answered_at > SESSION_TIMEOUT
+                self._cut_off = self._clock.monotonic() - self._answered_at > self._session_timeout
                 raise
             self._answered(input_missing=False)
             for assigned in self._in(Phase.LIVE):

@@ -61,15 +61,16 @@ def test_a_worker_that_lost_its_partitions_is_out_of_its_group_until_it_rejoins(
     assert worker.joined
 
 
-def test_a_member_with_no_partitions_is_out_of_its_group_in_a_long_outage():
+@pytest.mark.parametrize("session_timeout", [10, 45, 120])
+def test_a_member_with_no_partitions_is_out_of_its_group_in_a_long_outage(session_timeout):
     rig = Rig()
     rig.start()
-    idle = rig.start()
+    idle = rig.start(session_timeout=session_timeout)
     assert not idle.assignment
     fail(rig.transports[idle], "topic", Unavailable("Kafka is down."), times=10**6)
-    rig.run(30)
+    rig.run(session_timeout - 5)
     assert idle.joined
-    rig.run(30)
+    rig.run(10)
     assert not idle.joined
     del rig.transports[idle].topic
     rig.run(3)

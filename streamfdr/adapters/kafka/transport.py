@@ -52,12 +52,14 @@ DEFAULTS = SMALL_FETCHES | {
     "metadata.max.age.ms": 900_000,  # or it would shrink with the interval
 }
 _TIMEOUT = 2.0  # seconds, for a request from the poll loop, which blocks the other partitions
+_SESSION_MS = 45_000  # the client's default
 
 
 class KafkaTransport:
     """One policy's consumer, transactional producer and admin client."""
 
     def __init__(self, properties: Mapping[str, str], policy: Policy, group: str) -> None:
+        self.session_timeout = int(properties.get("session.timeout.ms", _SESSION_MS)) / 1000
         self._input = policy.input
         self._group = group
         self._log_fields = {"policy": policy.name}
