@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from streamfdr.cli import targets
+from streamfdr.cli.collector import rare_collections
 from streamfdr.cli.deployment import one_policy, operator_flags, refuse_family_name
 from streamfdr.cli.printing import print_stderr
 from streamfdr.config.resolved import procedure_of
@@ -20,7 +21,7 @@ from streamfdr.operations.epoch_settings import policy_in, shared_guarantees
 from streamfdr.operations.output.stored_answers import decode_answer
 from streamfdr.operations.results import queries
 from streamfdr.operations.results.database import Tables
-from streamfdr.operations.results.loading import Loader, follow, rare_collections
+from streamfdr.operations.results.loading import Loader, follow
 from streamfdr.operations.results.queries import Selection, gaps
 from streamfdr.progress import tracked
 from streamfdr.report import listing

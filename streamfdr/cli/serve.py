@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from streamfdr.cli.collector import rare_collections
 from streamfdr.cli.deployment import every_policy, operator_flags
 from streamfdr.cli.logs import log_as_json
 from streamfdr.cli.signals import stop_on_signals
@@ -16,7 +17,6 @@ from streamfdr.config import servers
 from streamfdr.config.convert import WrongValue
 from streamfdr.errors import ConfigError
 from streamfdr.operations.results.database import Tables
-from streamfdr.operations.results.loading import rare_collections
 from streamfdr.serve import access
 
 logger = logging.getLogger(__name__)

@@ -12,6 +12,9 @@ from streamfdr.codec.avro import answer_schema
 from streamfdr.codec.registry.schemas import NO_REGISTRY, SchemaMissing
 from streamfdr.events import MAX_OUTPUT_BYTES, Answer, BundledDecisions
 from streamfdr.operations.output.stored_answers import stored_answers
+from streamfdr.operations.results import queries
+from streamfdr.operations.results.database import Tables
+from streamfdr.operations.results.loading import Loader
 from streamfdr.recovery.answered import answered_partitions
 from tests.engine.driving import answers, records
 from tests.formats.producing import TEST, Schemas, avro, decide, policy, prefix, record
@@ -66,6 +69,24 @@ def test_avro_answers_hold_what_json_answers_hold(settings, events):
     assert answered_partitions(name[1:], [records(written)]) == set()
     assert read_back(written, Schemas()) == expected  # the registry has forgotten the schema
     assert read_back(written) == expected  # or the config no longer names it
+
+
+@pytest.mark.parametrize(("settings", "events"), CASES)
+def test_the_results_database_holds_the_same_from_avro_as_from_json(settings, events):
+    def stored(values, schemas):
+        with Tables(None, policy().name) as tables:
+            loader = Loader(tables, policy(), schemas)
+            loader.add("topic", 0, records(values))
+            loader.add("topic", 1, records(values))  # repeats, as a Faust agent may write
+            tests = queries.tests(tables, queries.Selection(), 100)
+            return tests, queries.counts(tables), queries.totals(tables)
+
+    schemas = Schemas()
+    written = decide(events, schemas, output_format="avro", **settings).outputs.values
+    expected = stored(decide(events, **settings).outputs.values, NO_REGISTRY)
+    assert expected[0]
+    assert expected[2] == (len(read_back(written)), 0, False)
+    assert stored(written, schemas) == stored(written, NO_REGISTRY) == expected
 
 
 def test_a_lag_that_comes_too_late_is_the_reason_singly_and_in_a_bundle():

@@ -1,9 +1,8 @@
 """Takes the output topic's records into the database, together with the offsets they lead to."""
 
-import gc
 from bisect import bisect_left
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator
+from contextlib import closing
 from itertools import compress
 from typing import NamedTuple
 from zlib import crc32
@@ -127,17 +126,6 @@ class Loader:
             *(total, unreadable, tables.number),
         )
         return turn
-
-
-@contextmanager
-def rare_collections() -> Iterator[None]:
-    """A step's objects live only for the step, but they are many, and set off the collector."""
-    before = gc.get_threshold()
-    gc.set_threshold(200_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
 
 
 def follow(deployment: Deployment, loader: Loader, *, waits: bool) -> Generator[bool, None, None]:
