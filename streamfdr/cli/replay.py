@@ -103,6 +103,7 @@ def command(
         summary = Summary(file, replay)
         page = FileReport(summary) if report else None
         _run(file, summary, form, page, saves=bool(report or save_model))
+        summary.settle()
     if report and page:
         targets.save(report, page.page())
     if save_model:

@@ -30,6 +30,7 @@ class FileReport:
 
     def page(self) -> str:
         summary, policy = self._summary, self._summary.replay.policy
+        self._tally.settle()
         self._tally.counts.open = summary.open_tests()  # one in an open batch has no answer
         warnings = summary.warnings()
         if unusable := summary.unusable.total():

@@ -86,6 +86,7 @@ class RowOutcomes:
         self._count = self._done = 0
         self._starts: dict[tuple[int, str, str], int] = {}  # rows of open tests that can expire
         self._discoveries: dict[tuple[int, str, str], int] = {}  # that may yet be retracted
+        self._retractions: dict[tuple[str, str], int] = {}  # the partition that answered each
 
     @property
     def words(self) -> list[str]:
@@ -222,15 +223,22 @@ class RowOutcomes:
             if self._table.has_retractions and ends and is_discovery:
                 waits[self._discoveries.get(test, -1)] = False  # an id that was forgotten
                 waits[row], self._discoveries[test] = True, row
-            elif kind == "retracted" and test in self._discoveries:
-                retracted.append(found := self._discoveries.pop(test))
-                waits[found] = False
+            elif kind == "retracted":
+                self._retractions[test[1:]] = partition
+                if test in self._discoveries:
+                    retracted.append(found := self._discoveries.pop(test))
+                    waits[found] = False
+            elif kind != "update" and test in self._discoveries:  # the id is now another test's
+                waits[self._discoveries.pop(test)] = False
             if self._may_expire and kind == "threshold":
                 waits[row], self._starts[test] = True, row
             elif ends and test in self._starts:
                 waits[self._starts.pop(test)] = False
         self._set(np.array(list(waits), int), provisional=np.array(list(waits.values())))
-        self._set(np.array(retracted, int), discovery=0, verdict=0, reason=self._codes["retracted"])
+        self._withdraw(retracted)
+
+    def _withdraw(self, rows: list[int]) -> None:
+        self._set(np.array(rows, int), discovery=0, verdict=0, reason=self._codes["retracted"])
 
     def ready(self) -> Iterator[Rows]:
         """The next rows whose outcomes can no longer change."""
@@ -244,6 +252,9 @@ class RowOutcomes:
 
     def rest(self) -> Iterator[Rows]:
         """All other rows, once the table has ended. A start and an end are one row again."""
+        if retractions := self._retractions:  # they reach the other partitions' tests too
+            found = self._discoveries.items()
+            self._withdraw([row for x, row in found if retractions.get(x[1:], x[0]) != x[0]])
         cells, columns = self._take(self._count - self._done)
         outcomes, codes = columns["outcome"], self._codes
         rows = np.arange(len(outcomes))

@@ -1,9 +1,8 @@
 """The figures, notes and warnings of a replay, which the terminal and the report both show."""
 
-import math
-from collections import Counter, OrderedDict, defaultdict
-from itertools import chain
+from collections import Counter
 
+from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.config.settings import FamilyField
 from streamfdr.engine.gauges import false_discovery_bound
 from streamfdr.engine.inputs import rows_of
@@ -14,25 +13,28 @@ from streamfdr.files.experiments import FINAL_TOTALS
 from streamfdr.files.records import EventTable
 from streamfdr.procedures import modes
 from streamfdr.procedures.interface import LATE_LAG
-from streamfdr.replay.outcomes import UNTESTED
 from streamfdr.replay.run import Replay, Step
 from streamfdr.report import headline
 
 Test = tuple[str, str]  # its family and id
 
 LOW_THRESHOLD = 2e-5  # as a share of alpha; at alpha 0.05, this is a threshold of 1e-6
+_OPEN = "open"
 
 
 class Summary:
-    """Running totals of a replay. `add` each step, then read the figures, notes and warnings."""
+    """Running totals of a replay. `add` each step, `settle`, and then read the figures."""
 
     def __init__(self, file: EventTable, replay: Replay) -> None:
         self.file = file
         self.replay = replay
         self.counts = headline.Counts()
         self.duplicates = self.uncorrected = self._late_lags = self._withdrawn = 0
-        # For each partition, the verdicts on the discoveries that it may still remember.
-        self._standing: defaultdict[int, OrderedDict[Test, str | None]] = defaultdict(OrderedDict)
+        # If a retraction may come: by partition, the open tests and the verdicts on discoveries.
+        self._standing: dict[tuple[int, Test], str | None] = {}
+        self._retractions: dict[Test, int] = {}  # the partition that answered each
+        self._found: set[Test] = set()  # those that have withdrawn a test
+        self._left_open = 0  # tests that are retracted, though their own partitions were not told
         self._turned: set[tuple[int, Test]] = set()
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
@@ -69,29 +71,52 @@ class Summary:
 
     def _follow(self, partition: int, answers: Answers) -> None:
         """Take retracted tests out of the counts, and note each discovery whose sign has turned."""
-        standing, counts = self._standing[partition], self.counts
-        later = [rows_of(kind, answers.types or ()) for kind in UNTESTED]
-        for row in sorted(chain(answers.outcomes.discoveries.nonzero()[0].tolist(), *later)):
+        found = answers.outcomes.discoveries.tolist()
+        rows = (
+            range(len(found)) if self.file.may_retract else rows_of("update", answers.types or ())
+        )
+        for row in rows:
             test = answers.families[row], str(answers.ids[row])
-            kind = answers.types[row] if answers.types else "decision"
-            if kind == "decision":
-                standing[test] = answers.verdicts[row] if answers.verdicts else None
-                standing.move_to_end(test)
-                if len(standing) > self.replay.policy.rules.dedup_window:
-                    standing.popitem(last=False)
-                continue
-            self._turned.discard((partition, test))
-            if kind == "retracted":
-                counts.retracted += 1
-                counts.retracted_open += not math.isnan(answers.outcomes.wealth[row])
-                if test in standing:
-                    verdict = standing.pop(test)
-                    self._withdrawn += 1
-                    counts.discoveries -= 1
-                    counts.wins -= verdict == WIN
-                    counts.harms -= verdict == HARM
-            elif answers.reasons and answers.reasons[row] == TURNED:
-                self._turned.add((partition, test))
+            name, kind = (partition, test), answers.types[row] if answers.types else "decision"
+            if kind == "update":
+                self._turned.discard(name)
+                if answers.reasons and answers.reasons[row] == TURNED:
+                    self._turned.add(name)
+            elif kind == "retracted":
+                self._retractions[test] = partition
+                self._retract(name)
+            elif kind in STILL_OPEN:
+                self._standing[name] = _OPEN
+            elif found[row] and answers.ids[row] is not None:
+                self._standing[name] = answers.verdicts[row] if answers.verdicts else None
+            else:
+                self._standing.pop(name, None)
+
+    def _retract(self, name: tuple[int, Test]) -> None:
+        self._turned.discard(name)
+        if name not in self._standing:
+            return
+        counts, standing = self.counts, self._standing.pop(name)
+        self._found.add(name[1])
+        counts.retracted += 1
+        if standing == _OPEN:
+            counts.retracted_open += 1
+        else:
+            self._withdrawn += 1
+            counts.discoveries -= 1
+            counts.wins -= standing == WIN
+            counts.harms -= standing == HARM
+
+    def settle(self) -> None:
+        """After the last step, apply each retraction to the partitions that did not answer it."""
+        ended = self.counts.retracted_open
+        for test, answered in self._retractions.items():
+            for partition in range(len(self.replay.partitions)):
+                if partition != answered:
+                    self._retract((partition, test))
+        self._left_open += self.counts.retracted_open - ended
+        self.counts.retracted += len(self._retractions.keys() - self._found)
+        self._retractions, self._found = {}, set()
 
     @property
     def title(self) -> str:
@@ -120,7 +145,7 @@ class Summary:
         return bool(self.file.looks and self.file.looks.only_first_looks and self.open_tests())
 
     def open_tests(self) -> int:
-        return sum(partition.open_count for partition in self.replay.partitions)
+        return sum(partition.open_count for partition in self.replay.partitions) - self._left_open
 
     def figures(self) -> dict[str, str]:
         gauges = [partition.gauges(0) for partition in self.replay.partitions]

@@ -74,6 +74,9 @@ class TopicReport:
                 self._warnings |= dict.fromkeys(watcher.new_messages(watcher.check(np.array(some))))
 
     def page(self, selection: Sequence[str], warnings: Sequence[str]) -> str:
+        self._tally.settle()
+        for epoch in self._tally.epochs.keys() - self._policies.keys():
+            self._policies[epoch] = self._policy_in(epoch)
         warnings = [*self._warnings, *warnings]
         if expired := self._tally.counts.expired:
             warnings.append(expiry_warning(expired))

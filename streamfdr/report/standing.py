@@ -114,7 +114,7 @@ def sentence(test: Standing) -> str:
     if test.status == "retracted" and latest.type == "retracted":
         return (
             "This id was retracted, but no test of it is known here, and any that was sent with "
-            "another key or family still counts."
+            "another family still counts."
         )
     if test.status == "retracted":
         return "This test was retracted because its data were wrong, so it counts for nothing."

@@ -2,7 +2,8 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 from streamfdr.codec.answers import STILL_OPEN
@@ -46,7 +47,8 @@ class ListedTest(NamedTuple):
 class Tally:
     """Its memory grows only with the open tests, unless the answers have `sequels`.
 
-    Those are updates and retractions. Any discovery may get one, so then all are kept.
+    Those are updates and retractions. Any discovery may get one, so then all are kept. Answers must
+    come epoch by epoch. Call `settle` after the last.
     """
 
     def __init__(self, sequels: bool) -> None:
@@ -64,6 +66,11 @@ class Tally:
         self._sequels = sequels
         self._revisable: dict[Name, tuple[ListedTest, Counts]] = {}  # with its family's counts
         self._final: dict[str | None, list[ListedTest]] = defaultdict(list)  # by verdict
+        self._epoch = 0
+        self._partitions: set[int] = set()
+        # The epoch's retractions, by family and id, and those that found a test where they came.
+        self._retractions: dict[tuple[str, str], tuple[Answer, int, bool]] = {}
+        self._found: set[tuple[str, str]] = set()
 
     def add(self, answers: Sequence[Answer], times: Sequence[int], counted: bool = True) -> None:
         """A time is in milliseconds, or -1 if it is unknown. An event's own time replaces it.
@@ -71,8 +78,30 @@ class Tally:
         Sequels that are not `counted` only revise the tests that are.
         """
         times = [at if x.time is None else x.time for x, at in zip(answers, times, strict=True)]
+        for epoch, run in groupby(zip(answers, times, strict=True), lambda x: x[0].epoch):
+            if epoch != self._epoch:
+                self.settle()
+            self._epoch = epoch
+            self._add(run, counted)
+        if counted and (known := [x for x in (*times, *(self.period or ())) if x >= 0]):
+            self.period = min(known), max(known)
+
+    def settle(self) -> None:
+        """Apply the epoch's retractions to the tests of the partitions that did not answer them."""
+        for test, (answer, time, counted) in self._retractions.items():
+            names = [(x, *test) for x in sorted(self._partitions - {answer.partition})]
+            names = [name for name in names if name in self._revisable or name in self.open]
+            if not names and test not in self._found:  # it was no discovery, or is not known
+                names = [(-1, *test)]
+            for name in names:
+                for found in self._retract(name, answer, time, counted):
+                    self.chart_data.remove_discovery(found.number, found.value)
+        self._retractions, self._found = {}, set()
+
+    def _add(self, dated: Iterable[tuple[Answer, int]], counted: bool) -> None:
         decisions, decided_at, withdrawn = [], [], []
-        for answer, time in zip(answers, times, strict=True):
+        for answer, time in dated:
+            self._partitions.add(answer.partition)
             name = answer.partition, answer.family, str(answer.id)
             if answer.type == "decision":
                 self._decide(name, answer, time)
@@ -82,7 +111,10 @@ class Tally:
                 if kept := self._revisable.get(name):
                     self._revisable[name] = kept[0]._replace(latest=answer), kept[1]
             elif answer.type == "retracted":
-                withdrawn += self._retract(name, answer, time, counted)
+                self._retractions[name[1:]] = answer, time, counted
+                if name in self._revisable or name in self.open:
+                    self._found.add(name[1:])
+                    withdrawn += self._retract(name, answer, time, counted)
             elif answer.type in STILL_OPEN:
                 self._keep_open(name, answer, time)
             elif answer.type in ("cancelled", "expired"):
@@ -95,8 +127,6 @@ class Tally:
             self.chart_data.remove_discovery(test.number, test.value)
         for kind, tests in self._final.items():
             self._final[kind] = _strongest(tests, kind)
-        if counted and (known := [x for x in (*times, *(self.period or ())) if x >= 0]):
-            self.period = min(known), max(known)
 
     def strongest(self, kind: str | None) -> list[ListedTest]:
         """The first of the wins, of the harms, or of the discoveries with no effect given."""

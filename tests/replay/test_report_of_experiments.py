@@ -9,6 +9,7 @@ import pytest
 from streamfdr.report import listing
 from streamfdr.report.standing import effect, level
 from tests.replay.running import answers, config, replay
+from tests.replay.test_experiments import figures
 from tests.replay.test_report import Page
 
 
@@ -88,3 +89,29 @@ def test_listed_text_is_no_formula_and_stays_in_its_cell():
         listing.write_as_csv(listed, [([line], [-1])], ["x"])
         [row] = DictReader(io.StringIO(listed.getvalue().decode(), newline=""))
         assert (row["id"], row["data.x"]) == (cell, cell)
+
+
+@pytest.mark.parametrize("retracts_first", [False, True])
+def test_a_retraction_with_another_key_withdraws_its_test(tmp_path, retracts_first):
+    """The keys `a` and `d` reach different partitions, and each has forgotten some ids."""
+    filler = [f",{key}{i},0.5,{key}" for key in "ad" for i in range(5)]
+    tests = [",won,1e-12,a", ",kept,1e-12,a", "start,open,,a"]
+    retractions = ["retract,won,,d", "retract,open,,d"]
+    rows = filler + (retractions + tests if retracts_first else tests + retractions)
+    words = "--partitions", 2, "--key", "k", "--format", "csv", "--report", tmp_path / "r.html"
+    path = config(tmp_path, {"dedup_window": 3})
+    result = replay("\n".join(["type,id,p_value,k", *rows]), "-c", path, *words, procedure=None)
+    assert result.exit_code == 0, result.stderr
+    found = [x["id"] for x in DictReader(io.StringIO(result.stdout)) if x["discovery"] == "true"]
+    assert found == ["kept"]
+    assert [figures(result).get(x) for x in ("Discoveries", "Retracted")] == ["1", "2"]
+    assert not any("open" in name.lower() for name in figures(result))
+    texts = Page(tmp_path / "r.html").texts
+    undecided = texts.index("Tests with no result, and why")
+    assert texts.index("kept") < undecided < min(texts.index("won"), texts.index("open"))
+
+
+def test_a_retraction_withdraws_a_discovery_that_the_window_has_forgotten(tmp_path):
+    rows = ["type,id,p_value", *(f",t{i},1e-12" for i in range(9)), "retract,t0,"]
+    result = replay("\n".join(rows), "-c", config(tmp_path, {"dedup_window": 3}), procedure=None)
+    assert [figures(result)[x] for x in ("Discoveries", "Retracted")] == ["8", "1"]

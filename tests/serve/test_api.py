@@ -177,14 +177,14 @@ def test_a_shared_address_may_have_gained_any_parameter(client):
 
 
 def test_a_retraction_that_missed_its_test_does_not_claim_to_have_withdrawn_it(tmp_path):
-    """With another key it reaches another partition, which may be unable to refuse it."""
+    """With another family it names another test, and a partition may be unable to refuse it."""
     answers = [
         answer(0, "decision", "missed", discovery=True),
-        answer(0, "retracted", "missed", partition=1),
+        answer(0, "retracted", "missed", partition=1, family="b"),
         answer(1, "threshold", "open"),
         answer(2, "retracted", "open"),
     ]
     with serving(results_of(tmp_path / "db", answers)) as client:
         assert client.get()["policies"][0]["counts"]["discovery"] == 1
-        assert "still counts" in client.get("/p/tests/missed")["summary"]
+        assert "still counts" in client.get("/p/tests/missed", family="b")["summary"]
         assert "counts for nothing" in client.get("/p/tests/open")["summary"]

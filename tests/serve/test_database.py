@@ -15,6 +15,7 @@ from streamfdr.operations.results.queries import Selection
 from tests.serve.running import answer, load, policy, records
 
 WON = {"discovery": True, "verdict": "win", "effect": 0.1 + 0.2}
+NAMED = ["won", "open", "goes on", "twice", "unknown"]
 STORY = [
     answer(0, "threshold", "won"),
     answer(1, "progress", "won", effect=0.5),
@@ -185,3 +186,52 @@ def test_a_page_takes_no_more_steps_among_more_tests(selection):
         return len(taken)
 
     assert steps(2000) <= 1.2 * steps(200)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_retraction_withdraws_its_test_whichever_partition_answered_it(seed):
+    rng = random.Random(seed)
+    partitions = [
+        [
+            answer(0, "decision", "won", **WON),
+            answer(1, "threshold", "open"),
+            answer(2, "threshold", "goes on"),
+            answer(3, "decision", "goes on", **WON),
+            answer(4, "decision", "twice", **WON),
+            answer(5, "retracted", "twice"),
+            answer(6, "decision", "won", family="b", **WON),
+            answer(7, "decision", "reused", **WON),
+            answer(8, "decision", "reused", epoch=2, **WON),
+            answer(9, "decision", "reused", epoch=3),
+        ],
+        [
+            *(answer(i, "retracted", id, note="Bots.") for i, id in enumerate(NAMED)),
+            answer(9, "retracted", "reused", epoch=2),
+        ],
+        [answer(0, "retracted", "unknown"), answer(1, "decision", "twice", **WON)],
+    ]
+    turns = [index for index, answers in enumerate(partitions) for _ in answers]
+    turns = rng.sample(turns, len(turns)) if seed > 1 else sorted(turns, reverse=bool(seed))
+    with Tables(None, "p") as tables:
+        for index in turns:
+            load(tables, [partitions[index].pop(0) | {"partition": index}], partition=index)
+        tests = queries.tests(tables, Selection(), 100)
+        assert sorted((x.answer.family, x.answer.id, x.answer.epoch, x.status) for x in tests) == [
+            ("a", "goes on", 1, "retracted"),
+            ("a", "open", 1, "retracted"),
+            ("a", "reused", 1, "discovery"),
+            ("a", "reused", 2, "retracted"),
+            ("a", "reused", 3, "no_discovery"),
+            *[("a", "twice", 1, "retracted")] * 2,
+            ("a", "unknown", 1, "retracted"),
+            ("a", "won", 1, "retracted"),
+            ("b", "won", 1, "discovery"),
+        ]
+        counts = Counter(all=10, retracted=7, discovery=2, win=2, no_discovery=1)
+        assert queries.counts(tables) == counts
+        assert queries.retracted_discoveries(tables) == 5
+        assert [x["offset"] for x in listed(queries.discoveries(tables, Selection()))] == [6, 7]
+        assert listed(queries.open_tests(tables, Selection())) == []
+        [won] = queries.tests(tables, Selection(id="won", family="a"), 10)
+        types = [json.loads(line)["type"] for line, _ in queries.history(tables, won.number)]
+        assert (won.note, types) == ("Bots.", ["decision", "retracted"])

@@ -43,7 +43,7 @@ _OF_A_POLICY = """
     CREATE INDEX by_status# ON tests# (status);
     CREATE INDEX by_time# ON tests# (time);
     CREATE INDEX by_verdict# ON tests# (verdict) WHERE verdict NOT NULL;
-    CREATE INDEX unended# ON tests# (id) WHERE ending IS NULL OR ending = retraction;
+    CREATE INDEX unsettled# ON tests# (id) WHERE ending IS NULL OR retraction NOT NULL;
     CREATE TABLE later_answers# (test INTEGER, answer INTEGER, PRIMARY KEY (test, answer))
         WITHOUT ROWID;
     CREATE TABLE counts# (family TEXT, kind TEXT, tests INTEGER, PRIMARY KEY (family, kind))

@@ -2,6 +2,10 @@
 
 A test's answers can be in several partitions of the output, so the order in which they come must
 not matter. Their own order is that of their epochs and input offsets.
+
+A retraction also withdraws the latest test of its family and id, up to its own epoch, in each other
+partition of the input. Which one that is can change as answers come, so it is worked out afresh
+whenever the id has a new answer.
 """
 
 from collections import Counter, defaultdict
@@ -14,12 +18,14 @@ from streamfdr.events import OLD_LOOK, Answer
 from streamfdr.operations.results.database import ALL_FAMILIES, Tables
 
 Place = tuple[int, int]  # an epoch and an input offset
-Name = tuple[int, str, str | None]  # an input partition, a family and an id
+Name = tuple[str, str | None]  # a family and an id
 
 _ENDINGS = ("decision", "cancelled", "expired")
 _KNOWN = (*_ENDINGS, "threshold", "progress", "update", "retracted")
-# Only a retraction has ended some of them, and their decisions may yet come from another partition.
-_UNENDED = "SELECT id FROM tests# INDEXED BY unended# WHERE (ending IS NULL OR ending = retraction)"
+# A decision with one of these ids may end a known test, or have been retracted before it is read.
+_UNSETTLED = """
+    SELECT id FROM tests# INDEXED BY unsettled# WHERE (ending IS NULL OR retraction NOT NULL)
+"""
 _PLAIN_TESTS = """
     INSERT INTO tests# SELECT number, source, family, id,
         iif(found = '', 'no_discovery', 'discovery'), iif(found IN ('', 'discovery'), NULL, found),
@@ -27,7 +33,8 @@ _PLAIN_TESTS = """
     FROM answers# WHERE number >= ? AND number NOT IN (SELECT value FROM json_each(?))
 """
 _TESTS_WITH_IDS = """
-    SELECT t.*, f.epoch, f.offset, coalesce(l.epoch, 0), l.offset, coalesce(r.epoch, 0), r.offset
+    SELECT t.*, f.epoch, f.offset, coalesce(l.epoch, 0), l.offset, coalesce(r.epoch, 0), r.offset,
+        r.source
     FROM tests# t INDEXED BY by_id# JOIN answers# f ON f.number = t.number
     LEFT JOIN answers# l ON l.number = t.latest LEFT JOIN answers# r ON r.number = t.retraction
     WHERE t.id IN ({})
@@ -63,7 +70,7 @@ class Test(msgspec.Struct, gc=False):
     source: int
     family: str
     id: str | None
-    status: str | None = None  # None while only updates are known, and they do not give it
+    status: str | None = None  # None hides it: only updates are known, or only a retraction
     verdict: str | None = None
     time: int = -1
     ending: int | None = None
@@ -77,6 +84,13 @@ class Test(msgspec.Struct, gc=False):
     def kind(self) -> str | None:
         """What it is counted as."""
         return self.verdict or self.status
+
+    @property
+    def is_only_retracted(self) -> bool:
+        """Whether its partition has answered nothing but a retraction."""
+        return (
+            self.latest is None and self.retraction is not None and self.ending == self.retraction
+        )
 
     def is_over_before(self, answer: Answer, place: Place) -> bool:
         """Whether the answer is of a later test with the same id, as in a new epoch."""
@@ -95,22 +109,25 @@ class Test(msgspec.Struct, gc=False):
         if kind in _ENDINGS:
             self.ending = number
             if self.retraction is None:
-                decided = "discovery" if found else "no_discovery"
-                self.status = decided if kind == "decision" else kind
-                self.verdict = None if found in ("", "discovery") else found
+                self.end(kind, found)
         elif kind != "update":
             self.status = self.status or "open"
         is_news = kind not in ("cancelled", "expired") and answer.reason != OLD_LOOK
         if is_news and place >= self.latest_at:
             self.latest, self.latest_at = number, place
 
+    def end(self, kind: str, found: str) -> None:
+        decided = "discovery" if found else "no_discovery"
+        self.status = decided if kind == "decision" else kind
+        self.verdict = None if found in ("", "discovery") else found
+
 
 def fold(tables: Tables, added: Added) -> None:
     """A test whose only answer is its decision is copied by SQLite, and never is an object here."""
     answers, ids = added.answers, added.ids
     followed = {id for id, x in zip(ids, answers, strict=True) if x.type != "decision"}
-    if tables.run(_UNENDED).fetchone() and (others := set(ids) - followed):
-        query = f"{_UNENDED} AND id IN ({_marks(others)})"
+    if tables.run(_UNSETTLED).fetchone() and (others := set(ids) - followed):
+        query = f"{_UNSETTLED} AND id IN ({_marks(others)})"
         followed.update(id for [id] in tables.run(query, *others))
     counts = Counter[tuple[str, str | None]]()
     plain, rest = added, added.take([])
@@ -131,28 +148,40 @@ def fold(tables: Tables, added: Added) -> None:
 
 def _fold_each(tables: Tables, added: Added, counts: Counter[tuple[str, str | None]]) -> None:
     known: defaultdict[Name, list[Test]] = defaultdict(list)
+    before: dict[int, str | None] = {}
+    changed: dict[int, Test] = {}
+    retracted: set[Name] = set()
     ids = set(added.ids)
     for row in tables.run(_TESTS_WITH_IDS.format(_marks(ids)), *ids):
-        known[row[1:4]].append(Test(*(*row[:10], row[10:12], row[12:14], row[14:])))
-    before = {test.number: test.kind for tests in known.values() for test in tests}
-    changed: dict[int, Test] = {}
+        known[row[2:4]].append(test := Test(*(*row[:10], row[10:12], row[12:14], row[14:16])))
+        before[test.number] = test.kind
+        if test.retraction is not None:
+            retracted.add(row[2:4])
+            test.status, changed[test.number] = "retracted", test
+            if row[16] != test.source:
+                _reinstate(tables, test)
     later = []
     for number, answer, id, found, time in zip(*added, strict=True):
         if answer.type not in _KNOWN:
             continue
-        name, place = (answer.partition, answer.family, id), (answer.epoch, answer.offset)
+        name, place = (answer.family, id), (answer.epoch, answer.offset)
         tests = [] if id is None else known[name]
-        test = tests[0] if len(tests) == 1 else _nearest(tests, place)
-        if test is None or test.is_over_before(answer, place):
-            if test and test.status == "open":  # an epoch was begun that left it no answer
-                test.status, changed[test.number] = "cancelled", test
-            tests.append(test := Test(number, *name, first_at=place))
+        if answer.type == "retracted":
+            retracted.add(name)
+        near = _nearest(tests, answer.partition, place) if tests else None
+        if near is None or near.is_over_before(answer, place):
+            if near and near.status == "open":  # an epoch was begun that left it no answer
+                near.status, changed[near.number] = "cancelled", near
+            tests.append(test := Test(number, answer.partition, *name, first_at=place))
         else:
-            later.append((test.number, number))
+            later.append(((test := near).number, number))
         test.take(number, answer, place, found)
         if time > test.time:
             test.time = time
         changed[test.number] = test
+    for name in retracted:
+        _retract_elsewhere(known[name])
+        changed |= {test.number: test for test in known[name]}
     for test in changed.values():
         counts[test.family, before.get(test.number)] -= 1
         counts[test.family, test.kind] += 1
@@ -161,9 +190,37 @@ def _fold_each(tables: Tables, added: Added, counts: Counter[tuple[str, str | No
     tables.run_many("INSERT INTO later_answers# VALUES (?, ?)", sorted(later))
 
 
-def _nearest(tests: list[Test], place: Place) -> Test | None:
-    """The last to begin by then, or else the first."""
+def _reinstate(tables: Tables, test: Test) -> None:
+    """Make it stand as its own partition's answers say."""
+    query = "SELECT type, found FROM answers# WHERE number = ?"
+    kind, found = tables.run(query, test.ending or test.latest or test.number).fetchone()
+    test.retraction, test.status = None, None if kind == "update" else "open"
+    if test.ending:
+        test.end(kind, found)
+
+
+def _retract_elsewhere(tests: list[Test]) -> None:
+    """They have one family and id. A retraction has a row of its own only if it finds no test."""
     tests.sort(key=lambda test: test.first_at)
+    real = [test for test in tests if not test.is_only_retracted]
+    has_row: set[int] = set()  # epochs
+    for one in [test for test in tests if test.retraction is not None]:
+        epoch = one.retracted_at[0]
+        latest = {x.source: x for x in real if x.source != one.source and x.first_at[0] <= epoch}
+        for test in latest.values():
+            if test.retraction is None:
+                test.retraction, test.time = one.retraction, max(test.time, one.time)
+                test.status, test.verdict = "retracted", None
+        if one.is_only_retracted:
+            one.status = None if latest or epoch in has_row else "retracted"
+            has_row.add(epoch)
+
+
+def _nearest(tests: list[Test], source: int, place: Place) -> Test | None:
+    """The partition's last to begin by then, or else its first."""
+    if len(tests) == 1:
+        return tests[0] if tests[0].source == source else None
+    tests = sorted((x for x in tests if x.source == source), key=lambda test: test.first_at)
     return next((x for x in reversed(tests) if x.first_at <= place), tests[0] if tests else None)
 
 

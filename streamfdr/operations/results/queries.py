@@ -198,7 +198,8 @@ def open_tests(tables: Tables, selection: Selection) -> Iterator[Chunk]:
     where, given = _where(selection.of_answers())
     tests, latest = "t.status = 'open'", "coalesce(t.latest, t.number)"
     if selection.until is not None:
-        tests += " OR (SELECT written FROM answers# WHERE number = t.ending) >= ?1"
+        ended = "coalesce(t.ending, t.retraction)"
+        tests += f" OR (SELECT written FROM answers# WHERE number = {ended}) >= ?1"
         latest = f"""(
             SELECT number FROM answers# WHERE number IN {_OF_TEST.format("t.number")}
             AND type IN ('threshold', 'progress') AND written < ?1
@@ -298,6 +299,7 @@ def history(tables: Tables, number: int) -> list[tuple[str, int]]:
     """Each of a test's answers in order, as JSON, with the time at which it was written."""
     query = f"""
         SELECT json, written FROM answers# WHERE number IN {_OF_TEST.format("?1")}
+        OR number = (SELECT retraction FROM tests# WHERE number = ?1)
         ORDER BY type = 'retracted', type IN ('cancelled', 'expired'), epoch, offset, number
     """
     return tables.run(query, number).fetchall()
