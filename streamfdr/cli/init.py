@@ -42,7 +42,8 @@ policies:
     # emit: all  # or discoveries
     # passthrough: [owner]  # fields to copy into each answer
 
-    # To change anything below, raise the epoch. That starts fresh wealth and a new guarantee.
+    # To change anything below, raise the epoch, and add `carry_from` with the running one to keep
+    # the open tests. `streamfdr check` says whether the wealth and the guarantee carry too.
     epoch: 1
 {procedure}
     alpha: {alpha}{params}{evidence}
@@ -85,7 +86,7 @@ def command(file: str, source: str, output: str, brokers: str, redis: str, **fla
     mode, defaults = resolved.procedure.mode, _example_params(rules.params)
     params = _line("params", given, f"{_yaml(defaults)}  # the defaults")
     shares = _line("shares", given, '{web: 0.5, "*": 0.5}  # one guarantee over all families')
-    side = _line("side", given, "high  # to discover only wins, or low for only harms")
+    side = _line("side", given, "high  # to discover only rises, or low for only falls")
     text = TEMPLATE.format(
         brokers=_yaml(brokers),
         redis=_yaml(redis),

@@ -50,19 +50,20 @@ def over_limit(stop: Stop) -> Hold:
     return Hold("low_memory" if isinstance(stop, MemoryStop) else "over_limit", stop.message)
 
 
-def no_seal(cause: str) -> Hold:
+def no_seal(cause: str, first: str = "") -> Hold:
     return Hold(
         "no_seal",
-        f"{cause}, so we cannot tell which tests have been answered. Stop the group's workers "
-        "and run `streamfdr state rebuild`, which finds out from the output topic; or raise "
-        "`epoch` and run it with `--offset N` to start from scratch at N.",
+        f"{cause}, so we cannot tell which tests have been answered. Stop the group's workers"
+        f"{first} and run `streamfdr state rebuild`, which finds out from the output topic; or "
+        "raise `epoch` and run it with `--offset N` to start from scratch at N.",
     )
 
 
 def answered_before(output: str) -> Hold:
     return no_seal(
         f"The group has no offset here and Redis has no state, yet {output!r} has answers of this "
-        "policy (both were lost, or another deployment writes there under the same name)"
+        "policy (both were lost, or another deployment writes there under the same name)",
+        first=", restore your latest export with `streamfdr state import`,",
     )
 
 

@@ -43,6 +43,14 @@ def test_the_edit_restores_the_sealed_settings(old, new):
     assert changed_settings(seal, policy(**config).rules) == [], words
 
 
+def test_a_change_of_rule_is_named_without_the_two_rules_parameters():
+    seal = sealed({"procedure": "weighted-saffron"})
+    assert changed_settings(seal, policy(procedure="relay", alpha=0.1).rules) == [
+        "alpha was 0.05 and is now 0.1",
+        'procedure was "weighted-saffron" and is now "relay"',
+    ]
+
+
 def test_a_value_that_the_seal_only_hashes_is_named():
     seal = sealed({"procedure": "lond", "fields": {"p_value": "p" * 60}})
     words = how_to_restore(seal, policy(procedure="lond").rules)

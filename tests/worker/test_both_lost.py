@@ -23,6 +23,7 @@ def test_an_answered_stream_is_held(rig, caplog, change, bundled):
     assert held(rig.start(policy(**change))) == {0: "no_seal"}
     assert (rig.read("output"), rig.seal()) == (before, None)
     assert "'output' has answers of this policy" in caplog.text
+    assert "restore your latest export with `streamfdr state import`, and run" in caplog.text
 
 
 def test_a_partition_without_answers_is_held_with_the_rest(rig):

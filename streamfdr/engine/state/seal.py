@@ -205,9 +205,12 @@ def value_or_hash(name: str, text: str) -> str:
 def changed_settings(seal: Seal, rules: DecisionSettings) -> list[str]:
     """In words, each way in which `rules` differ from those that `seal` was made under."""
     old, new = seal.fingerprint, fingerprint(rules)
+    names = old.keys() | new.keys()
+    if old.get("procedure") != new.get("procedure"):  # two rules' parameters do not compare
+        names = {name for name in names if name.partition(".")[0] not in ("params", "constants")}
     changes = [
         f"{name} was {old.get(name, 'the default')} and is now {new.get(name, 'the default')}"
-        for name in sorted(old.keys() | new.keys(), key=lambda name: (name == "constants", name))
+        for name in sorted(names, key=lambda name: (name == "constants", name))
         if old.get(name) != new.get(name)
     ]
     if rules.shards not in (None, seal.shards):
