@@ -6,7 +6,7 @@ from typing import Any
 
 from streamfdr.config.convert import SettingError, WrongValue
 from streamfdr.config.document import KeyPath
-from streamfdr.config.settings import DecisionSettings, FamilyField, Fields, Policy
+from streamfdr.config.settings import NO_FIELD, DecisionSettings, FamilyField, Fields, Policy
 from streamfdr.errors import ConfigError
 from streamfdr.events import MAX_FEATURES
 from streamfdr.evidence.rules import objection
@@ -124,7 +124,8 @@ def fields(
     read = {"type", "id", "time", "start", "end", "old_names", "note", *procedure.reads}
     read |= for_arms if rules.evidence == "arms" else {procedure.value_field}
     for name, field in arms.items():
-        if (other := next(other for other in arms if arms[other] == field)) != name:
+        other = next(other for other in arms if arms[other] == field)
+        if other != name and field != NO_FIELD:
             message = f"`{other}` and `{name}` are both read from `{field}`. Give each its own."
             if other.partition(".")[2] == name.partition(".")[2] != "":
                 message += (

@@ -12,6 +12,7 @@ from msgspec import Meta, Struct, field
 from streamfdr.evidence.arms import SINCE_VERSION_3
 
 MAX_INT32 = 2**31 - 1
+NO_FIELD = "none"  # turns a field off, as in --field weight=none
 MAX_EXACT = 2**53  # the largest whole number that every JSON reader keeps exactly
 
 # Those of W3C, Zipkin, Jaeger, Datadog and X-Ray. `baggage` is left out: it holds users' data.

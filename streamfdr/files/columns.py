@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from streamfdr.codec.layout import Layout
 from streamfdr.config.resolved import resolve
-from streamfdr.config.settings import Family, FamilyField, Fields, Policy
+from streamfdr.config.settings import NO_FIELD, Family, FamilyField, Fields, Policy
 from streamfdr.engine.look_checks import spread_named, wrong_spread
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.evidence.arms import ARMS, ESTIMATE, TOTALS
@@ -25,8 +25,9 @@ ADJUSTED = re.compile(
 UNADJUSTED = re.compile(r"(raw|unadj(usted)?|uncorr(ected)?|nominal)")
 LOGARITHM = re.compile(r"(neg|minus|m|n|−)?(log(10|2)?|ln)\(?p(val.*|adj.*|\))?|lp|p(val.*)?log10")
 ANY_RULE = ("p_value", "e_value", "id", "type", "time", "weight", "features", "batch", "lag")
-NO_COLUMN = "none"  # as in --field id=none
 OPTIONAL = ("weight", "batch", "lag")  # a column of this name is used without being asked for
+DESIGN = ("planned", "ends", "share", "side", "better", "final")  # likewise, in looks
+MAY_BE_OFF = ("id", *OPTIONAL, *DESIGN, *ESTIMATE)
 OF_ARMS = tuple(f"{arm}.{total}" for arm in ARMS for total in TOTALS)
 NEED_NO_VALUE = ("start", "cancel", "retract", "tick", "close_batch")  # types of event
 BOTH_ARMS = (
@@ -190,7 +191,7 @@ def match(
                 "There are no ids, so a repeated test goes unnoticed and is tested again. "
                 "If a column names the tests, add --field id=NAME."
             )
-        elif role in ("type", "passthrough") or (name == NO_COLUMN and role in ("id", *OPTIONAL)):
+        elif role in ("type", "passthrough") or (name == NO_FIELD and role in MAY_BE_OFF):
             continue
         elif role != name or role in ("family", "key", "start", "end", "numbers"):
             if required.may_lack(role, header, has_values):

@@ -38,6 +38,22 @@ def figures(result):
     return {" ".join(words[:-1]): words[-1] for words in lines}
 
 
+@pytest.mark.parametrize("kind", ["csv", "jsonl"])
+def test_fields_of_a_look_that_mean_something_else_can_be_turned_off(replay, kind):
+    def text(frame):
+        return frame.to_csv(index=False) if kind == "csv" else frame.to_json(None, **as_lines)
+
+    as_lines = {"orient": "records", "lines": True}
+    plain = pd.read_csv(io.StringIO(SHORT)).drop(columns=["type", "planned", "ends"])
+    words = dict.fromkeys(("planned", "ends", "share", "side", "better", "final"), "soon")
+    others = words | {"estimate": 1.5, "standard_error": 0.5, "n": 7}
+    flags = [word for name in others for word in ("--field", f"{name}=none")]
+    result = replay(text(plain.assign(**others)), *DATED, *flags)
+    assert result.exit_code == 0, result.stderr
+    assert [answer["type"] for answer in answers(result)] == ["threshold", "progress"]
+    assert answers(result) == answers(replay(text(plain), *DATED))
+
+
 @pytest.mark.parametrize(("better", "verdict"), [("high", "win"), ("low", "harm")])
 def test_a_test_ends_on_its_date(replay, better, verdict):
     result = replay(SHORT, *DATED, "--better", better, "--format", "csv")
