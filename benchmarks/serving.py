@@ -14,7 +14,7 @@ import psutil
 
 from benchmarks.bench import ROOT
 from benchmarks.results import Result, ratios
-from benchmarks.streams import records
+from benchmarks.streams import STREAMS, records
 from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
@@ -23,6 +23,7 @@ from tests.serve.running import command
 
 FEW, MANY = 10_000, 1_000_000
 REQUESTS = 50
+BUNDLE = STEP = 1000
 POLICY = {"input": "in", "output": "out"}
 
 
@@ -58,17 +59,42 @@ def measure(bench, repeats):
         yield Result(f"{what} among {MANY:,}", [1000 * x for x in many], "ms")
     for name in ("bare", "load", "csv"):
         yield Result(f"CPU per answer: {name}", [1e6 * x / MANY for x in found[name]], "µs")
+    for stream in ("looks", "bundles"):
+        yield from _other_answers(bench, stream, repeats, found["bare"])
 
 
-def _answers(count):
-    policy = from_mapping({"policies": {"bench": POLICY}}).policies["bench"]
-    pipeline, values = Pipeline(Partition(policy, 0, 1)), [x for x, _ in records("plain", count)]
-    for start in range(0, count, FEW):
-        nothing = [None] * FEW
-        some = Records(
-            range(start, start + FEW), values[start : start + FEW], nothing, nothing, [0] * FEW
-        )
+def _other_answers(bench, stream, repeats, bare_on_singles):
+    """A bare reader decodes a bundle in one call, so it is also compared on single answers."""
+    topic, bare, load = bench.load(_answers(MANY, stream)), [], []
+    for repeat in range(repeats):
+        bare.append(_run("benchmarks.rivals.reader", bench.kafka.brokers, topic)[0])
+        with _loaded(bench, topic, MANY, bench.kafka.folder / f"{topic}-{repeat}.db") as loaded:
+            load.append(loaded[1])
+    name = f"`serve` loading {stream}, against a bare reader's CPU"
+    yield Result(name, ratios(load, bare), at_most=5)
+    if stream == "bundles":
+        yield Result(f"{name} on single answers", ratios(load, bare_on_singles))
+    yield Result(f"CPU per answer: {stream}", [1e6 * x / MANY for x in load], "µs")
+
+
+def _answers(count, stream="plain"):
+    """One answer for each event. `bundles` are plain tests, `BUNDLE` to a record."""
+    name = "plain" if stream == "bundles" else stream
+    policy = from_mapping({"policies": {"bench": POLICY | STREAMS[name].policy}}).policies["bench"]
+    pipeline, values = Pipeline(Partition(policy, 0, 1)), [x for x, _ in records(name, count)]
+    if stream == "bundles":
+        values = [_bundle(values[at : at + BUNDLE]) for at in range(0, count, BUNDLE)]
+    for start in range(0, len(values), STEP):
+        step = values[start : start + STEP]
+        nothing = [None] * len(step)
+        some = Records(range(start, start + len(step)), step, nothing, nothing, [0] * len(step))
         yield from ((value, None) for value in pipeline.process(some).outputs.values)
+
+
+def _bundle(values):
+    tests = list(map(json.loads, values))
+    columns = {name: [test[name] for test in tests] for name in ("id", "p_value")}
+    return json.dumps({"type": "tests"} | columns).encode()
 
 
 def _config(bench, topic):

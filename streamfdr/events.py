@@ -51,7 +51,7 @@ Headers = list[tuple[str, bytes | None]]
 BINARY_PREFIX = "base64:"
 
 
-class Answer(Struct, kw_only=True):
+class Answer(Struct, kw_only=True, gc=False):
     """A record of the output topic, as its readers see it."""
 
     type: str  # an `AnswerType`, or one that a later release adds

@@ -36,11 +36,12 @@ FIXED: dict[str, tuple[tuple[str, ...], str]] = {
     "allow.auto.create.topics": (("false",), "`streamfdr check --create-topics` creates them."),
 }
 
-# The ranges that a transactional producer allows.
+# The ranges that a transactional producer and a consumer allow.
 RANGES = {
     "retries": (1, MAX_INT32),
     "message.send.max.retries": (1, MAX_INT32),
     "transaction.timeout.ms": (1000, MAX_INT32),
+    "session.timeout.ms": (1, 3_600_000),
     "max.in.flight": (1, 5),
     "max.in.flight.requests.per.connection": (1, 5),
 }

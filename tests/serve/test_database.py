@@ -127,6 +127,15 @@ def test_bundles_are_spread_and_strangers_are_left_out():
         assert queries.last_wealth(tables, "g") == 2
 
 
+def test_columns_are_stored_as_their_rows_whichever_of_them_vary():
+    rows = [(i, "same", None, i in (0, 449), f"t{i}") for i in range(450)]
+    with Tables(None, "p") as tables:
+        tables.run("CREATE TABLE some (a PRIMARY KEY, b, c, d, e)")
+        assert tables.insert_columns("some", list(zip(*rows[:1], strict=True))) == 1
+        assert tables.insert_columns("some", list(zip(*rows, strict=True))) == 449
+        assert tables.run("SELECT * FROM some").fetchall() == rows
+
+
 def test_offsets_are_stored_with_their_rows_or_not_at_all(tmp_path, monkeypatch):
     with Tables(tmp_path / "db", "p") as one, Tables(tmp_path / "db", "p") as other:
         first, second = Loader(one, policy()), Loader(other, policy())

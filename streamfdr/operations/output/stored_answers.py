@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from functools import lru_cache
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import msgspec
@@ -18,6 +19,7 @@ _MOST_IN_COLUMNS = 10_000  # answers: a poll of bundles can have a thousand time
 
 decode_answer = msgspec.json.Decoder(Answer).decode
 _decode_decisions = msgspec.json.Decoder(BundledDecisions).decode
+_encode = msgspec.json.Encoder().encode
 
 
 class StoredAnswer(NamedTuple):
@@ -44,22 +46,29 @@ def stored_answers(
 
     A `decisions` record gives a `decision` for each of its tests.
     """
+    for row, answers, jsons in _by_record(policy, records, schemas):
+        yield from map(StoredAnswer, repeat(row), answers or [None], jsons)
+
+
+def _by_record(
+    policy: Policy, records: Records, schemas: Schemas
+) -> Iterator[tuple[int, list[Answer], list[bytes]]]:
+    """Each record's row, answers and JSON. It has no answers if it only names the policy."""
     avro = AvroAnswers(policy.name, schemas, subject_of(policy.output))
     for row, stored in enumerate(records.values):
         value = avro.as_json(stored or b"", records.headers[row])
         try:
-            answers = _decode(value)
+            answers, jsons = _decode(value)
         except (ValueError, RecursionError):
             if _names(policy, value):
-                yield StoredAnswer(row, None, value)
+                yield row, [], [value]
             continue
-        if (first := answers[0][0]).policy != policy.name:
+        if (first := answers[0]).policy != policy.name:
             continue
-        possible = is_possible(first.partition, first.epoch, first.offset)
-        if possible and all(_fits(answer) for answer, _ in answers):
-            yield from (StoredAnswer(row, answer, json) for answer, json in answers)
+        if is_possible(first.partition, first.epoch, first.offset) and _fit(answers):
+            yield row, answers, jsons
         else:
-            yield StoredAnswer(row, None, value)
+            yield row, [], [value]
 
 
 def answer_columns(
@@ -72,12 +81,19 @@ def answer_columns(
         if len(answers) <= _MOST_IN_COLUMNS and _are_regular(policy, answers):
             yield AnswerColumns(answers, values, list(records.timestamps), 0)
             return
-    stored = stored_answers(policy, records, schemas)
-    while some := list(islice(stored, _MOST_IN_COLUMNS)):
-        answers = [x.answer for x in some if x.answer]
-        jsons = [x.json for x in some if x.answer]
-        written = [records.timestamps[x.row] for x in some if x.answer]
-        yield AnswerColumns(answers, jsons, written, len(some) - len(answers))
+    some = AnswerColumns([], [], [], 0)
+    for row, answers, jsons in _by_record(policy, records, schemas):
+        if not answers:
+            some = some._replace(unreadable=some.unreadable + 1)
+            continue
+        some.answers.extend(answers)
+        some.jsons.extend(jsons)
+        some.written.extend([records.timestamps[row]] * len(answers))
+        if len(some.answers) >= _MOST_IN_COLUMNS:
+            yield some
+            some = AnswerColumns([], [], [], 0)
+    if some.answers or some.unreadable:
+        yield some
 
 
 def _are_regular(policy: Policy, answers: list[Answer]) -> bool:
@@ -86,27 +102,35 @@ def _are_regular(policy: Policy, answers: list[Answer]) -> bool:
     return (
         {x.policy for x in answers} == {policy.name}
         and all(is_possible(end(partitions), end(epochs), end(offsets)) for end in (min, max))
-        and all(map(_fits, [x for x in answers if x.index or x.time]))
+        and _fit(answers)
     )
 
 
-def _fits(answer: Answer) -> bool:
-    return 0 <= (answer.index or 0) < MAX_BUNDLE_TESTS and abs(answer.time or 0) < LARGEST
+def _fit(answers: list[Answer]) -> bool:
+    return not [
+        x
+        for x in answers
+        if (x.index and not 0 < x.index < MAX_BUNDLE_TESTS) or (x.time and abs(x.time) >= LARGEST)
+    ]
 
 
-def _decode(value: bytes) -> list[tuple[Answer, bytes]]:
-    """One answer or more, each with its JSON. Raises `ValueError` if the record is no answer."""
+def _decode(value: bytes) -> tuple[list[Answer], list[bytes]]:
+    """One answer or more, and the JSON of each. Raises `ValueError` if the record is no answer."""
     try:
-        return [(decode_answer(value), value)]
+        return [decode_answer(value)], [value]
     except msgspec.ValidationError:
-        fields = msgspec.structs.asdict(_decode_decisions(value))
-    columns = {name: x for name, x in fields.items() if isinstance(x, list)}
-    shared: dict[str, Any] = {name: x for name, x in fields.items() if x is not None}
-    shared["type"] = "decision"
-    rows = zip(*columns.values(), strict=True)
-    if not (tests := [shared | dict(zip(columns, row, strict=True)) for row in rows]):
-        raise ValueError("it answers no test")
-    return [(Answer(**test), msgspec.json.encode(test)) for test in tests]
+        fields = msgspec.structs.asdict(_decode_decisions(value)) | {"type": "decision"}
+    fields = {name: x for name, x in fields.items() if x is not None}
+    if len({len(x) for x in fields.values() if isinstance(x, list)}) > 1 or not fields["index"]:
+        raise ValueError("its columns are empty, or differ in length")
+    columns = [x if isinstance(x, list) else repeat(x) for x in fields.values()]
+    jsons = list(map(_encode, map(_with_fields(*fields), *columns)))
+    return list(map(decode_answer, jsons)), jsons
+
+
+@lru_cache
+def _with_fields(*names: str) -> Any:
+    return msgspec.defstruct("Test", names, gc=False)
 
 
 def is_possible(partition: int, epoch: int, offset: int) -> bool:

@@ -3,6 +3,8 @@
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +14,7 @@ FORMAT = 1
 ALL_FAMILIES = "\0"  # in the table of counts; no family's name has a NUL
 _APPLICATION = int.from_bytes(b"sFDR")
 _LOCK_TIMEOUT = 60.0  # seconds
-_ROWS_IN_A_STATEMENT = 50
+_ROWS_IN_A_STATEMENT = 200
 
 _POLICIES = """
     CREATE TABLE policies (
@@ -86,17 +88,27 @@ class Tables:
         return self.db.executemany(statement.replace("#", f"_{self.number}"), rows)
 
     def insert_columns(self, into: str, columns: Sequence[Sequence[Any]]) -> int:
-        """Return how many rows were new. A statement for each row would take twice as long."""
-        size = len(columns)
-        values: list[Any] = [None] * (size * len(columns[0]))
-        for place, column in enumerate(columns):
-            values[place::size] = column
-        step, row = size * _ROWS_IN_A_STATEMENT, f"({','.join('?' * size)})"
-        whole, statement = len(values) // step * step, f"INSERT OR IGNORE INTO {into} VALUES "
-        parts = (values[at : at + step] for at in range(0, whole, step))
-        rest = (values[at : at + size] for at in range(whole, len(values), size))
-        many = self.run_many(statement + ",".join([row] * _ROWS_IN_A_STATEMENT), parts)
-        return many.rowcount + self.run_many(statement + row, rest).rowcount
+        """Return how many rows were new.
+
+        A statement for each row would take twice as long. Binding is most of what is left, so a
+        column that has one value throughout is bound once for each statement.
+        """
+        count, new = len(columns[0]), 0
+        same = tuple(x[0] == x[-1] and x.count(x[0]) == count for x in columns)
+        whole = count - count % _ROWS_IN_A_STATEMENT
+        for rows, starts in [
+            (_ROWS_IN_A_STATEMENT, range(0, whole, _ROWS_IN_A_STATEMENT)),
+            (1, range(whole, count)),
+        ]:
+            widths = [1 if is_same else rows for is_same in same]
+            parts = []
+            for at in starts:
+                values: list[Any] = []
+                for column, width in zip(columns, widths, strict=True):
+                    values += column[at : at + width]
+                parts.append(values)
+            new += self.run_many(_insertion(into, same, rows), parts).rowcount
+        return new
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -159,3 +171,14 @@ class Tables:
             f"Could not use the database {self.path}: {error}. It must be a file that streamfdr "
             "made, or a new one, in a writable folder with room, on a local disk."
         )
+
+
+@lru_cache
+def _insertion(into: str, same: tuple[bool, ...], rows: int) -> str:
+    """Its values are given column by column, with only one for a column that is the `same`."""
+    firsts = list(accumulate((1 if x else rows for x in same), initial=1))
+    marks = (
+        ",".join(f"?{first + row * (not x)}" for first, x in zip(firsts, same, strict=False))
+        for row in range(rows)
+    )
+    return f"INSERT OR IGNORE INTO {into} VALUES ({'),('.join(marks)})"

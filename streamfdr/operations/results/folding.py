@@ -10,6 +10,7 @@ whenever the id has a new answer.
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import msgspec
@@ -27,7 +28,7 @@ _UNSETTLED = """
     SELECT id FROM tests# INDEXED BY unsettled# WHERE (ending IS NULL OR retraction NOT NULL)
 """
 _PLAIN_TESTS = """
-    INSERT INTO tests# SELECT number, source, family, id,
+    INSERT OR FAIL INTO tests# SELECT number, source, family, id,
         iif(found = '', 'no_discovery', 'discovery'), iif(found IN ('', 'discovery'), NULL, found),
         time, number, number, NULL
     FROM answers# WHERE number >= ? AND number NOT IN (SELECT value FROM json_each(?))
@@ -125,7 +126,7 @@ class Test(msgspec.Struct, gc=False):
 def fold(tables: Tables, added: Added) -> None:
     """A test whose only answer is its decision is copied by SQLite, and never is an object here."""
     answers, ids = added.answers, added.ids
-    followed = {id for id, x in zip(ids, answers, strict=True) if x.type != "decision"}
+    followed = set(compress(ids, [x.type != "decision" for x in answers]))
     if tables.run(_UNSETTLED).fetchone() and (others := set(ids) - followed):
         query = f"{_UNSETTLED} AND id IN ({_marks(others)})"
         followed.update(id for [id] in tables.run(query, *others))
@@ -137,8 +138,11 @@ def fold(tables: Tables, added: Added) -> None:
         _fold_each(tables, rest, counts)
     if plain.answers:
         tables.run(_PLAIN_TESTS, added.numbers[0], msgspec.json.encode(rest.numbers).decode())
-        kinds = [found or "no_discovery" for found in plain.found]
-        counts.update(zip([x.family for x in plain.answers], kinds, strict=True))
+        families = [x.family for x in plain.answers]
+        counts.update({(family, "no_discovery"): n for family, n in Counter(families).items()})
+        for family, found in compress(zip(families, plain.found, strict=True), plain.found):
+            counts[family, "no_discovery"] -= 1
+            counts[family, found] += 1
     for (_, kind), change in list(counts.items()):
         counts[ALL_FAMILIES, kind] += change
     tables.run_many(_COUNT, [(*key, change) for key, change in counts.items() if key[1] and change])
@@ -187,7 +191,8 @@ def _fold_each(tables: Tables, added: Added, counts: Counter[tuple[str, str | No
         counts[test.family, test.kind] += 1
     rows = [msgspec.structs.astuple(test)[:10] for test in changed.values()]
     tables.run_many(f"REPLACE INTO tests# VALUES ({_marks(range(10))})", rows)
-    tables.run_many("INSERT INTO later_answers# VALUES (?, ?)", sorted(later))
+    if later:
+        tables.insert_columns("later_answers#", list(zip(*sorted(later), strict=True)))
 
 
 def _reinstate(tables: Tables, test: Test) -> None:

@@ -82,12 +82,13 @@ class Loader:
 
     def _insert(self, columns: AnswerColumns, turn: tuple[int, int]) -> tuple[int, int]:
         tables, (answers, jsons, written, unreadable) = self._tables, columns
-        given = zip(written, [x.offset for x in answers], strict=True)
-        turns, total = [turn := x if x > turn else turn for x in given], len(answers)
+        offsets, total = [x.offset for x in answers], len(answers)
+        turns = _turns(turn, written, offsets)
+        turn = (turns[0][-1], turns[1][-1]) if answers else turn
         if self._keeps:
             kept = list(map(self._keeps, answers))
             answers, jsons = list(compress(answers, kept)), list(compress(jsons, kept))
-            written, turns = list(compress(written, kept)), list(compress(turns, kept))
+            written, offsets, *turns = (list(compress(x, kept)) for x in (written, offsets, *turns))
         if answers:
             [first] = tables.run("SELECT coalesce(max(number), 0) + 1 FROM answers#").fetchone()
             added = Added(
@@ -102,11 +103,10 @@ class Loader:
                 added.numbers,
                 [x.epoch for x in answers],
                 [x.partition for x in answers],
-                [x.offset for x in answers],
+                offsets,
                 [x.index or 0 for x in answers],
                 list(map(crc32, jsons)),
-                [time for time, _ in turns],
-                [offset for _, offset in turns],
+                *turns,
                 written,
                 added.times,
                 [x.type for x in answers],
@@ -126,6 +126,16 @@ class Loader:
             *(total, unreadable, tables.number),
         )
         return turn
+
+
+def _turns(turn: tuple[int, int], times: list[int], offsets: list[int]) -> list[list[int]]:
+    """For each answer, the greatest pair of a time and an offset so far, as two columns."""
+    if not times or (
+        (times[0], offsets[0]) >= turn and all(x == sorted(x) for x in (times, offsets))
+    ):
+        return [times, offsets]
+    turns = [turn := x if x > turn else turn for x in zip(times, offsets, strict=True)]
+    return [[time for time, _ in turns], [offset for _, offset in turns]]
 
 
 def follow(deployment: Deployment, loader: Loader, *, waits: bool) -> Generator[bool, None, None]:
