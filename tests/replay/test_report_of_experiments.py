@@ -6,11 +6,15 @@ from csv import DictReader
 
 import pytest
 
+from streamfdr.events import Answer
 from streamfdr.report import listing
+from streamfdr.report.headline import retraction_warning
+from streamfdr.report.of_topic import TopicReport
 from streamfdr.report.standing import effect, level
 from tests.replay.running import answers, config, replay
 from tests.replay.test_experiments import figures
 from tests.replay.test_report import Page
+from tests.serve.running import answer, policy
 
 
 def look(id, day, n, control, treatment, treated=None, **more):
@@ -109,6 +113,19 @@ def test_a_retraction_with_another_key_withdraws_its_test(tmp_path, retracts_fir
     texts = Page(tmp_path / "r.html").texts
     undecided = texts.index("Tests with no result, and why")
     assert texts.index("kept") < undecided < min(texts.index("won"), texts.index("open"))
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (1, 0, 2, 3), (0, 2, 3)])
+def test_a_topics_report_withdraws_what_another_partition_retracted(order):
+    written = [
+        answer(0, "decision", "won", discovery=True, p_value=1e-9),
+        answer(0, "retracted", "won", partition=1),
+        answer(1, "retracted", "won", partition=2, epoch=2),
+        answer(1, "decision", "kept", discovery=True, p_value=1e-9, epoch=2),
+    ]
+    page = TopicReport(policy(), lambda _: policy(), False, {}, sequels=True)
+    page.add([Answer(**written[i]) for i in order], [0] * len(order), True)
+    assert retraction_warning(1).split(". ")[0] + "." in page.page([], [])
 
 
 def test_a_retraction_withdraws_a_discovery_that_the_window_has_forgotten(tmp_path):

@@ -47,7 +47,9 @@ def stored_answers(
     A `decisions` record gives a `decision` for each of its tests.
     """
     for row, answers, jsons in _by_record(policy, records, schemas):
-        yield from map(StoredAnswer, repeat(row), answers or [None], jsons)
+        if not answers:
+            yield StoredAnswer(row, None, jsons[0])
+        yield from map(StoredAnswer, repeat(row), answers, jsons)
 
 
 def _by_record(
