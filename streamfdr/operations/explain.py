@@ -135,7 +135,8 @@ class Explanation:
         start, found = 0, {}
         for _, decoded in self._pipeline.decoder.decode_in_parts(records):
             events = decoded.events
-            rows = [*self._rows_with_id(events.id), *decoded.rejections]
+            rows = self._rows_with_id(events.id)
+            rows += [row for kind in _REJECTED for row in rows_of(kind, events.type)]
             for offset in sorted({events.offset[row] for row in rows}):
                 row = bisect_left(records.offsets, offset, start)
                 own = events.between(
