@@ -5,10 +5,10 @@ import sys
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import warm_up
 from streamfdr.errors import ConfigError
-from streamfdr.evidence import formulas
+from streamfdr.evidence import kernels
 from streamfdr.procedures import catalog
 
-formulas.kernels()
+kernels.warm_up()
 for name in sys.argv[1:] or catalog.names():
     policy = {"input": "in", "output": "out", "procedure": name}
     try:

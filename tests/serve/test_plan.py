@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from streamfdr import StreamfdrError, plan
-from streamfdr.evidence.formulas import P, weigh
+from streamfdr.evidence.formulas import P
+from tests.evidence.test_formulas import weigh
 
 
 @pytest.mark.parametrize(
