@@ -82,10 +82,12 @@ def refuse_unchecked(release):
     broken = release.values["image"] | dict(
         zip(["repository", "tag"], PAUSE.split(":"), strict=True)
     )
+    # Nothing listens there in the check's own pod, so it waits however quick the machine is.
+    waiting = harmless | {"kafka": {"bootstrap.servers": "127.0.0.1:9092"}}
     small = {"resources": {"limits": {"memory": "48Mi"}}}
     with release.sparing_the_workers():
         release.refused(release.upgrade, image=broken)
-        log = release.refused(release.upgrade, config=harmless, upgradeCheck={"timeoutSeconds": 1})
+        log = release.refused(release.upgrade, config=waiting, upgradeCheck={"timeoutSeconds": 1})
         assert "did not finish" in log, log
         release.refused(release.upgrade, config=harmless, job=small)
 
