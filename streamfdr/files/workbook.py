@@ -14,7 +14,8 @@ from streamfdr.files.lines import Lines
 from streamfdr.files.sheet_scan import Place, Scan
 from streamfdr.files.typed import reading, text
 
-ZIP, OLE = WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+ZIP = b"PK\x03\x04"
+WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")  # the second is OLE's, which .xls uses
 MAX_UNPACKED = 512 << 20  # bytes
 NEAR = 256  # empty columns past so many are left out
 

@@ -48,9 +48,10 @@ class Audit:
 
     def _pass_on_checksums(self, keys: sqlite3.Connection) -> None:
         """Audit up to the present seals, several times as quickly, if nothing is wrong."""
-        deployment, before, balances = self._deployment, self._deployment.seals(), {}
+        deployment = self._deployment
         if deployment.policy.output_format != "json":  # encoding Avro would register its schema
             raise Doubt
+        before, balances = deployment.seals(), {}
         for index in deployment.partitions(self._selected):
             route = route_to_check(deployment, index, before.get(index), self._export)
             balances[index] = Balance(route, deployment.pipeline(route.start.partition()))

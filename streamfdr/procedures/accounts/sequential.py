@@ -30,9 +30,8 @@ from streamfdr.procedures.saved import Envelope
 # A queued event: its steps, family, slot, value, weight, features' start, lag and batch's slot.
 _EVENT = struct.Struct("=qqqddqqq")
 pack_event, _pack_into, EVENT_BYTES = _EVENT.pack, _EVENT.pack_into, _EVENT.size
-_OUTCOME = struct.Struct(
-    "=ddd?"
-)  # a threshold, the wealth, a weight, and whether it is a discovery
+# A threshold, the wealth, a weight, and whether the test is a discovery.
+_OUTCOME = struct.Struct("=ddd?")
 _LENGTH = struct.Struct("<I")
 _NOTHING = np.zeros(0)
 
