@@ -8,14 +8,18 @@ from tests.deploy.tools import ROOT
 from tests.servers.programs import CACHE, fetch_once, program, run_fetcher, unpacked
 
 IMAGE, PAUSE, STAND_IN = "localhost/streamfdr:test", "localhost/pause:test", "localhost/stand-in"
+RELEASED = "localhost/streamfdr:released"
 STORE = CACHE / "images"
 
 # buildah and mmdebstrap mount things, and their children must not outlive an interrupted build.
 APART = ["unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 
 
-def build(folder, stand_in):
-    """Write the image, and the one that holds a pod's namespaces, as archives in `folder`."""
+def build(folder, stand_in, released=None):
+    """Write the image, and the one that holds a pod's namespaces, as archives in `folder`.
+
+    `released` is the source of an earlier release, whose image is wanted too.
+    """
     STORE.mkdir(parents=True, exist_ok=True)
     options = ["--layers", "--isolation=chroot", f"--cni-config-dir={STORE / 'cni'}"]
     # By default buildah would raise these limits, which a sandbox may forbid.
@@ -34,7 +38,11 @@ def build(folder, stand_in):
         options += [f"--volume={os.path.realpath(authorities)}:/run/authorities.crt:ro"]
         options += [f"--volume={STORE / 'pip.conf'}:/etc/pip.conf:ro"]
     _buildah("build", *options, "--tag", IMAGE, ROOT)
-    for name, image in {"pause": PAUSE, "streamfdr": IMAGE}.items():
+    images = {"pause": PAUSE, "streamfdr": IMAGE}
+    if released:
+        _buildah("build", *options, "--tag", RELEASED, released)
+        images["released"] = RELEASED
+    for name, image in images.items():
         _buildah("push", "--quiet", image, f"docker-archive:{folder / name}.tar:{image}")
 
 

@@ -91,9 +91,9 @@ class Release:
         self.seen[unique(command[0])] = output or "nothing"
         return output
 
-    def upgrade(self, *options, wait=True, **values):
+    def upgrade(self, *options, wait=True, chart=CHART, **values):
         options += ("--install", TIMEOUT, "-f-", *(["--wait"] if wait else []))
-        self.helm("upgrade", "streamfdr", CHART, *options, text=json.dumps(self.values | values))
+        self.helm("upgrade", "streamfdr", chart, *options, text=json.dumps(self.values | values))
         if wait:
             until(lambda: not any(map(_is_leaving, self.pods())), "the old pods to leave")
 

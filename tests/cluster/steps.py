@@ -8,6 +8,7 @@ import re
 import sys
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from urllib.request import Request
 
@@ -234,7 +235,7 @@ def count_answers(release):
     policy = release.policy
     policy.wait_decided(timeout=node.PATIENCE)
     records = [*release.deleted, *release.kafka.read(policy.input)]
-    verdict = verify(policy, {EPOCH: Epoch(shards=PARTITIONS)}, records)
+    verdict = verify(policy, {policy.settings.get("epoch", 1): Epoch(shards=PARTITIONS)}, records)
     print(f"         {len(records)} records: {verdict}")
     assert verdict == Verdict(right=verdict.right)
     assert verdict.right > 0.95 * len(records), "Only the duplicates call for nothing."
@@ -257,7 +258,7 @@ UNDER_LOAD = [install, inspect_the_image, roll, refuse, refuse_unchecked, stop_w
 UNDER_LOAD += [evict, cure, export, lose_offsets, restore, roll_back, serve]
 
 
-def main(folder, *outer_namespaces):
+def main(under_load, add_policy, folder, *outer_namespaces):
     folder, began = Path(folder), time.monotonic()
 
     def passed(what):
@@ -281,13 +282,13 @@ def main(folder, *outer_namespaces):
         options = ["--bind", "127.0.0.1", ADDRESS, "--appendonly", "yes"]
         redis = enter(Redis(password=unique("password"), options=options))
         deployment = Deployment(enter(kafka), redis, folder)
-        policy = deployment.policy(partitions=PARTITIONS, epoch=EPOCH)
+        policy = add_policy(deployment)
         release = Release(enter(node.cluster(folder)), policy, folder)
         passed("Kafka, Redis and a one-node Kubernetes are running.")
         with Flow(policy, folder / "sent.jsonl", RATE, pause=0.1):
-            take(UNDER_LOAD)
+            take(under_load)
         take([count_answers, uninstall])
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(UNDER_LOAD, partial(Deployment.policy, partitions=PARTITIONS, epoch=EPOCH), *sys.argv[1:])

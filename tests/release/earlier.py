@@ -6,12 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+LAST_RELEASE = "113a9d1"
 
 
 @contextmanager
-def source_of(commit):
-    """A temporary folder that holds the commit's `streamfdr` package."""
+def source_of(commit, paths=("streamfdr",)):
+    """A temporary folder that holds the commit's `streamfdr` package, or these paths."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "streamfdr"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, *paths], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield folder

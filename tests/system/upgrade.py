@@ -14,14 +14,13 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
-from tests.release.earlier import source_of
+from tests.release.earlier import LAST_RELEASE, source_of
 from tests.servers import Kafka, Redis
 from tests.system.deployment import QUICK, STREAMFDR, Deployment, streamfdr
 from tests.system.flow import Flow
 from tests.system.streams import p_value
 from tests.system.verifier import Verdict, verify
 
-LAST_RELEASE = "113a9d1"
 WORKERS = 3
 OPEN = 200  # tests, all through the run
 # Long enough for a busy machine, and short enough to wait for after the one `kill -9`.
