@@ -1,8 +1,9 @@
 """Stored answers on standard output: as a table, as CSV or as the JSON that was written."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
-from itertools import chain
+from functools import cache
+from itertools import chain, repeat
 from typing import Any, BinaryIO
 
 import msgspec
@@ -24,12 +25,10 @@ _WIDEST = 60  # a longer cell is printed whole, and does not widen its column
 _LAST_TIME = 253_402_300_799_999  # the end of the year 9999
 
 
-def _decoder(names: list[str]) -> Any:
+@cache
+def _decoder(*names: str) -> Any:
     line = msgspec.defstruct("Line", [(name, Any, None) for name in names], gc=False)
     return msgspec.json.Decoder(line).decode
-
-
-_decode, _decode_data = _decoder(_FIELDS), _decoder(["data"])
 
 
 def moment(milliseconds: int) -> datetime:
@@ -51,13 +50,13 @@ class Present:
         self.fields: set[str] = set()
         self.data: dict[str, None] = {}
         for lines, _ in chunks:
-            if only_data:
-                passed = [line.data for line in map(_decode_data, lines)]
-            else:
-                columns = _columns(lines, ())
-                self.fields.update(x for x, y in columns.items() if y.count(None) < len(y))
-                passed = list(columns["data"])
-            self.data |= dict.fromkeys(chain.from_iterable(filter(None, passed)))
+            sought = [x for x in (*_MAIN, *_NOTABLE) if not only_data and x not in self.fields]
+            decode = _decoder(*sought, "data")
+            found = list(map(decode, lines))
+            if found.count(decode(b"{}")) < len(found):
+                columns = _columns(found, ())
+                self.fields.update(x for x in sought if columns[x].count(None) < len(found))
+                self.data |= dict.fromkeys(chain.from_iterable(filter(None, columns["data"])))
 
 
 def write_as_csv(stream: BinaryIO, chunks: Iterable[Chunk], data: Collection[str]) -> None:
@@ -66,7 +65,7 @@ def write_as_csv(stream: BinaryIO, chunks: Iterable[Chunk], data: Collection[str
     write_csv_header(stream, ["time", *("event_time" if x == "time" else x for x in names)])
     on_terminal = stream.isatty()
     for lines, times in chunks:
-        columns = _columns(lines, data)
+        columns = _columns(list(map(_decoder(*_FIELDS), lines)), data)
         columns["time"] = _isos(columns["time"])
         write_csv(stream, [_isos(times), *(_cells(columns[name], on_terminal) for name in names)])
 
@@ -74,23 +73,25 @@ def write_as_csv(stream: BinaryIO, chunks: Iterable[Chunk], data: Collection[str
 def write_table(stream: BinaryIO, chunks: Iterable[Chunk], present: Present) -> None:
     """Columns widen as longer cells come, since no more than a chunk is held at once."""
     names = [name for name in (*_MAIN, *_NOTABLE) if name in present.fields]
+    decode = _decoder(*names, "data")
     names += [f"data.{name}" for name in present.data]
-    header = ["time (UTC)", *map(printable, names)]
-    widths, rows = [0] * len(header), [header]
+    tops = [[name] for name in ("time (UTC)", *map(printable, names))]
+    widths = [0] * len(tops)
     for lines, times in chunks:
-        columns = _columns(lines, present.data)
-        cells = [map(_short_cell, columns[name]) for name in names]
-        seconds = [time[:19].replace("T", " ") for time in _isos(times)]
-        rows += map(list, zip(seconds, *cells, strict=True))
-        for index, column in enumerate(zip(*rows, strict=True)):
-            widths[index] = min(max(widths[index], *map(cell_len, column)), _WIDEST)
-        stream.write("".join(_padded(row, widths) for row in rows).encode())
-        rows = []
+        columns = _columns(list(map(decode, lines)), present.data)
+        seconds = _once_each(lambda time: (iso(time) or "")[:19].replace("T", " "), times)
+        padded = []
+        for at, cells in enumerate([seconds, *(_short_cells(columns[name]) for name in names)]):
+            widths[at], column = _padded([*tops[at], *cells], widths[at])
+            padded.append(column)
+            tops[at] = []
+        rows = map(str.rstrip, map("  ".join, zip(*padded, strict=True)))
+        stream.write("\n".join([*rows, ""]).encode())
 
 
-def _columns(lines: list[bytes], data: Collection[str]) -> dict[str, Sequence[Any]]:
-    rows = map(msgspec.structs.astuple, map(_decode, lines))
-    columns: dict[str, Sequence[Any]] = dict(zip(_FIELDS, zip(*rows, strict=True), strict=True))
+def _columns(lines: list[Any], data: Collection[str]) -> dict[str, Sequence[Any]]:
+    values = zip(*map(msgspec.structs.astuple, lines), strict=True)
+    columns: dict[str, Sequence[Any]] = dict(zip(lines[0].__struct_fields__, values, strict=True))
     for name in data:
         columns[f"data.{name}"] = [x.get(name) if x else None for x in columns["data"]]
     return columns
@@ -115,8 +116,23 @@ def _short_cell(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else printable(_cell(value)) or "-"
 
 
+def _short_cells(values: Sequence[Any]) -> Iterable[str]:
+    kinds = set(map(type, values))
+    if kinds == {float}:
+        return map("%.4g".__mod__, values)
+    if kinds == {str} and all(values) and "".join(values).isprintable():
+        return values
+    if len(kinds - {type(None)}) <= 1 and kinds.isdisjoint((float, list, dict)):
+        return _once_each(_short_cell, values)
+    return map(_short_cell, values)
+
+
+def _once_each(spell: Callable[[Any], str], values: Sequence[Any]) -> list[str]:
+    return list(map({value: spell(value) for value in set(values)}.__getitem__, values))
+
+
 def _isos(times: Sequence[int | None]) -> list[str]:
-    return list(map({time: iso(time) or "" for time in set(times)}.__getitem__, times))
+    return _once_each(lambda time: iso(time) or "", times)
 
 
 def iso(time: int | None) -> str | None:
@@ -125,6 +141,11 @@ def iso(time: int | None) -> str | None:
     return moment(time).isoformat(timespec="milliseconds")[:-6] + "Z"
 
 
-def _padded(row: list[str], widths: list[int]) -> str:
-    cells = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
-    return "  ".join(cells).rstrip() + "\n"
+def _padded(cells: list[str], width: int) -> tuple[int, Iterable[str]]:
+    """A column's new width, and its cells at that width."""
+    is_plain = "".join(cells).isascii()
+    sizes = list(map(len if is_plain else cell_len, cells))
+    width = min(max(width, max(sizes)), _WIDEST)
+    if is_plain:
+        return width, map(str.ljust, cells, repeat(width))
+    return width, (cell + " " * (width - size) for cell, size in zip(cells, sizes, strict=True))
