@@ -1,5 +1,7 @@
 """The command line. Each subcommand is the `command` of a module here, imported on demand."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -32,6 +34,8 @@ _FAIL_ON_BROKEN_PIPE = {"check", "audit", "state"}
 # These show their progress, and end before their container runs out of memory. A worker logs, and
 # holds partitions.
 _WATCHED = {"check", "send", "replay", "simulate", "decisions", "audit", "explain", "state"}
+# New objects. A step's live only for the step, but they are many, and would set off the collector.
+COLLECT_AFTER = 200_000
 _OUT_OF_MEMORY = (
     "Error: The process ran out of memory, so the work and any output are incomplete. "
     "Give it more memory, or a smaller job."
@@ -48,6 +52,8 @@ class Commands(click.Group):
             from streamfdr.cli.memory_watch import watch
 
             watch(ProcessMemory().of_group)
+            gc.set_threshold(COLLECT_AFTER)
+            atexit.register(gc.freeze)  # or the exit would walk all of numba's many objects
         return super().__call__(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:

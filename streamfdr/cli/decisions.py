@@ -10,7 +10,6 @@ from typing import Any
 import click
 
 from streamfdr.cli import targets
-from streamfdr.cli.collector import rare_collections
 from streamfdr.cli.deployment import one_policy, operator_flags, refuse_family_name
 from streamfdr.cli.printing import print_stderr
 from streamfdr.config.resolved import procedure_of
@@ -97,7 +96,7 @@ def command(
     selection = Selection(
         epoch=epoch, family=in_family, id_part=id_part, prefix=prefix, since=since, until=until
     )
-    with rare_collections(), Tables(db, deployment.policy.name) as tables:
+    with Tables(db, deployment.policy.name) as tables:
         keeps = selection.has_name_of if selection.names_tests and not db else None
         folds = bool(db or only_open or discoveries)
         loader = Loader(tables, deployment.policy, deployment.servers.schemas, keeps, folds)

@@ -1,5 +1,6 @@
 """`streamfdr serve`: follow the policies' answers into a database, and serve them."""
 
+import gc
 import logging
 import os
 import threading
@@ -9,7 +10,7 @@ from typing import Any
 
 import click
 
-from streamfdr.cli.collector import rare_collections
+from streamfdr.cli import COLLECT_AFTER
 from streamfdr.cli.deployment import every_policy, operator_flags
 from streamfdr.cli.logs import log_as_json
 from streamfdr.cli.signals import stop_on_signals
@@ -79,7 +80,8 @@ def command(
     deployments = every_policy(**flags)
     token = os.environ.get(access.TOKEN_VARIABLE)
     listener, allowed = access.listen(listen, token, proxy_does_login, hosts)
-    with listener, rare_collections():
+    gc.set_threshold(COLLECT_AFTER)
+    with listener:
         policies = {}
         for deployment in deployments:
             with Tables(db, name := deployment.policy.name):

@@ -6,13 +6,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import partial
 
+from msgspec import structs
+
 from streamfdr.codec.records import Records
 from streamfdr.engine.results import StepResult
 from streamfdr.errors import Unavailable
 from streamfdr.operations.deployment import Deployment
-from streamfdr.operations.output.checksums import Balance, Doubt, add_topics
-from streamfdr.operations.output.index import OutputIndex, OutputRecord
-from streamfdr.operations.output.matching import Finding, Matcher, describe
+from streamfdr.operations.output.checksums import Balance, Doubt, add_topics, uncovered, written
+from streamfdr.operations.output.index import DEAD_LETTER, OutputIndex, OutputRecord
+from streamfdr.operations.output.matching import Expected, Finding, Matcher, describe
 from streamfdr.operations.recompute import (
     CannotRecompute,
     SealMismatch,
@@ -41,13 +43,15 @@ class Audit:
         with closing(sqlite3.connect("")) as keys:
             keys.execute("CREATE TABLE keys (key, partition, PRIMARY KEY (key, partition))")
             try:
-                self._pass_on_checksums(keys)
+                balances = self._pass_on_checksums(keys)
             except (Doubt, CannotRecompute, SealMismatch):
-                yield from self._match_every_record(keys)
+                balances = {}
+            if not balances or balances.keys() - self.summaries.keys():
+                yield from self._match_records(keys, balances)
             yield from _split_keys(keys)
 
-    def _pass_on_checksums(self, keys: sqlite3.Connection) -> None:
-        """Audit up to the present seals, several times as quickly, if nothing is wrong."""
+    def _pass_on_checksums(self, keys: sqlite3.Connection) -> dict[int, Balance]:
+        """Audit up to the present seals, and give a summary of each partition that is sound."""
         deployment = self._deployment
         if deployment.policy.output_format != "json":  # encoding Avro would register its schema
             raise Doubt
@@ -69,20 +73,25 @@ class Audit:
             if not (latest and latest.same_origin(route.goal)):
                 raise Doubt
             list(follow(deployment, route, balance.pipeline, partial(step, balance)))
-            if balance.total or balance.last_offset >= latest.offset:
-                raise Doubt
+            balance.find_sound_blocks()
         for index, balance in balances.items():
-            self.summaries[index] = _summary(balance.route, balance.matched, 0, balance.earlier)
+            if balance.is_even and balance.last_offset < after[index].offset:
+                self.summaries[index] = _summary(balance.route, balance.matched, 0, balance.earlier)
+        return balances
 
-    def _match_every_record(self, keys: sqlite3.Connection) -> Iterator[Finding]:
+    def _match_records(
+        self, keys: sqlite3.Connection, balances: dict[int, Balance]
+    ) -> Iterator[Finding]:
+        """Match each record that the checksums, if there are any, have not shown to be right."""
         deployment = self._deployment
-        indices = deployment.partitions(self._selected)
+        indices = [x for x in deployment.partitions(self._selected) if x not in self.summaries]
         # Workers may be running. Everything committed by the first seals must be in the index,
         # and nothing in the index can be later than the second seals.
         before = deployment.seals()
-        with OutputIndex(deployment) as output:
+        with OutputIndex(deployment, partial(uncovered, deployment, balances)) as output:
             after = deployment.seals()
-            if any(i not in after or not seal.same_origin(after[i]) for i, seal in before.items()):
+            earlier = [*before.items(), *((i, x.route.goal) for i, x in balances.items())]
+            if any(i not in after or not seal.same_origin(after[i]) for i, seal in earlier):
                 raise Unavailable("The epoch changed during the audit. Run it again.")
             epochs = output.epochs()
             for index in indices:
@@ -91,14 +100,19 @@ class Audit:
                     self.summaries[index] = "has no seal, and nothing was written for it."
                     continue
                 try:
-                    route = route_to_check(deployment, index, seal, self._export)
+                    if balance := balances.get(index):  # its blocks count from its own start
+                        start, (*legs, last) = balance.route
+                        route = Route(start, (*legs, last._replace(seal=after[index])))
+                    else:
+                        route = route_to_check(deployment, index, seal, self._export)
                 except CannotRecompute as error:
                     self.skipped[index] = str(error)
                     continue
                 seal = route.goal
                 indexed_to = before[index].offset if index in before else seal.first
                 counts = epochs.get(index, {})
-                for kind, message in self._audit_partition(output, keys, route, indexed_to, counts):
+                found = self._audit_partition(output, keys, route, indexed_to, counts, balance)
+                for kind, message in found:
                     yield Finding(kind, f"Partition {index}: {message}")
                 yield from self._later_epochs(output, index, seal.epoch, counts)
             if not self._selected:
@@ -111,6 +125,7 @@ class Audit:
         route: Route,
         indexed_to: int,
         counts: dict[int, int],
+        balance: Balance | None,
     ) -> Iterator[Finding]:
         """Results before the offset `indexed_to` were committed before the topics were read.
 
@@ -125,10 +140,15 @@ class Audit:
         pipeline = matcher.pipeline
 
         def step(records: Records) -> Iterator[Finding]:
-            cut = bisect_left(records.offsets, indexed_to)
-            for part, indexed in ((records[:cut], True), (records[cut:], False)):
+            summed = bisect_left(records.offsets, balance.route.goal.offset) if balance else 0
+            cut = max(summed, bisect_left(records.offsets, indexed_to))
+            for part, sums, indexed in (
+                (records[:summed], balance, True),
+                (records[summed:cut], None, True),
+                (records[cut:], None, False),
+            ):
                 for result in pipeline.steps(part):
-                    yield from matcher.match(result, report_missing=indexed)
+                    yield from matcher.match_each(_left_to_match(matcher, result, sums), indexed)
                     _note_keys(keys, route, result)
 
         try:
@@ -166,6 +186,24 @@ class Audit:
             for epoch in (e for e in epochs[index] if e >= self._deployment.policy.epoch):
                 for record in output.records(index, epoch):
                     yield _forged(record, f"names partition {index}, which the input lacks")
+
+
+def _left_to_match(matcher: Matcher, result: StepResult, sums: Balance | None) -> list[Expected]:
+    """The others are counted as matched."""
+    if sums is None:
+        return list(matcher.expected(result))
+    parts, left = [], []
+    for part in result.answers:
+        if sums.covers_all(part):
+            matcher.matched += written(part, matcher.pipeline.partition.policy.emit)
+        else:
+            parts.append(part)
+    for one in matcher.expected(structs.replace(result, answers=parts)):
+        if one.kind != DEAD_LETTER and sums.covers(one.offset):
+            matcher.matched += one.required
+        else:
+            left.append(one)
+    return left
 
 
 def _summary(route: Route, matched: int, deleted: int, earlier: int) -> str:

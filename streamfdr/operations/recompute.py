@@ -9,6 +9,7 @@ from streamfdr.codec.records import Records
 from streamfdr.config.settings import Policy
 from streamfdr.engine.carry.lineage import lineage
 from streamfdr.engine.carry.state import carry
+from streamfdr.engine.partition import warm_up
 from streamfdr.engine.state.restoring import how_to_restore
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.slices import Sliced, complete
@@ -21,6 +22,7 @@ from streamfdr.recovery.load import Saved, StartingState, from_fields
 from streamfdr.recovery.route import NoRoute, Route, Router
 
 T = TypeVar("T")
+_MANY_RECORDS = 50_000  # plain Python would take longer over them than loading compiled code does
 
 
 class CannotRecompute(StreamfdrError):
@@ -46,6 +48,8 @@ def follow(
     `step` must pass each chunk of records through `pipeline`. Whatever it returns is yielded.
     The iteration ends with `SealMismatch` if a leg does not give the state that was committed.
     """
+    if route.goal.offset - route.start.seal.offset > _MANY_RECORDS:
+        warm_up(pipeline.partition.policy)
     for number, leg in enumerate(route.legs):
         if number:
             policy = structs.replace(leg.policy, limits=pipeline.partition.policy.limits)

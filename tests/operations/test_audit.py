@@ -8,6 +8,7 @@ from unittest.mock import Mock
 import pytest
 
 from streamfdr.operations import audit
+from streamfdr.operations.output import matching
 from tests.operations.site import tests
 from tests.servers import wait_until
 
@@ -151,3 +152,32 @@ def test_sound_topics_pass_on_checksums_with_the_summary_that_matching_gives(
     monkeypatch.setattr(audit.Audit, "_pass_on_checksums", Mock(side_effect=audit.Doubt))
     assert quick == site.run("audit")
     assert "of earlier epochs were not checked" in quick
+
+
+@pytest.mark.parametrize("emit", ["all", "discoveries"])
+def test_a_difference_is_sought_in_its_own_block_with_the_findings_of_a_whole_search(
+    make_site, monkeypatch, emit
+):
+    site = make_site(partitions=2, emit=emit)
+    for partition in (0, 1):
+        events = [{"id": n, "p_value": 0.5 if n % 3 else 1e-12} for n in range(900)]
+        events[100:100] = [{"type": "start", "id": "slow"}, b"junk"]
+        events.append({"type": "result", "id": "slow", "p_value": 1e-12})
+        site.send(events, partition)
+    site.work()
+    values = [record.value() for record in site.kafka.read(site.output)]
+    own = [x for x in values if b'"partition":0' in x and b'"discovery":true' in x]
+    values[values.index(own[100])] = own[100].replace(b'"discovery":true', b'"discovery":false')
+    values.remove(own[150])
+    site.policy["output"] = copy = site.kafka.create_topic()
+    site.send([*values, own[200]], topic=copy)
+    site.trim(copy, before=20)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(matching, "differences", compared := Mock(wraps=matching.differences))
+        local = site.run("audit", status=1)
+    assert 0 < compared.call_count < 100
+    assert [kind for kind, _ in findings(local)] == ["doubled", "forged", "missing"]
+    assert "Retention may have deleted 20 more" in local
+    monkeypatch.setattr(audit.Audit, "_pass_on_checksums", Mock(side_effect=audit.Doubt))
+    assert local == site.run("audit", status=1)

@@ -5,7 +5,7 @@ their offsets. So the topics are read once into SQLite, which keeps our memory b
 """
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
@@ -87,8 +87,12 @@ class OutputIndex:
     It reads both topics once, up to their current ends. `source` always means an input partition.
     """
 
-    def __init__(self, deployment: Deployment) -> None:
-        self.deployment = deployment
+    def __init__(
+        self,
+        deployment: Deployment,
+        keep: Callable[[TopicPartition, Records], Records] = lambda _, records: records,
+    ) -> None:
+        self.deployment, self._keep = deployment, keep
         self._policy = policy = deployment.policy
         self._partition_counts: dict[str, int] = {}
         self.trimmed: set[TopicPartition] = set()  # where retention has deleted records
@@ -237,7 +241,8 @@ class OutputIndex:
         }
         answers = partial(_answers, schemas=self.deployment.servers.schemas)
         rows = answers if topic == self._policy.output else dead_letters
-        for partition, records in self.deployment.read(topic, ranges):
+        for partition, read in self.deployment.read(topic, ranges):
+            records = self._keep(TopicPartition(topic, partition), read)
             self._db.executemany(
                 "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 ((*row, topic, partition, at) for at, row in rows(self._policy, records)),

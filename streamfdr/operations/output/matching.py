@@ -78,7 +78,9 @@ class Matcher:
 
         Turn off `report_missing` for a result that may have been committed after they were read.
         """
-        expected = list(self.expected(result))
+        return self.match_each(list(self.expected(result)), report_missing)
+
+    def match_each(self, expected: list[Expected], report_missing: bool) -> list[Finding]:
         found = defaultdict(list)
         offsets = list({one.offset for one in expected})
         for record in self._output.at(self._index, self._epoch, offsets):
