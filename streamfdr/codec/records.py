@@ -13,6 +13,7 @@ from msgspec import Struct, field
 from streamfdr.config.settings import Policy
 from streamfdr.engine.inputs import Events, Rejections
 from streamfdr.engine.results import Answers, StepResult
+from streamfdr.engine.runs import part_of
 from streamfdr.events import SCHEMA_ID_HEADER, TICK_HEADER, Headers
 
 _KEY_SCHEMA_HEADERS = ("__key_schema_id", "apicurio.key.*")  # a key cannot be read without these
@@ -34,9 +35,9 @@ class Records(Struct):
         return Records(
             self.offsets[part],
             self.values[part],
-            self.keys[part],
-            self.headers[part],
-            self.timestamps[part],
+            part_of(self.keys, part),
+            part_of(self.headers, part),
+            part_of(self.timestamps, part),
         )
 
 

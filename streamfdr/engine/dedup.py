@@ -1,11 +1,13 @@
 """Recognising a test that has been sent before."""
 
+from array import array
 from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamfdr.engine import hash_chains
 from streamfdr.engine.hash_chains import NEW, HashChains
@@ -13,6 +15,7 @@ from streamfdr.engine.inputs import Event
 from streamfdr.engine.state.formats import IDS_IN_SEGMENT, Change, Field, Saved, Segment, Totals
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.errors import Untestable
+from streamfdr.procedures.interface import Floats
 from streamfdr.text import quote_json
 
 _FEW = 32  # names, for which a dict that is up to date is quicker than a call of compiled code
@@ -43,7 +46,7 @@ class NameLog(StatePart):
         self._size = size
         # In order, with some that have left the window. `_dropped` more came before.
         self._names: list[str] = []
-        self._values: list[float] = []
+        self._values = array("d")
         self._dropped = 0
         self._saved_count = 0
 
@@ -86,7 +89,7 @@ class NameLog(StatePart):
         for number in segments:
             segment = msgspec.msgpack.decode(saved[self._prefix].pop(b"%d" % number), type=Segment)
             self._names += segment.names
-            self._values += segment.values
+            self._values.fromlist(segment.values)
         if self.count != count:
             raise ValueError("it has the wrong number of ids")
 
@@ -99,7 +102,7 @@ class NameLog(StatePart):
     def _field(self, number: int) -> Field:
         start = number * IDS_IN_SEGMENT - self._dropped
         part = slice(start, start + IDS_IN_SEGMENT)
-        segment = Segment(self._names[part], self._values[part])
+        segment = Segment(self._names[part], self._values[part].tolist())
         return b"%s:%d" % (self._prefix, number), msgspec.msgpack.encode(segment)
 
 
@@ -141,17 +144,19 @@ class DedupWindow(NameLog):
         unnamed_copies = names.count(None) - 1 if None in new else 0
         return len(new) + unnamed_copies == len(names) and self._dict.keys().isdisjoint(new)
 
-    def add_many(self, names: list[Any], values: list[float]) -> None:
+    def add_many(self, names: list[Any], numbers: ArrayLike) -> None:
         """Add names that are `all_new`."""
+        values = np.asarray(numbers, float)
         if not all(names):
-            names, values = list(filter(None, names)), list(compress(values, names))
+            names, values = list(filter(None, names)), values[list(map(bool, names))]
         self._append(names, values)
 
-    def add_new(self, names: list[str | None], values: list[float]) -> list[tuple[int, float]]:
+    def add_new(self, names: list[str | None], numbers: ArrayLike) -> list[tuple[int, float]]:
         """Add each name in turn unless it is in the window. Returns those rows and numbers."""
+        values = np.asarray(numbers, float)
         if not all(names):
             rows = list(compress(range(len(names)), names))
-            named = self.add_new(list(filter(None, names)), list(compress(values, names)))
+            named = self.add_new(list(filter(None, names)), values[rows])
             return [(rows[row], earlier) for row, earlier in named]
         many = len(names) > _FEW or self._behind > _FEW
         if names and many and self._size and hash_chains.is_worth_it(len(names)):
@@ -164,13 +169,13 @@ class DedupWindow(NameLog):
         repeats = []
         for row, name in enumerate(filter(None, names)):
             if (earlier := self.get(name)) is None:
-                self.add(name, values[row])
+                self.add(name, values.item(row))
             else:
                 repeats.append((row, earlier))
         return repeats
 
     def _add_through_chains(
-        self, names: list[Any], values: list[float]
+        self, names: list[Any], values: Floats
     ) -> list[tuple[int, float]] | None:
         """`add_new`; or None, with nothing added to the log, if two names have one hash."""
         places = self._updated_chains(len(names)).add(names)
@@ -196,9 +201,9 @@ class DedupWindow(NameLog):
             chains.add(self._names[chains.count - count :], all_new=True)
         return chains
 
-    def _append(self, names: list[Any], values: list[float]) -> None:
+    def _append(self, names: list[Any], values: Floats) -> None:
         self._names += names
-        self._values += values
+        self._values.frombytes(values.tobytes())
         self._behind += len(names)
 
     def _update_dict(self) -> None:

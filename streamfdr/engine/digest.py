@@ -1,12 +1,12 @@
 """The running checksum of a partition's results, which is committed in its seal."""
 
 import struct
-import zlib
 
 import numpy as np
+from zlib_ng import zlib_ng as zlib  # the same checksums, several times as fast
 
 from streamfdr.engine.results import Answers, Rejection
-from streamfdr.engine.runs import Runs
+from streamfdr.engine.runs import as_array
 from streamfdr.engine.state.formats import Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 
@@ -27,10 +27,7 @@ class Digest(StatePart):
 
     def add_answers(self, answers: Answers) -> None:
         numbers = np.empty((len(answers.ids), 4), "<f8")
-        if isinstance(offsets := answers.offsets, Runs):
-            numbers[:, 0] = np.array(offsets.items, np.float64).repeat(offsets.lengths())
-        else:
-            numbers[:, 0] = offsets
+        numbers[:, 0] = as_array(answers.offsets)
         numbers[:, 1] = [_TYPE_CODES[kind] for kind in answers.types] if answers.types else 0.0
         numbers[:, 2] = answers.values
         numbers[:, 3] = answers.outcomes.thresholds

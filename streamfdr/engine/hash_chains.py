@@ -19,6 +19,7 @@ NEW = -1
 _KEY_LENGTH = 8192  # more than the bytes of any name
 _KEY = np.frombuffer(bytearray(os.urandom(8 * (_KEY_LENGTH + 1))), np.int64)
 _KEY[-1] |= 1  # so that multiplying by it loses nothing
+_AHEAD = 512  # names
 _SAVED = 0.15e-6  # seconds a name, roughly, against a dict
 
 
@@ -43,7 +44,7 @@ class HashChains:
         packed = np.frombuffer(msgspec.msgpack.encode(names), np.uint8)
         searched = 0 if all_new else self._size
         tables = self._heads, self._links
-        self.count = _kernel()(packed, _KEY, found, *tables, self.count, searched)
+        self.count, _ = _kernel()(packed, _KEY, found, *tables, self.count, searched)
         return found
 
 
@@ -72,10 +73,18 @@ def hash_names(packed: Bytes, key: Ints, hashes: Ints) -> None:
 
 def add_names(
     packed: Bytes, key: Ints, found: Ints, heads: Ints, links: Ints, count: int, size: int
-) -> int:
-    """Fill `found` with what `HashChains.add` returns. Gives the new count."""
+) -> tuple[int, int]:
+    """Fill `found` with what `HashChains.add` returns. Gives the new count.
+
+    A loop with no branch waits for many reads of memory at once, so one runs ahead and fills the
+    CPU's cache. Its result is returned only so that the compiler keeps it.
+    """
     hash_names(packed, key, found)
+    read_ahead = 0
     for row in range(len(found)):
+        if row % _AHEAD == 0:
+            for coming in found[row : row + _AHEAD]:
+                read_ahead ^= links[heads[coming & (len(heads) - 1)] & (len(links) - 1), 0]
         wanted, oldest = found[row], max(count - size, 0)
         chain = wanted & (len(heads) - 1)
         place = heads[chain]
@@ -87,7 +96,7 @@ def add_names(
             links[slot, 0], links[slot, 1] = wanted, heads[chain]
             heads[chain] = count
             count += 1
-    return count
+    return count, read_ahead
 
 
 def is_worth_it(names: int) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec import Struct, structs
 
-from streamfdr.engine.runs import Runs
+from streamfdr.engine.runs import Runs, Same, part_of, same
 from streamfdr.errors import Untestable
 from streamfdr.events import Headers, Id
 from streamfdr.evidence.arms import FIELDS as ARMS_FIELDS
@@ -60,7 +60,11 @@ class Event(Struct, gc=False):
 
 
 class Events(Struct):
-    """Consecutive events, with a column for each field of `Event`, in the same order."""
+    """Consecutive events, with a column for each field of `Event`, in the same order.
+
+    Under `evidence: arms`, the engine may change `type`, `value` and `evidence`. Any other column
+    may be one of those in `runs`.
+    """
 
     type: list[str]
     id: list[Any]
@@ -91,7 +95,7 @@ class Events(Struct):
         return Event(*[column[row] for column in structs.astuple(self)])
 
     def between(self, first: int, end: int) -> "Events":
-        return Events(*[column[first:end] for column in structs.astuple(self)])
+        return Events(*[part_of(column, slice(first, end)) for column in structs.astuple(self)])
 
     def without(self, rows: list[int]) -> "Events":
         """A copy that lacks `rows`, which must be in ascending order."""
@@ -104,6 +108,8 @@ class Events(Struct):
         def shorter(column: Sequence[Any]) -> Any:
             if type(column) is Runs:
                 return column.without(rows)
+            if type(column) is Same and rows:
+                return same(column[0], len(column) - len(rows))
             if keep:
                 return list(compress(column, keep))
             copy = list(column)
@@ -111,15 +117,13 @@ class Events(Struct):
                 del copy[row]
             return copy
 
-        # Absent fields share one column of None, which is copied only once.
-        originals = structs.astuple(self)
-        distinct = {id(column): column for column in originals}
-        copies = {identity: shorter(column) for identity, column in distinct.items()}
-        return Events(*[copies[id(column)] for column in originals])
+        return Events(*map(shorter, structs.astuple(self)))
 
 
 def rows_of(item: object, column: Sequence[Any]) -> list[int]:
     """The rows at which a column holds an item. This is fast when there are few."""
+    if type(column) is Same:
+        return list(range(column.count(item)))
     rows: list[int] = []
     try:
         while True:

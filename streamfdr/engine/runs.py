@@ -1,17 +1,45 @@
-"""A column in which a bundle's tests share one item, such as their record's offset or key."""
+"""Columns that need no object for each row.
 
+A column is a list, unless one of these saves work: `Same`, `Runs`, a `range` of offsets, or a
+`memoryview` of floats that has no gap. Whoever changes a column makes a list of it first.
+"""
+
+import struct
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
-from functools import cached_property
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property, lru_cache
 from itertools import compress, groupby
 from operator import sub
 from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 T = TypeVar("T")
 
 
+class Same(tuple[Any, ...]):
+    """One item in every row, such as the None of an absent field. It is searched in no time."""
+
+    __slots__ = ()
+
+    def __contains__(self, item: object) -> bool:
+        return item in self[:1]
+
+    def count(self, item: object) -> int:
+        return len(self) * (item in self)
+
+
+@lru_cache(maxsize=32, typed=True)
+def same(item: Hashable, count: int) -> Any:
+    return Same([item] * count)
+
+
 class Runs(Sequence[T]):
-    """Each of `items` fills the rows from the end of the one before, up to its place in `ends`."""
+    """Items that a bundle's tests share, such as their record's offset or key.
+
+    Each of `items` fills the rows from the end of the one before, up to its place in `ends`.
+    """
 
     def __init__(self, items: Sequence[T], ends: list[int]) -> None:
         self.items, self.ends = items, ends
@@ -46,7 +74,33 @@ class Runs(Sequence[T]):
 
 def once_each(column: Sequence[T]) -> Sequence[T]:
     """A column's items, where it does not matter how often each comes."""
-    return column.items if isinstance(column, Runs) else column
+    if type(column) is Same:
+        return column[:1]
+    return column.items if type(column) is Runs else column
+
+
+def part_of(column: Any, rows: slice) -> Any:
+    if type(column) is Same and column:
+        return same(column[0], len(range(len(column))[rows]))
+    return column[rows]
+
+
+def gaps_in(column: Sequence[Any]) -> int:
+    """`column.count(None)`, which is slow where there is none."""
+    return 0 if type(column) is memoryview or all(column) else column.count(None)
+
+
+def as_array(column: Sequence[float]) -> NDArray[Any]:
+    """A column of numbers. They become floats, unless they are a range."""
+    if type(column) is range:
+        return np.arange(column.start, column.stop)
+    if type(column) is Runs:
+        return as_array(column.items).repeat(column.lengths())
+    if type(column) is memoryview:
+        return np.asarray(column)
+    floats = np.empty(len(column))
+    struct.pack_into(f"{len(column)}d", floats.data, 0, *column)  # twice as quick as numpy
+    return floats
 
 
 def runs_of(column: Sequence[T]) -> Iterator[tuple[T, range]]:

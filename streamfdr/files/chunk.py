@@ -9,6 +9,7 @@ from msgspec.json import encode
 
 from streamfdr.codec.json.flat import FlatRecords
 from streamfdr.codec.records import Records
+from streamfdr.engine.runs import same
 from streamfdr.files.numbers import Numbers
 
 CHUNK_ROWS = 4096
@@ -31,7 +32,7 @@ class Chunk(Struct):
         return len(self.lines)
 
     def column(self, name: str | None) -> list[Any]:
-        return self.fields.get(name or "") or [None] * len(self)
+        return self.fields.get(name or "") or same(None, len(self))
 
     def take(self, rows: Sequence[int]) -> "Chunk":
         """These rows, in this order. The row -1 is a blank one."""
@@ -73,17 +74,19 @@ class Chunk(Struct):
         """Make a row unusable. Its record is a list of its cells, which loses nothing."""
         self.problems[row] = problem
         self.given[row] = encode(cells or [column[row] for column in self.cells])
-        for column in self.fields.values():
+        for name, column in self.fields.items():
+            if not isinstance(column, list):
+                column = self.fields[name] = list(column)
             column[row] = None
 
     def values(self) -> Sequence[bytes]:
         """The records' values, as JSON. They are encoded only if somebody reads them."""
         made = FlatRecords(self.fields, len(self))
-        if not any(self.given):
+        if self.given.count(None) == len(self):
             return made
         pairs = zip(self.given, self.given if all(self.given) else made, strict=True)
         return [given or other or b"" for given, other in pairs]
 
     def records(self, timestamp: int) -> Records:
-        count = len(self)
-        return Records(self.offsets, self.values(), self.keys, [None] * count, [timestamp] * count)
+        headers, timestamps = same(None, len(self)), same(timestamp, len(self))
+        return Records(self.offsets, self.values(), self.keys, headers, timestamps)

@@ -7,6 +7,8 @@ from datetime import datetime
 from itertools import chain, repeat
 from typing import Any
 
+import numpy as np
+
 from streamfdr.events import MAX_FEATURES
 from streamfdr.files import cells
 from streamfdr.files.chunk import Chunk
@@ -117,11 +119,13 @@ class Converter:
 
     def _numbers(
         self, name: str, column: Sequence[str], values: list[Any] | None, problems: dict[int, str]
-    ) -> list[Any]:
+    ) -> Any:
         role = self._numeric[name]
         mark = self.mark(name)
         is_count = name in self._counts
         if isinstance(column, Numbers) and mark != ",":
+            if role in ("p_value", "e_value") and not np.isnan(column.values).any():
+                return column.values.data
             if listed := column.listed(as_integers=role not in REAL):
                 return listed
             if not is_count:  # a count with a point may be in thousands

@@ -1,6 +1,7 @@
 """Signs in a file's values that it voids the guarantee, gathered in bounded memory."""
 
 import re
+import struct
 import unicodedata
 from collections.abc import Sequence
 from functools import cache
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from streamfdr.engine.runs import as_array
 from streamfdr.engine.stream_warnings import FEWEST_ROUNDED, has_three_decimals
 from streamfdr.events import MAX_NAME_BYTES
 from streamfdr.files.chunk import Chunk
@@ -35,8 +37,8 @@ class ValueCheck:
     def add(self, chunk: Chunk) -> None:
         column = chunk.column(self._column)
         try:
-            values = np.fromiter(column, float, len(column))  # None gives NaN
-        except (TypeError, ValueError, OverflowError):
+            values = as_array(column)
+        except (struct.error, OverflowError):
             values = np.array([x if type(x) is float or x in (0, 1) else np.nan for x in column])
         underflows = cache(UNDERFLOW.search)  # a bundle's tests all have its long line
         for row in np.flatnonzero(values == 0).tolist():

@@ -14,6 +14,7 @@ from typing import IO, Any, Self
 import numpy as np
 
 from streamfdr import progress
+from streamfdr.engine.runs import same
 from streamfdr.errors import InputError
 from streamfdr.events import MAX_RECORD_BYTES
 from streamfdr.files import experiments, jsonl, parquet, typed, workbook
@@ -194,7 +195,7 @@ class EventTable:
         return chunk
 
     def _keyed(self, chunk: Chunk) -> Chunk:
-        chunk.keys = [None] * len(chunk)
+        chunk.keys = same(None, len(chunk))
         if key := self.columns.roles.get("key"):
             names = self._keys_of_bundles(chunk, key) if chunk.bundled else chunk.column(key)
             chunk.keys = list(map(_key, names))
@@ -204,7 +205,7 @@ class EventTable:
         """Give each row its partition. A tick with no key is copied to all the others."""
         count, first = len(self._offsets), self._placed
         self._placed += len(chunk)
-        chunk.partitions = [0] * len(chunk)
+        chunk.partitions = same(0, len(chunk))
         if count == 1:
             return []
         from confluent_kafka import murmur2  # slow to import
@@ -342,8 +343,11 @@ def _may_be_over_limit(chunk: Chunk) -> bool:
     texts = [column for column in chunk.cells if not isinstance(column, Numbers)]
     room = MAX_RECORD_BYTES // 8 - sum(map(len, chunk.fields))
     room -= LONGEST * (len(chunk.cells) - len(texts))
-    return sum(len("".join(column)) for column in texts) > room and (
-        sum(max(map(len, column)) for column in texts) > room
+    blocks = ([x[row : row + 1024] for x in texts] for row in range(0, len(chunk), 1024))
+    return any(
+        sum(len("".join(column)) for column in block) > room  # which is quicker to rule out
+        and sum(max(map(len, column)) for column in block) > room
+        for block in blocks
     )
 
 

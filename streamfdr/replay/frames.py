@@ -4,7 +4,7 @@ import re
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -15,7 +15,6 @@ from narwhals.exceptions import NarwhalsError
 from streamfdr.config import load
 from streamfdr.config.settings import Fields, Policy
 from streamfdr.errors import ConfigError, InputError
-from streamfdr.files.chunk import CHUNK_ROWS
 from streamfdr.files.columns import RequiredColumns, candidates, squash
 from streamfdr.files.numbers import Numbers
 from streamfdr.files.order import RESULT
@@ -24,7 +23,7 @@ from streamfdr.files.table import ROW_NAMES
 from streamfdr.files.typed import TypedTable
 from streamfdr.procedures.interface import Floats
 from streamfdr.replay.outcomes import WORDS, RowOutcomes, Rows, added_columns
-from streamfdr.replay.run import Replay
+from streamfdr.replay.run import LONGEST_STEP, Replay
 from streamfdr.replay.summary import Summary
 
 Frame = TypeVar("Frame")
@@ -106,16 +105,11 @@ def _events(frame: Any, required: RequiredColumns) -> EventTable:
     header = [name for name, _ in given]
     index = _index_columns(frame, header)
     read = {column for _, name in required.names() for column in candidates(name, header)}
-    columns: list[Sequence[Any] | None] = list(index.values())
+    columns: list[Any] = list(index.values())
     for name, series in given:
-        if name in read or RESULT.fullmatch(squash(name)):  # the rows may be sorted by a result
-            columns.append(_numbers(series) or _listed(series))
-        else:
-            columns.append(None)
-    parts = (
-        [column and column[first : first + CHUNK_ROWS] for column in columns]
-        for first in range(0, len(frame), CHUNK_ROWS)
-    )
+        is_read = name in read or RESULT.fullmatch(squash(name))  # rows may be sorted by a result
+        columns.append(_numbers(series) or series if is_read else None)
+    parts = zip(*[_in_parts(column, len(frame)) for column in columns], strict=True)
     row_names = ROW_NAMES if ROW_NAMES in index else ""
     source = TypedTable(NAME, [*index, *header], parts, required, row_names=row_names)
     return EventTable(source, required, NAME)
@@ -137,12 +131,19 @@ def _numbers(column: Any) -> Numbers | None:
 
 
 def _listed(column: Any) -> list[Any]:
-    if isinstance(column, list):
-        return column
-    values: list[Any] = column.to_list()
-    for row in np.flatnonzero(column.is_null().to_numpy()).tolist():
-        values[row] = None
-    return values
+    return list(chain.from_iterable(_in_parts(column, len(column))))
+
+
+def _in_parts(column: Any, count: int) -> Iterator[Any]:
+    """A series gives lists, with None for each null. A column that is not read gives None."""
+    nulls = column.is_null().to_numpy() if isinstance(column, nw.Series) else None
+    for first in range(0, count, LONGEST_STEP):
+        part = None if column is None else column[first : first + LONGEST_STEP]
+        if part is not None and nulls is not None:
+            part = part.to_list()
+            for row in np.flatnonzero(nulls[first : first + LONGEST_STEP]).tolist():
+                part[row] = None
+        yield part
 
 
 def _index_columns(frame: Any, header: list[str]) -> dict[str, list[Any]]:
@@ -206,7 +207,8 @@ def _series(name: str, values: Floats, words: list[str], backend: Any) -> Any:
     if name in WORDS:
         codes = np.fmax(values, 0, out=values).astype(np.uint32)
         return nw.new_series(name, words, nw.String, backend=backend)[codes]
-    return nw.new_series(name, values, nw.Float64, backend=backend).fill_nan(None)
+    series = nw.new_series(name, values, nw.Float64, backend=backend)
+    return series.fill_nan(None) if np.isnan(values).any() else series
 
 
 def _for_python(message: str) -> str:

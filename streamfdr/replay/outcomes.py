@@ -13,6 +13,7 @@ from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.config.settings import Policy
 from streamfdr.engine.inputs import rows_of
 from streamfdr.engine.results import Answers
+from streamfdr.engine.runs import as_array
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.jsonl import JsonLines
 from streamfdr.files.records import EventTable
@@ -84,6 +85,7 @@ class RowOutcomes:
         # By partition and offset: a record's last row, and its last index.
         self._records: dict[int, tuple[_Queue, _Queue]] = defaultdict(lambda: (_Queue(), _Queue()))
         self._count = self._done = 0
+        self._most = CHUNK_ROWS  # rows in one of `Rows`
         self._starts: dict[tuple[int, str, str], int] = {}  # rows of open tests that can expire
         self._discoveries: dict[tuple[int, str, str], int] = {}  # that may yet be retracted
         self._retractions: dict[tuple[str, str], int] = {}  # the partition that answered each
@@ -95,6 +97,7 @@ class RowOutcomes:
     def add(self, chunk: Chunk, steps: list[Step]) -> None:
         if chunk:
             self._add_rows(chunk, steps)
+            self._most = max(self._most, len(chunk))
         for step in steps:
             self._add_untested(step)
             if parts := step.result.answers:
@@ -120,9 +123,9 @@ class RowOutcomes:
         for column in self._columns.values():
             column.extend(blank)
         self._set(firsts[skipped][last[skipped] == _WHOLE], outcome=self._codes["skipped"])
-        order = np.argsort(chunk.partitions, kind="stable") if steps[1:] else np.arange(len(chunk))
+        partitions = np.array(chunk.partitions if steps[1:] else ())
         for step in steps:
-            own, order = order[: len(step.records)], order[len(step.records) :]
+            own: Any = partitions == step.partition if steps[1:] else slice(None)
             rows, lasts = self._records[step.partition]
             done = bisect_left(rows.items, self._done)
             for queue, values in ((rows, firsts[own] + last[own].clip(0)), (lasts, last[own])):
@@ -137,25 +140,33 @@ class RowOutcomes:
     def _rows(self, partition: int, offsets: Any, indexes: list[int | None]) -> Ints:
         """The row of each test; -1 if it has none that still waits."""
         rows, lasts = self._records[partition]
-        index: Any = _WHOLE
-        if indexes:
-            index = np.array([_WHOLE if x is None else x for x in indexes])
         at = np.asarray(offsets) - rows.first
         if not len(rows.items):
             return np.full(len(at), -1)
-        last = lasts.items[at.clip(0)]
-        found = (at >= 0) & np.where(index == _WHOLE, last == _WHOLE, index <= last)
-        return np.where(found, rows.items[at.clip(0)] - (last - index), -1).astype(np.int64)
+        last, row = (x.items.take(at, mode="clip") for x in (lasts, rows))
+        if indexes:
+            index = np.array([_WHOLE if x is None else x for x in indexes])
+            found = np.where(index == _WHOLE, last == _WHOLE, index <= last)
+            row -= last - index
+        else:
+            found = last == _WHOLE
+        row[~found | (at < 0)] = -1
+        return np.array(row, np.int64)
 
     def _set(self, rows: Ints, **columns: Any) -> None:
         """Each value is an array or one number. Rows that have left are passed over."""
         at = rows - self._done
-        waits = slice(None) if at.min(initial=0) >= 0 else at >= 0
+        waits: Any = at >= 0
+        if waits.all():
+            waits = slice(None)
+        places: Any = at[waits]
+        if len(places) and (np.diff(places) == 1).all():  # a slice is quicker to fill
+            places = slice(places[0], places[-1] + 1)
         for name, values in columns.items() if len(at) else ():
             if name not in self._columns:
                 self._columns[name] = _Queue()
                 self._columns[name].extend(np.full(self._count - self._done, np.nan))
-            self._columns[name].items[at[waits]] = values[waits] if np.ndim(values) else values
+            self._columns[name].items[places] = values[waits] if np.ndim(values) else values
 
     def _coded(self, words: Iterable[str | None]) -> Floats:
         return np.fromiter(map(self._codes.__getitem__, words), float)
@@ -169,7 +180,7 @@ class RowOutcomes:
             self._set(rows, outcome=self._coded(outcomes), reason=self._coded(reasons))
 
     def _add_answers(self, partition: int, parts: list[Answers]) -> None:
-        offsets = np.concatenate([_array(part.offsets) for part in parts])
+        offsets = np.concatenate([as_array(part.offsets) for part in parts]).astype(np.int64)
         has_indexes = any(part.has_bundled for part in parts)
         rows = self._rows(partition, offsets, _joined(x.indexes for x in parts if has_indexes))
         kinds = np.full(len(rows), self._codes["decision"])
@@ -243,9 +254,9 @@ class RowOutcomes:
     def ready(self) -> Iterator[Rows]:
         """The next rows whose outcomes can no longer change."""
         while self._done < self._count and not self._table.has_spans:
-            waits = np.isnan(self._columns["outcome"].items[:CHUNK_ROWS])
+            waits = np.isnan(self._columns["outcome"].items[: self._most])
             if "provisional" in self._columns:
-                waits |= self._columns["provisional"].items[:CHUNK_ROWS] == 1
+                waits |= self._columns["provisional"].items[: self._most] == 1
             if waits[0]:
                 return
             yield self._take(int(waits.argmax()) or len(waits))
@@ -298,7 +309,3 @@ def _untested(step: Step) -> Iterator[tuple[int, int | None, str, str | None]]:
 
 def _joined(columns: Iterable[Iterable[Any]]) -> list[Any]:
     return list(chain.from_iterable(columns))
-
-
-def _array(offsets: Sequence[int]) -> Any:
-    return np.arange(offsets.start, offsets.stop) if isinstance(offsets, range) else offsets

@@ -14,10 +14,11 @@ from streamfdr.engine import hash_chains
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
-from streamfdr.files.chunk import CHUNK_ROWS, Chunk
+from streamfdr.files.chunk import Chunk
 from streamfdr.pipeline.memory_guard import MemoryGuard
 from streamfdr.pipeline.pipeline import Pipeline
 
+LONGEST_STEP = 65_536  # rows
 NO_ROWS = Chunk([], [[]], {}, [], [])
 
 
@@ -73,7 +74,7 @@ class Replay:
         self.partitions = [Partition(policy, index, shards) for index in range(partitions)]
         memory = ProcessMemory()
         # Longer steps are cheaper, but new families can take much memory between two checks of it.
-        size: dict[str, Any] = {"step_size": CHUNK_ROWS} if rules.family == "topic" else {}
+        size: dict[str, Any] = {"step_size": LONGEST_STEP} if rules.family == "topic" else {}
         self._pipelines = [
             Pipeline(partition, MemoryGuard(memory).before_step, **size)
             for partition in self.partitions

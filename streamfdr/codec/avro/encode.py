@@ -52,7 +52,7 @@ class AvroEncoder:
         return Outputs(values, list(keys), list(headers))
 
     def _decisions(self, answers: Answers, shared: dict[str, Any], columns: Columns) -> bytes:
-        lists = _with_text({name: with_nulls(column) for name, column in columns.items()})
+        lists = _with_text({name: list(with_nulls(column)) for name, column in columns.items()})
         return self._write(shared | {"columns": ("streamfdr.Columns", lists)})
 
     def _write(self, record: dict[str, Any]) -> bytes:

@@ -21,7 +21,7 @@ from streamfdr.codec.records import Records
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import Skip
 from streamfdr.engine.inputs import NO_EVENT, Events, Rejections, rows_of
-from streamfdr.engine.runs import Runs
+from streamfdr.engine.runs import Runs, same
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_REPEATED_BYTES, Headers
 from streamfdr.evidence.arms import ESTIMATE
@@ -78,7 +78,7 @@ class BundleReader:
 
         irregular: set[int] = set()
         self._indexes += range(len(self._indexes), count)
-        columns: Columns = {"type": ["test"] * count, "index": self._indexes[:count]}
+        columns: Columns = {"type": same("test", count), "index": self._indexes[:count]}
         for name, paths in self._paths.items():
             if len(paths) == 1 and given[paths[0]] is None and name in self._optional:
                 continue
@@ -86,7 +86,9 @@ class BundleReader:
             columns[name] = field_column(self._layout, name, parts, irregular)
         irregular.update(self._with_no_evidence(columns, count))
         rejections = self._features_in_no_list(given, count)
-        if irregular or rejections or closes:
+        skipped = self._skipped(compared, count)
+        if irregular or rejections or closes or skipped or not count:
+            columns["type"] = ["test"] * count
             columns |= {name: [None] * count for name in self._paths if name not in columns}
         for row in irregular.union(rejections):
             fields, event = {"type": NO_EVENT}, self._event("test", document, given, row)
@@ -103,7 +105,7 @@ class BundleReader:
         if closes:
             for closer in self._closers(document, given, columns, rejections):
                 _append(columns, closer)
-        for row in self._skipped(compared, count):
+        for row in skipped:
             rejections.pop(row, None)
             for name in self._layout.paths.keys() & columns.keys():
                 columns[name][row] = NO_EVENT if name == "type" else None
@@ -254,9 +256,13 @@ def expand(
     for row, bundle in bundles.items():
         moved |= {starts[row] + x: error for x, error in bundle.rejections.items()}
 
-    def merged(name: str, plain: list[Any]) -> list[Any]:
-        if plain.count(None) == len(plain) and not any(name in x.columns for x in bundles.values()):
-            return [None] * starts[-1]
+    parts = bundles.values()
+
+    def merged(name: str, plain: list[Any]) -> Any:
+        if plain.count(None) == len(plain) and not any(name in x.columns for x in parts):
+            return same(None, starts[-1])
+        if name == "type" and sum(x.columns[name].count("test") for x in parts) == starts[-1]:
+            return same("test", starts[-1])
         whole, done = [], 0
         for row, bundle in bundles.items():
             whole += plain[done:row]

@@ -8,7 +8,7 @@ from streamfdr.codec.records import Records
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import Policy
 from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections, rows_of
-from streamfdr.engine.runs import Runs, once_each
+from streamfdr.engine.runs import Runs, once_each, same
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
 from streamfdr.evidence import arms
@@ -27,13 +27,13 @@ def to_events(
 ) -> Events:
     """Add each event's family, time and position, and reject those that these make unusable."""
     policy, types = resolved.policy, columns["type"]
-    absent: list[Any] = [None] * len(types)
+    absent = same(None, len(types))
     has_arms = resolved.has_arms  # then the engine fills in values and evidence
     events = Events(
         types,
         columns["id"],
         _families(policy, columns, records.keys, rejections),
-        absent.copy() if has_arms else columns["value"],
+        list(absent) if has_arms else columns["value"],
         columns.get("weight", absent),
         columns.get("features", absent),
         columns.get("batch", absent),
@@ -45,7 +45,7 @@ def to_events(
         records.keys,
         records.headers,
         _arms(columns, rejections) if has_arms else absent,
-        absent.copy() if has_arms else absent,
+        list(absent) if has_arms else absent,
         columns.get("index", absent),
         absent,
     )
@@ -54,6 +54,8 @@ def to_events(
     if "time" in columns:
         events.time = _times(types, columns["time"], records.timestamps, rejections)
     counts_refusals = resolved.procedure.mode is modes.LAG
+    if rejections or has_arms:
+        types = events.type = list(types)
     for row in rejections:
         has_place_in_lags = counts_refusals and types[row] in ("test", REFUSED_TEST)
         types[row] = REFUSED_TEST if has_place_in_lags else NO_EVENT
@@ -88,12 +90,12 @@ def _arms(columns: Columns, rejections: Rejections) -> list[Any]:
 
 def _families(
     policy: Policy, columns: Columns, keys: Sequence[bytes | None], rejections: Rejections
-) -> list[str]:
+) -> Any:
     if "family" in columns:
         names = list(map(str, columns["family"]))
         return names if _need_no_escape(names) else [family_name(name.encode()) for name in names]
     if policy.rules.family == "topic":
-        return [policy.input] * len(keys)
+        return same(policy.input, len(keys))
     return _key_names(columns["type"], keys, rejections)
 
 
@@ -111,7 +113,9 @@ def _key_names(types: list[str], keys: Sequence[Any], rejections: Rejections) ->
                 rejections[row] = _bad_key(key)
         distinct = [key or b"" for key in distinct]
     names = _as_names(distinct)
-    return Runs(names, keys.ends).flat if isinstance(keys, Runs) else names
+    if isinstance(keys, Runs):
+        return Runs(names, keys.ends).flat
+    return names if len(names) == len(keys) else same(names[0], len(keys))
 
 
 def _as_names(keys: Sequence[bytes]) -> list[str]:

@@ -108,6 +108,8 @@ class Decoder:
         notes: dict[int, str] = {}  # by offset
         columns, declined, skipped = self._fast.decode(records.values)
         declined |= self._zeros_in_envelopes(columns) - skipped
+        if declined:
+            columns = {name: list(column) for name, column in columns.items()}
         rejections: Rejections = {}
         warnings: list[str] = []
         found: dict[int, bundles.Bundle] = {}
@@ -189,7 +191,7 @@ class Decoder:
         """Paths that lead into the envelope take the fast path, which does not see its schema."""
         wrapped = {x for x in self._paths.claims if x.startswith(f"{document.PAYLOAD}.")}
         names = [name for name, paths in self._layout.paths.items() if wrapped.intersection(paths)]
-        return {row for name in names for row in rows_of(0, columns[name])}
+        return {row for name in names for row in rows_of(0, list(columns[name]))}
 
     def _explain_zeros(self, records: Records, values: Sequence[Any], decoded: Decoded) -> None:
         """Where a value is missing because its 0 was read as absent, make the message say so."""

@@ -19,6 +19,7 @@ from streamfdr.codec.json.nesting import rows_too_deep
 from streamfdr.codec.layout import Layout
 from streamfdr.codec.sizes import longest
 from streamfdr.engine.inputs import NO_EVENT, rows_of
+from streamfdr.engine.runs import gaps_in, once_each, same
 from streamfdr.errors import Untestable
 from streamfdr.events import (
     MAX_COUNT,
@@ -164,25 +165,25 @@ class FastDecoder(ABC):
         declined: set[int] = set()
         read = {path: self._column(decoded, path) for path in self._paths}
         columns = {
-            name: field_column(layout, name, [read[x].copy() for x in paths], declined)
+            name: field_column(layout, name, [read[x] for x in paths], declined)
             for name, paths in layout.paths.items()
         }
         types, default = columns["type"], layout.default_type
-        types = [kind or default for kind in types] if any(types) else [default] * len(types)
+        typed = any(once_each(types))
+        types = [kind or default for kind in types] if typed else same(default, len(types))
         columns["type"] = types
         skipped: set[int] = set()
         if self._skipper:
             skipped, unsure = self._skipper.in_columns(read, types)
             skipped -= failed
             declined |= unsure
-            for name, column in columns.items():
+            for name in columns if skipped else ():
+                column = columns[name] = list(columns[name])
                 for row in skipped:
                     column[row] = NO_EVENT if name == "type" else None
-        kinds = set(types)
+        kinds = set(once_each(types := columns["type"]))
         for name, needed_in in layout.needed_in.items():
-            if kinds.intersection(needed_in) and (column := columns[name]).count(None) > len(
-                skipped
-            ):
+            if kinds.intersection(needed_in) and gaps_in(column := columns[name]) > len(skipped):
                 if name in layout.replaceable:
                     either = zip(column, columns["estimate"], strict=True)
                     column = [other if x is None else x for x, other in either]
@@ -192,14 +193,15 @@ class FastDecoder(ABC):
 
     def _column(self, decoded: Any, path: str) -> list[Any]:
         column = self._column_at(decoded, path)
-        if path in self._layout.old_names and None in column:
+        if path in self._layout.old_names and gaps_in(column):
             pairs = zip(column, self._column_at(decoded, self._layout.old_names[path]), strict=True)
             return [old if found is None else found for found, old in pairs]
         return column
 
     def _column_at(self, decoded: Any, path: str) -> list[Any]:
         if isinstance(decoded, dict):  # the records came as columns
-            return list(decoded[path])
+            column: list[Any] = decoded[path]
+            return column
         first, *others = self._places[path]
         column = _attributes(decoded, first)
         for place in others:
@@ -277,7 +279,7 @@ def field_column(
     if len(parts) > 1:
         return _joined_ids(parts, declined)
     if name in ("time", "ends"):
-        return _times(layout.paths[name][0], parts[0], declined)
+        return _times(layout.paths[name][0], list(parts[0]), declined)
     return parts[0]
 
 
@@ -288,7 +290,7 @@ def _joined_ids(parts: list[list[Any]], declined: set[int]) -> list[Any]:
     if "\\" in text or text.count("/") != len(ids) * (len(parts) - 1):
         ids = list(map(joined_id, rows))
     for part in parts:
-        declined.update(rows_of(None, part))
+        declined.update(rows_of(None, part) if gaps_in(part) else ())
     declined.update([row for row, joined in enumerate(ids) if len(joined) > _SURELY_SHORT])
     return ids
 

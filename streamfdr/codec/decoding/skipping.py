@@ -63,7 +63,7 @@ class Skipper:
                 elif _spelling(values[row]) in spellings:
                     found.add(row)
         for path in self._layout.old_names.keys() & self.types:  # the old name may fill it
-            unsure.update(rows_of("", columns[path]))
+            unsure.update(rows_of("", list(columns[path])))
         if self._may_be_wrapped:
             payloads = columns[PAYLOAD]
             unsure.update([row for row in found if payloads[row] is not None])

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import Any, overload
+from typing import Any, get_args, overload
 
 import msgspec
+import numpy as np
+
+from streamfdr.engine.runs import same
 
 
 class FlatRecords(Sequence[bytes]):
@@ -27,6 +30,8 @@ class FlatRecords(Sequence[bytes]):
     @overload
     def __getitem__(self, rows: slice) -> "FlatRecords": ...
     def __getitem__(self, rows: int | slice) -> "bytes | FlatRecords":
+        if isinstance(rows, slice) and len(range(self._count)[rows]) == self._count:
+            return self
         picked: dict[str, Any] = {name: column[rows] for name, column in self.columns.items()}
         if isinstance(rows, slice):
             return FlatRecords(picked, len(range(self._count)[rows]))
@@ -41,12 +46,24 @@ class FlatRecords(Sequence[bytes]):
     def checked(self, leaves: tuple[tuple[str, Any], ...]) -> dict[str, list[Any]] | None:
         """A column for each path, if all of its values have the type that is paired with it."""
         given = [self.columns.get(path, ()) for path, _ in leaves]
+        to_check = [_to_check(x, kind) for x, (_, kind) in zip(given, leaves, strict=True)]
         try:
-            columns = msgspec.structs.astuple(msgspec.convert(given, _columns_type(leaves)))
+            columns = msgspec.structs.astuple(msgspec.convert(to_check, _columns_type(leaves)))
         except (msgspec.ValidationError, UnicodeError):
             return None
-        pairs = zip(leaves, columns, strict=True)
-        return {path: column or [None] * self._count for (path, _), column in pairs}
+        return {
+            path: checked if len(checked) == self._count else whole or same(None, self._count)
+            for (path, _), whole, checked in zip(leaves, given, columns, strict=True)
+        }
+
+
+def _to_check(column: Any, kind: Any) -> Any:
+    """Floats are all in a range if the least and the greatest are."""
+    if type(column) is not memoryview:
+        return column
+    if len(column) <= 2 or any(getattr(x, "multiple_of", None) for x in get_args(kind)):
+        return column.tolist()
+    return [np.min(column).item(), np.max(column).item()]
 
 
 def plain_key(path: str) -> bool:

@@ -1,6 +1,5 @@
 """The processor for rules that decide each test as it arrives."""
 
-import struct
 from contextlib import suppress
 from itertools import chain
 from typing import Any, TypeVar
@@ -11,7 +10,7 @@ from streamfdr.engine.dedup import check_repeat
 from streamfdr.engine.inputs import NO_EVENT, Event, Events, Rejections, rows_of
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import Answers, StepResult
-from streamfdr.engine.runs import once_each
+from streamfdr.engine.runs import as_array, once_each
 from streamfdr.errors import Untestable
 from streamfdr.procedures.interface import DecidesTests, Floats, Ints, Outcomes
 
@@ -36,17 +35,17 @@ class SequentialProcessor(Processor[A]):
             return None
         if not self._can_decide_as_columns(tests, latest := max(once_each(events.time))):
             return None
-        result, names = StepResult(), self._names(tests)
+        result, names, values = StepResult(), self._names(tests), as_array(tests.value)
         if "features" in self._procedure.reads:
             # The accounts may yet refuse a test's features, and remembering ids cannot be undone.
             if not self.ids.all_new(names) or not _equally_long(tests.features):
                 return None
         else:
-            if repeats := self.ids.add_new(names, tests.value):
+            if repeats := self.ids.add_new(names, values):
                 tests = _without_repeats(events, skipped, repeats, result, rejections)
+                values = np.delete(values, [place for place, _ in repeats])
             names = []
         if tests:
-            values = _floats(tests.value)
             try:
                 families = self.families.use_many(tests.family)
                 outcomes = self.accounts.test_many(
@@ -55,7 +54,7 @@ class SequentialProcessor(Processor[A]):
             except Untestable:  # their family has another number of features
                 return None
             if names:
-                self.ids.add_many(names, tests.value)
+                self.ids.add_many(names, values)
             answers = Answers.of_columns(self._resolved, tests, values, outcomes)
             result.answers.append(self._finished(answers))
         self.clock.now = max(self.clock.now, latest)
@@ -66,7 +65,7 @@ class SequentialProcessor(Processor[A]):
         return True
 
     def _lags(self, tests: Events) -> Ints | None:
-        if "lag" not in self._procedure.reads or not any(tests.lag):
+        if "lag" not in self._procedure.reads or not any(once_each(tests.lag)):
             return None
         return np.array([lag or 0 for lag in tests.lag], np.int64)
 
@@ -78,8 +77,8 @@ class SequentialProcessor(Processor[A]):
     def _extra_columns(self, tests: Events) -> tuple[Floats | None, Floats | None]:
         """The weights and then the features, if the rule reads them."""
         weights = None
-        if "weight" in self._procedure.reads and any(tests.weight):
-            weights = _floats([weight or 1.0 for weight in tests.weight])
+        if "weight" in self._procedure.reads and any(once_each(tests.weight)):
+            weights = as_array([weight or 1.0 for weight in tests.weight])
         if not tests.features[0]:
             return weights, None
         flat = np.array(list(chain.from_iterable(tests.features)), np.float64)  # None gives NaN
@@ -133,12 +132,6 @@ def _without_repeats(
         except Untestable as error:
             rejections[row] = error.detached()
     return events.without(sorted(left_out))
-
-
-def _floats(numbers: list[float]) -> Floats:
-    floats = np.empty(len(numbers))
-    struct.pack_into(f"{len(numbers)}d", floats.data, 0, *numbers)  # twice as quick as numpy
-    return floats
 
 
 def _equally_long(features: list[Any]) -> bool:
