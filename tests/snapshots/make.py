@@ -4,7 +4,9 @@
 
 Run it when a stored format changes, under a new name. For new rules, name only them;
 the word `arms` in their place records what `evidence: arms` stores, `lags` a long lag,
-`bundles` bundled tests in open batches, and `carried` epochs that began with `carry_from`.
+`bundles` bundled tests in open batches, `carried` epochs that began with `carry_from`, `shares`
+`relay` with shares and open batches, `upgraded` the last release's experiments as this one goes on
+with them, and `avro` answers in Avro.
 Never remake or edit an old snapshot.
 """
 
@@ -22,13 +24,15 @@ from streamfdr.adapters.embedded.broker import Broker, Entry
 from streamfdr.adapters.embedded.store import EmbeddedStore
 from streamfdr.adapters.embedded.transport import EmbeddedTransport
 from streamfdr.adapters.redis import RedisStore
+from streamfdr.codec.avro import answer_schema
 from streamfdr.config.load import from_mapping
-from streamfdr.operations.state.export import Manifest, write_export
+from streamfdr.operations.state.export import Export, Manifest, write_export
 from streamfdr.procedures import catalog, modes
-from streamfdr.recovery.ports import StateKey
+from streamfdr.recovery.ports import Committed, StateKey
 from streamfdr.worker.loop import Worker
-from tests.engine.driving import bundle
-from tests.evidence.events import random_events
+from tests.engine.driving import answers, bundle
+from tests.evidence.events import arms, random_events
+from tests.formats import producing
 from tests.servers import Redis
 
 SAVED, SEALED = 400, 450  # the state is behind the seal, so a recovery has to match the digest
@@ -136,12 +140,12 @@ def files(names):
 
 def look_at(rule, stream):
     """A library rule's answers to the sound looks among some events."""
-    answers = []
+    found = []
     for event in stream:
         if "type" not in event:
             with contextlib.suppress(streamfdr.StreamfdrError):
-                answers.append(list(rule.look(**{k: event[k] for k in event if k not in LABELS})))
-    return answers
+                found.append(list(rule.look(**{k: event[k] for k in event if k not in LABELS})))
+    return found
 
 
 def files_with_arms():
@@ -194,10 +198,78 @@ def files_carried():
         yield from _worker_files(name, policy, stream, before=policy_for(name))
 
 
-def _worker_files(name, policy, stream, saved=SAVED, sealed=SEALED, before=None):
-    """`before` is the policy of an epoch that ends just before the save."""
+def files_with_shares():
+    """A listed family and an unlisted one. The saved rule has tests open, batched and in a lag."""
+    stream = events()
+    yield "events.json", json.dumps(stream)
+    policy = policy_for("relay") | {"shares": {"a": 0.6, "*": 0.4}}
+    del policy["forget_after"]
+    yield from _worker_files("relay", policy, stream)
+    rule, tests = streamfdr.procedure("relay"), [x for x in stream if "type" not in x]
+    for number, test in enumerate(tests[:300]):
+        rule.test(test["p_value"], **{name: test[name] for name in ("weight", "lag", "batch")})
+        if number % 25 == 24 and number < 250:
+            rule.close_batch(test["batch"])
+    rule.start("open", batch="b11")
+    yield "open/relay.saved", rule.save()
+    yield "open/relay.json", json.dumps(wind_up(rule, tests[300:]))
+
+
+def wind_up(rule, tests):
+    """The thresholds before and after each thing that `files_with_shares` left open has ended."""
+    thresholds = go_on(rule, tests[:30])
+    rule.close_batch("b10")
+    thresholds += [*go_on(rule, tests[30:60]), rule.result("open", 0.0).threshold]
+    rule.close_batch("b11")
+    return thresholds + go_on(rule, tests[60:])
+
+
+def files_upgraded():
+    """From 0.2.0's state and seal, in the same epoch, and in a new one that carries to `relay`."""
+    release = zipfile.Path(Path(__file__).with_name("arms-0.2.0.zip"))
+    stream = json.loads((release / "events.json").read_text())
+    old = json.loads((release / "worker/steady-async.json").read_text())
+    yield "events.json", json.dumps(stream)
+    named = old["policy"]
+    moved = named | {"procedure": "relay", "epoch": 2, "carry_from": 1}
+    for name, policy, before in (("steady-async", named, None), ("relay", moved, named)):
+        earlier = exported(release, "steady-async"), Committed(*old["seal"])
+        yield from _worker_files(name, policy, stream, 500, 530, before, earlier)
+
+
+def exported(release, name):
+    """The fields of the state that a snapshot has."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "export")).write_bytes(
+            (release / f"worker/{name}.export").read_bytes()
+        )
+        with Export(path) as export:
+            return export.fields(0)
+
+
+def files_in_avro():
+    """The answers to experiments, as they are written in Avro and as they are in JSON."""
+    stream = random_events(random.Random(0), 150)
+    stream.append(bundle([arms(5000, 500, wins, id=f"t{wins}") for wins in (510, 700)]))
+    stream = [event | {"at": 1_700_000_000 + n} for n, event in enumerate(stream)]
+    settings = {"procedure": "relay", "evidence": "arms", "fields": {"time": "at"}}
+    written = producing.decide(stream, output_format="avro", **settings).outputs.values
+    yield "avro/schema.json", answer_schema.TEXT
+    yield "avro/settings.json", json.dumps(settings)
+    yield "avro/written.json", json.dumps([bytes(value).hex() for value in written])
+    yield "avro/answers.json", json.dumps(answers(producing.decide(stream, **settings)))
+
+
+def _worker_files(name, policy, stream, saved=SAVED, sealed=SEALED, before=None, earlier=None):
+    """`before` is the policy of an epoch that ends just before the save.
+
+    `earlier` is the state and the committed offset that an earlier release left.
+    """
     rig = Rig(before or policy)
     rig.feed(stream[: saved - 2])
+    if earlier:
+        rig.store.replace(KEY, None, earlier[0].items())
+        rig.offsets["in", 0] = earlier[1]
     if before:
         rig.run()
         rig.policy = Rig(policy).policy
@@ -240,7 +312,8 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)  # each rule warns of the fields that are meant for others
     names = sys.argv[2:] or catalog.names()
     kinds = {"arms": files_with_arms, "lags": files_with_lags, "bundles": files_with_bundles}
-    kinds["carried"] = files_carried
+    kinds |= {"carried": files_carried, "shares": files_with_shares, "upgraded": files_upgraded}
+    kinds["avro"] = files_in_avro
     special = kinds.get(names[0])
     made = list(special() if special else files(names))
     with zipfile.ZipFile(

@@ -1,6 +1,7 @@
-"""What the first release with Avro stored and wrote. Never remake avro.json."""
+"""What each release with Avro wrote, and what the first stored. Never remake these files."""
 
 import json
+import zipfile
 from pathlib import Path
 
 from streamfdr.codec.avro import answer_schema
@@ -9,11 +10,15 @@ from streamfdr.engine.state.seal import changed_settings, read_seal
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.operations.output.stored_answers import stored_answers
 from streamfdr.pipeline.pipeline import Pipeline
-from tests.engine.driving import records
+from tests.engine.driving import records, unbundled
 from tests.formats.producing import Schemas, policy
 
 STORED = json.loads(Path(__file__).with_name("avro.json").read_text())
 POLICY = policy(**STORED["settings"])
+SECOND = {
+    file.stem: json.loads(file.read_text())
+    for file in zipfile.Path(Path(__file__).with_name("avro-2.zip"), "avro/").iterdir()
+}
 
 
 def test_the_state_loads_and_a_replay_gives_the_seal_and_the_answers():
@@ -35,8 +40,27 @@ def test_the_state_loads_and_a_replay_gives_the_seal_and_the_answers():
         assert found == list(pipeline.rows(result))
 
 
+def test_answers_in_the_second_schema_are_read_as_they_were_in_json():
+    schemas, written = Schemas(), records(list(map(bytes.fromhex, SECOND["written"])))
+    schemas.known[1000] = SECOND["schema"]
+    expected = [
+        one | {name: str(one[name]) for name in answer_schema.NAMES if name in one}
+        for one in unbundled(SECOND["answers"])
+    ]
+    assert {"verdict", "n", "baseline", "confidence", "time", "note"} <= set().union(*expected)
+    for registry in (schemas, Schemas()):
+        found = stored_answers(policy(**SECOND["settings"]), written, registry)
+        for new, old in zip(found, expected, strict=True):
+            new = json.loads(new.json)
+            assert {name: new.get(name) for name in old} == old
+
+
+def test_every_version_of_the_answers_schema_has_a_snapshot():
+    kept = [SECOND["schema"], STORED["answer_schema"]]
+    assert list(map(json.loads, answer_schema.VERSIONS)) == kept
+
+
 def test_the_answers_schema_only_gains_optional_fields():
-    assert json.loads(answer_schema.VERSIONS[-1]) == STORED["answer_schema"]
     both = [schema["fields"] for schema in (STORED["answer_schema"], answer_schema.ANSWER)]
     place = [field["name"] for field in both[0]].index("columns")
     for old, new in (both, [fields[place]["type"][1]["fields"] for fields in both]):

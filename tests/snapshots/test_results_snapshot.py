@@ -14,9 +14,24 @@ from tests.serve.running import answer, load, policy, serving
 HERE = Path(__file__).parent
 
 
+def unpacked(folder):
+    (path := folder / "db").write_bytes(gzip.decompress((HERE / "results-1.db.gz").read_bytes()))
+    return path
+
+
+def test_a_new_database_has_the_tables_of_the_snapshot(tmp_path):
+    def layout(path):
+        with Tables(path, "p") as tables:
+            listed = tables.run("SELECT sql FROM sqlite_master WHERE sql NOT NULL ORDER BY name")
+            statements = [sql.split() for [sql] in listed]
+            return statements, tables.run("PRAGMA user_version").fetchone()
+
+    assert layout(tmp_path / "new") == layout(unpacked(tmp_path))
+
+
 def test_the_api_says_what_it_did_and_open_tests_can_end(tmp_path):
     stored = json.loads((HERE / "results-1.json").read_text())
-    (path := tmp_path / "db").write_bytes(gzip.decompress((HERE / "results-1.db.gz").read_bytes()))
+    path = unpacked(tmp_path)
     with serving(Results(policy(), path, lambda _: {}, True)) as client:
         for then, now in zip(stored["tests"], client.every_test("p"), strict=True):
             now = client.get("/p/tests/", number=now["number"])
