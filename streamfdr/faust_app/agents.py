@@ -68,10 +68,6 @@ def install(app: Any, settings: Settings) -> None:
                 await bridge.poll_once()
 
 
-def _servers(urls: Iterable[Any]) -> dict[str, str]:
-    return {"bootstrap.servers": ",".join(f"{url.host}:{url.port or 9092}" for url in urls)}
-
-
 class _Bridge:
     """Connects Faust's event loop to the policies' runners, which block and so get a thread."""
 
@@ -127,14 +123,10 @@ class _Bridge:
 
     def _connect(self) -> None:
         settings, conf = self._settings, self._app.conf
-        reading, writing = _servers(conf.broker_consumer), _servers(conf.broker_producer)
-        admin = Admin(reading | settings.kafka)
+        # Faust's producer goes to these brokers too, whatever `broker_producer` says.
+        brokers = ",".join(f"{url.host}:{url.port or 9092}" for url in conf.broker_consumer)
+        admin = Admin({"bootstrap.servers": brokers} | settings.kafka)
         store, cluster = RedisStore(str(settings.redis)), admin.cluster_id()
-        if writing != reading and Admin(settings.kafka | writing).cluster_id() != cluster:
-            raise ConfigError(
-                "The app's `broker_producer` is another cluster than its `broker_consumer`, and a "
-                "policy's topics must all be in one. Give the policies an app of their own."
-            )
         runners, schemas = [], cache.for_workers(settings.schema_registry)
         for policy in settings.policies.values():
             preflight.refuse(policy, preflight.topic_problems(policy, admin))

@@ -4,7 +4,6 @@ import faust
 import pytest
 
 from streamfdr.config.load import from_mapping
-from streamfdr.errors import ConfigError
 from streamfdr.faust_app import agents
 
 
@@ -20,18 +19,15 @@ class Admin:
         return self.servers.partition(":")[0]
 
 
-@pytest.mark.parametrize(
-    ("producer", "error", "words"),
-    [("kafka://a:2", Connected, "a:1"), ("kafka://b:2", ConfigError, "another cluster")],
-)
-def test_the_consumers_and_the_producers_brokers_count(monkeypatch, producer, error, words):
+def test_it_goes_where_faust_reads_and_writes(monkeypatch):
     def check_topics(policy, admin):
         raise Connected(admin.servers)
 
     monkeypatch.setattr(agents, "Admin", Admin)
     monkeypatch.setattr(agents, "RedisStore", str)
     monkeypatch.setattr(agents.preflight, "topic_problems", check_topics)
-    app = faust.App("never-started", broker_consumer="kafka://a:1", broker_producer=producer)
+    app = faust.App("never-started", broker_consumer="kafka://a:1", broker_producer="kafka://b:2")
     settings = from_mapping({"policies": {"p": {"input": "in", "output": "out"}}})
-    with pytest.raises(error, match=words):
+    with pytest.raises(Connected, match="a:1"):
         agents._Bridge(app, settings)._connect()
+    assert [url.host for url in app.producer.transport.url] == ["a"]
