@@ -128,7 +128,7 @@ def wrong_spread(field: str, name: str) -> str | None:
         return None
     return (
         f"{name!r} is read as {field}, but it looks like a {looks_like}, which would give wrong "
-        f"p-values. {remedy}. If it does hold the {field.rpartition('.')[2]}, rename it."
+        f"p-values. {remedy}. Once it holds the {field.rpartition('.')[2]}, rename it."
     )
 
 
