@@ -1,6 +1,6 @@
 """The page's views. They are plain HTML with no script, and each has an address of its own."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 from urllib.parse import urlencode
 
@@ -10,7 +10,7 @@ from fastapi.responses import HTMLResponse
 from markupsafe import Markup
 
 from streamfdr.errors import ConfigError
-from streamfdr.events import OLD_LOOK
+from streamfdr.events import OLD_LOOK, Answer
 from streamfdr.operations.output.stored_answers import decode_answer
 from streamfdr.report import charts, headline, page, standing, tables, terms
 from streamfdr.report.escaping import printable
@@ -100,12 +100,11 @@ def routes(policies: Mapping[str, Results]) -> APIRouter:
         results, given = read(request)
         asked = TestQuery(family=given.get("family"), number=given.get("number"))
         found, history = results.test(given.get("id"), asked)
-        answers = [(decode_answer(json), time) for json, time in history]
-        answers = [(x, time if x.time is None else x.time) for x, time in answers]
+        answers = list(_without_resent_looks((decode_answer(json), at) for json, at in history))
         looks = [x for x in answers if x[0].effect is not None and x[0].reason != OLD_LOOK]
         step = len(looks) // MOST_ANSWERS_SHOWN + 1
         looks = [
-            x for i, x in enumerate(looks) if not i % step or x[0] in (found.answer, found.latest)
+            x for i, x in enumerate(looks) if not i % step or x[0] == found.answer or x is looks[-1]
         ]
         drawn = [Markup(charts.effects(looks, width)) for width in (1000, 360) if len(looks) > 1]
         shown = answers[::-1][:MOST_ANSWERS_SHOWN]
@@ -138,6 +137,19 @@ def routes(policies: Mapping[str, Results]) -> APIRouter:
         )
 
     return router
+
+
+def _without_resent_looks(history: Iterable[tuple[Answer, int]]) -> Iterator[tuple[Answer, int]]:
+    """Each answer, with its event's own time if it has one. A look that undoes a change stays."""
+    seen, latest = set(), None
+    for x, written in history:
+        if x.type in ("progress", "update"):
+            look = x.type, x.time, x.effect, x.baseline, x.n or (x.low, x.high)
+            if look in seen and (x.reason == OLD_LOOK or look == latest):
+                continue
+            seen.add(look)
+            latest = latest if x.reason == OLD_LOOK else look
+        yield x, written if x.time is None else x.time
 
 
 def _outcome(counts: dict[str, int], only_discoveries: bool) -> str:

@@ -188,3 +188,14 @@ def test_a_retraction_that_missed_its_test_does_not_claim_to_have_withdrawn_it(t
         assert client.get()["policies"][0]["counts"]["discovery"] == 1
         assert "still counts" in client.get("/p/tests/missed", family="b")["summary"]
         assert "counts for nothing" in client.get("/p/tests/open")["summary"]
+
+
+def test_the_page_shows_a_look_once_however_often_it_was_sent(tmp_path):
+    first, second = {"n": 1111, "effect": 0.1}, {"n": 2222, "effect": 0.2}
+    corrected, late = second | {"effect": 0.3}, {"n": 1500, "effect": 0.1, "reason": "old_look"}
+    looks = [first, second, first | {"reason": "old_look"}, second, late, late, corrected, second]
+    answers = [answer(at, "progress", "a", **look) for at, look in enumerate(looks)]
+    with serving(results_of(tmp_path / "db", answers, evidence="arms")) as client:
+        table = client.request("/test", id="a")[1].partition("newest first")[2]
+        assert re.findall(r">(\d,\d{3})<", table) == ["2,222", "2,222", "1,500", "2,222", "1,111"]
+        assert len(client.get("/p/tests/a")["answers"]) == len(looks)
