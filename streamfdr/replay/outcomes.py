@@ -19,6 +19,7 @@ from streamfdr.files.jsonl import JsonLines
 from streamfdr.files.records import EventTable
 from streamfdr.procedures.interface import Bools, Floats, Ints
 from streamfdr.replay.run import Step
+from streamfdr.report.retractions import NOWHERE, Retractions
 
 COLUMNS = ("outcome", "threshold", "discovery", "reason")
 ARMS_COLUMNS = ("p_value", "effect", "low", "high", "verdict", "n", "baseline", "confidence")
@@ -88,7 +89,7 @@ class RowOutcomes:
         self._most = CHUNK_ROWS  # rows in one of `Rows`
         self._starts: dict[tuple[int, str, str], int] = {}  # rows of open tests that can expire
         self._discoveries: dict[tuple[int, str, str], int] = {}  # that may yet be retracted
-        self._retractions: dict[tuple[str, str], int] = {}  # the partition that answered each
+        self._retractions = Retractions[None](self._discoveries)
 
     @property
     def words(self) -> list[str]:
@@ -235,8 +236,7 @@ class RowOutcomes:
                 waits[self._discoveries.get(test, -1)] = False  # an id that was forgotten
                 waits[row], self._discoveries[test] = True, row
             elif kind == "retracted":
-                self._retractions[test[1:]] = partition
-                if test in self._discoveries:
+                if self._retractions.add(test, None):
                     retracted.append(found := self._discoveries.pop(test))
                     waits[found] = False
             elif kind != "update" and test in self._discoveries:  # the id is now another test's
@@ -263,9 +263,8 @@ class RowOutcomes:
 
     def rest(self) -> Iterator[Rows]:
         """All other rows, once the table has ended. A start and an end are one row again."""
-        if retractions := self._retractions:  # they reach the other partitions' tests too
-            found = self._discoveries.items()
-            self._withdraw([row for x, row in found if retractions.get(x[1:], x[0]) != x[0]])
+        elsewhere = self._retractions.settle(list(self._records))
+        self._withdraw([self._discoveries[x] for x, _ in elsewhere if x[0] != NOWHERE])
         cells, columns = self._take(self._count - self._done)
         outcomes, codes = columns["outcome"], self._codes
         rows = np.arange(len(outcomes))

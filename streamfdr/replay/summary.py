@@ -15,8 +15,7 @@ from streamfdr.procedures import modes
 from streamfdr.procedures.interface import LATE_LAG
 from streamfdr.replay.run import Replay, Step
 from streamfdr.report import headline
-
-Test = tuple[str, str]  # its family and id
+from streamfdr.report.retractions import NOWHERE, Name, Retractions
 
 LOW_THRESHOLD = 2e-5  # as a share of alpha; at alpha 0.05, this is a threshold of 1e-6
 _OPEN = "open"
@@ -31,11 +30,10 @@ class Summary:
         self.counts = headline.Counts()
         self.duplicates = self.uncorrected = self._late_lags = self._withdrawn = 0
         # If a retraction may come: by partition, the open tests and the verdicts on discoveries.
-        self._standing: dict[tuple[int, Test], str | None] = {}
-        self._retractions: dict[Test, int] = {}  # the partition that answered each
-        self._found: set[Test] = set()  # those that have withdrawn a test
+        self._standing: dict[Name, str | None] = {}
+        self._retractions = Retractions[None](self._standing)
         self._left_open = 0  # tests that are retracted, though their own partitions were not told
-        self._turned: set[tuple[int, Test]] = set()
+        self._turned: set[Name] = set()
         self.unusable: Counter[str] = Counter()
         self._warnings: dict[str, None] = {}
 
@@ -76,15 +74,16 @@ class Summary:
             range(len(found)) if self.file.may_retract else rows_of("update", answers.types or ())
         )
         for row in rows:
-            test = answers.families[row], str(answers.ids[row])
-            name, kind = (partition, test), answers.types[row] if answers.types else "decision"
+            name = partition, answers.families[row], str(answers.ids[row])
+            kind = answers.types[row] if answers.types else "decision"
             if kind == "update":
                 self._turned.discard(name)
                 if answers.reasons and answers.reasons[row] == TURNED:
                     self._turned.add(name)
             elif kind == "retracted":
-                self._retractions[test] = partition
-                self._retract(name)
+                self._turned.discard(name)
+                if self._retractions.add(name, None):
+                    self._retract(name)
             elif kind in STILL_OPEN:
                 self._standing[name] = _OPEN
             elif found[row] and answers.ids[row] is not None:
@@ -92,13 +91,12 @@ class Summary:
             else:
                 self._standing.pop(name, None)
 
-    def _retract(self, name: tuple[int, Test]) -> None:
+    def _retract(self, name: Name) -> None:
         self._turned.discard(name)
-        if name not in self._standing:
+        self.counts.retracted += 1
+        if name[0] == NOWHERE:
             return
         counts, standing = self.counts, self._standing.pop(name)
-        self._found.add(name[1])
-        counts.retracted += 1
         if standing == _OPEN:
             counts.retracted_open += 1
         else:
@@ -110,13 +108,9 @@ class Summary:
     def settle(self) -> None:
         """After the last step, apply each retraction to the partitions that did not answer it."""
         ended = self.counts.retracted_open
-        for test, answered in self._retractions.items():
-            for partition in range(len(self.replay.partitions)):
-                if partition != answered:
-                    self._retract((partition, test))
+        for name, _ in self._retractions.settle(range(len(self.replay.partitions))):
+            self._retract(name)
         self._left_open += self.counts.retracted_open - ended
-        self.counts.retracted += len(self._retractions.keys() - self._found)
-        self._retractions, self._found = {}, set()
 
     @property
     def title(self) -> str:

@@ -10,14 +10,13 @@ from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.events import HARM, OLD_LOOK, WIN, Answer
 from streamfdr.report.chart_data import ChartData, as_p
 from streamfdr.report.headline import Counts
+from streamfdr.report.retractions import Name, Retractions
 from streamfdr.report.standing import has_turned, verdict, why_ended
 
 MAX_LISTED = 500  # discoveries; half as many of the wins, and of the harms
 MAX_UNDECIDED = 200  # listed tests that were cancelled, expired or retracted
 MAX_FAMILIES = 10_000  # that are counted one by one
 LONGEST_NAME = 80
-
-Name = tuple[int, str, str]  # an input partition, a family and an id
 
 
 class ListedTest(NamedTuple):
@@ -68,9 +67,7 @@ class Tally:
         self._final: dict[str | None, list[ListedTest]] = defaultdict(list)  # by verdict
         self._epoch = 0
         self._partitions: set[int] = set()
-        # The epoch's retractions, by family and id, and those that found a test where they came.
-        self._retractions: dict[tuple[str, str], tuple[Answer, int, bool]] = {}
-        self._found: set[tuple[str, str]] = set()
+        self._retractions = Retractions[tuple[Answer, int, bool]](self._revisable, self.open)
 
     def add(self, answers: Sequence[Answer], times: Sequence[int], counted: bool = True) -> None:
         """A time is in milliseconds, or -1 if it is unknown. An event's own time replaces it.
@@ -88,15 +85,9 @@ class Tally:
 
     def settle(self) -> None:
         """Apply the epoch's retractions to the tests of the partitions that did not answer them."""
-        for test, (answer, time, counted) in self._retractions.items():
-            names = [(x, *test) for x in sorted(self._partitions - {answer.partition})]
-            names = [name for name in names if name in self._revisable or name in self.open]
-            if not names and test not in self._found:  # it was no discovery, or is not known
-                names = [(-1, *test)]
-            for name in names:
-                for found in self._retract(name, answer, time, counted):
-                    self.chart_data.remove_discovery(found.number, found.value)
-        self._retractions, self._found = {}, set()
+        for name, retraction in self._retractions.settle(sorted(self._partitions)):
+            for found in self._retract(name, *retraction):
+                self.chart_data.remove_discovery(found.number, found.value)
 
     def _add(self, dated: Iterable[tuple[Answer, int]], counted: bool) -> None:
         decisions, decided_at, withdrawn = [], [], []
@@ -111,9 +102,7 @@ class Tally:
                 if kept := self._revisable.get(name):
                     self._revisable[name] = kept[0]._replace(latest=answer), kept[1]
             elif answer.type == "retracted":
-                self._retractions[name[1:]] = answer, time, counted
-                if name in self._revisable or name in self.open:
-                    self._found.add(name[1:])
+                if self._retractions.add(name, (answer, time, counted)):
                     withdrawn += self._retract(name, answer, time, counted)
             elif answer.type in STILL_OPEN:
                 self._keep_open(name, answer, time)
