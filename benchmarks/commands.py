@@ -13,11 +13,20 @@ from tests.servers import Process
 
 LARGE = 500_000
 READER = "a bare reader of the answers"
-AGENT = """
+APP = """
 import faust
-from streamfdr.faust_app import add_agents
 app = faust.App({name!r}, broker="kafka://{brokers}")
+"""
+AGENT = """
+from streamfdr.faust_app import add_agents
 add_agents(app, "{name}.yaml")
+"""
+# It sends as ours does, past Faust's topics and serializers, and does not wait for the broker.
+BARE_AGENT = """
+@app.agent(app.topic({source!r}, key_serializer="raw", value_serializer="raw"))
+async def copy(stream):
+    async for event in stream.events():
+        await app.producer.send({sink!r}, event.message.key, event.message.value, None, None, None)
 """
 
 
@@ -51,9 +60,10 @@ def measure(bench, repeats):
         config, sink = config_for(name := next(names), tests(count))
         return answering(["streamfdr", "run", "-c", config], name, sink, count)
 
-    def agent(count):
+    def agent(program, count):
         _, sink = config_for(name := next(names), tests(count))
-        (folder / f"{name}.py").write_text(AGENT.format(name=name, brokers=bench.kafka.brokers))
+        given = {"name": name, "brokers": bench.kafka.brokers, "source": tests(count), "sink": sink}
+        (folder / f"{name}.py").write_text((APP + program).format(**given))
         return answering(["faust", "-A", name, "worker", "--without-web"], name, sink, count)
 
     @cache
@@ -93,5 +103,6 @@ def measure(bench, repeats):
         )
     ]
     cases.append(Case("`send`", send, READER, reader, LARGE))
-    cases.append(Case("the Faust agent", agent, "the worker", worker, 200_000))
+    for against, rival in (("a bare agent", partial(agent, BARE_AGENT)), ("the worker", worker)):
+        cases.append(Case("the Faust agent", partial(agent, AGENT), against, rival, 200_000))
     yield from scaling.measure(cases, repeats)
