@@ -26,6 +26,11 @@ def policy(policy: Policy, path: KeyPath) -> None:
             f"`carry_from` names the epoch that is running, and `epoch` must be above it. Set "
             f"`epoch: {policy.carry_from + 1}`.",
         )
+    if policy.cancel_epoch and policy.cancel_epoch >= policy.epoch:
+        raise SettingError(
+            (*path, "cancel_epoch"),
+            "`cancel_epoch` names the epoch that is running, so it must be below `epoch`.",
+        )
     rules = policy.rules
     if policy.ticks and not (rules.expire_after or rules.max_wait or rules.forget_after):
         raise SettingError(

@@ -209,6 +209,8 @@ class Policy(Struct, frozen=True, kw_only=True):
     # The epoch whose open tests, ids and, where that is sound, wealth this one takes over.
     # CARRY_NOTHING ends the open tests. With None, an epoch begins only if no test is open.
     carry_from: Annotated[int, CARRY_FROM] | None = None
+    # Shows that a `carry_from: none` is meant for this epoch's tests, and is no leftover.
+    cancel_epoch: Annotated[int, whole_number(1, MAX_INT32)] | None = None
     rules: DecisionSettings
 
     def consumer_group(self, prefix: str) -> str:

@@ -3,10 +3,10 @@
 import json
 from collections.abc import Mapping
 
-from msgspec import structs
+from msgspec import UNSET, structs
 
 from streamfdr.config.resolved import procedure_of
-from streamfdr.config.settings import DecisionSettings, Policy
+from streamfdr.config.settings import CARRY_NOTHING, DecisionSettings, Policy
 from streamfdr.engine.carry.lineage import long_values, sealed_settings, with_carried
 from streamfdr.engine.carry.terms import terms
 from streamfdr.engine.partition import Partition
@@ -122,6 +122,7 @@ def _unchecked_first_seal(policy: Policy, topic: Topic, first: int, others: list
         partitions=peer.partitions if peer else topic.partitions,
         original_partitions=_original_partitions(topic, others),
         fingerprint=fingerprint(policy.rules),
+        carried_none=policy.carry_from == CARRY_NOTHING or UNSET,
     )
 
 
@@ -143,16 +144,27 @@ def require_choice(policy: Policy, last: Seal | None, latest: list[Seal]) -> Non
     `last` is this partition's seal, and `latest` has one for each partition, this one included.
     A partition with no open test waits too: once it had fresh wealth, no other could carry its own.
     """
-    if policy.carry_from is not None:
+    if policy.carry_from:
         return
     began = _peer(policy, latest) is not None
     seals = [last] if last else []
     if not began and any(map(_has_tests_to_carry, latest)):
         seals = latest
-    waiting = [seal for seal in seals if seal.epoch < policy.epoch and _has_tests_to_carry(seal)]
+    waiting = [seal for seal in seals if _is_unasked(policy, seal) and _has_tests_to_carry(seal)]
     if waiting:
-        epoch = max(seal.epoch for seal in waiting)
-        raise holds.open_tests(epoch, sum(seal.open for seal in waiting), began)
+        epoch, count = max(seal.epoch for seal in waiting), sum(seal.open for seal in waiting)
+        if policy.carry_from is None:
+            raise holds.open_tests(epoch, count, began)
+        raise holds.leftover_none(epoch, count)
+
+
+def _is_unasked(policy: Policy, seal: Seal) -> bool:
+    """Whether the policy would end this seal's epoch with no word on its tests.
+
+    The `carry_from: none` with which that epoch began may only have been left in the config.
+    """
+    leftover = bool(seal.carried_none) and seal.epoch > (policy.cancel_epoch or 0)
+    return seal.epoch < policy.epoch and (policy.carry_from is None or leftover)
 
 
 def _has_tests_to_carry(seal: Seal) -> bool:

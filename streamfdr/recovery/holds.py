@@ -125,6 +125,18 @@ def open_tests(epoch: int, count: int, others_began: bool) -> Hold:
     )
 
 
+def leftover_none(epoch: int, count: int) -> Hold:
+    loss = "forget which experiments it has ended"
+    if count:
+        loss = f"cancel its {count:,} open test{'s' * (count > 1)}"
+    return Hold(
+        "open_tests",
+        f"Epoch {epoch} began with `carry_from: none` too, so that may be left over, and it would "
+        f"now {loss}. To keep the tests, set `carry_from: {epoch}`. To start from scratch again, "
+        f"add `cancel_epoch: {epoch}`.",
+    )
+
+
 def cannot_carry(reason: str) -> Hold:
     return Hold("cannot_carry", f"The new epoch cannot carry from the last. {reason}")
 

@@ -211,7 +211,9 @@ def _carry(sim, rules):
 
 
 def _roll_out(sim, rules, carry_from):
-    sim.deploy(replace(sim.policy, epoch=sim.policy.epoch + 1, carry_from=carry_from, rules=rules))
+    running = sim.policy.epoch
+    choice = {"carry_from": carry_from, "cancel_epoch": running}
+    sim.deploy(replace(sim.policy, epoch=running + 1, rules=rules, **choice))
     for process in sim.processes:
         sim.later(sim.rng.uniform(0, 10), lambda old=process: sim.stop(old))
     return sim.start()

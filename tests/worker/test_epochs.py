@@ -53,6 +53,20 @@ def test_open_tests_hold_an_epoch_until_the_config_says_what_to_do(rig, caplog, 
         assert words in caplog.text
 
 
+def test_a_leftover_none_cancels_no_later_epochs_tests(rig, caplog):
+    second = replace(ASYNC, epoch=2, carry_from=CARRY_NOTHING)
+    answered, seal = leave_open(rig, second, starts("a", "b")), rig.seal()
+    for unasked in (replace(second, epoch=3), replace(second, epoch=3, cancel_epoch=1)):
+        worker = rig.start(unasked)
+        assert held(worker) == {0: "open_tests"}
+        rig.stop(worker)
+    assert (len(rig.answers()), rig.seal()) == (answered, seal)
+    assert "cancel its 2 open tests" in caplog.text
+    assert "`cancel_epoch: 2`" in caplog.text
+    assert held(rig.start(replace(second, epoch=3, cancel_epoch=2))) == {}
+    assert summary(rig.answers()[answered:])[:2] == [(2, "cancelled", "a"), (2, "cancelled", "b")]
+
+
 def test_every_partition_waits_for_the_choice_so_that_all_can_carry(rig):
     roomy = policy("saffron-async", shards=3)
     rig.add_partition()

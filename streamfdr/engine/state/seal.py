@@ -91,6 +91,7 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     rules_version: int = RULES_VERSION
     fingerprint: Fingerprint
     carried: Carried | msgspec.UnsetType = msgspec.UNSET
+    carried_none: bool | msgspec.UnsetType = msgspec.UNSET  # it began under `carry_from: none`
 
     def __post_init__(self) -> None:
         procedure = self.fingerprint.get("procedure", "").strip('"')
@@ -132,7 +133,8 @@ class Seal(msgspec.Struct, frozen=True, kw_only=True):
     def _essentials(self) -> "Seal":
         carried = self.carried.in_short() if self.carried else msgspec.UNSET
         versions = {"format": FORMAT, "version_2_from": None, "version_3_from": None}
-        return msgspec.structs.replace(self, **versions, rejected=msgspec.UNSET, carried=carried)
+        notes = {"rejected": msgspec.UNSET, "carried_none": msgspec.UNSET}
+        return msgspec.structs.replace(self, **versions, **notes, carried=carried)
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode("ascii")
