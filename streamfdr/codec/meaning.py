@@ -20,6 +20,7 @@ _SETTINGS = (
     *("planned", "share", "side", "final", "better"),
 )
 _ZEROS = (0, "0", "0.0")
+ROUNDED_ZERO = "a 0 that was rounded"  # in a document, in place of such a p-value
 _NO_CHOICE = re.compile(r"unspecified$|(^|_)(unset|not_set|unknown|undefined)$")
 _BY_DEFAULT = "it is the schema's default, which a writer gives for no value. Make the default null"
 _CAUSES = {
@@ -45,6 +46,7 @@ class Paths:
         self.required = skip.without
         self.claims = of(name for name in layout.paths if name not in _ZERO_IS_A_VALUE)
         self.names = of(_ZERO_IS_A_VALUE)
+        self.families = of(["family"])
         self.numbers = [*self.claims, *of(["features"])]
         self.p_values = of(["value"]) if layout.procedure.value_field == "p_value" else []
         # A `passthrough` may be added within an epoch, so it must not change what `skip` finds.
@@ -122,6 +124,9 @@ def is_zero(default: Any) -> bool:
 def each(change: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`change`, for a value or for each value in a bundle's column."""
     return lambda value: list(map(change, value)) if isinstance(value, list) else change(value)
+
+
+mark_rounded_zeros = each(lambda value: ROUNDED_ZERO if value in (0, "0.00", "0.000") else value)
 
 
 def _word(symbol: str, *prefixes: str) -> str | None:

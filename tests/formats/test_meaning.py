@@ -338,6 +338,39 @@ def test_avros_big_decimal_and_uuid_are_read():
     assert [x["id"] for x in answers(result)] == [base64.b64encode(id.bytes).decode(), str(id)]
 
 
+def test_a_family_that_is_a_uuid_keeps_its_name_and_its_wealth_through_the_upgrade():
+    fixed, team = {"type": "fixed", "name": "Team", "size": 16}, uuid.UUID(int=2**100 + 7).bytes
+    value = avro(record(team=fixed, p_value="double"), {"team": team, "p_value": 0.9})
+    schema = record(team=fixed | {"logicalType": "uuid"}, p_value="double")
+    first, second = answers(before_and_after(value, schema, family={"field": "team"}))
+    assert first["family"] == second["family"] == base64.b64encode(team).decode()
+    assert second["wealth"] < first["wealth"]
+
+
+@pytest.mark.parametrize("zero", ["0.00", "0.000", '"0.000"'])
+def test_a_p_value_that_is_printed_as_a_rounded_zero_is_no_discovery(zero):
+    result = before_and_after(f'{{"p_value" : {zero}}}'.encode())
+    assert summary(result) == [0, "invalid_value"]
+    assert "rounded to 0" in result.rejections[0].message
+    inner = f'{{"after": {{"p": {zero}}}}}'.encode()
+    assert summary(decide([inner], fields={"p_value": "after.p"})) == ["invalid_value"]
+    listed = f"[{zero.replace('0.0', '0.2')}, {zero}, 0.5]"
+    bundle = before_and_after(f'{{"type": "tests", "p_value": {listed}}}'.encode())
+    assert [(x.offset, x.index) for x in bundle.rejections] == [(1, 1)]
+
+
+@pytest.mark.parametrize("zero", ["0", "0.0", "0.000e0", "1e-400", "0.0000000000"])
+def test_any_other_zero_may_be_an_underflow_and_is_tested(zero):
+    assert summary(before_and_after(f'{{"p_value": {zero}, "x": 0.000}}'.encode())) == [0, 0]
+
+
+@pytest.mark.parametrize(("scale", "now"), [(3, "invalid_value"), (12, 0)])
+def test_so_is_an_avro_decimal_unless_it_has_few_places(scale, now):
+    kind = {"type": "bytes", "logicalType": "decimal", "precision": 20, "scale": scale}
+    value = avro(record(p_value="bytes"), {"p_value": b"\0"})
+    assert summary(before_and_after(value, record(p_value=kind))) == [0, now]
+
+
 def test_an_avro_enum_may_have_any_letters():
     city = {"type": "enum", "name": "City", "symbols": ["Köln", "東京"]}
     schema = record(p_value="double", city=city, other=["null", "City"])

@@ -1,10 +1,13 @@
 """What an Avro schema says about a policy's paths: aliases, defaults, enums and tags."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
+from uuid import UUID
 
 from streamfdr.codec.layout import find
-from streamfdr.codec.meaning import Edit, Meaning, Paths, is_zero
+from streamfdr.codec.meaning import Edit, Meaning, Paths, each, is_zero, mark_rounded_zeros
+from streamfdr.codec.registry import framing
 from streamfdr.codec.registry.schemas import Encryption
 
 WRITTEN = "streamfdr"  # under this key, a parsed field or enum has what the registry gave
@@ -37,14 +40,11 @@ class Fields:
                 hidden = encryption.covers(f"{step.record}.{step.field['name']}", tags)
                 if hidden and not step.rest and path in (*paths.read, *paths.compared):
                     meaning.encrypted.append(path)
-            if path not in paths.claims:
-                continue
-            if any(map(_defaults_to_zero, steps)):
+            if path in paths.claims and any(map(_defaults_to_zero, steps)):
                 meaning.doubt_zero(path, path.split("."), "" if self._earlier else None)
-            for kind in (x for step in steps if not step.rest for x in self._branches(step.type)):
-                if "symbols" in kind and not self._earlier:
-                    name = _short(kind["name"])
-                    meaning.read_symbols(paths, path, name, kind["symbols"], None)
+            for step in steps:
+                for kind in () if step.rest or self._earlier else self._branches(step.type):
+                    _read_type(meaning, paths, path, kind)
         return meaning
 
     def _along(self, schema: Any, path: str, before: list[str]) -> Iterator[_Step]:
@@ -73,6 +73,22 @@ class Fields:
             yield from (x for name, x in self._named.items() if _short(name) == _short(schema))
         elif schema in self._named:
             yield self._named[schema]
+
+
+def _read_type(meaning: Meaning, paths: Paths, path: str, kind: dict[str, Any]) -> None:
+    if "symbols" in kind and path in paths.claims:
+        meaning.read_symbols(paths, path, _short(kind["name"]), kind["symbols"], None)
+    elif kind.get("scale") in (2, 3) and path in paths.p_values:
+        meaning.edits.append(Edit(path.split("."), mark_rounded_zeros))
+    elif kind.get("form") == "uuid" and path in paths.families:
+        meaning.edits.append(Edit(path.split("."), each(_as_bytes)))
+
+
+def _as_bytes(uuid: Any) -> Any:
+    """A family's wealth is stored under its name, so every version must spell that alike."""
+    with suppress(AttributeError, TypeError, ValueError):
+        return framing.as_text(UUID(uuid).bytes)
+    return uuid
 
 
 def _short(name: str) -> str:

@@ -14,7 +14,8 @@ from streamfdr.codec.decoding.columns import to_events
 from streamfdr.codec.decoding.fast import FastDecoder, FastDocumentDecoder, FastJsonDecoder
 from streamfdr.codec.decoding.passthrough import JsonPassthrough, Passthrough
 from streamfdr.codec.decoding.skipping import Skipper
-from streamfdr.codec.json import connect, document
+from streamfdr.codec.json import connect, document, rounding
+from streamfdr.codec.json.flat import FlatRecords
 from streamfdr.codec.layout import Layout, find
 from streamfdr.codec.meaning import Meaning, Paths
 from streamfdr.codec.records import Decoded, Records, TestName
@@ -107,7 +108,7 @@ class Decoder:
             self._use_layout(revised=not self._revised)
         notes: dict[int, str] = {}  # by offset
         columns, declined, skipped = self._fast.decode(records.values)
-        declined |= self._zeros_in_envelopes(columns) - skipped
+        declined |= self._doubtful_zeros(records, columns) - skipped
         if declined:
             columns = {name: list(column) for name, column in columns.items()}
         rejections: Rejections = {}
@@ -182,15 +183,20 @@ class Decoder:
         return document.parse(value, self._layout.all_paths)
 
     def _read(self, value: bytes) -> dict[str, Any]:
-        """From version 3 of the rules, the schema in Connect's envelope has a say."""
+        """From version 3 of the rules, Connect's envelope and a p-value's spelling have a say."""
         if self._registry or not self._revised:
             return self._parse(value)
-        return connect.read(value, self._paths)[0]
+        event, _ = connect.read(value, self._paths)
+        rounding.mark(event, value, self._paths.p_values)
+        return event
 
-    def _zeros_in_envelopes(self, columns: dict[str, list[Any]]) -> set[int]:
-        """Paths that lead into the envelope take the fast path, which does not see its schema."""
+    def _doubtful_zeros(self, records: Records, columns: dict[str, list[Any]]) -> set[int]:
+        """The fast path sees neither an envelope's schema, nor how a p-value of 0 is spelt."""
         wrapped = {x for x in self._paths.claims if x.startswith(f"{document.PAYLOAD}.")}
         names = [name for name, paths in self._layout.paths.items() if wrapped.intersection(paths)]
+        is_text = not (self._registry or isinstance(records.values, FlatRecords))
+        if is_text and self._paths.p_values and not all(columns["value"]):
+            names.append("value")
         return {row for name in names for row in rows_of(0, list(columns[name]))}
 
     def _explain_zeros(self, records: Records, values: Sequence[Any], decoded: Decoded) -> None:

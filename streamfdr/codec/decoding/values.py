@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any
 
+from streamfdr.codec.meaning import ROUNDED_ZERO
 from streamfdr.errors import Untestable
 from streamfdr.events import MAX_COUNT, MAX_FEATURES, MAX_NAME_BYTES, MAX_NOTE, Id
 from streamfdr.evidence.arms import BETTER, SIDES
@@ -51,6 +52,12 @@ def _bound(path: str, value: Any, signs: tuple[str, ...], accept: bool) -> float
 
 
 def p_value(path: str, value: Any, accept_bounds: bool) -> float:
+    if value is ROUNDED_ZERO:
+        raise Untestable(
+            "invalid_value",
+            f"`{path}` is rounded to 0, with only two or three decimals, and a 0 would pass any "
+            "threshold. Send every p-value with all its digits.",
+        )
     p = _bound(path, value, ("<", "≤"), accept_bounds)
     if not P_VALUE.low <= p <= P_VALUE.high + P_VALUE.rounding:
         hint = " Is this a -log10 p, a z-score or a percentage?" if p > 1 else ""
