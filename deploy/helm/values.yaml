@@ -147,10 +147,19 @@ dashboard:
     grafana_dashboard: "1"
 
 networkPolicy:
+  # The workers' HTTP port has no login, and its metrics name families. Let in only `from`.
+  privateMetrics: true
+  # Do so for every pod of the release, `serve` included, and let out only DNS and `egress`.
   enabled: false
-  # Who may reach the workers' HTTP port, and that of `serve`. By default, any pod in the cluster.
+  # By default, the release's own namespace, and the usual scrapers in any other.
   from:
+    - podSelector: {}
     - namespaceSelector: {}
+      podSelector:
+        matchExpressions:
+          - key: app.kubernetes.io/name
+            operator: In
+            values: [prometheus, prometheus-agent, vmagent, alloy]
   # Where workers may connect, beside DNS. Add the ports of a Schema Registry or Sentinels.
   egress:
     - ports:

@@ -255,6 +255,17 @@ def test_the_charts_dashboard_is_the_tested_one():
     assert json.loads(data["streamfdr.json"]) == DASHBOARD
 
 
+def test_by_default_only_the_namespace_and_scrapers_reach_the_metrics():
+    objects = render(JOBS)
+    spec = objects["NetworkPolicy"]["spec"]
+    assert spec["podSelector"] == objects["Deployment"]["spec"]["selector"]
+    assert (spec["policyTypes"], "egress" in spec) == (["Ingress"], False)
+    elsewhere = [x for rule in spec["ingress"] for x in rule["from"] if "namespaceSelector" in x]
+    [[scrapers]] = [peer["podSelector"]["matchExpressions"] for peer in elsewhere]
+    assert "prometheus" in scrapers["values"]
+    assert "NetworkPolicy" not in render({"networkPolicy": {"privateMetrics": False}})
+
+
 def test_a_network_policy_with_no_peers_lets_only_the_upgrades_check_in():
     spec = render({"networkPolicy": {"enabled": True, "from": []}})["NetworkPolicy"]["spec"]
     assert "Ingress" in spec["policyTypes"]

@@ -13,7 +13,7 @@ KEDA = {"keda": {"enabled": True}}
 def test_by_default_there_is_no_job():
     """Tools that apply `helm template` would run a hook at every sync, or as a plain Job."""
     kinds = {"ToolboxCronJob", "Deployment", "Service", "PodDisruptionBudget", "Pod"}
-    assert set(render({}, "--is-upgrade")) == kinds
+    assert set(render({}, "--is-upgrade")) == kinds | {"NetworkPolicy"}
 
 
 def test_the_first_releases_values_are_enough():

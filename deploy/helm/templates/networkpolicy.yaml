@@ -1,4 +1,5 @@
-{{- if .Values.networkPolicy.enabled }}
+{{- $whole := .Values.networkPolicy.enabled }}
+{{- if or $whole .Values.networkPolicy.privateMetrics }}
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -9,8 +10,8 @@ metadata:
 spec:
   podSelector:
     matchLabels:
-      {{- include "streamfdr.release" . | nindent 6 }}
-  policyTypes: [Ingress, Egress]
+      {{- include ($whole | ternary "streamfdr.release" "streamfdr.workers") . | nindent 6 }}
+  policyTypes: [Ingress{{ if $whole }}, Egress{{ end }}]
   ingress:
     # The check before an upgrade asks the workers for their holds.
     - ports:
@@ -24,10 +25,12 @@ spec:
     {{- with .Values.networkPolicy.from }}
     - ports:
         - port: http
-        {{- if ($.Values.serve | default dict).enabled }}
+        {{- if and $whole ($.Values.serve | default dict).enabled }}
         - port: web
         {{- end }}
       from: {{- toYaml . | nindent 8 }}
     {{- end }}
+  {{- if $whole }}
   {{- include "streamfdr.egress" . | nindent 2 }}
+  {{- end }}
 {{- end }}
