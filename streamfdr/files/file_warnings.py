@@ -18,6 +18,8 @@ from streamfdr.files.order import Order
 
 WATCHED = 10_000  # names
 UNDERFLOW = re.compile(r"[1-9][0-9.,]*[eE]-[0-9]{3}")
+CUT_OFFS = (0.01, 0.05, 0.1)  # at which people call a test significant
+FEWEST_NEAR = 10  # different p-values just below a cut-off, to tell that a table was filtered
 _ALL_DIGITS = (
     "Save them with all their digits: a spreadsheet saves only those it shows. From n "
     "permutations, the least p-value is 1/(n+1)."
@@ -33,6 +35,8 @@ class ValueCheck:
         self._count = self._zeros = 0
         self._least, self._most = 1.0, 0.0  # above 0
         self._three_decimals = True
+        self._near: dict[float, set[float]] = {cut_off: set() for cut_off in CUT_OFFS}
+        self._near_counts = dict.fromkeys(CUT_OFFS, 0)
 
     def add(self, chunk: Chunk) -> None:
         column = chunk.column(self._column)
@@ -51,6 +55,27 @@ class ValueCheck:
             self._least = values.min(where=values > 0, initial=self._least)
             self._most = values.max(initial=self._most)
             self._three_decimals = self._three_decimals and bool(has_three_decimals(values).all())
+            for cut_off in (x for x in CUT_OFFS if self._most <= x):
+                near = values[values > cut_off / 5]
+                self._near_counts[cut_off] += len(near)
+                if len(self._near[cut_off]) < FEWEST_NEAR:
+                    self._near[cut_off].update(near.tolist())
+
+    def filtering(self) -> str | None:
+        """Like `refusal`, for a whole table whose p-values crowd up to a cut-off and stop there.
+
+        If every effect is real, p-values thin out with no such edge.
+        """
+        for cut_off, near in self._near.items():
+            crowded = len(near) >= FEWEST_NEAR and 20 * self._near_counts[cut_off] >= self._count
+            if crowded and self._most <= cut_off:
+                return (
+                    f"seems to hold only the significant tests: its {self._count:,} p-values run "
+                    f"up to {self._most:.2g}, and none is above {cut_off}. That voids the "
+                    "guarantee. Include every test, with the p-value 1 for any whose result is "
+                    "lost. If no test was left out, add a last row with the p-value 1."
+                )
+        return None
 
     def refusal(self) -> str | None:
         """Why the rows so far cannot be decided. It completes a sentence about the table."""

@@ -69,6 +69,7 @@ class EventTable:
         ][:1]
         self._watchers: list[ValueCheck | SpellingCheck] = [*self._values]
         self._watchers += [SpellingCheck(what, roles[x]) for what, x in named.items() if x in roles]
+        self._saw_starts = False
         self.looks = None
         if required.of_arms and required.default_type == "look":
             self.looks = experiments.LookCheck(required.of_arms)
@@ -159,6 +160,7 @@ class EventTable:
             if any(kind not in NEED_NO_VALUE and not problem for kind, problem in rows):
                 raise no_values(self.columns.header, self._required, self.name)
         self.has_retractions |= "retract" in chunk.fields.get(self._required.fields.type, ())
+        self._saw_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
         if self.looks:
             self.looks.add(chunk)
         for values in self._values if not self._checked else ():
@@ -173,7 +175,9 @@ class EventTable:
     def _refuse_if_void(self, ended: bool = False) -> None:
         late = " Discard the decisions on its earlier rows." * bool(self._placed)
         for values in self._values:
-            if refusal := values.refusal():
+            # Tests that have a start may rightly send a result only once it is significant.
+            whole = ended and not self._saw_starts
+            if refusal := values.refusal() or (whole and values.filtering()):
                 raise InputError(f"{self.name} {refusal}{late}")
         if self.looks and (fault := self.looks.refusal(ended)):
             raise InputError(f"{self.name}, {self.where(fault[0])}, {fault[1]}{late}")

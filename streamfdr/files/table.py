@@ -13,6 +13,7 @@ from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.convert import Converter
 from streamfdr.files.header import cell_at
 from streamfdr.files.lines import Lines
+from streamfdr.files.shifts import Shifts
 
 ROW_NAMES = "row_names"
 TWO_WORDS = re.compile(r"(?<!\S)(p (adj|val)(usted|ue)?|(adj|adjusted|-?log10) p)(?!\S)", re.I)
@@ -21,7 +22,7 @@ TOTALS = re.compile(r"(totals?|grand total|sum|mean|average):*", re.IGNORECASE)
 
 
 class Table:
-    """The rows below a header. No row of another width is tested without a word."""
+    """The rows below a header. No row is tested whose cells may be in the wrong columns."""
 
     def __init__(
         self, lines: Lines, head: list[str], required: RequiredColumns, key: str | None
@@ -44,17 +45,23 @@ class Table:
             )
         _, text = next(iter(lines))
         if self._separator == SPACES and (name := TWO_WORDS.search(text)):
-            self.columns.warnings.append(
-                f"{name[0]!r} is read as two columns. If it is one name, a column was taken for "
-                "its neighbour: save the table with commas or tabs."
+            raise lines.error(
+                found.line,
+                f"{name[0]!r} could be one name or two, so a column could be taken for its "
+                "neighbour. Save the table with commas or tabs.",
             )
         self._written = cells.split(text, self._separator, iter(lines))
         # R quotes all text, the header too, so there a bare NA is no name.
         self._quotes_text = text.startswith('"')
         self._converter = Converter(self.columns, required, sample, self._quotes_text)
         self._named_width = len(_trimmed(found.names))
-        self._widths = {len(row): line for line, row in reversed(found.below.items())}
-        self._is_uneven = False
+        used = {*self.columns.sources.values(), *self.columns.roles.values()}
+        last = max((at for at, name in enumerate(self.header) if name in used), default=0)
+        self._shifts = Shifts(sample, self._named_width, self._value, last)
+        short = {line: row for line, row in found.below.items() if len(row) < self._named_width}
+        doubts = [(line, doubt) for line, row in short.items() if (doubt := self._shift(row))]
+        if 2 * len(doubts) > len(sample):  # then the whole rows may be those with a stray separator
+            raise lines.error(doubts[0][0], f"most rows are like this one. {doubts[0][1]}")
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         while block := self._lines.take(size):
@@ -88,6 +95,7 @@ class Table:
             or self._is_totals([column[-1] for column in table])
             or ("#" in text and any(cell[:1] == "#" for cell in table[0]))
             or (separator == SPACES and '"' in text)
+            or (separator == SPACES and self._shifts.word_among_fractions(table) is not None)
             or (self._quotes_text and '"NA"' in text)
             or not (values := cells.plain_numbers(table[self._value], self._converter.mark(name)))
         ):
@@ -186,8 +194,6 @@ class Table:
         for index, (number, row) in enumerate(rows.items()):
             if problem := self._problem(number, row, number == last):
                 chunk.reject(index, problem, row)
-            elif not self._named_width <= len(row) <= self._found.longest:
-                self._warn_of_width(number, row)
         return chunk
 
     def _problem(self, number: int, row: list[str], is_last: bool) -> str | None:
@@ -201,6 +207,8 @@ class Table:
             return "This may be a comment or a test. Remove the row, or its `# `."
         if is_last and self._is_totals(row):
             return "This looks like a row of totals. Remove it, or if it is a test, rename it."
+        if doubt := self._shift(row):
+            return doubt
         ends_in_value = number == self._lines.unended and len(row) == self._value + 1
         if ends_in_value and re.fullmatch("0[.,]?0*|[.,]0+", row[-1]):
             return (
@@ -209,17 +217,26 @@ class Table:
             )
         return None
 
-    def _warn_of_width(self, number: int, row: list[str]) -> None:
-        if self._is_uneven or not is_number(cell_at(row, self._value)):
-            return
-        self._is_uneven = True
-        others = [f", line {line} has {n}" for n, line in self._widths.items() if n != len(row)]
-        self.columns.warnings.append(
-            f"Line {number} has {len(row)} cells{''.join(others[:3])}, and the header has "
-            f"{len(self.header)}. Cells are matched from the left, so if a row lacks one in the "
-            "middle, or has a stray separator, a column was taken for its neighbour. Give every "
-            "row all of its cells."
-        )
+    def _shift(self, row: list[str]) -> str | None:
+        """Why a test's cells may stand in their neighbours' columns."""
+        shifts = self._shifts
+        if not is_number(cell_at(row, self._value)):
+            return None
+        if self._separator == SPACES and len(row) == len(self.header):
+            if (at := shifts.word_among_fractions([[cell] for cell in row])) is None:
+                return None
+            return (
+                f"{self.header[at]!r} holds numbers, but here it has {row[at][:60]!r}, so the "
+                f"cells may have moved. {header.QUOTING[SPACES]}"
+            )
+        short = len(row) < self._named_width and shifts.may_lack_a_middle_cell(row)
+        if short or (len(row) > self._found.longest and shifts.may_have_a_stray_separator(row)):
+            return (
+                f"The row has {len(row)} cells, and the header {len(self.header)}, so a column "
+                "could be taken for its neighbour. Give every row one cell for each column, even "
+                "if it is empty."
+            )
+        return None
 
 
 def _trimmed(row: list[str]) -> list[str]:

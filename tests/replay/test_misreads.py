@@ -54,6 +54,10 @@ def test_a_printed_table_whose_words_and_columns_disagree_is_refused(text):
         "team   pval   id\nweb-a   0.41   a\nweb-b   0.01   b\n",
         "team   pval   the_id\nlong_name   0.41   a\nlong_name   0.01   b\n",
         "id,p,\na,0.41\nb,0.01\n",
+        "id,p,note\na,0.41,late\nb,0.01\n",
+        "id,p,n\na,0.41,500\nb,0.01\n",
+        "id,p,unused\na,0.41,\nb,0.01\n",
+        "id or p\na 0.5 0.41\nb Inf 0.01\n",
     ],
 )
 def test_a_file_that_only_resembles_those_is_read(text):
@@ -62,8 +66,26 @@ def test_a_file_that_only_resembles_those_is_read(text):
     assert "Warning" not in result.stderr
 
 
-def test_a_name_that_may_have_a_space_is_warned_of_where_nothing_is_aligned():
-    assert "'p adj' is read as two columns" in replay("upr p adj\nb-a 0.0004 0.41\n").stderr
+def test_a_name_that_may_have_a_space_is_refused_where_nothing_is_aligned():
+    result = replay("upr p adj\nb-a 0.0004 0.41\n")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "'p adj' could be one name or two" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,p,effect\na,0.41,0.2\nb,0.00001\nc,0.01,0.3\n",
+        "id\tr2\tp\tnote\na\t0.2\t0.41\tx\nb\t\t0.00001\t0.6\t\nc\t0.3\t0.01\ty\n",
+        "id effect p se\na 0.2 0.41 0.1\nmy test 0.00001 0.6\nc 0.3 0.01 0.1\n",
+        "id p se r2 note\na 0.41 0.1 0.2 x\nb 0.00001 0.3 very good\nc 0.01 0.1 0.2 y\n",
+    ],
+    ids=["a cell too few", "a stray tab", "a space before the gap", "a space after the gap"],
+)
+def test_a_row_whose_cells_may_have_moved_is_not_tested(text):
+    result = replay(text)
+    assert (result.exit_code, values(result)) == (1, [0.41, 0.01])
+    assert "line 3" in result.stderr
 
 
 def test_a_space_in_a_name_does_not_make_up_for_unnamed_row_labels():

@@ -211,7 +211,7 @@ def test_an_async_rule_warns_if_the_file_has_no_start_rows(monkeypatch):
 def test_the_engines_warnings_are_shown_once():
     said = replay(screen(200), "--partitions", 3).stderr
     assert said.count("Warning: Events have `batch`") == 1
-    assert "Too few p-values are large" in replay(column(p / 20 for p in p_values(200))).stderr
+    assert "Too few p-values are large" in replay(column(p / 5 for p in p_values(200))).stderr
 
 
 @pytest.mark.parametrize(("rule", "field"), [("lord-minibatch", "batch"), ("lord-lag", "lag")])

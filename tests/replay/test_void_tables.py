@@ -1,5 +1,7 @@
 """A table that is sorted by its results, or rounded to 0, is refused before any decision."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,3 +124,27 @@ def test_a_zero_is_seen_in_json_beside_a_value_that_is_no_number():
 )
 def test_other_zeros_and_short_decimals_are_decided(values):
     assert len(answers(replay(column(values)))) == len(values)
+
+
+@pytest.mark.parametrize("cut_off", [0.01, 0.05, 0.1])
+def test_a_table_of_only_the_significant_tests_is_refused(tmp_path, cut_off):
+    kept = [p for p in p_values(2000) if p < cut_off]
+    (tmp_path / "f.csv").write_text(column(kept))
+    result = run("replay", tmp_path / "f.csv")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert f"none is above {cut_off}." in result.stderr
+    with pytest.raises(InputError, match="only the significant tests"):
+        streamfdr.decide(pd.DataFrame({"p": kept}))
+    assert len(answers(replay(column([*kept, 1])))) == len(kept) + 1
+
+
+def test_a_table_in_which_every_effect_is_real_is_decided():
+    z = np.random.default_rng(1).normal(6, 1, 300)
+    values = [math.erfc(x / 2**0.5) for x in z]
+    assert max(values) < 0.01
+    assert len(answers(replay(column(values)))) == 300
+
+
+def test_tests_that_started_may_report_only_once_they_are_significant():
+    rows = [f"start,{i}," for i in range(300)] + [f"result,{i},{NULLS[i] / 20}" for i in range(40)]
+    assert replay("\n".join(["type,id,p_value", *rows, ""]), procedure=None).exit_code == 0
