@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.inputs import Event, Events, rows_of
+from streamfdr.engine.runs import part_of
 from streamfdr.engine.state.formats import PendingTest
 from streamfdr.events import AnswerType, Headers
 from streamfdr.procedures.interface import Floats, Outcomes
@@ -123,7 +124,7 @@ def pick(column: Any, rows: Rows) -> Any:
     if isinstance(column, Outcomes):
         return Outcomes(*(pick(each, rows) for each in column))
     if isinstance(rows, range):
-        return column[rows.start : rows.stop]
+        return part_of(column, slice(rows.start, rows.stop))
     return column[rows] if isinstance(column, np.ndarray) else [column[x] for x in rows]
 
 

@@ -16,11 +16,13 @@ _VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 
 def read(value: Any, paths: Paths) -> tuple[dict[str, Any], Meaning]:
     """Like `document.parse`, with the meaning that it has applied."""
-    if not isinstance(value, bytes) or not (b'"default"' in value or b'Decimal"' in value):
+    if not isinstance(value, bytes):
         return document.parse(value, paths.read), Meaning()
     whole = document.parse(value, [PAYLOAD])
     event, meaning = document.without_envelope(whole, paths.read), Meaning()
-    if whole.keys() == ENVELOPE and isinstance(schema := whole["schema"], dict):
+    if whole.keys() != ENVELOPE or not (b'"default"' in value or b'Decimal"' in value):
+        return event, meaning
+    if isinstance(schema := whole["schema"], dict):
         root = {"fields": [schema | {"field": PAYLOAD}]} if event is whole else schema
         meaning = _meaning(root, paths)
     return meaning.apply([event])[0], meaning

@@ -22,9 +22,8 @@ def too_deep(value: bytes) -> bool:
 
 
 def _opening_brackets(value: bytes) -> int:
-    if len(value) < 4096:
-        return value.count(b"[") + value.count(b"{")
-    return int(np.count_nonzero(np.frombuffer(value, np.uint8) | 0x20 == ord("{")))  # or "["
+    """Up to just past the limit. `replace` finds a rare byte many times as fast as `count`."""
+    return sum(len(value) - len(value.replace(x, b"", MAX_DEPTH + 1)) for x in (b"[", b"{"))
 
 
 def rows_too_deep(documents: Sequence[bytes], longest: int) -> list[int]:
