@@ -2,8 +2,8 @@
 """Check that the lower bounds in pyproject.toml are right.
 
 Installs each direct dependency at its lowest allowed version into a temporary environment, then
-imports every module, runs the demo and replays a compressed file there. Use the oldest supported
-Python: old releases of the dependencies have no wheels for newer ones.
+imports every module, runs the demo, replays a compressed file and decides a frame there. Use the
+oldest supported Python: old releases of the dependencies have no wheels for newer ones.
 """
 
 import subprocess
@@ -25,6 +25,11 @@ import importlib, pkgutil, streamfdr
 for module in pkgutil.walk_packages(streamfdr.__path__, "streamfdr."):
     if not module.name.endswith("__main__"):
         importlib.import_module(module.name)
+"""
+DECIDE_A_FRAME = """
+import pyarrow, streamfdr
+frame = pyarrow.table({"id": ["a", "b"], "p_value": [1e-6, float("nan")]})
+assert streamfdr.decide(frame)["outcome"].to_pylist() == ["decision", "dead_letter"]
 """
 
 
@@ -51,6 +56,7 @@ def main() -> None:
         "Importing every module": ["-c", IMPORT_EVERY_MODULE],
         "Running the demo": ["-m", "streamfdr", "demo"],
         "Replaying a file": ["-m", "streamfdr", "replay", "sample.csv.zst"],
+        "Deciding a frame": ["-c", DECIDE_A_FRAME],
     }
     with tempfile.TemporaryDirectory(prefix="streamfdr-lowest-") as folder:
         venv.create(folder, with_pip=True)
