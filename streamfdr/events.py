@@ -40,10 +40,11 @@ AnswerType = Literal[
     "decision", "threshold", "cancelled", "expired", "progress", "update", "retracted"
 ]
 WIN, HARM = "win", "harm"  # the verdicts
-# The `reason` of an answer to a look, besides `sample_ratio` and `lag`.
+# The `reason` of an answer to a look, besides `lag`.
 STOPPED_EARLY = "stopped_early"  # a `final` look before the plan, and no discovery
 OLD_LOOK = "old_look"  # it is older than an earlier look, so it is not the test's latest
 DESIGN_DIFFERS = "design_differs"  # it names another design, and was tested by the first
+SAMPLE_RATIO = "sample_ratio"  # the arms' sizes cancel a test, or leave an update with no effect
 TURNED = "turned"  # an update whose effect has the other sign than the test's discovery had
 Id = str | int
 Headers = list[tuple[str, bytes | None]]

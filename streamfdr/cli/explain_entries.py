@@ -16,7 +16,7 @@ _VERDICTS = {
 }
 _REASONS = {
     "sample_ratio": "The sizes of its arms were too far from its `share`, or from their split at "
-    "its first look, so the split may be broken.",
+    "its first look or its decision, so its totals cannot be trusted.",
     STOPPED_EARLY: "It was ended before its plan, so it did not get the ordinary test at the end.",
     OLD_LOOK: "This look is older than one that came before it.",
     DESIGN_DIFFERS: "This look names another design, and was tested by the first one.",

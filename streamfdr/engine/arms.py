@@ -1,17 +1,21 @@
 """The stage that turns arms into p-values before the rule, and adds effects to its answers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import msgspec
+import numpy as np
 
 from streamfdr.engine.inputs import Event, Events, Rejections
 from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, Saved, Totals
 from streamfdr.engine.state.parts import StatePart
-from streamfdr.evidence.arms import SAMPLE_RATIO, SHARE_ADVICE, mismatch
+from streamfdr.events import SAMPLE_RATIO
+from streamfdr.evidence import rulings
+from streamfdr.evidence.arms import SHARE_ADVICE, mismatch
 from streamfdr.evidence.findings import findings
 from streamfdr.evidence.formulas import DIFFERS, FLAGS, MISMATCH, SPLIT_CHANGED, WIDTH, Evidence, P
 from streamfdr.evidence.looks import Design
+from streamfdr.procedures.docket import Docket
 from streamfdr.procedures.looks import Judge
 from streamfdr.text import quote_json
 
@@ -31,6 +35,7 @@ NO_TIME = (
     "has `ends`, but its look has no time of its own, so the test may end too soon or never. Give "
     "each look its time, and name that field in `fields.time`."
 )
+_TOLD_OF = {OTHER_DESIGN: rulings.TELL_OF_DESIGN, NO_TIME: rulings.TELL_OF_TIME}
 
 
 def weigh_tests(events: Events, judge: Judge, rejections: Rejections, refused: str) -> None:
@@ -38,7 +43,7 @@ def weigh_tests(events: Events, judge: Judge, rejections: Rejections, refused: s
     if "test" not in events.type:
         return
     rows = [row for row, kind in enumerate(events.type) if kind == "test"]
-    for row, evidence in zip(rows, judge.once_each([events.arms[x] for x in rows]), strict=True):
+    for row, evidence in zip(rows, judge.once_each(events.arms.table[rows]), strict=True):
         if evidence[MISMATCH]:
             events.type[row], rejections[row] = refused, mismatch(events.arms[row])
         else:
@@ -66,6 +71,7 @@ class Notices:
     def __init__(self) -> None:
         self._given: set[str] = set()
         self._due: list[str] = []
+        self.wanted = sum(_TOLD_OF.values())  # options that stop a run where a warning is due
 
     def check(self, event: Event, evidence: Evidence) -> None:
         if evidence[MISMATCH]:
@@ -76,6 +82,7 @@ class Notices:
     def give(self, kind: str, event: Event) -> None:
         if kind not in self._given:
             self._given.add(kind)
+            self.wanted -= _TOLD_OF.get(kind, 0)
             self._due.append(f"Test {quote_json(event.id)} {kind}")
 
     def take(self) -> list[str]:
@@ -84,47 +91,44 @@ class Notices:
 
 
 class Designs(StatePart):
-    """The design of each open test that has one, by the test's serial number."""
+    """Saves the docket's row of each open test that has one, under the test's serial number."""
 
-    def __init__(self) -> None:
-        self.by_serial: dict[int, Design] = {}
-        self._unsaved: set[int] = set()
-        self._new: set[int] = set()  # those of them that were never saved
+    def __init__(self, docket: Docket, restored: Callable[[dict[int, int]], None]) -> None:
+        """`restored` is given the slots that have been loaded, by serial number."""
+        self._docket, self._restored = docket, restored
+        self._serials: dict[int, int] = {}  # by slot
+        self._new: set[int] = set()  # the slots that were never saved
         self._deleted: list[int] = []
 
-    def add(self, serial: int, design: Design) -> None:
-        """Call it again when the design has taken a look."""
-        if serial not in self.by_serial:
-            self.by_serial[serial] = design
-            self._new.add(serial)
-        self._unsaved.add(serial)
+    def add(self, slot: int, serial: int) -> None:
+        self._serials[slot] = serial
+        self._new.add(slot)
 
-    def discard(self, serial: int) -> None:
-        if self.by_serial.pop(serial, None) is None:
-            return
-        self._unsaved.discard(serial)
-        if serial in self._new:
-            self._new.remove(serial)
+    def remove(self, slot: int) -> None:
+        serial = self._serials.pop(slot)
+        if slot in self._new:
+            self._new.remove(slot)
         else:
             self._deleted.append(serial)
 
     def fields(self) -> Iterator[Field]:
-        return map(self._field, self.by_serial)
+        return map(self._field, self._serials)
 
     def changes(self) -> Iterator[Change]:
         for serial in self._deleted:
             yield b"design:%d" % serial, None
-        yield from map(self._field, sorted(self._unsaved))
+        changed = np.flatnonzero(self._docket.rows[:, rulings.CHANGED]).tolist()
+        slots = sorted(self._serials.keys() & changed, key=self._serials.__getitem__)
+        yield from map(self._field, slots)
 
     def mark_saved(self) -> None:
-        self._unsaved.clear()
+        self._docket.rows[:, rulings.CHANGED] = 0.0
         self._new.clear()
         self._deleted.clear()
 
     def restore(self, saved: Saved, totals: Totals) -> None:
-        decode = msgspec.json.Decoder(Design).decode
-        for serial, data in saved.pop(b"design", {}).items():
-            self.by_serial[int(serial)] = decode(data)
+        decode, fields = msgspec.json.Decoder(Design).decode, saved.pop(b"design", {})
+        self._restored({int(serial): self._docket.load(decode(x)) for serial, x in fields.items()})
 
-    def _field(self, serial: int) -> Field:
-        return b"design:%d" % serial, msgspec.json.encode(self.by_serial[serial])
+    def _field(self, slot: int) -> Field:
+        return b"design:%d" % self._serials[slot], msgspec.json.encode(self._docket.design(slot))

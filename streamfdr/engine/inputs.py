@@ -80,7 +80,7 @@ class Events(Struct):
     offset: Sequence[int]
     key: Sequence[bytes | None]
     headers: Sequence[Headers | None]
-    arms: list[Any]
+    arms: Any  # an `ArmsColumn` under `evidence: arms`
     evidence: list[Any]
     index: list[Any]
     note: list[Any]

@@ -12,7 +12,6 @@ from streamfdr.engine import arms, gauges, hash_chains
 from streamfdr.engine.carry.earlier import EarlierEpochs
 from streamfdr.engine.digest import Digest
 from streamfdr.engine.inputs import NO_EVENT, REFUSED_TEST, Events, Rejections, rows_of
-from streamfdr.engine.look_checks import LookWarnings
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.processors.batch import BatchProcessor
@@ -23,6 +22,7 @@ from streamfdr.engine.processors.mixed import MixedProcessor
 from streamfdr.engine.processors.sequential import SequentialProcessor
 from streamfdr.engine.results import Rejection, StepResult
 from streamfdr.engine.shares import Shares
+from streamfdr.engine.spreads import WrongSpreads
 from streamfdr.engine.state.as_decided import RejectedRanges
 from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.parts import State
@@ -73,7 +73,7 @@ class Partition:
         self.version = self.processor.version
         self.rejected = RejectedRanges(policy, index)
         self._warnings = StreamWarnings(self.procedure)
-        self._look_warnings = LookWarnings(rules.fields, resolved.takes_looks)
+        self._spreads = WrongSpreads(rules.fields)
         self._digest = Digest()
         self.earlier = EarlierEpochs(self.processor, partial(_in_epoch, policy, index))
         self.state = State([self._digest, *self.processor.state_parts(), self.earlier])
@@ -95,8 +95,9 @@ class Partition:
         for each in self.earlier.processors():
             each.judge.revised = revised
         if self.resolved.has_arms:
-            suspect, warnings = self._look_warnings.check(events)
             refused = REFUSED_TEST if self.procedure.mode is modes.LAG else NO_EVENT
+            if revised:
+                self._spreads.reject(events, rejections, refused)
             arms.weigh_tests(events, self.processor.judge, rejections, refused)
         processor, result = self.processor, None
         if self._tries_columns and not self.earlier.partitions:
@@ -116,11 +117,7 @@ class Partition:
             result.skipped = [(events.offset[row], events.index[row]) for row in rows]
         for answers in () if revised else result.answers:
             answers.times = None
-        self._record(result, revised)
-        if self.resolved.has_arms:
-            result.suspect.update(suspect)
-            result.warnings += warnings
-        return result
+        return self._record(result, revised)
 
     def finish(self, *, cancel: bool = True) -> StepResult:
         """Close every open batch and, if `cancel`, cancel every open test."""
@@ -144,7 +141,6 @@ class Partition:
     def repeat_warnings(self) -> None:
         """Give each warning again when it next applies. Call it after steps that nobody saw."""
         self._warnings.forget_messages()
-        self._look_warnings.forget_messages()
         self.processor.repeat_warnings()
 
     def seal_at(self, offset: int, epoch: Seal) -> Seal:

@@ -11,12 +11,11 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from streamfdr.engine import look_checks
 from streamfdr.procedures import modes
 from streamfdr.procedures.catalog import Procedure
 from streamfdr.procedures.interface import Floats, Ints
 
-CHECKS = ("few_large", "alike_neighbours", "many_ones", "rounded", *look_checks.CHECKS)
+CHECKS = ("few_large", "alike_neighbours", "many_ones", "rounded")
 FEWEST_ROUNDED = 20  # p-values, to tell that they were rounded
 _SLICE = 4096  # values at a time, since each warning makes a sum go over the rest again
 

@@ -1,24 +1,24 @@
 """An experiment's totals, and what they show. The library and the worker share all of this."""
 
+import math
 import struct
-from collections.abc import Sequence
-from functools import cached_property
-from itertools import starmap
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-from msgspec import Struct, structs
+from msgspec import Struct
 
 from streamfdr.errors import Untestable
+from streamfdr.events import SAMPLE_RATIO
 from streamfdr.evidence.formulas import FROM_ARMS, Floats
+from streamfdr.jit.marks import compiled
 
 ARMS = ("control", "treatment")
 TOTALS = ("n", "successes", "mean", "variance")
 SIDES = {"both": 0.0, "high": 1.0, "low": -1.0}
 BETTER = {"high": 1.0, "low": -1.0}  # the sign of a win
 NO_SIDE = 2.0  # in place of a `side` that is not given
-_SIDES: dict[str | None, float] = dict([*SIDES.items(), (None, NO_SIDE)])
-_BETTER: dict[str | None, float] = dict([*BETTER.items(), (None, 0.0)])
+SIDE_CODES: dict[str | None, float] = dict([*SIDES.items(), (None, NO_SIDE)])
+BETTER_CODES: dict[str | None, float] = dict([*BETTER.items(), (None, 0.0)])
 # Beyond these, the sums of squares could overflow.
 MAX_MEAN = 1e100
 MAX_VARIANCE = 1e200
@@ -31,7 +31,7 @@ FIELDS = (
     *("planned", "share", "side", "final"),
     *SINCE_VERSION_3,
 )
-SAMPLE_RATIO = "sample_ratio"
+JOINED = (*FIELDS[:8], *ESTIMATE)  # the arguments of `_join`
 SHARE_ADVICE = (
     "`share` is the treatment's share of these two arms only, and not of all traffic. If it is "
     "right, look for a fault in how units are assigned or logged, and run the experiment again."
@@ -47,12 +47,12 @@ class Arms(Struct, gc=False):
     n1: float
     m1: float
     v1: float
-    counted: bool  # whether they came as `successes`
+    counted: float  # 1 if they came as `successes`
     planned: float = 0.0  # 0 if it is not given, as are `share`, `ends` and `better`
     share: float = 0.0
     side: float = NO_SIDE
-    final: bool = False
-    ends: int = 0
+    final: float = 0.0
+    ends: float = 0.0
     better: float = 0.0
     # An estimate's standard error. The estimate is then `m1`, and each arm has half of its `n`.
     error: float = FROM_ARMS
@@ -61,20 +61,69 @@ class Arms(Struct, gc=False):
 # The same fields as a row of a table.
 N0, M0, V0, N1, M1, V1, COUNTED, PLANNED, SHARE, SIDE, FINAL, ENDS, SIGN, ERROR = range(14)
 PACKED = struct.Struct("14d")
-_EMPTY = Arms(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False)
+NO_ARMS = -1.0  # in `N0`, for an event that has none
+
+# Why the fields of an event make no arms.
+BOTH_FORMS, PART_OF_ESTIMATE, BAD_TOTALS = 1, 2, 3
+_Joined = tuple[float, float, float, float, float, float, float, float, int]
 
 
-class ArmsColumn(list[Any]):
-    """Some events' `Arms`, with None for an event that has none. It makes their table once."""
+class ArmsColumn(Sequence[Any]):
+    """Some events' `Arms` as a table. An item is None for an event that has none."""
 
-    @cached_property
-    def table(self) -> Floats:
-        rows = map(structs.astuple, [arms or _EMPTY for arms in self])
-        return np.frombuffer(bytearray().join(starmap(PACKED.pack, rows))).reshape(-1, ERROR + 1)
+    def __init__(self, table: Floats) -> None:
+        self.table = table
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, rows: Any) -> Any:
+        if isinstance(rows, slice):
+            return ArmsColumn(self.table[rows])
+        row = self.table[rows].tolist()
+        return None if row[N0] == NO_ARMS else Arms(*row)
+
+    def __iter__(self) -> Iterator[Arms | None]:
+        return (None if row[N0] == NO_ARMS else Arms(*row) for row in self.table.tolist())
 
 
-def table_of(column: Sequence[Arms | None]) -> Floats:
-    return (column if isinstance(column, ArmsColumn) else ArmsColumn(column)).table
+def join_rows(given: Floats, table: Floats, faults: Any) -> None:
+    """Fill in the totals of `table`. `given` has a row for each argument of `_join`."""
+    for i in range(len(table)):
+        x, row = given[:, i], table[i]
+        joined = _join(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7], x[8], x[9], x[10])
+        row[N0], row[M0], row[V0], row[N1], row[M1], row[V1] = joined[:6]
+        row[COUNTED], row[ERROR], faults[i] = joined[6:]
+
+
+@compiled
+def _join(
+    n0: float,
+    s0: float,
+    m0: float,
+    v0: float,
+    n1: float,
+    s1: float,
+    m1: float,
+    v1: float,
+    estimate: float,
+    error: float,
+    n: float,
+) -> _Joined:
+    """The fields of `Arms` up to `counted`, its `error`, and 0 or a fault. NaN is absent."""
+    fault = BAD_TOTALS
+    if math.isnan(n0 + n1) or (error > 0 and not math.isnan(estimate)):
+        if not (n0 > 0 or n1 > 0 or math.isnan(estimate + error + n)):
+            return n / 2, 0.0, 0.0, n / 2, estimate, 0.0, 0.0, error, 0
+        fault = BOTH_FORMS if n0 > 0 or n1 > 0 else PART_OF_ESTIMATE
+    elif math.isnan(s0) and math.isnan(s1):
+        if not math.isnan(m0 + v0 + m1 + v1):
+            return n0, m0, v0, n1, m1, v1, 0.0, FROM_ARMS, 0
+    elif math.isnan(m0) and math.isnan(v0) and math.isnan(m1) and math.isnan(v1):  # noqa: SIM102
+        if s0 <= n0 and s1 <= n1:
+            m0, m1 = s0 / max(n0, 1.0), s1 / max(n1, 1.0)
+            return n0, m0, m0 * (1 - m0), n1, m1, m1 * (1 - m1), 1.0, FROM_ARMS, 0
+    return NO_ARMS, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, FROM_ARMS, fault
 
 
 def make_arms(
@@ -97,33 +146,35 @@ def make_arms(
     n: float | None = None,
 ) -> Arms:
     """Join an event's `FIELDS`, each already in its range. Raises `Untestable` if they clash."""
-    options = planned or 0.0, share or 0.0, _SIDES[side], final or False, ends or 0, _BETTER[better]
-    if n0 is None or n1 is None or (error and estimate is not None):
-        if n0 or n1:
-            raise Untestable(
-                "invalid_value",
-                "The event has an arm as well as an `estimate` or a `standard_error`. Send only "
-                "one form. If these fields mean something else, point `fields.estimate` and "
-                "`fields.standard_error` at other names.",
-            )
-        if estimate is None or error is None or n is None:
-            absent = ESTIMATE[(estimate, error, n).index(None)]
-            raise Untestable(
-                "missing_value",
-                f"The event has no arms, and no `{absent}`. An estimate needs `estimate`, "
-                f"`standard_error` and `n`. Send it, or name its field in `fields.{absent}`.",
-            )
-        return Arms(n / 2, 0.0, 0.0, n / 2, estimate, 0.0, False, *options, error)
-    if s0 is None and s1 is None:
-        if m0 is not None and v0 is not None and m1 is not None and v1 is not None:
-            return Arms(n0, m0, v0, n1, m1, v1, False, *options)
-    elif s0 is not None and s1 is not None and m0 is v0 is m1 is v1 is None:  # noqa: SIM102
-        if s0 <= n0 and s1 <= n1:
-            m0, m1 = s0 / (n0 or 1), s1 / (n1 or 1)
-            return Arms(n0, m0, m0 * (1 - m0), n1, m1, m1 * (1 - m1), True, *options)
-    raise (
-        _fault("control", n0, s0, m0, v0)
-        or _fault("treatment", n1, s1, m1, v1)
+    totals = n0, s0, m0, v0, n1, s1, m1, v1, estimate, error, n
+    joined = _join(*[math.nan if x is None else x for x in totals])
+    if joined[8]:
+        raise clash(joined[8], totals)
+    return Arms(
+        *joined[:7], planned or 0.0, share or 0.0, SIDE_CODES[side], final or 0.0, ends or 0.0,
+        BETTER_CODES[better], joined[7],
+    )  # fmt: skip
+
+
+def clash(fault: int, totals: Sequence[Any]) -> Untestable:
+    """The error for a fault that `_join` has found in these arguments, of which None is absent."""
+    if fault == BOTH_FORMS:
+        return Untestable(
+            "invalid_value",
+            "The event has an arm as well as an `estimate` or a `standard_error`. Send only "
+            "one form. If these fields mean something else, point `fields.estimate` and "
+            "`fields.standard_error` at other names.",
+        )
+    if fault == PART_OF_ESTIMATE:
+        absent = ESTIMATE[totals[8:].index(None)]
+        return Untestable(
+            "missing_value",
+            f"The event has no arms, and no `{absent}`. An estimate needs `estimate`, "
+            f"`standard_error` and `n`. Send it, or name its field in `fields.{absent}`.",
+        )
+    return (
+        _fault("control", *totals[:4])
+        or _fault("treatment", *totals[4:8])
         or Untestable(
             "invalid_value",
             "One arm has `successes`, and the other a `mean` and a `variance`. Send both arms in "

@@ -7,8 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamfdr.events import DESIGN_DIFFERS, HARM, OLD_LOOK, STOPPED_EARLY, TURNED, WIN
-from streamfdr.evidence.arms import SAMPLE_RATIO
+from streamfdr.events import (
+    DESIGN_DIFFERS,
+    HARM,
+    OLD_LOOK,
+    SAMPLE_RATIO,
+    STOPPED_EARLY,
+    TURNED,
+    WIN,
+)
 from streamfdr.evidence.formulas import (
     BASELINE,
     BETTER,

@@ -167,10 +167,14 @@ def weigh_look(
         r, part = (r, FOR_PEEKING) if stage == BEFORE_PLAN else (0.0, FOR_THE_END)
     if not side:
         p = mix(z, r) if r else tail(z)
-    elif side * d > 0:
-        p = mix(z, r) / (2 - tail(z * math.sqrt(r / (1 + r)))) if r else tail(z) / 2
-    else:
+    elif not side * d > 0:
         p = 1.0
+    elif not r:
+        p = tail(z) / 2
+    else:
+        p = mix(z, r)
+        if p < 2 * part:  # or else the result is 1, and `tail` is slow
+            p /= 2 - tail(z * math.sqrt(r / (1 + r)))
     return (min(1.0, p / part), d, error, r, 2 * part if side else part, 0.0)
 
 

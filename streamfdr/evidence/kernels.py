@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamfdr.evidence.arms import join_rows
 from streamfdr.evidence.formulas import fill_intervals
 from streamfdr.evidence.order import watch_looks
 from streamfdr.evidence.rulings import weigh_looks
@@ -18,10 +19,13 @@ class Kernels(NamedTuple):
     weigh_looks: Callable[..., int]
     fill_intervals: Callable[..., None]
     watch_looks: Callable[..., None]
+    join_rows: Callable[..., None]
 
 
 _silent = np.errstate(all="ignore")  # as compiled code is
-PLAIN = Kernels(_silent(weigh_looks), _silent(fill_intervals), _silent(watch_looks))
+PLAIN = Kernels(
+    _silent(weigh_looks), _silent(fill_intervals), _silent(watch_looks), _silent(join_rows)
+)
 
 
 @functools.cache
@@ -29,11 +33,12 @@ def compiled() -> Kernels:
     """The first call imports numba."""
     from streamfdr.jit import compiler as c
 
-    looks = c.FLOAT_TABLE, c.INTS, c.FLOAT_TABLE
+    table, ints = c.FLOAT_TABLE, c.INTS
     return Kernels(
-        c.kernel(weigh_looks, (*looks, c.INTS, c.FLOAT_TABLE, c.INTS, *[c.INT] * 5)),
-        c.kernel(fill_intervals, (c.FLOAT_TABLE, c.FLOATS_IN, c.FLOAT_TABLE)),
-        c.kernel(watch_looks, (*looks, c.FLOATS, c.INTS, c.INTS)),
+        c.kernel(weigh_looks, (table, ints, ints, table, ints, table, ints, ints, *[c.INT] * 3)),
+        c.kernel(fill_intervals, (table, c.FLOATS_IN, table)),
+        c.kernel(watch_looks, (table, ints, table, ints, ints)),
+        c.kernel(join_rows, (table, table, ints)),
     )
 
 

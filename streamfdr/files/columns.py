@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from streamfdr.codec.layout import Layout
 from streamfdr.config.resolved import resolve
 from streamfdr.config.settings import NO_FIELD, Family, FamilyField, Fields, Policy
-from streamfdr.engine.look_checks import spread_named, wrong_spread
+from streamfdr.engine.spreads import spread_named, wrong_spread
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.evidence.arms import ARMS, ESTIMATE, TOTALS
 from streamfdr.procedures import modes

@@ -1,9 +1,11 @@
 """What a table of A/B tests needs: checks on its looks, and the edits that make its rows events."""
 
 import math
+from itertools import compress
 from operator import ne
 from typing import Any
 
+import numpy as np
 from msgspec import structs
 
 from streamfdr.codec.decoding.decoder import Decoder
@@ -11,13 +13,15 @@ from streamfdr.codec.json.document import parse
 from streamfdr.codec.records import Records
 from streamfdr.codec.registry.schemas import NO_REGISTRY
 from streamfdr.config.settings import Policy
-from streamfdr.engine.look_checks import SIGNS, Fault, LookOrder
-from streamfdr.evidence.arms import FIELDS
+from streamfdr.engine.inputs import Events
+from streamfdr.evidence.arms import ENDS, FIELDS
+from streamfdr.evidence.order import SIGNS
 from streamfdr.files.cells import MISSING
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import Columns, RequiredColumns
 from streamfdr.files.file_warnings import Spellings
 from streamfdr.files.jsonl import with_fields
+from streamfdr.files.look_order import Fault, LookOrder
 
 ROOM = 20_000  # tests
 FINAL_TOTALS = (
@@ -35,6 +39,7 @@ class LookCheck:
         policy = structs.replace(policy, rules=rules, output_format="json", passthrough=())
         self._decoder = Decoder.alone(policy, 0, NO_REGISTRY)
         self._order = LookOrder(ROOM, dated=bool(rules.fields.time))
+        self._one_family = rules.family == "topic"
         self._ids = Spellings("id")
         self._fault: Fault | None = None
         self._dated = bool(rules.fields.time)
@@ -43,15 +48,24 @@ class LookCheck:
     def add(self, chunk: Chunk) -> None:
         count = len(chunk)
         records = Records(range(count), chunk.values(), chunk.keys, [None] * count, [-1] * count)
-        for _, decoded in self._decoder.decode_in_parts(records):
+        for _, decoded in self._decoder.decode_in_parts(records, count):
             events = decoded.events
-            events.offset = lines = [chunk.lines[row] for row in events.offset]
-            faults = self._order.add(events)
-            self._fault = self._fault or next(iter(faults), None)
-            rows = [row for row, kind in enumerate(events.type) if kind == "look"]
-            if not self._dated and self._undated_end is None:
-                self._undated_end = next((lines[x] for x in rows if events.arms[x].ends), None)
-            self._ids.add([events.id[row] for row in rows], [lines[row] for row in rows])
+            events.offset = list(map(chunk.lines.__getitem__, events.offset))
+            self._watch(events)
+
+    def _watch(self, events: Events) -> None:
+        names: list[Any] = list(map(str, events.id))
+        if not self._one_family:
+            names = list(zip(events.family, names, strict=True))
+        ids, lines, ends = events.id, events.offset, events.arms.table[:, ENDS]
+        if events.type.count("look") < len(events):
+            looks = [kind == "look" for kind in events.type]
+            names = [name if look else None for name, look in zip(names, looks, strict=True)]
+            ids, lines, ends = list(compress(ids, looks)), list(compress(lines, looks)), ends[looks]
+        self._fault = self._fault or self._order.add(events, names)
+        if not self._dated and self._undated_end is None and ends.any():
+            self._undated_end = lines[int(np.flatnonzero(ends)[0])]
+        self._ids.add(ids, lines)
 
     @property
     def only_first_looks(self) -> bool:
@@ -66,7 +80,7 @@ class LookCheck:
                 "looks' dates with --field time=NAME, or in `fields`."
             )
         if fault := self._fault or (self._order.overall() if ended else None):
-            return fault.offset, f"test {str(fault.id)[:100]!a}: {SIGNS[fault.check]}"
+            return fault.offset, f"test {str(fault.id)[:100]!a}: {SIGNS[fault.sign]}"
         return None
 
     def warnings(self) -> list[str]:

@@ -21,11 +21,12 @@ from streamfdr.evidence.arms import (
 )
 from streamfdr.evidence.findings import findings
 from streamfdr.evidence.formulas import MISMATCH, Evidence, P
-from streamfdr.evidence.looks import UNSEEN, Ending
+from streamfdr.evidence.looks import Ending
+from streamfdr.evidence.rulings import NEW
 from streamfdr.procedures import catalog, inputs
 from streamfdr.procedures.accounts.paired import PairedAccounts
 from streamfdr.procedures.interface import LATE_LAG, DecidesTests, Outcomes, StartsTests
-from streamfdr.procedures.looks import Judge, ending_of
+from streamfdr.procedures.looks import Judge
 from streamfdr.procedures.saved import SavedExperiments
 from streamfdr.text import quote
 
@@ -53,20 +54,32 @@ class Look(NamedTuple):
     confidence: float | None = None
 
 
+class EndedTests(OrderedDict[str, Ending | None]):
+    """The last tests to have ended, oldest first. One with no result has no `Ending`."""
+
+    def remember(self, name: str, ending: Ending | None = None) -> None:
+        self[name] = ending
+        if len(self) > ENDED_IDS:
+            self.popitem(last=False)
+
+
 class Experiments:
     """What a rule remembers of its looks. `tickets` is the rule's own table of open tests."""
 
     def __init__(
         self, saved: SavedExperiments, accounts: Any, family: int, tickets: dict[str, int]
     ) -> None:
-        self._side, self._better, self._designs = saved.side, saved.better, saved.designs
-        self._ended = OrderedDict((name, saved.endings.get(name)) for name in saved.ended)
+        self._side, self._better = saved.side, saved.better
+        self.ended = EndedTests((name, saved.endings.get(name)) for name in saved.ended)
         self._family, self._tickets = family, tickets
         self._judge = Judge(accounts, saved.side, saved.better)
+        self._docket = self._judge.docket
+        self._slots = {name: self._docket.load(x) for name, x in saved.designs.items()}
 
     def saved(self) -> SavedExperiments:
-        endings = {name: ending for name, ending in self._ended.items() if ending}
-        return SavedExperiments(self._side, self._designs, list(self._ended), self._better, endings)
+        designs = {name: self._docket.design(slot) for name, slot in self._slots.items()}
+        endings = {name: ending for name, ending in self.ended.items() if ending}
+        return SavedExperiments(self._side, designs, list(self.ended), self._better, endings)
 
     def test(self, accounts: DecidesTests, arms: Arms, entry: Entry) -> Look:
         evidence = self._judge.once(arms)
@@ -77,26 +90,29 @@ class Experiments:
         return _answer("decision", accounts, evidence)
 
     def start(self, accounts: StartsTests, name: str, options: Arms, entry: Entry) -> None:
-        design = self._judge.register(options)
+        self._judge.register(options)
         self._tickets[name] = accounts.start(self._family, *entry)
-        self._designs[name] = design
+        self._slots[name] = self._docket.keep()
 
     def look(self, accounts: StartsTests, name: str, arms: Arms, time: int, entry: Entry) -> Look:
-        starts = name not in self._tickets
-        if starts and name in self._ended:
-            ending = self._ended[name]
-            later = self._judge.update(ending, arms, time) if ending else None
+        judge, starts = self._judge, name not in self._tickets
+        if starts and name in self.ended:
+            ending = self.ended[name]
+            later = judge.update(ending, arms, time) if ending else None
             return _answer("update" if later else "duplicate", accounts, later)
-        design = self._designs.get(name) or self._judge.design()
-        if time < 0 and (design.ends or (arms.ends and design.first == UNSEEN)):
+        slot = self._slots.get(name, NEW)
+        if time < 0 and (
+            (slot and judge.end_time(slot)) or (arms.ends and not judge.has_seen(slot))
+        ):
             raise inputs.invalid("The test has `ends`, so each look needs its `time`.")
         held = None if starts else (self._family, self._tickets[name])
-        ruling, evidence = self._judge.look(design, arms, time, time, held)
+        ruling, evidence = judge.look(slot, arms, time, True, held)
         if ruling == "duplicate":
             return Look(ruling)
         if starts:
             self._tickets[name] = accounts.start(self._family, *entry)
-        self._designs[name] = design
+        if slot == NEW:
+            self._slots[name] = self._docket.keep()
         if ruling == "progress":
             if starts:
                 return _answer("threshold", accounts)
@@ -107,33 +123,29 @@ class Experiments:
             accounts.result(self._family, self.end(name), evidence[P])
         answer = _answer(ruling, accounts, evidence)
         if ruling == "decision":
-            ending = self._ended[name] = ending_of(design, arms, evidence, time)
+            ending = self.ended[name] = judge.ending(slot, arms, evidence, time)
             ending.discovered = ending.effect * answer.discovery
         return answer
 
     def retract(self, name: str) -> bool:
         """Retract a test that has ended. Returns False if that has been done."""
-        if name not in self._ended and len(self._ended) < ENDED_IDS:
+        if name not in self.ended and len(self.ended) < ENDED_IDS:
             raise Untestable("unknown_id", f"No test has had the id {name!r}. Check the id.")
-        if (ending := self._ended.get(name)) and ending.retracted:
+        if (ending := self.ended.get(name)) and ending.retracted:
             return False
-        self._remember(name, Ending(retracted=True))
+        self.ended.remember(name, Ending(retracted=True))
         return True
 
     def has_seen(self, name: str) -> bool:
         """Whether this open test has had a look."""
-        return name in self._designs and self._designs[name].first != UNSEEN
+        return self._judge.has_seen(self._slots.get(name, NEW))
 
     def end(self, name: str) -> int:
         """Remember that an open test has ended, and return its ticket."""
-        self._designs.pop(name, None)
-        self._remember(name, None)
+        if name in self._slots:
+            self._docket.free(self._slots.pop(name))
+        self.ended.remember(name)
         return self._tickets.pop(name)
-
-    def _remember(self, name: str, ending: Ending | None) -> None:
-        self._ended[name] = ending
-        if len(self._ended) > ENDED_IDS:
-            self._ended.popitem(last=False)
 
 
 def build(

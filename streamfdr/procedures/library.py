@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamfdr.errors import ConfigError, Untestable
+from streamfdr.evidence.looks import Ending
 from streamfdr.procedures import catalog, experiments, guarantees, inputs, saved
 from streamfdr.procedures.accounts.batch import BatchAccounts
 from streamfdr.procedures.accounts.delayed import AsyncAccounts
@@ -17,7 +18,7 @@ from streamfdr.procedures.accounts.lagged import LagAccounts
 from streamfdr.procedures.accounts.mixed import MixedAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
 from streamfdr.procedures.entry import past_horizon
-from streamfdr.procedures.experiments import Arm, Experiments, Look
+from streamfdr.procedures.experiments import Arm, EndedTests, Experiments, Look
 from streamfdr.procedures.interface import (
     LATE_LAG,
     Accounts,
@@ -71,7 +72,7 @@ class Started(NamedTuple):
 class Rule:
     """One family of tests under one procedure, with its state. `procedure` or `restore` makes it.
 
-    A call that raises has changed nothing. Tests must reach a rule in order, so do not share one
+    A call that raises has spent nothing. Tests must reach a rule in order, so do not share one
     between threads.
     """
 
@@ -81,15 +82,18 @@ class Rule:
         state: bytes | None = None,
         tickets: dict[str, int] | None = None,
         arms: saved.SavedExperiments | None = None,
+        ended: list[str] | None = None,
     ) -> None:
         self._procedure = configured
         self._values = inputs.VALUES[configured.value_field]
         self._accounts = configured.accounts(has_arms=arms is not None)
         self._family: int = self._accounts.open() if state is None else self._accounts.load(state)
         self._tickets: dict[str, int] = tickets or {}  # of open tests, by id
+        self._ended = EndedTests((name, None) for name in ended or ())
         self._experiments: Experiments | None = None
         if arms is not None:
             self._experiments = Experiments(arms, self._accounts, self._family, self._tickets)
+            self._ended = self._experiments.ended
         self._warned = False
         self._test_at_once = getattr(self._accounts, "test_at_once", None)
 
@@ -253,6 +257,12 @@ class Rule:
         entry = self._entry(weight, lag, batch)
         if inputs.name(id) in self._tickets:
             raise Untestable("conflicting_id", f"Test {id!r} is open already. Use another id.")
+        if inputs.name(id) in self._ended:
+            raise Untestable(
+                "conflicting_id",
+                f"Test {id!r} has ended. Testing until it passes would void the guarantee. If this "
+                "is another hypothesis, give it its own id.",
+            )
         design = {"planned": planned, "ends": ends, "share": share, "side": side, "better": better}
         if self._experiments or any(value is not None for value in design.values()):
             known, options = self._experiments_for("planned"), experiments.read_options(**design)
@@ -273,6 +283,7 @@ class Rule:
                 "`look(..., final=True)`.",
             )
         accounts.result(self._family, self._take_ticket(id), value)
+        self._ended[inputs.name(id)] = Ending()  # so that a later look is an update
         outcomes = accounts.flush()
         self._warn_of_open_batches()
         return _decision(outcomes)
@@ -357,6 +368,8 @@ class Rule:
         content = saved.SavedRule(self.name, self.alpha, params, state, self._tickets)
         if self._experiments:
             content.experiments = self._experiments.saved()
+        elif self._ended:
+            content.ended = list(self._ended)
         return saved.encode_rule(content)
 
     def model(self) -> dict[str, Any]:
@@ -395,6 +408,7 @@ class Rule:
             raise Untestable("unknown_id", f"Test {id!r} is not open. Call `start` first.")
         if self._experiments:
             return self._experiments.end(inputs.name(id))
+        self._ended.remember(inputs.name(id))
         return self._tickets.pop(inputs.name(id))
 
     def _weight(self, weight: float | None) -> float:
@@ -480,7 +494,8 @@ def restore(data: bytes | str) -> Rule:
     """The rule that `Rule.save` saved, which continues exactly where it stopped."""
     content = saved.decode_rule(data)
     built = catalog.build(content.procedure, content.alpha, content.params)
-    return Rule(built, content.state, content.open_tests, content.experiments or None)
+    arms, ended = content.experiments or None, content.ended or None
+    return Rule(built, content.state, content.open_tests, arms, ended)
 
 
 def _lag_and_batch(lag: int | None, batch: str | int | None) -> tuple[int, str | None]:

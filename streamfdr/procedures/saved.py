@@ -70,6 +70,7 @@ class SavedRule(msgspec.Struct):
     open_tests: dict[str, int]
     rules_version: int = RULES_VERSION
     experiments: SavedExperiments | msgspec.UnsetType = msgspec.UNSET
+    ended: list[str] | msgspec.UnsetType = msgspec.UNSET  # as in `experiments`, if it has none
 
     def __post_init__(self) -> None:
         self.params = {**unstored_params(self.procedure), **self.params}

@@ -7,7 +7,7 @@ from streamfdr.config.settings import FamilyField
 from streamfdr.engine.gauges import false_discovery_bound
 from streamfdr.engine.inputs import rows_of
 from streamfdr.engine.results import Answers
-from streamfdr.events import HARM, TURNED, WIN
+from streamfdr.events import HARM, SAMPLE_RATIO, TURNED, WIN
 from streamfdr.files.columns import OPTIONAL
 from streamfdr.files.experiments import FINAL_TOTALS
 from streamfdr.files.records import EventTable
@@ -77,9 +77,10 @@ class Summary:
             name = partition, answers.families[row], str(answers.ids[row])
             kind = answers.types[row] if answers.types else "decision"
             if kind == "update":
-                self._turned.discard(name)
-                if answers.reasons and answers.reasons[row] == TURNED:
+                if (reason := answers.reasons and answers.reasons[row]) == TURNED:
                     self._turned.add(name)
+                elif reason != SAMPLE_RATIO:
+                    self._turned.discard(name)
             elif kind == "retracted":
                 self._turned.discard(name)
                 if self._retractions.add(name, None):

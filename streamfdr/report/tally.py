@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from streamfdr.codec.answers import STILL_OPEN
-from streamfdr.events import HARM, OLD_LOOK, WIN, Answer
+from streamfdr.events import HARM, OLD_LOOK, SAMPLE_RATIO, WIN, Answer
 from streamfdr.report.chart_data import ChartData, as_p
 from streamfdr.report.headline import Counts
 from streamfdr.report.retractions import Name, Retractions
@@ -99,7 +99,7 @@ class Tally:
                 decisions.append(answer)
                 decided_at.append(time)
             elif answer.type == "update":
-                if kept := self._revisable.get(name):
+                if answer.reason != SAMPLE_RATIO and (kept := self._revisable.get(name)):
                     self._revisable[name] = kept[0]._replace(latest=answer), kept[1]
             elif answer.type == "retracted":
                 if self._retractions.add(name, (answer, time, counted)):

@@ -105,19 +105,21 @@ class Looking(Method):
                 accounts.result(*held, evidence[P])
 
         def start(stream: Looks, families: list[int], test: int) -> Run:
-            design = judge.register(self._options(stream))
+            judge.register(self._options(stream))
+            slot = judge.docket.keep()
             family = families[test % len(families)]
             held = family, accounts.start(family)
             accounts.flush()
             looks = list(self._looks(stream, test))
             looks[-1].final = True
             if self.patient:
-                day, evidence = DAYS, judge.once(looks[-1], design)
+                day, evidence = DAYS, judge.once(looks[-1], slot)
             else:
                 for day, arms in enumerate(looks, 1):
-                    ruling, evidence = judge.look(design, arms, day, day, held)
+                    ruling, evidence = judge.look(slot, arms, day, True, held)
                     if ruling in ("decision", "cancelled"):
                         break
+            judge.docket.free(slot)
             found = evidence[P] <= accounts.threshold(*held)
             return day, found, partial(end, held, evidence)
 

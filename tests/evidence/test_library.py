@@ -103,3 +103,24 @@ def test_a_bad_look_changes_nothing(change):
 def test_refusals(attempt, words):
     with pytest.raises(streamfdr.StreamfdrError, match=words):
         attempt()
+
+
+@pytest.mark.parametrize("evidence", ["values", "arms"])
+@pytest.mark.parametrize("end", [lambda rule: rule.result(1, 0.9), lambda rule: rule.cancel(1)])
+def test_a_test_that_has_ended_cannot_start_again(evidence, end):
+    rule = streamfdr.procedure(evidence=evidence)
+    rule.start(1)
+    end(rule)
+    before = rule.save()
+    for each in rule, streamfdr.restore(before):
+        with pytest.raises(streamfdr.StreamfdrError, match="has ended"):
+            each.start("1")
+        assert each.save() == before
+
+
+def test_a_look_after_a_result_is_an_update():
+    rule = streamfdr.procedure(evidence="arms")
+    rule.start("a")
+    rule.result("a", 0.5)
+    later = streamfdr.restore(rule.save()).look("a", **WIN)
+    assert (later.type, later.effect) == ("update", pytest.approx(0.02))

@@ -1,4 +1,4 @@
-"""Tables of A/B tests in the forms that people really produce, and the worker's warnings."""
+"""Tables of A/B tests in the forms that people really produce, and what a worker makes of them."""
 
 import io
 import json
@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 
 import streamfdr
-from streamfdr.engine import look_checks
-from streamfdr.errors import ConfigError, InputError
-from tests.engine.driving import records
-from tests.evidence.events import look, partition
+from streamfdr.engine.state.seal import Switches
+from streamfdr.errors import ConfigError, InputError, Untestable
+from tests.engine.driving import Driver, records
+from tests.engine.driving import answers as answers_of
+from tests.evidence.events import partition
 from tests.replay.running import answers, config, run, table
 
 HEADER = "id,control.n,control.successes,treatment.n,treatment.successes"
@@ -40,6 +41,12 @@ def events(totals, id="banner"):
     ]
 
 
+def under_version_2(**settings):
+    driver = partition(procedure="steady-async", **settings)
+    driver.partition.version.switches = Switches(0, 10**6)
+    return driver
+
+
 @pytest.fixture
 def replay(tmp_path):
     def replay(text, *flags):
@@ -51,18 +58,18 @@ def replay(tmp_path):
 
 
 FAULTS = {
-    "daily": (DAILY, "totals_fall", "since launch"),
-    "daily, of one size": ([(1000, a, 1000, b) for _, a, _, b in DAILY], "totals_fall", "launch"),
-    "newest first": (RUNNING[::-1], "newest_first", "oldest first"),
-    "three, newest first": (RUNNING[2::-1], "newest_first", "oldest first"),
-    "variants": (interleaved(RUNNING, OTHER_VARIANT), "shared_id", "own id"),
-    "variants in turn": (RUNNING + OTHER_VARIANT, "shared_id", "own id"),
-    "metrics": (interleaved(RUNNING, OTHER_METRIC), "shared_id", "own id"),
+    "daily": (DAILY, "invalid_value", "since launch"),
+    "daily, of one size": ([(1000, a, 1000, b) for _, a, _, b in DAILY], "invalid_value", "launch"),
+    "newest first": (RUNNING[::-1], "invalid_value", "oldest first"),
+    "three, newest first": (RUNNING[2::-1], "invalid_value", "oldest first"),
+    "variants": (interleaved(RUNNING, OTHER_VARIANT), "conflicting_id", "own id"),
+    "variants in turn": (RUNNING + OTHER_VARIANT, "conflicting_id", "own id"),
+    "metrics": (interleaved(RUNNING, OTHER_METRIC), "conflicting_id", "own id"),
 }
 
 
-@pytest.mark.parametrize(("totals", "check", "remedy"), FAULTS.values(), ids=FAULTS)
-def test_a_file_is_refused_and_a_worker_warns(replay, totals, check, remedy):
+@pytest.mark.parametrize(("totals", "reason", "remedy"), FAULTS.values(), ids=FAULTS)
+def test_a_file_is_refused_and_a_worker_makes_dead_letters(replay, totals, reason, remedy):
     sound = "".join(rows(RUNNING, f"t{i}") for i in range(20))
     text = f"{HEADER}\n{sound}{rows(totals)}"
     for result in replay(text), replay("\n".join(map(json.dumps, events(totals)))):
@@ -71,10 +78,41 @@ def test_a_file_is_refused_and_a_worker_warns(replay, totals, check, remedy):
         assert "'banner'" in result.stderr
     with pytest.raises(InputError, match=remedy):
         streamfdr.decide(pd.read_csv(io.StringIO(text)), evidence="arms")
-    result = partition().step(records(events(totals) + events(totals, "footer")))
-    assert result.suspect == {check: 2}
-    assert [remedy in warning for warning in result.warnings] == [True]
-    assert not result.rejections
+    sent = records(events(totals))
+    letters = partition().step(sent).dead_letters
+    assert {(letter.reason, remedy in letter.message) for letter in letters} == {(reason, True)}
+    assert not under_version_2().step(sent).dead_letters
+
+    # It is the same with a restart after each look, and in the library.
+    driver, rule, again, raised = partition(), streamfdr.procedure(evidence="arms"), [], []
+    for offset, event in enumerate(events(totals)):
+        again += driver.step(sent[offset : offset + 1]).dead_letters
+        driver = Driver.restore(driver.policy, 0, 1, driver.fields())
+        try:
+            rule.look(**event)
+        except Untestable:
+            raised.append(offset)
+        rule = streamfdr.restore(rule.save())
+    assert (again, raised) == (letters, [letter.offset for letter in letters])
+
+
+@pytest.mark.parametrize("variants", [2, 30])
+def test_another_variant_under_the_same_id_makes_no_discovery(variants):
+    others = [[(n, a, m + x, b) for n, a, m, b in RUNNING] for x in range(variants - 1)]
+    better = [(n, a, m + 50, b + 50 * max(n // 1000 - 2, 0)) for n, a, m, b in RUNNING]
+    sent = records(events(interleaved(*others, better)))
+    assert under_version_2().step(sent).discoveries == 1
+    result = partition().step(sent)
+    assert result.discoveries == 0
+    assert len(result.dead_letters) == 11 * (variants - 1)
+
+
+def test_a_test_goes_on_when_running_totals_follow_daily_counts():
+    sent = [*DAILY, DAILY[1], (8000, 400, 8000, 450), (20_000, 1000, 20_000, 1400)]
+    result = partition().step(records(events(sent)))
+    assert result.dead_letters
+    assert 7 in result.duplicates
+    assert [x.get("verdict") for x in answers_of(result)[-2:]] == [None, "win"]
 
 
 def test_tests_with_two_looks_each_are_judged_together(replay):
@@ -96,7 +134,7 @@ def test_late_resent_and_corrected_looks_are_ordinary(replay):
         sent += events(totals, id)
     result = replay(text)
     assert (result.exit_code, "Warning" in result.stderr) == (0, False)
-    assert not partition().step(records(sent)).suspect
+    assert not partition().step(records(sent)).dead_letters
 
 
 def test_outcomes_may_accrue_after_the_last_unit_has_come(replay):
@@ -120,11 +158,13 @@ def test_skipped_rows_and_other_families_are_not_looks_at_the_test(replay, tmp_p
     assert replay(text, "-c", path).exit_code == 0
 
 
-def test_a_worker_that_has_no_room_left_begins_again(monkeypatch):
-    monkeypatch.setattr(look_checks.LookWarnings, "ROOM", 2)
-    others = [look(1000, 50, 50, id=id) for id in range(2 + 2 * look_checks.JUDGED)]
-    assert partition().step(records(others[:2] + events(DAILY))).suspect == {}
-    assert partition().step(records(others + events(DAILY))).suspect == {"totals_fall": 1}
+def test_a_check_that_has_no_room_left_begins_again(replay, monkeypatch):
+    monkeypatch.setattr("streamfdr.files.experiments.ROOM", 2)
+    monkeypatch.setattr("streamfdr.files.records.CHUNK_ROWS", 50)
+    others = [rows(RUNNING[:1], id) for id in range(50)]
+    assert replay(f"{HEADER}\n{''.join(others[:2])}{rows(DAILY)}").exit_code != 2
+    text = "\n".join(map(json.dumps, [events(RUNNING, id)[0] for id in range(50)] + events(DAILY)))
+    assert replay(text).exit_code == 2
 
 
 @pytest.mark.parametrize("other", ["new\xa0banner", "New banner", "new  banner"])
@@ -182,7 +222,10 @@ def test_another_spread_is_not_taken_for_the_variance(replay, tmp_path, name, re
     result = replay(pd.DataFrame([event]).to_csv(index=False), "-c", path)
     assert result.exit_code == (2 if remedy else 0)
     assert (remedy or "") in result.stderr
-    assert partition(fields=fields).step(records([event])).suspect["wrong_spread"] == bool(remedy)
+    sent = records([event, event | {"id": 2, "type": "test"}])
+    letters = partition(fields=fields).step(sent).dead_letters
+    assert [remedy in letter.message for letter in letters] == [True, True] * bool(remedy)
+    assert len(answers_of(under_version_2(fields=fields).step(sent))) == 2
 
 
 def test_nan_stands_for_a_total_that_does_not_apply(replay):

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from streamfdr.codec import sizes
+from streamfdr.codec.decoding.arms import read_arms
 from streamfdr.codec.records import Records
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import Policy
-from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections, rows_of
+from streamfdr.engine.inputs import NO_EVENT, READ_IN, REFUSED_TEST, Events, Rejections
 from streamfdr.engine.runs import Runs, once_each, same
 from streamfdr.errors import Untestable
 from streamfdr.events import BINARY_PREFIX, MAX_NAME_BYTES, family_name
-from streamfdr.evidence import arms
 from streamfdr.procedures import modes
 
 _HOUR = 3_600_000
@@ -44,7 +44,7 @@ def to_events(
         records.offsets,
         records.keys,
         records.headers,
-        _arms(columns, rejections) if has_arms else absent,
+        read_arms(columns, rejections) if has_arms else absent,
         list(absent) if has_arms else absent,
         columns.get("index", absent),
         absent,
@@ -60,32 +60,6 @@ def to_events(
         has_place_in_lags = counts_refusals and types[row] in ("test", REFUSED_TEST)
         types[row] = REFUSED_TEST if has_place_in_lags else NO_EVENT
     return events
-
-
-def _arms(columns: Columns, rejections: Rejections) -> list[Any]:
-    """Each event's `Arms`, joined from the columns of their fields."""
-    types = columns["type"]
-    absent = [None] * len(types)
-    fields = [columns.get(name, absent) for name in arms.FIELDS]
-    rows: Sequence[int] = range(len(types))
-    if not set(types).issubset(READ_IN["arms"]):
-        rows = [row for row, kind in enumerate(types) if kind in READ_IN["arms"]]
-        fields = [[field[row] for row in rows] for field in fields]
-    made = arms.ArmsColumn()
-    rest = map(arms.make_arms, *fields)
-    while len(made) < len(rows):
-        try:
-            made.extend(rest)  # keeps what it had when a row fails
-        except Untestable as error:
-            rejections.setdefault(rows[len(made)], error.detached())
-            made.append(None)
-    if len(rows) == len(types):
-        return made
-    by_row = dict(zip(rows, made, strict=True))
-    options = [columns.get(name, absent) for name in arms.OPTIONS]
-    for row in rows_of("start", types):
-        by_row[row] = arms.make_options(*[column[row] for column in options])
-    return arms.ArmsColumn(map(by_row.get, range(len(types))))
 
 
 def _families(

@@ -86,13 +86,15 @@ class Decoder:
         self._explain_zeros(records, read.values, decoded)
         return decoded
 
-    def decode_in_parts(self, records: Records) -> Iterator[tuple[Records, Decoded]]:
+    def decode_in_parts(
+        self, records: Records, size: int = _PART
+    ) -> Iterator[tuple[Records, Decoded]]:
         """Decode all the records, in parts that are small however many tests a record holds."""
         start = 0
         while start < len(records):
             switches = (bisect_left(records.offsets, x) for x in self._version.switches)
-            end = min([start + _PART, *(x for x in switches if x > start)])
-            decoded = self.decode(records[start:end], _PART)
+            end = min([start + size, *(x for x in switches if x > start)])
+            decoded = self.decode(records[start:end], size)
             yield records[start : start + decoded.records], decoded
             start += decoded.records
 

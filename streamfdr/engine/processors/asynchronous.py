@@ -15,7 +15,7 @@ from streamfdr.engine.results import Answers
 from streamfdr.engine.state.formats import Change, Field, OpenTest, PendingTest, Saved
 from streamfdr.errors import Untestable
 from streamfdr.events import AnswerType
-from streamfdr.procedures.interface import StartsTests
+from streamfdr.procedures.interface import Outcomes, StartsTests
 from streamfdr.text import quote_json
 
 # What the deduplication window holds for a test with no result, in place of its value.
@@ -72,11 +72,10 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
                 )
         return super()._limit_reached(event)
 
-    def flush(self) -> list[Answers]:
-        flushed = super().flush()
-        for answers in flushed:
+    def _answers(self, tests: list[Event | PendingTest], outcomes: Outcomes) -> Answers | None:
+        if answers := super()._answers(tests, outcomes):
             answers.types, self._types = self._types, []
-        return flushed
+        return answers
 
     def oldest_open(self) -> int | None:
         return next(iter(self._open.values())).time if self._open else None

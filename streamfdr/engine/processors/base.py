@@ -80,9 +80,12 @@ class Processor(StatePart, ABC, Generic[A]):
         outcomes = self._outcomes()
         self.families.release_forgotten()
         tests, self._unanswered = self._unanswered, []
-        if not (outcomes and tests):
-            return []
-        return [self._finished(Answers.of_rows(self._resolved, tests, outcomes))]
+        answers = outcomes and self._answers(tests, outcomes)
+        return [self._finished(answers)] if answers else []
+
+    def _answers(self, tests: list[Event | PendingTest], outcomes: Outcomes) -> Answers | None:
+        """Those of the events that were queued, if there were any."""
+        return Answers.of_rows(self._resolved, tests, outcomes) if tests else None
 
     def _finished(self, answers: Answers) -> Answers:
         """The answers, with whatever their outcomes imply."""
@@ -124,7 +127,10 @@ class Processor(StatePart, ABC, Generic[A]):
 
     def _own_time(self, event: Event) -> int:
         """The time in the event itself, which is the same when it is sent again; or -1."""
-        return event.time if self._policy.rules.fields.time and self.judge.revised else -1
+        return event.time if self._is_dated() else -1
+
+    def _is_dated(self) -> bool:
+        return bool(self._policy.rules.fields.time) and self.judge.revised
 
     def _name(self, test: Event | PendingTest) -> str | None:
         """What a test is remembered by: its id as text, after its family, which has no NUL."""

@@ -1,97 +1,138 @@
-"""One step's looks as a table, so that runs of them are weighed with no Python between."""
+"""One step's looks as a table. Runs of them are weighed and answered with no Python for each."""
 
 from collections.abc import Callable
+from itertools import count, repeat
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from msgspec import Struct
+from msgspec import structs
 
+from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.inputs import Events
-from streamfdr.evidence.arms import table_of
-from streamfdr.evidence.formulas import Evidence
-from streamfdr.evidence.looks import Design, Ending
-from streamfdr.evidence.rulings import CANCELLED, DECISION, OPEN
-from streamfdr.procedures.looks import NEVER, Docket, Judge, Ruling
+from streamfdr.engine.results import Answers, StepResult
+from streamfdr.evidence import rulings
+from streamfdr.evidence.findings import as_table
+from streamfdr.evidence.formulas import P
+from streamfdr.evidence.kernels import kernels_for
+from streamfdr.evidence.looks import Ending
+from streamfdr.evidence.rulings import DUPLICATE, NEW, NO_LOOK
+from streamfdr.procedures.interface import Bools, Ints, Outcomes
+from streamfdr.procedures.looks import Hearing, Judge
 
-
-class Loaded(Struct, gc=False):
-    """A test that has a row in the table. If it is open, it has the rest too."""
-
-    seen: Any  # its `Design` or its `Ending`, which is out of date until it is released
-    thresholds: tuple[float, ...] = ()  # for a win and for a harm, as are the next
-    reports: tuple[bytes, ...] = ()
-    batch: Any = None
+_TYPES = np.array(["progress", "update", None])  # by ruling
 
 
 class LookRuns:
-    """Loads each test when a run needs it. Release a test before anything else touches it."""
+    """A test that has ended has a row only until `release`. Call that before anything touches it.
+
+    The looks of a run are those that neither start nor end a test, between two events that do.
+    """
 
     def __init__(
         self,
         judge: Judge,
         events: Events,
         names: list[Any],
-        dated: bool,
-        load: Callable[[str, str], Loaded | None],
-        changed: Callable[[str, Design | Ending], None],
+        slots: dict[str, int],
+        changed: Callable[[str], None],
     ) -> None:
-        """`load` takes a test's name and family. `changed` is told of a test that looks changed."""
-        self._judge, self.names, self._families, self._dated = judge, names, events.family, dated
-        self._load, self._changed = load, changed
-        families = dict(zip(names, events.family, strict=True))
-        self._slot_of = {name: slot for slot, name in enumerate(families, 1)}
-        self.slots = list(map(self._slot_of.__getitem__, names))
-        if events.type.count("look") < len(names):  # nothing is ever loaded in slot 0
-            self.slots = [
-                x * (kind == "look") for x, kind in zip(self.slots, events.type, strict=True)
-            ]
-        slots, times = np.array(self.slots, np.int64), np.array(events.time, np.int64)
-        self._docket = Docket(judge.design(), slots, table_of(events.arms), times)
-        self.found, self.rulings = self._docket.found, self._docket.rulings
-        self.loaded: dict[int, Loaded] = {}
-        self._uncounted = len(names)  # towards compiling
-        looked_at = set(self.slots)
-        for slot, (name, family) in enumerate(families.items(), 1):
-            if slot in looked_at:
-                self._try_loading(slot, name, family)
+        """`slots` has those of open tests. `changed` is told of an ending that looks changed."""
+        self._docket, self._events, self._changed = judge.docket, events, changed
+        self._key_of = dict(zip(names, count()))  # a test's key is its last row
+        keys = np.fromiter(map(self._key_of.__getitem__, names), np.int64, len(names))
+        if events.type.count("look") < len(names):
+            keys[[kind != "look" for kind in events.type]] = -1
+        by_key = np.full(len(names) + 1, NO_LOOK)
+        by_key[list(self._key_of.values())] = list(map(slots.get, self._key_of, repeat(NEW)))
+        times = np.array(events.time, np.int64)
+        self.hearing = Hearing(by_key, keys, events.arms.table, times)
+        self.weigh = kernels_for(len(names)).weigh_looks
+        self.clocks = np.maximum.accumulate(times)
+        # Of each run that awaits its answers: how many others come before, its first row, its end.
+        self.queued: list[int] = []
+        self._loaded: dict[str, tuple[int, Ending]] = {}
+        self._duplicates: list[int] = []
 
-    def rule_from(self, row: int, until: float) -> int:
-        """Rule on the looks from `row` on, up to an event that must be applied alone.
+    def comes_again(self, name: str, row: int) -> bool:
+        return self._key_of[name] > row
 
-        Returns that event's row. Any event whose time is at least `until` is such a one.
-        """
-        limit = int(min(until, NEVER))
-        while True:
-            row = self._judge.rule_on(self._docket, row, limit, self._dated, self._uncounted)
-            self._uncounted = 0
-            if row == len(self.slots):
-                return row
-            if not (slot := self.slots[row]) or slot in self.loaded:
-                return row
-            if not self._try_loading(slot, self.names[row], self._families[row]):
-                return row
+    def place(self, name: str, slot: int) -> None:
+        """Say where a test's row is from now on."""
+        if name in self._key_of:
+            self.hearing.slots[self._key_of[name]] = slot
 
-    def ending_at(self, row: int) -> tuple[Ruling, Evidence] | None:
-        """What `Judge.look` would return, if a run stopped here because this look ends its test."""
-        ends = self.rulings.item(row) in (DECISION, CANCELLED)
-        return self._judge.ruling_at(self._docket, row) if ends else None
+    def load(self, name: str, ending: Ending) -> None:
+        self._loaded[name] = (slot := self._docket.load_ending(ending)), ending
+        self.place(name, slot)
 
     def release(self, name: str) -> None:
-        slot = self._slot_of.get(name, 0)
-        test = self.loaded.pop(slot, None)
-        if test and self._docket.unload(slot, test.seen, self._judge.revised):
-            self._changed(name, test.seen)
+        if name in self._loaded:
+            self.place(name, NEW)
+            if self._docket.unload_ending(*self._loaded.pop(name)):
+                self._changed(name)
 
-    def release_all(self) -> None:
-        for name in self._slot_of:
+    def finish(self, result: StepResult) -> None:
+        """Release every test, and put the runs' duplicates in their places among the others."""
+        for name in list(self._loaded):
             self.release(name)
+        if rows := self._duplicates:
+            offsets = [*result.duplicates, *map(self._events.offset.__getitem__, rows)]
+            indexes = [*result.duplicate_indexes, *map(self._events.index.__getitem__, rows)]
+            pairs = sorted(zip(offsets, indexes, strict=True))
+            result.duplicates, result.duplicate_indexes = map(list, zip(*pairs, strict=True))
 
-    def _try_loading(self, slot: int, name: str, family: str) -> bool:
-        if (test := self._load(name, family)) is None:
-            return False
-        self.loaded[slot] = test
-        if test.thresholds:
-            self._docket.load(slot, test.seen, OPEN, test.thresholds)
-        else:
-            self._docket.load_ending(slot, test.seen)
-        return True
+    def answers(
+        self,
+        epoch: ResolvedPolicy,
+        others: Answers | None,
+        outcomes: Outcomes,
+        batches: dict[int, Any],
+    ) -> tuple[Answers | None, Ints, Bools]:
+        """The queued runs' answers with `others` among them; those's places; which are updates.
+
+        `batches` has those of open tests, by slot. The outcomes are passed on as they are.
+        """
+        (before, firsts, ends), self.queued = np.array(self.queued).reshape(-1, 3).T, []
+        part, lengths, hearing = slice(int(firsts[0]), int(ends[-1])), ends - firsts, self.hearing
+        rows = np.arange(lengths.sum()) + (ends - lengths.cumsum()).repeat(lengths)
+        answered = hearing.rulings[rows] != DUPLICATE
+        self._duplicates += rows[~answered].tolist()
+        rows, other_count = rows[answered], len(others.ids) if others else 0
+        if not len(rows):
+            return others, np.arange(other_count), np.zeros(other_count, bool)
+
+        found, ruled = hearing.found[part], hearing.rulings[part]
+        looks = self._events.between(part.start, part.stop)
+        own = Answers.of_columns(epoch, looks, found[:, P], outcomes)
+        own.types, own.evidence = _TYPES[ruled.clip(max=DUPLICATE)].tolist(), found
+        own.batches = [None] * len(ruled)
+        if batches:
+            own.batches = list(map(batches.get, (hearing.reports[part] // 2).tolist()))
+
+        places = np.arange(len(rows)) + before.repeat(lengths)[answered]
+        order = np.full(len(rows) + other_count, -1)
+        order[places] = rows - part.start
+        other_places = np.flatnonzero(order < 0)
+        order[other_places] = len(ruled) + np.arange(other_count)
+        updates = np.zeros(len(order), bool)
+        updates[places] = hearing.rulings[rows] == rulings.UPDATE
+        if others:
+            others.evidence = as_table(others.evidence)
+        return _in_order([own, others] if others else [own], order), other_places, updates
+
+
+def _in_order(parts: list[Answers], order: Ints) -> Answers:
+    """The rows that `order` picks from the parts, which are taken as one."""
+    pick = itemgetter(*order.tolist(), 0)  # with the 0, it gives a tuple even for one row
+
+    def joined(first: Any, *rest: Any) -> Any:
+        if isinstance(first, np.ndarray):
+            return np.concatenate([first, *rest]).take(order, axis=0)
+        if first is None or isinstance(first, Outcomes | ResolvedPolicy):
+            return first
+        picked = list(pick([*first, *rest[0]] if rest else first))
+        picked.pop()
+        return picked
+
+    return Answers(*map(joined, *map(structs.astuple, parts)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +11,18 @@ from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine import arms
 from streamfdr.engine.inputs import Event, Events
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
-from streamfdr.engine.processors.look_runs import Loaded, LookRuns
+from streamfdr.engine.processors.look_runs import LookRuns
 from streamfdr.engine.processors.mixed import MixedProcessor
 from streamfdr.engine.results import Answers, StepResult
-from streamfdr.engine.state.formats import OpenTest
+from streamfdr.engine.state.formats import OpenTest, PendingTest
 from streamfdr.engine.state.parts import StatePart
-from streamfdr.evidence.findings import as_table
+from streamfdr.evidence import rulings
 from streamfdr.evidence.formulas import MISMATCH, Evidence, P
-from streamfdr.evidence.looks import UNSEEN, Design, Ending
-from streamfdr.evidence.rulings import DUPLICATE, NOTABLE, UPDATE
+from streamfdr.evidence.looks import Ending
+from streamfdr.evidence.rulings import NEEDS_THRESHOLDS, NEW, NOT_RULED
 from streamfdr.procedures.accounts.paired import PairedAccounts
-from streamfdr.procedures.interface import Ints, Outcomes, StartsTests
-from streamfdr.procedures.looks import Ruling, ending_of
+from streamfdr.procedures.interface import Bools, Floats, Outcomes, StartsTests
+from streamfdr.procedures.looks import NEVER, Ruling
 
 FEW_LOOKS = 12  # in a step: so few are quicker one at a time than as a table
 _CLOSED = Ending(retracted=True)  # stands for any test whose looks are all duplicates
@@ -32,15 +33,18 @@ class LookProcessor(AsyncProcessor):
 
     def __init__(self, resolved: ResolvedPolicy, accounts: StartsTests) -> None:
         super().__init__(resolved, accounts)
-        self._designs = arms.Designs()
+        self._docket = self.judge.docket
+        self._designs = arms.Designs(self._docket, self._restore_slots)
         self._notices = arms.Notices()
-        self._updates: list[int] = []  # for each that is queued, how many outcomes come before it
+        self._slots: dict[str, int] = {}  # of the open tests that have a design
+        self._batches: dict[int, Any] = {}  # of those that have one, by slot
+        self._reports: dict[int, bytes] = {}  # by the numbers that `weigh_looks` gives them
+        self._ended_slots: list[int] = []  # queued answers may need them, so a flush frees them
         # The queued decisions' places. Only a flush shows which of them are discoveries.
         self._unsettled: dict[str, tuple[int, Ending]] = {}
         self._flushed: list[Answers] = []
         self._runs: LookRuns | None = None  # during a step
-        self._ruled: tuple[Ruling, Evidence] | None = None  # if a run has weighed this event
-        self._from_runs: dict[int, int] = {}  # the rows of queued answers, by their places
+        self._ruled: int | None = None  # the event's row, if a run has weighed it
 
     def state_parts(self) -> list[StatePart]:
         return [*super().state_parts(), self._designs]
@@ -53,87 +57,84 @@ class LookProcessor(AsyncProcessor):
         if events.type.count("look") < FEW_LOOKS:
             yield enumerate(events)
             return
-        dated = bool(self._policy.rules.fields.time) and self.judge.revised
-        runs = LookRuns(self.judge, events, self._names(events), dated, self._load, self._changed)
+        names = self._names(events)
+        runs = LookRuns(self.judge, events, names, self._slots, self.endings.change)
         self._runs, self.ids.on_drop, self.endings.on_drop = runs, runs.release, runs.release
-        yield self._between_runs(runs, list(events), result, next_check)
-        runs.release_all()
+        yield self._between_runs(runs, events, names, next_check)
+        runs.finish(result)
         self._runs = self._ruled = self.ids.on_drop = self.endings.on_drop = None
 
     def _between_runs(
-        self,
-        runs: LookRuns,
-        events: list[Event],
-        result: StepResult,
-        next_check: Callable[[], float],
+        self, runs: LookRuns, events: Events, names: list[Any], next_check: Callable[[], float]
     ) -> Iterator[tuple[int, Event]]:
-        first, clock = 0, self.clock
-        while first < len(events):
-            end = runs.rule_from(first, max(next_check(), clock.now + 1))
-            if end > first:
-                self._queue_run(runs, events, range(first, end), result)
-            if end < len(events):
-                runs.release(runs.names[end])
-                self._ruled = runs.ending_at(end)
-                yield end, events[end]
-                self._ruled = None
-            first = end + 1
+        weigh, tables, ruling_at = runs.weigh, runs.hearing.tables, runs.hearing.rulings.item
+        docket, clock, notices, count = self._docket, self.clock, self._notices, len(names)
+        options = self.judge.options(rulings.DATED * self._is_dated())
+        first = row = 0
+        while first < count:
+            until = NEVER if (due := next_check()) > NEVER else max(int(due), clock.now + 1)
+            row = weigh(docket.rows, *tables, row, until, options + notices.wanted)
+            if row < count:
+                name, ruling = names[row], ruling_at(row)
+                if ruling == NEEDS_THRESHOLDS:
+                    thresholds = self.accounts.thresholds(*self._held(self._open[name]))
+                    docket.set_thresholds(self._slots[name], thresholds)
+                    continue
+                if ruling != NOT_RULED and name not in self._open and self._load(runs, name):
+                    continue
+            if row > first:
+                self._queue_run(runs, events, first, row)
+            if row < count:
+                runs.release(name)
+                self._ruled = None if ruling == NOT_RULED else row
+                yield row, events[row]
+            first = row = row + 1
 
-    def _queue_run(
-        self, runs: LookRuns, events: list[Event], rows: range, result: StepResult
-    ) -> None:
+    def _queue_run(self, runs: LookRuns, events: Events, first: int, end: int) -> None:
         """Do for each of these looks what `process_one` would."""
-        reports, clock, forgets = [], self.clock, self.forgets_families
-        unanswered, types, from_runs = self._unanswered, self._types, self._from_runs
-        loaded, slots = runs.loaded, runs.slots
-        for row, ruling in enumerate(runs.rulings[rows.start : rows.stop].tolist(), rows.start):
-            event = events[row]
-            if event.time > clock.now:
-                clock.now = event.time
-            if ruling == DUPLICATE:
-                result.add_duplicate(event)
-                continue
-            from_runs[len(unanswered)] = row
-            if ruling == UPDATE:
-                self._queue_update(event)
-                continue
-            test = loaded[slots[row]]
-            if ruling >= NOTABLE:
-                self._check_time(event, test.seen)
-                self._notices.check(event, tuple(runs.found[row].tolist()))
-            if forgets:
-                self.families.use(event.family)
-            reports.append(test.reports[ruling & 1])
-            event.value, event.batch = 0.0, test.batch
-            unanswered.append(event)
-            types.append("progress")
-        self.accounts.report_many(reports)
+        reports, clock = runs.hearing.reports[first:end].tolist(), self.clock
+        self.accounts.report_many([self._reports[x] for x in reports if x])
+        runs.queued += len(self._unanswered), first, end
+        if self.forgets_families:
+            for row, report in enumerate(reports, first):
+                if report:
+                    clock.now = max(clock.now, runs.clocks.item(row))
+                    self.families.use(events.family[row])
+        clock.now = max(clock.now, runs.clocks.item(end - 1))
 
-    def _load(self, name: str, family: str) -> Loaded | None:
-        """What a run needs of a test, unless its next look must go through `process_one`."""
-        if started := self._open.get(name):
-            design = self._designs.by_serial.get(started.serial)
-            if design is None or design.first == UNSEEN:
-                return None
-            held = self.families.by_name[family].number, started.ticket
-            thresholds, reports = self.accounts.thresholds(*held), self.accounts.reports(*held)
-            return Loaded(design, thresholds, reports, started.test.batch)
+    def _load(self, runs: LookRuns, name: str) -> bool:
+        """Give the runs a test that has ended, unless its look must go through `process_one`."""
         if (earlier := self.ids.get(name)) is None or name in self._unsettled:
-            return None
-        ending = self.endings.get(name) if earlier >= 0 and self.judge.revised else _CLOSED
-        return Loaded(ending) if ending else None
+            return False
+        if ending := self.endings.get(name) if earlier >= 0 and self.judge.revised else _CLOSED:
+            runs.load(name, ending)
+        return bool(ending)
 
-    def _changed(self, name: str, seen: Design | Ending) -> None:
-        if isinstance(seen, Design):
-            self._designs.add(self._open[name].serial, seen)
-        else:
-            self.endings.change(name)
+    def _held(self, started: OpenTest) -> tuple[int, int]:
+        """The test's family and ticket, as the accounts know them."""
+        return self.families.by_name[started.test.family].number, started.ticket
+
+    def _give_slot(self, name: str, slot: int) -> None:
+        started, self._slots[name] = self._open[name], slot
+        self._designs.add(slot, started.serial)
+        reports = self.accounts.reports(*self._held(started))
+        self._reports[2 * slot], self._reports[2 * slot + 1] = reports
+        if started.test.batch is not None:
+            self._batches[slot] = started.test.batch
+        if self._runs:
+            self._runs.place(name, slot)
+
+    def _restore_slots(self, by_serial: dict[int, int]) -> None:
+        for name, started in self._open.items():
+            if started.serial in by_serial:
+                self._give_slot(name, by_serial.pop(started.serial))
+        if by_serial:
+            raise ValueError("a design has no open test")
 
     def process_one(self, event: Event) -> bool:
         kind, name = event.type, self._name(event) or ""
-        started = self._open.get(name)
         if kind == "look" or kind == "result":
-            if started is not None:
+            if (started := self._open.get(name)) is not None:
                 return self._process_totals(event, name, started)
             earlier = self.ids.get(name)
             if earlier is not None and earlier >= 0:
@@ -141,12 +142,17 @@ class LookProcessor(AsyncProcessor):
             if kind == "look":
                 return earlier is None and self._first_look(event, name)
         elif kind == "start" and (self.judge.revised or isinstance(self.accounts, PairedAccounts)):
-            design = self.judge.register(event.arms)
+            self.judge.register(event.arms)
             if is_new := super().process_one(event):
-                self._designs.add(self._open[name].serial, design)
+                self._give_slot(name, self._docket.keep())
             return is_new
         elif kind == "test" and event.evidence:
             self.judge.aim(event.evidence)
+            # Saving each would be dear, and it is a discovery that gets ramped up and looked at.
+            if name and event.evidence[P] <= self._procedure.alpha:
+                if is_new := super().process_one(event):
+                    self._remember(event, name, NEW, event.evidence)
+                return is_new
         return super().process_one(event)
 
     def explain(self, event: Event) -> list[str]:
@@ -163,49 +169,54 @@ class LookProcessor(AsyncProcessor):
 
     def flush(self) -> list[Answers]:
         flushed, self._flushed = self._flushed + super().flush(), []
+        while self._ended_slots:
+            self._docket.free(slot := self._ended_slots.pop())
+            self._batches.pop(slot, None)
         return flushed
 
+    def _look(
+        self, event: Event, slot: int, held: tuple[int, int] | None
+    ) -> tuple[Ruling, Evidence]:
+        if self._runs and self._ruled is not None:
+            return self.judge.ruling_at(self._runs.hearing, self._ruled, slot, event.arms)
+        return self.judge.look(slot, event.arms, event.time, self._is_dated(), held)
+
     def _first_look(self, event: Event, name: str) -> bool:
-        design, own_time = self.judge.design(), self._own_time(event)
-        ruling, evidence = self.judge.look(design, event.arms, event.time, own_time, None)
+        ruling, evidence = self._look(event, NEW, None)
+        ends = self.judge.end_time(NEW)
         if ruling == "decision":  # it starts and ends at once, like a plain test
             event.value, event.evidence = evidence[P], evidence
             self._queue_test(event, name, self._join_batch(event))
             self._types.append("decision")
-            self._remember(event, name, design, evidence)
+            self._remember(event, name, NEW, evidence)
         else:
             self._start(event, name)
-            self._designs.add(self._open[name].serial, design)
             if ruling == "cancelled":
-                self._conclude(event, name, design, evidence)
-        if design.ends and own_time < 0 and not 0 <= event.time < design.ends:
+                self._conclude(event, name, NEW, evidence)
+            else:
+                self._give_slot(name, self._docket.keep())
+        if ends and self._own_time(event) < 0 and not 0 <= event.time < ends:
             self._notices.give(arms.NO_TIME, event)
         return True
 
     def _process_totals(self, event: Event, name: str, started: OpenTest) -> bool:
         """A look at an open test, or its result."""
-        design = self._designs.by_serial.get(started.serial) or self.judge.design()
+        slot, held = self._slots.get(name, NEW), self._held(started)
         if event.type == "result":
-            if design.first == UNSEEN:
-                return self._conclude(event, name, design, self.judge.once(event.arms, design))
+            if not self.judge.has_seen(slot):
+                return self._conclude(event, name, slot, self.judge.once(event.arms, slot))
             event.arms.final = True  # it has been looked at, so a one-look p-value is not valid
-        held = self.families.by_name[event.family].number, started.ticket
-        own_time = self._own_time(event)
-        ruling, evidence = self._ruled or self.judge.look(
-            design, event.arms, event.time, own_time, held
-        )
+        ruling, evidence = self._look(event, slot, held)
         if ruling == "duplicate":
             return False
-        self._check_time(event, design)
+        if event.time < 0 and self.judge.end_time(slot):
+            self._notices.give(arms.NO_TIME, event)
         if ruling != "progress":
-            threshold = self.accounts.threshold(*held)
-            self._conclude(event, name, design, evidence)
-            # Settling it now spares the next look a flush. A threshold of 0 is left to the rule.
-            is_plain = ruling == "decision" and threshold > 0
-            if is_plain and (due := self._unsettled.pop(name, None)) and evidence[P] <= threshold:
-                due[1].discovered = due[1].effect
-            return True
-        self._designs.add(started.serial, design)
+            if slot and self._runs and self._runs.comes_again(name, self._ruled or 0):
+                self._docket.set_thresholds(slot, self.accounts.thresholds(*held))  # to settle it
+            return self._conclude(event, name, slot, evidence)
+        if slot == NEW:
+            self._give_slot(name, self._docket.keep())
         self._notices.check(event, evidence)
         if self.forgets_families:  # the account stays as it is, so only idleness needs saving
             self.families.use(event.family)
@@ -215,26 +226,27 @@ class LookProcessor(AsyncProcessor):
         self._types.append("progress")
         return True
 
-    def _check_time(self, event: Event, design: Design) -> None:
-        if design.ends and event.time < 0:
-            self._notices.give(arms.NO_TIME, event)
-
-    def _conclude(self, event: Event, name: str, design: Design, evidence: Evidence) -> bool:
+    def _conclude(self, event: Event, name: str, slot: int, evidence: Evidence) -> bool:
         """Pass the look on as the test's result, or as its cancel."""
         event.type = "cancel" if evidence[MISMATCH] else "result"
         event.value, event.evidence = evidence[P], evidence
         self._notices.check(event, evidence)
         self._process_open(event, name)
         if not evidence[MISMATCH]:
-            self._remember(event, name, design, evidence)
+            self._remember(event, name, slot, evidence)
         return True
 
-    def _remember(self, event: Event, name: str, design: Design, evidence: Evidence) -> None:
+    def _remember(self, event: Event, name: str, slot: int, evidence: Evidence) -> None:
         """Keep what later looks need of the decision that was queued last."""
-        if self.judge.revised:
-            ending = ending_of(design, event.arms, evidence, self._own_time(event))
-            self.endings.add(name, ending)
+        if not self.judge.revised:
+            return
+        ending = self.judge.ending(slot, event.arms, evidence, self._own_time(event))
+        self.endings.add(name, ending)
+        # Settling it now spares the next look a flush. A threshold of 0 is left to the rule.
+        if (threshold := self.judge.known_threshold(slot, evidence)) <= 0:
             self._unsettled[name] = len(self._unanswered) - 1, ending
+        elif evidence[P] <= threshold:
+            ending.discovered = ending.effect
 
     def _update(self, event: Event, name: str) -> bool:
         if not self.judge.revised:
@@ -248,53 +260,57 @@ class LookProcessor(AsyncProcessor):
         if (evidence := self.judge.update(ending, event.arms, self._own_time(event))) is None:
             return False
         self.endings.change(name)
-        event.evidence = evidence
-        self._queue_update(event)
-        return True
-
-    def _queue_update(self, event: Event) -> None:
-        event.value, event.batch = 0.0, None
-        self._updates.append(len(self._unanswered) - len(self._updates))
+        event.value, event.batch, event.evidence = 0.0, None, evidence
         self._unanswered.append(event)
         self._types.append("update")
+        return True
 
     def _outcomes(self) -> Outcomes | None:
-        """An update spends nothing, so the accounts have no outcome for it."""
-        outcomes = super()._outcomes()
-        if outcomes is None or not self._updates:
-            return outcomes
-        (thresholds, discoveries, wealth, weights), places = outcomes, self._updates
-        return Outcomes(
-            np.insert(thresholds, places, 0.0),
-            np.insert(discoveries, places, False),
-            np.insert(wealth, places, math.nan),
-            None if weights is None else np.insert(weights, places, math.nan),
-        )
+        return self.accounts.flush()
 
-    def _finished(self, answers: Answers) -> Answers:
+    def _answers(self, tests: list[Event | PendingTest], outcomes: Outcomes) -> Answers | None:
+        single_updates = [kind == "update" for kind in self._types]
+        answers = super()._answers(tests, outcomes)
+        places, updates = np.arange(len(tests)), np.zeros(len(tests), bool)
+        if (runs := self._runs) and runs.queued:
+            answers, places, updates = runs.answers(
+                self._resolved, answers, outcomes, self._batches
+            )
+        if not answers:
+            return None
+        updates[places] = single_updates
+        thresholds, discoveries, wealth, weights = outcomes
+        answers.outcomes = Outcomes(
+            _spread(thresholds, updates, 0.0),
+            _spread(discoveries, updates, False),
+            _spread(wealth, updates, math.nan),
+            None if weights is None else _spread(weights, updates, math.nan),
+        )
         if isinstance(self.accounts, PairedAccounts):
-            answers.opposite = np.insert(self.accounts.opposite, self._updates, math.nan)
+            answers.opposite = _spread(self.accounts.opposite, updates, math.nan)
+        discovered = answers.outcomes.discoveries[places].tolist()
         for place, ending in self._unsettled.values():
-            if answers.outcomes.discoveries[place]:
+            if discovered[place]:
                 ending.discovered = ending.effect
-        if self._runs and self._from_runs:
-            places, rows = _ints(self._from_runs), _ints(self._from_runs.values())
-            answers.evidence = as_table(answers.evidence)
-            answers.evidence[places] = self._runs.found[rows]
-            answers.values[places] = self._runs.found[rows, P]
-        self._updates, self._unsettled, self._from_runs = [], {}, {}
-        return super()._finished(answers)
+        self._unsettled = {}
+        return answers
 
     def _remove_open(self, name: str, value: float) -> OpenTest:
-        if self._runs:
-            self._runs.release(name)
-        started = super()._remove_open(name, value)
-        self._designs.discard(started.serial)
-        return started
+        if slot := self._slots.pop(name, NEW):
+            self._designs.remove(slot)
+            self._ended_slots.append(slot)
+            if self._runs:
+                self._runs.place(name, NEW)
+        return super()._remove_open(name, value)
 
 
-def _ints(numbers: Iterable[int]) -> Ints:
-    return np.fromiter(numbers, np.int64)
+def _spread(column: Floats | Bools, updates: Bools, blank: float) -> Any:
+    """An update spends nothing, so the accounts have no outcome for it."""
+    if len(column) == len(updates):
+        return column
+    whole = np.full(len(updates), blank, column.dtype)
+    whole[~updates] = column
+    return whole
 
 
 class MixedLookProcessor(LookProcessor, MixedProcessor):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from streamfdr.events import OLD_LOOK, Answer
+from streamfdr.events import OLD_LOOK, SAMPLE_RATIO, Answer
 from streamfdr.operations.results.database import ALL_FAMILIES, Tables
 
 Place = tuple[int, int]  # an epoch and an input offset
@@ -113,7 +113,8 @@ class Test(msgspec.Struct, gc=False):
                 self.end(kind, found)
         elif kind != "update":
             self.status = self.status or "open"
-        is_news = kind not in ("cancelled", "expired") and answer.reason != OLD_LOOK
+        is_sound = answer.reason not in (OLD_LOOK, SAMPLE_RATIO)
+        is_news = is_sound and kind not in ("cancelled", "expired")
         if is_news and place >= self.latest_at:
             self.latest, self.latest_at = number, place
 
