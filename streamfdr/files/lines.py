@@ -22,6 +22,7 @@ class Lines:
         self.name = "standard input" if path == "-" else path
         self.size: int | None = None  # known only for a file that can be read again
         self.notes: list[str] = []  # on how the lines were made, as of a workbook
+        self.sheet: list[list[str]] = []  # those lines in blocks, kept for a second reading
         self.taken = 0
         self.unended = 0  # the last line's number, once it has turned out to have no line end
         self._ahead: list[str] = []

@@ -297,6 +297,7 @@ class EventFile(EventTable):
 
     def _read_again(self) -> Iterator[Chunk]:
         with closing(Lines(self._path)) as lines:
+            lines.name, lines.sheet = self.lines.name, self.lines.sheet
             for chunk in self._events(_source(lines, self._required, self._key)):
                 yield chunk
                 self._update(total=lines.size, completed=lines.position)
@@ -312,7 +313,8 @@ def _source(lines: Lines, required: RequiredColumns, key: str | None) -> Source:
     if magic.startswith(parquet.MAGIC):
         return parquet.table(lines, required, key)
     if magic.startswith(workbook.WORKBOOKS):
-        lines.blocks = workbook.blocks(lines, required)
+        lines.sheet = lines.sheet or workbook.blocks(lines, required)
+        lines.blocks = iter(lines.sheet)
     for start, what in NOT_READ.items():
         if magic.startswith(start):
             raise InputError(f"{lines.name} is {what}. Save it as CSV, TSV, JSON lines or Parquet.")

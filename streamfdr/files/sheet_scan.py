@@ -4,7 +4,8 @@ calamine gives a formula's stored value, calculated or not, and knows no merged 
 also allocates the whole rectangle around a sheet's cells, so that must be measured first.
 """
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import IO
@@ -16,6 +17,17 @@ from streamfdr.errors import InputError
 MAX_CELLS = 10_000_000  # from A1 to a sheet's last row and column
 
 Place = tuple[int, int]  # a row and a column, from 0
+
+_BLOCK = 1 << 20  # bytes of XML
+_FILLED = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*+(?<!/)><(?!/)')
+# What only a parser can judge: a cell that is not written as usual, a comment or declaration, a
+# formula that has no value, and a cell or formula with a prefix.
+_UNUSUAL = (
+    re.compile(rb'<c(?=[\s/>])(?! r="[A-Z]+[1-9]\d*"(?: (?!r=)\w+="\w*")*+(?: ?/>|><))'),
+    re.compile(rb"<(?:!|\?(?!xml )|f(?=[\s/>])(?![^<>]*+>(?:[^<]*+</f>)?<v>[^<]))"),
+    re.compile(rb":[cf][\s/>]"),
+)
+_FORMULA = re.compile(rb"<f[\s/>]")
 
 
 @dataclass
@@ -47,13 +59,16 @@ def xlsx(archive: ZipFile, sheet: str, scan: Scan) -> None:
     target = next(x.attrib["Target"] for x in links if x.get("Id") == link)
     # Libraries store 0 or nothing for a formula, and ask the spreadsheet to calculate it.
     stale = any(x.get("fullCalcOnLoad") in ("1", "true") for x in book.iterfind("{*}calcPr"))
-    row = -1
-    with archive.open("xl/" + target.removeprefix("/").removeprefix("xl/")) as part:
+    path, row = "xl/" + target.removeprefix("/").removeprefix("xl/"), -1
+    with archive.open(path) as part:
+        if _measure_usual(part, scan, (*_UNUSUAL, _FORMULA) if stale else _UNUSUAL):
+            return
+    with archive.open(path) as part:
         for element in _elements(part, "row"):
             row, column = int(element.get("r", row + 2)) - 1, -1
             formula = element.tag.removesuffix("row") + "f"
             for cell in element:
-                column = _column(at.rstrip("0123456789")) if (at := cell.get("r")) else column + 1
+                row, column = _place(at) if (at := cell.get("r")) else (row, column + 1)
                 if not len(cell):  # it has only a style
                     continue
                 scan.reach(row, column)
@@ -66,6 +81,29 @@ def xlsx(archive: ZipFile, sheet: str, scan: Scan) -> None:
                     scan.reach(bottom, right)
                     for below in range(row, bottom + 1):
                         scan.uncalculated.setdefault(below, []).extend(range(column, right + 1))
+
+
+def _measure_usual(part: IO[bytes], scan: Scan, unusual: Sequence[re.Pattern[bytes]]) -> bool:
+    """Measure a sheet by searching its bytes, which is several times as quick as parsing them.
+
+    Returns False, with `scan` unchanged, if the sheet is unusual or over the limit.
+    """
+    columns: set[int] = set()
+    height, rest = 0, b""
+    while text := rest + (block := part.read(_BLOCK)):
+        cut = text.rfind(b"<c ") if len(block) == _BLOCK else len(text)
+        text, rest = text[:cut], text[cut:]
+        if cut <= 0 or any(pattern.search(text) for pattern in unusual):
+            return False
+        if cells := _FILLED.findall(text):
+            letters, rows = zip(*cells, strict=True)
+            columns.update(_column(x.decode()) for x in set(letters))
+            height = max(height, *map(int, set(rows)))
+            if height * (max(columns) + 1) > MAX_CELLS:
+                return False
+    for column in columns:
+        scan.reach(height - 1, column)
+    return bool(columns)
 
 
 def ods(archive: ZipFile, file: str) -> dict[str, Scan]:

@@ -20,7 +20,7 @@ MAX_UNPACKED = 512 << 20  # bytes
 NEAR = 256  # empty columns past so many are left out
 
 
-def blocks(lines: Lines, required: RequiredColumns) -> Iterator[list[str]]:
+def blocks(lines: Lines, required: RequiredColumns) -> list[list[str]]:
     """A line's number is its row's."""
     with reading("python_calamine", "a workbook or a zip archive", lines) as library:
         book = _Book(library, lines)
@@ -34,7 +34,7 @@ def blocks(lines: Lines, required: RequiredColumns) -> Iterator[list[str]]:
         left = min(scan.columns, default=0)
         kept = sorted(scan.columns.union(range(left, min(scan.width, left + NEAR))))
         spelt = ["\t".join([_quoted(row[x]) for x in kept]) if row else "" for row in rows]
-    return (spelt[first : first + 32] for first in range(0, len(spelt), 32))
+    return [spelt[first : first + 32] for first in range(0, len(spelt), 32)]
 
 
 class _Book:

@@ -1,6 +1,7 @@
 """Workbooks as people and libraries save them."""
 
 import re
+from unittest.mock import Mock
 from zipfile import ZipFile
 
 import openpyxl
@@ -8,7 +9,8 @@ import pytest
 from openpyxl.chart import BarChart
 from openpyxl.worksheet.formula import ArrayFormula
 
-from streamfdr.files import workbook
+from streamfdr.files import sheet_scan, workbook
+from streamfdr.files.sheet_scan import Scan
 from tests.replay.running import answers, replay, run, table
 
 BATCHED = "--procedure", "saffron-minibatch"
@@ -179,3 +181,39 @@ def test_running_out_of_memory_is_not_blamed_on_the_file(book, monkeypatch):
     result = run("replay", book())
     assert "memory" in result.stderr
     assert "save it again" not in result.stderr
+
+
+@pytest.mark.parametrize("block", [600, 1 << 20])
+@pytest.mark.parametrize(
+    ("pattern", "replacement", "is_usual"),
+    [
+        ("<v ?/>|<v></v>", "<v>0.5</v>", True),
+        ("<f>1/2</f>(<v ?/>|<v></v>)", '<f t="shared" si="0"/><v>1</v></c><c r="Z4" s="0">', True),
+        ("<f>1/2</f>", "<f>1/2</f>", False),
+        ("<f>1/2</f>(<v ?/>|<v></v>)", '<f t="shared" si="0"/>', False),
+        ('<c r="D3"><f>1/2</f>', '<c s="0" r="K3"><v>1</v>', False),
+        ('<c r="D3"><f>1/2</f>', "<c r='K3'><v>1</v>", False),
+        ('<c r="D3"><f>1/2</f>', '<c r="K3">\n<v>1</v>', False),
+        ('<c r="D3"><f>1/2</f>', "<c><v>1</v>", False),
+        ("<f>1/2</f>", '<!-- <c r="Z9"><v>1</v></c> -->', False),
+        ('<c r="D3">.*?</c>', '<x:c xmlns:x="x" r="K3"><x:v>1</x:v></x:c>', False),
+    ],
+)
+def test_searching_a_sheet_finds_what_parsing_it_does(
+    book, monkeypatch, block, pattern, replacement, is_usual
+):
+    path = rewritten(rewritten(book(D3="=1/2"), pattern, replacement), ' fullCalcOnLoad="1"', "")
+    searched, parsed = Scan("book"), Scan("book")
+    monkeypatch.setattr(sheet_scan, "_BLOCK", block)
+    monkeypatch.setattr(sheet_scan, "_elements", parser := Mock(wraps=sheet_scan._elements))
+    with ZipFile(path) as archive:
+        sheet_scan.xlsx(archive, "Sheet", searched)
+        assert parser.called != is_usual
+        monkeypatch.setattr(sheet_scan, "_measure_usual", lambda *_: False)
+        sheet_scan.xlsx(archive, "Sheet", parsed)
+    assert searched == parsed
+
+
+def test_a_far_cell_is_refused_whichever_row_holds_it(book):
+    path = rewritten(book(), '<c r="D3"', '<c r="D9000000"')
+    assert "row 9,000,000 and column D, which is over the limit" in run("replay", path).stderr
