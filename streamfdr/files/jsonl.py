@@ -14,7 +14,7 @@ import msgspec
 from streamfdr.codec.decoding import bundles
 from streamfdr.codec.json.connect import rewrapped
 from streamfdr.codec.json.document import parse
-from streamfdr.codec.json.nesting import too_deep
+from streamfdr.codec.json.nesting import rows_too_deep, too_deep
 from streamfdr.codec.layout import column, find
 from streamfdr.engine.inputs import rows_of
 from streamfdr.errors import Untestable
@@ -40,8 +40,10 @@ decode = msgspec.json.Decoder(Event).decode
 
 def content(lines: list[str], first: int = 1) -> dict[int, str]:
     """By their numbers, the lines that are not empty, comments or code fences."""
-    stripped = enumerate(map(str.strip, lines), first)
-    return {n: line for n, line in stripped if line and not line.startswith(("#", "//", "```"))}
+    stripped = dict(enumerate(map(str.strip, lines), first))
+    if min(stripped.values(), default="") >= "{":  # each begins with a later character than those
+        return stripped
+    return {n: x for n, x in stripped.items() if x and not x.startswith(("#", "//", "```"))}
 
 
 def is_json(head: list[str]) -> bool:
@@ -112,11 +114,11 @@ class JsonLines:
     def _read_all(self, lines: list[str]) -> tuple[list[Any], list[Event], list[Any]]:
         """`read` for many lines, as columns. Most blocks have only plain events."""
         given = list(map(str.encode, lines))
-        with suppress(msgspec.DecodeError, ValueError):
-            if not any(map(too_deep, given)):
-                events = list(map(decode, given))
-                if not any(map(dict.__contains__, events, repeat("payload"))):
-                    return given, events, [None] * len(lines)
+        with suppress(msgspec.DecodeError, ValueError, RecursionError):
+            events = list(map(decode, given))
+            has_envelopes = any(map(dict.__contains__, events, repeat("payload")))
+            if not has_envelopes and not rows_too_deep(given, max(map(len, given), default=1)):
+                return given, events, [None] * len(lines)
         given, events, problems = map(list, zip(*map(self.read, lines), strict=True))
         return given, events, problems
 
