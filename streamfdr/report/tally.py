@@ -2,8 +2,9 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from itertools import groupby
+from collections.abc import Sequence
+from itertools import compress, groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 from streamfdr.codec.answers import STILL_OPEN
@@ -75,11 +76,12 @@ class Tally:
         Sequels that are not `counted` only revise the tests that are.
         """
         times = [at if x.time is None else x.time for x, at in zip(answers, times, strict=True)]
-        for epoch, run in groupby(zip(answers, times, strict=True), lambda x: x[0].epoch):
+        end = 0
+        for epoch, run in groupby(map(attrgetter("epoch"), answers)):
             if epoch != self._epoch:
                 self.settle()
-            self._epoch = epoch
-            self._add(run, counted)
+            self._epoch, part = epoch, slice(end, end := end + len(list(run)))
+            self._add(answers[part], times[part], counted)
         if counted and (known := [x for x in (*times, *(self.period or ())) if x >= 0]):
             self.period = min(known), max(known)
 
@@ -89,33 +91,41 @@ class Tally:
             for found in self._retract(name, *retraction):
                 self.chart_data.remove_discovery(found.number, found.value)
 
-    def _add(self, dated: Iterable[tuple[Answer, int]], counted: bool) -> None:
-        decisions, decided_at, withdrawn = [], [], []
-        for answer, time in dated:
-            self._partitions.add(answer.partition)
-            name = answer.partition, answer.family, str(answer.id)
-            if answer.type == "decision":
-                self._decide(name, answer, time)
-                decisions.append(answer)
-                decided_at.append(time)
-            elif answer.type == "update":
-                if answer.reason != SAMPLE_RATIO and (kept := self._revisable.get(name)):
-                    self._revisable[name] = kept[0]._replace(latest=answer), kept[1]
-            elif answer.type == "retracted":
-                if self._retractions.add(name, (answer, time, counted)):
-                    withdrawn += self._retract(name, answer, time, counted)
-            elif answer.type in STILL_OPEN:
-                self._keep_open(name, answer, time)
-            elif answer.type in ("cancelled", "expired"):
-                self._close(name, answer)
-                self._count(answer.type, answer.epoch, self._family(answer))
-                self._note_undecided(answer, time)
+    def _add(self, answers: Sequence[Answer], times: list[int], counted: bool) -> None:
+        self._partitions.update(map(attrgetter("partition"), answers))
+        decided = [x.type == "decision" for x in answers]
+        decisions, withdrawn = list(compress(answers, decided)), []
+        if all(decided) and not (self.open or self._sequels):
+            self._decide_all(decisions, times)
+        else:
+            for answer, time in zip(answers, times, strict=True):
+                withdrawn += self._follow(answer, time, counted)
         if decisions:
-            self.chart_data.add(decisions, decided_at)
+            self.has_e_values |= any(x.e_value is not None for x in decisions)
+            self.chart_data.add(decisions, list(compress(times, decided)))
         for test in withdrawn:
             self.chart_data.remove_discovery(test.number, test.value)
         for kind, tests in self._final.items():
             self._final[kind] = _strongest(tests, kind)
+
+    def _follow(self, answer: Answer, time: int, counted: bool) -> Sequence[ListedTest]:
+        """Returns the discovery that the answer withdraws, if any."""
+        name = answer.partition, answer.family, str(answer.id)
+        if answer.type == "decision":
+            self._decide(name, answer, time)
+        elif answer.type == "update":
+            if answer.reason != SAMPLE_RATIO and (kept := self._revisable.get(name)):
+                self._revisable[name] = kept[0]._replace(latest=answer), kept[1]
+        elif answer.type == "retracted":
+            if self._retractions.add(name, (answer, time, counted)):
+                return self._retract(name, answer, time, counted)
+        elif answer.type in STILL_OPEN:
+            self._keep_open(name, answer, time)
+        elif answer.type in ("cancelled", "expired"):
+            self._close(name, answer)
+            self._count(answer.type, answer.epoch, self._family(answer))
+            self._note_undecided(answer, time)
+        return ()
 
     def strongest(self, kind: str | None) -> list[ListedTest]:
         """The first of the wins, of the harms, or of the discoveries with no effect given."""
@@ -137,7 +147,6 @@ class Tally:
         self.counts.tests += 1
         self.epochs[answer.epoch].tests += 1
         family.tests += 1
-        self.has_e_values |= answer.e_value is not None
         if answer.discovery:
             test = self._test(answer, time)
             self._count_discovery(test, family, 1)
@@ -145,6 +154,17 @@ class Tally:
                 self._revisable[name] = test, family
             else:
                 self._final[test.verdict].append(test)
+
+    def _decide_all(self, decisions: list[Answer], times: list[int]) -> None:
+        """As `_decide`, for tests that have no other answers."""
+        first, names = self.counts.tests + 1, [x.family for x in decisions]
+        examples = dict(zip(names, decisions, strict=True))
+        for name, tests in Counter(names).items():
+            self._count("tests", self._epoch, self._family(examples[name]), tests)
+        for row in compress(range(len(names)), map(attrgetter("discovery"), decisions)):
+            test = self._test(decisions[row], times[row])._replace(number=first + row)
+            self._count_discovery(test, self._family(decisions[row]), 1)
+            self._final[test.verdict].append(test)
 
     def _keep_open(self, name: Name, answer: Answer, time: int) -> None:
         if answer.reason != OLD_LOOK or name not in self.open:
