@@ -16,6 +16,8 @@ from streamfdr.errors import ConfigError
 from streamfdr.faust_app import add_agents
 from tests.engine.driving import unbundled
 from tests.evidence.events import look
+from tests.serve.running import command
+from tests.serve.test_live import families_of, wait_for
 from tests.servers import Redis, free_port
 from tests.system import streams
 from tests.system.deployment import Deployment, Worker, get
@@ -123,6 +125,15 @@ def test_decisions_match_replay_across_a_kill_and_a_second_agent(app, source, tm
         lambda: second.metric("streamfdr_wealth") | joiner.metric("streamfdr_wealth") == wealth,
         "the wealth",
     )
+    if not public:  # `serve` shows each answer once, and finds the state though there is no seal
+        words = "-c", app.deployment.write_config(), "--group", app.id, "--db", tmp_path / "db"
+        with command(tmp_path / "log", "serve", *words) as (process, client):
+            decided = list(unbundled(map(json.loads, expected)))
+            shown = wait_for(process, client, len(decided))
+            assert shown["answers"] == len(decided)
+            assert shown["counts"]["discovery"] == sum(bool(x.get("discovery")) for x in decided)
+            [family] = process.wait_until(lambda: families_of(client, policy.name), "it").values()
+            assert family["wealth"] == pytest.approx(sum(wealth.values()))
 
 
 def test_every_kind_of_rule_with_aborted_records_and_a_change_of_epoch(app, kafka, tmp_path):
