@@ -1,7 +1,9 @@
 """Finds where later versions of the rules took over, if the seal that said so is gone.
 
 Offsets are right if they give the output that was written. The first record that gives something
-else had another version, which shows whether a guess is too early or too late.
+else had another version, which shows whether a guess is too early or too late. But a record
+may give the same output under both versions and leave another state, which shows only later. A
+guess that is too late then seems too early, so a search that fails steps back from where it ended.
 """
 
 from collections.abc import Callable
@@ -17,6 +19,7 @@ from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery.route import Route
 
 _CAUSED_LATER = ("expired", "cancelled")  # these can have the offset of their test's start
+_STEPS_BACK = 100  # offsets, each of which costs a recomputation
 
 
 def find_switches(deployment: Deployment, output: OutputIndex, route: Route) -> Switches:
@@ -45,7 +48,8 @@ def find_switches(deployment: Deployment, output: OutputIndex, route: Route) -> 
                 return place(guess)
             low, high = (guess + 1, high) if offset >= guess else (low, guess - 1)
             guess = high if guess == known.offset else (low + high) // 2  # the ends are likeliest
-        return None
+        earlier = map(place, range(high, known.offset, -1)[:_STEPS_BACK])
+        return next((x for x in earlier if first_difference(x) is None), None)
 
     found = None
     with suppress(CannotRecompute):

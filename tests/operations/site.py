@@ -158,6 +158,16 @@ class Site:
             pattern = f"streamfdr:*{{{self.name}:*}}{'*' if markers else ':*'}"
             client.delete(*client.keys(pattern))
 
+    def rebuild_after_each_loss(self):
+        """Lose the offsets, and then Redis too. Each time, `state rebuild` must find the seal."""
+        lost = self.seals()[0]
+        for state_too in (False, True):
+            self.lose_offsets()
+            if state_too:
+                self.lose_state(markers=True)
+            self.run("state", "rebuild")
+            assert self.seals()[0].same_point(lost)
+
     def recreate(self, topic, partitions=1):
         self.kafka.admin.delete_topics([topic])[topic].result()
         wait_until(lambda: topic not in self.kafka.admin.list_topics(timeout=60).topics, "it to go")

@@ -26,13 +26,7 @@ def test_audit_explain_and_rebuild_keep_to_the_version_that_decided(site):
     assert "was not tested" in site.run("explain", "15")
     assert "lag of 4 was taken as 3" in site.run("explain", "25")
 
-    lost = site.seals()[0]
-    for markers in (None, True):
-        site.lose_offsets()
-        if markers:
-            site.lose_state(markers)
-        site.run("state", "rebuild")
-        assert site.seals()[0].same_point(lost)
+    site.rebuild_after_each_loss()
     assert "40 answers and dead letters match" in site.run("audit")
 
 

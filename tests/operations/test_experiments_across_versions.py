@@ -67,13 +67,7 @@ def test_audit_explain_and_rebuild_keep_to_the_version_that_decided(make_site):
     assert "holds up" in site.run("explain", "old-flat")
     assert "was retracted" in site.run("explain", "new-flat")
 
-    lost = site.seals()[0]
-    for markers in (None, True):
-        site.lose_offsets()
-        if markers:
-            site.lose_state(markers)
-        site.run("state", "rebuild")
-        assert site.seals()[0].same_point(lost)
+    site.rebuild_after_each_loss()
     assert "21 answers and dead letters match" in site.run("audit")
 
     site.lose_state()
