@@ -6,23 +6,14 @@ from typing import Any
 
 import click
 
-from streamfdr.cli.check_changes import in_words
+from streamfdr.cli.check_words import counted, in_words
 from streamfdr.cli.deployment import every_policy, operator_flags
 from streamfdr.cli.printing import show
 from streamfdr.config.convert import UNITS, milliseconds
 from streamfdr.errors import ConfigError
 from streamfdr.operations import grants
 from streamfdr.operations.check import check
-from streamfdr.operations.check.changes import Change
-from streamfdr.operations.check.results import (
-    FOREVER,
-    CheckResult,
-    OutputNotReadable,
-    Result,
-    ShortRetention,
-    TopicCreated,
-    counted,
-)
+from streamfdr.operations.check.findings import FOREVER
 from streamfdr.operations.check.topics import NewTopics
 from streamfdr.operations.deployment import Deployment
 
@@ -99,9 +90,10 @@ def command(
         return
     counts: Counter[str] = Counter()
     new_topics = NewTopics(partitions or 1, retention or RETENTION) if create_topics else None
-    for result in map(_worded, check(deployments, new_topics)):
-        counts[result.status] += 1
-        show(f"{result.subject}: {result.message}", f"{result.status:9}", fg=COLOURS[result.status])
+    for found in check(deployments, new_topics):
+        status, sentence = in_words(found)
+        counts[status] += 1
+        show(f"{found.subject}: {sentence}", f"{status:9}", fg=COLOURS[status])
     if counts["failed"]:
         show(f"{counts['failed']} of {counts.total() - counts['plan']} checks failed.")
         raise click.exceptions.Exit(1)
@@ -109,43 +101,6 @@ def command(
         show(f"--strict fails on {counted(counts['warning'], 'warning')}.")
         raise click.exceptions.Exit(1)
     show("Ready to run.")
-
-
-def _worded(result: Result | Change) -> CheckResult:
-    match result:
-        case Change():
-            return in_words(result)
-        case TopicCreated(topic, partitions, retention):
-            created = f"Created {topic!r} with {counted(partitions, 'partition')}."
-            kept = f"It keeps records for {_duration(retention)}."
-            return CheckResult("ok", "kafka", f"{created} {kept}")
-        case ShortRetention(policy, retention):
-            message = (
-                f"{policy.input!r} keeps records for {_duration(retention)}, and `expire_after` is "
-                f"{_duration(policy.rules.expire_after or 0)}. A test can outlast the record that "
-                "started it, and then cannot be recomputed from the input. Raise the topic's "
-                "retention.ms."
-            )
-            return CheckResult("warning", policy.name, message)
-        case OutputNotReadable(policy):
-            message = (
-                f"This user may not read {policy.output!r}. If the offsets and Redis were both "
-                "lost, a worker would not notice, and would answer the stream again. "
-                "`streamfdr check --acls` prints the grants."
-            )
-            return CheckResult("warning", policy.name, message)
-    return result
-
-
-def _duration(length: int) -> str:
-    """Milliseconds as the config would have them, such as 1d12h."""
-    if length == FOREVER:
-        return "ever"
-    text = ""
-    for unit in ("d", "h", "m", "s", "ms"):
-        count, length = divmod(length, UNITS[unit])
-        text += f"{count}{unit}" if count else ""
-    return text or "0s"
 
 
 def _print_grants(deployments: list[Deployment]) -> None:

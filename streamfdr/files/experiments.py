@@ -19,9 +19,9 @@ from streamfdr.evidence.order import SIGNS
 from streamfdr.files.cells import MISSING
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import Columns, RequiredColumns
-from streamfdr.files.file_warnings import Spellings
 from streamfdr.files.jsonl import with_fields
 from streamfdr.files.look_order import Fault, LookOrder
+from streamfdr.files.spellings import Spellings
 
 ROOM = 20_000  # tests
 FINAL_TOTALS = (

@@ -21,11 +21,12 @@ from streamfdr.files import experiments, jsonl, parquet, typed, workbook
 from streamfdr.files.batches import Added, CloseAfterLastRow, CloseAtNextBatch
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.columns import NEED_NO_VALUE, RequiredColumns, listed, no_values
-from streamfdr.files.file_warnings import SpellingCheck, ValueCheck
+from streamfdr.files.file_warnings import ValueCheck
 from streamfdr.files.lines import Lines
 from streamfdr.files.numbers import LONGEST, Numbers
 from streamfdr.files.order import SAMPLE
 from streamfdr.files.overlap import starts_and_ends
+from streamfdr.files.spellings import SpellingCheck
 from streamfdr.files.table import Table
 from streamfdr.procedures import modes
 
@@ -69,7 +70,6 @@ class EventTable:
         ][:1]
         self._watchers: list[ValueCheck | SpellingCheck] = [*self._values]
         self._watchers += [SpellingCheck(what, roles[x]) for what, x in named.items() if x in roles]
-        self._saw_starts = False
         self.looks = None
         if required.of_arms and required.default_type == "look":
             self.looks = experiments.LookCheck(required.of_arms)
@@ -130,7 +130,6 @@ class EventTable:
             if ahead is None:
                 self._check(chunk)
                 self._refuse_if_void()
-            self.has_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
             added = self._place(chunk) + (list(batches.closed_before(chunk)) if batches else [])
             yield self._numbered(_with_added(chunk, added, len(chunk)) if added else chunk)
         self._refuse_if_void(ended=True)
@@ -160,7 +159,7 @@ class EventTable:
             if any(kind not in NEED_NO_VALUE and not problem for kind, problem in rows):
                 raise no_values(self.columns.header, self._required, self.name)
         self.has_retractions |= "retract" in chunk.fields.get(self._required.fields.type, ())
-        self._saw_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
+        self.has_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
         if self.looks:
             self.looks.add(chunk)
         for values in self._values if not self._checked else ():
@@ -176,7 +175,7 @@ class EventTable:
         late = " Discard the decisions on its earlier rows." * bool(self._placed)
         for values in self._values:
             # Tests that have a start may rightly send a result only once it is significant.
-            whole = ended and not self._saw_starts
+            whole = ended and not self.has_starts
             if refusal := values.refusal() or (whole and values.filtering()):
                 raise InputError(f"{self.name} {refusal}{late}")
         if self.looks and (fault := self.looks.refusal(ended)):

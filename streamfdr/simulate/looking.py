@@ -12,7 +12,7 @@ import numpy as np
 from streamfdr.evidence import kernels
 from streamfdr.evidence.arms import Arms, make_arms, make_options
 from streamfdr.evidence.formulas import MISMATCH, Evidence, P
-from streamfdr.evidence.rules import DEFAULT_RULE, with_defaults
+from streamfdr.evidence.rules import with_defaults
 from streamfdr.procedures import catalog
 from streamfdr.procedures.interface import Floats, Ints
 from streamfdr.procedures.looks import Judge
@@ -23,6 +23,7 @@ from streamfdr.simulate.streams import Stream
 # A test that has started: the day on which it will end, counted from 1, whether it will then be a
 # discovery, and the call that ends it.
 Run = tuple[int, bool, Callable[[], None]]
+_NO_ARMS = (None, None, None, None, None, None, None, None)
 
 
 def _days_found(stream: Looks, start: Callable[[int], Run]) -> Ints:
@@ -82,7 +83,7 @@ def _crossing(p_values: Floats, threshold: float) -> tuple[int, bool]:
 class Looking(Method):
     """Decides as `evidence: arms` does. Test j is in family j mod `partitions`."""
 
-    procedure: str = DEFAULT_RULE
+    procedure: str = catalog.DEFAULT
     planned: bool = True  # whether a test has a planned size
     ends: bool = False  # and a last day. The last look is `final` in any case
     patient: bool = False  # whether it has only a start and a result
@@ -141,19 +142,7 @@ class Looking(Method):
         if self.estimates:
             assert stream.estimates is not None
             for estimate, error, n in stream.estimates[test].tolist():
-                yield make_arms(
-                    None,
-                    None,
-                    None,
-                    None,
-                    None,
-                    None,
-                    None,
-                    None,
-                    estimate=estimate,
-                    error=error,
-                    n=n,
-                )
+                yield make_arms(*_NO_ARMS, estimate=estimate, error=error, n=n)
         else:
             for n0, m0, v0, n1, m1, v1 in stream.totals[test].tolist():
                 yield make_arms(n0, None, m0, v0, n1, None, m1, v1)

@@ -2,6 +2,7 @@
 
 import shlex
 from itertools import pairwise
+from typing import get_args
 
 import pytest
 from confluent_kafka.admin import (
@@ -13,7 +14,9 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from streamfdr.cli.check_words import SENTENCES
 from streamfdr.errors import Unavailable
+from streamfdr.operations.check.findings import Kind
 from streamfdr.recovery.answered import NEWEST
 from tests.operations.site import tests
 from tests.servers import Redis, RedisCluster, wait_until
@@ -194,3 +197,8 @@ def test_a_retention_that_cannot_apply_is_refused(site):
         assert "such as 400d" in site.run(
             "check", "--create-topics", "--retention", wrong, status=2
         )
+
+
+def test_each_kind_of_finding_has_one_sentence():
+    worded = [kind for kinds in SENTENCES.values() for kind in kinds]
+    assert sorted(worded) == sorted(get_args(Kind))

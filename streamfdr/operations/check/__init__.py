@@ -5,9 +5,8 @@ from contextlib import closing
 
 from streamfdr.adapters.kafka.fencing import require_fencing
 from streamfdr.errors import NewerFormat, Unavailable
-from streamfdr.operations.check.changes import Change, Changes
-from streamfdr.operations.check.recovery import recover
-from streamfdr.operations.check.results import CheckResult, Result, counted
+from streamfdr.operations.check.changes import Changes
+from streamfdr.operations.check.findings import Finding, finding
 from streamfdr.operations.check.sample import Sample
 from streamfdr.operations.check.servers import check_redis, check_registry
 from streamfdr.operations.check.topics import (
@@ -18,12 +17,13 @@ from streamfdr.operations.check.topics import (
     restoring_warnings,
 )
 from streamfdr.operations.deployment import Deployment
+from streamfdr.operations.trial_recovery import recover
 from streamfdr.recovery import holds
 from streamfdr.recovery.holds import Hold
 from streamfdr.worker import preflight
 
 
-def check(deployments: list[Deployment], new_topics: NewTopics | None) -> Iterator[Result | Change]:
+def check(deployments: list[Deployment], new_topics: NewTopics | None) -> Iterator[Finding]:
     """Check the config, Redis, Kafka and each policy. With `new_topics`, create missing ones."""
     servers = deployments[0].servers
     refused = set()
@@ -31,21 +31,18 @@ def check(deployments: list[Deployment], new_topics: NewTopics | None) -> Iterat
         policy = deployment.policy
         for problem in preflight.policy_problems(policy):
             refused.add(policy.name)
-            yield CheckResult("failed", "config", f"Policy {policy.name!r}: {problem}")
+            yield finding("config", "policy_refused", policy=policy.name, error=problem)
     if not refused:
-        names = ", ".join(deployment.policy.name for deployment in deployments)
-        yield CheckResult("ok", "config", f"Policies: {names}.")
+        yield finding("config", "config_ok", policies=[one.policy.name for one in deployments])
 
     redis = list(check_redis(servers))
     yield from redis
     registry = list(check_registry(deployments))
     yield from registry
     try:
-        yield CheckResult(
-            "ok", "kafka", f"Cluster {servers.cluster} at {servers.admin.clients.brokers}."
-        )
+        yield finding("kafka", "kafka_ok", id=servers.cluster, at=servers.admin.clients.brokers)
     except Unavailable as error:
-        yield CheckResult("failed", "kafka", str(error))
+        yield finding("kafka", "error", error=str(error))
         return
 
     runnable = [one for one in deployments if one.policy.name not in refused]
@@ -54,36 +51,31 @@ def check(deployments: list[Deployment], new_topics: NewTopics | None) -> Iterat
     for deployment in runnable:
         try:
             is_json = deployment.policy.rules.format == "json"
-            readable = is_json or registry[0].status == "ok"
-            yield from _policy(deployment, can_recover=readable and redis[0].status == "ok")
+            readable = is_json or registry[0].kind != "error"
+            yield from _policy(deployment, can_recover=readable and redis[0].kind != "error")
         except Unavailable as error:
-            yield CheckResult("failed", deployment.policy.name, str(error))
+            yield finding(deployment.policy.name, "error", error=str(error))
 
 
-def _policy(deployment: Deployment, can_recover: bool) -> Iterator[Result | Change]:
+def _policy(deployment: Deployment, can_recover: bool) -> Iterator[Finding]:
     policy, admin = deployment.policy, deployment.servers.admin
     problems = list(missing_rights(deployment))
     if not problems:
         group = deployment.group.name
         require_fencing(admin, group, policy.input)
-        yield CheckResult(
-            "ok", policy.name, f"The group {group!r} and its transactions can be used."
-        )
+        yield finding(policy.name, "group_ok", group=group)
         problems = list(preflight.topic_problems(policy, admin))
     for problem in problems:
-        yield CheckResult("failed", policy.name, problem)
+        yield finding(policy.name, "error", error=problem)
     if not problems:
-        size = counted(deployment.topic.partitions, "partition")
-        topics = f"{policy.input!r} ({size}), {policy.output!r}"
-        yield CheckResult("ok", policy.name, f"{topics} and {policy.dead_letter!r} are usable.")
-        for warning in durability_warnings(admin, policy):
-            yield CheckResult("warning", policy.name, warning)
+        yield finding(policy.name, "topics_ok", policy=policy, size=deployment.topic.partitions)
+        yield from durability_warnings(admin, policy)
         yield from restoring_warnings(admin, policy)
         if can_recover:
             yield from _partitions(deployment)
 
 
-def _partitions(deployment: Deployment) -> Iterator[CheckResult | Change]:
+def _partitions(deployment: Deployment) -> Iterator[Finding]:
     """Only one partition's state is in memory at a time."""
     name, changes, ready = deployment.policy.name, Changes(deployment), 0
     with closing(Sample(deployment)) as sample:
@@ -99,10 +91,10 @@ def _partitions(deployment: Deployment) -> Iterator[CheckResult | Change]:
             except (Hold, NewerFormat) as hold:
                 reason = holds.from_error(hold).reason
                 changes.add_held()
-                yield CheckResult("failed", name, f"Partition {index} is held ({reason}). {hold}")
+                yield finding(name, "partition_held", index=index, reason=reason, error=str(hold))
             except Unavailable as error:
-                yield CheckResult("warning", name, f"Partition {index} was not checked. {error}")
+                yield finding(name, "partition_unchecked", index=index, error=str(error))
     if ready:
-        yield CheckResult("ok", name, f"{counted(ready, 'partition')} can be decided.")
+        yield finding(name, "partitions_ok", partitions=ready)
     yield from changes.results()
     yield from sample.results()

@@ -3,32 +3,17 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
 
 from streamfdr.config.checks import unsplittable
 from streamfdr.config.resolved import resolve
 from streamfdr.engine.carry.terms import Terms, terms
 from streamfdr.engine.state.seal import Seal, changed_settings
 from streamfdr.engine.state.slices import complete
+from streamfdr.operations.check.findings import Finding, Kind, finding
 from streamfdr.operations.deployment import Deployment
 from streamfdr.procedures import catalog, modes
 from streamfdr.recovery.plan import Plan
 from streamfdr.recovery.route import NoRoute, Router
-
-Kind = Literal[
-    "continue", "new", "new_at_end", "next_epoch", "carry_nothing", "carry_wealth", "carry_tests",
-    "decide_batches", "close_batches", "hold", "shards_chosen", "input_deleted", "epochs_dropped",
-    "began_plain", "output_written", "no_spare_shard", "epoch_jumps", "cancel", "unanswered",
-    "unread_deleted", "looks_forgotten",
-]  # fmt: skip
-
-
-class Change(NamedTuple):
-    """One thing that a config would do, or one risk in that, with its figures."""
-
-    policy: str
-    kind: Kind
-    facts: dict[str, int | str]
 
 
 class Changes:
@@ -83,14 +68,14 @@ class Changes:
     def add_held(self) -> None:
         self._partitions["held"] += 1
 
-    def results(self) -> Iterator[Change]:
+    def results(self) -> Iterator[Finding]:
         yield from self._actions()
         yield from self._risks()
 
-    def _change(self, kind: Kind, **facts: int | str) -> Change:
-        return Change(self._policy.name, kind, {"epoch": self._policy.epoch, **facts})
+    def _change(self, kind: Kind, **facts: int | str) -> Finding:
+        return finding(self._policy.name, kind, epoch=self._policy.epoch, **facts)
 
-    def _actions(self) -> Iterator[Change]:
+    def _actions(self) -> Iterator[Finding]:
         if self._partitions["continued"]:
             yield self._change("continue", **self._where("continued"), open=self._open["kept"])
         if self._partitions["new"]:
@@ -113,7 +98,7 @@ class Changes:
         if self._input_deleted:
             yield self._change("input_deleted", partitions=self._input_deleted)
 
-    def _what_carries(self, old: int) -> Change:
+    def _what_carries(self, old: int) -> Finding:
         if self._carried is None:
             return self._change("carry_nothing", old=old)
         kind: Kind = "carry_wealth" if self._carried.kind == "wealth" else "carry_tests"
@@ -132,7 +117,7 @@ class Changes:
         splits = rules.family != "key" and not unsplittable(rules)
         return splits and 0 < self._shards <= self._deployment.topic.partitions
 
-    def _risks(self) -> Iterator[Change]:
+    def _risks(self) -> Iterator[Finding]:
         policy = self._policy
         if self._ended:
             yield from self._risks_of_ending()
@@ -145,7 +130,7 @@ class Changes:
         if self._has_no_spare_shard and not policy.rules.shards:
             yield self._change("no_spare_shard", shards=self._shards)
 
-    def _risks_of_ending(self) -> Iterator[Change]:
+    def _risks_of_ending(self) -> Iterator[Finding]:
         policy, old = self._policy, self._last_seal.epoch
         if policy.epoch > old + 1 and not self._partitions["continued"]:
             yield self._change("epoch_jumps", old=old, next=old + 1)
@@ -167,7 +152,8 @@ class Changes:
 def _fate_of_open_tests(plan: Plan) -> str:
     """What the end of an epoch does with the tests that it has open."""
     assert plan.seal and plan.successor
-    mode, carried = _mode(json.loads(plan.seal.fingerprint["procedure"])), plan.successor.carried
+    mode = catalog.entry(json.loads(plan.seal.fingerprint["procedure"])).mode
+    carried = plan.successor.carried
     if carried and (carried.wealth or mode.has_waiting_tests):
         return "carried"
     if mode is modes.MINIBATCH:
@@ -175,7 +161,3 @@ def _fate_of_open_tests(plan: Plan) -> str:
     if plan.route is None:
         return "unanswered"
     return "cancelled" if mode.has_starts else "decided"
-
-
-def _mode(procedure: str) -> modes.Mode:
-    return catalog.entry(procedure).mode

@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from typing import Literal
 
 from streamfdr.codec.records import Records
 from streamfdr.engine.inputs import READ_IN
@@ -11,7 +10,7 @@ from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import Stop
 from streamfdr.engine.state.seal import Seal
 from streamfdr.errors import NewerFormat, Unavailable
-from streamfdr.operations.check.results import CheckResult, counted
+from streamfdr.operations.check.findings import Finding, Kind, finding
 from streamfdr.operations.check.sample_reader import SampleReader
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.epoch_settings import recall_epoch
@@ -19,7 +18,6 @@ from streamfdr.operations.state.rereading import OldAndNewDecoders
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.recovery import epochs, holds
 from streamfdr.recovery.holds import Hold
-from streamfdr.text import quote_json
 from streamfdr.worker.schema_wait import require_schemas
 
 _Rejected = tuple[int, str, str]  # an offset, a reason and a message
@@ -37,7 +35,8 @@ class Sample:
         self._tried: dict[tuple[int, int], dict[str, str]] = {}
         self._keys: dict[str, set[int]] = defaultdict(set)  # their partitions, under `family: key`
         self._undecided = 0
-        self._warnings: dict[str, None] = {}
+        self._warnings: dict[str, None] = {}  # the decoder's
+        self._holds: list[Finding] = []
         self._problem: str | None = None
 
     def close(self) -> None:
@@ -89,12 +88,11 @@ class Sample:
         try:
             for records in self._reader.read(index, range(position, end)):
                 if stop := self._step(pipeline, records):
-                    where = f"Partition {index} would be held at offset {stop.offset}"
-                    self._warnings[f"{where}. {stop.message}"] = None
+                    self._holds.append(self._finding("would_stop", index=index, stop=stop))
                     return
         except (Unavailable, Hold) as error:
             if isinstance(error, Hold) and error.reason == "unknown_schema":
-                self._warnings[f"Partition {index} would be held. {error}"] = None
+                self._holds.append(self._finding("would_hold", index=index, error=str(error)))
             else:
                 self._problem = str(error)
 
@@ -135,47 +133,26 @@ class Sample:
         for offset, reason, message in rejections:
             self._tried[index, offset].setdefault(reason, message)
 
-    def results(self) -> Iterator[CheckResult]:
-        name, tried = self._policy.name, counted(len(self._tried), "record")
-        problem = self._problem or self._reader.problem
-        if dead := sum(map(bool, self._tried.values())):
-            share = f"{dead:,} of a sample of {tried} would be dead letters."
-            yield CheckResult("plan", name, share)
-        elif self._tried:
-            yield CheckResult("ok", name, f"None of a sample of {tried} would be a dead letter.")
-        elif not problem:
-            yield CheckResult("ok", name, "The input has no records to try the config on.")
-        if problem:  # a sample is partial in any case
-            status: Literal["ok", "warning"] = "ok" if self._tried else "warning"
-            yield CheckResult(status, name, f"The sample was cut short. {problem}")
-        for warning in (*self._reasons(), *self._split_keys(), *self._skips(), *self._warnings):
-            yield CheckResult("warning", name, warning)
+    def _finding(self, kind: Kind, **facts: object) -> Finding:
+        return finding(self._policy.name, kind, **facts)
 
-    def _reasons(self) -> Iterator[str]:
+    def results(self) -> Iterator[Finding]:
+        tried, problem = len(self._tried), self._problem or self._reader.problem
+        if dead := sum(map(bool, self._tried.values())):
+            yield self._finding("sample_dead", dead=dead, tried=tried)
+        elif tried or not problem:
+            yield self._finding("sample_ok" if tried else "sample_empty", tried=tried)
+        if problem:  # a sample is partial in any case, so only an empty one is a warning
+            yield self._finding("sample_cut_short" if tried else "sample_not_read", error=problem)
         counts = Counter(reason for reasons in self._tried.values() for reason in reasons)
         for reason, count in counts.most_common():
             index, offset = min(place for place, why in self._tried.items() if reason in why)
-            yield (
-                f"{counted(count, 'record')} of the sample would be rejected as {reason}. The "
-                f"first is at offset {offset} of partition {index}: "
-                f"{self._tried[index, offset][reason]}"
-            )
-
-    def _split_keys(self) -> Iterator[str]:
+            first = {"index": index, "offset": offset, "error": self._tried[index, offset][reason]}
+            yield self._finding("rejected", count=count, reason=reason, **first)
         if split := sorted(key for key, partitions in self._keys.items() if len(partitions) > 1):
-            first, second = sorted(self._keys[split[0]])[:2]
-            yield (
-                f"The sample has {counted(len(split), 'key')} on more than one partition, such as "
-                f"{quote_json(split[0])} on {first} and {second}. Under `family: key`, such a key "
-                "spends a budget on each, which voids its guarantee. Give every producer the same "
-                "partitioner: Java's and librdkafka's defaults differ."
-            )
-
-    def _skips(self) -> Iterator[str]:
+            on = sorted(self._keys[split[0]])
+            yield self._finding("split_keys", count=len(split), key=split[0], on=on)
         if self._undecided:
-            yield (
-                f"The old epoch ended with at least {counted(self._undecided, 'dead letter')} that "
-                f"this config can test, and epoch {self._policy.epoch} would begin after them. To "
-                "decide them, stop the workers, and run `streamfdr state rebuild --offset "
-                "undecided` with this config before they start again."
-            )
+            yield self._finding("skips_undecided", count=self._undecided, epoch=self._policy.epoch)
+        yield from (self._finding("worker_warning", message=x) for x in self._warnings)
+        yield from self._holds

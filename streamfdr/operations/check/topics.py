@@ -9,14 +9,7 @@ from streamfdr.config.checks import unsplittable
 from streamfdr.config.settings import Policy
 from streamfdr.errors import MissingTopic, Unavailable
 from streamfdr.operations import grants
-from streamfdr.operations.check.results import (
-    FOREVER,
-    CheckResult,
-    OutputNotReadable,
-    Result,
-    ShortRetention,
-    TopicCreated,
-)
+from streamfdr.operations.check.findings import FOREVER, Finding, finding
 from streamfdr.operations.deployment import Deployment
 
 
@@ -27,7 +20,7 @@ class NewTopics(NamedTuple):
     retention: int  # in milliseconds, or FOREVER
 
 
-def create_topics(admin: Admin, policies: list[Policy], new: NewTopics) -> Iterator[Result]:
+def create_topics(admin: Admin, policies: list[Policy], new: NewTopics) -> Iterator[Finding]:
     partitions, retention = new
     counts: dict[str, int] = {}
     configs: dict[str, dict[str, str]] = {}
@@ -49,9 +42,9 @@ def create_topics(admin: Admin, policies: list[Policy], new: NewTopics) -> Itera
                 admin.topic(name)
             except MissingTopic:
                 setup.create_topic(admin, name, count, configs[name])
-                yield TopicCreated(name, count, retention)
+                yield finding("kafka", "topic_created", topic=name, size=count, kept=retention)
         except Unavailable as error:
-            yield CheckResult("failed", "kafka", str(error))
+            yield finding("kafka", "error", error=str(error))
 
 
 def missing_rights(deployment: Deployment) -> Iterator[str]:
@@ -72,32 +65,21 @@ def missing_rights(deployment: Deployment) -> Iterator[str]:
             yield grant.missing_message(grant.rights)
 
 
-def restoring_warnings(admin: Admin, policy: Policy) -> Iterator[Result]:
+def restoring_warnings(admin: Admin, policy: Policy) -> Iterator[Finding]:
     """What would stand in the way once state is lost."""
     retention = int(admin.topic_config(policy.input).get("retention.ms", FOREVER))
     if 0 <= retention < (policy.rules.expire_after or 0):
-        yield ShortRetention(policy, retention)
+        yield finding(policy.name, "short_retention", policy=policy, kept=retention)
     granted = setup.topic_rights(admin, policy.output)
     if granted is not None and "Read" not in granted:
-        yield OutputNotReadable(policy)
+        yield finding(policy.name, "output_not_readable", output=policy.output)
 
 
-def durability_warnings(admin: Admin, policy: Policy) -> Iterator[str]:
+def durability_warnings(admin: Admin, policy: Policy) -> Iterator[Finding]:
     """The settings under which one broker's failure can take back records that were committed."""
     names = policy.input, policy.output, policy.dead_letter
     if single := [name for name in names if setup.fewest_replicas(admin, name) == 1]:
-        yield (
-            f"There is only one replica of {_listed(single)}, so one lost disk loses tests or "
-            "their answers. In production, use a replication factor of 3."
-        )
+        yield finding(policy.name, "one_replica", topics=single)
     setting = "unclean.leader.election.enable"
     if unclean := [name for name in names if admin.topic_config(name).get(setting) == "true"]:
-        yield (
-            f"Unclean leader election is on for {_listed(unclean)}, as it is by default on Amazon "
-            "MSK. A replica that is behind can then become the leader, and drop tests that were "
-            f"decided or their answers. Set {setting} to false."
-        )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names))
+        yield finding(policy.name, "unclean_election", topics=unclean)

@@ -10,12 +10,12 @@ from streamfdr.engine.state.formats import Field
 from streamfdr.engine.state.seal import Seal, read_seal
 from streamfdr.engine.state.snapshot import Snapshots
 from streamfdr.errors import ConfigError, NewerFormat, StateError, StreamfdrError, Unavailable
-from streamfdr.operations.check.recovery import recover
 from streamfdr.operations.deployment import Deployment
 from streamfdr.operations.output.index import OutputIndex
 from streamfdr.operations.state.find_offset import find_offset, require_new
 from streamfdr.operations.state.history import History
 from streamfdr.operations.state.undecided import Undecided, find_undecided
+from streamfdr.operations.trial_recovery import recover
 from streamfdr.recovery import epochs, holds
 from streamfdr.recovery.ports import Committed
 
