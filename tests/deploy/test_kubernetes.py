@@ -91,8 +91,9 @@ def test_install_and_upgrade_with_every_switch(steps, helm, stored):
         assert stored("apps/v1", "deployments")
         assert stored("policy/v1", "poddisruptionbudgets")
         extras = [stored(version, f"{kind.lower()}s") for kind, version in OPERATORS_KINDS.items()]
-        extras.append(stored("networking.k8s.io/v1", "networkpolicies"))
-        assert [bool(extra) for extra in extras] == [bool(values)] * 4
+        assert [bool(extra) for extra in extras] == [bool(values)] * 3
+        network = stored("networking.k8s.io/v1", "networkpolicies")["spec"]
+        assert network["policyTypes"] == ["Ingress", "Egress"][: 1 + bool(values)]
 
 
 @pytest.mark.parametrize("example", ["strimzi", "managed", "msk"])
