@@ -10,9 +10,6 @@ from streamfdr.engine.runs import as_array
 from streamfdr.engine.state.formats import Saved, Totals
 from streamfdr.engine.state.parts import StatePart
 
-_TYPES = ("decision", "threshold", "cancelled", "expired", "progress", "update", "retracted")
-_TYPE_CODES = {kind: float(code) for code, kind in enumerate(_TYPES)}
-
 
 class Digest(StatePart):
     """A 32-bit checksum of every answer and rejection so far.
@@ -26,16 +23,15 @@ class Digest(StatePart):
         self._rejections = 0
 
     def add_answers(self, answers: Answers) -> None:
-        numbers = np.empty((len(answers.ids), 4), "<f8")
+        numbers = np.empty((len(answers.ids), 4 if answers.estimates is None else 8), "<f8")
         numbers[:, 0] = as_array(answers.offsets)
-        numbers[:, 1] = [_TYPE_CODES[kind] for kind in answers.types] if answers.types else 0.0
+        numbers[:, 1] = answers.type_codes() if answers.types else 0.0
         numbers[:, 2] = answers.values
         numbers[:, 3] = answers.outcomes.thresholds
         if answers.estimates is not None:
             # NaN has many bit patterns, and no estimate is infinite.
-            estimates = np.where(np.isnan(answers.estimates), np.inf, answers.estimates)
-            reasons = list(map(bool, answers.reasons)) if answers.reasons else [0] * len(numbers)
-            numbers = np.column_stack([numbers, estimates, reasons]).astype("<f8", order="C")
+            numbers[:, 4:7] = np.where(np.isnan(answers.estimates), np.inf, answers.estimates)
+            numbers[:, 7] = list(map(bool, answers.reasons)) if answers.reasons else 0.0
         self._answers = zlib.crc32(numbers.data, self._answers)
 
     def add_rejection(self, rejection: Rejection) -> None:

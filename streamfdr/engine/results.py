@@ -16,6 +16,9 @@ from streamfdr.events import AnswerType, Headers
 from streamfdr.procedures.interface import Floats, Outcomes
 
 Rows = range | list[int]
+# The digest has each type's place here, so only add to the end.
+TYPES = ("decision", "threshold", "cancelled", "expired", "progress", "update", "retracted")
+_CODES = {kind: code for code, kind in enumerate(TYPES)}
 
 
 class Answers(Struct):
@@ -45,6 +48,7 @@ class Answers(Struct):
     times: list[int | None] | None = None
     notes: list[str | None] | None = None
     opposite: Floats | None = None  # as in `PairedAccounts`
+    _codes: NDArray[np.uint8] | None = None
 
     @classmethod
     def of_columns(
@@ -108,7 +112,14 @@ class Answers(Struct):
     def decided_values(self) -> Floats:
         if self.types is None:
             return self.values
-        return self.values[[kind == "decision" for kind in self.types]]
+        return self.values[self.type_codes() == 0]
+
+    def type_codes(self) -> NDArray[np.uint8]:
+        """Each answer's place in `TYPES`."""
+        if self._codes is None:
+            codes = bytes(map(_CODES.__getitem__, self.types) if self.types else len(self.ids))
+            self._codes = np.frombuffer(codes, np.uint8)
+        return self._codes
 
 
 def _own_times(epoch: ResolvedPolicy, times: Iterable[int]) -> list[int | None] | None:

@@ -69,15 +69,12 @@ def findings(
 ) -> Findings:
     """`opposite` has the threshold in each test's other account, or NaN if it has only one."""
     table = as_table(evidence)
-    estimates, other = _intervals(table, thresholds), thresholds
-    if opposite is not None:
-        # The end that could prove the other direction is set by that direction's threshold.
-        other = np.where(np.isnan(opposite), thresholds, opposite)
-        ends = np.arange(len(table)), np.where(table[:, SIDE] < 0, 1, 2)
-        estimates[ends] = _intervals(table, other)[ends]
+    other = thresholds if opposite is None else np.where(np.isnan(opposite), thresholds, opposite)
+    estimates = np.empty((len(table), 3))
+    kernels_for(len(table)).fill_intervals(table, thresholds, other, estimates)
     misses = np.where(table[:, SIDE] != 0, thresholds + other, thresholds)
     known = table[:, BETTER] != 0
-    bounded = known & ~np.isnan(estimates).any(axis=1)
+    bounded = known & ~np.isnan(estimates[:, 1] + estimates[:, 2])
 
     verdicts: list[str | None] = [None] * len(table)
     for row in np.flatnonzero(discoveries & known & (table[:, EFFECT] != 0)).tolist():
@@ -86,7 +83,7 @@ def findings(
     for row in np.flatnonzero(table[:, FLAGS] + table[:, MISMATCH]).tolist():
         flags = int(table[row, FLAGS]) & ~(IS_EARLY if discoveries[row] else 0)
         reasons[row] = SAMPLE_RATIO if table[row, MISMATCH] else _REASONS.get(flags & -flags)
-    units: list[int | None] = list(map(int, table[:, UNITS].tolist()))
+    units: list[int | None] = table[:, UNITS].astype(np.int64).tolist()
     for row in np.flatnonzero(~known).tolist():
         units[row] = None
     return Findings(
@@ -97,9 +94,3 @@ def findings(
         np.where(table[:, HAS_BASELINE] != 0, table[:, BASELINE], math.nan),
         np.where(bounded, np.maximum(1 - misses, 0.0), math.nan),
     )
-
-
-def _intervals(table: Floats, thresholds: Floats) -> Floats:
-    found = np.full((len(table), 3), math.nan)
-    kernels_for(len(table)).fill_intervals(table, thresholds, found)
-    return found

@@ -86,7 +86,9 @@ def critical_value(level: float, r: float) -> float:
     for _ in range(6):
         beyond = tail(c)
         density = _ROOT_TWO_OVER_PI * float(portable.exp(-c * c / 2))
-        c += (portable.log(beyond) - log_level) * beyond / density
+        last, c = c, c + (portable.log(beyond) - log_level) * beyond / density
+        if c == last:
+            break
     return c
 
 
@@ -178,13 +180,25 @@ def weigh_look(
     return (min(1.0, p / part), d, error, r, 2 * part if side else part, 0.0)
 
 
-def fill_intervals(evidence: Floats, thresholds: Floats, found: Floats) -> None:
-    """Write each row's effect and its interval to `found`. What does not exist is left as it is."""
+def fill_intervals(evidence: Floats, thresholds: Floats, others: Floats, found: Floats) -> None:
+    """Write each row's effect and its interval to `found`, or NaN for what does not exist.
+
+    The end that could prove the other direction is set by that direction's threshold, in `others`.
+    """
     for i in range(len(thresholds)):
-        if evidence[i, ERROR]:
-            found[i, 0] = evidence[i, EFFECT]
-            level = evidence[i, LEVEL] * thresholds[i]
-            if level >= _LEAST_LEVEL:
-                reach = critical_value(level, evidence[i, RATIO]) * evidence[i, ERROR]
-                found[i, 1] = evidence[i, EFFECT] - reach
-                found[i, 2] = evidence[i, EFFECT] + reach
+        row = evidence[i]
+        down = up = _reach(row, thresholds[i])
+        if others[i] != thresholds[i] and row[SIDE] < 0:
+            down = _reach(row, others[i])
+        elif others[i] != thresholds[i]:
+            up = _reach(row, others[i])
+        found[i, 0] = row[EFFECT] if row[ERROR] else math.nan
+        found[i, 1], found[i, 2] = row[EFFECT] - down, row[EFFECT] + up
+
+
+@compiled
+def _reach(evidence: Floats, threshold: float) -> float:
+    level = evidence[LEVEL] * threshold
+    if not (evidence[ERROR] and level >= _LEAST_LEVEL):
+        return math.nan
+    return float(critical_value(level, evidence[RATIO]) * evidence[ERROR])

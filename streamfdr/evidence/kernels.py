@@ -36,7 +36,7 @@ def compiled() -> Kernels:
     table, ints = c.FLOAT_TABLE, c.INTS
     return Kernels(
         c.kernel(weigh_looks, (table, ints, ints, table, ints, table, ints, ints, *[c.INT] * 3)),
-        c.kernel(fill_intervals, (table, c.FLOATS_IN, table)),
+        c.kernel(fill_intervals, (table, c.FLOATS_IN, c.FLOATS_IN, table)),
         c.kernel(watch_looks, (table, ints, table, ints, ints)),
         c.kernel(join_rows, (table, table, ints)),
     )

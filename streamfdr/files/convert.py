@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from streamfdr.files import cells
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import Columns, RequiredColumns
 from streamfdr.files.numbers import Numbers
+from streamfdr.procedures.inputs import ARMS_NUMBERS
 
 TEXT = (
     "type",
@@ -126,10 +127,18 @@ class Converter:
         if isinstance(column, Numbers) and mark != ",":
             if role in ("p_value", "e_value") and not np.isnan(column.values).any():
                 return column.values.data
+            if role in ARMS_NUMBERS and not np.isnan(column.values).any():
+                if (whole := column.values == np.trunc(column.values)).all():
+                    return column.values.astype(np.int64).data
+                if not (is_count or whole.any()):
+                    return column.values.data
             if listed := column.listed(as_integers=role not in REAL):
                 return listed
             if not is_count:  # a count with a point may be in thousands
-                return list(map(_whole, column.listed(as_integers=False) or (), repeat("")))
+                mixed = column.listed(as_integers=False) or []
+                for row in np.flatnonzero(column.values == np.trunc(column.values)).tolist():
+                    mixed[row] = int(mixed[row])
+                return mixed
         values = values or cells.plain_numbers(column, mark)
         if values is None or (is_count and "." not in self._decimal and _has_thousands(column)):
             self._find_faults(name, column, problems)

@@ -50,11 +50,14 @@ class LookCheck:
         records = Records(range(count), chunk.values(), chunk.keys, [None] * count, [-1] * count)
         for _, decoded in self._decoder.decode_in_parts(records, count):
             events = decoded.events
-            events.offset = list(map(chunk.lines.__getitem__, events.offset))
+            rows = events.offset
+            events.offset = chunk.lines if rows == range(count) else [chunk.lines[x] for x in rows]
             self._watch(events)
 
     def _watch(self, events: Events) -> None:
-        names: list[Any] = list(map(str, events.id))
+        names: list[Any] = events.id
+        if set(map(type, names)) != {str}:
+            names = list(map(str, names))
         if not self._one_family:
             names = list(zip(events.family, names, strict=True))
         ids, lines, ends = events.id, events.offset, events.arms.table[:, ENDS]
@@ -94,7 +97,9 @@ def without_gaps(chunk: Chunk, required: RequiredColumns, columns: Columns) -> C
     names = {*paths, *sources, *(x for x, source in columns.copies.items() if source in sources)}
     changed: set[int] = set()
     for name in names & chunk.fields.keys():
-        column = chunk.fields[name]
+        column: Any = chunk.fields[name]
+        if type(column) is memoryview:  # which has only numbers
+            continue
         if str in set(map(type, column)) or any(map(ne, column, column)):  # text, or a NaN
             gaps = {row for row, value in enumerate(column) if _is_gap(value)}
             if gaps:

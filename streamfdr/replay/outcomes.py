@@ -12,7 +12,7 @@ from streamfdr.codec import answers
 from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.config.settings import Policy
 from streamfdr.engine.inputs import rows_of
-from streamfdr.engine.results import Answers
+from streamfdr.engine.results import TYPES, Answers
 from streamfdr.engine.runs import as_array
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.jsonl import JsonLines
@@ -186,7 +186,7 @@ class RowOutcomes:
         rows = self._rows(partition, offsets, _joined(x.indexes for x in parts if has_indexes))
         kinds = np.full(len(rows), self._codes["decision"])
         if any(part.types for part in parts):
-            kinds = self._coded(_joined(map(answers.COLUMNS["type"].read, parts))).astype(int)
+            kinds = self._coded(TYPES).astype(int)[np.concatenate([x.type_codes() for x in parts])]
 
         def of_type(types: Sequence[str]) -> Bools:
             found: Bools = np.array([word in types for word in self._codes])[kinds]

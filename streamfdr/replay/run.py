@@ -74,7 +74,9 @@ class Replay:
         self.partitions = [Partition(policy, index, shards) for index in range(partitions)]
         memory = ProcessMemory()
         # Longer steps are cheaper, but new families can take much memory between two checks of it.
-        size: dict[str, Any] = {"step_size": LONGEST_STEP} if rules.family == "topic" else {}
+        # A look takes ten times the room of a plain test, so fewer stay in the CPU's cache.
+        longest = LONGEST_STEP // 16 if self.resolved.takes_looks else LONGEST_STEP
+        size: dict[str, Any] = {"step_size": longest} if rules.family == "topic" else {}
         self._pipelines = [
             Pipeline(partition, MemoryGuard(memory).before_step, **size)
             for partition in self.partitions

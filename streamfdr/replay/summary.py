@@ -59,7 +59,7 @@ class Summary:
         if answers.types:
             counts.expired += answers.types.count("expired")
             counts.cancelled += answers.types.count("cancelled")
-        if answers.reasons:
+        if answers.reasons and LATE_LAG in answers.reasons:
             kinds = answers.types or ["decision"] * len(answers.reasons)
             pairs = list(zip(kinds, answers.reasons, strict=True))
             self._late_lags += pairs.count(("decision", LATE_LAG))
@@ -69,7 +69,7 @@ class Summary:
 
     def _follow(self, partition: int, answers: Answers) -> None:
         """Take retracted tests out of the counts, and note each discovery whose sign has turned."""
-        found = answers.outcomes.discoveries.tolist()
+        found = answers.outcomes.discoveries
         rows = (
             range(len(found)) if self.file.may_retract else rows_of("update", answers.types or ())
         )

@@ -279,7 +279,7 @@ def field_column(
     if len(parts) > 1:
         return _joined_ids(parts, declined)
     if name in ("time", "ends"):
-        return _times(layout.paths[name][0], list(parts[0]), declined)
+        return _times(layout.paths[name][0], parts[0], declined)
     return parts[0]
 
 
@@ -296,10 +296,11 @@ def _joined_ids(parts: list[list[Any]], declined: set[int]) -> list[Any]:
 
 
 def _times(path: str, column: list[Any], declined: set[int]) -> list[Any]:
-    for row, value in enumerate(column):
-        if value is not None:
-            try:
-                column[row] = values.time(path, value)
-            except Untestable:
-                declined.add(row)
-    return column
+    """Many events share a date, so each is read once."""
+    distinct, read = set(once_each(column)) - {None}, {}
+    for value in distinct:
+        with suppress(Untestable):
+            read[value] = values.time(path, value)
+    if bad := distinct - read.keys():
+        declined.update([row for row, value in enumerate(column) if value in bad])
+    return list(map(read.get, column)) if distinct else [None] * len(column)

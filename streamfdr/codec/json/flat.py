@@ -58,10 +58,11 @@ class FlatRecords(Sequence[bytes]):
 
 
 def _to_check(column: Any, kind: Any) -> Any:
-    """Floats are all in a range if the least and the greatest are."""
+    """Numbers are all in a range if the least and the greatest are."""
     if type(column) is not memoryview:
         return column
-    if len(column) <= 2 or any(getattr(x, "multiple_of", None) for x in get_args(kind)):
+    must_be_whole = any(getattr(x, "multiple_of", None) for x in get_args(kind))
+    if len(column) <= 2 or (must_be_whole and column.format == "d"):
         return column.tolist()
     return [np.min(column).item(), np.max(column).item()]
 

@@ -11,6 +11,7 @@ from msgspec import structs
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.engine.inputs import Events
 from streamfdr.engine.results import Answers, StepResult
+from streamfdr.engine.runs import Same, same
 from streamfdr.evidence import rulings
 from streamfdr.evidence.findings import as_table
 from streamfdr.evidence.formulas import P
@@ -106,7 +107,7 @@ class LookRuns:
         looks = self._events.between(part.start, part.stop)
         own = Answers.of_columns(epoch, looks, found[:, P], outcomes)
         own.types, own.evidence = _TYPES[ruled.clip(max=DUPLICATE)].tolist(), found
-        own.batches = [None] * len(ruled)
+        own.batches = same(None, len(ruled))
         if batches:
             own.batches = list(map(batches.get, (hearing.reports[part] // 2).tolist()))
 
@@ -131,6 +132,8 @@ def _in_order(parts: list[Answers], order: Ints) -> Answers:
             return np.concatenate([first, *rest]).take(order, axis=0)
         if first is None or isinstance(first, Outcomes | ResolvedPolicy):
             return first
+        if type(first) is Same and all(x.count(first[0]) == len(x) for x in rest):
+            return same(first[0], len(order))
         picked = list(pick([*first, *rest[0]] if rest else first))
         picked.pop()
         return picked
