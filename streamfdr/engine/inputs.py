@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
+from operator import itemgetter
 from typing import Any
 
 from msgspec import Struct, structs
@@ -92,7 +93,7 @@ class Events(Struct):
         return map(Event, *structs.astuple(self))
 
     def __getitem__(self, row: int) -> Event:
-        return Event(*[column[row] for column in structs.astuple(self)])
+        return Event(*map(itemgetter(row), structs.astuple(self)))
 
     def between(self, first: int, end: int) -> "Events":
         return Events(*[part_of(column, slice(first, end)) for column in structs.astuple(self)])

@@ -6,10 +6,10 @@ A column is a list, unless one of these saves work: `Same`, `Runs`, a `range` of
 
 import struct
 from bisect import bisect_left, bisect_right
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
-from itertools import compress, groupby
-from operator import sub
+from itertools import compress, count, groupby, islice
+from operator import ne, sub
 from typing import Any, TypeVar
 
 import numpy as np
@@ -101,6 +101,13 @@ def as_array(column: Sequence[float]) -> NDArray[Any]:
     floats = np.empty(len(column))
     struct.pack_into(f"{len(column)}d", floats.data, 0, *column)  # twice as quick as numpy
     return floats
+
+
+def changes_in(column: Sequence[Any]) -> Iterable[int]:
+    """The rows whose item differs from the one before."""
+    if column and column[0] == column[-1] and column.count(column[0]) == len(column):
+        return ()
+    return compress(count(1), map(ne, column, islice(column, 1, None)))
 
 
 def runs_of(column: Sequence[T]) -> Iterator[tuple[T, range]]:

@@ -1,20 +1,21 @@
 """Closes the batches of a file that has no types, and so no `close_batch` of its own."""
 
-import json
 from collections.abc import Iterator, Mapping
-from itertools import groupby, zip_longest
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
 from streamfdr.codec.decoding import values
 from streamfdr.config.settings import FamilyField
+from streamfdr.engine.runs import changes_in, same
 from streamfdr.errors import Untestable
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.procedures.interface import Ints
 
-Added = tuple[int, bytes | None, bytes]  # the partition, key and value of a record that we add
+# The partition, the key, and the value or the fields of a record that we add.
+Added = tuple[int, bytes | None, bytes | dict[str, Any]]
 Batch = tuple[Any, str]  # its family and its name
 
 
@@ -25,15 +26,14 @@ class _Closer:
 
     def _batches(self, chunk: Chunk) -> Iterator[tuple[int, int, Batch]]:
         """The first and last row of each run of one batch, in one partition once rows have one."""
-        families: Any = chunk.keys if self._required.family == "key" else [""] * len(chunk)
+        families: Any = chunk.keys if self._required.family == "key" else same("", len(chunk))
         if "family" in self._columns:
             families = _names(chunk.column(self._columns["family"]))
         names = _names(chunk.column(self._columns["batch"]))
-        end = 0
-        for (family, name, _), run in groupby(zip_longest(families, names, chunk.partitions)):
-            first, end = end, end + len(list(run))
-            if family is not None and name is not None:
-                yield first, end - 1, (family, name)
+        changes = chain(*map(changes_in, (families, names, chunk.partitions)))
+        for first, end in pairwise(sorted({0, len(chunk), *changes})):
+            if families[first] is not None and names[first] is not None:
+                yield first, end - 1, (families[first], names[first])
 
     def _close(self, batch: Batch, partition: int, key: bytes | None) -> Added:
         required, (family, name) = self._required, batch
@@ -42,7 +42,7 @@ class _Closer:
             event |= {"type": "close_batch", "batch": name}
         if isinstance(required.family, FamilyField):
             event[required.family.field] = family
-        return partition, key, json.dumps(event, separators=(",", ":")).encode()
+        return partition, key, event
 
 
 class CloseAtNextBatch(_Closer):

@@ -41,6 +41,8 @@ class Chunk(Struct):
         def pick(column: Sequence[Any], blank: Any = None) -> Any:
             if isinstance(column, Numbers):
                 return column.take(rows)
+            if column and column[0] is blank and column.count(blank) == len(column):
+                return [blank] * len(rows)
             return list(getter([*column, blank] if has_blank else column)[:-2]) if column else []
 
         rest: Any = (

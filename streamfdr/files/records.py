@@ -12,6 +12,7 @@ from operator import itemgetter
 from typing import IO, Any, Self
 
 import numpy as np
+from msgspec.json import encode
 
 from streamfdr import progress
 from streamfdr.engine.runs import same
@@ -361,9 +362,19 @@ def _with_added(chunk: Chunk, added: list[tuple[int, Added]], rows: int) -> Chun
     added = sorted(added, key=itemgetter(0))
     whole = chunk.take(np.insert(np.arange(rows), [row for row, _ in added], -1).tolist())
     whole.partitions, whole.keys = partitions, keys = list(whole.partitions), list(whole.keys)
+    has_given = any(chunk.given)
     for earlier, (row, record) in enumerate(added):
         at = row + earlier
-        partitions[at], keys[at], whole.given[at] = record
+        partitions[at], keys[at], value = record
+        if isinstance(value, bytes):
+            whole.given[at] = value
+        elif has_given:
+            whole.given[at] = encode(value)
+        else:  # or every record would have to be written as JSON, and read again
+            for name, field in value.items():
+                if name not in whole.fields:
+                    whole.fields[name] = [None] * len(whole)
+                whole.fields[name][at] = field
     return whole
 
 

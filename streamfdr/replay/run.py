@@ -84,7 +84,7 @@ class Replay:
 
     def expect_many_rows(self) -> None:
         """Load compiled code now, or the run would first spend as long as that in plain Python."""
-        if self.procedure.mode.one_at_a_time:
+        if self.procedure.mode.one_at_a_time and not self.resolved.takes_looks:
             hash_chains.warm_up()
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, list[Step]]]:

@@ -93,7 +93,7 @@ class LookProcessor(AsyncProcessor):
     def _queue_run(self, runs: LookRuns, events: Events, first: int, end: int) -> None:
         """Do for each of these looks what `process_one` would."""
         reports, clock = runs.hearing.reports[first:end].tolist(), self.clock
-        self.accounts.report_many([self._reports[x] for x in reports if x])
+        self.accounts.report_many(list(map(self._reports.__getitem__, filter(None, reports))))
         runs.queued += len(self._unanswered), first, end
         if self.forgets_families:
             for row, report in enumerate(reports, first):

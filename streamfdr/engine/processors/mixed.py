@@ -1,16 +1,18 @@
 """The processor for `relay`, which takes every kind of event."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 from streamfdr.config.resolved import ResolvedPolicy
-from streamfdr.engine.inputs import Event, Events
+from streamfdr.engine.inputs import Event, Events, rows_of
 from streamfdr.engine.processors.asynchronous import AsyncProcessor
 from streamfdr.engine.processors.grouped import closed_batch, scoped
 from streamfdr.engine.results import Answers
+from streamfdr.engine.runs import as_array, changes_in
 from streamfdr.engine.state.parts import StatePart
 from streamfdr.engine.state.timers import Timers
 from streamfdr.procedures.accounts.mixed import MixedAccounts
-from streamfdr.procedures.interface import LATE_LAG, Outcomes
+from streamfdr.procedures.interface import LATE_LAG, Floats, Outcomes
 
 BATCHES_STAY_OPEN = (
     "Tests name batches that are not being closed. A discovery earns no wealth until its batch "
@@ -33,9 +35,10 @@ class MixedProcessor(AsyncProcessor):
     def state_parts(self) -> list[StatePart]:
         return [*super().state_parts(), self._timers]
 
-    def _can_decide_as_columns(self, tests: Events, latest: int) -> bool:
-        plain = tests.type.count("test") == tests.batch.count(None) == len(tests)
-        if not plain or not self.families.admits(tests.family):
+    def _can_decide_as_columns(self, events: Events, tests: Events, latest: int) -> bool:
+        if tests.type.count("test") < len(tests) or not self.families.admits(tests.family):
+            return False
+        if _has_batches(events) and (self._max_wait or not self._batches_are_open(events, tests)):
             return False
         if self._open and not self._open.keys().isdisjoint(self._names(tests)):
             return False
@@ -43,6 +46,30 @@ class MixedProcessor(AsyncProcessor):
             return True
         due = self.next_due()
         return self.clock.first >= 0 and (due is None or latest < due)
+
+    def _batches_are_open(self, events: Events, tests: Events) -> bool:
+        """Whether no test or close comes after its batch has closed."""
+        closing: set[str] = set()
+        for family, batch, first, end in _in_runs(events, tests):
+            if batch is not None:
+                if (name := scoped(family, batch)) in closing or self.closed.get(name) is not None:
+                    return False
+                if first == end:
+                    closing.add(name)
+        return True
+
+    def _test_columns(self, events: Events, tests: Events, values: Floats) -> Outcomes | None:
+        if not _has_batches(events):
+            return super()._test_columns(events, tests, values)
+        weights = self._extra_columns(tests)[0] if tests else None
+        table = self.accounts.pack_tests(values, weights, self._lags(tests))
+        for family, batch, first, end in _in_runs(events, tests):
+            if first < end:
+                self.accounts.test_run(self.families.use(family).number, batch, table[first:end])
+            else:
+                self._close(scoped(family, str(batch)))
+        outcomes = self.accounts.flush()
+        return outcomes if tests else None
 
     def process_one(self, event: Event) -> bool:
         if event.type != "close_batch":
@@ -112,6 +139,30 @@ class MixedProcessor(AsyncProcessor):
             self._close(oldest[0])
         else:
             super()._end_oldest()
+
+
+def _has_batches(events: Events) -> bool:
+    return events.batch.count(None) < len(events)
+
+
+def _in_runs(events: Events, tests: Events) -> Iterator[tuple[str, str | None, int, int]]:
+    """The family, batch, first row and end of each run of tests. A close is a run of none."""
+    closes: dict[int, list[int]] = {}  # their rows in `events`, by how many tests come before
+    rows = rows_of("close_batch", events.type)
+    places = as_array(tests.offset).searchsorted([events.offset[row] for row in rows], "right")
+    for row, place in zip(rows, places.tolist(), strict=True):
+        closes.setdefault(place, []).append(row)
+    edges = {0, len(tests), *closes, *changes_in(tests.family), *changes_in(tests.batch)}
+    for first, end in pairwise([*sorted(edges), 0]):
+        for row in closes.get(first, ()):
+            yield events.family[row], str(events.batch[row]), first, first
+        if end:
+            yield (
+                tests.family[first],
+                None if (x := tests.batch[first]) is None else str(x),
+                first,
+                end,
+            )
 
 
 def _known(*times: int | None) -> Iterator[int]:

@@ -14,6 +14,8 @@ from streamfdr.engine.runs import as_array, once_each
 from streamfdr.errors import Untestable
 from streamfdr.procedures.interface import DecidesTests, Floats, Ints, Outcomes
 
+_NO_TESTS = (NO_EVENT, "tick", "close_batch")
+
 A = TypeVar("A", bound=DecidesTests)
 
 
@@ -29,11 +31,11 @@ class SequentialProcessor(Processor[A]):
         if events.type.count("test") < len(events):
             if "retract" in events.type:
                 return None
-            skipped = sorted(rows_of(NO_EVENT, events.type) + rows_of("tick", events.type))
+            skipped = sorted(chain(*(rows_of(kind, events.type) for kind in _NO_TESTS)))
             tests = events.without(skipped)
         if not tests or not self._has_room_for_families(tests):
             return None
-        if not self._can_decide_as_columns(tests, latest := max(once_each(events.time))):
+        if not self._can_decide_as_columns(events, tests, latest := max(once_each(events.time))):
             return None
         result, names, values = StepResult(), self._names(tests), as_array(tests.value)
         if "features" in self._procedure.reads:
@@ -45,14 +47,11 @@ class SequentialProcessor(Processor[A]):
                 tests = _without_repeats(events, skipped, repeats, result, rejections)
                 values = np.delete(values, [place for place, _ in repeats])
             names = []
-        if tests:
-            try:
-                families = self.families.use_many(tests.family)
-                outcomes = self.accounts.test_many(
-                    families, values, *self._extra_columns(tests), lags=self._lags(tests)
-                )
-            except Untestable:  # their family has another number of features
-                return None
+        try:
+            outcomes = self._test_columns(events, tests, values)
+        except Untestable:  # their family has another number of features
+            return None
+        if outcomes:
             if names:
                 self.ids.add_many(names, values)
             answers = Answers.of_columns(self._resolved, tests, values, outcomes)
@@ -60,9 +59,16 @@ class SequentialProcessor(Processor[A]):
         self.clock.now = max(self.clock.now, latest)
         return result
 
-    def _can_decide_as_columns(self, tests: Events, latest: int) -> bool:
+    def _can_decide_as_columns(self, events: Events, tests: Events, latest: int) -> bool:
         """Whether these events, which bring the clock to `latest`, are all just plain tests."""
         return True
+
+    def _test_columns(self, events: Events, tests: Events, values: Floats) -> Outcomes | None:
+        """Decide the new tests among these events. None if there are none."""
+        if not tests:
+            return None
+        families, extra = self.families.use_many(tests.family), self._extra_columns(tests)
+        return self.accounts.test_many(families, values, *extra, lags=self._lags(tests))
 
     def _lags(self, tests: Events) -> Ints | None:
         if "lag" not in self._procedure.reads or not any(once_each(tests.lag)):

@@ -9,7 +9,7 @@ import numpy as np
 from streamfdr.procedures.accounts.delayed import AsyncAccounts
 from streamfdr.procedures.accounts.sequential import pack_event
 from streamfdr.procedures.entry import CatalogEntry
-from streamfdr.procedures.interface import ClosesBatches, Outcomes
+from streamfdr.procedures.interface import ClosesBatches, Floats, Ints, Outcomes
 from streamfdr.procedures.kernel import CLOSE, NO_SLOT, OFFER, RESERVE, WHOLE_TEST
 from streamfdr.procedures.sequential.relay import opening_row
 
@@ -19,6 +19,8 @@ MOST_BATCHES = 10_000
 # A warning is due after so many batched tests with no close, or if none has ever come, after so
 # many batches with a discovery.
 _UNCLOSED_TESTS, _UNCLOSED_BATCHES = 10_000, 20
+
+_FAMILY, _VALUE, _WEIGHT, _LAG, _BATCH = 1, 3, 4, 6, 7  # places in a packed event
 
 _Saved = list[tuple[str, float, int, list[int]]]  # each batch's name, earnings, `last` and `open`
 
@@ -66,6 +68,30 @@ class MixedAccounts(AsyncAccounts, ClosesBatches):
         slot = NO_SLOT if batch is None else self._join(family, batch).slot
         self._started[family] = self.tests(family) + 1
         self._events += pack_event(WHOLE_TEST, family, NO_SLOT, value, weight, 0, lag, slot)
+
+    def pack_tests(self, values: Floats, weights: Floats | None, lags: Ints | None) -> Ints:
+        """Plain tests as a table, for `test_run`."""
+        blank = np.frombuffer(pack_event(WHOLE_TEST, 0, NO_SLOT, 0.0, 1.0, 0, 0, NO_SLOT), np.int64)
+        table = np.tile(blank, (len(values), 1))
+        table.view(np.float64)[:, _VALUE] = values
+        table.view(np.float64)[:, _WEIGHT] = 1.0 if weights is None else weights
+        table[:, _LAG] = 0 if lags is None else lags
+        return table
+
+    def test_run(self, family: int, batch: str | None, tests: Ints) -> None:
+        """Queue some rows of `pack_tests`, as `test` would."""
+        if len(tests) > 1 and len(self._batches.get(family, ())) + 1 >= MOST_BATCHES:
+            for row in range(len(tests)):  # each may make the family drop a batch
+                self.test_run(family, batch, tests[row : row + 1])
+            return
+        last = self.tests(family) + len(tests)
+        tests[:, _FAMILY] = family
+        if batch is not None:
+            joined = self._join(family, batch)
+            tests[:, _BATCH], joined.last = joined.slot, last
+            self._unclosed_tests += len(tests) - 1
+        self._started[family] = last
+        self._events += tests.data
 
     def start(
         self, family: int, weight: float = 1.0, lag: int = 0, batch: str | None = None

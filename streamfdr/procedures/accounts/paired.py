@@ -27,7 +27,7 @@ class PairedAccounts(MixedAccounts):
         super().__init__(entry, rule, shards, horizon)
         self._harms: dict[int, int] = {}
         self._both = False
-        self._widths: list[int] = []  # for each queued event, how many accounts it is in
+        self._widths: list[int] = []  # for each queued event, its bytes in all its accounts
         # For each outcome of the last `flush`, the threshold in its test's other account, or NaN.
         self.opposite: Floats = np.zeros(0)
 
@@ -80,12 +80,14 @@ class PairedAccounts(MixedAccounts):
             super().cancel(*held)
 
     def reports(self, family: int, ticket: int) -> tuple[bytes, bytes]:
-        reports = [self._report(*held) for held in self._tickets(family, ticket)]
-        return b"".join(reports), b"".join(reports[::-1])
+        harm, win = divmod(ticket, _TICKETS)
+        wins = self._report(family, win) if win else b""
+        harms = self._report(self._harms[family], harm) if harm else b""
+        return wins + harms, harms + wins
 
     def report_many(self, reports: list[bytes]) -> None:
         super().report_many(reports)
-        self._widths += [len(report) // EVENT_BYTES for report in reports]
+        self._widths += map(len, reports)
 
     def threshold(self, family: int, ticket: int) -> float:
         return self._threshold(*self._held(family, ticket)[0])
@@ -104,7 +106,7 @@ class PairedAccounts(MixedAccounts):
 
     def flush(self) -> Outcomes:
         thresholds, discoveries, wealth, weights = super().flush()
-        widths, self._widths = np.array(self._widths, np.int64), []
+        widths, self._widths = np.array(self._widths, np.int64) // EVENT_BYTES, []
         self._at_harm = self._both = False
         ends = widths.cumsum()
         aimed = ends - widths
@@ -171,5 +173,5 @@ class PairedAccounts(MixedAccounts):
         return [(family, win), (self._harms[family], harm)]
 
     def _queue(self, accounts: list[Any]) -> list[Any]:
-        self._widths.append(len(accounts))
+        self._widths.append(len(accounts) * EVENT_BYTES)
         return accounts
