@@ -112,7 +112,7 @@ class Answers(Struct):
     def decided_values(self) -> Floats:
         if self.types is None:
             return self.values
-        return self.values[self.type_codes() == 0]
+        return self.values.compress(self.type_codes() == 0)
 
     def type_codes(self) -> NDArray[np.uint8]:
         """Each answer's place in `TYPES`."""

@@ -9,6 +9,8 @@ from streamfdr.engine.processors.base import Processor
 from streamfdr.engine.results import StepResult, Stop
 from streamfdr.errors import Untestable
 
+_QUEUE = 4096  # events between flushes, so that they are still in the CPU's cache
+
 
 class Step:
     """One step of a partition's processors: any of earlier epochs, oldest first, then the present.
@@ -39,7 +41,11 @@ class Step:
         processor, clock, earlier = present, present.clock, processors[:-1]
         near_limit = any(each.could_reach_limit(len(events)) for each in processors)
         shares_idleness = bool(earlier) and present.forgets_families
+        flush_at = _QUEUE
         for row, event in rows:
+            if row > flush_at:
+                self._flush()
+                flush_at = row + _QUEUE
             if near_limit and (message := self._limit_reached(row, event, events)):
                 result.stop = Stop(event.offset, message)
                 break

@@ -32,8 +32,8 @@ class _Closer:
         names = _names(chunk.column(self._columns["batch"]))
         changes = chain(*map(changes_in, (families, names, chunk.partitions)))
         for first, end in pairwise(sorted({0, len(chunk), *changes})):
-            if families[first] is not None and names[first] is not None:
-                yield first, end - 1, (families[first], names[first])
+            if families[first] is not None and (name := names[first]) is not None:
+                yield first, end - 1, (families[first], name)
 
     def _close(self, batch: Batch, partition: int, key: bytes | None) -> Added:
         required, (family, name) = self._required, batch

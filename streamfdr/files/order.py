@@ -75,7 +75,8 @@ class Order:
         types = chunk.fields.get(self._required.fields.type, [])
         if not types or not (self._started or "start" in types):
             return values
-        ids = map(str, zip(*map(chunk.column, self._required.fields.id), strict=True))
+        parts = list(map(chunk.column, self._required.fields.id))
+        ids = map(str, zip(*parts, strict=True) if parts[1:] else parts[0])
         starts = []
         for row, (kind, test) in enumerate(zip(types, ids, strict=True), self._rows):
             if kind == "start":

@@ -67,7 +67,7 @@ def test_compiled_and_interpreted_code_give_the_same_bits(design):
     evidence = [weigh(*row) for row in rows]
     assert [compiled(*row) for row in rows] == evidence
     thresholds, found = np.full(len(rows), 0.003), np.zeros((len(rows), 3))
-    formulas.fill_intervals(np.array(evidence), thresholds, found)
+    formulas.fill_intervals(np.array(evidence), thresholds, thresholds, found)
     assert estimates(evidence, thresholds).tolist() == found.tolist()
 
 

@@ -276,6 +276,7 @@ def test_neither_chunks_nor_restarts_change_an_answer(settings):
 @pytest.mark.parametrize("settings", [{}, STEADY, {"dedup_window": 3}, {"expire_after": "40ms"}])
 def test_looks_in_runs_are_answered_and_saved_as_they_are_one_at_a_time(settings, monkeypatch):
     events = random_events(random.Random(2), 900)
+    monkeypatch.setattr("streamfdr.engine.step._QUEUE", 70)
     stream, seen = records(events, timestamps=list(range(len(events)))), []
     for few in (1, len(events)):
         monkeypatch.setattr("streamfdr.engine.processors.looks.FEW_LOOKS", few)

@@ -35,7 +35,9 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
         self._deleted: list[int] = []
 
     def process_one(self, event: Event) -> bool:
-        name, kind = self._name(event), event.type
+        if (kind := event.type) == "close_batch":
+            return self._close_batch(event)
+        name = self._name(event)
         if name is not None and name in self._open:
             return self._process_open(event, name)
         earlier = None if name is None else self.ids.get(name)
@@ -55,6 +57,9 @@ class AsyncProcessor(SequentialProcessor[StartsTests]):
         if kind == "cancel" and earlier == _NO_RESULT["cancelled"]:
             return False
         raise _not_open(event, earlier, self._policy.epoch)
+
+    def _close_batch(self, event: Event) -> bool:
+        raise NotImplementedError  # only a rule that has batches is given such an event
 
     def _join_batch(self, event: Event) -> str | None:
         """The batch of a test that is about to start, if the rule has batches."""

@@ -71,9 +71,7 @@ class MixedProcessor(AsyncProcessor):
         outcomes = self.accounts.flush()
         return outcomes if tests else None
 
-    def process_one(self, event: Event) -> bool:
-        if event.type != "close_batch":
-            return super().process_one(event)
+    def _close_batch(self, event: Event) -> bool:
         name = scoped(event.family, str(event.batch))
         if self.closed.get(name) is not None:
             return False
@@ -147,22 +145,16 @@ def _has_batches(events: Events) -> bool:
 
 def _in_runs(events: Events, tests: Events) -> Iterator[tuple[str, str | None, int, int]]:
     """The family, batch, first row and end of each run of tests. A close is a run of none."""
-    closes: dict[int, list[int]] = {}  # their rows in `events`, by how many tests come before
-    rows = rows_of("close_batch", events.type)
-    places = as_array(tests.offset).searchsorted([events.offset[row] for row in rows], "right")
-    for row, place in zip(rows, places.tolist(), strict=True):
-        closes.setdefault(place, []).append(row)
-    edges = {0, len(tests), *closes, *changes_in(tests.family), *changes_in(tests.batch)}
+    closes = rows_of("close_batch", events.type)
+    places = as_array(tests.offset).searchsorted([events.offset[x] for x in closes], "right")
+    closes, before = closes[::-1], places[::-1].tolist()  # how many tests come before each
+    edges = {0, len(tests), *before, *changes_in(tests.family), *changes_in(tests.batch)}
     for first, end in pairwise([*sorted(edges), 0]):
-        for row in closes.get(first, ()):
-            yield events.family[row], str(events.batch[row]), first, first
+        while closes and before[-1] == first:
+            yield events.family[closes[-1]], str(events.batch[closes.pop()]), before.pop(), first
         if end:
-            yield (
-                tests.family[first],
-                None if (x := tests.batch[first]) is None else str(x),
-                first,
-                end,
-            )
+            batch = tests.batch[first]
+            yield tests.family[first], None if batch is None else str(batch), first, end
 
 
 def _known(*times: int | None) -> Iterator[int]:
