@@ -80,7 +80,8 @@ class LookRuns:
         if rows := self._duplicates:
             offsets = [*result.duplicates, *map(self._events.offset.__getitem__, rows)]
             indexes = [*result.duplicate_indexes, *map(self._events.index.__getitem__, rows)]
-            pairs = sorted(zip(offsets, indexes, strict=True))
+            pairs = list(zip(offsets, indexes, strict=True))
+            pairs.sort(key=lambda x: (x[0], x[1] is None, x[1]))  # a bundle's tests come first
             result.duplicates, result.duplicate_indexes = map(list, zip(*pairs, strict=True))
 
     def answers(
