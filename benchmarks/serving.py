@@ -3,11 +3,12 @@
 import http.client
 import json
 import os
+import sqlite3
 import subprocess
 import sys
 import time
 from collections import defaultdict
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from urllib.parse import urlsplit
 
 import psutil
@@ -18,6 +19,7 @@ from benchmarks.streams import STREAMS, records
 from streamfdr.codec.records import Records
 from streamfdr.config.load import from_mapping
 from streamfdr.engine.partition import Partition
+from streamfdr.operations.results.database import Tables
 from streamfdr.pipeline.pipeline import Pipeline
 from tests.serve.running import command
 
@@ -65,16 +67,34 @@ def measure(bench, repeats):
 
 def _other_answers(bench, stream, repeats, bare_on_singles):
     """A bare reader decodes a bundle in one call, so it is also compared on single answers."""
-    topic, bare, load = bench.load(_answers(MANY, stream)), [], []
+    topic, bare, load, floor = bench.load(_answers(MANY, stream)), [], [], []
     for repeat in range(repeats):
         bare.append(_run("benchmarks.rivals.reader", bench.kafka.brokers, topic)[0])
-        with _loaded(bench, topic, MANY, bench.kafka.folder / f"{topic}-{repeat}.db") as loaded:
-            load.append(loaded[1])
+        with _loaded(bench, topic, MANY, db := bench.kafka.folder / f"{topic}-{repeat}.db") as up:
+            load.append(up[1])
+            floor.append(_inserting(db, db.with_suffix(".db.copy")))
     name = f"`serve` loading {stream}, against a bare reader's CPU"
     yield Result(name, ratios(load, bare), at_most=5)
+    yield Result(f"`serve` loading {stream}, against inserting its rows", ratios(load, floor))
+    yield Result("inserting those rows, against a bare reader's CPU", ratios(floor, bare))
     if stream == "bundles":
         yield Result(f"{name} on single answers", ratios(load, bare_on_singles))
     yield Result(f"CPU per answer: {stream}", [1e6 * x / MANY for x in load], "µs")
+
+
+def _inserting(db, copy):
+    """The CPU seconds that a bare `executemany` takes to put the same rows in the same tables."""
+    seconds = 0
+    with closing(sqlite3.connect(db)) as source, Tables(copy, "bench") as tables:
+        for table in ("answers", "tests", "later_answers"):
+            found = source.execute(f"SELECT * FROM {table}_1")
+            insert = f"INSERT INTO {table}# VALUES ({','.join('?' * len(found.description))})"
+            while rows := found.fetchmany(10_000):
+                began = time.process_time()
+                with tables.writing():
+                    tables.run_many(insert, rows)
+                seconds += time.process_time() - began
+    return seconds
 
 
 def _answers(count, stream="plain"):
