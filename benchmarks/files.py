@@ -168,7 +168,7 @@ def tables(folder):
         run = replay(folder / name, "--procedure", "saffron", *flags, cap=CAP)
         ok = run.status == status and (status != 2 or "limit" in run.stderr)
         ok &= "Traceback" not in run.stderr
-        passed &= ok and (run.seconds < 5 or bool(flags))  # printing takes as long as the text is
+        passed &= ok and run.seconds < 5
         outcome = ("refused" if status == 2 else "finished") if ok else f"FAILED: {run.stderr}"
         label = " ".join([name, *flags])
         print(f"{label:<32} {outcome} in {run.megabytes:3.0f} MB, {run.seconds:5.2f} s")

@@ -94,7 +94,7 @@ class Tally:
     def _add(self, answers: Sequence[Answer], times: list[int], counted: bool) -> None:
         self._partitions.update(map(attrgetter("partition"), answers))
         decided = [x.type == "decision" for x in answers]
-        decisions, withdrawn = list(compress(answers, decided)), []
+        decisions, withdrawn = list(compress(answers, decided)), list[ListedTest]()
         if all(decided) and not (self.open or self._sequels):
             self._decide_all(decisions, times)
         else:
