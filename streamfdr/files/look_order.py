@@ -36,8 +36,8 @@ class LookOrder:
             self._slots, self._unwatched = {}, 0
             self._tests[:] = 0.0
         known = self._slots
-        new = [name for name in dict.fromkeys(names) if name not in known and name is not None]
-        new = new[: self._room - len(known)]
+        distinct = dict.fromkeys(names) if len(known) < self._room else {}
+        new = [x for x in distinct if x not in known and x is not None][: self._room - len(known)]
         known.update(zip(new, range(len(known) + 1, self._room + 1), strict=False))
         self.tests += len(new)
         slots = np.fromiter(map(known.get, names, repeat(0)), np.int64, len(names))

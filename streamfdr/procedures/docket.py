@@ -40,9 +40,9 @@ class Docket:
         rows[slot, CHANGED] = 1.0
         return slot
 
-    def free(self, slot: int) -> None:
-        """The row stays as it is until the next one is added."""
-        self._free.append(slot)
+    def free(self, *slots: int) -> None:
+        """A row stays as it is until the next one is added."""
+        self._free += slots
 
     def load(self, design: Design) -> int:
         self._write(slot := self.keep(BLANK), design)

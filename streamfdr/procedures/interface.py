@@ -164,8 +164,8 @@ class StartsTests(DecidesTests, Protocol):
     def reports(self, family: int, ticket: int) -> tuple[bytes, bytes]:
         """What `report` would queue for a win and for a harm, for as long as the test is open."""
 
-    def report_many(self, reports: list[bytes]) -> None:
-        """Queue some of what `reports` has returned."""
+    def report_many(self, reports: Sequence[bytes]) -> None:
+        """Queue some of what `reports` has returned. An empty one is passed over."""
 
 
 @runtime_checkable

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, count
+from itertools import chain, compress, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.config.settings import Policy
 from streamfdr.engine.inputs import rows_of
 from streamfdr.engine.results import TYPES, Answers
-from streamfdr.engine.runs import as_array
+from streamfdr.engine.runs import as_array, gaps_in
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.jsonl import JsonLines
 from streamfdr.files.records import EventTable
@@ -172,6 +172,13 @@ class RowOutcomes:
     def _coded(self, words: Iterable[str | None]) -> Floats:
         return np.fromiter(map(self._codes.__getitem__, words), float)
 
+    def _few_coded(self, words: Sequence[str | None] | None, size: int) -> Floats:
+        """For a column that is mostly None, or is None as a whole."""
+        codes = np.zeros(size)
+        if words and words.count(None) < size:
+            codes[list(compress(count(), words))] = self._coded(filter(None, words))
+        return codes
+
     def _add_untested(self, step: Step) -> None:
         result = step.result
         repeats = zip(result.duplicates, result.duplicate_indexes, strict=True)
@@ -211,8 +218,8 @@ class RowOutcomes:
             return None
         pairs = zip(given, parts, strict=True)
         if name in WORDS:
-            return self._coded(_joined(x or [None] * len(part.ids) for x, part in pairs))
-        filled = [[np.nan] * len(part.ids) if x is None else x for x, part in pairs]
+            return np.concatenate([self._few_coded(x, len(part.ids)) for x, part in pairs])
+        filled = [_numbers(x, len(part.ids)) for x, part in pairs]
         values = np.concatenate(filled).astype(float, copy=False)
         values[np.isinf(values)] = np.nan
         return values
@@ -304,6 +311,12 @@ def _cells(table: EventTable, chunk: Chunk, last: Ints) -> list[Sequence[str]]:
 def _untested(step: Step) -> Iterator[tuple[int, int | None, str, str | None]]:
     yield from ((x.offset, x.index, "dead_letter", x.reason) for x in step.result.rejections)
     yield from ((*place, "skipped", None) for place in step.result.skipped)
+
+
+def _numbers(column: Any, size: int) -> Any:
+    if column is None:
+        return np.full(size, np.nan)
+    return as_array(column) if isinstance(column, list) and not gaps_in(column) else column
 
 
 def _joined(columns: Iterable[Iterable[Any]]) -> list[Any]:

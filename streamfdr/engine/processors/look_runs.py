@@ -46,10 +46,13 @@ class LookRuns:
             keys[[kind != "look" for kind in events.type]] = -1
         by_key = np.full(len(names) + 1, NO_LOOK)
         by_key[list(self._key_of.values())] = list(map(slots.get, self._key_of, repeat(NEW)))
-        times = np.array(events.time, np.int64)
+        times = np.empty(len(names), np.int64)
+        times[:] = events.time[0] if type(events.time) is Same else events.time
         self.hearing = Hearing(by_key, keys, events.arms.table, times)
         self.weigh = kernels_for(len(names)).weigh_looks
-        self.clocks = np.maximum.accumulate(times)
+        # As memory views, whose items are quicker to reach.
+        self.clocks, self.reports = np.maximum.accumulate(times).data, self.hearing.reports.data
+        self._slots = by_key.data
         # Of each run that awaits its answers: how many others come before, its first row, its end.
         self.queued: list[int] = []
         self._loaded: dict[str, tuple[int, Ending]] = {}
@@ -61,7 +64,7 @@ class LookRuns:
     def place(self, name: str, slot: int) -> None:
         """Say where a test's row is from now on."""
         if name in self._key_of:
-            self.hearing.slots[self._key_of[name]] = slot
+            self._slots[self._key_of[name]] = slot
 
     def load(self, name: str, ending: Ending) -> None:
         self._loaded[name] = (slot := self._docket.load_ending(ending)), ending

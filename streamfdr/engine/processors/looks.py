@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ class LookProcessor(AsyncProcessor):
         self._notices = arms.Notices()
         self._slots: dict[str, int] = {}  # of the open tests that have a design
         self._batches: dict[int, Any] = {}  # of those that have one, by slot
-        self._reports: dict[int, bytes] = {}  # by the numbers that `weigh_looks` gives them
+        self._reports = {0: b""}  # by the numbers that `weigh_looks` gives them
         self._ended_slots: list[int] = []  # queued answers may need them, so a flush frees them
         # The queued decisions' places. Only a flush shows which of them are discoveries.
         self._unsettled: dict[str, tuple[int, Ending]] = {}
@@ -67,7 +68,11 @@ class LookProcessor(AsyncProcessor):
     def _between_runs(
         self, runs: LookRuns, events: Events, names: list[Any], next_check: Callable[[], float]
     ) -> Iterator[tuple[int, Event]]:
-        weigh, tables, ruling_at = runs.weigh, runs.hearing.tables, runs.hearing.rulings.item
+        weigh, tables, ruling_at = (
+            runs.weigh,
+            runs.hearing.tables,
+            runs.hearing.rulings.data.__getitem__,
+        )
         docket, clock, notices, count = self._docket, self.clock, self._notices, len(names)
         options = self.judge.options(rulings.DATED * self._is_dated())
         first = row = 0
@@ -85,22 +90,25 @@ class LookProcessor(AsyncProcessor):
             if row > first:
                 self._queue_run(runs, events, first, row)
             if row < count:
-                runs.release(name)
-                self._ruled = None if ruling == NOT_RULED else row
+                self._ruled = row
+                if ruling == NOT_RULED:
+                    runs.release(name)
+                    self._ruled = None
                 yield row, events[row]
             first = row = row + 1
 
     def _queue_run(self, runs: LookRuns, events: Events, first: int, end: int) -> None:
         """Do for each of these looks what `process_one` would."""
-        reports, clock = runs.hearing.reports[first:end].tolist(), self.clock
-        self.accounts.report_many(list(map(self._reports.__getitem__, filter(None, reports))))
+        reports, clock = runs.reports[first:end], self.clock
+        self.accounts.report_many(itemgetter(*reports, 0)(self._reports))
         runs.queued += len(self._unanswered), first, end
         if self.forgets_families:
             for row, report in enumerate(reports, first):
                 if report:
-                    clock.now = max(clock.now, runs.clocks.item(row))
+                    clock.now = max(clock.now, runs.clocks[row])
                     self.families.use(events.family[row])
-        clock.now = max(clock.now, runs.clocks.item(end - 1))
+        if runs.clocks[end - 1] > clock.now:
+            clock.now = runs.clocks[end - 1]
 
     def _load(self, runs: LookRuns, name: str) -> bool:
         """Give the runs a test that has ended, unless its look must go through `process_one`."""
@@ -169,9 +177,10 @@ class LookProcessor(AsyncProcessor):
 
     def flush(self) -> list[Answers]:
         flushed, self._flushed = self._flushed + super().flush(), []
-        while self._ended_slots:
-            self._docket.free(slot := self._ended_slots.pop())
+        self._docket.free(*self._ended_slots)
+        for slot in self._ended_slots if self._batches else ():
             self._batches.pop(slot, None)
+        self._ended_slots.clear()
         return flushed
 
     def _look(
@@ -183,7 +192,7 @@ class LookProcessor(AsyncProcessor):
 
     def _first_look(self, event: Event, name: str) -> bool:
         ruling, evidence = self._look(event, NEW, None)
-        ends = self.judge.end_time(NEW)
+        ends = event.arms.ends
         if ruling == "decision":  # it starts and ends at once, like a plain test
             event.value, event.evidence = evidence[P], evidence
             self._queue_test(event, name, self._join_batch(event))

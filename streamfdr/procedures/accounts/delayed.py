@@ -159,7 +159,7 @@ class AsyncAccounts(DelayedAccounts, StartsTests):
     def reports(self, family: int, ticket: int) -> tuple[bytes, bytes]:
         return (report := self._report(family, ticket)), report
 
-    def report_many(self, reports: list[bytes]) -> None:
+    def report_many(self, reports: Sequence[bytes]) -> None:
         self._events += b"".join(reports)
 
     def threshold(self, family: int, ticket: int) -> float:

@@ -11,6 +11,7 @@ from streamfdr.procedures.accounts.mixed import MixedAccounts
 from streamfdr.procedures.accounts.sequential import EVENT_BYTES
 from streamfdr.procedures.entry import CatalogEntry
 from streamfdr.procedures.interface import FamilyStatus, Floats, Ints, Outcomes
+from streamfdr.procedures.kernel import DECIDE, LEARN
 from streamfdr.procedures.sequential.relay import POT
 
 _LENGTH = struct.Struct("<I")
@@ -27,7 +28,7 @@ class PairedAccounts(MixedAccounts):
         super().__init__(entry, rule, shards, horizon)
         self._harms: dict[int, int] = {}
         self._both = False
-        self._widths: list[int] = []  # for each queued event, its bytes in all its accounts
+        self._widths = bytearray()  # for each queued event, its bytes in all its accounts
         # For each outcome of the last `flush`, the threshold in its test's other account, or NaN.
         self.opposite: Floats = np.zeros(0)
 
@@ -64,15 +65,15 @@ class PairedAccounts(MixedAccounts):
     ) -> int:
         ticket = 0
         for account in self._entered(family):
-            own = super().start(account, weight, lag, batch)
+            own = MixedAccounts.start(self, account, weight, lag, batch)
             ticket += own if account == family else own * _TICKETS
         return ticket
 
     def result(self, family: int, ticket: int, value: float) -> None:
-        (account, own), *others = self._queue(self._held(family, ticket))
-        super().result(account, own, value)
-        for other in others:
-            super().cancel(*other)
+        held = self._queue(self._held(family, ticket))
+        self._end(DECIDE | LEARN, *held[0], value)
+        if len(held) > 1:
+            self._end(LEARN, *held[1])
 
     def cancel(self, family: int, ticket: int) -> None:
         self._at_harm = False
@@ -85,9 +86,9 @@ class PairedAccounts(MixedAccounts):
         harms = self._report(self._harms[family], harm) if harm else b""
         return wins + harms, harms + wins
 
-    def report_many(self, reports: list[bytes]) -> None:
-        super().report_many(reports)
-        self._widths += map(len, reports)
+    def report_many(self, reports: Sequence[bytes]) -> None:
+        self._events += b"".join(reports)
+        self._widths.extend(map(len, reports))
 
     def threshold(self, family: int, ticket: int) -> float:
         return self._threshold(*self._held(family, ticket)[0])
@@ -106,7 +107,8 @@ class PairedAccounts(MixedAccounts):
 
     def flush(self) -> Outcomes:
         thresholds, discoveries, wealth, weights = super().flush()
-        widths, self._widths = np.array(self._widths, np.int64) // EVENT_BYTES, []
+        widths, self._widths = np.frombuffer(self._widths, np.uint8), bytearray()
+        widths = widths[widths > 0].astype(np.int64) // EVENT_BYTES
         self._at_harm = self._both = False
         ends = widths.cumsum()
         aimed = ends - widths
