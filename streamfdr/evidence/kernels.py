@@ -12,7 +12,7 @@ from streamfdr.evidence.order import watch_looks
 from streamfdr.evidence.rulings import weigh_looks
 from streamfdr.jit import switch
 
-_PLAIN_TEST = 60e-6  # seconds: roughly what each loop costs a test as plain Python
+_PLAIN_TEST = 20e-6  # seconds: roughly what each loop costs a test as plain Python
 
 
 class Kernels(NamedTuple):

@@ -59,7 +59,7 @@ class LookCheck:
         if set(map(type, names)) != {str}:
             names = list(map(str, names))
         if not self._one_family:
-            names = list(zip(events.family, names, strict=True))
+            names = list(map("\0".join, zip(events.family, names, strict=True)))
         ids, lines, ends = events.id, events.offset, events.arms.table[:, ENDS]
         if events.type.count("look") < len(events):
             looks = [kind == "look" for kind in events.type]

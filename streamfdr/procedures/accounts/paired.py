@@ -70,10 +70,10 @@ class PairedAccounts(MixedAccounts):
         return ticket
 
     def result(self, family: int, ticket: int, value: float) -> None:
-        held = self._queue(self._held(family, ticket))
-        self._end(DECIDE | LEARN, *held[0], value)
-        if len(held) > 1:
-            self._end(LEARN, *held[1])
+        (account, own), *others = self._queue(self._held(family, ticket))
+        self._end(DECIDE | LEARN, account, own, value)
+        for account, own in others:
+            self._end(LEARN, account, own)
 
     def cancel(self, family: int, ticket: int) -> None:
         self._at_harm = False
@@ -107,8 +107,8 @@ class PairedAccounts(MixedAccounts):
 
     def flush(self) -> Outcomes:
         thresholds, discoveries, wealth, weights = super().flush()
-        widths, self._widths = np.frombuffer(self._widths, np.uint8), bytearray()
-        widths = widths[widths > 0].astype(np.int64) // EVENT_BYTES
+        sizes, self._widths = np.frombuffer(self._widths, np.uint8), bytearray()
+        widths = sizes[sizes > 0].astype(np.int64) // EVENT_BYTES
         self._at_harm = self._both = False
         ends = widths.cumsum()
         aimed = ends - widths
