@@ -29,7 +29,7 @@ class SequentialProcessor(Processor[A]):
         """
         tests, skipped = events, []
         if events.type.count("test") < len(events):
-            if "retract" in events.type:
+            if "start" in events.type or "retract" in events.type:
                 return None
             skipped = sorted(chain(*(rows_of(kind, events.type) for kind in _NO_TESTS)))
             tests = events.without(skipped)
