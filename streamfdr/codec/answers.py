@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, get_args
 import msgspec
 import numpy as np
 
-from streamfdr.engine.results import Answers
+from streamfdr.engine.results import TYPES, Answers
 from streamfdr.events import Answer, AnswerType
 
 WITH_VALUE = ("decision", "progress")  # the types that have a p-value
@@ -109,7 +109,8 @@ def single_columns(answers: Answers, listed: Callable[[Any], Any], absent: Any) 
             values = [absent if x is None else x for x in values]
         if types and kinds:
             if types not in lacking:
-                lacking[types] = [row for row, kind in enumerate(kinds) if kind not in types]
+                others = np.array([kind not in types for kind in TYPES])
+                lacking[types] = others[answers.type_codes()].nonzero()[0].tolist()
             values = list(values)
             for row in lacking[types]:
                 values[row] = absent

@@ -99,7 +99,7 @@ class LookProcessor(AsyncProcessor):
 
     def _queue_run(self, runs: LookRuns, events: Events, first: int, end: int) -> None:
         """Do for each of these looks what `process_one` would."""
-        reports, clock = runs.reports[first:end], self.clock
+        reports, clock = runs.reports[first:end].tolist(), self.clock
         self.accounts.report_many(itemgetter(*reports, 0)(self._reports))
         runs.queued += len(self._unanswered), first, end
         if self.forgets_families:
