@@ -4,13 +4,13 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache, partial
-from itertools import repeat
-from operator import attrgetter
+from functools import cached_property, lru_cache, partial, reduce
+from operator import iadd
 from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import astuple
 
 from streamfdr.codec.decoding import values
 from streamfdr.codec.decoding.skipping import ANYTHING, Skipper
@@ -162,6 +162,8 @@ class FastDecoder(ABC):
             blank: dict[str, list[Any]] = {name: [None] * len(records) for name in layout.paths}
             return blank, set(range(len(records))), set()
         decoded, failed = self._read(records)
+        if isinstance(decoded, list):
+            decoded = _Attributes(decoded)
         declined: set[int] = set()
         read = {path: self._column(decoded, path) for path in self._paths}
         columns = {
@@ -203,22 +205,39 @@ class FastDecoder(ABC):
             column: list[Any] = decoded[path]
             return column
         first, *others = self._places[path]
-        column = _attributes(decoded, first)
+        column = decoded.at(first)
         for place in others:
             if column.count(None) == len(column):
-                column = _attributes(decoded, place)
+                column = decoded.at(place)
             elif None in column:
-                pairs = zip(column, _attributes(decoded, place), strict=True)
+                pairs = zip(column, decoded.at(place), strict=True)
                 column = [other if found is None else found for found, other in pairs]
         return column
 
 
-def _attributes(structs: list[Any], place: str) -> list[Any]:
-    with suppress(AttributeError):  # an object on the way is null or absent
-        return list(map(attrgetter(place), structs))
-    for name in place.split("."):
-        structs = list(map(getattr, structs, repeat(name), repeat(None)))
-    return structs
+class _Attributes:
+    """Structs of one type as columns. Taking all their fields at once is twice as quick."""
+
+    def __init__(self, structs: list[Any]) -> None:
+        """Any of them may be None, where an object is null or absent."""
+        self._count = len(structs)
+        self._inner: dict[str, _Attributes] = {}
+        first = next(filter(None, structs), None)
+        self._names: tuple[str, ...] = first.__struct_fields__ if first else ()
+        if first and not all(structs):
+            blank = type(first)()
+            structs = [struct or blank for struct in structs]
+        self._cells: list[Any] = reduce(iadd, map(astuple, structs if first else ()), [])
+
+    def at(self, place: str) -> list[Any]:
+        name, _, rest = place.partition(".")
+        if not self._names:
+            return [None] * self._count
+        if not rest:
+            return self._cells[self._names.index(name) :: len(self._names)]
+        if name not in self._inner:
+            self._inner[name] = _Attributes(self.at(name))
+        return self._inner[name].at(rest)
 
 
 class FastJsonDecoder(FastDecoder):
