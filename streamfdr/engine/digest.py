@@ -24,7 +24,7 @@ class Digest(StatePart):
 
     def add_answers(self, answers: Answers) -> None:
         numbers = np.empty((len(answers.ids), 4 if answers.estimates is None else 8), "<f8")
-        numbers[:, 0] = as_array(answers.offsets)
+        numbers[:, 0] = as_array(answers.offsets, "q")
         numbers[:, 1] = answers.type_codes() if answers.types else 0.0
         numbers[:, 2] = answers.values
         numbers[:, 3] = answers.outcomes.thresholds

@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from itertools import compress, count, groupby, islice
 from operator import ne, sub
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,17 +90,18 @@ def gaps_in(column: Sequence[Any]) -> int:
     return 0 if type(column) is memoryview or all(column) else column.count(None)
 
 
-def as_array(column: Sequence[float]) -> NDArray[Any]:
-    """A column of numbers. They become floats, unless they are a range."""
+def as_array(column: Sequence[float], kind: Literal["d", "q"] = "d") -> NDArray[Any]:
+    """A column of floats, or with "q" of integers."""
     if type(column) is range:
-        return np.arange(column.start, column.stop)
+        return np.arange(column.start, column.stop, dtype=kind)
     if type(column) is Runs:
-        return as_array(column.items).repeat(column.lengths())
+        return as_array(column.items, kind).repeat(column.lengths())
     if type(column) is memoryview:
-        return np.asarray(column)
-    floats = np.empty(len(column))
-    struct.pack_into(f"{len(column)}d", floats.data, 0, *column)  # twice as quick as numpy
-    return floats
+        return np.asarray(column, kind)
+    array = np.empty(len(column), kind)
+    packer = struct.Struct(f"{len(column)}{kind}")  # twice as quick as numpy
+    packer.pack_into(array.data, 0, *column)
+    return array
 
 
 def changes_in(column: Sequence[Any]) -> Iterable[int]:

@@ -1,6 +1,7 @@
 """The one loop, plain or compiled, that applies events of any kind to any sequential rule."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -150,9 +151,9 @@ class Runner:
     def __init__(self, rule: Formula) -> None:
         self._rule = rule
         self._switch = switch.named(_name(rule))
-        self.compiled: Callable[..., Any] | None = None
+        self.compiled: Any = None
 
-    def choose(self, events: int, row_length: int) -> Callable[..., Any]:
+    def choose(self, events: int, row_length: int) -> Any:
         """The function with which to decide the next `events` events."""
         if self.compiled is None:
             seconds = events * (PLAIN_EVENT + PLAIN_ROW_ENTRY * row_length)
@@ -160,6 +161,11 @@ class Runner:
                 return run_plain
             self.compiled = compiled_for(self._rule)
         return self.compiled
+
+    @cached_property
+    def unchecked(self) -> Any:
+        """`compiled`, but twice as quick to call. An argument of the wrong type would crash it."""
+        return self.compiled.get_overload(*self.compiled.signatures)
 
 
 def run_plain(*arguments: Any) -> int:

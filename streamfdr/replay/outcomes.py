@@ -188,7 +188,7 @@ class RowOutcomes:
             self._set(rows, outcome=self._coded(outcomes), reason=self._coded(reasons))
 
     def _add_answers(self, partition: int, parts: list[Answers]) -> None:
-        offsets = np.concatenate([as_array(part.offsets) for part in parts]).astype(np.int64)
+        offsets = np.concatenate([as_array(part.offsets, "q") for part in parts])
         has_indexes = any(part.has_bundled for part in parts)
         rows = self._rows(partition, offsets, _joined(x.indexes for x in parts if has_indexes))
         kinds = np.full(len(rows), self._codes["decision"])

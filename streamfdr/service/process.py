@@ -33,6 +33,9 @@ class Service:
         # would keep scanning numba's objects and every family's state.
         gc.freeze()
         gc.set_threshold(200_000)
+        # Once glibc has freed a block of this size, it keeps twice as much for reuse. Otherwise it
+        # would give each transaction's memory back to the system, and fault it in again.
+        bytes(12 * 2**20)
         running: dict[Candidate, Future[None]] = {}
         with ThreadPoolExecutor(len(self.policies), "policy") as threads:
             try:

@@ -5,6 +5,7 @@ whole. A test with an irregular value goes through `general`, as it would in a r
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import accumulate, chain, islice
 from typing import Any, NamedTuple
 
@@ -59,7 +60,6 @@ class BundleReader:
         types = document_types(layout)
         kinds = {x: types[x] if x in needed else types[x] | None for x in self._paths}
         list_of: Any = list
-        self._indexes: list[int] = []  # kept, since copying them is quicker than making them
         # msgspec keeps what it has worked out about a struct, but not about a plain type.
         self._checked: dict[str, Any] = {
             name: msgspec.defstruct("Column", [("items", list_of[kind])], array_like=True)
@@ -77,8 +77,7 @@ class BundleReader:
         closes = self._closes(document)
 
         irregular: set[int] = set()
-        self._indexes += range(len(self._indexes), count)
-        columns: Columns = {"type": same("test", count), "index": self._indexes[:count]}
+        columns: Columns = {"type": same("test", count), "index": _indexes(count)}
         for name, paths in self._paths.items():
             if len(paths) == 1 and given[paths[0]] is None and name in self._optional:
                 continue
@@ -88,7 +87,7 @@ class BundleReader:
         rejections = self._features_in_no_list(given, count)
         skipped = self._skipped(compared, count)
         if irregular or rejections or closes or skipped or not count:
-            columns["type"] = ["test"] * count
+            columns |= {name: list(columns[name]) for name in ("type", "index")}
             columns |= {name: [None] * count for name in self._paths if name not in columns}
         for row in irregular.union(rejections):
             fields, event = {"type": NO_EVENT}, self._event("test", document, given, row)
@@ -281,6 +280,11 @@ def expand(
         for closer in rows_of(CLOSE, bundle.columns["type"]):
             moved.pop(starts[row] + closer, None)  # it can only lack a key, as its tests then do
     return events, moved
+
+
+@lru_cache(maxsize=4)
+def _indexes(count: int) -> Any:
+    return tuple(range(count))
 
 
 def fields_of_each(document: Document, paths: Sequence[str]) -> Iterator[Document]:

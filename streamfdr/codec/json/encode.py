@@ -53,12 +53,18 @@ class JsonEncoder:
 
     def _lines(self, answers: Answers) -> bytes:
         columns: Columns = {}
-        for name, values in single_columns(answers, as_list, UNSET).items():
+        for name, values in single_columns(answers, self._listed, UNSET).items():
             columns[name] = values
             if name == "offset":
                 columns["policy"] = repeat(self._constants_of(answers))
         lines = map(line_type(tuple(columns)), *columns.values())
         return self._encoder.encode_lines(emitted(answers, lines))
+
+    def _listed(self, column: Any) -> Any:
+        """A number that all the answers share is spelt only once."""
+        if isinstance(column, np.ndarray) and column.strides == (0,):
+            return [Raw(self._encoder.encode(column.item(0)))] * len(column)
+        return as_list(column)
 
     def _constants_of(self, answers: Answers) -> Raw:
         """They are encoded only once, and pass for the value of the first of them."""

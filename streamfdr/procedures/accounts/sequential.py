@@ -135,7 +135,7 @@ class SequentialAccounts(DecidesTests):
             return None
         _pack_into(self._one_event, 0, WHOLE_TEST, family, NO_SLOT, value, weight, 0, 0, NO_SLOT)
         rows, runner = self._rows, self._runner
-        done = (runner.compiled or runner.choose(1, rows.longest))(
+        done = (runner.unchecked if runner.compiled else runner.choose(1, rows.longest))(
             self._rule, rows.heap, rows.spans, self._records, self._kept, self._scratch,
             self._width, *self._for_one,
         )  # fmt: skip
