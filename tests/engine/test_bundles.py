@@ -254,6 +254,15 @@ def test_an_empty_bundle_is_skipped():
     assert not result.outputs.values + result.dead_letters + result.duplicates
 
 
+def test_a_bundle_may_lack_the_time_as_its_tests_may():
+    tests = [{"id": 1, "p_value": 0.1}, {"id": 2, "p_value": 1e-9}]
+    whole, singly = (
+        partition(fields=Fields(time="at")).step(records(x)) for x in ([bundle(tests)], tests)
+    )
+    thresholds = [x["threshold"] for x in unbundled(answers(whole))]
+    assert (len(thresholds), thresholds) == (2, [x["threshold"] for x in answers(singly)])
+
+
 def test_a_list_that_is_not_read_may_have_any_length():
     sent = bundle_of(0.1, 0.2, tags=["a", "b", "c"], other=[1])
     assert outcome(sent, passthrough=("tags",))["data"] == [{"tags": ["a", "b", "c"]}] * 2

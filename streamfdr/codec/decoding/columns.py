@@ -115,9 +115,10 @@ def _bad_key(key: bytes | None) -> Untestable:
 
 
 def _times(
-    types: list[str], times: list[Any], timestamps: Sequence[int], rejections: Rejections
+    types: list[str], given: Sequence[Any], timestamps: Sequence[int], rejections: Rejections
 ) -> list[int]:
     """Each event's time, under a policy with `fields.time`."""
+    times = list(given)
     for row, (time, timestamp) in enumerate(zip(times, timestamps, strict=True)):
         if row in rejections:
             times[row] = -1
