@@ -19,7 +19,6 @@ NEW = -1
 _KEY_LENGTH = 8192  # more than the bytes of any name
 _KEY = np.frombuffer(bytearray(os.urandom(8 * (_KEY_LENGTH + 1))), np.int64)
 _KEY[-1] |= 1  # so that multiplying by it loses nothing
-_AHEAD = 512  # names
 _SAVED = 0.15e-6  # seconds a name, roughly, against a dict
 
 
@@ -27,7 +26,8 @@ class HashChains:
     """Knows each name by its place in the log, and by a hash whose key is secret.
 
     Each chain leads from newer places to older ones, and ends where it leaves the window, so
-    nothing is ever deleted.
+    nothing is ever deleted. Each name sets one of eight marks in its chain's head, by its hash, so
+    most new names are known to be new without a walk down the chain, which would wait for memory.
     """
 
     def __init__(self, size: int, room: int, count: int) -> None:
@@ -35,7 +35,7 @@ class HashChains:
         self.room = 1 << (room - 1).bit_length()
         self.count = count
         self._size = size
-        self._heads = np.full(2 * self.room, NEW, np.int64)  # each chain's newest place
+        self._heads = np.full(2 * self.room, NEW, np.int64)  # the newest place, and the marks
         self._links = np.empty((self.room, 2), np.int64)  # a ring of hashes, and the places before
 
     def add(self, names: list[Any], all_new: bool = False) -> Ints:
@@ -44,7 +44,7 @@ class HashChains:
         packed = np.frombuffer(msgspec.msgpack.encode(names), np.uint8)
         searched = 0 if all_new else self._size
         tables = self._heads, self._links
-        self.count, _ = _kernel()(packed, _KEY, found, *tables, self.count, searched)
+        self.count = _kernel()(packed, _KEY, found, *tables, self.count, searched)
         return found
 
 
@@ -73,30 +73,24 @@ def hash_names(packed: Bytes, key: Ints, hashes: Ints) -> None:
 
 def add_names(
     packed: Bytes, key: Ints, found: Ints, heads: Ints, links: Ints, count: int, size: int
-) -> tuple[int, int]:
-    """Fill `found` with what `HashChains.add` returns. Gives the new count.
-
-    A loop with no branch waits for many reads of memory at once, so one runs ahead and fills the
-    CPU's cache. Its result is returned only so that the compiler keeps it.
-    """
+) -> int:
+    """Fill `found` with what `HashChains.add` returns. Gives the new count."""
     hash_names(packed, key, found)
-    read_ahead = 0
     for row in range(len(found)):
-        if row % _AHEAD == 0:
-            for coming in found[row : row + _AHEAD]:
-                read_ahead ^= links[heads[coming & (len(heads) - 1)] & (len(links) - 1), 0]
         wanted, oldest = found[row], max(count - size, 0)
-        chain = wanted & (len(heads) - 1)
-        place = heads[chain]
+        chain, mark = wanted & (len(heads) - 1), 1 << (wanted >> 32 & 7)
+        newest = heads[chain] >> 8
+        marks = heads[chain] & 255 * (newest >= oldest)
+        place = newest if marks & mark else NEW
         while place >= oldest and links[place & (len(links) - 1), 0] != wanted:
             place = links[place & (len(links) - 1), 1]
         found[row] = place if place >= oldest else NEW
         if place < oldest:
             slot = count & (len(links) - 1)
-            links[slot, 0], links[slot, 1] = wanted, heads[chain]
-            heads[chain] = count
+            links[slot, 0], links[slot, 1] = wanted, newest
+            heads[chain] = count << 8 | marks | mark
             count += 1
-    return count, read_ahead
+    return count
 
 
 def is_worth_it(names: int) -> bool:
