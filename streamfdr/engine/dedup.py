@@ -151,10 +151,12 @@ class DedupWindow(NameLog):
             names, values = list(filter(None, names)), values[list(map(bool, names))]
         self._append(names, values)
 
-    def add_new(self, names: list[str | None], numbers: ArrayLike) -> list[tuple[int, float]]:
+    def add_new(
+        self, names: list[str | None], numbers: ArrayLike, all_named: bool = False
+    ) -> list[tuple[int, float]]:
         """Add each name in turn unless it is in the window. Returns those rows and numbers."""
         values = np.asarray(numbers, float)
-        if not all(names):
+        if not (all_named or all(names)):
             rows = list(compress(range(len(names)), names))
             named = self.add_new(list(filter(None, names)), values[rows])
             return [(rows[row], earlier) for row, earlier in named]

@@ -44,6 +44,8 @@ class HashChains:
         packed = np.frombuffer(msgspec.msgpack.encode(names), np.uint8)
         searched = 0 if all_new else self._size
         tables = self._heads, self._links
+        if 32 * len(names) > len(self._heads):
+            self._heads.max()  # fills the CPU's cache, far sooner than scattered reads would
         self.count = _kernel()(packed, _KEY, found, *tables, self.count, searched)
         return found
 

@@ -5,8 +5,10 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import msgspec
+import numpy as np
 
 from streamfdr.files.lines import MAX_LINE, NumberedLines
 
@@ -29,6 +31,26 @@ FAULTS = {f"#{x}": f"has the error #{x}. Mend its formula." for x in _ERRORS.spl
 
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
 _decode_floats = msgspec.json.Decoder(list[float | None]).decode
+
+
+class Codes(list[str]):
+    """Cells such as generated ids, which need no tidying, and are neither errors nor gaps.
+
+    Each has from 5 to `LONGEST` characters of ASCII, and no space or #.
+    """
+
+    LONGEST = 256
+
+    @classmethod
+    def of(cls, column: Sequence[Any]) -> "Codes | None":
+        try:
+            text = np.frombuffer(" ".join(column).encode("ascii"), np.uint8)
+        except (TypeError, UnicodeError):
+            return None
+        if len(ends := np.flatnonzero(text <= ord("#"))) != len(column) - 1:
+            return None
+        lengths = np.diff(ends, prepend=-1, append=len(text)) - 1
+        return cls(column) if lengths.min() >= 5 and lengths.max() <= cls.LONGEST else None
 
 
 def split(line: str, separator: str, more: NumberedLines) -> list[str]:

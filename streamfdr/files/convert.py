@@ -88,6 +88,9 @@ class Converter:
         chunk = Chunk(lines, table, {}, [None] * len(lines), [None] * len(lines))
         problems: dict[int, str] = {}
         for name, column in zip(self._columns.header, table, strict=True):
+            if isinstance(column, cells.Codes) and name not in self._numeric:
+                chunk.fields[name] = column.copy()
+                continue
             if name in self._names:
                 self._find_faults(name, column, problems)
             if name in self._numeric:

@@ -9,8 +9,6 @@ import numpy as np
 
 from streamfdr.procedures.interface import Floats
 
-LONGEST = 24  # characters in the spelling of a float
-
 
 def spelt(values: Floats, point_zero: bool = True) -> list[str]:
     """Each number as `repr` spells it, several times as fast. NaN is empty."""

@@ -20,11 +20,12 @@ from streamfdr.errors import InputError
 from streamfdr.events import MAX_RECORD_BYTES
 from streamfdr.files import experiments, jsonl, parquet, typed, workbook
 from streamfdr.files.batches import Added, CloseAfterLastRow, CloseAtNextBatch
+from streamfdr.files.cells import Codes
 from streamfdr.files.chunk import CHUNK_ROWS, Chunk
 from streamfdr.files.columns import NEED_NO_VALUE, RequiredColumns, listed, no_values
 from streamfdr.files.file_warnings import ValueCheck
 from streamfdr.files.lines import Lines
-from streamfdr.files.numbers import LONGEST, Numbers
+from streamfdr.files.numbers import Numbers
 from streamfdr.files.order import SAMPLE
 from streamfdr.files.overlap import starts_and_ends
 from streamfdr.files.spellings import SpellingCheck
@@ -346,9 +347,9 @@ def _saved(file: IO[bytes]) -> Iterator[Chunk]:
 
 def _may_be_over_limit(chunk: Chunk) -> bool:
     """JSON may spell a character with six bytes, and a record repeats the columns' names."""
-    texts = [column for column in chunk.cells if not isinstance(column, Numbers)]
+    texts = [column for column in chunk.cells if not isinstance(column, Numbers | Codes)]
     room = MAX_RECORD_BYTES // 8 - sum(map(len, chunk.fields))
-    room -= LONGEST * (len(chunk.cells) - len(texts))
+    room -= Codes.LONGEST * (len(chunk.cells) - len(texts))
     blocks = ([x[row : row + 1024] for x in texts] for row in range(0, len(chunk), 1024))
     return any(
         sum(len("".join(column)) for column in block) > room  # which is quicker to rule out

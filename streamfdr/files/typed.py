@@ -16,6 +16,7 @@ import numpy as np
 
 from streamfdr.errors import InputError
 from streamfdr.files import columns
+from streamfdr.files.cells import Codes
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.convert import Converter
@@ -85,7 +86,7 @@ def _texts(column: Sequence[Any]) -> Sequence[str]:
     if isinstance(column, Numbers):
         return column
     try:
-        return list(map(str.strip, column))
+        return Codes.of(column) or list(map(str.strip, column))
     except TypeError:
         return list(map(text, column))
 

@@ -43,7 +43,7 @@ class SequentialProcessor(Processor[A]):
             if not self.ids.all_new(names) or not _equally_long(tests.features):
                 return None
         else:
-            if repeats := self.ids.add_new(names, values):
+            if repeats := self.ids.add_new(names, values, all_named=names is tests.id):
                 tests = _without_repeats(events, skipped, repeats, result, rejections)
                 values = np.delete(values, [place for place, _ in repeats])
             names = []
@@ -91,7 +91,7 @@ class SequentialProcessor(Processor[A]):
         return weights, flat.reshape(len(tests), -1)
 
     def _names(self, tests: Events) -> list[str | None]:
-        """`_name` for each of many tests."""
+        """`_name` for each of many tests. It is their own column only if each id is text."""
         if self._one_family:
             with suppress(TypeError):
                 "".join(tests.id)  # the quickest way to see that all are text
