@@ -7,9 +7,10 @@ whole. A test with an irregular value goes through `general`, as it would in a r
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import accumulate, chain, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import msgspec
+import numpy as np
 
 from streamfdr.codec import sizes
 from streamfdr.codec.decoding import general, skipping
@@ -22,7 +23,7 @@ from streamfdr.codec.records import Records
 from streamfdr.config.resolved import ResolvedPolicy
 from streamfdr.config.settings import Skip
 from streamfdr.engine.inputs import NO_EVENT, Events, Rejections, rows_of
-from streamfdr.engine.runs import Runs, same
+from streamfdr.engine.runs import Runs, as_array, same
 from streamfdr.errors import Untestable
 from streamfdr.events import BUNDLE, MAX_BUNDLE_TESTS, MAX_REPEATED_BYTES, Headers
 from streamfdr.evidence.arms import ESTIMATE
@@ -88,6 +89,8 @@ class BundleReader:
         skipped = self._skipped(compared, count)
         if irregular or rejections or closes or skipped or not count:
             columns |= {name: list(columns[name]) for name in ("type", "index")}
+        elif "value" in columns:
+            columns["value"] = cast(Any, as_array(columns["value"]).data)
             columns |= {name: [None] * count for name in self._paths if name not in columns}
         for row in irregular.union(rejections):
             fields, event = {"type": NO_EVENT}, self._event("test", document, given, row)
@@ -172,7 +175,7 @@ class BundleReader:
         def check(items: list[Any]) -> list[Any]:
             checked: list[Any] = msgspec.convert((items,), self._checked[name]).items
             if name in _NAMES:
-                msgspec.json.encode(checked)  # raises for text that is not valid Unicode
+                msgspec.msgpack.encode(checked)  # raises for text that is not valid Unicode
             return checked
 
         try:
@@ -256,12 +259,19 @@ def expand(
         moved |= {starts[row] + x: error for x, error in bundle.rejections.items()}
 
     parts = bundles.values()
+    is_regular = len(parts) == len(records) and all(
+        type(x.columns["type"]) is not list for x in parts
+    )
 
     def merged(name: str, plain: list[Any]) -> Any:
         if plain.count(None) == len(plain) and not any(name in x.columns for x in parts):
             return same(None, starts[-1])
-        if name == "type" and sum(x.columns[name].count("test") for x in parts) == starts[-1]:
+        if is_regular and name == "type":
             return same("test", starts[-1])
+        if is_regular and name == "index":
+            return _indexes(*counts)
+        if is_regular and name == "value":
+            return np.concatenate([x.columns[name] for x in parts]).data
         whole, done = [], 0
         for row, bundle in bundles.items():
             whole += plain[done:row]
@@ -282,9 +292,10 @@ def expand(
     return events, moved
 
 
-@lru_cache(maxsize=4)
-def _indexes(count: int) -> Any:
-    return tuple(range(count))
+@lru_cache(maxsize=8)
+def _indexes(*counts: int) -> Any:
+    """The places of the tests in bundles of these sizes, which tend to recur."""
+    return tuple(chain.from_iterable(map(_indexes, counts)) if counts[1:] else range(counts[0]))
 
 
 def fields_of_each(document: Document, paths: Sequence[str]) -> Iterator[Document]:
