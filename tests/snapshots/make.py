@@ -210,6 +210,8 @@ def files_with_shares():
         rule.test(test["p_value"], **{name: test[name] for name in ("weight", "lag", "batch")})
         if number % 25 == 24 and number < 250:
             rule.close_batch(test["batch"])
+    rule.start("ended")
+    rule.cancel("ended")
     rule.start("open", batch="b11")
     yield "open/relay.saved", rule.save()
     yield "open/relay.json", json.dumps(wind_up(rule, tests[300:]))

@@ -165,6 +165,13 @@ def test_a_saved_rule_ends_its_open_tests_and_batches(release, name):
     assert wind_up(rule, last_tests(release)) == read(release, f"open/{name}.json")
 
 
+def test_a_saved_rule_remembers_the_tests_that_have_ended():
+    release = zipfile.Path(Path(__file__).with_name("relay-0.3.0.zip"))
+    rule = streamfdr.restore((release / "open/relay.saved").read_bytes())
+    with pytest.raises(streamfdr.StreamfdrError, match="has ended"):
+        rule.start("ended")
+
+
 @each("looks", ".saved")
 def test_a_saved_rule_goes_on_with_its_looks(release, name):
     rule = streamfdr.restore((release / f"looks/{name}.saved").read_bytes())
