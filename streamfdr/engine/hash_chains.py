@@ -82,7 +82,7 @@ def add_names(
         wanted, oldest = found[row], max(count - size, 0)
         chain, mark = wanted & (len(heads) - 1), 1 << (wanted >> 32 & 7)
         newest = heads[chain] >> 8
-        marks = heads[chain] & 255 * (newest >= oldest)
+        marks = heads[chain] & 255 * (newest >= max(count - len(links), 0))
         place = newest if marks & mark else NEW
         while place >= oldest and links[place & (len(links) - 1), 0] != wanted:
             place = links[place & (len(links) - 1), 1]

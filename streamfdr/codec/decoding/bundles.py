@@ -89,9 +89,9 @@ class BundleReader:
         skipped = self._skipped(compared, count)
         if irregular or rejections or closes or skipped or not count:
             columns |= {name: list(columns[name]) for name in ("type", "index")}
+            columns |= {name: [None] * count for name in self._paths if name not in columns}
         elif "value" in columns:
             columns["value"] = cast(Any, as_array(columns["value"]).data)
-            columns |= {name: [None] * count for name in self._paths if name not in columns}
         for row in irregular.union(rejections):
             fields, event = {"type": NO_EVENT}, self._event("test", document, given, row)
             try:
