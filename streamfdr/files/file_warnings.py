@@ -3,6 +3,7 @@
 import re
 import struct
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class ValueCheck:
         try:
             values = as_array(column)
         except (struct.error, OverflowError):
-            values = np.array([x if type(x) is float or x in (0, 1) else np.nan for x in column])
+            values = np.array([x if type(x) is float else _as_float(x) for x in column])
         underflows = cache(UNDERFLOW.search)  # a bundle's tests all have its long line
         for row in np.flatnonzero(values == 0).tolist():
             self._zeros += not any(underflows(x[row]) for x in chunk.cells)
@@ -114,3 +115,11 @@ class ValueCheck:
                 "only the significant tests, the guarantee is void. Include every test."
             )
         return warnings
+
+
+def _as_float(value: Any) -> float:
+    """JSON may have a number in quotes."""
+    try:
+        return np.nan if value is None else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan

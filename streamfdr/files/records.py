@@ -50,7 +50,7 @@ class EventTable:
         self.source, self.columns, self.name = source, source.columns, name
         self._required = required
         self.rows = 0
-        self.has_starts = False
+        self.has_starts = self._has_results = False
         self.has_retractions = False  # among the rows that have been checked
         self.has_spans = "start" in (roles := self.columns.roles)  # each row is a whole test
         self._offsets = [0] * partitions
@@ -160,8 +160,10 @@ class EventTable:
             rows = zip(self.types(chunk), chunk.problems, strict=True)
             if any(kind not in NEED_NO_VALUE and not problem for kind, problem in rows):
                 raise no_values(self.columns.header, self._required, self.name)
-        self.has_retractions |= "retract" in chunk.fields.get(self._required.fields.type, ())
-        self.has_starts |= "start" in chunk.fields.get(self._required.fields.type, ())
+        types = self.types(chunk)
+        self.has_retractions |= "retract" in types
+        self.has_starts |= "start" in types
+        self._has_results |= "result" in types
         if self.looks:
             self.looks.add(chunk)
         for values in self._values if not self._checked else ():
@@ -177,7 +179,7 @@ class EventTable:
         late = " Discard the decisions on its earlier rows." * bool(self._placed)
         for values in self._values:
             # Tests that have a start may rightly send a result only once it is significant.
-            whole = ended and not self.has_starts
+            whole = ended and not (self.has_starts or self._has_results)
             if refusal := values.refusal() or (whole and values.filtering()):
                 raise InputError(f"{self.name} {refusal}{late}")
         if self.looks and (fault := self.looks.refusal(ended)):

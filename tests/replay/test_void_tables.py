@@ -107,6 +107,15 @@ def test_p_values_rounded_to_zero_are_refused(tmp_path, decimals, kind):
         assert "has rounded p-values" in said
 
 
+@pytest.mark.parametrize("last", ["0.5", "null", '"x"'])
+def test_p_values_in_quotes_are_checked_too(last):
+    def said(values):
+        return replay("".join(f'{{"p": "{p}"}}\n' for p in values) + f'{{"p": {last}}}').stderr
+
+    assert "is sorted by p_value" in said(sorted(p / 3 for p in NULLS[:200]))
+    assert "has rounded" in said(round(p, 2) for p in NULLS[:200])
+
+
 def test_a_zero_is_seen_in_json_beside_a_value_that_is_no_number():
     lines = [f'{{"p": {p:.2f}}}' for p in NULLS[:30]] + ['{"p": 0}', '{"p": "x"}']
     assert "has rounded" in replay("\n".join(lines).replace("0.00", "0.01")).stderr
@@ -148,3 +157,4 @@ def test_a_table_in_which_every_effect_is_real_is_decided():
 def test_tests_that_started_may_report_only_once_they_are_significant():
     rows = [f"start,{i}," for i in range(300)] + [f"result,{i},{NULLS[i] / 20}" for i in range(40)]
     assert replay("\n".join(["type,id,p_value", *rows, ""]), procedure=None).exit_code == 0
+    assert "seems to hold only" not in replay("\n".join(["type,id,p_value", *rows[300:]])).stderr
