@@ -1,6 +1,7 @@
 """Columns of text to the fields of events. Every table passes through this, however stored."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -15,17 +16,10 @@ from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import Columns, RequiredColumns
 from streamfdr.files.numbers import Numbers
 from streamfdr.procedures.inputs import ARMS_NUMBERS
+from streamfdr.procedures.interface import Floats
 
-TEXT = (
-    "type",
-    "id",
-    "family",
-    "batch",
-    "side",
-    "better",
-    "final",
-    "passthrough",
-)  # the rest are numbers
+# The roles that are not read as numbers.
+TEXT = ("type", "id", "family", "batch", "side", "better", "final", "passthrough")
 REAL = ("p_value", "e_value", "weight", "features")  # the rest are written as integers if whole
 COUNTS = ("lag", "deadline", "n", "successes")  # the last parts of their roles
 TIMES = ("time", "start", "end", "ends")
@@ -59,6 +53,8 @@ class Converter:
         names = {column for column, role in read if role in TEXT and role != "passthrough"}
         self._numeric = {column: "numbers" for column in numbers if column not in names}
         self._numeric |= {column: role for column, role in reversed(read) if role not in TEXT}
+        uses = Counter(column for column, role in read if role not in ("passthrough", "numbers"))
+        self._shared = {column for column, count in uses.items() if count > 1}
         self._id = columns.roles.get("id") if len(required.fields.id) == 1 else None
         self._no_id = NO_ID - {"NA"} if quotes_text else NO_ID
         places = {name: columns.header.index(name) for name in self._numeric}
@@ -128,20 +124,10 @@ class Converter:
         mark = self.mark(name)
         is_count = name in self._counts
         if isinstance(column, Numbers) and mark != ",":
-            if role in ("p_value", "e_value") and not np.isnan(column.values).any():
-                return column.values.data
-            if role in ARMS_NUMBERS and not np.isnan(column.values).any():
-                if (whole := column.values == np.trunc(column.values)).all():
-                    return column.values.astype(np.int64).data
-                if not (is_count or whole.any()):
-                    return column.values.data
-            if listed := column.listed(as_integers=role not in REAL):
+            if name not in self._shared and (view := _view(column.values, role, is_count)):
+                return view
+            if listed := _listed(column, role, is_count):
                 return listed
-            if not is_count:  # a count with a point may be in thousands
-                mixed = column.listed(as_integers=False) or []
-                for row in np.flatnonzero(column.values == np.trunc(column.values)).tolist():
-                    mixed[row] = int(mixed[row])
-                return mixed
         values = values or cells.plain_numbers(column, mark)
         if values is None or (is_count and "." not in self._decimal and _has_thousands(column)):
             self._find_faults(name, column, problems)
@@ -157,6 +143,27 @@ class Converter:
         if role in REAL:
             return values
         return list(map(_whole, values, column))
+
+
+def _view(values: Floats, role: str, is_count: bool) -> memoryview | None:
+    """Evidence that has no gap, and is all of one type, needs no object for each row."""
+    if role not in ("p_value", "e_value", *ARMS_NUMBERS) or np.isnan(values).any():
+        return None
+    if role in REAL:
+        return values.data
+    if (whole := values == np.trunc(values)).all():
+        return values.astype(np.int64).data
+    return None if is_count or whole.any() else values.data
+
+
+def _listed(column: Numbers, role: str, is_count: bool) -> list[Any] | None:
+    """None for a count with a point, which may be in thousands."""
+    if (listed := column.listed(as_integers=role not in REAL)) or is_count:
+        return listed
+    mixed = column.listed(as_integers=False) or []
+    for row in np.flatnonzero(column.values == np.trunc(column.values)).tolist():
+        mixed[row] = int(mixed[row])
+    return mixed
 
 
 def _has_thousands(column: Sequence[str]) -> bool:

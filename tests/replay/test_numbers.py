@@ -1,8 +1,10 @@
 """A column of numbers gives what its cells would, spelt one by one."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import streamfdr
 from streamfdr.files.numbers import Numbers, spelt
 from streamfdr.files.typed import text
 
@@ -33,3 +35,10 @@ def test_a_column_of_numbers_is_spelt_as_its_cells_are():
 @pytest.mark.parametrize("number", [2**53 + 1, -(2**53), np.inf])
 def test_numbers_that_a_float_may_change_are_left_to_the_text(number):
     assert Numbers.of(np.array([1, number])) is None
+
+
+def test_a_column_of_numbers_may_be_named_for_a_second_field():
+    frame = pd.DataFrame({"p_value": [0.4, 0.001, 0.3]})
+    with pytest.warns(UserWarning, match="3 of 3 rows were not tested"):
+        decided = streamfdr.decide(frame, fields={"type": "p_value"})
+    assert set(decided.outcome) == {"dead_letter"}
