@@ -42,7 +42,8 @@ SIGNS = {
     "oldest first, and send the running totals since launch.",
     SHARED_ID: "its looks contradict each other: at one size they have different totals, as when "
     "variants or metrics share an id. Give each its own id, as with `id: [experiment, variant, "
-    "metric]` in `fields`.",
+    "metric]` in `fields`. If they are one test's totals, restated, put the time at which each was "
+    "computed in `fields.time`.",
 }
 
 

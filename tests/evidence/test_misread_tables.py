@@ -107,6 +107,15 @@ def test_another_variant_under_the_same_id_makes_no_discovery(variants):
     assert len(result.dead_letters) == 11 * (variants - 1)
 
 
+def test_means_that_are_restated_at_each_size_need_their_times():
+    arms = [
+        {"n": 1000 * (hour // 3 + 1), "mean": 1 + hour / 99, "variance": 4} for hour in range(12)
+    ]
+    sent = records([{"id": 1, "at": at, "control": x, "treatment": x} for at, x in enumerate(arms)])
+    assert "`fields.time`" in partition().step(sent).dead_letters[0].message
+    assert not partition(fields={"time": "at"}).step(sent).dead_letters
+
+
 def test_a_test_goes_on_when_running_totals_follow_daily_counts():
     sent = [*DAILY, DAILY[1], (8000, 400, 8000, 450), (20_000, 1000, 20_000, 1400)]
     result = partition().step(records(events(sent)))
