@@ -181,3 +181,16 @@ def test_a_difference_is_sought_in_its_own_block_with_the_findings_of_a_whole_se
     assert "Retention may have deleted 20 more" in local
     monkeypatch.setattr(audit.Audit, "_pass_on_checksums", Mock(side_effect=audit.Doubt))
     assert local == site.run("audit", status=1)
+
+
+def test_retention_does_not_excuse_a_gap_in_answers_that_are_out_of_order(make_site):
+    site = make_site()
+    site.send(tests(0, 100))
+    site.work()
+    values = [record.value() for record in site.kafka.read(site.output)]
+    site.policy["output"] = copy = site.kafka.create_topic()
+    site.send([values[0], *values[50:], *values[1:20], *values[21:50]], topic=copy)
+    site.trim(copy, before=1)
+    output = site.run("audit", status=1)
+    assert [kind for kind, _ in findings(output)] == ["missing"]
+    assert '"t20"' in output

@@ -99,14 +99,14 @@ class Balance:
     def find_sound_blocks(self) -> None:
         """Call it after the last result.
 
-        The first and the last in each partition of the output are matched all the same, since they
-        show how the answers are partitioned, and where retention has stopped.
+        The first, the lowest and the last in each partition of the output are matched all the same,
+        since they show how the answers are partitioned, and where retention has stopped.
         """
         even = self._sums == 0
         self._sound = even.copy()
         for blocks in self._blocks_in.values():
             found = [block for block in blocks if even[block]]
-            self._sound[found[:1] + found[-1:]] = False
+            self._sound[found[:1] + sorted(found)[:1] + found[-1:]] = False
 
     def covers(self, offset: int) -> bool:
         """Whether the route's answers for this input offset are known to be written rightly."""
