@@ -13,7 +13,7 @@ from rich.cells import cell_len
 
 from streamfdr.cli import bars
 from streamfdr.files.chunk import Chunk
-from streamfdr.files.records import EventFile
+from streamfdr.files.event_file import EventFile
 from streamfdr.progress import task
 from streamfdr.report.escaping import printable
 

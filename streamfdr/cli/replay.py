@@ -16,7 +16,7 @@ from streamfdr.config.settings import Policy
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.evidence.rules import CONDITION as ARMS_CONDITION
 from streamfdr.files.columns import RequiredColumns
-from streamfdr.files.records import EventFile
+from streamfdr.files.event_file import EventFile
 from streamfdr.procedures import modes
 from streamfdr.replay.of_file import FileReport
 from streamfdr.replay.output import (

@@ -16,8 +16,8 @@ from streamfdr.errors import ConfigError, InputError
 from streamfdr.events import MAX_BUNDLE_TESTS
 from streamfdr.files.bundler import Bundler, Record
 from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.event_file import EventFile
 from streamfdr.files.experiments import FINAL_TOTALS
-from streamfdr.files.records import EventFile
 from streamfdr.replay.output import ignore_broken_pipe
 
 

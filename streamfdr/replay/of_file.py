@@ -3,7 +3,7 @@
 from pathlib import PurePath
 
 from streamfdr.files.chunk import Chunk
-from streamfdr.files.records import EventFile
+from streamfdr.files.event_file import EventFile
 from streamfdr.replay.comparison import Comparison, RuleResult
 from streamfdr.replay.run import Step
 from streamfdr.replay.summary import Summary

@@ -10,8 +10,8 @@ import numpy as np
 from streamfdr.codec.json.encode import JsonEncoder
 from streamfdr.config.settings import Policy
 from streamfdr.files.chunk import Chunk
+from streamfdr.files.event_file import EventFile
 from streamfdr.files.numbers import spelt
-from streamfdr.files.records import EventFile
 from streamfdr.procedures.interface import Floats
 from streamfdr.replay.outcomes import WORDS, RowOutcomes, Rows, added_columns
 from streamfdr.replay.run import Step

@@ -20,8 +20,8 @@ from streamfdr.engine.partition import Partition
 from streamfdr.errors import InputError
 from streamfdr.files import cells
 from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.event_file import EventFile
 from streamfdr.files.jsonl import JsonLines
-from streamfdr.files.records import EventFile
 from streamfdr.pipeline.pipeline import Pipeline
 from streamfdr.replay.output import CsvOutput
 from streamfdr.replay.run import Replay

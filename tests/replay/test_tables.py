@@ -18,7 +18,7 @@ import pytest
 import streamfdr
 from streamfdr.config.settings import Fields
 from streamfdr.files.columns import RequiredColumns
-from streamfdr.files.records import EventFile
+from streamfdr.files.event_file import EventFile
 from tests.data import data_file
 from tests.replay.running import answers, config, p_values, replay, run, screen, table
 

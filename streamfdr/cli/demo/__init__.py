@@ -20,7 +20,7 @@ from streamfdr.config.load import from_mapping
 from streamfdr.config.settings import Settings
 from streamfdr.errors import ConfigError
 from streamfdr.files.columns import RequiredColumns
-from streamfdr.files.records import EventFile
+from streamfdr.files.event_file import EventFile
 from streamfdr.service.demo import DemoSetup, embedded_setup, real_setup
 from streamfdr.simulate import demo_stream
 

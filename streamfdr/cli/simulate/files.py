@@ -13,7 +13,7 @@ from streamfdr.cli import options
 from streamfdr.cli.printing import format_table, print_stderr, progress
 from streamfdr.errors import ConfigError, InputError
 from streamfdr.files.columns import RequiredColumns
-from streamfdr.files.records import EventFile
+from streamfdr.files.event_file import EventFile
 from streamfdr.procedures import catalog
 from streamfdr.procedures.guarantees import DISCARDING
 from streamfdr.simulate import tuning
