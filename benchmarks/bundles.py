@@ -14,9 +14,8 @@ from itertools import islice
 from benchmarks import bench as servers
 from benchmarks import results
 from benchmarks.results import Result, ratios
-from benchmarks.scaling import LAST_RELEASE
 from benchmarks.streams import records
-from tests.release.earlier import source_of
+from tests.release.earlier import LAST_RELEASE, source_of
 
 MILLION = 1_000_000
 SIZE = 1000

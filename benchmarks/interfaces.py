@@ -12,9 +12,9 @@ from statsmodels.stats.multitest import multipletests
 
 import streamfdr
 from benchmarks import files, scaling
-from benchmarks.scaling import LAST_RELEASE, Case, cpu_of
+from benchmarks.scaling import Case, cpu_of
 from benchmarks.tables import KINDS, table
-from tests.release.earlier import ROOT, source_of
+from tests.release.earlier import LAST_RELEASE, ROOT, source_of
 
 MILLION = 1_000_000
 BH, BARE = "statsmodels' BH", "the bare file loop"

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from benchmarks.results import Result, ratios
 
 SMALL = 1000
-LAST_RELEASE = "113a9d1"
 
 
 class Case(NamedTuple):

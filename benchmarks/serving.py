@@ -30,7 +30,7 @@ POLICY = {"input": "in", "output": "out"}
 
 
 def measure(bench, repeats):
-    topics = {count: bench.load(_answers(count)) for count in (FEW, MANY)}
+    topics = {count: bench.load(_answers(count)) for count in (FEW, MANY // 10, MANY)}
     found = defaultdict(list)
     for repeat in range(repeats):
         bare = ["benchmarks.rivals.reader", bench.kafka.brokers, topics[MANY]]
@@ -39,9 +39,12 @@ def measure(bench, repeats):
         cpu, wall = _run("streamfdr", "decisions", "-c", config, "--format", "csv")
         found["csv"].append(cpu)
         found["csv wall"].append(wall)
+        with _loaded(bench, topics[MANY // 10], MANY // 10, bench.kafka.folder / "tenth.db") as up:
+            found["tenth"].append(up[1])
         with ExitStack() as stack:
             clients = {}
-            for count, topic in topics.items():
+            for count in (FEW, MANY):
+                topic = topics[count]
                 loaded = _loaded(bench, topic, count, bench.kafka.folder / f"{topic}-{repeat}.db")
                 clients[count], cpu, growth = stack.enter_context(loaded)
             found["load"].append(cpu)
@@ -51,6 +54,7 @@ def measure(bench, repeats):
 
     against = "against a bare reader's CPU"
     yield Result(f"`serve` loading, {against}", ratios(found["load"], found["bare"]), at_most=5)
+    yield Result("ten times the input", ratios(found["load"], found["tenth"]), at_most=12)
     yield Result("its memory at the end, against halfway", found["growth"], at_most=1.1)
     csv = ratios(found["csv"], found["bare"])
     yield Result(f"`decisions --format csv`, {against}", csv, at_most=8)

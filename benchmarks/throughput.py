@@ -2,9 +2,12 @@
 
 import statistics
 from collections import defaultdict
+from contextlib import contextmanager
+from functools import partial
 
 from benchmarks.results import Result, ratios
 from benchmarks.streams import FAMILIES, STREAMS, records
+from tests.release.earlier import LAST_RELEASE, source_of
 
 PAIRS = 3
 RECORDS = 1_500_000
@@ -19,11 +22,21 @@ OTHERS = {
 }
 
 
+@contextmanager
+def _last_release(bench, topic):
+    with (
+        source_of(LAST_RELEASE) as checkout,
+        bench.worker(topic, {"procedure": "saffron"}, checkout=checkout) as worker,
+    ):
+        yield worker
+
+
 def measure(bench, repeats):
     topics = {name: bench.load(records(name, RECORDS)) for name in ["plain", *OTHERS]}
     plain = topics["plain"]
     contenders = {
         "bare": (lambda: bench.bare(plain), RECORDS),
+        "earlier": (partial(_last_release, bench, plain), RECORDS),
         **{
             name: (lambda name=name: bench.worker(topics[name], STREAMS[name].policy), RECORDS)
             for name in topics
@@ -35,7 +48,7 @@ def measure(bench, repeats):
         warming.reach(RECORDS)
 
     # The first ratio is the closest to its target, so its two sides are repeated more often.
-    order = ["bare", "plain"] * (PAIRS - 1) + list(contenders)
+    order = ["bare", "earlier", "plain"] * (PAIRS - 1) + list(contenders)
     cpu, wall = defaultdict(list), defaultdict(list)
     for name in order * repeats:
         start, end = contenders[name]
@@ -46,6 +59,8 @@ def measure(bench, repeats):
 
     against_bare = ratios(cpu["bare"], cpu["plain"])
     yield Result("the worker, against the bare loop", against_bare, at_least=0.75)
+    against_earlier = ratios(cpu["earlier"], cpu["plain"])
+    yield Result(f"against {LAST_RELEASE}'s under `saffron`", against_earlier, at_least=1)
     ours = [
         statistics.median(cpu["plain"][i : i + PAIRS]) for i in range(0, len(against_bare), PAIRS)
     ]
