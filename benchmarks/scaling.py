@@ -27,7 +27,7 @@ def measure(cases, repeats):
         if os.environ.get("BENCHMARK_ONLY", "") not in what:
             continue
         sizes = [SMALL, large // 10, large]
-        ours(large // 10), baseline(SMALL)  # loads modules, and fills the cache of compiled code
+        ours(large), baseline(SMALL)  # loads modules, and caches all the code that gets compiled
         own, base = {size: [] for size in sizes}, {SMALL: [], large: []}
         for size in sizes * repeats:
             own[size].append(ours(size))
