@@ -140,6 +140,10 @@ class Converter:
                         problems[row] = str(error)
             if role == "features" or role in TIMES:
                 values = list(map(_as_list if role == "features" else iso_time, values))
+        elif role in ARMS_NUMBERS and name not in self._shared:
+            numbers = Numbers.of(values)
+            if numbers and (view := _view(numbers.values, role, is_count)):
+                return view
         if role in REAL:
             return values
         return list(map(_whole, values, column))

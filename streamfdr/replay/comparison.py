@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from msgspec import structs
 
+from streamfdr.engine.processors.looks import LookProcessor
 from streamfdr.files.chunk import Chunk
 from streamfdr.files.columns import OPTIONAL, candidates
 from streamfdr.files.records import EventTable
@@ -55,6 +56,10 @@ class Comparison:
                 rules = structs.replace(policy.rules, procedure=name, params=params)
                 other = structs.replace(policy, rules=rules)
                 self._discoveries[Replay(other, len(chosen.partitions), chosen.timestamp)] = 0
+        for replay in self._discoveries:
+            for partition in replay.partitions:
+                if isinstance(partition.processor, LookProcessor):
+                    partition.processor.answers_runs = False
 
     def step(self, chunk: Chunk) -> None:
         for other in self._discoveries:

@@ -167,7 +167,11 @@ class Tally:
             self._final[test.verdict].append(test)
 
     def _keep_open(self, name: Name, answer: Answer, time: int) -> None:
-        if answer.reason != OLD_LOOK or name not in self.open:
+        if (was := self.open.get(name)) and answer.reason == OLD_LOOK:
+            return
+        if was and was[0].epoch == answer.epoch:  # so no count changes
+            self.open[name] = self._test(answer, time), self.open.pop(name)[1]
+        else:
             self._close(name, answer)
             self.open[name] = self._test(answer, time), (family := self._family(answer))
             self._count("open", answer.epoch, family)

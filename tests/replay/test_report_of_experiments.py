@@ -132,3 +132,17 @@ def test_a_retraction_withdraws_a_discovery_that_the_window_has_forgotten(tmp_pa
     rows = ["type,id,p_value", *(f",t{i},1e-12" for i in range(9)), "retract,t0,"]
     result = replay("\n".join(rows), "-c", config(tmp_path, {"dedup_window": 3}), procedure=None)
     assert [figures(result)[x] for x in ("Discoveries", "Retracted")] == ["8", "1"]
+
+
+def test_each_compared_rule_finds_what_it_would_alone(tmp_path):
+    events = [
+        look(f"t{test}", day, 1000 * day, 100 * day, (100 + test) * day)
+        for day in range(1, 11)
+        for test in range(40, 0, -1)
+    ]
+    texts, _ = report(tmp_path, events, evidence="arms")
+    for name in ("saffron-async", "lord-async", "lond-async"):
+        _, alone = report(tmp_path, events, evidence="arms", procedure=name)
+        found = sum(x["type"] == "decision" and x["discovery"] for x in alone)
+        assert 0 < found < 40
+        assert texts[texts.index(name) + 2] == str(found)

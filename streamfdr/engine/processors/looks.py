@@ -34,6 +34,7 @@ class LookProcessor(AsyncProcessor):
 
     def __init__(self, resolved: ResolvedPolicy, accounts: StartsTests) -> None:
         super().__init__(resolved, accounts)
+        self.answers_runs = True  # they hold no decision, so a count of discoveries needs none
         self._docket = self.judge.docket
         self._designs = arms.Designs(self._docket, self._restore_slots)
         self._notices = arms.Notices()
@@ -100,8 +101,9 @@ class LookProcessor(AsyncProcessor):
     def _queue_run(self, runs: LookRuns, events: Events, first: int, end: int) -> None:
         """Do for each of these looks what `process_one` would."""
         reports, clock = runs.reports[first:end].tolist(), self.clock
-        self.accounts.report_many(itemgetter(*reports, 0)(self._reports))
-        runs.queued += len(self._unanswered), first, end
+        if self.answers_runs:
+            self.accounts.report_many(itemgetter(*reports, 0)(self._reports))
+            runs.queued += len(self._unanswered), first, end
         if self.forgets_families:
             for row, report in enumerate(reports, first):
                 if report:
