@@ -28,7 +28,7 @@ from streamfdr.replay.run import Replay
 from streamfdr.replay.summary import Summary
 from streamfdr.report.escaping import printable
 
-LARGE_FILE = 4 << 20  # bytes
+ROW_BYTES = 21  # in a usual file
 
 
 @click.command()
@@ -97,7 +97,7 @@ def command(
                 f"{replay.procedure.name} needs batches, and {file.name} has no column "
                 "batch. Name one with --field batch=NAME, or use `bh` for one batch of everything."
             )
-        if (file.lines.size or 0) > LARGE_FILE:
+        if (file.lines.size or 0) > ROW_BYTES * replay.many_rows:
             replay.expect_many_rows()
             gc.freeze()  # so that collections, and the exit, need not walk numba's many objects
         summary = Summary(file, replay)

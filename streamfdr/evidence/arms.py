@@ -89,7 +89,7 @@ class ArmsColumn(Sequence[Any]):
 
 def join_rows(given: Floats, table: Floats, faults: Any) -> None:
     """Fill in the totals of `table`. `given` has a row for each argument of `_join`."""
-    for i in range(len(table)):
+    for i in range(len(faults)):
         x, row = given[:, i], table[i]
         joined = _join(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7], x[8], x[9], x[10])
         row[N0], row[M0], row[V0], row[N1], row[M1], row[V1] = joined[:6]

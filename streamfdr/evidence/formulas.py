@@ -55,7 +55,7 @@ _LEAST_LEVEL = 1e-290  # the portable exp stops near 1e-304
 def tail(z: float) -> float:
     """P(|Z| ≥ |z|) for a standard normal Z, by a series near 0 and a continued fraction beyond."""
     x = abs(z)
-    density = _ROOT_TWO_OVER_PI * float(portable.exp(-x * x / 2))
+    density = _ROOT_TWO_OVER_PI * portable.exp_of_negative(-x * x / 2)
     if x < 2.5:
         total = 1.0
         for k in range(40, 0, -1):
@@ -70,7 +70,7 @@ def tail(z: float) -> float:
 @compiled
 def mix(z: float, r: float) -> float:
     """1 over the likelihood ratio, averaged over effects that give z a mean drawn from N(0, r)."""
-    return math.sqrt(1 + r) * float(portable.exp(-z * z * r / (2 * (1 + r))))
+    return math.sqrt(1 + r) * portable.exp_of_negative(-z * z * r / (2 * (1 + r)))
 
 
 @compiled
@@ -85,7 +85,7 @@ def critical_value(level: float, r: float) -> float:
     c = math.sqrt(-2 * log_level)
     for _ in range(6):
         beyond = tail(c)
-        density = _ROOT_TWO_OVER_PI * float(portable.exp(-c * c / 2))
+        density = _ROOT_TWO_OVER_PI * portable.exp_of_negative(-c * c / 2)
         last, c = c, c + (portable.log(beyond) - log_level) * beyond / density
         if c == last:
             break
@@ -103,7 +103,8 @@ def split_changed(n0: float, n1: float, first0: float, first1: float, r: float) 
     if max(one, other) <= LEAST_CHANGE * min(one, other):
         return False
     q = n1 / (n0 + n1)
-    y = (added1 / added - first1 / before) / math.sqrt(q * (1 - q) * (1 / added + 1 / before))
+    # If q rounds to 0 or 1, numpy's 0 gives an infinity, where Python's would raise.
+    y = (added1 / added - first1 / before) / np.sqrt(q * (1 - q) * (1 / added + 1 / before))
     return bool(mix(y, r) <= MISMATCH_LEVEL)
 
 
@@ -186,14 +187,14 @@ def fill_intervals(evidence: Floats, thresholds: Floats, others: Floats, found: 
     The end that could prove the other direction is set by that direction's threshold, in `others`.
     """
     for i in range(len(thresholds)):
-        row = evidence[i]
+        row, estimate = evidence[i], found[i]
         down = up = _reach(row, thresholds[i])
         if others[i] != thresholds[i] and row[SIDE] < 0:
             down = _reach(row, others[i])
         elif others[i] != thresholds[i]:
             up = _reach(row, others[i])
-        found[i, 0] = row[EFFECT] if row[ERROR] else math.nan
-        found[i, 1], found[i, 2] = row[EFFECT] - down, row[EFFECT] + up
+        estimate[0] = row[EFFECT] if row[ERROR] else math.nan
+        estimate[1], estimate[2] = row[EFFECT] - down, row[EFFECT] + up
 
 
 @compiled

@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamfdr.evidence.arms import join_rows
-from streamfdr.evidence.formulas import fill_intervals
+from streamfdr.evidence.formulas import Floats, fill_intervals
 from streamfdr.evidence.order import watch_looks
 from streamfdr.evidence.rulings import weigh_looks
 from streamfdr.jit import switch
 
-_PLAIN_TEST = 20e-6  # seconds: roughly what each loop costs a test as plain Python
+_PLAIN_TEST = 7e-6  # seconds: roughly what each loop costs a test as plain Python
 
 
 class Kernels(NamedTuple):
@@ -22,10 +22,31 @@ class Kernels(NamedTuple):
     join_rows: Callable[..., None]
 
 
-_silent = np.errstate(all="ignore")  # as compiled code is
-PLAIN = Kernels(
-    _silent(weigh_looks), _silent(fill_intervals), _silent(watch_looks), _silent(join_rows)
-)
+class _Rows:
+    """A table whose rows are memory views. Take a row first: `[row, place]` gives no number."""
+
+    def __init__(self, table: Floats) -> None:
+        self._table = table
+
+    def __getitem__(self, row: Any) -> Any:
+        return self._table[row].data
+
+
+def _view(x: Any) -> Any:
+    return x if type(x) is not np.ndarray else x.data if x.ndim == 1 else _Rows(x)
+
+
+def _plain(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """Views give Python's own numbers, which are twice as quick as numpy's. No divisor may be 0."""
+
+    @np.errstate(all="ignore")  # as in compiled code
+    def run(*given: Any) -> Any:
+        return loop(*map(_view, given))
+
+    return run
+
+
+PLAIN = Kernels(_plain(weigh_looks), _plain(fill_intervals), _plain(watch_looks), _plain(join_rows))
 
 
 @functools.cache

@@ -50,8 +50,8 @@ SIGNS = {
 def watch_looks(tests: Floats, slots: Any, looks: Floats, times: Any, shown: Any) -> None:
     """`slots` has each look's row in `tests`, or 0 for none."""
     for i in range(len(slots)):
-        if slots[i] != 0 and tests[slots[i], DONE] == 0:
-            test, look = tests[slots[i]], looks[i]
+        test, look = tests[slots[i]], looks[i]
+        if slots[i] != 0 and test[DONE] == 0:
             mark = _take(test, look)
             if not _has_seen(test, mark):
                 shown[i] = _watch(test, look, mark, float(times[i]))
@@ -116,8 +116,9 @@ def _watch(test: Floats, look: Floats, mark: float, time: float) -> int:
         test[DONE] = 1.0 if sign != 0 or test[_LOOKS] == JUDGED else 0.0
         shown += sign
     for total in range(4):
-        test[_LAST + total] = test[_NOW + total]
-        test[_MOST + total] = max(test[_MOST + total], test[_NOW + total])
+        test[_LAST + total] = now = test[_NOW + total]
+        if now > test[_MOST + total]:
+            test[_MOST + total] = now
     return shown
 
 

@@ -27,13 +27,26 @@ def expm1_near_zero(x: Any) -> Any:
     return total
 
 
+@inlined
+def _exp(x: Any, twos: Any) -> Any:
+    """exp(x), divided by 2 to the power `twos`."""
+    return 1.0 + expm1_near_zero((x - twos * LN2_HIGH) - twos * LN2_LOW)
+
+
 @compiled
 def exp(x: Any) -> Any:
     """Never below exp(−700), so as to stay clear of denormal numbers."""
     x = np.maximum(x, -700.0)
     twos = np.floor(x * (1 / LN2_HIGH) + 0.5)
-    rest = (x - twos * LN2_HIGH) - twos * LN2_LOW
-    return np.ldexp(1.0 + expm1_near_zero(rest), np.int32(twos))
+    return np.ldexp(_exp(x, twos), np.int32(twos))
+
+
+@compiled
+def exp_of_negative(x: float) -> float:
+    """`exp` of one number that is not above 0. As plain Python it is three times as quick."""
+    x = -700.0 if x < -700.0 else x
+    twos = float(np.floor(x * (1 / LN2_HIGH) + 0.5))
+    return x if math.isnan(x) else math.ldexp(_exp(x, twos), int(twos))
 
 
 @inlined

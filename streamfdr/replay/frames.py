@@ -29,7 +29,6 @@ from streamfdr.replay.summary import Summary
 Frame = TypeVar("Frame")
 
 NAME = "The table"
-MANY_ROWS = 200_000
 WHERE_GIVEN = ("wealth", "weight", "batch_level")  # added only under a rule that has them
 NUMERIC = (nw.Float32, nw.Float64, nw.Int8, nw.Int16, nw.Int32, nw.Int64, nw.UInt32, nw.UInt64)
 
@@ -165,7 +164,7 @@ def _run(
 ) -> tuple[dict[str, Floats], list[str], list[str]]:
     """The columns to add, the words that their numbers stand for, and the warnings."""
     replay = Replay(policy, timestamp=int(time.time() * 1000))
-    if count >= MANY_ROWS:
+    if count >= replay.many_rows:
         replay.expect_many_rows()
     summary = Summary(rows, replay)
     outcomes = RowOutcomes(policy, rows, added_columns(policy, rows) + WHERE_GIVEN)
@@ -208,7 +207,8 @@ def _series(name: str, values: Floats, words: list[str], backend: Any) -> Any:
         codes = np.fmax(values, 0, out=values).astype(np.uint32)
         return nw.new_series(name, words, nw.String, backend=backend)[codes]
     series = nw.new_series(name, values, nw.Float64, backend=backend)
-    return series.fill_nan(None) if np.isnan(values).any() else series
+    # To pandas, a NaN is a null already.
+    return series if backend.is_pandas() or not np.isnan(values).any() else series.fill_nan(None)
 
 
 def _for_python(message: str) -> str:

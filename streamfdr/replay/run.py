@@ -14,6 +14,7 @@ from streamfdr.engine import hash_chains
 from streamfdr.engine.partition import Partition
 from streamfdr.engine.results import StepResult
 from streamfdr.errors import ConfigError, InputError
+from streamfdr.evidence import kernels
 from streamfdr.files.chunk import Chunk
 from streamfdr.pipeline.memory_guard import MemoryGuard
 from streamfdr.pipeline.pipeline import Pipeline
@@ -60,6 +61,7 @@ class Replay:
         self.resolved = resolve(policy)
         self.procedure = self.resolved.procedure
         self.timestamp = timestamp
+        self.many_rows = 25_000 if self.resolved.takes_looks else 200_000  # enough to compile for
         shards = rules.shards or partitions
         if partitions > shards:
             raise ConfigError(
@@ -84,7 +86,9 @@ class Replay:
 
     def expect_many_rows(self) -> None:
         """Load compiled code now, or the run would first spend as long as that in plain Python."""
-        if self.procedure.mode.one_at_a_time and not self.resolved.takes_looks:
+        if self.resolved.takes_looks:
+            kernels.warm_up()
+        elif self.procedure.mode.one_at_a_time:
             hash_chains.warm_up()
 
     def run(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, list[Step]]]:

@@ -10,6 +10,7 @@ from streamfdr.evidence import formulas
 from streamfdr.evidence.findings import findings
 from streamfdr.evidence.formulas import EFFECT, ERROR, ONE_LOOK, P
 from streamfdr.jit import compiler
+from streamfdr.ledger import portable
 
 # The side, the plan and the first look's size, for looks of 20,000 units.
 DESIGNS = [
@@ -102,3 +103,16 @@ def test_a_null_test_seldom_crosses_at_any_look(side, share, rate, planned):
         totals = np.array([n0, m0, m0 * (1 - m0), n1, m1, m1 * (1 - m1)]).T.tolist()
         crossed += any(compiled(*row, side, 0.0, planned, 2000.0)[P] <= level for row in totals)
     assert crossed / trials <= level + 2 * math.sqrt(level * (1 - level) / trials)
+
+
+def test_the_exp_of_one_number_has_the_bits_of_the_exp_of_many():
+    xs = -np.concatenate([[0.0, 5e-324, 700.0, math.inf, math.nan], np.geomspace(1e-9, 1e3, 5000)])
+    with np.errstate(invalid="ignore"):
+        expected = portable.exp(xs)
+    for exp in (one := portable.exp_of_negative), compiler.kernel(one, (compiler.FLOAT,)):
+        np.testing.assert_array_equal(list(map(exp, xs.tolist())), expected)
+
+
+def test_a_share_that_rounds_to_1_is_no_error_in_plain_python():
+    with np.errstate(divide="ignore"):
+        assert formulas.split_changed(1.0, 2.0**53, 1.0, 1.0, 1.0)

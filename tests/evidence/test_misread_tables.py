@@ -69,7 +69,11 @@ FAULTS = {
 
 
 @pytest.mark.parametrize(("totals", "reason", "remedy"), FAULTS.values(), ids=FAULTS)
-def test_a_file_is_refused_and_a_worker_makes_dead_letters(replay, totals, reason, remedy):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_file_is_refused_and_a_worker_makes_dead_letters(
+    replay, totals, reason, remedy, use_compiled, compiled
+):
+    use_compiled(compiled)
     sound = "".join(rows(RUNNING, f"t{i}") for i in range(20))
     text = f"{HEADER}\n{sound}{rows(totals)}"
     for result in replay(text), replay("\n".join(map(json.dumps, events(totals)))):

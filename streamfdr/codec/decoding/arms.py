@@ -30,7 +30,7 @@ def read_arms(columns: dict[str, Any], rejections: Rejections) -> arms.ArmsColum
         totals[:, starts] = [[0.0 if x in _OF_EMPTY_ARMS else math.nan] for x in arms.JOINED]
 
     table, faults = np.zeros((count, arms.ERROR + 1)), np.zeros(count, np.int64)
-    kernels_for(count // 8).join_rows(totals, table, faults)
+    kernels_for(count // 3).join_rows(totals, table, faults)
     for name, place in _NUMBERS.items():
         if name in given:
             table[:, place] = np.fmax(np.asarray(given[name], float), 0.0)

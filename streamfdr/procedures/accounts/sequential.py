@@ -308,7 +308,10 @@ class SequentialAccounts(DecidesTests):
         while True:
             if rows.longest > longest:  # a longer row makes plain Python slower, so choose again
                 longest = rows.longest
-                run = self._runner.choose(count - done, longest)
+                events = count - done
+                if not self._runner.compiled:  # an event with no steps costs a sixteenth as much
+                    events = int(np.count_nonzero(steps[done:])) + events // 16
+                run = self._runner.choose(events, longest)
             done = run(
                 self._rule, rows.heap, rows.spans, self._records, self._kept, self._scratch,
                 self._width, steps, families, *details,
