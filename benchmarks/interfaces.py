@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+from collections import deque
 from functools import partial
 from pathlib import Path
 
@@ -81,7 +82,7 @@ def library_cases(earlier):
     def each(make, count):
         """In streams of a thousand, since online-fdr slows down as its stream grows."""
         streams = p_values(count).reshape(-1, 1000).tolist()
-        return cpu_of(lambda: [list(map(make(), stream)) for stream in streams])
+        return cpu_of(lambda: [deque(map(make(), stream), 0) for stream in streams])
 
     yield Case("`test_many`", many, BH, bh, MILLION)
     yield Case(

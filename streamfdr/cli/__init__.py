@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from streamfdr.cli import bars
+from streamfdr.collector import COLLECT_AFTER
 from streamfdr.errors import StreamfdrError
 
 # The summaries are kept here so that `--help` need not import the commands, which load numpy.
@@ -34,8 +35,6 @@ _FAIL_ON_BROKEN_PIPE = {"check", "audit", "state"}
 # These show their progress, and end before their container runs out of memory. A worker logs, and
 # holds partitions.
 _WATCHED = {"check", "send", "replay", "simulate", "decisions", "audit", "explain", "state"}
-# New objects. A step's live only for the step, but they are many, and would set off the collector.
-COLLECT_AFTER = 200_000
 _OUT_OF_MEMORY = (
     "Error: The process ran out of memory, so the work and any output are incomplete. "
     "Give it more memory, or a smaller job."

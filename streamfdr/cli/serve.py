@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
-from streamfdr.cli import COLLECT_AFTER
 from streamfdr.cli.deployment import every_policy, operator_flags
 from streamfdr.cli.logs import log_as_json
 from streamfdr.cli.signals import stop_on_signals
+from streamfdr.collector import COLLECT_AFTER
 from streamfdr.config import servers
 from streamfdr.config.convert import WrongValue
 from streamfdr.errors import ConfigError

@@ -22,6 +22,8 @@ NOT_READ = {b"ARROW1": "Arrow", b"Obj\x01": "Avro", b"%PDF-": "a PDF", b"{\\rtf"
 class EventFile(EventTable):
     """`key` names the column of record keys. With several partitions it defaults to the id's."""
 
+    _is_streamed = True
+
     def __init__(
         self, path: str, required: RequiredColumns, partitions: int = 1, key: str | None = None
     ) -> None:

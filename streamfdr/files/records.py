@@ -33,8 +33,11 @@ Source = Table | jsonl.JsonLines | typed.TypedTable
 class EventTable:
     """Gives a source's rows their keys, partitions and offsets, and adds the events they imply.
 
-    It checks all the rows before it gives any, except those of a pipe that need not be kept.
+    It checks all the rows before it gives any, except those of a pipe or a frame that need not be
+    kept.
     """
+
+    _is_streamed = False  # whether somebody may act on some rows' results before the last is read
 
     def __init__(
         self, source: Source, required: RequiredColumns, name: str, partitions: int = 1
@@ -123,7 +126,8 @@ class EventTable:
         for chunk in chunks:
             if ahead is None:
                 self._check(chunk)
-                self._refuse_if_void()
+                if self._is_streamed:
+                    self._refuse_if_void()
             added = self._place(chunk) + (list(batches.closed_before(chunk)) if batches else [])
             yield self._numbered(_with_added(chunk, added, len(chunk)) if added else chunk)
         self._refuse_if_void(ended=True)
@@ -132,6 +136,8 @@ class EventTable:
 
     def _readings(self, must_preview: bool) -> tuple[Iterator[Chunk] | None, Iterator[Chunk]]:
         """The events twice, one reading after the other. The first is None if there is only one."""
+        if not (must_preview or self._is_streamed or self.has_types() or self.looks):
+            return None, self._events(self.source)
         ahead, again = tee(self._events(self.source))
         return ahead, again
 
@@ -168,7 +174,8 @@ class EventTable:
             watcher.add(tests)
 
     def _refuse_if_void(self, ended: bool = False) -> None:
-        late = " Discard the decisions on its earlier rows." * bool(self._placed)
+        is_late = self._is_streamed and self._placed > 0
+        late = " Discard the decisions on its earlier rows." * is_late
         for values in self._values:
             # Tests that have a start may rightly send a result only once it is significant.
             whole = ended and not (self.has_starts or self._has_results)

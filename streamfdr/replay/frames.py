@@ -12,6 +12,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.exceptions import NarwhalsError
 
+from streamfdr.collector import rare_collections
 from streamfdr.config import load
 from streamfdr.config.settings import Fields, Policy
 from streamfdr.errors import ConfigError, InputError
@@ -60,8 +61,9 @@ def decide(
     except NarwhalsError as error:
         raise InputError(f"{NAME} cannot be read: {error}") from None
     try:
-        rows = _events(frame, RequiredColumns.by(policy, fixed_size))
-        outcomes, words, messages = _run(rows, policy, len(frame))
+        with rare_collections():
+            rows = _events(frame, RequiredColumns.by(policy, fixed_size))
+            outcomes, words, messages = _run(rows, policy, len(frame))
     except (ConfigError, InputError) as error:
         raise type(error)(_for_python(str(error))) from None
     for message in messages:

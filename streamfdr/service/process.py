@@ -5,6 +5,7 @@ import logging
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from streamfdr.collector import COLLECT_AFTER
 from streamfdr.config.settings import Settings
 from streamfdr.errors import StreamfdrError, Unavailable
 from streamfdr.operations.deployment import Deployment
@@ -29,10 +30,8 @@ class Service:
 
     def run(self, stopping: threading.Event) -> None:
         """Run until `stopping` is set. If one worker fails, stop the rest and raise its error."""
-        # A step allocates many objects but no cycles. At its default settings the garbage collector
-        # would keep scanning numba's objects and every family's state.
-        gc.freeze()
-        gc.set_threshold(200_000)
+        gc.freeze()  # or the collector would keep scanning numba's objects
+        gc.set_threshold(COLLECT_AFTER)
         # Once glibc has freed a block of this size, it keeps twice as much for reuse. Otherwise it
         # would give each transaction's memory back to the system, and fault it in again.
         bytes(12 * 2**20)

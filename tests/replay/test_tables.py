@@ -1,5 +1,6 @@
 """One table gives the same decisions as CSV, Parquet, a workbook and both kinds of frame."""
 
+import gc
 import io
 import json
 import math
@@ -9,6 +10,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from statistics import NormalDist
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -319,3 +321,14 @@ def test_a_stored_decimal_is_never_thousands():
     counts = dict(zip(names, [250, 10, 250, 90], strict=True))
     given = pd.DataFrame({name: [Decimal(f"{x}.000")] for name, x in counts.items()})
     assert streamfdr.decide(given, "saffron", evidence="arms")["discovery"][0]
+
+
+def test_a_sorted_frame_is_refused_only_as_a_whole_and_the_collector_is_restored(monkeypatch):
+    monkeypatch.setattr("streamfdr.replay.frames.LONGEST_STEP", 40)
+    ps, before = np.random.default_rng(0).random(4000), gc.get_threshold()
+    ps[:40].sort()
+    assert len(streamfdr.decide(pd.DataFrame({"p_value": ps}))) == len(ps)
+    with pytest.raises(streamfdr.InputError, match="is sorted by") as refusal:
+        streamfdr.decide(pd.DataFrame({"p_value": np.sort(ps)}))
+    assert "Discard" not in str(refusal.value)
+    assert gc.get_threshold() == before
