@@ -19,6 +19,7 @@ import pytest
 
 import streamfdr
 from streamfdr.config.settings import Fields
+from streamfdr.errors import InputError
 from streamfdr.files.columns import RequiredColumns
 from streamfdr.files.event_file import EventFile
 from tests.data import data_file
@@ -325,10 +326,10 @@ def test_a_stored_decimal_is_never_thousands():
 
 def test_a_sorted_frame_is_refused_only_as_a_whole_and_the_collector_is_restored(monkeypatch):
     monkeypatch.setattr("streamfdr.replay.frames.LONGEST_STEP", 40)
-    ps, before = np.random.default_rng(0).random(4000), gc.get_threshold()
+    ps, before = np.random.default_rng(0).random(4000) ** 4, gc.get_threshold()
     ps[:40].sort()
     assert len(streamfdr.decide(pd.DataFrame({"p_value": ps}))) == len(ps)
-    with pytest.raises(streamfdr.InputError, match="is sorted by") as refusal:
+    with pytest.raises(InputError, match="is sorted by") as refusal:
         streamfdr.decide(pd.DataFrame({"p_value": np.sort(ps)}))
     assert "Discard" not in str(refusal.value)
     assert gc.get_threshold() == before
