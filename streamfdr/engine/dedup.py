@@ -1,6 +1,7 @@
 """Recognising a test that has been sent before."""
 
 from array import array
+from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import Any
@@ -46,6 +47,9 @@ class NameLog(StatePart):
         self._size = size
         # In order, with some that have left the window. `_dropped` more came before.
         self._names: list[str] = []
+        # The names that follow those, as counts and MessagePack. Most leave without being read
+        # again, and as objects they would take longer to free than to check.
+        self._packed: deque[tuple[int, bytes]] = deque()
         self._values = array("d")
         self._dropped = 0
         self._saved_count = 0
@@ -53,7 +57,7 @@ class NameLog(StatePart):
     @property
     def count(self) -> int:
         """How many names have ever been added."""
-        return self._dropped + len(self._names)
+        return self._dropped + len(self._values)
 
     @property
     def size(self) -> int:
@@ -61,6 +65,7 @@ class NameLog(StatePart):
 
     def items(self) -> Iterator[tuple[str, float]]:
         """The names in the window with their numbers, oldest first."""
+        self._unpack()
         first = max(0, len(self._names) - self._size)
         return zip(self._names[first:], self._values[first:], strict=True)
 
@@ -99,7 +104,12 @@ class NameLog(StatePart):
             return range(0)
         return range(max(0, count - self._size) // IDS_IN_SEGMENT, -(-count // IDS_IN_SEGMENT))
 
+    def _unpack(self) -> None:
+        while self._packed:
+            self._names += msgspec.msgpack.decode(self._packed.popleft()[1])
+
     def _field(self, number: int) -> Field:
+        self._unpack()
         start = number * IDS_IN_SEGMENT - self._dropped
         part = slice(start, start + IDS_IN_SEGMENT)
         segment = Segment(self._names[part], self._values[part].tolist())
@@ -180,10 +190,13 @@ class DedupWindow(NameLog):
         self, names: list[Any], values: Floats
     ) -> list[tuple[int, float]] | None:
         """`add_new`; or None, with nothing added to the log, if two names have one hash."""
-        places = self._updated_chains(len(names)).add(names)
+        packed = len(names), msgspec.msgpack.encode(names)
+        places = self._updated_chains(len(names)).add(*packed)
         if not (rows := np.flatnonzero(places != NEW).tolist()):
-            self._append(names, values)
+            self._packed.append(packed)
+            self._append_values(values)
             return []
+        self._unpack()
         before = len(self._names)
         for start, end in zip([-1, *rows], [*rows, len(names)], strict=True):
             self._append(names[start + 1 : end], values[start + 1 : end])
@@ -200,18 +213,25 @@ class DedupWindow(NameLog):
         if chains is None or chains.room < needed or count - chains.count > self._size:
             chains = self._chains = HashChains(self._size, needed, max(count - self._size, 0))
         if chains.count < count:
-            chains.add(self._names[chains.count - count :], all_new=True)
+            self._unpack()
+            missed = self._names[chains.count - count :]
+            chains.add(len(missed), msgspec.msgpack.encode(missed), all_new=True)
         return chains
 
     def _append(self, names: list[Any], values: Floats) -> None:
+        self._unpack()
         self._names += names
+        self._append_values(values)
+
+    def _append_values(self, values: Floats) -> None:
         self._values.frombytes(values.tobytes())
-        self._behind += len(names)
+        self._behind += len(values)
 
     def _update_dict(self) -> None:
         behind, self._behind = min(self._behind, self._size), 0
         if not behind:
             return
+        self._unpack()
         if self._dict and behind < self._size:
             end = max(len(self._names) - self._size, 0)
             for name in self._names[max(end - behind, 0) : end]:
@@ -225,8 +245,11 @@ class DedupWindow(NameLog):
         if self._behind > self._size // 2:  # then it is as quick to fill a new dict
             self._dict = {}
         kept = self._size + (self._behind if self._dict else 0)  # the dict must yet drop those
-        gone = (len(self._names) - kept) // IDS_IN_SEGMENT * IDS_IN_SEGMENT
-        if gone > self._size // 4:
+        most = (self.count - kept) // IDS_IN_SEGMENT * IDS_IN_SEGMENT - self._dropped
+        if most > self._size // 4:
+            gone = min(most, len(self._names))
+            while self._packed and gone + self._packed[0][0] <= most:
+                gone += self._packed.popleft()[0]
             del self._names[:gone], self._values[:gone]
             self._dropped += gone
 

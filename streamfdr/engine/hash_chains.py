@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,13 +37,15 @@ class HashChains:
         self._heads = np.full(2 * self.room, NEW, np.int64)  # the newest place, and the marks
         self._links = np.empty((self.room, 2), np.int64)  # a ring of hashes, and the places before
 
-    def add(self, names: list[Any], all_new: bool = False) -> Ints:
-        """Add each name unless its hash is in the window. Returns those places, or else `NEW`."""
-        found = np.empty(len(names), np.int64)
-        packed = np.frombuffer(msgspec.msgpack.encode(names), np.uint8)
+    def add(self, count: int, names: bytes, all_new: bool = False) -> Ints:
+        """Add each name unless its hash is in the window. Returns those places, or else `NEW`.
+
+        `names` is a MessagePack list of `count` texts.
+        """
+        found, packed = np.empty(count, np.int64), np.frombuffer(names, np.uint8)
         searched = 0 if all_new else self._size
         tables = self._heads, self._links
-        if 32 * len(names) > len(self._heads):
+        if 32 * count > len(self._heads):
             self._heads.max()  # fills the CPU's cache, far sooner than scattered reads would
         self.count = _kernel()(packed, _KEY, found, *tables, self.count, searched)
         return found

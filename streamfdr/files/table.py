@@ -9,7 +9,7 @@ from streamfdr.engine.inputs import rows_of
 from streamfdr.files import cells, columns, header
 from streamfdr.files.cells import SPACES, is_number
 from streamfdr.files.chunk import Chunk
-from streamfdr.files.columns import RequiredColumns
+from streamfdr.files.columns import NEED_NO_VALUE, RequiredColumns
 from streamfdr.files.convert import Converter
 from streamfdr.files.header import cell_at
 from streamfdr.files.lines import Lines
@@ -103,6 +103,9 @@ class Table:
         if self._quotes_text and "NA" in text:
             table = [["" if cell == "NA" else cell for cell in column] for column in table]
         gaps = [] if all(table[self._value]) else rows_of("", table[self._value])
+        if gaps and (typed := self.columns.roles.get("type")):
+            types = table[self.header.index(typed)]
+            gaps = [row for row in gaps if types[row] not in NEED_NO_VALUE]
         if not all(self._row(numbers[row], block[row], iter(())) for row in gaps):
             return None
         return self._converter.chunk(numbers, table, {name: values})

@@ -1,6 +1,7 @@
 import random
 
 import pytest
+from msgspec.msgpack import encode
 
 from streamfdr.engine import hash_chains
 from streamfdr.engine.dedup import DedupWindow
@@ -84,8 +85,8 @@ def test_the_chains_tell_apart_names_of_every_length(count):
     names = [x * length + end for x in "a試" for length in (30, 31, 255) for end in ("", "\0")]
     names += map(str, range(count - len(names)))
     chains = hash_chains.HashChains(count, count, 0)
-    assert set(chains.add(names)) == {hash_chains.NEW}
-    assert chains.add(names[::-1]).tolist() == list(range(count))[::-1]
+    assert set(chains.add(count, encode(names))) == {hash_chains.NEW}
+    assert chains.add(count, encode(names[::-1])).tolist() == list(range(count))[::-1]
 
 
 def test_names_with_one_hash_are_told_apart(monkeypatch):
@@ -101,7 +102,7 @@ def test_the_chains_and_the_dict_can_take_turns(monkeypatch, weak_hashes):
     if weak_hashes:  # so that some names share a hash
         monkeypatch.setattr(hash_chains, "_KEY", hash_chains._KEY & 0x3FFFF | 1)
     rng, size = random.Random(1), 10_000
-    window, model, added = DedupWindow("ids", size), {}, []
+    window, singly, model, added = DedupWindow("ids", size), DedupWindow("ids", size), {}, []
     for _ in range(150):
         count = rng.choice([3, 600, 600, 1000, 1000, 4000])
         names = [f"n{len(added)}-{number}" for number in range(count)]
@@ -116,10 +117,13 @@ def test_the_chains_and_the_dict_can_take_turns(monkeypatch, weak_hashes):
                 continue
             model[name] = values[row]
             added.append(name)
+            singly.add(name, values[row])
             if len(added) > size:
                 del model[added[-1 - size]]
         assert window.add_new(names, values) == repeats
         window.trim()
+        if rng.random() < 0.1:
+            assert list(window.fields()) == list(singly.fields())
         if rng.random() < 0.15:
             near = added[-size - 3000 :: 97]
             assert list(map(window.get, near)) == list(map(model.get, near))
