@@ -94,6 +94,7 @@ def _source(lines: Lines, required: RequiredColumns, key: str | None) -> Source:
 
 def _saving(chunks: Iterator[Chunk], file: IO[bytes]) -> Iterator[Chunk]:
     for chunk in chunks:
+        chunk.fields = {name: list(x) for name, x in chunk.fields.items()}  # no view can be pickled
         try:
             pickle.dump(chunk, file)
             file.flush()

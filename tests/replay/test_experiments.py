@@ -174,3 +174,15 @@ def test_the_manuals_error_of_a_ratio_is_right():
     revenue = orders * rng.gamma(4, 15, orders.shape)
     values, variances = np.transpose(list(map(names["ratio"], revenue, orders)))
     assert variances.mean() == pytest.approx(values.var(), rel=0.1)
+
+
+def test_looks_in_batches_are_decided_from_a_pipe_as_from_a_file(replay):
+    text = (
+        "id,batch,control.n,control.successes,treatment.n,treatment.successes\n"
+        "a,x,1000,50,1000,55\n"
+        "a,x,20000,1000,20000,1400\n"
+    )
+    piped = answers(run("replay", "-", "--evidence", "arms", stdin=text))
+    assert [answer["type"] for answer in piped] == ["threshold", "decision"]
+    assert piped[1]["discovery"]
+    assert piped == answers(replay(text, "--evidence", "arms"))
