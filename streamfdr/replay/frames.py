@@ -63,7 +63,12 @@ def decide(
     try:
         with rare_collections():
             rows = _events(frame, RequiredColumns.by(policy, fixed_size))
-            outcomes, words, messages = _run(rows, policy, len(frame))
+            try:
+                outcomes, words, messages = _run(rows, policy, len(frame))
+            except (ConfigError, InputError):
+                for _ in rows.chunks():  # as for a file, a refusal of the whole table comes first
+                    pass
+                raise
     except (ConfigError, InputError) as error:
         raise type(error)(_for_python(str(error))) from None
     for message in messages:

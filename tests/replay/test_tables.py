@@ -333,3 +333,9 @@ def test_a_sorted_frame_is_refused_only_as_a_whole_and_the_collector_is_restored
         streamfdr.decide(pd.DataFrame({"p_value": np.sort(ps)}))
     assert "Discard" not in str(refusal.value)
     assert gc.get_threshold() == before
+
+
+def test_a_void_frame_is_refused_as_such_though_its_replay_would_stop():
+    frame = pd.DataFrame({"p_value": np.linspace(0.001, 0.999, 99), "team": np.arange(99) % 3})
+    with pytest.raises(InputError, match="is sorted by p_value"):
+        streamfdr.decide(frame, family="team", limits={"families": 2})
