@@ -38,6 +38,8 @@ class Table:
         named = self.header[0] == ROW_NAMES and any(x[0] and not x[0].isdigit() for x in sample)
         self.columns = columns.match(self.header, required, key, lines.name, ROW_NAMES * named)
         self.columns.notes += lines.notes
+        typed = self.columns.roles.get("type")
+        self._type = self.header.index(typed) if typed in self.header else None
         self._first = int(self.header[0] == ROW_NAMES and not named)  # the first column of labels
         if any(map(str.strip, lines.take(found.line - 1))):
             self.columns.notes.append(
@@ -103,8 +105,8 @@ class Table:
         if self._quotes_text and "NA" in text:
             table = [["" if cell == "NA" else cell for cell in column] for column in table]
         gaps = [] if all(table[self._value]) else rows_of("", table[self._value])
-        if gaps and (typed := self.columns.roles.get("type")):
-            types = table[self.header.index(typed)]
+        if gaps and self._type is not None:
+            types = table[self._type]
             gaps = [row for row in gaps if types[row] not in NEED_NO_VALUE]
         if not all(self._row(numbers[row], block[row], iter(())) for row in gaps):
             return None
@@ -142,7 +144,7 @@ class Table:
         if comment or not is_number(cell_at(row, self._value)):
             if not any(row) or row == self._written:
                 return None
-            if self._is_another_header(row):
+            if self._is_another_header(row) and not self._needs_no_value(row):
                 raise self._lines.error(
                     number,
                     "another table begins here, with its columns in other places. Give the file "
@@ -153,6 +155,12 @@ class Table:
         if self._quotes_text and "NA" in row and '"NA"' not in line:
             return ["" if cell == "NA" else cell for cell in row]
         return row
+
+    def _needs_no_value(self, row: list[str]) -> bool:
+        """Whether it is a whole row with no value, of a type such as `start`."""
+        if self._type is None or len(row) != len(self.header):
+            return False
+        return row[self._type] in NEED_NO_VALUE and not row[self._value]
 
     def _is_totals(self, row: list[str]) -> bool:
         """By its id, or by its first label, wherever the table begins."""

@@ -293,3 +293,11 @@ def test_the_limit_on_features_in_a_cell_is_exact(count, status):
     result = replay(f'p,features\n0.5,"{[1] * count}"\n', procedure="contextual")
     assert result.exit_code == status
     assert ("limit is 1,024" in result.stderr) == bool(status)
+
+
+@pytest.mark.parametrize("remark", ["", "# so the rows are read one by one\n"])
+def test_a_start_whose_id_is_like_a_columns_name_is_no_second_header(remark):
+    data = f"id,type,p_value\na,start,\n{remark}id,start,\npval,start,\na,result,0.3\n"
+    result = replay(data, procedure="relay")
+    assert result.exit_code == 0, result.stderr
+    assert [answer["id"] for answer in answers(result)] == ["a", "id", "pval", "a"]
