@@ -43,7 +43,8 @@ class Step:
         shares_idleness = bool(earlier) and present.forgets_families
         flush_at = _QUEUE
         for row, event in rows:
-            if row > flush_at:
+            # A flush inside a bundle would divide its answer.
+            if row > flush_at and event.offset != events.offset[row - 1]:
                 self._flush()
                 flush_at = row + _QUEUE
             if near_limit and (message := self._limit_reached(row, event, events)):

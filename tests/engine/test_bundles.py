@@ -310,6 +310,13 @@ def test_tests_that_expire_during_a_bundle_do_not_divide_its_answer():
     assert [answer["type"] for answer in found] == ["threshold", "expired", "decisions"]
 
 
+@pytest.mark.parametrize("procedure", ["relay", "saffron-async"])
+def test_a_long_step_does_not_divide_a_bundles_answer(procedure):
+    sent = [{"type": "start", "id": "open"}] + [{"type": "tests", "p_value": [0.5] * 1500}] * 7
+    _, *found = answers(partition(procedure).step(records(sent)))
+    assert [answer["index"] for answer in found] == [list(range(1500))] * 7
+
+
 def test_an_answer_too_large_for_one_record_spans_several():
     count, key = 30_000, b"k" * 500
     sent = {"type": "tests", "p_value": [0.123456789] * count}
