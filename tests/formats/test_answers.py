@@ -72,6 +72,14 @@ def test_avro_answers_hold_what_json_answers_hold(settings, events):
 
 
 @pytest.mark.parametrize(("settings", "events"), CASES)
+def test_answers_have_the_bytes_that_the_whole_schema_gives(settings, events):
+    for value in decide(events, Schemas(), output_format="avro", **settings).outputs.values:
+        answer = fastavro.schemaless_reader(io.BytesIO(value[5:]), answer_schema.ANSWER)
+        fastavro.schemaless_writer(again := io.BytesIO(), answer_schema.ANSWER, answer)
+        assert again.getvalue() == value[5:]
+
+
+@pytest.mark.parametrize(("settings", "events"), CASES)
 def test_the_results_database_holds_the_same_from_avro_as_from_json(settings, events):
     def stored(values, schemas):
         with Tables(None, policy().name) as tables:

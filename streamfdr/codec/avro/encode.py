@@ -1,5 +1,6 @@
 """Answers to Avro records."""
 
+from functools import lru_cache
 from io import BytesIO
 from typing import Any
 
@@ -46,20 +47,57 @@ class AvroEncoder:
     def _encode_singly(self, answers: Answers) -> Outputs:
         constants = constant_fields(answers, self._partition)
         single = _with_text(single_columns(answers, with_nulls, None))
+        has_nulls = tuple((name, None in column) for name, column in single.items())
+        schema, shared = _narrowed(self._prefix, tuple(constants.items()), has_nulls)
         rows = emitted(answers, zip(*single.values(), strict=True))
-        values = [self._write(dict(zip(single, row, strict=True), **constants)) for row in rows]
+        values = [_encoded(schema, dict(zip(single, row, strict=True), **shared)) for row in rows]
         keys, headers = emitted(answers, answers.keys), emitted(answers, answers.headers)
         return Outputs(values, list(keys), list(headers))
 
     def _decisions(self, answers: Answers, shared: dict[str, Any], columns: Columns) -> bytes:
         lists = _with_text({name: list(with_nulls(column)) for name, column in columns.items()})
-        return self._write(shared | {"columns": ("streamfdr.Columns", lists)})
+        return self._prefix + _encoded(_SCHEMA, shared | {"columns": ("streamfdr.Columns", lists)})
 
-    def _write(self, record: dict[str, Any]) -> bytes:
-        stream = BytesIO()
-        stream.write(self._prefix)
-        schemaless_writer(stream, _SCHEMA, record)
-        return stream.getvalue()
+
+def _encoded(schema: Any, value: Any) -> bytes:
+    stream = BytesIO()
+    schemaless_writer(stream, schema, value)
+    return stream.getvalue()
+
+
+@lru_cache(maxsize=256)
+def _narrowed(
+    prefix: bytes, constants: tuple[tuple[str, Any], ...], has_nulls: tuple[tuple[str, bool], ...]
+) -> tuple[Any, dict[str, bytes]]:
+    """A schema that gives some answers the bytes that `_SCHEMA` would, after `prefix`.
+
+    Choosing a union's branch is most of the cost of an answer. So what all of them share, with the
+    branch of each column that has no null, is encoded here, as the values of `fixed` fields.
+    """
+    known, columns = dict(constants), dict(has_nulls)
+    fields: list[dict[str, Any]] = []
+    shared: dict[str, bytes] = {}
+
+    def share(data: bytes) -> None:
+        if data:
+            shared[name := f"shared{len(shared)}"] = data
+            fields.append(
+                {"name": name, "type": {"type": "fixed", "name": name, "size": len(data)}}
+            )
+
+    pending = prefix
+    for field in answer_schema.ANSWER["fields"]:
+        name, kind = field["name"], field["type"]
+        if name not in columns:
+            pending += _encoded(kind, known.get(name))
+            continue
+        if isinstance(kind, list) and not columns[name]:
+            pending, kind = pending + _encoded("long", 1), kind[1]
+        share(pending)
+        fields.append({"name": name, "type": kind})
+        pending = b""
+    share(pending)
+    return parse_schema({"type": "record", "name": "Narrowed", "fields": fields}), shared
 
 
 def _with_text(columns: Columns) -> Columns:
