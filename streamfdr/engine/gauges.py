@@ -9,7 +9,7 @@ from streamfdr.engine.processors.base import Processor
 from streamfdr.procedures import guarantees
 from streamfdr.procedures.accounts.paired import PairedAccounts
 from streamfdr.procedures.accounts.sequential import SequentialAccounts
-from streamfdr.procedures.interface import Accounts
+from streamfdr.procedures.interface import Accounts, FamilyStatus, Ints
 
 
 class Gauges(Struct):
@@ -17,6 +17,7 @@ class Gauges(Struct):
 
     wealth: float | None  # the lowest of any family; with no family, a new one's
     next_threshold: float | None  # likewise
+    next_for_wins: float | None  # `next_threshold`, unless harms have an account of their own
     fdp_estimate: float | None  # the highest of any family
     families: int
     open_tests: int  # started, or waiting in an open batch
@@ -45,10 +46,10 @@ def false_discovery_bound(partitions: Sequence[Gauges]) -> int | None:
 def measure(processor: Processor[Accounts], family_cap: int, *, bounded: bool) -> Gauges:
     families, accounts = processor.families, processor.accounts
     if families.by_name:
-        status = accounts.status(families.numbers())
+        status, wins = _statuses(accounts, families.numbers())
     else:
         new = accounts.open()
-        status = accounts.status(np.array([new], np.int64))
+        status, wins = _statuses(accounts, np.array([new], np.int64))
         accounts.forget(new)
     wealth = _none_if_nan(status.wealth.min())
     named = zip(families.oldest_names(family_cap), status.wealth, strict=False)
@@ -57,6 +58,7 @@ def measure(processor: Processor[Accounts], family_cap: int, *, bounded: bool) -
     return Gauges(
         wealth=wealth,
         next_threshold=_none_if_nan(status.next_threshold.min()),
+        next_for_wins=_none_if_nan(wins.next_threshold.min()),
         fdp_estimate=_none_if_nan(status.fdp_estimate.max()),
         families=len(families.by_name),
         open_tests=processor.open_count,
@@ -74,23 +76,26 @@ class FamilyGauges(Struct):
     wealth: float | None
     next_threshold: float | None
     fdp_estimate: float | None
-    next_for_wins: float | None  # `next_threshold`, unless harms have an account of their own
+    next_for_wins: float | None
 
 
 def measure_family(processor: Processor[Accounts], name: str) -> FamilyGauges:
     family, accounts = processor.families.by_name.get(name), processor.accounts
     number = family.number if family else processor.families.new_account(name)
-    status = accounts.status(np.array([number], np.int64))
-    wins = (
-        accounts.status_of_wins(np.array([number]))
-        if isinstance(accounts, PairedAccounts)
-        else status
-    )
+    status, wins = _statuses(accounts, np.array([number], np.int64))
     for_wins = wins.next_threshold[0]
     if family is None:
         accounts.forget(number)
     figures = status.wealth[0], status.next_threshold[0], status.fdp_estimate[0], for_wins
     return FamilyGauges(family is not None, *map(_none_if_nan, figures))
+
+
+def _statuses(accounts: Accounts, families: Ints) -> tuple[FamilyStatus, FamilyStatus]:
+    """Of the families, and of the accounts in which their wins are tested."""
+    status = accounts.status(families)
+    if isinstance(accounts, PairedAccounts):
+        return status, accounts.status_of_wins(families)
+    return status, status
 
 
 def _totals(processor: Processor[Accounts]) -> tuple[float, int]:

@@ -244,18 +244,22 @@ class Summary:
             warnings.append(
                 "No time passes in a file, so nothing expires. Name a column in `fields.time`."
             )
-        threshold = self._next_threshold()
-        if (
-            threshold is not None
-            and threshold < LOW_THRESHOLD * rules.alpha
-            and not procedure.horizon
-        ):
-            who = "The stream" if rules.family == "topic" else "At least one family"
-            lasts = procedure.name.startswith(("relay", "tandem", "steady", "contextual"))
-            remedy = "" if lasts else "the default rule, `relay`, loses power far more slowly; "
-            warnings.append(
-                f"{who} has almost no power left: its next threshold is {threshold:.2g}. For long "
-                f"streams with few effects, {remedy}`decay-lord` has a floor, but a weaker "
-                "guarantee."
-            )
-        return warnings
+        return warnings + self._low_power()
+
+    def _low_power(self) -> list[str]:
+        procedure, rules = self.replay.procedure, self.replay.policy.rules
+        threshold, low = self._next_threshold(), LOW_THRESHOLD * rules.alpha
+        if threshold is None or threshold >= low or procedure.horizon:
+            return []
+        who = "The stream" if rules.family == "topic" else "At least one family"
+        if all((each.gauges(0).next_for_wins or 0) >= low for each in self.replay.partitions):
+            return [
+                f"{who} can still find wins, but only an overwhelming harm: its next threshold for "
+                f"a harm is {threshold:.2g}. Wins earn no wealth for harms."
+            ]
+        lasts = procedure.name.startswith(("relay", "tandem", "steady", "contextual"))
+        remedy = "" if lasts else "the default rule, `relay`, loses power far more slowly; "
+        return [
+            f"{who} has almost no power left: its next threshold is {threshold:.2g}. For long "
+            f"streams with few effects, {remedy}`decay-lord` has a floor, but a weaker guarantee."
+        ]

@@ -149,7 +149,7 @@ METRICS = (
     Metric(
         "streamfdr_next_threshold",
         "gauge",
-        "Threshold that the next test would get; with several families, the least.",
+        "Threshold that the next test would get; the least of any family, for a win or a harm.",
         _gauge("next_threshold"),
     ),
     Metric(

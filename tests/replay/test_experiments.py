@@ -186,3 +186,14 @@ def test_looks_in_batches_are_decided_from_a_pipe_as_from_a_file(replay):
     assert [answer["type"] for answer in piped] == ["threshold", "decision"]
     assert piped[1]["discovery"]
     assert piped == answers(replay(text, "--evidence", "arms"))
+
+
+@pytest.mark.parametrize(
+    ("win", "warning"), [(8, "can still find wins, but only an"), (0, "almost no power left")]
+)
+def test_a_stream_that_keeps_finding_wins_is_not_said_to_have_no_power(win, warning):
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal(30_000) + win * (rng.random(30_000) < 0.1)
+    tests = {"type": "test", "id": range(len(z)), "estimate": z, "standard_error": 1.0, "n": 1000}
+    with pytest.warns(UserWarning, match=warning):
+        streamfdr.decide(pd.DataFrame(tests), evidence="arms")
