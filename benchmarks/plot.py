@@ -15,7 +15,7 @@ def draw(path):
     axes = figure.subplots()
     theirs = _online_fdr([1_000, 3_000, 10_000, 30_000])
     axes.plot(theirs.keys(), theirs.values(), "o-", color="0.4", label="online-fdr: SAFFRON")
-    for name in ("lord++", "saffron", "steady"):
+    for name in ("relay", "saffron", "lord++"):
         costs = cost_by_length(name)
         medians = list(map(statistics.median, costs.values()))
         axes.plot(costs.keys(), medians, "o-", markersize=4, label=f"streamfdr: {name}")

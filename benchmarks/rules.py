@@ -69,7 +69,7 @@ def cost_by_length(name: str = "saffron", longest: int = 10**8) -> dict[int, lis
 
 def long_streams() -> list[Result]:
     figures = []
-    for name in ("lord++", "saffron", "addis"):
+    for name in ("relay", "lord++", "saffron", "addis"):
         costs = cost_by_length(name)
         ratios = list(np.divide(costs[10**8], costs[MILLION]))
         figures += [
@@ -183,7 +183,7 @@ def tandem() -> list[Result]:
 
 
 def measure(_repeats):
-    for name in ("saffron", "addis", "lord++", "steady", "contextual"):
+    for name in ("relay", "saffron", "addis", "lord++", "steady", "contextual"):
         kernel.warm_up(catalog.build(name).rule)  # so that no timing includes the compiling
     for part in (against_online_fdr, long_streams, open_tests, many_batches, own_rules, tandem):
         yield from part()
