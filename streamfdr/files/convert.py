@@ -64,8 +64,8 @@ class Converter:
         counts = (cell for name in seen if name in self._counts for cell in seen[name])
         self._thousands = cells.thousands_mark(counts, self._decimal)
         self._mark = "," if self._decimal == {","} or self._thousands == "." else "."
-        self._names = names | {columns.roles[x] for x in ["key"] if x in columns.roles}
-        self._decisive = self._names | {x for x, role in self._numeric.items() if role != "numbers"}
+        self.names = names | {columns.roles[x] for x in ["key"] if x in columns.roles}
+        self._decisive = self.names | {x for x, role in self._numeric.items() if role != "numbers"}
         times = seen.get(name := columns.roles.get("time", columns.roles.get("start", "")))
         if times and all(map(DATE_AS_NUMBER.fullmatch, times)):
             columns.warnings.append(
@@ -87,7 +87,7 @@ class Converter:
             if isinstance(column, cells.Codes) and name not in self._numeric:
                 chunk.fields[name] = column.copy()
                 continue
-            if name in self._names:
+            if name in self.names:
                 self._find_faults(name, column, problems)
             if name in self._numeric:
                 chunk.fields[name] = self._numbers(name, column, plain.get(name), problems)
@@ -105,7 +105,7 @@ class Converter:
     def _find_faults(self, name: str, column: Sequence[str], problems: dict[int, str]) -> None:
         """A spreadsheet's error is no name. As a number, it is for the codec to refuse."""
         if name in self._decisive and "#" in "".join(column):
-            faults = cells.FAULTS if name in self._names else (cells.UNCALCULATED, cells.MERGED)
+            faults = cells.FAULTS if name in self.names else (cells.UNCALCULATED, cells.MERGED)
             for row, cell in enumerate(column):
                 if cell in faults and not (name == self._id and cell in NO_ID):
                     problems[row] = f"The cell in column {name!r} {cells.FAULTS[cell]}"

@@ -17,11 +17,14 @@ def _kind(cell: str) -> str | None:
 
 
 class Shifts:
-    """`value` is the place of the value's column, and `last` that of the last one that is used."""
+    """`free` has the places of the value and of names, and `last` is that of the last used column.
 
-    def __init__(self, sample: list[list[str]], width: int, value: int, last: int) -> None:
+    A word proves nothing in those columns: ids such as 1.2, 1.3 and A1 may well be mixed.
+    """
+
+    def __init__(self, sample: list[list[str]], width: int, free: set[int], last: int) -> None:
         self._whole = [row[:width] for row in sample if len(row) >= width]
-        self._width, self._value, self._last = width, value, last
+        self._width, self._free, self._last = width, free, last
 
     @cached_property
     def _kinds(self) -> list[Counter[str | None]]:
@@ -31,7 +34,7 @@ class Shifts:
     def _fractions(self) -> list[int]:
         """The other columns that mostly hold fractions."""
         mostly = (at for at, x in enumerate(self._kinds) if x["fraction"] > x["text"])
-        return [at for at in mostly if at != self._value]
+        return [at for at in mostly if at not in self._free]
 
     def may_lack_a_middle_cell(self, row: list[str]) -> bool:
         """Whether a short row's cells, from a used one on, would also fit further right."""

@@ -59,7 +59,8 @@ class Table:
         self._named_width = len(_trimmed(found.names))
         used = {*self.columns.sources.values(), *self.columns.roles.values()}
         last = max((at for at, name in enumerate(self.header) if name in used), default=0)
-        self._shifts = Shifts(sample, self._named_width, self._value, last)
+        names = {at for at, name in enumerate(self.header) if name in self._converter.names}
+        self._shifts = Shifts(sample, self._named_width, names | {self._value}, last)
         short = {line: row for line, row in found.below.items() if len(row) < self._named_width}
         doubts = [(line, doubt) for line, row in short.items() if (doubt := self._shift(row))]
         if 2 * len(doubts) > len(sample):  # then the whole rows may be those with a stray separator
@@ -238,7 +239,8 @@ class Table:
                 return None
             return (
                 f"{self.header[at]!r} holds numbers, but here it has {row[at][:60]!r}, so the "
-                f"cells may have moved. {header.QUOTING[SPACES]}"
+                f"cells may have moved. {header.QUOTING[SPACES]} If the row is right, separate the "
+                "cells with commas or tabs."
             )
         short = len(row) < self._named_width and shifts.may_lack_a_middle_cell(row)
         if short or (len(row) > self._found.longest and shifts.may_have_a_stray_separator(row)):

@@ -88,6 +88,18 @@ def test_a_row_whose_cells_may_have_moved_is_not_tested(text):
     assert "line 3" in result.stderr
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id p\n1.1 0.41\n1.2 0.2\nA1 0.01\n",
+        "p id batch\n0.41 a 2026.1\n0.2 b 2026.2\n0.01 c pilot\n",
+    ],
+)
+def test_names_may_mix_fractions_and_words_between_spaces(text):
+    result = replay(text, procedure="relay")
+    assert (result.exit_code, values(result)) == (0, [0.41, 0.2, 0.01])
+
+
 def test_a_space_in_a_name_does_not_make_up_for_unnamed_row_labels():
     result = replay("se\tp\tq value\n0\t0.84\t0.06\t0.44\n1\t0.77\t0.7\t0.45\n")
     assert "more cells than this header" in result.stderr
