@@ -52,7 +52,7 @@ class Table:
                 f"{name[0]!r} could be one name or two, so a column could be taken for its "
                 "neighbour. Save the table with commas or tabs.",
             )
-        self._written = cells.split(text, self._separator, iter(lines))
+        self._written = self._split(found.line, text, iter(lines))
         # R quotes all text, the header too, so there a bare NA is no name.
         self._quotes_text = text.startswith('"')
         self._converter = Converter(self.columns, required, sample, self._quotes_text)
@@ -125,17 +125,20 @@ class Table:
                 break
         return rows
 
-    def _row(self, number: int, line: str, more: Iterator[tuple[int, str]]) -> list[str] | None:
-        separator, width = self._separator, len(self.header)
-        comment = separator == SPACES and re.match(r"\s*#(\s|$)", line)
+    def _split(self, number: int, line: str, more: Iterator[tuple[int, str]]) -> list[str]:
         try:
-            row = cells.split(line, separator, more)
+            return cells.split(line, self._separator, more)
         except csv.Error:
             raise self._lines.error(
                 number,
                 "a quote opens here, and is not closed within the limit of 1 MiB for a row. "
                 "Close it, and double any quote that is part of the text.",
             ) from None
+
+    def _row(self, number: int, line: str, more: Iterator[tuple[int, str]]) -> list[str] | None:
+        separator, width = self._separator, len(self.header)
+        comment = separator == SPACES and re.match(r"\s*#(\s|$)", line)
+        row = self._split(number, line, more)
         if '"' in line and self._joins_rows(row):
             raise self._lines.error(
                 number,

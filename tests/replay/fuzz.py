@@ -10,6 +10,7 @@ import io
 import itertools
 import json
 import random
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -94,9 +95,18 @@ def _table(rng, tests):
         return '"' + cell.replace('"', '""') + '"' if needs_quotes else cell
 
     lines = [(separator + padding).join(map(written, row)) for row in rows]
+    if separator == " " and _lines_up_by_chance(lines, names[1]):  # which is rightly refused
+        lines = [" ".join(map(written, row)) for row in rows]
     if rng.random() < 0.3:
         lines.insert(rng.randint(1, len(lines)), rng.choice(["", separator * 4, "# a note"]))
     return rng.sample(ABOVE, rng.choice([0, 0, 1, 3])) + lines
+
+
+def _lines_up_by_chance(lines, name):
+    """Whether each row has a cell that begins or ends just under an edge of the name."""
+    head, *rows = ([x.span() for x in re.finditer(r"\S+", line)] for line in lines)
+    start, end = next(x for x in head if lines[0][slice(*x)].strip('"') == name)
+    return start > 0 and all(any(a == start or b == end for a, b in row) for row in rows)
 
 
 def damaged(rng, data):

@@ -177,3 +177,9 @@ def test_passthrough_keeps_the_numbers_that_are_named(tmp_path):
 def test_an_unusable_row_keeps_its_cells_in_csv_output():
     rows = table(replay("id,p\na,0.5,x\nb,0.5\nc,0.5\n", "--format", "csv"))
     assert (rows[0]["id"], rows[0]["p"], rows[0]["outcome"]) == ("a", "0.5,x", "dead_letter")
+
+
+def test_a_header_with_an_unclosed_quote_is_refused_with_its_line():
+    result = replay('"id\n"\t"team"\t"p_\t""\n"a"\t"x"\t"0.5"\t""\n"b"c\t"x"\t"0.2"\t""\n')
+    assert result.exit_code == 2
+    assert "line 2: a quote opens here" in result.stderr
