@@ -1,10 +1,11 @@
 """The figures, notes and warnings of a replay, which the terminal and the report both show."""
 
 from collections import Counter
+from functools import cached_property
 
 from streamfdr.codec.answers import STILL_OPEN
 from streamfdr.config.settings import FamilyField
-from streamfdr.engine.gauges import false_discovery_bound
+from streamfdr.engine.gauges import Gauges, false_discovery_bound
 from streamfdr.engine.inputs import rows_of
 from streamfdr.engine.results import Answers
 from streamfdr.events import HARM, SAMPLE_RATIO, TURNED, WIN
@@ -142,8 +143,13 @@ class Summary:
     def open_tests(self) -> int:
         return sum(partition.open_count for partition in self.replay.partitions) - self._left_open
 
+    @cached_property
+    def _gauges(self) -> list[Gauges]:
+        """At the end of the replay. Measuring them reads every family."""
+        return [partition.gauges(0) for partition in self.replay.partitions]
+
     def figures(self) -> dict[str, str]:
-        gauges = [partition.gauges(0) for partition in self.replay.partitions]
+        gauges = self._gauges
         families = sum(gauge.families for gauge in gauges)
         self.counts.open = self.open_tests()
         others = {
@@ -174,7 +180,7 @@ class Summary:
     def _next_threshold(self) -> float | None:
         if not self.replay.procedure.mode.runs_in_worker:
             return None
-        found = (partition.gauges(0).next_threshold for partition in self.replay.partitions)
+        found = (each.next_threshold for each in self._gauges)
         return min((threshold for threshold in found if threshold is not None), default=None)
 
     def notes(self) -> list[str]:
@@ -186,7 +192,7 @@ class Summary:
                 if column.casefold() == role and procedure.mode is not modes.BATCH:
                     note += f" If it means something else, add --field {role}=none."
                 notes.append(note)
-        bound = false_discovery_bound([partition.gauges(0) for partition in self.replay.partitions])
+        bound = false_discovery_bound(self._gauges)
         if bound is not None and bound < self.counts.discoveries:
             notes.append(
                 f"If the rule's assumptions hold, then with 95% confidence at most {bound:,} of "
@@ -252,7 +258,7 @@ class Summary:
         if threshold is None or threshold >= low or procedure.horizon:
             return []
         who = "The stream" if rules.family == "topic" else "At least one family"
-        if all((each.gauges(0).next_for_wins or 0) >= low for each in self.replay.partitions):
+        if all((each.next_for_wins or 0) >= low for each in self._gauges):
             return [
                 f"{who} can still find wins, but only an overwhelming harm: its next threshold for "
                 f"a harm is {threshold:.2g}. Wins earn no wealth for harms."
